@@ -1,0 +1,216 @@
+"""`minimize`: joins a problem, a model and a method, and keeps the record."""
+
+import logging
+import platform
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+from pyadjoint import stop_annotating
+
+import fdrom
+from fdrom.arrays import Array
+from fdrom.errors import InputError, SolveError
+from fdrom.fem.system import System
+from fdrom.interrupts import Interrupts
+from fdrom.models.design import Design
+from fdrom.models.full import FullModel, FullPoint
+from fdrom.models.reduced import Reducer
+from fdrom.models.scaling import Scaling
+from fdrom.optimize import auglag, baselines, sqp
+from fdrom.optimize.progress import Memory, Progress, Stop
+from fdrom.optimize.protocol import Local
+from fdrom.options import BASELINES, Options, check_names, preset_options
+from fdrom.parallel import anywhere, together
+from fdrom.problem import Problem
+from fdrom.result import Counts, Iteration, Result
+from fdrom.settings import flatten, updated
+
+logger = logging.getLogger("fdrom")
+Callback = Callable[[Iteration], Any]
+
+
+def minimize(
+    problem: Problem, method: str | None = None, model: str = "eqp", *, options: Options | None = None,
+    preset: str | None = None, callback: Callback | None = None, **changes: Any,
+) -> Result:  # fmt: skip
+    """Optimize, and leave the best point in the problem's state and controls.
+
+    `method` is "sqp", "auglag", or a baseline, "slsqp" or "ipopt"; None picks. `model` is "eqp", "rom" or "full".
+    Further keywords change single `Options`. `callback` gets each row of the history, with that point in the state
+    and controls, and stops the run by returning True.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"minimize needs an fdrom.Problem, not {type(problem).__name__}")
+    if options is not None and (preset is not None or not isinstance(options, Options)):
+        raise InputError("`options` must be an fdrom.Options, and cannot be combined with a preset")
+    check_names(method, model, preset)
+    chosen = updated(options or preset_options(preset), changes)
+    result = Optimization(problem, method or ("auglag" if preset else None), model, chosen, callback).run()
+    if result.status == "interrupted":
+        raise KeyboardInterrupt
+    return result
+
+
+@dataclass
+class Snapshot:
+    """All that is needed to go on from an accepted step. `u` holds this rank's entries."""
+
+    x: Array
+    u: Array
+    scaling: Scaling
+    memory: Memory
+    history: list[Iteration]
+    counts: dict[str, int]
+    times: dict[str, float] = field(default_factory=dict)
+
+
+class Optimization:
+    """One run. `keep` gets a snapshot after each step; `weights` are those of the last sample, if there was one."""
+
+    def __init__(
+        self, problem: Problem, method: str | None, model: str, options: Options, callback: Callback | None = None,
+        keep: Callable[[Snapshot], None] | None = None,
+    ) -> None:  # fmt: skip
+        count = sum(control.size for control in problem.controls)
+        self.method = method or ("sqp" if count <= options.dense_limit else "auglag")
+        self.model = "full" if self.method in BASELINES else model
+        self.problem, self.options, self.callback, self.keep = problem, options, callback, keep
+        self.history: list[Iteration] = []
+        self.weights: Array | None = None
+        if self.method == "ipopt":
+            baselines.require_ipopt()
+        if self.method == "slsqp" and count > 5000:
+            raise InputError(f"slsqp keeps dense matrices, and cannot take {count} controls; use auglag or ipopt")
+
+    def run(self, resume: Snapshot | None = None, signals: tuple[int, ...] | None = None) -> Result:
+        with stop_annotating(), System(self.problem) as system, Interrupts(system.comm, signals) as interrupts:
+            self.system, system.poll = system, interrupts.poll
+            best = (system.guess, system.controls.present)
+            try:
+                progress = self._start(resume)
+                try:
+                    status = self._iterate(progress, fresh=resume is None)
+                finally:
+                    best = (self._point(progress).u, progress.point.x)
+                return self._result(progress, status)
+            finally:
+                system.install(*best)
+
+    def _start(self, resume: Snapshot | None) -> Progress:
+        full, ledger = FullModel(self.system), self.system.ledger
+        if resume is not None:
+            self.history = list(resume.history)
+            ledger.counts.update(resume.counts)
+            for activity, seconds in resume.times.items():
+                ledger.times[activity] += seconds
+        point = full.start(resume.x, resume.u) if resume else full.start()
+        try:
+            if not np.isfinite(point.gradients).all():
+                raise SolveError("they are not finite")
+            self.design = Design(full, point, self.model, self.options, resume.scaling if resume else None)
+        except SolveError as error:
+            raise SolveError(f"the derivatives cannot be taken at the starting point: {error}") from error
+        memory = resume.memory if resume else Memory(self.options.trust_region.radius or self.design.scaling.radius)
+        return Progress(self.design, point, self.options, memory, self._observe)
+
+    def _iterate(self, progress: Progress, fresh: bool) -> str:
+        try:
+            progress.begin(fresh)
+            if self.method in BASELINES:
+                baselines.run(progress, self.method, self.design.baseline_transform())
+            (sqp if self.method == "sqp" else auglag).run(progress)
+        except Stop as stop:
+            return "converged" if progress.has_converged else stop.status
+        except KeyboardInterrupt:
+            return "interrupted"
+        except SolveError as error:
+            progress.failure = str(error)
+        return "stalled"
+
+    @staticmethod
+    def _point(progress: Progress) -> FullPoint:
+        assert isinstance(progress.point, FullPoint)
+        return progress.point
+
+    def _violations(self, progress: Progress) -> Array:
+        return np.abs(self.design.user_limits.excess(self._point(progress).outputs))
+
+    def _observe(self, progress: Progress, accepted: bool, local: Local | None) -> None:
+        system, memory, point = self.system, progress.memory, self._point(progress)
+        ledger, reducer = system.ledger, self.design.reducer
+        if local is not None:
+            fraction = local.sampled_fraction
+        else:  # the start is the full model's, and no cell has a weight yet
+            fraction = 0.0 if self.model == "eqp" else 1.0
+        row = Iteration(
+            memory.iteration, float(point.outputs[0]), float(self._violations(progress).max(initial=0.0)),
+            float(progress.optimality), ledger.counts["full_solves"], ledger.seconds, accepted,
+            local.basis_size if local else 0, float(fraction), float(memory.radius), memory.major,
+        )  # fmt: skip
+        self.history.append(row)
+        self.weights = reducer.weights if isinstance(reducer, Reducer) else None
+        if self.keep is not None:
+            with ledger.doing("checkpoints"):
+                self.keep(Snapshot(point.x, point.u, self.design.scaling, memory, self.history, dict(ledger.counts), ledger.breakdown()))
+        if system.comm.rank == 0:
+            logger.info(describe(row, progress.failure))
+        if self.callback is not None:
+            system.install(point.u, point.x)
+            if anywhere(system.comm, together(system.comm, lambda: _wants_stop(self.callback, row))):
+                raise Stop("stopped by the callback")
+        system.poll()
+        if row.full_solves >= self.options.max_full_solves:
+            raise Stop("full solve limit")
+
+    def _result(self, progress: Progress, status: str) -> Result:
+        point, ledger, scales = self._point(progress), self.system.ledger, self.design.scaling.scales
+        names, violations = self.problem.constraint_names, self._violations(progress)
+        violated = [name for name, by in zip(names, violations / scales[1:], strict=True) if by > self.options.violation_tolerance]
+        solves = f"{ledger.counts['full_solves']} full solves"
+        if status == "converged":
+            message = f"Converged in {solves}: the objective went from {self.history[0].objective:.8g} to {point.outputs[0]:.8g}."
+        elif status == "infeasible":
+            status = f"infeasible: {', '.join(violated)}"
+            message = f"No nearby design meets {', '.join(violated)}; the least violation found is {violations.max():.3g}."
+        else:
+            cause = f" The last step failed: {progress.failure}." if progress.failure else ""
+            message = f"Not converged ({status}) after {solves}; the objective is {point.outputs[0]:.8g}.{cause}"
+        bounds = [[b if np.isfinite(b) else None for b in (c.lower, c.upper)] for c in self.problem.constraints]
+        times = ledger.breakdown()
+        return Result(
+            converged=status == "converged", status=status, message=message, objective=float(point.outputs[0]),
+            initial_objective=self.history[0].objective, controls=point.x.copy(), constraints=point.outputs[1:].copy(),
+            multipliers=progress.multipliers * scales[0] / scales[1:], violation=float(violations.max(initial=0.0)),
+            optimality=float(progress.optimality), counts=Counts(ledger.counts), seconds=sum(times.values()),
+            method=self.method, model=self.model, constraint_names=names, constraint_bounds=bounds, times=times,
+            options=flatten(self.options), versions=versions(), history=self.history,
+        )  # fmt: skip
+
+
+def _wants_stop(callback: Any, row: Iteration) -> bool:
+    try:
+        return bool(callback(row))
+    except StopIteration:
+        return True
+
+
+def describe(row: Iteration, failure: str = "") -> str:
+    outcome = "" if row.accepted else f"  rejected{': ' + failure if failure else ''}"
+    sample = f"  basis {row.basis_size:3d}  cells {row.sampled_fraction:4.0%}" if row.basis_size else ""
+    return (
+        f"{row.iteration:4d}  objective {row.objective:15.8e}  violation {row.violation:7.1e}  "
+        f"optimality {row.optimality:7.1e}  solves {row.full_solves:3d}  {row.seconds:6.1f} s{sample}{outcome}"
+    )
+
+
+def versions() -> dict[str, str]:
+    found = {"fdrom": fdrom.__version__, "python": platform.python_version()}
+    for name in ("firedrake", "petsc4py", "slepc4py", "numpy", "scipy", "highspy", "cyipopt"):
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return found

@@ -1,0 +1,1 @@
+"""Whole-mesh solves and per-cell contributions: the only user of Firedrake's internals."""

@@ -1,0 +1,169 @@
+"""Dirichlet conditions, and the lifting: how their data change with the controls.
+
+Firedrake evaluates the data, from whatever controls are installed in the user's coefficients.
+"""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from fdrom.arrays import Array
+from fdrom.fem.control_map import ControlMap, Group
+from fdrom.fem.terms import Forms, along_constants, terminals
+from fdrom.ledger import COMPILATION
+from fdrom.parallel import anywhere, largest, total
+
+
+def boundary_data(condition: Any) -> Any:
+    """The expression behind a condition; `function_arg` would be its interpolant."""
+    data = condition._original_arg if hasattr(condition, "_function_arg_update") else condition.function_arg
+    return data if isinstance(data, ufl.core.expr.Expr) else ufl.as_tensor(data)
+
+
+class Dirichlet:
+    def __init__(self, forms: Forms, conditions: list[Any]) -> None:
+        self.forms, self.conditions = forms, conditions
+        self.scratch = fd.Function(forms.layout.space)
+        # Where conditions overlap, the last one holds.
+        for number, condition in enumerate(conditions):
+            condition.set(self.scratch, number + 1.0)
+        marks = forms.layout.read(self.scratch).astype(int)
+        self.dofs = np.flatnonzero(marks)
+        self.holder = marks[self.dofs] - 1
+        self.values()  # compiles the interpolations now, as part of building the problem
+
+    def values(self, conditions: dict[int, Any] | None = None) -> Array:
+        """The data at `dofs`; or those of the given stand-ins, by condition number, and zero elsewhere."""
+        values = np.zeros(len(self.dofs))
+        for number, condition in (dict(enumerate(self.conditions)) if conditions is None else conditions).items():
+            condition.apply(self.scratch)
+            held = self.holder == number
+            values[held] = self.forms.layout.read(self.scratch)[self.dofs[held]]
+        return values
+
+
+class Lifting:
+    """The derivative of the boundary data by the controls, at the installed controls `x`."""
+
+    def __init__(self, dirichlet: Dirichlet, controls: ControlMap) -> None:
+        self.dirichlet, self.controls, self.forms = dirichlet, controls, dirichlet.forms
+        self.is_affine = True
+        self._parts: list[tuple[Group, Any, dict[int, Any]]] = []
+        self._columns: dict[Group, tuple[Array, Array]] = {}
+        for group in controls.groups:
+            if group.terminal is self.forms.mesh.coordinates:
+                if self._moves_data(group):
+                    self._parts.append((group, None, {}))
+                    self.is_affine = False
+            else:
+                with self.forms.ledger.doing(COMPILATION):
+                    self._differentiate(group)
+        self.is_active = bool(self._parts)
+
+    def _differentiate(self, group: Group) -> None:
+        terminal, uniform = group.terminal, group.terminal in self.forms.directions
+        direction = self.forms.directions[terminal] if uniform else fd.Function(terminal.function_space())
+        derivatives = {}
+        for number, condition in enumerate(self.dirichlet.conditions):
+            data = boundary_data(condition)
+            if terminal in terminals(data):
+                if uniform:
+                    derivative = along_constants(data, {terminal: direction}, self.forms.mesh)
+                else:
+                    derivative = expand_derivatives(ufl.derivative(data, terminal, direction))
+                self.is_affine &= not set(terminals(derivative)) & set(self.controls.terminals)
+                derivatives[number] = fd.DirichletBC(condition.function_space(), derivative, condition.sub_domain)
+        if derivatives:
+            self._parts.append((group, direction, derivatives))
+            self.dirichlet.values(derivatives)
+
+    def _moves_data(self, group: Group) -> bool:
+        """Whether a sizeable change of shape, with the other controls changed too, alters the data."""
+        if not self.dirichlet.conditions:
+            return False
+        random, x = np.random.default_rng(0), self.controls.start
+        x = x + 1e-3 * random.uniform(0.5, 1, len(x)) * np.where(x == 0, 1, x)
+        x[group.at] = self.controls.start[group.at]
+        step = np.zeros_like(x)
+        step[group.at] = random.uniform(0.5, 1, group.control.size)
+        change = self._difference(group, x, step, 1e-3)
+        self.controls.install(self.controls.start)
+        return anywhere(self.forms.comm, change.any())
+
+    def _difference(self, group: Group, x: Array, step: Array, fraction: float) -> Array:
+        """UFL has no shape derivative of an interpolation, so this is a central difference."""
+        comm, coordinates = self.forms.comm, group.values(x[group.at])
+        reach = largest(comm, group.directions(step[group.at]))
+        if reach == 0:
+            return np.zeros(len(self.dirichlet.dofs))
+        length = fraction * largest(comm, coordinates - coordinates[:1]) / reach
+        ends = []
+        for sign in (1, -1):
+            self.controls.install(x + sign * length * step)
+            ends.append(self.dirichlet.values())
+        self.controls.install(x)
+        return (ends[0] - ends[1]) / (2 * length)
+
+    def _along(self, part: tuple[Group, Any, dict[int, Any]], x: Array, mu: Array) -> Array:
+        group, direction, derivatives = part
+        if direction is None:
+            step = np.zeros_like(x)
+            step[group.at] = mu
+            return self._difference(group, x, step, 1e-6)
+        if isinstance(direction, fd.Constant):
+            direction.dat.data[...] = mu.reshape(direction.dat.data_ro.shape)
+        else:
+            layout = self.forms.layout_of(direction)
+            layout.write(direction, group.directions(mu)[: layout.owned])
+        change = self.dirichlet.values(derivatives)
+        direction.dat.zero()  # the forms share a constant's direction, and expect it zero
+        return change
+
+    def _matrix(self, part: tuple[Group, Any, dict[int, Any]], x: Array) -> Array:
+        group = part[0]
+        if group not in self._columns or not (self.is_affine or np.array_equal(self._columns[group][0], x)):
+            columns = [self._along(part, x, unit) for unit in np.eye(group.control.size)]
+            self._columns[group] = (x.copy(), np.column_stack(columns))
+        return self._columns[group][1]
+
+    def apply(self, x: Array, steps: Array) -> Array:
+        """The change of the state's Dirichlet entries for each column of steps, as owned arrays."""
+        lifted = np.zeros((self.forms.layout.owned, steps.shape[1]))
+        for part in self._parts:
+            self.controls.install(x)
+            mu = steps[part[0].at]
+            if part[0].is_field:
+                lifted[self.dirichlet.dofs] += np.column_stack([self._along(part, x, column) for column in mu.T])
+            else:
+                lifted[self.dirichlet.dofs] += self._matrix(part, x) @ mu
+        return lifted
+
+    def pull_back(self, x: Array, gradient: Array) -> Array:
+        """The gradient by the controls that comes from an owned gradient by the state's Dirichlet entries."""
+        pulled, at_boundary = np.zeros(len(x)), gradient[self.dirichlet.dofs]
+        for part in self._parts:
+            self.controls.install(x)
+            group, direction, derivatives = part
+            if group.is_field and direction is not None:
+                for number, condition in derivatives.items():
+                    pulled[group.at] += group.pull_back(self._transposed(number, condition, direction, at_boundary))
+            else:
+                pulled[group.at] += at_boundary @ self._matrix(part, x)
+        return total(self.forms.comm, pulled)
+
+    def _transposed(self, number: int, condition: Any, direction: Any, at_boundary: Array) -> Array:
+        layout, held = self.forms.layout, self.dirichlet.holder == number
+        weights = np.zeros(layout.owned)
+        weights[self.dirichlet.dofs[held]] = at_boundary[held]
+        layout.write(self.dirichlet.scratch, weights)
+        part = self.dirichlet.scratch
+        for index in condition._indices:
+            part = part.sub(index)
+        dual = fd.Cofunction(condition.function_space().collapse().dual())
+        dual.dat.data_wo[...] = part.dat.data_ro
+        linear = ufl.replace(boundary_data(condition), {direction: fd.TestFunction(direction.function_space())})
+        target = self.forms.layout_of(direction)
+        return np.pad(target.read(fd.assemble(fd.interpolate(linear, dual))), (0, target.size - target.owned))

@@ -1,0 +1,114 @@
+"""A function space's degrees of freedom as flat arrays.
+
+An *owned* array holds this rank's entries, field after field. A *ghosted* array holds those, then copies of the
+entries that this rank reads from others. Both may have columns. The first rank owns an `R` field.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from fdrom.arrays import Array
+
+
+def is_real(space: Any) -> bool:
+    return space.ufl_element().family() == "Real"
+
+
+class Layout:
+    def __init__(self, space: Any, comm: Any) -> None:
+        self.space, self.comm = space, comm
+        self.fields = tuple(space.subspaces)
+        sizes = [self._sizes(field) for field in self.fields]
+        self.owned = sum(owned for owned, _ in sizes)
+        self.size = sum(size for _, size in sizes)
+        self.slices: list[slice] = []
+        # For each field, where the entries of Firedrake's local array stand in a ghosted array.
+        self.places: list[Array] = []
+        start, ghost = 0, self.owned
+        for owned, size in sizes:
+            self.slices.append(slice(start, start + owned))
+            self.places.append(np.r_[start : start + owned, ghost : ghost + size - owned].astype(PETSc.IntType))
+            start, ghost = start + owned, ghost + size - owned
+
+    def _sizes(self, field: Any) -> tuple[int, int]:
+        if is_real(field):
+            return field.block_size * (self.comm.rank == 0), field.block_size
+        return field.node_set.size * field.block_size, field.node_set.total_size * field.block_size
+
+    @cached_property
+    def starts(self) -> Array:
+        """The first global index of each rank, then the global size."""
+        return np.cumsum([0, *self.comm.allgather(self.owned)])
+
+    @cached_property
+    def numbers(self) -> Array:
+        """The global index of each ghosted entry."""
+        scratch = fd.Function(self.space)
+        self.write(scratch, np.arange(self.owned, dtype=float) + self.starts[self.comm.rank])
+        return self.read_ghosted(scratch).astype(PETSc.IntType)
+
+    def read(self, function: Any) -> Array:
+        parts = zip(function.subfunctions, self.slices, strict=True)
+        return np.concatenate([part.dat.data_ro.ravel()[: at.stop - at.start] for part, at in parts])
+
+    def read_ghosted(self, function: Any) -> Array:
+        values = np.empty(self.size)
+        for part, places in zip(function.subfunctions, self.places, strict=True):
+            values[places] = part.dat.data_ro_with_halos.ravel()
+        return values
+
+    def write(self, function: Any, values: Array) -> None:
+        for field, part, at in zip(self.fields, function.subfunctions, self.slices, strict=True):
+            data = part.dat.data_wo
+            data[...] = (self.comm.bcast(values[at]) if is_real(field) else values[at]).reshape(data.shape)
+
+    def expand(self, owned: Array) -> Array:
+        """Owned to ghosted."""
+        if self.comm.size == 1:
+            return np.ascontiguousarray(owned)
+        ghosted = np.empty((self.size, *owned.shape[1:]))
+        ghosted[: self.owned] = owned
+        self._exchange(self._forest.bcastBegin, self._forest.bcastEnd, ghosted, MPI.REPLACE)
+        return ghosted
+
+    def collect(self, ghosted: Array) -> Array:
+        """Ghosted to owned, adding what other ranks hold for this one."""
+        if self.comm.size == 1:
+            return ghosted
+        ghosted = np.array(ghosted, order="C")
+        self._exchange(self._forest.reduceBegin, self._forest.reduceEnd, ghosted, MPI.SUM)
+        return ghosted[: self.owned]
+
+    def _exchange(self, begin: Any, end: Any, ghosted: Array, operation: Any) -> None:
+        width = int(np.prod(ghosted.shape[1:]))
+        if width == 0:
+            return
+        row = MPI.DOUBLE.Create_contiguous(width).Commit()
+        owned, ghosts = ghosted[: self.owned], ghosted[self.owned :]
+        ends = (ghosts, owned) if operation == MPI.SUM else (owned, ghosts)
+        begin(row, *ends, operation)
+        end(row, *ends, operation)
+        row.Free()
+
+    @cached_property
+    def _forest(self) -> Any:
+        ghosts = self.numbers[self.owned :]
+        ranks = np.searchsorted(self.starts, ghosts, side="right") - 1
+        forest = PETSc.SF().create(self.comm)
+        forest.setGraph(self.owned, None, np.column_stack([ranks, ghosts - self.starts[ranks]]).astype(PETSc.IntType))
+        return forest
+
+    def vector(self, values: Array | None = None) -> Any:
+        """A PETSc vector that shares the memory of an owned array."""
+        values = np.zeros(self.owned) if values is None else values
+        return PETSc.Vec().createWithArray(values, size=(self.owned, self.starts[-1]), comm=self.comm)
+
+    def block(self, columns: Array) -> Any:
+        """A dense PETSc matrix that shares the memory of an owned array in Fortran order."""
+        size = ((self.owned, self.starts[-1]), (None, columns.shape[1]))
+        return PETSc.Mat().createDense(size, array=columns.reshape(-1, order="F"), comm=self.comm)

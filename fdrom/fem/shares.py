@@ -1,0 +1,94 @@
+"""Each cell's share of the sums in `fdrom.fem.sums`, with one row for each cell that this rank owns.
+
+A cell owns its cell integrals and its exterior facets. An interior facet's term goes, in a residual, to the cell
+that the test function lives on, and in a functional half to each side. A patch's sum is its weights times these.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom.fem import sums
+from fdrom.fem.patch import Bound, Patch, Values
+from fdrom.fem.terms import Term
+
+
+class _Cells:
+    def __init__(self, patch: Patch, *shape: int) -> None:
+        self.layout = patch.forms.cells
+        self.shares = np.zeros((self.layout.size, *shape))
+
+    def add(self, bound: Bound, side: int, values: Array, chunk: slice = slice(None)) -> None:
+        cells, flat = bound.entities.dofs(self.layout)[chunk, side], self.shares.reshape(len(self.shares), -1)
+        # np.add.at is fast only on one-dimensional arrays.
+        np.add.at(flat.ravel(), (cells[:, None] * np.int64(flat.shape[1]) + np.arange(flat.shape[1])).ravel(),
+                  values.ravel())  # fmt: skip
+
+    def owned(self) -> Array:
+        return self.layout.collect(self.shares)
+
+
+def integrals(patch: Patch, values: Values, terms: list[Term] | None = None) -> Array:
+    """Shares of the problem's integrals, or of the single integral made of `terms`."""
+    count = patch.forms.integral_count if terms is None else 1
+    cells = _Cells(patch, count)
+    for term in patch.forms.functionals if terms is None else terms:
+        for kernel in patch.forms.kernels(term):
+            for side in range(term.entities.sides):
+                bound = patch.bind(term, kernel, side)
+                cells.add(bound, side, np.outer(bound.run(bound.feeds(values)), np.eye(count)[term.index]))
+    return cells.owned()
+
+
+def residual(patch: Patch, values: Values, tests: Array) -> Array:
+    """Shares of the residual tested with each column of `tests`."""
+    cells = _Cells(patch, tests.shape[1])
+    for term in patch.forms.residual:
+        table = patch.axis(term, patch.forms.state, term.index)
+        for kernel in patch.forms.kernels(term):
+            for side in range(term.entities.sides):
+                _project(cells, patch.bind(term, kernel, side), side, values, tests, table, 1.0)
+    return cells.owned()
+
+
+def gradients(patch: Patch, values: Values, factors: Array, directions: Values) -> Array:
+    """Shares of `sums.gradients` along each of the directions."""
+    cells = _Cells(patch, next(iter(directions.values())).shape[1])
+    pieces = sums.lagrangian_kernels(patch.forms, factors, list(directions), patch.forms.adjoint in values)
+    for term, variable, kernel, factor in pieces:
+        table = patch.axis(term, variable, kernel.fields[0])
+        for side in range(term.entities.sides):
+            _project(cells, patch.bind(term, kernel, side), side, values, directions[variable], table, factor)
+    return cells.owned()
+
+
+def residual_derivative(patch: Patch, values: Values, directions: Values, tests: Array) -> Array:
+    """Shares of the tested residual's derivative, as (cell, test, direction)."""
+    cells = _Cells(patch, tests.shape[1], next(iter(directions.values())).shape[1])
+    for side in (0, 1):
+        for term, bound, chunk, products in sums.residual_products(patch, values, directions, side):
+            local = tests[patch.axis(term, patch.forms.state, term.index)[chunk]]
+            cells.add(bound, side, local.transpose(0, 2, 1) @ products, chunk)
+    return cells.owned()
+
+
+def curvature(
+    patch: Patch, values: Values, directions: Values, factors: Array, step: float, keep: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Shares of what `keep` takes from the Lagrangian's local Hessians; and this rank's `sums.curvature`."""
+    width = next(iter(directions.values())).shape[1]
+    summed = np.zeros((2, width, width))
+    cells = _Cells(patch, keep(summed).shape[1])
+    for side in (0, 1):
+        for term, bound, chunk, along, changes in sums.curvature_products(patch, values, directions, factors, step, side):
+            local = along @ changes.transpose(0, 2, 1)
+            summed[: 1 if term.is_residual else 2] += local.sum(axis=0)
+            cells.add(bound, side, keep(local), chunk)
+    return cells.owned(), summed
+
+
+def _project(cells: _Cells, bound: Bound, side: int, values: Values, onto: Array, table: Array, factor: float) -> None:
+    feeds = bound.feeds(values)
+    for chunk in bound.chunks(onto.shape[1]):
+        cells.add(bound, side, factor * (bound.run(feeds, chunk)[:, None] @ onto[table[chunk]]), chunk)

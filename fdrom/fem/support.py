@@ -1,0 +1,115 @@
+"""Refuses, with the reason, what fdrom would otherwise get wrong."""
+
+from typing import TYPE_CHECKING, Any
+
+import firedrake as fd
+import ufl
+from firedrake.utils import complex_mode
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_base_form_operators
+from ufl.domain import extract_domains
+
+from fdrom.errors import InputError
+from fdrom.fem.dirichlet import boundary_data
+from fdrom.fem.entities import SUPPORTS
+from fdrom.fem.terms import terminals
+from fdrom.functionals import Functional
+
+if TYPE_CHECKING:
+    from fdrom.problem import Problem
+
+
+def conditions(bcs: Any) -> list[Any]:
+    listed = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
+    for condition in listed:
+        if not isinstance(condition, fd.DirichletBC):
+            raise InputError(f"of boundary conditions, only DirichletBC is supported, not {type(condition).__name__}")
+    return listed
+
+
+def check(problem: "Problem") -> Any:
+    """Check the whole problem, and return its one mesh."""
+    if complex_mode:
+        raise InputError("complex scalars are not supported, and this Firedrake is built for them")
+    _check_residual(problem.residual, problem.state)
+    forms = [problem.residual, *problem.outputs.forms]
+    mesh = _only_mesh(forms, problem.state)
+    for form in forms:
+        _check_integrals(form)
+    data = [boundary_data(condition) for condition in problem.bcs]
+    for condition, expression in zip(problem.bcs, data, strict=True):
+        if condition.parent_function_space != problem.state.function_space():
+            raise InputError("a boundary condition is on another space than the state's")
+        if problem.state in extract_coefficients(expression):
+            raise InputError("boundary data that depend on the state are not supported; impose them weakly")
+    _check_controls(problem, mesh, {t for expression in (*forms, *data) for t in terminals(expression)})
+    return mesh
+
+
+def _check_residual(residual: Any, state: Any) -> None:
+    if not isinstance(state, fd.Function):
+        raise InputError(f"the state must be a Function, not {type(state).__name__}")
+    if not isinstance(residual, ufl.Form):
+        raise InputError(f"the residual must be a UFL form made of integrals, not {type(residual).__name__}")
+    if len(residual.arguments()) != 1:
+        raise InputError("the residual must hold one test function and no trial function; write it with the state")
+    if residual.arguments()[0].function_space() != state.function_space():
+        raise InputError("the residual's test function must be in the state's space")
+    if state not in residual.coefficients():
+        raise InputError("the residual does not depend on the state; write a mixed one with split(state)")
+    if any(space.boundary_set for space in state.function_space().subspaces):
+        raise InputError("a RestrictedFunctionSpace is not supported; use the plain space with DirichletBC")
+
+
+def _only_mesh(forms: list[Any], state: Any) -> Any:
+    meshes = {mesh for form in forms for mesh in extract_domains(form)}
+    meshes |= {space.mesh() for space in state.function_space().subspaces}
+    if any(isinstance(mesh.topology, fd.mesh.VertexOnlyMeshTopology) for mesh in meshes):
+        raise InputError("point evaluations are not supported; integrate against a narrow weight instead")
+    if len(meshes) > 1:
+        raise InputError("several meshes are not supported; interpolate the data onto the state's mesh first")
+    (mesh,) = meshes
+    if mesh.extruded and mesh.variable_layers:
+        raise InputError("extruded meshes with a varying number of layers are not supported")
+    return mesh
+
+
+def _check_integrals(form: Any) -> None:
+    if operators := extract_base_form_operators(form):
+        raise InputError(f"{type(operators[0]).__name__} inside a form is not supported: it has no per-cell derivative")
+    for integral in form.integrals():
+        if integral.integral_type() not in SUPPORTS:
+            raise InputError(f"{integral.integral_type()} integrals, such as point evaluations, are not supported")
+        if integral.subdomain_data() is not None:
+            raise InputError("subdomain_data is not supported; mark the cells with RelabeledMesh and use their id")
+        if ufl.algorithms.analysis.extract_type(integral, ufl.classes.ComplexValue):
+            raise InputError("complex scalars are not supported")
+
+
+def _check_controls(problem: "Problem", mesh: Any, present: set[Any]) -> None:
+    varying = [problem.state]
+    functionals = [f for f in (problem.objective, *(c.form for c in problem.constraints)) if isinstance(f, Functional)]
+    for control in problem.controls:
+        coefficient = control.coefficient
+        if coefficient is problem.state:
+            raise InputError("the state cannot also be a control")
+        if any(coefficient is other for other in varying):
+            raise InputError(f"{control.label} is listed twice; join the two into one control")
+        if isinstance(coefficient, fd.Function) and coefficient.function_space().subspaces[0].mesh() is not mesh:
+            raise InputError(f"{control.label} lives on another mesh than the state; several meshes are not supported")
+        if any(coefficient in terminals(functional.expression) for functional in functionals):
+            raise InputError(f"{control.label} is in a Functional's function; pass it in through one of the forms")
+        varying.append(coefficient)
+    for variable in varying:
+        if any(other is not variable and _storage(other) & _storage(variable) for other in present):
+            raise InputError(
+                "a form reads the state or a control through .sub() or .subfunctions, which UFL cannot differentiate;"
+                " use split() or an index"
+            )
+    for control in problem.controls:
+        if control.coefficient is not mesh.coordinates and control.coefficient not in present:
+            raise InputError(f"{control.label} appears in no form and no boundary condition")
+
+
+def _storage(terminal: Any) -> set[int]:
+    return {id(getattr(part.dat, "_parent", part.dat)) for part in terminal.subfunctions}

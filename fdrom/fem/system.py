@@ -1,0 +1,157 @@
+"""A problem on the whole mesh, as operations on plain arrays: owned states `u` and the flat controls `x`."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from petsctools import flatten_parameters
+
+from fdrom.arrays import Array
+from fdrom.errors import InvertedMeshError
+from fdrom.fem import sums
+from fdrom.fem.control_map import ControlMap
+from fdrom.fem.dirichlet import Lifting
+from fdrom.fem.jacobian import Jacobian
+from fdrom.fem.matrix import Matrix
+from fdrom.fem.newton import Newton
+from fdrom.fem.patch import Patch, Values
+from fdrom.ledger import COMPILATION, Ledger
+from fdrom.parallel import anywhere, total
+
+if TYPE_CHECKING:
+    from fdrom.problem import Problem
+
+
+class System:
+    """Reads the problem's coefficients as they are now. Close it to free the PETSc objects."""
+
+    def __init__(self, problem: "Problem") -> None:
+        self.problem, self.forms, self.comm = problem, problem.forms, problem.comm
+        self.layout, self.fixed = self.forms.layout, problem.dirichlet.dofs
+        self.ledger = self.forms.ledger = Ledger()
+        self.poll: Callable[[], None] = lambda: None  # raises, on all ranks at once, to end a solve early
+        with self.ledger.doing("set-up"):
+            self.guess = self.layout.read(problem.state)
+            self.controls = ControlMap(self.forms, problem.controls)
+            self.patch = Patch(self.forms, {})
+            self._orientation = self._orientation_test()
+            self._geometry = self.forms.present_geometry()
+            self.lifting = Lifting(problem.dirichlet, self.controls)
+            self._boundary_values = problem.dirichlet.values()
+            parameters = flatten_parameters(problem.solver_parameters)
+            nonlinear = {key: parameters.pop(key) for key in list(parameters) if key.startswith("snes_")}
+            self.jacobian = Jacobian(problem, self.patch, parameters, self._install_values)
+            self.newton = Newton(self.jacobian, nonlinear)
+
+    def __enter__(self) -> "System":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.newton.destroy()
+        self.jacobian.destroy()
+        if "mass" in vars(self):
+            self.mass.destroy()
+        PETSc.garbage_cleanup(self.comm)
+
+    def _orientation_test(self) -> Callable[[], Array] | None:
+        """A function that gives, at points all over each cell, a number that is positive unless it has inverted."""
+        mesh = self.forms.mesh
+        if not any(terminal is mesh.coordinates for terminal in self.controls.terminals):
+            return None
+        with self.ledger.doing(COMPILATION):
+            start = fd.Function(mesh.coordinates.function_space())
+            start.dat.data_wo[...] = mesh.coordinates.dat.data_ro
+            degree = 2 * int(np.max(mesh.coordinates.ufl_element().degree())) - 1
+            measure, jacobian = fd.Function(fd.FunctionSpace(mesh, "DG", degree, variant="equispaced")), fd.Jacobian(mesh)
+            interpolator = fd.get_interpolator(fd.interpolate(fd.det(jacobian.T * fd.grad(start) * jacobian), measure.function_space()))
+            interpolator.assemble(tensor=measure)
+        return lambda: interpolator.assemble(tensor=measure).dat.data_ro
+
+    @cached_property
+    def mass(self) -> Matrix:
+        """The state's mass matrix on the starting mesh."""
+        with self.ledger.doing("set-up"):
+            matrix = Matrix(self.patch, self.forms.mass, "thin")
+            matrix.assemble(self._geometry)
+        return matrix
+
+    def install(self, u: Array, x: Array) -> None:
+        """Write a state and controls into the user's functions."""
+        self.controls.install(x)
+        self.layout.write(self.problem.state, u)
+
+    def _install_values(self, values: Values) -> None:
+        self.layout.write(self.problem.state, values[self.forms.state][: self.layout.owned])
+
+    def values(self, u: Array, x: Array, adjoint: Array | None = None) -> Values:
+        values = self.controls.values(x) | {self.forms.state: self.layout.expand(u)}
+        return values if adjoint is None else values | {self.forms.adjoint: self.layout.expand(adjoint)}
+
+    def directions(self, states: Array, steps: Array) -> Values:
+        return self.controls.directions(steps) | {self.forms.state: self.layout.expand(states)}
+
+    def check_mesh(self, x: Array) -> None:
+        if self._orientation is not None:
+            self.controls.install(x)
+            if anywhere(self.comm, not (self._orientation() > 0).all()):
+                raise InvertedMeshError("the shape turns cells of the mesh inside out")
+
+    def with_boundary_values(self, u: Array, x: Array) -> Array:
+        if self.lifting.is_active:
+            self.controls.install(x)
+            self._boundary_values = self.problem.dirichlet.values()
+        u = u.copy()
+        u[self.fixed] = self._boundary_values
+        return u
+
+    def solve(self, x: Array, guess: Array, tolerance: float, pseudo_steps: int) -> tuple[Array, float]:
+        """The state at `x`, and its estimated relative error."""
+        self.controls.install(x)
+        self.ledger.counts["full_solves"] += 1
+        controls = self.controls.values(x)
+
+        def values(u: Array) -> Values:
+            return controls | {self.forms.state: self.layout.expand(u)}
+
+        def residual(u: Array) -> Array:
+            self.poll()
+            return self.residual(values(u))
+
+        with self.ledger.doing("Newton"):
+            return self.newton.solve(residual, values, self.with_boundary_values(guess, x), tolerance, pseudo_steps)
+
+    def residual(self, values: Values) -> Array:
+        with self.ledger.doing("assembly"):
+            residual = self.layout.collect(sums.residual(self.patch, values))
+        residual[self.fixed] = 0.0
+        null = self.jacobian.null
+        return null.remove(residual) if null.is_declared and null.is_two_sided else residual
+
+    def integrals(self, values: Values) -> Array:
+        with self.ledger.doing("assembly"):
+            return total(self.comm, sums.integrals(self.patch, values))
+
+    def forcing(self, values: Values, x: Array, steps: Array) -> tuple[Array, Array]:
+        """For each column of steps: the change in the boundary data, and in the residual at otherwise fixed state."""
+        with self.ledger.doing("assembly"):
+            lifted = self.lifting.apply(x, steps)
+            directions = self.directions(lifted, steps) if self.lifting.is_active else self.controls.directions(steps)
+            change = self.layout.collect(sums.residual_derivative(self.patch, values, directions))
+        change[self.fixed] = 0.0
+        return lifted, change
+
+    def state_gradient(self, values: Values, factors: Array) -> Array:
+        """The gradient by the state of Σ factorₖ · integralₖ, less adjoint · residual if `values` has an adjoint."""
+        with self.ledger.doing("assembly"):
+            return self.layout.collect(sums.gradients(self.patch, values, factors, [self.forms.state])[self.forms.state])
+
+    def control_gradient(self, values: Values, x: Array, factors: Array) -> Array:
+        """The same function's gradient by the controls, through the boundary data too."""
+        with self.ledger.doing("assembly"):
+            gradient = self.controls.pull_back(sums.gradients(self.patch, values, factors, self.controls.terminals))
+            if self.lifting.is_active:
+                gradient += self.lifting.pull_back(x, self.state_gradient(values, factors))
+        return gradient

@@ -1,0 +1,16 @@
+"""A plain PDE solve, with the solver that the optimizers use."""
+
+from pyadjoint import stop_annotating
+
+from fdrom.arrays import Array
+from fdrom.fem.system import System
+from fdrom.models.full import FullModel
+from fdrom.problem import Problem
+
+
+def solve(problem: Problem) -> Array:
+    """Solve the PDE at the present controls, into `problem.state`. Returns the objective, then the constraints."""
+    with stop_annotating(), System(problem) as system:
+        point = FullModel(system).start()
+        system.install(point.u, point.x)
+        return point.outputs

@@ -1,0 +1,1 @@
+"""The full, Galerkin and hyperreduced models, behind the protocol in `fdrom.optimize.protocol`."""

@@ -1,0 +1,106 @@
+"""A Firedrake problem behind the optimizers' model protocol, in scaled units."""
+
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom.errors import SolveError
+from fdrom.models.exact import MatrixFree, Predicting, dense_local
+from fdrom.models.full import FullModel, FullPoint
+from fdrom.models.low_rank import LowRankReducer
+from fdrom.models.reduced import Reducer
+from fdrom.models.scaling import Scaling, curvature_along, measure, state_norm
+from fdrom.optimize.protocol import Demand, Limits, Local, Point
+from fdrom.optimize.qp import whitening
+from fdrom.options import Options
+
+STRICTEST = 1e6
+
+
+class Design:
+    def __init__(self, full: FullModel, start: FullPoint, model: str, options: Options, scaling: Scaling | None) -> None:
+        self.full, self.system, self.options = full, full.system, options
+        controls, constraints = self.system.controls, self.system.problem.constraints
+        floor, ceiling = np.array([c.lower for c in constraints]), np.array([c.upper for c in constraints])
+        self.user_limits = Limits(controls.lower, controls.upper, floor, ceiling)
+        self.scaling = scaling or measure(start, self.user_limits, options)
+        full.scales = self.scaling.scales
+        self.limits = Limits(controls.lower, controls.upper, floor / full.scales[1:], ceiling / full.scales[1:])
+        self.metric = self.scaling.optimality_metric()
+        self.is_dense = self.metric.ndim == 2
+        self.reducer: Reducer | LowRankReducer | None = None
+        if model != "full" and self.is_dense:
+            self.reducer = Reducer(self.system, self.scaling, options, hyperreduce=model == "eqp")
+        elif model != "full":
+            self.reducer = LowRankReducer(self.system, self.scaling)
+
+    @property
+    def strictness(self) -> float:
+        return self.scaling.strictness
+
+    def evaluate(self, x: Array, local: Local | None = None) -> FullPoint:
+        x = self.system.comm.bcast(x)  # ranks on unlike processors may differ in the last bit
+        return self.full.evaluate(x, local.predict(x) if isinstance(local, Predicting) else None)
+
+    def expand(self, point: Point, demand: Demand) -> Local:
+        assert isinstance(point, FullPoint)
+        if self.reducer is not None:
+            return self.reducer.expand(point, demand)
+        if self.is_dense:
+            return dense_local(point, demand.multipliers, self.scaling, self.options)
+        return MatrixFree(point, demand.multipliers, self.scaling)
+
+    def forget(self, keep: int) -> None:
+        if self.reducer is not None:
+            self.reducer.forget(keep)
+
+    def confirm(self, point: Point, multipliers: Array) -> FullPoint:
+        assert isinstance(point, FullPoint)
+        point = self.full.polished(point)
+        if self.options.scale and self.strictness < STRICTEST:
+            try:
+                shortfall = self._shortfall(point, multipliers)
+            except SolveError:
+                shortfall = 0.0
+            if shortfall > 1:
+                self.scaling.strictness = min(STRICTEST, self.strictness * shortfall)
+        return point
+
+    def _shortfall(self, point: FullPoint, multipliers: Array) -> float:
+        """After a start far away, the gradient's starting size says little. Judge the gradient by local sizes too.
+
+        It passes if it is small beside the objective's own gradient, or if a Newton step along it barely moves the
+        state. Otherwise this is the factor by which the measure of optimality must grow to show that.
+        """
+        tolerance, limits, scaling = self.options.optimality_tolerance, self.limits, self.scaling
+        slope = np.r_[1.0, multipliers] @ point.gradients
+        free = ~(((point.x <= limits.lower) & (slope >= 0)) | ((point.x >= limits.upper) & (slope <= 0)))
+        descent, own = (self._descent(gradient, free) for gradient in (slope, point.gradients[0]))
+        length = float(np.sqrt(abs(slope @ descent)))
+        if not 10 * tolerance * np.sqrt(abs(point.gradients[0] @ own)) < length <= 2 * tolerance / self.strictness:
+            return 0.0
+        bend, change = curvature_along(point, descent / length, multipliers)
+        moved = max(state_norm(point, change), scaling.length * np.sqrt(descent**2 @ scaling.floor) / length)
+        allowed = 10 * tolerance * max(state_norm(point, point.u), 1e-3 * (scaling.state_size or scaling.length))
+        excess = length / abs(bend) * moved / allowed if bend else 0.0
+        return excess * tolerance / (length * self.strictness) if excess > 1 else 0.0
+
+    def _descent(self, gradient: Array, free: Array) -> Array:
+        descent = np.zeros(len(free))
+        if free.any() and self.is_dense:
+            basis = whitening(self.metric[np.ix_(free, free)])
+            descent[free] = -basis @ (gradient[free] @ basis)
+        elif free.any():
+            descent[free] = -(gradient / self.metric)[free]
+        return descent
+
+    def baseline_transform(self) -> Array:
+        """One scale for each control, such that a unit step is a natural one; or the whitening."""
+        options, scaling = self.options.baseline, self.scaling
+        if not self.is_dense:
+            return options.control_scale / np.sqrt(scaling.metric)
+        if options.whiten:
+            return options.control_scale * whitening(scaling.metric)
+        scales = np.empty(len(scaling.metric))
+        for group in self.system.controls.groups:
+            scales[group.at] = options.control_scale / np.sqrt(np.diag(scaling.metric)[group.at].mean())
+        return scales

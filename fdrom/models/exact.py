@@ -1,0 +1,116 @@
+"""Local models with the full model's own second derivatives, and what the reduced ones share with them."""
+
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom.models.full import DIFFERENCE, FullPoint
+from fdrom.models.scaling import Scaling, gram
+from fdrom.optimize.protocol import Estimate, Local, Quadratic
+from fdrom.optimize.qp import whitening
+from fdrom.options import Options
+from fdrom.parallel import norm
+
+
+class Frame:
+    """The trust region's metric at a point. `basis` has whitened steps as columns, and `back` is its inverse."""
+
+    def __init__(self, point: FullPoint, states: Array, scaling: Scaling, options: Options) -> None:
+        if options.trust_region.norm == "state":
+            self.metric = scaling.step_metric(gram(point, states))
+        else:
+            self.metric = np.eye(len(point.x)) * np.diag(scaling.metric).mean()
+        self.basis = whitening(self.metric)
+        self.back = self.basis.T @ self.metric
+        point.model.whitened = (self.basis, self.back)
+
+    def quadratic(
+        self, point: FullPoint, x: Array, integrals: Array, gradients: Array, curvature: Array, multipliers: Array
+    ) -> Quadratic:
+        """From the integrals, their gradients, and `sums.curvature` between the whitened steps."""
+        outputs, slopes, bends = point.system.problem.outputs.expand(integrals)
+        scales, outer = point.model.scales, gradients.T @ np.tensordot(point.mix(multipliers), bends, 1) @ gradients
+        # Next to the edge of a form's domain a difference can fail. A linear model still gives descent.
+        curvature = np.nan_to_num(curvature, nan=0.0, posinf=0.0, neginf=0.0)
+        hessian, gauss_newton = (self.back.T @ (part + part.T) @ self.back / 2 + outer for part in curvature)
+        reach = 1 / np.sqrt(np.diag(self.metric))
+        return Quadratic(x, outputs / scales, slopes @ gradients / scales[:, None], hessian, self.metric, reach, gauss_newton)
+
+
+class Predicting(Local):
+    """A local model that predicts the state, and so estimates the outputs to third order from one residual."""
+
+    def __init__(self, point: FullPoint, quadratic: Quadratic) -> None:
+        super().__init__(quadratic)
+        self.point = point
+
+    def predict(self, x: Array) -> Array:
+        return self.point.u + self.point.sensitivities @ (x - self.point.x)
+
+    def unbalanced(self, x: Array) -> Array:
+        """To first order, the residual at `x` of the unchanged state."""
+        return self.point.forcing[1] @ (x - self.point.x)
+
+    def estimate(self, x: Array) -> Estimate:
+        self.point.system.check_mesh(x)
+        return self.estimate_from(x, self.predict(x))
+
+    def estimate_from(self, x: Array, state: Array) -> Estimate:
+        values, residual = self.point.weighted_outputs(x, state, self.point.adjoints)
+        indicator = residual / (float(norm(self.point.system.comm, self.unbalanced(x))) or np.inf)
+        return Estimate(values, indicator if np.isfinite(indicator) else np.inf)
+
+
+def dense_local(point: FullPoint, multipliers: Array, scaling: Scaling, options: Options) -> Predicting:
+    frame, factors = Frame(point, point.sensitivities, scaling, options), point.mix(multipliers) @ point.slopes
+    curvature = point.curvature(point.sensitivities @ frame.basis, frame.basis, factors)
+    curvature[0] += frame.basis.T @ point.lifting_curvature(frame.basis, factors)
+    return Predicting(point, frame.quadratic(point, point.x, point.integrals, point.integral_gradients, curvature, multipliers))
+
+
+class MatrixFree(Predicting):
+    """For many controls: each Hessian-vector product costs a tangent solve and an adjoint solve."""
+
+    TOLERANCE = 1e-6
+
+    def __init__(self, point: FullPoint, multipliers: Array, scaling: Scaling) -> None:
+        quadratic = Quadratic(point.x, point.values, point.gradients, self.product, scaling.metric, scaling.reach)
+        super().__init__(point, quadratic)
+        self.system, self.scaling, mix = point.system, scaling, point.mix(multipliers)
+        self.factors, self.outer = mix @ point.slopes, np.tensordot(mix, point.bends, 1)
+        self.adjoint = point.adjoints @ self.factors
+        self.by_state = self.system.state_gradient(point.with_adjoint(self.adjoint), self.factors)
+        self.by_controls = self.system.control_gradient(point.with_adjoint(self.adjoint), point.x, self.factors)
+        self._tangent: tuple[Array, Array, Array] | None = None
+
+    def unit(self, step: Array) -> float:
+        """The factor that makes a step's largest entry natural in size."""
+        return 1 / float(np.abs(step / self.scaling.reach).max())
+
+    def product(self, step: Array) -> Array:
+        return self.exact_product(step)[0] if step.any() else step
+
+    def exact_product(self, step: Array) -> tuple[Array, Array, Array]:
+        """The product, and the tangent and second-order adjoint that it took."""
+        point, system, length = self.point, self.system, DIFFERENCE * self.unit(step)
+        tangent = self.tangent(step)[0]
+        x, u = point.x + length * step, point.u + length * tangent
+        change = (system.state_gradient(system.values(u, x, self.adjoint), self.factors) - self.by_state) / length
+        second = point.solve(change, self.TOLERANCE, transpose=True)
+        moved = system.control_gradient(system.values(u, x, self.adjoint + length * second), x, self.factors)
+        return (moved - self.by_controls) / length + self.outer_product(step), tangent, second
+
+    def outer_product(self, step: Array) -> Array:
+        return self.outer @ (self.point.integral_gradients @ step) @ self.point.integral_gradients
+
+    def tangent(self, step: Array) -> tuple[Array, Array]:
+        known = self._tangent
+        if known is None or np.abs(known[0] - step).max() > 1e-9 * np.abs(step).max():
+            states, forcing = self.point.tangents(step[:, None], self.TOLERANCE)
+            known = self._tangent = (step, states[:, 0], forcing[:, 0])
+        return known[1:]
+
+    def predict(self, x: Array) -> Array:
+        return self.point.u + self.tangent(x - self.point.x)[0]
+
+    def unbalanced(self, x: Array) -> Array:
+        return self.tangent(x - self.point.x)[1]

@@ -1,0 +1,187 @@
+"""The full model: a solved state with its adjoints and sensitivities, and the solves that produce it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom.errors import SolveError
+from fdrom.fem import sums
+from fdrom.fem.system import System
+from fdrom.parallel import norm, total
+
+TIGHT = 1e-10  # the relative error of a state or adjoint that counts as exact
+DIFFERENCE = 1e-6  # the step of differenced Hessians, in units of a natural step
+COLD_PSEUDO_STEPS, WARM_PSEUDO_STEPS = 200, 10
+
+
+class FullPoint:
+    """The state `u` at controls `x`. Each integral has its own adjoint; outputs are functions of the integrals."""
+
+    def __init__(self, model: "FullModel", x: Array, u: Array, error: float, accuracy: float) -> None:
+        self.model, self.system, self.x, self.u = model, model.system, x, u
+        self.error, self.accuracy = error, max(accuracy, TIGHT)
+        self.inputs = self.system.values(u, x)
+        self.integrals = self.system.integrals(self.inputs)
+        if error > TIGHT and model.anchor is not None:
+            self.integrals -= total(self.system.comm, self.system.residual(self.inputs) @ model.anchor.adjoints)
+        self.outputs, self.slopes, self.bends = self.system.problem.outputs.expand(self.integrals)
+        if not np.isfinite(np.r_[self.outputs, self.slopes.ravel()]).all():
+            raise SolveError("the objective or a constraint is not finite")
+
+    @property
+    def values(self) -> Array:
+        return self.outputs / self.model.scales
+
+    @property
+    def gradients(self) -> Array:
+        return self.slopes @ self.integral_gradients / self.model.scales[:, None]
+
+    def mix(self, multipliers: Array) -> Array:
+        """The Lagrangian's factor on each output."""
+        return np.r_[1.0, multipliers] / self.model.scales
+
+    def solve(self, right: Array, tolerance: float, *, transpose: bool = False, guess: Array | None = None) -> Array:
+        self.system.jacobian.update(self.inputs)
+        return self.system.jacobian.solve(right, tolerance, transpose=transpose, guess=guess)
+
+    @cached_property
+    def state_gradients(self) -> Array:
+        return np.column_stack([self.system.state_gradient(self.inputs, unit) for unit in np.eye(len(self.integrals))])
+
+    @cached_property
+    def adjoints(self) -> Array:
+        anchor = self.model.anchor
+        adjoints = self.solve(self.state_gradients, self.accuracy, transpose=True, guess=anchor and anchor.adjoints)
+        self.model.anchor = self
+        return adjoints
+
+    @cached_property
+    def integral_gradients(self) -> Array:
+        units, rows = np.eye(len(self.integrals)), []
+        for unit, adjoint, is_used in zip(units, self.adjoints.T, norm(self.system.comm, self.adjoints), strict=True):
+            inputs = self.with_adjoint(adjoint) if is_used else self.inputs
+            rows.append(self.system.control_gradient(inputs, self.x, unit))
+        return np.array(rows)
+
+    def with_adjoint(self, adjoint: Array) -> dict:
+        return self.inputs | {self.system.forms.adjoint: self.system.layout.expand(adjoint)}
+
+    @cached_property
+    def forcing(self) -> tuple[Array, Array]:
+        """For each control, the change in the boundary data and in the residual."""
+        return self.system.forcing(self.inputs, self.x, np.eye(len(self.x)))
+
+    @cached_property
+    def sensitivities(self) -> Array:
+        """∂u/∂x. They are solved for along whitened controls, where a relative tolerance is meaningful."""
+        (lifted, forcing), model = self.forcing, self.model
+        if model.whitened is None:
+            solved = self.solve(-forcing, 1e-6)
+        else:
+            basis, back = model.whitened
+            guess = None if model.last_sensitivities is None else model.last_sensitivities @ basis
+            solved = self.solve(-forcing @ basis, 1e-4, guess=guess) @ back
+        model.last_sensitivities = solved + lifted
+        return model.last_sensitivities
+
+    def tangents(self, steps: Array, tolerance: float) -> tuple[Array, Array]:
+        """∂u/∂x times each column of steps, and the residual's change that it balances."""
+        lifted, forcing = self.system.forcing(self.inputs, self.x, steps)
+        return lifted - self.solve(forcing, tolerance), forcing
+
+    def curvature(self, states: Array, steps: Array, factors: Array, step: float = DIFFERENCE) -> Array:
+        """`sums.curvature` between steps whose changes of state are `states`, on the whole mesh."""
+        system, inputs = self.system, self.with_adjoint(self.adjoints @ factors)
+        with system.ledger.doing("Hessian"):
+            return total(system.comm, sums.curvature(system.patch, inputs, system.directions(states, steps), factors, step))
+
+    def lifting_curvature(self, steps: Array, factors: Array) -> Array:
+        """What the curvature of the boundary data adds to the Hessian times each column of steps."""
+        lifting = self.system.lifting
+        if lifting.is_affine:
+            return np.zeros(steps.shape)
+        gradient = self.system.state_gradient(self.with_adjoint(self.adjoints @ factors), factors)
+        here = lifting.pull_back(self.x, gradient)
+        return np.column_stack([(lifting.pull_back(self.x + 1e-4 * step, gradient) - here) / 1e-4 for step in steps.T])
+
+    def weighted_outputs(self, x: Array, u: Array, adjoints: Array) -> tuple[Array, float]:
+        """The scaled outputs at an approximate state, corrected by the adjoint-weighted residual; and its norm."""
+        system = self.system
+        inputs = system.values(system.with_boundary_values(u, x), x)
+        residual = system.residual(inputs)
+        integrals = system.integrals(inputs) - total(system.comm, residual @ adjoints)
+        return system.problem.outputs.expand(integrals)[0] / self.model.scales, float(norm(system.comm, residual))
+
+
+class FullModel:
+    """`anchor` is the latest point with adjoints: the next solve starts from it, and is corrected by them."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.scales = np.ones(1 + len(system.problem.constraints))
+        self.anchor: FullPoint | None = None
+        self.whitened: tuple[Array, Array] | None = None
+        self.last_sensitivities: Array | None = None
+        self._recent: dict[bytes, FullPoint | str] = {}
+
+    def start(self, x: Array | None = None, guess: Array | None = None) -> FullPoint:
+        system = self.system
+        x = system.controls.start if x is None else x
+        try:
+            system.check_mesh(x)
+            u, error = system.solve(x, system.guess if guess is None else guess, TIGHT, COLD_PSEUDO_STEPS)
+            return self._remember(FullPoint(self, x, u, error, TIGHT))
+        except SolveError as error:
+            raise SolveError(
+                f"the PDE cannot be solved at the starting point: {error}."
+                " Give the state a better first guess, or start from other controls."
+            ) from error
+
+    def evaluate(self, x: Array, guess: Array | None) -> FullPoint:
+        """Solve at `x`, from `guess` or else along the tangent, and only as accurately as the step's length needs."""
+        known, anchor, system = self._recent.get(x.tobytes()), self.anchor, self.system
+        if isinstance(known, str):
+            raise SolveError(known)
+        if known is not None:
+            return known
+        assert anchor is not None
+        try:
+            system.check_mesh(x)
+            guess = self._better_start(x, guess if guess is not None else self._tangent_guess(anchor, x), anchor.u)
+            moved, size = norm(system.comm, np.column_stack([guess - anchor.u, guess]))
+            accuracy = float(np.clip(1e-4 * (moved / (size or 1.0)) ** 2, 0.1 * TIGHT, 1e-7))
+            u, error = system.solve(x, guess, accuracy, WARM_PSEUDO_STEPS)
+            return self._remember(FullPoint(self, x, u, error, accuracy))
+        except SolveError as error:
+            self._recent[x.tobytes()] = str(error)
+            raise
+
+    def polished(self, point: FullPoint) -> FullPoint:
+        """The same point, with the state and the adjoints exact."""
+        if point.error > TIGHT:
+            return self._remember(FullPoint(self, point.x, *self.system.solve(point.x, point.u, TIGHT, 0), TIGHT))
+        return point if point.accuracy <= 10 * TIGHT else FullPoint(self, point.x, point.u, point.error, TIGHT)
+
+    def _tangent_guess(self, anchor: FullPoint, x: Array) -> Array:
+        """One step with the Jacobian as it stands, so that no matrix is assembled for a guess."""
+        system, fraction = self.system, 1e-4
+        near = anchor.x + fraction * (x - anchor.x)
+        lifted = system.with_boundary_values(anchor.u, near)
+        change = (system.residual(system.values(lifted, near)) - system.residual(anchor.inputs)) / fraction
+        try:
+            return anchor.u - system.jacobian.solve(change, 1e-2)
+        except SolveError:
+            return anchor.u
+
+    def _better_start(self, x: Array, guess: Array, fallback: Array) -> Array:
+        system = self.system
+        starts = [system.with_boundary_values(u, x) for u in (guess, fallback)]
+        sizes = [norm(system.comm, system.residual(system.values(u, x))) for u in starts]
+        return starts[1] if np.isfinite(sizes[1]) and not sizes[0] <= 3 * sizes[1] else starts[0]
+
+    def _remember(self, point: FullPoint) -> FullPoint:
+        self._recent[point.x.tobytes()] = point
+        for key in list(self._recent)[:-2]:
+            del self._recent[key]
+        return point

@@ -1,0 +1,166 @@
+"""The Galerkin model: state = centre + basis · y + lifting · δ, at controls = centre + δ.
+
+With weights, it is evaluated on the sampled cells alone and touches no array of full length. Given the `exact`
+linearization at the centre, only the remainder beyond it is sampled, so values and gradients there are exact.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom.errors import SolveError
+from fdrom.fem import sums
+from fdrom.fem.patch import Patch, Values
+from fdrom.models.full import DIFFERENCE, FullPoint
+from fdrom.parallel import total
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """The reduced residual stacked on the integrals (`values`), and their derivatives by y and by δ."""
+
+    values: Array
+    by_state: Array
+    by_controls: Array
+
+    @property
+    def size(self) -> int:
+        return self.by_state.shape[1]
+
+    @property
+    def jacobian(self) -> Array:
+        return self.by_state[: self.size]
+
+    @property
+    def integrals(self) -> Array:
+        return self.values[self.size :]
+
+    @cached_property
+    def sensitivities(self) -> Array:
+        return -solve_reduced(self.jacobian, self.by_controls[: self.size])
+
+    @cached_property
+    def adjoints(self) -> Array:
+        return solve_reduced(self.jacobian.T, self.by_state[self.size :].T)
+
+    @property
+    def gradients(self) -> Array:
+        return self.by_controls[self.size :] + self.by_state[self.size :] @ self.sensitivities
+
+    @classmethod
+    def projected(cls, point: FullPoint, basis: Array) -> "Linearization":
+        """At the centre, from the full model's matrices."""
+        system, forcing = point.system, point.forcing[1]
+        system.jacobian.update(point.inputs)
+        by_state = np.vstack([basis.T @ system.jacobian.apply(basis), point.state_gradients.T @ basis])
+        by_controls = total(system.comm, np.vstack([basis.T @ forcing, point.adjoints.T @ forcing]))
+        by_controls[basis.shape[1] :] += point.integral_gradients
+        return cls(np.r_[np.zeros(basis.shape[1]), point.integrals], total(system.comm, by_state), by_controls)
+
+
+def solve_reduced(matrix: Array, right: Array) -> Array:
+    try:
+        solution = np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError as error:
+        raise SolveError("the reduced Jacobian is singular") from error
+    if not np.isfinite(solution).all():
+        raise SolveError("the reduced model is not finite")
+    return solution
+
+
+class Galerkin:
+    def __init__(self, point: FullPoint, basis: Array, patch: Patch, exact: Linearization | None = None) -> None:
+        system = point.system
+        self.patch, self.exact, self.comm, self.ledger = patch, exact, system.comm, system.ledger
+        self.state, self.size, self.count = system.forms.state, basis.shape[1], len(point.x)
+        self.centre = patch.restrict_all(point.inputs)
+        self.basis = patch.restrict(self.state, system.layout.expand(basis))
+        self.moves = patch.restrict_all(system.controls.directions(np.eye(self.count)))
+        if system.lifting.is_active:
+            self.moves[self.state] = patch.restrict(self.state, system.layout.expand(point.forcing[0]))
+
+    def inputs(self, y: Array, delta: Array) -> Values:
+        inputs = self.centre | {terminal: self.centre[terminal] + move @ delta for terminal, move in self.moves.items()}
+        return inputs | {self.state: inputs[self.state] + self.basis @ y}
+
+    def directions(self, states: Array, steps: Array) -> Values:
+        directions = {terminal: move @ steps for terminal, move in self.moves.items()}
+        return directions | {self.state: directions.get(self.state, 0.0) + self.basis @ states}
+
+    def _sampled_residual(self, inputs: Values) -> Array:
+        return total(self.comm, sums.residual(self.patch, inputs) @ self.basis)
+
+    def _sampled_derivative(self, inputs: Values, directions: Values) -> Array:
+        return total(self.comm, self.basis.T @ sums.residual_derivative(self.patch, inputs, directions))
+
+    def _sampled(self, inputs: Values) -> Linearization:
+        by_state, by_controls = [], []
+        for unit in np.eye(self.patch.forms.integral_count):
+            gradients = sums.gradients(self.patch, inputs, unit, list(self.centre))
+            by_state.append(gradients[self.state] @ self.basis)
+            by_controls.append(sum(gradients[terminal] @ move for terminal, move in self.moves.items()))
+        return Linearization(
+            np.r_[self._sampled_residual(inputs), total(self.comm, sums.integrals(self.patch, inputs))],
+            np.vstack([self._sampled_derivative(inputs, {self.state: self.basis}), total(self.comm, by_state)]),
+            np.vstack([self._sampled_derivative(inputs, self.moves), total(self.comm, by_controls)]),
+        )
+
+    @cached_property
+    def _defect(self) -> Linearization:
+        """What the sample misses of the exact linearization."""
+        rows, exact = self.size + self.patch.forms.integral_count, self.exact
+        if exact is None or self.patch.weights is None:
+            return Linearization(np.zeros(rows), np.zeros((rows, self.size)), np.zeros((rows, self.count)))
+        own = self._sampled(self.centre)
+        return Linearization(exact.values - own.values, exact.by_state - own.by_state, exact.by_controls - own.by_controls)
+
+    def _missed(self, y: Array, delta: Array) -> Array:
+        return self._defect.values + self._defect.by_state @ y + self._defect.by_controls @ delta
+
+    def residual(self, y: Array, delta: Array) -> Array:
+        return self._sampled_residual(self.inputs(y, delta)) + self._missed(y, delta)[: self.size]
+
+    def jacobian(self, y: Array, delta: Array) -> Array:
+        return self._sampled_derivative(self.inputs(y, delta), {self.state: self.basis}) + self._defect.jacobian
+
+    def linearize(self, y: Array, delta: Array) -> Linearization:
+        with self.ledger.doing("reduced solves"):
+            own, defect = self._sampled(self.inputs(y, delta)), self._defect
+        return Linearization(
+            own.values + self._missed(y, delta), own.by_state + defect.by_state, own.by_controls + defect.by_controls
+        )
+
+    def solve(self, delta: Array, y: Array, tolerance: float, jacobian: Array | None = None) -> Array:
+        """Newton's method from `y`, to an absolute error in the state's norm. A Jacobian is kept while it serves."""
+        self.ledger.counts["reduced_solves"] += 1
+        with self.ledger.doing("reduced solves"):
+            residual, is_fresh, damping = self.residual(y, delta), False, 1.0
+            for _ in range(40):
+                if jacobian is None:
+                    jacobian, is_fresh = self.jacobian(y, delta), True
+                step = solve_reduced(jacobian, residual)
+                if np.linalg.norm(step) <= tolerance:
+                    return y - step
+                trial = self.residual(y - damping * step, delta)
+                contraction = np.linalg.norm(np.linalg.solve(jacobian, trial)) / np.linalg.norm(step)
+                if contraction < 1:
+                    y, residual, is_fresh, damping = y - damping * step, trial, False, 1.0
+                elif is_fresh:
+                    damping /= 2
+                    if damping < 0.1:
+                        break
+                if not (contraction < 0.4 or is_fresh):
+                    jacobian = None
+        raise SolveError("the reduced model's Newton method failed")
+
+    def with_adjoint(self, y: Array, delta: Array, adjoint: Array) -> Values:
+        return self.inputs(y, delta) | {self.patch.forms.adjoint: self.basis @ adjoint}
+
+    def curvature(self, y: Array, delta: Array, linear: Linearization, factors: Array, steps: Array) -> Array:
+        """`sums.curvature` between the columns of `steps`."""
+        inputs = self.with_adjoint(y, delta, linear.adjoints @ factors)
+        with self.ledger.doing("Hessian"):
+            directions = self.directions(linear.sensitivities @ steps, steps)
+            return total(self.comm, sums.curvature(self.patch, inputs, directions, factors, DIFFERENCE))

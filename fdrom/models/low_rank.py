@@ -1,0 +1,90 @@
+"""The reduced model for many controls: a Galerkin Hessian whose basis grows along the steps that are tried.
+
+Each control acts on its own cells, so no cell can be left out, and `eqp` is `rom` here. The gain is in linear
+solves: products need none, and the basis carries over from step to step.
+"""
+
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom.fem.system import System
+from fdrom.models.exact import MatrixFree
+from fdrom.models.full import DIFFERENCE, FullPoint
+from fdrom.models.scaling import Scaling
+from fdrom.optimize.protocol import Demand
+from fdrom.parallel import total
+from fdrom.reduction.basis import gram_schmidt
+
+LARGEST_BASIS = 120  # past this, the Hessian is too far from low rank, and products become exact
+
+
+class LowRankReducer:
+    def __init__(self, system: System, scaling: Scaling) -> None:
+        self.system, self.scaling = system, scaling
+        self.basis = np.zeros((system.layout.owned, 0))
+        self.is_exhausted = False
+
+    def forget(self, keep: int) -> None:
+        self.basis = self.basis[:, : 2 * keep]
+
+    def expand(self, point: FullPoint, demand: Demand) -> MatrixFree:
+        if self.is_exhausted:
+            return MatrixFree(point, demand.multipliers, self.scaling)
+        return LowRankLocal(self, point, demand.multipliers)
+
+
+class LowRankLocal(MatrixFree):
+    """Keeps, for each basis vector φ: J φ, the residual's control derivative against φ, and the Hessian times φ."""
+
+    def __init__(self, reducer: LowRankReducer, point: FullPoint, multipliers: Array) -> None:
+        super().__init__(point, multipliers, reducer.scaling)
+        self.reducer = reducer
+        self.tested, self.mixed = (np.zeros((0, len(point.x))) for _ in range(2))
+        self.images, self.bent = (np.zeros((len(point.u), 0)) for _ in range(2))
+        self._extend(point.adjoints)
+
+    def _extend(self, columns: Array) -> None:
+        system, point, reducer = self.system, self.point, self.reducer
+        columns = columns.copy()
+        columns[system.fixed] = 0.0
+        with system.ledger.doing("basis"):
+            basis = reducer.basis = gram_schmidt(system.mass.mat, system.jacobian.null.remove(columns), reducer.basis)[0]
+            new, length = basis[:, self.basis_size :], DIFFERENCE * self.scaling.length
+            tested, mixed, bent = [self.tested], [self.mixed], [self.bent]
+            for vector in new.T:
+                tested.append(-system.control_gradient(point.with_adjoint(vector), point.x, 0 * self.factors)[None])
+                moved = system.values(point.u + length * vector, point.x, self.adjoint)
+                mixed.append((system.control_gradient(moved, point.x, self.factors) - self.by_controls)[None] / length)
+                bent.append((system.state_gradient(moved, self.factors) - self.by_state)[:, None] / length)
+            system.jacobian.update(point.inputs)
+            self.tested, self.mixed, self.bent = np.vstack(tested), np.vstack(mixed), np.hstack(bent)
+            self.images = np.hstack([self.images, system.jacobian.apply(new)])
+            # The pseudo-inverse leaves out what a saddle point makes singular; `sharpen` then supplies it.
+            self.inverse = np.linalg.pinv(total(system.comm, basis.T @ self.images), 1e-11)
+            self.state_hessian = total(system.comm, basis.T @ self.bent)
+        self.basis_size = basis.shape[1]
+
+    def product(self, step: Array) -> Array:
+        if self.reducer.is_exhausted or not step.any():
+            return super().product(step)
+        system, point, length = self.system, self.point, DIFFERENCE * self.unit(step)
+        system.ledger.counts["reduced_solves"] += 1
+        with system.ledger.doing("reduced solves"):
+            x = point.x + length * step
+            u = point.u + length * system.lifting.apply(point.x, step[:, None])[:, 0] if system.lifting.is_active else point.u
+            direct = (system.control_gradient(system.values(u, x, self.adjoint), x, self.factors) - self.by_controls) / length
+            y = -self.inverse @ (self.tested @ step)
+            second = (self.state_hessian @ y + self.mixed @ step) @ self.inverse
+            return direct + y @ self.mixed - second @ self.tested + self.outer_product(step)
+
+    def sharpen(self, step: Array, tolerance: float) -> bool:
+        if self.reducer.is_exhausted or not step.any():
+            return False
+        exact, tangent, second = self.exact_product(step)
+        error = np.linalg.norm((exact - self.product(step)) / np.sqrt(self.scaling.metric))
+        if error <= max(tolerance, 1e-5 * np.linalg.norm(exact / np.sqrt(self.scaling.metric))):
+            return False
+        before = self.basis_size
+        self._extend(np.column_stack([tangent, second]))
+        self.reducer.is_exhausted = self.basis_size > LARGEST_BASIS or self.basis_size == before
+        return True

@@ -1,0 +1,188 @@
+"""Local models from the Galerkin projection: `eqp` on sampled cells, and `rom`, which is `eqp` with all weights one."""
+
+import logging
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom.errors import SolveError
+from fdrom.fem.patch import Patch
+from fdrom.fem.system import System
+from fdrom.models import rows
+from fdrom.models.exact import Frame, Predicting, dense_local
+from fdrom.models.full import FullPoint
+from fdrom.models.galerkin import Galerkin
+from fdrom.models.scaling import Scaling
+from fdrom.models.snapshots import Snapshots
+from fdrom.optimize.protocol import Demand, Estimate, Quadratic
+from fdrom.options import Options
+from fdrom.parallel import anywhere
+from fdrom.reduction.quadrature import train
+
+logger = logging.getLogger("fdrom")
+
+
+class Reducer:
+    """Keeps the snapshots and the sample from centre to centre.
+
+    `defect` is what the sample missed of the Hessian where it was trained, and is added back while it is in use.
+    """
+
+    def __init__(self, system: System, scaling: Scaling, options: Options, hyperreduce: bool) -> None:
+        self.system, self.scaling, self.options, self.hyperreduce = system, scaling, options, hyperreduce
+        self.snapshots = Snapshots(system, options.reduction)
+        self.patch, self.fraction = system.patch, 1.0
+        self.weights: Array | None = None
+        self.defect: Array | None = None
+
+    def forget(self, keep: int) -> None:
+        self.snapshots.forget(keep)
+
+    def expand(self, point: FullPoint, demand: Demand) -> Predicting:
+        try:
+            return ReducedLocal(self, point, demand)
+        except SolveError as error:
+            logger.debug("This step uses the full model, as %s.", error)
+            return dense_local(point, demand.multipliers, self.scaling, self.options)
+
+    def train(self, families: list[rows.Rows]) -> None:
+        system = self.system
+        shares, tolerances = np.hstack([f.shares for f in families]), np.concatenate([f.tolerances for f in families])
+        families.clear()
+        if anywhere(system.comm, not (np.isfinite(shares).all() and np.isfinite(tolerances).all())):
+            self.weights = np.ones(len(shares))
+        else:
+            self.weights = train(system.comm, shares, tolerances, self.weights)
+        self.patch = Patch(system.forms, system.patch.fixed, self.weights)
+        self.fraction = system.comm.allreduce(np.count_nonzero(self.weights)) / system.comm.allreduce(len(self.weights))
+        system.ledger.counts["trainings"] += 1
+
+
+class ReducedLocal(Predicting):
+    def __init__(self, reducer: Reducer, point: FullPoint, demand: Demand) -> None:
+        self.reducer, self.point, self.demand, self.options = reducer, point, demand, reducer.options.reduction
+        self.basis, self.linear = reducer.snapshots.project(point, demand)
+        self.basis_size, self.ledger = self.linear.size, point.system.ledger
+        self.frame = Frame(point, self._state(self.linear.sensitivities, np.eye(len(point.x))), reducer.scaling, reducer.options)
+        self.factors = point.mix(demand.multipliers) @ point.slopes
+        self.origin = (np.zeros(self.basis_size), np.zeros(len(point.x)))
+        self._untrained: tuple[list[rows.Rows], Array] | None = None
+        self._states: dict[bytes, tuple[Array, Estimate]] = {}
+        self._guide = (*self.origin, self.linear)
+        if reducer.hyperreduce and self.options.rows == "paper":
+            linear, curvature = self._as_in_the_paper()
+        else:
+            linear, curvature = self.linear, self._curvature()
+        self._lifting = self.frame.basis.T @ point.lifting_curvature(self.frame.basis, self.factors)
+        curvature[0] += self._lifting
+        self.quadratic = self.frame.quadratic(point, point.x, linear.integrals, linear.gradients, curvature, demand.multipliers)
+
+    @property
+    def sampled_fraction(self) -> float:  # type: ignore[override]
+        return self.reducer.fraction
+
+    @cached_property
+    def whole(self) -> Galerkin:
+        return Galerkin(self.point, self.basis, self.point.system.patch)
+
+    @cached_property
+    def sampled(self) -> Galerkin:
+        if not self.reducer.hyperreduce:
+            return self.whole
+        return Galerkin(self.point, self.basis, self.reducer.patch, None if self.options.rows == "paper" else self.linear)
+
+    def _state(self, y: Array, delta: Array) -> Array:
+        change = self.basis @ y
+        return change + self.point.forcing[0] @ delta if self.point.system.lifting.is_active else change
+
+    def _paper_rows(self) -> list[rows.Rows]:
+        return list(rows.paper_rows(self.point, self.whole, self.linear, self.demand, self.options.kappa).values())
+
+    def _as_in_the_paper(self) -> tuple:
+        """Train at every centre, and take the value, the gradient and the Hessian from the sampled cells."""
+        with self.ledger.doing("training"):
+            self.reducer.train(self._paper_rows())
+        y = self.sampled.solve(self.origin[1], self.origin[0], 1e-11 * (self.reducer.scaling.state_size or 1.0))
+        linear = self.sampled.linearize(y, self.origin[1])
+        return linear, self.sampled.curvature(y, self.origin[1], linear, self.factors, self.frame.basis)
+
+    def _curvature(self) -> Array:
+        reducer, steps = self.reducer, self.frame.basis
+        if not reducer.hyperreduce:
+            return self.whole.curvature(*self.origin, self.linear, self.factors, steps)
+        if reducer.defect is not None and self.options.rows == "curvature":
+            curvature = self.sampled.curvature(*self.origin, self.linear, self.factors, steps) + steps.T @ reducer.defect @ steps
+            if self._still_serves(curvature[0]):
+                return curvature
+            del self.sampled
+        with self.ledger.doing("training"):
+            family, exact = rows.curvature_rows(self.whole, self.linear, self.factors, steps, self.options.curvature_tolerance)
+            first_order = self._paper_rows() if self.options.rows == "both" else [rows.volume_row(self.whole, 0.05)]
+        # The weights wait for the first step, which tells where the nonlinear model will be used.
+        self._untrained = ([family, *first_order], exact.copy())
+        return exact
+
+    def _still_serves(self, hessian: Array) -> bool:
+        """Check the sampled Hessian against the whole mesh along a few directions."""
+        sizes = np.sqrt(rows.curvature_sizes(hessian))
+        probes = np.random.default_rng(0).standard_normal((len(sizes), 2)) / sizes[:, None]
+        probes[:, 0] = self.point.mix(self.demand.multipliers) @ self.point.slopes @ self.linear.gradients @ self.frame.basis
+        probes /= np.maximum(np.linalg.norm(probes, axis=0), 1e-300)
+        exact = self.whole.curvature(*self.origin, self.linear, self.factors, self.frame.basis @ probes)[0]
+        natural = np.linalg.norm(probes * sizes[:, None], axis=0) + 1e-300
+        error = np.abs((probes.T @ hessian @ probes - exact) / np.outer(natural, natural)).max()
+        logger.debug("The sampled curvature is off by %.2g.", error)
+        return bool(error <= self.options.retrain_above)
+
+    def _finish_training(self, delta: Array) -> None:
+        if self._untrained is None:
+            return
+        (families, exact), self._untrained, back = self._untrained, None, self.frame.back
+        with self.ledger.doing("training"):
+            families.append(rows.remainder_rows(self.whole, self.linear, delta, self.options.curvature_tolerance))
+            self.reducer.train(families)
+        sampled = self.sampled.curvature(*self.origin, self.linear, self.factors, self.frame.basis)
+        self.reducer.defect = back.T @ (exact - sampled) @ back
+
+    def _solve(self, x: Array) -> Array:
+        """The nonlinear reduced state at `x`, from the tangent at the latest reduced point."""
+        delta, (y, at, linear) = x - self.point.x, self._guide
+        self._finish_training(delta)
+        guess = y + linear.sensitivities @ (delta - at)
+        tolerance = 1e-3 * np.linalg.norm(guess) * min(1.0, np.linalg.norm(guess) / self.reducer.scaling.length)
+        return self.sampled.solve(delta, guess, max(tolerance, 1e-12 * self.reducer.scaling.state_size), linear.jacobian)
+
+    def estimate(self, x: Array) -> Estimate:
+        """From the nonlinear reduced state, unless the error indicator prefers the linear one."""
+        if x.tobytes() not in self._states:
+            self.point.system.check_mesh(x)
+            delta = x - self.point.x
+            candidates = [self.linear.sensitivities @ delta]
+            with suppress(SolveError):
+                candidates.append(self._solve(x))
+            judged = [(y, self.estimate_from(x, self.point.u + self._state(y, delta))) for y in candidates]
+            self._states[x.tobytes()] = min(judged, key=lambda pair: pair[1].indicator)
+        return self._states[x.tobytes()][1]
+
+    def predict(self, x: Array) -> Array:
+        self.estimate(x)
+        return self.point.u + self._state(self._states[x.tobytes()][0], x - self.point.x)
+
+    def recentre(self, x: Array, multipliers: Array) -> Quadratic | None:
+        delta, steps, estimate = x - self.point.x, self.frame.basis, self.estimate(x)
+        y = self._states[x.tobytes()][0]
+        try:
+            linear = self.sampled.linearize(y, delta)
+            factors = self.point.mix(multipliers) @ self.point.system.problem.outputs.expand(linear.integrals)[1]
+            curvature = self.sampled.curvature(y, delta, linear, factors, steps)
+            curvature[0] += self._lifting
+            if self.reducer.defect is not None:
+                curvature += steps.T @ self.reducer.defect @ steps
+            quadratic = self.frame.quadratic(self.point, x, linear.integrals, linear.gradients, curvature, multipliers)
+        except SolveError:
+            return None
+        self._guide = (y, delta, linear)
+        return replace(quadratic, values=estimate.values) if np.isfinite(quadratic.hessian).all() else None

@@ -1,0 +1,131 @@
+"""Natural sizes, measured at the starting point, that make the optimizers independent of units.
+
+Steps are measured by the change that they cause in the state. `length` is the state change of a natural step. The
+objective and each constraint are divided by how much they change over such a step.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom.models.full import DIFFERENCE, FullPoint
+from fdrom.optimize.protocol import Limits
+from fdrom.optimize.qp import whitening
+from fdrom.options import Options
+from fdrom.parallel import total
+
+# Shares of the metric's diagonal added to it, for combinations of controls that the state hardly feels.
+STEP_FLOOR, OPTIMALITY_FLOOR = 1e-6, 1e-4
+
+
+@dataclass
+class Scaling:
+    """`metric` and `floor` are in units of `length`; with many controls the metric is a diagonal."""
+
+    scales: Array
+    metric: Array
+    floor: Array
+    reach: Array
+    length: float
+    state_size: float
+    radius: float
+    strictness: float = 1.0
+
+    def step_metric(self, gram: Array) -> Array:
+        """The trust region's metric, from the Gram matrix of the present sensitivities."""
+        gram = gram / self.length**2
+        return gram + np.diag(np.maximum(self.floor, STEP_FLOOR * np.diag(gram)))
+
+    def optimality_metric(self) -> Array:
+        return self.metric if self.metric.ndim == 1 else self.metric + OPTIMALITY_FLOOR * np.diag(np.diag(self.metric))
+
+
+def gram(point: FullPoint, states: Array) -> Array:
+    return total(point.system.comm, states.T @ point.system.mass.apply(states))
+
+
+def state_norm(point: FullPoint, state: Array) -> float:
+    return float(np.sqrt(gram(point, state[:, None])[0, 0]))
+
+
+def measure(point: FullPoint, limits: Limits, options: Options) -> Scaling:
+    """`limits` are in the user's units, as are the point's values so far."""
+    count, dense, size = len(point.x), len(point.x) <= options.dense_limit, state_norm(point, point.u)
+    if not options.scale:
+        ones = np.ones(count)
+        return Scaling(np.ones(len(point.outputs)), np.diag(ones) if dense else ones, 1e-12 * ones, ones, 1.0, size, 1.0)
+    metric, floor, reach = _dense_metric(point, limits, size) if dense else _diagonal_metric(point, limits, size)
+    scaling = Scaling(np.ones(0), metric, floor, reach, 1.0, size, 1.0)
+    metric = scaling.optimality_metric()
+    basis = whitening(metric) if dense else None
+    ascents = point.gradients / metric if basis is None else point.gradients @ basis @ basis.T
+    slopes = np.sqrt(np.einsum("ij,ij->i", ascents, point.gradients))
+
+    excess = np.abs(limits.excess(point.outputs))
+    guess = size or (abs(point.outputs[0]) / slopes[0] if point.outputs[0] and slopes[0] else 1.0)
+    direction = ascents[0] / slopes[0] if slopes[0] else reach / np.sqrt(count if dense else 1)
+    bend = abs(curvature_along(point, guess * direction, np.zeros(len(excess)))[0]) / guess**2
+    # The natural step: to the minimum along the gradient if that is near, and far enough to meet the constraints.
+    newton = slopes[0] / bend if bend * 1e6 * guess > slopes[0] else guess
+    largest = max(size, min(newton, 2 * abs(point.outputs[0]) / slopes[0] or newton) if slopes[0] else 0.0)
+    to_feasible = np.divide(excess, slopes[1:], out=np.zeros_like(excess), where=slopes[1:] > 0).max(initial=0.0)
+    length = max(min(newton, largest), min(to_feasible, 10 * largest or np.inf), 1e-3 * size) or 1.0
+
+    values = point.outputs[1:]
+    to_bound = np.minimum(np.abs(values - limits.floor), np.abs(values - limits.ceiling))
+    changes = np.maximum.reduce([slopes[1:] * length, np.where(np.isfinite(to_bound), to_bound, 0), 1e-4 * np.abs(values)])
+    scales = np.r_[max(slopes[0], bend * min(length, 1e-3 * size or length)) * length or abs(point.outputs[0]), changes]
+    radius = float(np.clip(largest / length, 1, 10)) if dense and size else 10.0
+    return Scaling(np.where(scales > 0, scales, 1.0), scaling.metric / length**2, floor / length**2, reach * length,
+                   length, size, radius)  # fmt: skip
+
+
+def curvature_along(point: FullPoint, step: Array, multipliers: Array) -> tuple[float, Array]:
+    """The Lagrangian's second derivative along a step of natural size, and the change of state that goes with it."""
+    steps, mix = step[:, None], point.mix(multipliers)
+    known = "sensitivities" in vars(point)
+    states = point.sensitivities @ steps if known else point.tangents(steps, 1e-4)[0]
+    factors, changes = mix @ point.slopes, point.integral_gradients @ step
+    bend = point.curvature(states, steps, factors, DIFFERENCE)[0, 0, 0] + step @ point.lifting_curvature(steps, factors)[:, 0]
+    bend += changes @ np.tensordot(mix, point.bends, 1) @ changes
+    return float(bend) if np.isfinite(bend) else 0.0, states[:, 0]
+
+
+def _spans(point: FullPoint, limits: Limits) -> Array:
+    """A plausible range for each control: its bounds, else its value, else what would cancel the objective."""
+    spans = np.where(np.isfinite(limits.upper - limits.lower), limits.upper - limits.lower, 0.0)
+    slopes = np.abs(point.gradients[0])
+    cancelling = np.divide(abs(point.outputs[0]), slopes, out=np.zeros_like(slopes), where=slopes > 0)
+    for fallback in (np.abs(point.x), cancelling, 1.0):
+        spans = np.where(spans > 0, spans, fallback)
+    return spans
+
+
+def _filled(effects: Array, spans: Array, size: float) -> tuple[Array, Array]:
+    """The state change per unit of each control, made up from its span where there is none; and which are felt."""
+    felt = effects * spans > 1e-10 * size
+    return np.where(felt, effects, (size or np.max(effects * spans) or 1.0) / spans), felt
+
+
+def _dense_metric(point: FullPoint, limits: Limits, size: float) -> tuple[Array, Array, Array]:
+    matrix = gram(point, point.sensitivities)
+    effects, felt = _filled(np.sqrt(np.diag(matrix)), _spans(point, limits), size)
+    floor = np.where(felt, STEP_FLOOR, 1.0) * effects**2
+    return matrix + np.diag(floor), floor, 1 / effects
+
+
+def _diagonal_metric(point: FullPoint, limits: Limits, size: float) -> tuple[Array, Array, Array]:
+    """Each control's L² norm, weighted by its effect on the state along the gradient."""
+    system, count = point.system, len(point.x)
+    masses = np.concatenate([group.masses(system.patch) for group in system.controls.groups])
+    steps, spans = np.zeros((count, len(system.controls.groups))), []
+    for column, group in enumerate(system.controls.groups):
+        masses[group.at] /= masses[group.at].sum()
+        ascent = point.gradients[0, group.at] / masses[group.at] if point.gradients[0, group.at].any() else 1.0
+        steps[group.at, column] = ascent / np.sqrt(np.sum(masses[group.at] * ascent**2))
+        spans.append(np.median(_spans(point, limits)[group.at]))
+    states = point.tangents(steps, 1e-3)[0]
+    effects, _ = _filled(np.sqrt(total(system.comm, np.einsum("ij,ij->j", states, system.mass.apply(states)))), np.array(spans), size)
+    per_entry = np.repeat(effects, [group.control.size for group in system.controls.groups])
+    return masses * per_entry**2, np.zeros(count), 1 / per_entry

@@ -1,0 +1,1 @@
+"""The optimizers. They know only the model protocol, NumPy and SciPy."""

@@ -1,0 +1,21 @@
+"""Convex stand-ins for an indefinite Hessian. Far from the optimum, negative curvature leads to ruinous steps."""
+
+import numpy as np
+
+from fdrom.arrays import Array
+
+
+def is_convex(hessian: Array) -> bool:
+    """Whether no eigenvalue is negative beyond the noise of a differenced Hessian."""
+    eigenvalues = np.linalg.eigvalsh(hessian)
+    return bool(eigenvalues.min(initial=0.0) >= -1e-8 * min(np.abs(eigenvalues).max(initial=0.0), 1e3))
+
+
+def convex_stand_in(hessian: Array, gauss_newton: Array | None) -> Array:
+    """The Gauss-Newton Hessian if it is convex and of a like size; else the Hessian with its signs flipped."""
+    eigenvalues, vectors = np.linalg.eigh(hessian)
+    if gauss_newton is not None:
+        least = np.linalg.eigvalsh(gauss_newton)[0]
+        if least > 1e-2 * np.abs(eigenvalues).min() and least > 0:
+            return gauss_newton
+    return (vectors * np.abs(eigenvalues)) @ vectors.T

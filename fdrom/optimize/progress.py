@@ -1,0 +1,129 @@
+"""The state that every method shares, and the one judge of when to stop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom.errors import SolveError
+from fdrom.optimize.criticality import criticality, violation_slope
+from fdrom.optimize.protocol import Local, Model, Point
+from fdrom.options import Options
+
+
+class Stop(Exception):  # noqa: N818
+    """Ends an optimization. `status` is what the result will say."""
+
+    def __init__(self, status: str) -> None:
+        super().__init__(status)
+        self.status = status
+
+
+@dataclass
+class Memory:
+    """What an optimizer carries from step to step, and so what a checkpoint keeps of it."""
+
+    radius: float
+    iteration: int = 0
+    major: int = 0
+    penalty: float = 0.0
+    estimates: list[float] = field(default_factory=list)
+    optimality_goal: float = 0.0
+    violation_goal: float = 0.0
+
+
+class Progress:
+    """`observe` is told of each step: whether it was accepted, and the model that proposed it."""
+
+    def __init__(
+        self, model: Model, point: Point, options: Options, memory: Memory,
+        observe: Callable[["Progress", bool, Local | None], None] = lambda *_: None,
+    ) -> None:  # fmt: skip
+        self.model, self.options, self.memory, self.observe = model, options, memory, observe
+        self.point, self.optimality, self.multipliers = point, np.inf, np.zeros(len(model.limits.floor))
+        self.failure = ""
+        self._best, self._idle = np.inf, 0
+
+    @property
+    def violation(self) -> float:
+        return float(np.abs(self.model.limits.excess(self.point.values)).max(initial=0.0))
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.violation <= self.options.violation_tolerance
+
+    @property
+    def has_converged(self) -> bool:
+        return self.is_feasible and self.optimality <= self.options.optimality_tolerance
+
+    @property
+    def noise(self) -> float:
+        """The uncertainty of a scaled value. Changes below it cannot be told from zero."""
+        return 1e-11 / self.model.strictness + 1e-13 * abs(float(self.point.values[0]))
+
+    def begin(self, record: bool = True) -> None:
+        """Judge the starting point. Even if it is stationary, the run goes on: it may be a saddle or a maximum."""
+        self._measure()
+        if record:
+            self.observe(self, True, None)
+        if self.memory.iteration >= self.options.max_iterations:
+            raise Stop("iteration limit")
+
+    def attempt(self, x: Array, local: Local | None) -> Point | None:
+        """A full solve; None if it fails, which rejects the step."""
+        try:
+            return self.model.evaluate(x, local)
+        except SolveError as error:
+            self.failure = str(error)
+            return None
+
+    def step(self, trial: Point | None, local: Local | None = None, hint: Array | None = None) -> bool:
+        """Record a step to `trial`, or a rejection if it is None. Says whether it was taken. Raises `Stop` at the end."""
+        try:
+            accepted = trial is not None and bool(np.isfinite(trial.gradients).all())
+        except SolveError as error:
+            accepted, self.failure = False, str(error)
+        if accepted:
+            assert trial is not None
+            self.point, self.failure = trial, ""
+            self._measure(hint)
+        self.memory.iteration += 1
+        self.observe(self, accepted, local)
+        self.check_limits()
+        return accepted
+
+    def check_limits(self) -> None:
+        if self.has_converged:
+            raise Stop("converged")
+        if self.memory.iteration >= self.options.max_iterations:
+            raise Stop("iteration limit")
+
+    def watch_for_stall(self, predicted: float) -> None:
+        """Stop after many steps in a row that promise only noise and bring the tolerances no nearer."""
+        distance = max(self.optimality / self.options.optimality_tolerance,
+                       self.violation / self.options.violation_tolerance)  # fmt: skip
+        self._idle = self._idle + 1 if predicted <= self.noise and distance > 0.7 * self._best else 0
+        self._best = min(self._best, distance)
+        if self._idle >= 6:
+            self.give_up()
+
+    def is_stuck_outside(self, slope: float) -> bool:
+        """Whether the constraints are violated, and no direction lowers the violation faster than `slope`."""
+        point = self.point
+        return not self.is_feasible and (
+            violation_slope(point.x, point.values, point.gradients, self.model.limits, self.model.metric) <= slope
+        )
+
+    def give_up(self) -> NoReturn:
+        raise Stop("converged" if self.has_converged else "infeasible" if self.is_stuck_outside(1e-2) else "stalled")
+
+    def _measure(self, hint: Array | None = None) -> None:
+        for confirmed in (False, True):
+            point, model = self.point, self.model
+            length, self.multipliers = criticality(point.x, point.values, point.gradients, model.limits, model.metric, hint)
+            self.optimality = length * model.strictness
+            if confirmed or not self.has_converged:
+                return
+            self.point = model.confirm(point, self.multipliers)

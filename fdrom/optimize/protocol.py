@@ -1,0 +1,126 @@
+"""What the optimizers know of a problem.
+
+`values` are the scaled objective followed by the scaled constraints, and `gradients` has a row for each.
+The Lagrangian is objective + multipliers · constraints.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from fdrom.arrays import Array
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Bounds on the controls (`lower`, `upper`) and on the constraints' values (`floor`, `ceiling`)."""
+
+    lower: Array
+    upper: Array
+    floor: Array
+    ceiling: Array
+
+    def excess(self, values: Array) -> Array:
+        """How far each constraint is above its ceiling (positive) or below its floor (negative)."""
+        return values[1:] - np.clip(values[1:], self.floor, self.ceiling)
+
+    def infeasibility(self, values: Array) -> float:
+        return float(np.linalg.norm(self.excess(values)))
+
+    def clip(self, x: Array) -> Array:
+        return np.clip(x, self.lower, self.upper)
+
+
+class Point(Protocol):
+    """The full model, solved at `x`."""
+
+    @property
+    def x(self) -> Array: ...
+
+    @property
+    def values(self) -> Array: ...
+
+    @property
+    def gradients(self) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """A second-order model about `x`.
+
+    With few controls, `hessian` (the Lagrangian's) and `metric` are matrices. With many, `hessian` multiplies a vector
+    and `metric` is a diagonal. `reach` is the half-width of a box of radius one.
+    """
+
+    x: Array
+    values: Array
+    gradients: Array
+    hessian: Array | Callable[[Array], Array]
+    metric: Array
+    reach: Array
+    gauss_newton: Array | None = None
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What a model is built for. The augmented Lagrangian also gives the paper's θ, τ and min(‖χ‖, Δ)."""
+
+    multipliers: Array
+    estimates: Array | None = None
+    penalty: float = 1.0
+    accuracy: float = 1.0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Values without a full solve. `indicator` is the PDE's residual there, over what an unchanged state would leave."""
+
+    values: Array
+    indicator: float
+
+
+class Local:
+    """The model around one point. This base offers the quadratic alone."""
+
+    basis_size = 0
+    sampled_fraction = 1.0
+
+    def __init__(self, quadratic: Quadratic) -> None:
+        self.quadratic = quadratic
+
+    def estimate(self, x: Array) -> Estimate | None:
+        """Better values than the quadratic's, if there are any. Raises `SolveError` where `x` is unusable."""
+        return None
+
+    def recentre(self, x: Array, multipliers: Array) -> Quadratic | None:
+        """The quadratic of a nonlinear reduced model about `x`, if there is one."""
+        return None
+
+    def sharpen(self, step: Array, tolerance: float) -> bool:
+        """Improve the Hessian if its product with `step` is off by more than `tolerance`; say whether it was."""
+        return False
+
+
+class Model(Protocol):
+    limits: Limits
+
+    @property
+    def metric(self) -> Array:
+        """The fixed matrix, or diagonal, in which optimality is measured."""
+
+    @property
+    def strictness(self) -> float:
+        """The factor from a projected gradient's length to the reported optimality."""
+
+    def evaluate(self, x: Array, local: Local | None = None) -> Point:
+        """A full solve, started from the prediction of `local`. Raises `SolveError`."""
+
+    def expand(self, point: Point, demand: Demand) -> Local: ...
+
+    def confirm(self, point: Point, multipliers: Array) -> Point:
+        """Called where the tolerances seem met: the point to full accuracy. May raise `strictness`."""
+
+    def forget(self, keep: int) -> None:
+        """Drop all but the latest snapshots."""

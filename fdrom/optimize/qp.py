@@ -1,0 +1,57 @@
+"""Small strictly convex quadratic programs, as least-distance problems for SciPy's NNLS (Lawson and Hanson)."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from fdrom.arrays import Array
+
+SLACK = 1e-12  # relative room on every row, so that redundant equalities stay consistent under round-off
+
+
+def solve_qp(curvatures: Array, gradient: Array, rows: Array, low: Array, high: Array) -> tuple[Array, Array] | None:
+    """Minimize gradient · p + ½ Σ curvatureᵢ pᵢ² subject to low ≤ rows p ≤ high.
+
+    Returns p and the rows' multipliers (positive at `high`), or None if no p meets the rows.
+    """
+    roots = np.sqrt(curvatures)
+    free = -gradient / curvatures
+    at_free = rows @ free
+    if ((at_free >= low) & (at_free <= high)).all():
+        return free, np.zeros(len(rows))
+    sizes = np.linalg.norm(rows / roots, axis=1)
+    if ((sizes == 0) & ((low > SLACK) | (high < -SLACK))).any():
+        return None
+    lows, highs = (np.flatnonzero(np.isfinite(bound) & (sizes > 0)) for bound in (low, high))
+    index, sign = np.r_[lows, highs], np.r_[np.ones(len(lows)), -np.ones(len(highs))]
+    bounds = np.r_[low[lows], high[highs]]
+    # In w = roots · (p − free), the problem is the shortest w with normals · w ≥ gaps.
+    normals = (sign / sizes[index])[:, None] * rows[index] / roots
+    gaps = sign * (bounds - at_free[index]) / sizes[index]
+    unit = gaps.max(initial=0.0)
+    if unit <= 0:
+        return free, np.zeros(len(rows))
+    gaps = np.maximum(gaps - SLACK * (unit + np.linalg.norm(roots * free)), -1e8 * unit) / unit
+    target = np.r_[np.zeros(len(free)), 1.0]
+    try:
+        weights, distance = nnls(np.vstack([normals.T, gaps]), target, maxiter=50 * (len(index) + 1))
+    except RuntimeError:
+        return None
+    if distance < 1e-7:
+        return None
+    weights *= unit / distance**2
+    multipliers = np.bincount(index, -sign * weights / sizes[index], len(rows))
+    step = free + normals.T @ weights / roots
+    # The step is a difference of large terms when curvatures are small, so put it back on its active rows.
+    active = weights > 0
+    if active.any():
+        miss = (bounds[active] - rows[index[active]] @ step) * (sign / sizes[index])[active]
+        step = step + np.linalg.lstsq(normals[active], miss, rcond=1e-12)[0] / roots
+    reached, room = rows @ step, 1e-6 * (np.linalg.norm(rows, axis=1) * np.linalg.norm(step) + sizes * unit)
+    return (step, multipliers) if ((reached >= low - room - SLACK) & (reached <= high + room + SLACK)).all() else None
+
+
+def whitening(metric: Array) -> Array:
+    """W with Wᵀ · metric · W = I. Its columns are the metric's eigenvectors once units are divided out."""
+    scale = 1 / np.sqrt(np.diag(metric))
+    eigenvalues, vectors = np.linalg.eigh(scale[:, None] * metric * scale)
+    return scale[:, None] * vectors / np.sqrt(np.maximum(eigenvalues, 1e-14))

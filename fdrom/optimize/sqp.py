@@ -1,0 +1,125 @@
+"""Trust-region SQP with the exact penalty objective + penalty · ‖violation‖₂ as its merit function."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom.optimize.penalized import Step
+from fdrom.optimize.progress import Progress, Stop
+from fdrom.optimize.protocol import Demand, Limits, Local
+from fdrom.optimize.subproblem import constrained_step
+from fdrom.optimize.trust_region import Proposal, Unusable, estimate_at, forcing, look_ahead, try_step
+
+TRUSTED_INDICATOR = 0.5  # beyond this, the reduced state is too poor to steer by
+FREE_ITERATIONS = 10  # the penalty may fall only this long, so that the merit function is fixed in the end
+
+
+def run(progress: Progress) -> None:
+    local, stuck = None, 0
+    while True:
+        before = progress.violation
+        local = local or progress.model.expand(progress.point, Demand(progress.multipliers))
+        proposal = look_ahead(progress, partial(_propose, progress, local))
+        if progress.has_converged and proposal.predicted <= 1e3 * proposal.noise:
+            raise Stop("converged")
+        if try_step(progress, local, _advance(progress, local, proposal)):
+            local = None
+        stuck = stuck + 1 if progress.violation > 0.999 * before and progress.is_stuck_outside(1e-3) else 0
+        if stuck >= 3:
+            raise Stop("infeasible")
+
+
+@dataclass(frozen=True)
+class _Merit:
+    limits: Limits
+    penalty: float
+
+    def __call__(self, values: Array) -> float:
+        return float(values[0]) + self.penalty * self.limits.infeasibility(values)
+
+
+def _step(progress: Progress, local: Local, radius: float, start: Array | None = None) -> Step:
+    convexify = progress.options.trust_region.convexify
+    return constrained_step(local, progress.model.limits, radius, progress.multipliers, forcing(progress), convexify, start)
+
+
+def _merit_for(progress: Progress, values: Array, step: Step) -> _Merit:
+    """Raise the penalty only as far as the multipliers, and this step's gain in feasibility, require."""
+    limits, memory = progress.model.limits, progress.memory
+    gain = limits.infeasibility(values) - limits.infeasibility(step.values)
+    needed = max(1e-6, 1.5 * float(np.linalg.norm(progress.multipliers)))
+    if gain > 1e-14:
+        needed = max(needed, 2 * (step.values[0] - values[0]) / gain)
+    memory.penalty = max(needed, memory.penalty / 3 if memory.iteration < FREE_ITERATIONS else memory.penalty)
+    return _Merit(limits, memory.penalty)
+
+
+def _propose(progress: Progress, local: Local, radius: float) -> Proposal:
+    model, limits = local.quadratic, progress.model.limits
+    step = _step(progress, local, radius)
+    merit = _merit_for(progress, model.values, step)
+    x = limits.clip(model.x + step.change)
+    predicted, noise = merit(model.values) - merit(step.values), progress.noise * (1 + merit.penalty)
+    return _corrected(progress, local, local, Proposal(x, step, merit, predicted, noise, estimate_at(progress, local, x, step)), radius)
+
+
+def _corrected(progress: Progress, local: Local, around: Local, proposal: Proposal, radius: float) -> Proposal:
+    """The second-order correction: step again, with the constraints shifted by the curvature that the step met."""
+    model, estimate, step = around.quadratic, proposal.estimate, proposal.step
+    if estimate is None or not np.isfinite(estimate.values).all():
+        return proposal
+    bend = np.r_[0.0, (estimate.values - step.values)[1:]]
+    matters = (step.multipliers != 0) | (progress.model.limits.excess(estimate.values) != 0)
+    if not (np.abs(bend[1:][matters]) > 0.1 * progress.options.violation_tolerance).any():
+        return proposal
+    around.quadratic = replace(model, values=model.values + bend)
+    try:
+        corrected = _step(progress, around, radius, step.change)
+        x = progress.model.limits.clip(model.x + corrected.change)
+        better = estimate_at(progress, local, x, corrected)
+    except Unusable:
+        return proposal
+    finally:
+        around.quadratic = model
+    assert better is not None
+    improves = proposal.merit(better.values) < proposal.merit(estimate.values)
+    return replace(proposal, x=x, estimate=better) if improves else proposal
+
+
+def _advance(progress: Progress, local: Local, proposal: Proposal) -> Proposal:
+    """Go on from the step on the nonlinear reduced model, while its estimates improve and can be trusted.
+
+    The full model still judges the result against the first step's promise, so convergence does not rest on this.
+    """
+    centre, radius, multipliers = local.quadratic, progress.memory.radius, proposal.step.multipliers
+    for _ in range(progress.options.reduction.steps):
+        estimate = proposal.estimate
+        if estimate is None or estimate.indicator > TRUSTED_INDICATOR or proposal.predicted < 1e4 * proposal.noise:
+            break
+        model = local.recentre(proposal.x, multipliers)
+        if model is None:
+            break
+        around = Local(model)
+        step = _step(progress, around, radius)
+        x = progress.model.limits.clip(model.x + step.change)
+        promised = proposal.merit(model.values) - proposal.merit(step.values)
+        # A gain smaller than the estimate's own error is not worth chasing.
+        if promised < estimate.indicator**2 * 1e-2 * proposal.predicted:
+            break
+        try:
+            further = replace(proposal, x=x, step=step, estimate=estimate_at(progress, local, x, step))
+        except Unusable:
+            radius = step.length / 2
+            continue
+        further = _corrected(progress, local, around, further, radius)
+        assert further.estimate is not None
+        moved = further.x - centre.x
+        gained = proposal.merit(estimate.values) - proposal.merit(further.estimate.values)
+        near = moved @ centre.metric @ moved <= (3 * progress.memory.radius) ** 2
+        if gained > 0.1 * promised and near and further.estimate.indicator <= TRUSTED_INDICATOR:
+            proposal, multipliers = replace(proposal, x=further.x, estimate=further.estimate), step.multipliers
+        else:
+            radius = step.length / 3
+    return proposal

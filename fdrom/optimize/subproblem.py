@@ -1,0 +1,170 @@
+"""The SQP step: the quadratic model, minimized over the linearized constraints, the bounds and the trust region.
+
+Where the region cannot meet the linearized constraints, they are relaxed to the best that a normal step within
+80 % of it attains (Byrd and Omojokun).
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import null_space
+
+from fdrom.arrays import Array
+from fdrom.optimize.curvature import convex_stand_in, is_convex
+from fdrom.optimize.penalized import Augmented, Step, penalized_step
+from fdrom.optimize.protocol import Limits, Local, Quadratic
+from fdrom.optimize.qp import solve_qp, whitening
+
+NORMAL_SHARE = 0.8
+Solution = tuple[Array, Array]  # a whitened step, and the multipliers of the constraints and then of the bounds
+
+
+def constrained_step(
+    local: Local, limits: Limits, radius: float, multipliers: Array, tolerance: float, convexify: bool = True,
+    start: Array | None = None,
+) -> Step:  # fmt: skip
+    if callable(local.quadratic.hessian):
+        return _matrix_free(local, limits, radius, multipliers, tolerance, start)
+    return _Dense(local.quadratic, limits, radius).solve(convexify)
+
+
+def _matrix_free(
+    local: Local, limits: Limits, radius: float, multipliers: Array, tolerance: float, start: Array | None
+) -> Step:
+    """The method of multipliers, run on the model."""
+    model = local.quadratic
+    if limits.infeasibility(model.values) > 0:
+        gradients = np.vstack([np.zeros_like(model.x), model.gradients[1:]])
+        plain = Local(replace(model, gradients=gradients, hessian=np.zeros_like))
+        distance = Augmented(limits, np.zeros_like(multipliers), 1.0)
+        reached = penalized_step(plain, distance, NORMAL_SHARE * radius, 1e-8 * limits.infeasibility(model.values)).values
+        limits = replace(limits, floor=np.minimum(limits.floor, reached[1:]), ceiling=np.maximum(limits.ceiling, reached[1:]))
+    penalty = 1e3
+    for _ in range(8):
+        merit = Augmented(limits, multipliers, penalty)
+        step = penalized_step(local, merit, radius, tolerance, start=start)
+        if np.linalg.norm(merit.gap(step.values)) <= 1e-3 * tolerance:
+            break
+        multipliers, start, penalty = step.multipliers, step.change, min(10 * penalty, 1e6)
+    return step
+
+
+class _Dense:
+    """In whitened controls, where the trust region is a ball. The rows are the constraints, then the bounds."""
+
+    def __init__(self, model: Quadratic, limits: Limits, radius: float) -> None:
+        assert not callable(model.hessian)
+        self.model, self.radius, self.count = model, radius, len(limits.floor)
+        self.basis = basis = whitening(model.metric)
+        self.gradient, self.hessian = model.gradients[0] @ basis, basis.T @ model.hessian @ basis
+        self.rows = np.vstack([model.gradients[1:] @ basis, basis])
+        self.low = np.r_[limits.floor - model.values[1:], limits.lower - model.x]
+        self.high = np.r_[limits.ceiling - model.values[1:], limits.upper - model.x]
+        span = 2 * radius * np.linalg.norm(self.rows, axis=1)
+        self.low[self.low < -span], self.high[self.high > span] = -np.inf, np.inf
+        self.normal = self._normal_step()
+        reached = self.rows @ self.normal
+        self.low, self.high = np.minimum(self.low, reached), np.maximum(self.high, reached)
+
+    def _normal_step(self) -> Array:
+        size, room = len(self.gradient), NORMAL_SHARE * self.radius
+        exact = solve_qp(np.ones(size), np.zeros(size), self.rows, self.low, self.high)
+        if exact is not None and np.linalg.norm(exact[0]) <= room:
+            return exact[0]
+        # Least squares on the violation, damped until the step fits.
+        rows = np.hstack([self.rows, np.eye(len(self.rows), self.count)])
+        excess = np.clip(0.0, self.low, self.high)[: self.count]
+        most = np.linalg.norm(self.rows[: self.count]) * np.linalg.norm(excess) / room
+
+        def damped(shift: float) -> Solution | None:
+            curvatures = np.r_[np.full(size, shift), np.ones(self.count)]
+            solution = solve_qp(curvatures, np.zeros(size + self.count), rows, self.low, self.high)
+            return solution and (solution[0][:size], solution[1])
+
+        solution = _fit(damped, 1e-9 * most, most, room) if most > 0 else None
+        return np.zeros(size) if solution is None else solution[0]
+
+    def _minimize(self, hessian: Array, gradient: Array, low: Array, high: Array) -> Solution | None:
+        eigenvalues, vectors = np.linalg.eigh(hessian)
+        rows, rotated = self.rows @ vectors, gradient @ vectors
+        natural = max(np.linalg.norm(gradient) / self.radius, 1e-30)
+
+        def shifted(shift: float) -> Solution | None:
+            solution = solve_qp(eigenvalues - min(eigenvalues[0], 0.0) + shift, rotated, rows, low, high)
+            return solution and (vectors @ solution[0], solution[1])
+
+        least = max(1e-7 * natural - max(eigenvalues[0], 0.0), 1e-14 * natural)
+        return _fit(shifted, least, 10 * natural, self.radius)
+
+    def solve(self, convexify: bool) -> Step:
+        hessian, convex = self.hessian, is_convex(self.hessian)
+        if convexify and not convex:
+            alternative = self.model.gauss_newton
+            hessian = convex_stand_in(hessian, None if alternative is None else self.basis.T @ alternative @ self.basis)
+        solution = self._minimize(hessian, self.gradient, self.low, self.high)
+        step, multipliers = solution or (self.normal, np.zeros(len(self.rows)))
+        if not convex and (exact := self._on_active_rows(step, multipliers, hessian)) is not None:
+            hessian, (step, multipliers) = self.hessian, exact
+        change = self.basis @ step
+        values = self.model.values + self.model.gradients @ change
+        values[0] += step @ hessian @ step / 2
+        return Step(change, float(np.linalg.norm(step)), values, multipliers[: self.count])
+
+    def _on_active_rows(self, step: Array, multipliers: Array, stand_in: Array) -> Solution | None:
+        """A step for the true Hessian, which at a minimum need be convex only along the active rows."""
+        active = (multipliers != 0) | (self.low == self.high)
+        rows = self.rows[active & self.rows.any(axis=1)]
+        tangents = null_space(rows / np.linalg.norm(rows, axis=1)[:, None]) if len(rows) else np.eye(len(step))
+        reduced = tangents.T @ self.hessian @ tangents
+        if not is_convex(reduced):
+            return self._along_negative_curvature(step, multipliers, stand_in, tangents @ np.linalg.eigh(reduced)[1][:, 0])
+        along, reached = tangents @ tangents.T, self.rows @ step
+        hessian = along @ self.hessian @ along + np.eye(len(step)) - along
+        gradient = along @ (self.gradient + self.hessian @ (step - along @ step))
+        solution = self._minimize(hessian, gradient, np.where(active, reached, self.low), np.where(active, reached, self.high))
+        if solution is None:
+            return None
+        step, binding = solution[0], active | (solution[1] != 0)
+        multipliers = np.zeros(len(self.rows))
+        multipliers[binding] = np.linalg.lstsq(self.rows[binding].T, -self.gradient - self.hessian @ step)[0]
+        return (step, multipliers) if self._value(step, self.hessian) <= max(self._value(self.normal, self.hessian), 0) else None
+
+    def _value(self, step: Array, hessian: Array) -> float:
+        return float(step @ (self.gradient + hessian @ step / 2))
+
+    def _along_negative_curvature(self, step: Array, multipliers: Array, stand_in: Array, down: Array) -> Solution | None:
+        """Leave a saddle: taken only where the convex model has next to nothing left to offer."""
+        if np.linalg.norm(step) > 1e-2 * self.radius:
+            return None
+        candidates, reached = [], self.rows @ step
+        for direction in (down, -down):
+            rates = self.rows @ direction
+            moving = np.abs(rates) > 1e-10 * np.linalg.norm(self.rows, axis=1)
+            room = (np.where(rates > 0, self.high, self.low) - reached)[moving] / rates[moving]
+            candidates.append(step + max(0.0, room.min(initial=0.99 * self.radius)) * direction)
+        best = min(candidates, key=lambda candidate: self._value(candidate, self.hessian))
+        gain = -self._value(best, self.hessian)
+        return (best, multipliers) if gain > max(100 * abs(self._value(step, stand_in)), 1e-8) else None
+
+
+def _fit(solve: Callable[[float], Solution | None], least: float, most: float, radius: float) -> Solution | None:
+    """The solution at the least shift whose step fits in the radius, to a few percent. Steps shorten as it grows."""
+    inside = solve(least)
+    if inside is not None and np.linalg.norm(inside[0]) <= radius:
+        return inside
+    for _ in range(30):
+        inside = solve(most)
+        if inside is not None and np.linalg.norm(inside[0]) <= radius:
+            break
+        least, most = most, 10 * most
+    else:
+        return None
+    while np.linalg.norm(inside[0]) < 0.95 * radius and most > 1.01 * least:
+        middle = np.sqrt(least * most)
+        solution = solve(middle)
+        if solution is not None and np.linalg.norm(solution[0]) <= radius:
+            inside, most = solution, middle
+        else:
+            least = middle
+    return inside

@@ -1,0 +1,103 @@
+"""What the two trust-region methods share: proposing a step, trying it, and the radius."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom.errors import SolveError
+from fdrom.optimize.penalized import Step
+from fdrom.optimize.progress import Progress
+from fdrom.optimize.protocol import Estimate, Local
+
+Merit = Callable[[Array], float]
+SMALLEST_RADIUS = 1e-13
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A candidate `x`. `predicted` is the decrease in `merit` that the quadratic model promises for `step`."""
+
+    x: Array
+    step: Step
+    merit: Merit
+    predicted: float
+    noise: float
+    estimate: Estimate | None = None
+
+    def ratio(self, before: Array, after: Array) -> float:
+        """The actual decrease over the predicted; near one where both are lost in noise."""
+        ratio = (self.merit(before) - self.merit(after) + self.noise) / (max(self.predicted, 0.0) + self.noise)
+        return ratio if np.isfinite(ratio) else -np.inf
+
+
+def forcing(progress: Progress) -> float:
+    """How small a subproblem's projected gradient must become, for fast convergence without waste."""
+    distance = max(progress.optimality, progress.violation)
+    wanted = max(min(0.01, distance) * distance, 0.2 * progress.options.optimality_tolerance)
+    return min(wanted, 0.1 * distance) / progress.model.strictness
+
+
+def look_ahead(progress: Progress, propose: Callable[[float], Proposal]) -> Proposal:
+    """Fit the radius to the local model's estimates, which cost no full solve. They may veto only a few times."""
+    memory, options = progress.memory, progress.options.trust_region
+    shorter: tuple[Proposal, float] | None = None
+    vetoes, may_grow = 3, True
+    while memory.radius >= SMALLEST_RADIUS:
+        radius = memory.radius
+        try:
+            proposal = propose(radius)
+        except Unusable as unusable:
+            progress.failure, length, ratio = str(unusable), unusable.length, None
+        else:
+            if proposal.estimate is None:
+                return proposal
+            length, ratio = proposal.step.length, proposal.ratio(progress.point.values, proposal.estimate.values)
+        if shorter is not None and (ratio is None or ratio < 0.5):
+            proposal, memory.radius = shorter
+            return proposal
+        if ratio is None or (ratio < 2 * options.accept and vetoes):
+            vetoes, may_grow = vetoes - (ratio is not None), False
+            memory.radius = 0.5 * min(length, radius)
+        elif may_grow and abs(ratio - 1) < 0.1 and length > 0.9 * radius and radius < 1e8:
+            shorter, memory.radius = (proposal, radius), max(options.grow, 2.0) * radius
+        else:
+            return proposal
+    progress.give_up()
+
+
+class Unusable(Exception):  # noqa: N818
+    """A step of this length leads where no solve can start."""
+
+    def __init__(self, reason: str, length: float) -> None:
+        super().__init__(reason)
+        self.length = length
+
+
+def estimate_at(progress: Progress, local: Local, x: Array, step: Step) -> Estimate | None:
+    if not progress.options.trust_region.look_ahead:
+        return None
+    try:
+        return local.estimate(x)
+    except SolveError as error:
+        raise Unusable(str(error), step.length) from error
+
+
+def try_step(progress: Progress, local: Local, proposal: Proposal) -> bool:
+    """Spend a full solve on the proposal, update the radius, and say whether the step was taken."""
+    memory, options, centre = progress.memory, progress.options.trust_region, progress.point
+    if np.array_equal(proposal.x, centre.x) or memory.radius < SMALLEST_RADIUS:
+        progress.give_up()
+    trial = progress.attempt(proposal.x, local)
+    ratio = -np.inf if trial is None else proposal.ratio(centre.values, trial.values)
+    shrunk = options.shrink * min(proposal.step.length, memory.radius)
+    if ratio >= options.very_good and proposal.step.length > 0.9 * memory.radius:
+        memory.radius = min(options.grow * memory.radius, 1e12)
+    elif ratio < options.accept:
+        memory.radius = shrunk
+    accepted = progress.step(trial if ratio >= options.accept else None, local, proposal.step.multipliers)
+    if not accepted:
+        memory.radius = shrunk
+    progress.watch_for_stall(proposal.predicted)
+    return accepted

@@ -1,0 +1,68 @@
+"""What a user states."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import ufl
+from pyadjoint import stop_annotating
+
+from fdrom.controls import Control
+from fdrom.errors import InputError
+from fdrom.fem import support
+from fdrom.fem.dirichlet import Dirichlet
+from fdrom.fem.terms import Forms
+from fdrom.functionals import Constraint, Functional, Outputs, scalar_form
+
+
+class Problem:
+    """Minimize `objective` over `controls`, subject to `constraints` and to the PDE `residual` = 0 for `state`.
+
+    `bcs`, `solver_parameters`, `nullspace` and `near_nullspace` are as in Firedrake's `solve`. The present value of
+    `state` is the first guess.
+    """
+
+    def __init__(
+        self, residual: Any, state: Any, *, objective: Any, controls: Iterable[Control] | Control,
+        constraints: Iterable[Constraint] | Constraint = (), bcs: Any = (),
+        solver_parameters: Mapping[str, Any] | None = None, nullspace: Any = None, near_nullspace: Any = None,
+    ) -> None:  # fmt: skip
+        if isinstance(residual, ufl.equation.Equation):
+            raise InputError("give the residual as a form F, not as an equation; for a == L, that is action(a, u) - L")
+        if not isinstance(solver_parameters, Mapping | None):
+            raise InputError("solver_parameters must be a dictionary of PETSc options")
+        self.residual, self.state = residual, state
+        self.objective = objective if isinstance(objective, Functional) else scalar_form(objective, "the objective")
+        self.controls = _list_of(Control, controls, "controls")
+        self.constraints = _list_of(Constraint, constraints, "constraints")
+        self.bcs = support.conditions(bcs)
+        self.solver_parameters = dict(solver_parameters or {})
+        self.nullspace, self.near_nullspace = nullspace, near_nullspace
+        if not self.controls:
+            raise InputError("a problem needs at least one control")
+        self.constraint_names = [c.name or f"constraint {i}" for i, c in enumerate(self.constraints)]
+        self.outputs = Outputs([self.objective, *(constraint.form for constraint in self.constraints)])
+        self.mesh = support.check(self)
+        with stop_annotating():
+            self.forms = Forms(self.mesh, state, residual, self.outputs.forms, [c.coefficient for c in self.controls])
+            self.dirichlet = Dirichlet(self.forms, self.bcs)
+
+    @property
+    def comm(self) -> Any:
+        return self.mesh.comm
+
+    def reduced_functional(self) -> Any:
+        """The objective as a function of the controls, for pyadjoint's `taylor_test` and `minimize`."""
+        from fdrom.tape import ReducedObjective
+
+        return ReducedObjective(self)
+
+
+def _list_of(kind: type, members: Any, name: str) -> list[Any]:
+    if members is None:
+        return []
+    listed = list(members) if isinstance(members, Iterable) and not hasattr(members, "ufl_shape") else [members]
+    for member in listed:
+        if not isinstance(member, kind):
+            found = f"{type(member).__module__}.{type(member).__name__}"
+            raise InputError(f"each of the {name} must be wrapped in fdrom.{kind.__name__}, but one is a {found}")
+    return listed

@@ -1,0 +1,1 @@
+"""Reduced bases and empirical quadrature weights, on plain distributed arrays."""

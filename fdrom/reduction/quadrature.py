@@ -1,0 +1,115 @@
+"""Empirical quadrature: few nonnegative cell weights that reproduce given sums over all cells.
+
+The rows stay on the ranks that own their cells. HiGHS sees only a working set of cells, on the first rank, and every
+rank prices its own cells to enlarge it (column generation).
+"""
+
+import logging
+from typing import Any
+
+import highspy
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom.parallel import on_root, total
+
+logger = logging.getLogger("fdrom")
+
+FLOOR = 1e-8  # of a row's summed magnitudes: the tightest tolerance that a simplex method can hold
+TIGHT = 1e4  # rows that are this many times their tolerance get orthogonalized
+
+
+def train(comm: Any, shares: Array, tolerances: Array, previous: Array | None = None) -> Array:
+    """Weights w ≥ 0, mostly zero, with |Σₑ (wₑ − 1) · sharesₑ| ≤ tolerances. Overwrites `shares`, a row per own cell.
+
+    The cells that `previous` used start the working set. If the rows cannot be held, all weights are one.
+    """
+    cells = comm.allreduce(len(shares))
+    sizes = total(comm, np.abs(shares).sum(axis=0))
+    shares /= np.maximum(np.maximum(tolerances, FLOOR * sizes), 1e-300)
+    rows, room = _conditioned(comm, shares, cells)
+    weights = _solve(comm, rows, room, cells, previous)
+    if weights is not None and np.abs(total(comm, (weights - 1) @ shares)).max(initial=0.0) <= 1.01:
+        return weights
+    logger.debug("The quadrature rows could not be held, so every cell is kept.")
+    return np.ones(len(shares))
+
+
+def _conditioned(comm: Any, scaled: Array, cells: int) -> tuple[Array, Array]:
+    """Equivalent rows of unit length, and their tolerances. Tight rows become orthonormal ones, dependent ones gone."""
+    lengths = np.sqrt(total(comm, np.einsum("er,er->r", scaled, scaled)))
+    # Weights sum to about the number of cells, so a row below this cannot be violated.
+    negligible = 0.25 / cells
+    tight = lengths * np.sqrt(cells) > TIGHT
+    loose = ~tight & (lengths > negligible)
+    rows, room = [scaled[:, loose] / lengths[loose]], [1 / lengths[loose]]
+    if tight.any():
+        triangles = comm.gather(np.linalg.qr(scaled[:, tight], mode="r"))
+        singular, right = on_root(comm, lambda: np.linalg.svd(np.vstack(triangles), full_matrices=False)[1:])
+        kept = singular > negligible
+        rows.append(scaled[:, tight] @ (right[kept].T / singular[kept]))
+        room.append(0.7 / (singular[kept] * np.sqrt(kept.sum())))
+    return np.hstack(rows), np.concatenate(room)
+
+
+def _solve(comm: Any, rows: Array, room: Array, cells: int, previous: Array | None) -> Array | None:
+    target = total(comm, rows.sum(axis=0))
+    master = _Master(target, room, cells) if comm.rank == 0 else None
+    batch = max(8, rows.shape[1] // comm.size)
+    # Cells with large shares are the likeliest to be needed; some chance keeps the set spread over the mesh.
+    appeal = np.einsum("er,er->e", rows, rows) / np.random.default_rng(comm.rank).exponential(size=len(rows))
+    if previous is not None:
+        appeal[previous > 0] = np.inf
+    chosen, taken, order = np.argsort(-appeal)[: 3 * batch], np.zeros(len(rows), bool), []
+    for _ in range(200):
+        taken[chosen] = True
+        offers = comm.gather(rows[chosen])
+        counts = comm.allgather(len(chosen))
+        order.append((sum(counts), sum(counts[: comm.rank]), chosen))
+        answer = on_root(comm, lambda: master.solve(np.vstack(offers)))  # type: ignore[union-attr]  # noqa: B023
+        if answer is None:
+            return None
+        remainder, values, duals = answer
+        if remainder <= 1e-12:
+            weights, start = np.zeros(len(rows)), 0
+            for count, offset, own in order:
+                weights[own], start = values[start + offset :][: len(own)], start + count
+            return np.where(weights > 1e-12, weights, 0.0)
+        gain = np.where(taken, -np.inf, rows @ duals - 1)
+        chosen = np.argsort(-gain)[: min(batch, int((gain > 1e-9).sum()))]
+        if not comm.allreduce(len(chosen)):
+            break
+    return None
+
+
+class _Master:
+    """The paper's program, min Σ w, on the working set.
+
+    One more column stands for all cells at weight one. It keeps the program feasible, and is dear enough to be driven
+    out; the first vertex without it has no more cells than the program has rows, and is taken.
+    """
+
+    def __init__(self, target: Array, room: Array, cells: int) -> None:
+        self.highs = highspy.Highs()
+        for name, value in {"output_flag": False, "presolve": "off", "threads": 1, "simplex_scale_strategy": 0,
+                            "primal_feasibility_tolerance": 1e-10, "small_matrix_value": 1e-12}.items():  # fmt: skip
+            self.highs.setOptionValue(name, value)
+        none = np.zeros(0, np.int32)
+        self.highs.addRows(len(target), target - room, target + room, 0, np.zeros(len(target), np.int32), none, none)
+        self._add(target[None], 1e3 * cells)
+
+    def _add(self, columns: Array, cost: float) -> None:
+        count, height = columns.shape
+        starts, indices = np.arange(count, dtype=np.int32) * height, np.tile(np.arange(height, dtype=np.int32), count)
+        self.highs.addCols(count, np.full(count, cost), np.zeros(count), np.full(count, np.inf), columns.size, starts,
+                           indices, columns.ravel())  # fmt: skip
+
+    def solve(self, columns: Array) -> tuple[float, Array, Array] | None:
+        """Add cells and solve from the last basis: the weight left on all cells, the cells' weights, the duals."""
+        self._add(columns, 1.0)
+        self.highs.run()
+        if self.highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        solution = self.highs.getSolution()
+        values = np.array(solution.col_value)
+        return values[0], values[1:], np.array(solution.row_dual)

@@ -1,0 +1,130 @@
+"""What an optimization returns, and its stored form."""
+
+import json
+import math
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom.errors import InputError
+from fdrom.storage import check_format, read_json, write_text
+
+FORMAT = 1
+ARRAYS = ("controls", "constraints", "multipliers")
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """The best point after a step; `full_solves` and `seconds` are running totals. Rows can be read like dicts."""
+
+    iteration: int
+    objective: float
+    violation: float
+    optimality: float
+    full_solves: int
+    seconds: float
+    accepted: bool
+    basis_size: int
+    sampled_fraction: float
+    radius: float
+    major: int
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in vars(self)
+
+    def keys(self) -> Any:
+        return vars(self).keys()
+
+
+class Counts(dict[str, int]):
+    """`full_solves`, `factorizations`, `linear_solves` and `reduced_solves`, by key or by attribute."""
+
+    def __getattr__(self, name: str) -> int:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """All is in the user's units, except `optimality`, which is relative.
+
+    `converged` means that the full model meets the first-order conditions. The Lagrangian is
+    objective + multipliers · constraints, so a multiplier is positive at an upper bound.
+    """
+
+    converged: bool
+    status: str
+    message: str
+    objective: float
+    initial_objective: float
+    controls: Array
+    constraints: Array
+    multipliers: Array
+    violation: float
+    optimality: float
+    counts: Counts
+    seconds: float
+    method: str
+    model: str
+    constraint_names: list[str]
+    constraint_bounds: list[list[float | None]]
+    times: dict[str, float] = field(repr=False)
+    options: dict[str, Any] = field(repr=False)
+    versions: dict[str, str] = field(repr=False)
+    history: list[Iteration] = field(repr=False)
+
+    def to_record(self) -> dict[str, Any]:
+        record = {f.name: getattr(self, f.name) for f in fields(self)}
+        record |= {name: record[name].tolist() for name in ARRAYS}
+        return {"format": FORMAT} | record | {"history": [asdict(row) for row in self.history]}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any], source: Path) -> "Result":
+        check_format(record, FORMAT, source)
+        try:
+            values = {f.name: record[f.name] for f in fields(cls)}
+            values |= {name: np.array(values[name], dtype=float) for name in ARRAYS}
+            values |= {f.name: math.nan if values[f.name] is None else float(values[f.name]) for f in fields(cls) if f.type is float}
+            return cls(**values | {"counts": Counts(values["counts"]), "history": [Iteration(**row) for row in values["history"]]})
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{source} is damaged, or is not a result of fdrom: {error!r}") from error
+
+    def save(self, path: str | Path, *, force: bool = False, comm: Any = None) -> Path:
+        """Write JSON to `path`, or to `result.json` in it unless it ends in `.json`. Call it on every rank of `comm`."""
+        from fdrom.parallel import on_root, world
+
+        file = _file(path)
+
+        def write() -> None:
+            if file.exists() and not force:
+                raise InputError(f"{file} exists; pass force=True to replace it")
+            write_text(file, json.dumps(self.to_record(), indent=1), parents=True)
+
+        on_root(world() if comm is None else comm, write)
+        return file
+
+    def plot(self, path: str | Path | None = None) -> Any:
+        """A Matplotlib figure of the convergence, also saved to `path` if given."""
+        from fdrom.plots import convergence
+
+        figure = convergence(self)
+        if path is not None:
+            figure.savefig(path)
+        return figure
+
+
+def _file(path: str | Path) -> Path:
+    path = Path(path)
+    return path if path.suffix == ".json" or path.is_file() else path / "result.json"
+
+
+def load(path: str | Path) -> Result:
+    """Read a result from its file or its folder."""
+    return Result.from_record(read_json(_file(path)), _file(path))

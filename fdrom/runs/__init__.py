@@ -1,0 +1,1 @@
+"""Case files, output folders, checkpoints, reports and comparisons."""
