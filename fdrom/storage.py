@@ -1,21 +1,31 @@
 """Files that are whole or absent, never half written, and that say which format they are in."""
 
+import io
 import json
 import os
+import shutil
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from fdrom.arrays import Array
 from fdrom.errors import InputError, StorageError
 
 
-def write_bytes(path: Path, data: bytes, *, parents: bool = False) -> None:
+def write_bytes(path: Path, data: bytes | Path, *, parents: bool = False) -> None:
+    """Write these bytes, or a copy of this file."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         if parents:
             path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
-            file.write(data)
+            if isinstance(data, Path):
+                with data.open("rb") as source:
+                    shutil.copyfileobj(source, file)
+            else:
+                file.write(data)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
@@ -32,6 +42,20 @@ def write_bytes(path: Path, data: bytes, *, parents: bool = False) -> None:
 
 def write_text(path: Path, text: str, *, parents: bool = False) -> None:
     write_bytes(path, text.encode(errors="backslashreplace"), parents=parents)
+
+
+def packed(arrays: dict[str, Any]) -> bytes:
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    return buffer.getvalue()
+
+
+def read_arrays(path: Path) -> dict[str, Array]:
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            return dict(archive)
+    except Exception as error:
+        raise InputError(f"{path} is missing or damaged: {error}") from error
 
 
 def read_json(path: Path) -> dict[str, Any]:

@@ -1,0 +1,5 @@
+import sys
+
+from fdrom.cli import main
+
+sys.exit(main())

@@ -1,0 +1,132 @@
+"""What to run: a plugin or a script, with its options, from the command line or a case file."""
+
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from fdrom import registry
+from fdrom.errors import InputError
+from fdrom.options import Options, check_names, preset_options
+from fdrom.settings import leaves, unknown, updated
+from fdrom.storage import check_format
+from fdrom.text import check_file, read_text
+
+FORMAT = 1
+LARGEST_FILE = 1_000_000
+KEYS: dict[str, type] = {
+    "format": int,
+    "plugin": str,
+    "script": str,
+    "method": str,
+    "model": str,
+    "preset": str,
+    "out": str,
+    "force": bool,
+    "options": dict,
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    """`options` holds the plugin's and the optimizer's by dotted name; a name that both have is the plugin's."""
+
+    plugin: str | None = None
+    script: str | None = None
+    method: str | None = None
+    model: str = "eqp"
+    preset: str | None = None
+    out: str | None = None
+    force: bool = False
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return self.plugin or Path(self.script or "").stem
+
+    @property
+    def chosen_method(self) -> str | None:
+        return self.method or ("auglag" if self.preset else None)
+
+    def changed(self, options: Mapping[str, Any], **others: Any) -> "Case":
+        given = {name: value for name, value in others.items() if value not in (None, False)}
+        return replace(self, options={**self.options, **options}, **given)
+
+    def _plugin_fields(self) -> dict[str, Any]:
+        defaults = registry.find(self.plugin).options() if self.plugin else None
+        return {name: field for name, field, _ in leaves(defaults)} if defaults else {}
+
+    def files(self) -> dict[str, str]:
+        """The options that may name an input file."""
+        fields = self._plugin_fields()
+        return {
+            name: value
+            for name, value in self.options.items()
+            if name in fields and fields[name].metadata.get("file") and isinstance(value, str)
+        }
+
+    def resolve(self) -> tuple[Any, Options]:
+        """The plugin's options, if there is a plugin, and the optimizer's. All of the case is checked."""
+        check_names(self.method, self.model, self.preset)
+        theirs, defaults = self._plugin_fields(), preset_options(self.preset)
+        known = [*theirs, *(name for name, _, _ in leaves(defaults))]
+        for name in self.options:
+            if name not in known:
+                raise unknown("option", name, known)
+        ours = updated(defaults, {name: value for name, value in self.options.items() if name not in theirs})
+        if not self.plugin:
+            check_file(self.script or "", 100 * LARGEST_FILE)
+            return None, ours
+        changes = {name: value for name, value in self.options.items() if name in theirs}
+        return updated(registry.find(self.plugin).options(), changes), ours
+
+
+def from_target(target: str) -> Case:
+    suffix = Path(target).suffix.lower()
+    if suffix == ".toml":
+        return read_case(Path(target))
+    if suffix == ".py":
+        return Case(script=str(Path(target).absolute()))
+    if target not in registry.names() and Path(target).exists():
+        raise InputError(f"{target} is neither a plugin's name, a .toml case file nor a .py script")
+    return Case(plugin=target)
+
+
+def read_case(path: Path) -> Case:
+    """Paths in the file are relative to its folder."""
+    text = read_text(path, LARGEST_FILE)
+    try:
+        case = _from_table(tomllib.loads(text), path)
+        beside = {name: path.parent / value for name, value in case.files().items()}
+        # A value that is no file may be a name, such as a catalogue's.
+        found = {name: str(file) for name, file in beside.items() if file.suffix or file.exists()}
+        case = case.changed(found)
+        case.resolve()
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from error
+    except InputError as error:
+        raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from error
+    return case
+
+
+def _from_table(table: dict[str, Any], path: Path) -> Case:
+    check_format({"format": table.get("format", 1)}, FORMAT, path)
+    for key, value in table.items():
+        if key not in KEYS:
+            raise InputError(f"{unknown('key', key, KEYS)} (Options go under [options].)")
+        if not isinstance(value, KEYS[key]):
+            kinds = {str: "text in quotes", bool: "true or false", dict: "a table"}
+            raise InputError(f"{key} must be {kinds[KEYS[key]]}, not {value!r}")
+    if bool(table.get("plugin")) == bool(table.get("script")):
+        raise InputError('give either plugin = "NAME" or script = "FILE.py"')
+    paths = {key: str((path.parent / table[key]).absolute()) for key in ("script", "out") if key in table}
+    table.pop("format", None)
+    return Case(**table | paths | {"options": _dotted(table.get("options", {}))})
+
+
+def _dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        flat |= _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat

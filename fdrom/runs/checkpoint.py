@@ -1,0 +1,122 @@
+"""Checkpoints. Each rank writes a new file; replacing `checkpoint.json`, which lists them, then makes them count."""
+
+import hashlib
+import json
+import uuid
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom.driver import Snapshot
+from fdrom.errors import InputError
+from fdrom.fem.portable import PortableField, matches
+from fdrom.fem.terms import is_uniform
+from fdrom.models.scaling import Scaling
+from fdrom.optimize.progress import Memory
+from fdrom.parallel import on_root, together
+from fdrom.problem import Problem
+from fdrom.result import Iteration
+from fdrom.runs.manifest import FORMAT, MANIFEST, digest, read_manifest
+from fdrom.storage import packed, read_arrays, write_bytes, write_text
+
+SCALING_ARRAYS = ("scales", "metric", "floor", "reach")
+CHANGED = "the problem is not the one that the checkpoint was written for"
+
+
+class Checkpoints:
+    """Make this before the optimization moves the mesh."""
+
+    def __init__(self, folder: Path, problem: Problem) -> None:
+        self.folder, self.problem, self.comm = folder, problem, problem.comm
+        self.state = fd.Function(problem.state.function_space())
+        self.fields = [PortableField(space) for space in problem.forms.layout.fields]
+        self.control_points = [self._control_points(control) for control in problem.controls]
+
+    def _control_points(self, control: Any) -> Array:
+        """For a whole field, whose order depends on the partition, each entry's field, point and component."""
+        if control.basis is not None or is_uniform(control.coefficient):
+            return np.arange(control.size, dtype=float)[:, None]
+        own = []
+        for number, space in enumerate(control.coefficient.function_space().subspaces):
+            field = PortableField(space)
+            if not field.is_pointwise:
+                return np.column_stack([np.arange(control.size), np.full(control.size, self.comm.size)]).astype(float)
+            points = np.pad(field.points, ((0, 0), (0, 6 - field.points.shape[1])))
+            labels = np.tile(number + np.arange(space.block_size) / space.block_size, len(points))
+            own.append(np.column_stack([np.repeat(points, space.block_size, axis=0), labels]))
+        return np.vstack(self.comm.allgather(np.vstack(own)))
+
+    def write(self, snapshot: Snapshot) -> None:
+        self.problem.forms.layout.write(self.state, snapshot.u)
+        arrays: dict[str, Array] = {}
+        for i, (field, part) in enumerate(zip(self.fields, self.state.subfunctions, strict=True)):
+            arrays |= {f"points{i}": field.points, f"values{i}": field.values(part)}
+        scaling = vars(snapshot.scaling)
+        if self.comm.rank == 0:
+            arrays |= {"x": snapshot.x} | {name: scaling[name] for name in SCALING_ARRAYS}
+            arrays |= {f"control{i}": points for i, points in enumerate(self.control_points)}
+        name, data = f"checkpoint/{uuid.uuid4().hex}.npz", packed(arrays)
+        together(self.comm, lambda: write_bytes(self.folder / name, data, parents=True))
+        content = {
+            "files": dict(self.comm.allgather((name, hashlib.sha256(data).hexdigest()))),
+            "scaling": {key: float(value) for key, value in scaling.items() if key not in SCALING_ARRAYS},
+            "memory": asdict(snapshot.memory),
+            "history": [asdict(row) for row in snapshot.history],
+            "counts": snapshot.counts,
+            "times": snapshot.times,
+        }
+        on_root(self.comm, lambda: self._publish(content))
+
+    def _publish(self, content: dict[str, Any]) -> None:
+        write_text(self.folder / MANIFEST, json.dumps({"format": FORMAT, "sha256": digest(content), "content": content}))
+        for file in (self.folder / "checkpoint").iterdir():
+            if file.name.endswith((".npz", ".npz.partial")) and f"checkpoint/{file.name}" not in content["files"]:
+                file.unlink()
+
+    def read(self) -> Snapshot:
+        content = on_root(self.comm, lambda: read_manifest(self.folder))
+        values, shared = together(self.comm, lambda: self._own_values(list(content["files"])))
+        for field, part, own in zip(self.fields, self.state.subfunctions, values, strict=True):
+            field.assign(part, own)
+        order = self._control_order(shared, len(content["files"]))
+        scaling = Scaling(**{name: shared[name] for name in SCALING_ARRAYS}, **content["scaling"])
+        if len(scaling.scales) != 1 + len(self.problem.constraints):
+            raise InputError(f"{CHANGED}: it has other constraints")
+        metric = scaling.metric[np.ix_(*[order] * scaling.metric.ndim)]
+        return Snapshot(
+            shared["x"][order],
+            self.problem.forms.layout.read(self.state),
+            replace(scaling, metric=metric, floor=scaling.floor[order], reach=scaling.reach[order]),
+            Memory(**content["memory"]),
+            [Iteration(**row) for row in content["history"]],
+            content["counts"],
+            content["times"],
+        )
+
+    def _own_values(self, names: list[str]) -> tuple[list[Array], dict[str, Array]]:
+        values = [np.full((len(f.points), int(np.prod(f.space.value_shape))), np.nan) for f in self.fields]
+        for name in reversed(names):  # the first rank's file, which also has the controls, is left in `stored`
+            stored = read_arrays(self.folder / name)
+            for i, (field, own) in enumerate(zip(self.fields, values, strict=True)):
+                if f"values{i}" in stored and stored[f"values{i}"].shape[1] == own.shape[1]:
+                    here, there = matches(field.points, stored[f"points{i}"])
+                    own[here] = stored[f"values{i}"][there]
+        if any(np.isnan(own).any() for own in values):
+            raise InputError(f"{CHANGED}: it has another mesh or function space")
+        return values, stored
+
+    def _control_order(self, shared: dict[str, Array], ranks: int) -> Array:
+        order: list[int] = []
+        for i, points in enumerate(self.control_points):
+            there = matches(points, shared.get(f"control{i}", points[:0]))[1]
+            if len(there) < len(points):
+                hint = f", or a control's entries depend on the partition; resume on {ranks} ranks"
+                raise InputError(f"{CHANGED}: it has other controls{hint * (ranks != self.comm.size)}")
+            order.extend(there + len(order))
+        if len(order) != len(shared["x"]):
+            raise InputError(f"{CHANGED}: it has other controls")
+        return np.array(order)

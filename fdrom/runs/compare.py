@@ -1,0 +1,70 @@
+"""`fdrom compare`: methods side by side on one problem, in one process."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from fdrom.errors import InputError
+from fdrom.options import BASELINES, Options, check_names
+from fdrom.result import Iteration, Result
+from fdrom.runs.standings import Standings
+from fdrom.settings import updated
+
+if TYPE_CHECKING:
+    from fdrom.problem import Problem
+
+logger = logging.getLogger("fdrom")
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A method to compare. `changes` are to the shared options, and `label` tells variants apart."""
+
+    method: str | None
+    model: str = "eqp"
+    changes: Mapping[str, Any] = field(default_factory=dict)
+    label: str = ""
+
+    @classmethod
+    def parse(cls, text: str) -> "Entrant":
+        """From METHOD, METHOD/MODEL, or a baseline's name with `-whitened`."""
+        name, _, model = text.partition("/")
+        method = name.removesuffix("-whitened")
+        check_names(method, model or "eqp", None)
+        if method not in BASELINES and method != name:
+            raise InputError(f"only the baselines have a whitened variant, not {method}")
+        return cls(method, model or "eqp", *(({"baseline.whiten": True}, "-whitened") if method != name else ()))
+
+
+def compare(
+    problem: "Problem", entrants: Sequence[Entrant], options: Options, repeats: int = 3, until_reached: bool = False
+) -> Standings:
+    """Each run starts from the same state and controls. With `until_reached`, it ends at the tightest goal."""
+    from fdrom.driver import Optimization
+
+    varying = [problem.state, *(control.coefficient for control in problem.controls)]
+    saved = [[part.dat.data_ro.copy() for part in variable.subfunctions] for variable in varying]
+
+    def run(entrant: Entrant, base: Options, callback: Any = None) -> Result:
+        for variable, arrays in zip(varying, saved, strict=True):
+            for part, values in zip(variable.subfunctions, arrays, strict=True):
+                part.dat.data_wo[...] = values
+        result = Optimization(problem, entrant.method, entrant.model, updated(base, entrant.changes), callback).run()
+        if result.status == "interrupted":
+            raise KeyboardInterrupt
+        return result
+
+    logger.info("Finding the optimum to a tight tolerance, which also compiles the forms.")
+    reference = run(Entrant(None, "full"), Options(optimality_tolerance=1e-8, violation_tolerance=1e-10))
+    standings = Standings(reference)
+
+    def has_arrived(row: Iteration) -> bool:
+        return until_reached and standings.meets(row)
+
+    for repeat in range(repeats):
+        for entrant in entrants:
+            logger.info("Run %d of %d: %s%s", repeat + 1, repeats, entrant.method or "the default method", entrant.label)
+            result = run(entrant, options, has_arrived if until_reached else None)
+            standings.add(f"{result.method}{entrant.label}/{result.model}", result)
+    return standings

@@ -1,0 +1,126 @@
+"""The files of a finished run. `result.json` comes last, so a folder that has it is complete."""
+
+import csv
+import io
+import json
+import logging
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom.errors import InputError, StorageError
+from fdrom.fem.terms import is_uniform
+from fdrom.parallel import on_root
+from fdrom.plots import png
+from fdrom.problem import Problem
+from fdrom.registry import Study
+from fdrom.result import Iteration, Result
+from fdrom.runs.report import FORMAT, write_report
+from fdrom.storage import packed, write_bytes, write_text
+
+logger = logging.getLogger("fdrom")
+
+MOST_DRAWN_CELLS = 30_000
+RESERVED = {"result.json", "run.json", "checkpoint.json", "extras.json", "report.html", "history.csv", "sample.npz"}
+
+
+def write_outputs(path: Path, title: str, study: Study, result: Result, weights: Array | None) -> None:
+    comm, notes = study.problem.comm, list(study.notes)
+
+    def optional(what: str, action: Any) -> Any:
+        """A picture that fails must not cost the result."""
+        try:
+            return action()
+        except StorageError:
+            raise
+        except Exception as error:
+            notes.append(f"{what} could not be written: {type(error).__name__}: {error}")
+            logger.warning("%s", notes[-1])
+            return None
+
+    sample = None if weights is None else _sample(study.problem, weights)
+    optional("The fields for ParaView", lambda: _write_fields(path, study.problem, weights))
+    files = optional("The plugin's files", study.files) or {}
+
+    def write() -> None:
+        pictures = optional("The plugin's files", lambda: _write_files(path, files)) or []
+        extras = {"format": FORMAT, "title": title, "notes": notes, "pictures": pictures, "sample": sample is not None}
+        if sample is not None:
+            write_bytes(path / "sample.npz", packed(sample))
+        write_text(path / "extras.json", json.dumps(extras, indent=1))
+        write_text(path / "history.csv", history_csv(result))
+        write_report(path, result)
+
+    on_root(comm, write)
+    result.save(path / "result.json", force=True, comm=comm)
+
+
+def history_csv(result: Result) -> str:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, [field.name for field in fields(Iteration)], lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(map(vars, result.history))
+    return text.getvalue()
+
+
+def _write_files(path: Path, files: dict[str, Any]) -> list[str]:
+    for name, content in files.items():
+        if Path(name).name != name or name.startswith(".") or name in RESERVED:
+            raise InputError(f"{name!r} is not a plain file name, or is one of fdrom's own")
+        data = png(content) if hasattr(content, "savefig") else content
+        write_bytes(path / name, data.encode() if isinstance(data, str) else bytes(data))
+    return [name for name, content in files.items() if hasattr(content, "savefig")]
+
+
+def _write_fields(path: Path, problem: Problem, weights: Array | None) -> None:
+    from firedrake.output import VTKFile
+
+    named = [("state", problem.state)] + [
+        (f"control_{number}", control.coefficient)
+        for number, control in enumerate(problem.controls)
+        if not is_uniform(control.coefficient) and control.coefficient is not problem.mesh.coordinates
+    ]
+    if weights is not None:
+        named.append(("weights", fd.Function(problem.forms.cells.space)))
+        problem.forms.cells.write(named[-1][1], weights)
+    # Under names of our own, as the writer does not escape them for XML.
+    functions = [piece for name, function in named for piece in _pieces(name, function)]
+    VTKFile(str(path / "fields.pvd"), comm=problem.comm).write(*functions)
+
+
+def _pieces(name: str, function: Any) -> list[Any]:
+    """Each field of a function; and each component of a vector that is too long for VTK."""
+    pieces, parts = [], function.subfunctions
+    for number, part in enumerate(parts):
+        label = f"{name}_{number}" if len(parts) > 1 else name
+        if is_uniform(part):
+            continue
+        if max(part.ufl_shape, default=0) <= 3 and len(part.ufl_shape) <= 2:
+            pieces.append(fd.Function(part, name=label))
+        else:
+            count = part.function_space().block_size
+            scalar = part.function_space().sub(0).collapse()
+            columns = part.dat.data_ro.reshape(-1, count).T
+            pieces += [fd.Function(scalar, name=f"{label}_{i}") for i in range(count)]
+            for piece, values in zip(pieces[-count:], columns, strict=True):
+                piece.dat.data_wo[:] = values
+    return pieces
+
+
+def _sample(problem: Problem, weights: Array) -> dict[str, Any] | None:
+    """On the first rank, the corners of the sampled cells, and of as many others as a picture can show."""
+    mesh, comm, forms = problem.mesh, problem.comm, problem.forms
+    space = fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")
+    points, cells = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh)), forms.entities("cell")
+    layout = forms.layout_of(points)
+    corners = layout.read_ghosted(points)[cells.dofs(layout)]
+    corners = corners.reshape(len(cells), corners.shape[1] // space.block_size, space.block_size)
+    chosen = weights[cells.dofs(forms.cells)[:, 0]] > 0
+    shown = np.random.default_rng(0).random(len(cells)) * comm.allreduce(len(cells)) < MOST_DRAWN_CELLS
+    shown |= chosen & (comm.allreduce(int(chosen.sum())) < MOST_DRAWN_CELLS)
+    parts = comm.gather((corners[shown].astype(np.float32), chosen[shown]))
+    return parts and {"corners": np.vstack([p[0] for p in parts]), "chosen": np.concatenate([p[1] for p in parts])}

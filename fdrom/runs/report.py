@@ -1,0 +1,61 @@
+"""`report.html`: one page with its pictures inside, drawn from the stored files alone."""
+
+import base64
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from fdrom import plots
+from fdrom.errors import InputError
+from fdrom.result import Result
+from fdrom.storage import check_format, read_arrays, read_json, write_text
+
+FORMAT = 1
+
+
+def write_report(folder: Path, result: Result) -> Path:
+    extras = _extras(folder)
+    own = {name: _picture(folder, name) for name in extras["pictures"]}
+    sample = None
+    if extras["sample"]:
+        arrays = read_arrays(folder / "sample.npz")
+        sample = _embedded(plots.png(plots.sampled_cells(arrays["corners"], arrays["chosen"])))
+    template = resources.files("fdrom.runs").joinpath("report.html").read_text(encoding="utf-8")
+    page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        result=result,
+        title=extras["title"],
+        notes=extras["notes"],
+        constraints=list(zip(result.constraint_names, result.constraint_bounds, result.constraints, result.multipliers, strict=True)),
+        times=sorted(result.times.items(), key=lambda item: -item[1]),
+        convergence=_embedded(plots.png(plots.convergence(result))),
+        pictures=own,
+        sample=sample,
+    )
+    write_text(folder / "report.html", page)
+    return folder / "report.html"
+
+
+def _extras(folder: Path) -> dict[str, Any]:
+    """A result saved from Python has none."""
+    plain: dict[str, Any] = {"title": folder.resolve().name, "notes": [], "pictures": [], "sample": False}
+    file = folder / "extras.json"
+    if not file.exists():
+        return plain
+    extras = read_json(file)
+    check_format(extras, FORMAT, file)
+    if any(not isinstance(extras.get(key), type(value)) for key, value in plain.items()):
+        raise InputError(f"{file} is damaged")
+    return extras
+
+
+def _picture(folder: Path, name: Any) -> str:
+    try:
+        return _embedded((folder / Path(str(name)).name).read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read the picture {folder / str(name)}: {error.strerror}") from error
+
+
+def _embedded(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode()

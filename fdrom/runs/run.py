@@ -1,0 +1,98 @@
+"""`fdrom run` and `fdrom resume`: an optimization in a folder."""
+
+import logging
+import signal
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from fdrom.errors import InputError, SolveError
+from fdrom.parallel import on_root, together
+from fdrom.registry import Study
+from fdrom.result import Result, load
+from fdrom.runs.build import build
+from fdrom.runs.case import Case
+from fdrom.runs.folder import Folder
+from fdrom.runs.manifest import MANIFEST, read_manifest
+from fdrom.settings import flatten
+
+logger = logging.getLogger("fdrom")
+
+
+@contextmanager
+def claimed(comm: Any, path: str | None, name: str) -> Iterator[tuple[Path, Any]]:
+    """A folder's path, and on the first rank the `Folder` that holds its lock."""
+    held: list[Folder] = []
+
+    def claim() -> Path:
+        held.append(Folder.new(name) if path is None else Folder(Path(path)))
+        return held[0].path
+
+    try:
+        yield on_root(comm, claim), held[0] if held else None
+    finally:
+        for folder in held:
+            folder.close()
+
+
+def run(comm: Any, case: Case) -> tuple[Result, Path]:
+    with claimed(comm, case.out, case.name) as (path, folder):
+        if not case.force:
+            on_root(comm, lambda: folder.refuse_to_overwrite())
+        # Earlier work is replaced only once the new problem stands.
+        if not (replaces := on_root(comm, lambda: folder.holds_work)):
+            on_root(comm, lambda: folder.store_case(case))
+        logger.info("Writing to %s", path)
+        study = build(case)
+        if replaces:
+            on_root(comm, lambda: (folder.clear(), folder.store_case(case)))
+        return _optimize(case, study, path), path
+
+
+def resume(comm: Any, path: Path, changes: Mapping[str, Any], force: bool) -> Result:
+    """Go on from the last checkpoint, or from the start if there is none. `changes` are the optimizer's options."""
+    if not (path / "run.json").is_file():
+        raise InputError(f"{path} holds no run to resume: it has no run.json")
+    with claimed(comm, str(path), "") as (_, folder):
+        if (path / "result.json").exists() and not force:
+            if changes:
+                raise InputError(f"{path} holds a result; to go on with other options and replace it, add --force")
+            logger.info("This run has ended already.")
+            return load(path)
+        stored = on_root(comm, lambda: folder.stored_case())
+        case = stored.changed(changes)
+        if together(comm, lambda: case.resolve()[0] != stored.resolve()[0]):
+            raise InputError("a resumed run keeps its problem; only the optimizer's options can change")
+        if (path / MANIFEST).exists():
+            on_root(comm, lambda: read_manifest(path))
+        study = build(case)
+        if changes:
+            on_root(comm, lambda: folder.store_case(case))
+        return _optimize(case, study, path)
+
+
+def _optimize(case: Case, study: Study, path: Path) -> Result:
+    from pyadjoint import stop_annotating
+
+    from fdrom.driver import Optimization
+    from fdrom.runs.checkpoint import Checkpoints
+    from fdrom.runs.outputs import write_outputs
+
+    plugin_options, options = case.resolve()
+    with stop_annotating():
+        checkpoints = Checkpoints(path, study.problem)
+        snapshot = checkpoints.read() if (path / MANIFEST).exists() else None
+        optimization = Optimization(study.problem, case.chosen_method, case.model, options, keep=checkpoints.write)
+        logger.info("%s with %s/%s.", "Resuming" if snapshot else "Optimizing", optimization.method, optimization.model)
+        try:
+            result = optimization.run(snapshot, (signal.SIGINT, signal.SIGTERM))
+        except SolveError as error:
+            raise SolveError(f"{error} {study.advice}".strip()) from error
+        if result.status == "interrupted":
+            raise KeyboardInterrupt
+        own = flatten(plugin_options) if plugin_options else {}
+        result = replace(result, options={"plugin": case.plugin, "script": case.script, "preset": case.preset} | result.options | own)
+        write_outputs(path, case.name, study, result, optimization.weights)
+    return result

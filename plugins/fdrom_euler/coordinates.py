@@ -1,0 +1,115 @@
+"""Airfoil outlines and surface pressures from files, and outlines back to Selig's format."""
+
+from pathlib import Path
+
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom_euler.tables import Table, read_table
+
+ROUNDING = 2e-4  # chords by which the rounded numbers of a file may turn back or cross
+
+
+def read_airfoil(path: str | Path) -> Array:
+    """An (n, 2) array: unit chord, leading edge at x = 0, from the trailing edge over the upper surface and back."""
+    table = _without_closure(_as_loop(_in_chords(_without_counts(read_table(path)))))
+    _check_surfaces(table)
+    upper, lower = surfaces(table.rows)
+    x = np.linspace(0, 1, 101)
+    if np.mean(np.interp(x, *upper.T) - np.interp(x, *lower.T)) < 0:
+        table = table[::-1]
+    _check_thickness(table)
+    return table.rows.copy()
+
+
+def read_pressure(path: str | Path) -> tuple[Array, Array]:
+    """Rows of x and the pressure coefficient on the upper and the lower surface. The file lists the upper one first."""
+    table = read_table(path)
+    x = table.rows[:, 0]
+    if abs(x.min()) > 0.05 or abs(x.max() - 1) > 0.05:
+        raise table.error(int(x.argmax()), f"x must run from 0 to 1, not from {x.min():g} to {x.max():g}")
+    if np.abs(table.rows[:, 1]).max() > 50:
+        raise table.error(int(np.abs(table.rows[:, 1]).argmax()), "this is too large for a pressure coefficient")
+    table = _as_loop(table)
+    _check_surfaces(table)
+    return surfaces(table.rows)
+
+
+def selig_text(points: Array, title: str) -> str:
+    return "".join([f"{title}\n", *(f"{x:12.9f} {y:12.9f}\n" for x, y in points)])
+
+
+def surfaces(points: Array) -> tuple[Array, Array]:
+    """The two halves of an outline, each from the leading edge."""
+    nose = int(points[:, 0].argmin())
+    return points[nose::-1], points[nose:]
+
+
+def _without_counts(table: Table) -> Table:
+    """Drop Lednicer's line of counts. They are often wrong, so the points alone tell where a surface ends."""
+    first, rest = table.rows[0], table.rows[1:]
+    are_counts = (first == first.round()).all() and first.min() >= 2
+    return table[1:] if are_counts and np.linalg.norm(first - rest[0]) > 0.2 * np.ptp(rest[:, 0]) else table
+
+
+def _in_chords(table: Table) -> Table:
+    chord, height = np.ptp(table.rows, axis=0)
+    if not height < chord:
+        farthest = int(np.abs(table.rows[:, 1] - np.median(table.rows[:, 1])).argmax())
+        raise table.error(farthest, "the outline is taller than it is long; the columns must be x, then y, in one unit")
+    return Table(table.path, (table.rows - [table.rows[:, 0].min(), 0]) / chord, table.lines)
+
+
+def _as_loop(table: Table) -> Table:
+    """From the trailing edge along the first surface in the file, and back along the second."""
+    x = table.rows[:, 0]
+    ends = np.flatnonzero((x < 0.25) | (x > 0.75))
+    crossings = np.flatnonzero(np.diff(x[ends] > 0.5))
+    from_nose, order = x[ends[0]] < 0.5, np.arange(len(x))
+    if len(crossings) < 2:
+        raise table.error(-1, "the points cover only one surface; is the file cut short?")
+    if len(crossings) == 3 and ends[crossings[1] + 1] == ends[crossings[1]] + 1:
+        first, second = np.split(order, [ends[crossings[1] + 1]])
+        order = np.r_[first[::-1], second] if from_nose else np.r_[first, second[::-1]]
+    elif len(crossings) > 2:
+        cause = "the points pass along the chord more than twice: several elements, or points out of order"
+        raise table.error(ends[crossings[2] + 1], cause)
+    elif from_nose:
+        tail = np.flatnonzero(x >= x.max() - ROUNDING)
+        order = np.r_[order[tail[0] :: -1], order[: tail[-1] - 1 : -1]]
+    table = table[order]
+    return table[np.r_[True, np.diff(table.rows, axis=0).any(axis=1)]]
+
+
+def _without_closure(table: Table) -> Table:
+    """Drop the points that only close a blunt trailing edge."""
+    along, across = np.abs(np.diff(table.rows, axis=0)).T
+    on_surface = np.flatnonzero((across < 5 * along) | (table.rows[1:, 0] < 0.99))
+    return table[on_surface[0] : on_surface[-1] + 2]
+
+
+def _check_surfaces(table: Table) -> None:
+    if len(table) < 7:
+        raise table.error(-1, f"{len(table)} points are too few to describe two surfaces")
+    nose = int(table.rows[:, 0].argmin())
+    for side in (table[nose::-1], table[nose:]):
+        x = side.rows[:, 0]
+        if (back := np.maximum.accumulate(x) - x > ROUNDING).any():
+            cause = "the surface turns back: it crosses itself, has several elements, or its points are out of order"
+            raise side.error(int(back.argmax()), cause)
+        if x[-1] < 0.97 * table.rows[:, 0].max():
+            raise side.error(-1, f"this surface stops at {x[-1]:.0%} of the chord; is the file cut short?")
+
+
+def _check_thickness(table: Table) -> None:
+    upper, lower = surfaces(table.rows)
+    x = np.minimum(table.rows[:, 0], min(upper[-1, 0], lower[-1, 0]))
+    thickness = np.interp(x, *upper.T) - np.interp(x, *lower.T)
+    if thickness.min() < -ROUNDING:
+        worst = int(thickness.argmin())
+        raise table.error(worst, f"the outline crosses itself: at x = {x[worst]:.3g} the upper surface is the lower one")
+    if thickness.max() < 0.005:
+        raise table.error(int(thickness.argmax()), "the airfoil has almost no thickness; are x and y in one unit?")
+    front, back = np.interp([0.03, 0.97], *upper.T) - np.interp([0.03, 0.97], *lower.T)
+    if back > 2.5 * front and back > 0.25 * thickness.max():
+        raise table.error(0, "the blunt end is at the largest x; mirror the airfoil so that its nose comes first")

@@ -1,0 +1,76 @@
+"""The compressible Euler equations by discontinuous Galerkin. The state is (ρ, ρv₁, ρv₂, ρE)."""
+
+from typing import Any
+
+import numpy as np
+from ufl import as_vector, dot, grad, inner, sqrt
+
+from fdrom.arrays import Array
+
+GAMMA = 1.4
+
+
+def free_stream(mach: float, alpha: float) -> Array:
+    """At unit density and speed of sound; `alpha` is in degrees."""
+    angle = np.radians(alpha)
+    return np.array([1.0, mach * np.cos(angle), mach * np.sin(angle), 1 / (GAMMA * (GAMMA - 1)) + mach**2 / 2])
+
+
+def velocity(state: Any) -> Any:
+    return as_vector([state[1], state[2]]) / state[0]
+
+
+def pressure(state: Any) -> Any:
+    """p = (γ − 1)(ρE − ρ|v|²/2)"""
+    return (GAMMA - 1) * (state[3] - (state[1] * state[1] + state[2] * state[2]) / (2 * state[0]))
+
+
+def normal_flux(state: Any, normal: Any) -> Any:
+    """F · n = (ρvₙ, ρv vₙ + p n, (ρE + p) vₙ)"""
+    through, p = dot(velocity(state), normal), pressure(state)
+    return through * state + p * as_vector([0, normal[0], normal[1], through])
+
+
+def roe_flux(inside: Any, outside: Any, normal: Any) -> Any:
+    """½(F⁺ + F⁻) · n − ½|A|(U⁻ − U⁺), with the smooth |λ| = √(λ² + 0.0025c²)."""
+    ratio = sqrt(outside[0] / inside[0])
+    v = (velocity(inside) + ratio * velocity(outside)) / (1 + ratio)
+    enthalpies = [(state[3] + pressure(state)) / state[0] for state in (inside, outside)]
+    enthalpy = (enthalpies[0] + ratio * enthalpies[1]) / (1 + ratio)
+    kinetic, through = dot(v, v) / 2, dot(v, normal)
+    c_squared = (GAMMA - 1) * (enthalpy - kinetic)
+    c = sqrt(c_squared)
+    slow, middle, fast = (sqrt(speed * speed + 0.0025 * c_squared) for speed in (through - c, through, through + c))
+    mean, skew = (fast + slow) / 2 - middle, (fast - slow) / (2 * c)
+
+    change = outside - inside
+    in_pressure = (GAMMA - 1) * (kinetic * change[0] - v[0] * change[1] - v[1] * change[2] + change[3])
+    in_flow = normal[0] * change[1] + normal[1] * change[2] - through * change[0]
+    damping = (
+        middle * change
+        + (mean * in_pressure / c_squared + skew * in_flow) * as_vector([1, v[0], v[1], enthalpy])
+        + (skew * in_pressure + mean * in_flow) * as_vector([0, normal[0], normal[1], through])
+    )
+    return (normal_flux(inside, normal) + normal_flux(outside, normal) - damping) / 2
+
+
+def wall_pressure(state: Any, normal: Any) -> Any:
+    """p + ρvₙ(vₙ + c). The flux and the forces share it, which makes the adjoint consistent."""
+    through, p = dot(velocity(state), normal), pressure(state)
+    return p + state[0] * through * (through + sqrt(GAMMA * p / state[0]))
+
+
+def residual(state: Any, test: Any, normal: Any, outside: Any, dx: Any, dS: Any, wall: Any, far: Any) -> Any:
+    """The weak form, with slip on the measure `wall` and the state `outside` beyond the measure `far`."""
+    volume = sum(inner(normal_flux(state, as_vector(axis)), grad(test)[:, i]) for i, axis in enumerate([(1, 0), (0, 1)]))
+    return (
+        -volume * dx
+        + inner(roe_flux(state("+"), state("-"), normal("+")), test("+") - test("-")) * dS
+        + wall_pressure(state, normal) * (normal[0] * test[1] + normal[1] * test[2]) * wall
+        + inner(roe_flux(state, outside, normal), test) * far
+    )
+
+
+def pressure_coefficient(p: Any, outside: Any) -> Any:
+    """Cp = (p − p∞) / (½ρ∞|v∞|²)"""
+    return (p - pressure(outside)) / (outside[0] * dot(velocity(outside), velocity(outside)) / 2)

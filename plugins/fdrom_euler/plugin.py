@@ -1,0 +1,14 @@
+"""The entry point. It leaves Firedrake unloaded until a problem is built, so that listing and bad options are quick."""
+
+import fdrom
+from fdrom_euler.options import AirfoilOptions
+
+
+def build(options: AirfoilOptions) -> "fdrom.Study":
+    """Inverse design of an airfoil in inviscid, compressible flow (DG Euler)."""
+    from fdrom_euler.design import study
+
+    return study(options)
+
+
+airfoil = fdrom.Plugin(AirfoilOptions, build)
