@@ -64,10 +64,11 @@ step() {
 build() { pip install --no-build-isolation --no-cache-dir "$@"; }
 
 build_petsc() {
-    local hdf5 options
+    local hdf5 jobs options
+    jobs=$(env -u OMP_NUM_THREADS nproc)  # nproc would obey that variable
     hdf5=/usr/lib/$(gcc -print-multiarch)/hdf5/openmpi
     options=(
-        --with-fortran-bindings=0 --with-x=0 "--with-make-np=$(nproc)"
+        --with-fortran-bindings=0 --with-x=0 "--with-make-np=$jobs"
         --COPTFLAGS=-O2 --CXXOPTFLAGS=-O2 --FOPTFLAGS=-O2 --with-blaslapack-lib=-lopenblas --with-zlib
         --with-hdf5-include=/usr/include/hdf5/openmpi "--with-hdf5-lib=[$hdf5/libhdf5_hl.so,$hdf5/libhdf5.so]"
         --with-scalapack-lib=-lscalapack-openmpi

@@ -34,7 +34,7 @@ _HOMES = {
     "extend_by_elasticity": "shapes",
     "read_text": "text",
     "check_file": "text",
-    "from_pyadjoint": "tape",
+    "from_pyadjoint": "tape.importing",
     "solve": "forward",
     "on_root": "parallel",
     "FdromError": "errors",

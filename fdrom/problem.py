@@ -52,7 +52,7 @@ class Problem:
 
     def reduced_functional(self) -> Any:
         """The objective as a function of the controls, for pyadjoint's `taylor_test` and `minimize`."""
-        from fdrom.tape import ReducedObjective
+        from fdrom.tape.objective import ReducedObjective
 
         return ReducedObjective(self)
 

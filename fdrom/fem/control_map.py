@@ -22,7 +22,14 @@ class Group:
         self.forms, self.control, self.terminal, self.at = forms, control, control.coefficient, at
 
     def present(self) -> Array:
-        return np.array(self.terminal.dat.data_ro, dtype=float).ravel()
+        return self.read(self.terminal)
+
+    def read(self, function: Any) -> Array:
+        """The entries of a function like the control's coefficient, on every rank."""
+        return np.array(function.dat.data_ro, dtype=float).ravel()
+
+    def write(self, function: Any, mu: Array) -> None:
+        function.dat.data[...] = mu.reshape(function.dat.data_ro.shape)
 
     def bound(self, bound: Any) -> Array:
         return bound
@@ -38,7 +45,7 @@ class Group:
         return gradient
 
     def install(self, mu: Array) -> None:
-        self.terminal.dat.data[...] = mu.reshape(self.terminal.dat.data_ro.shape)
+        self.write(self.terminal, mu)
 
     def masses(self, patch: Patch) -> Array:
         """The squared L² norm of each entry's change to the coefficient, up to a common factor."""
@@ -54,13 +61,14 @@ class FieldGroup(Group):
         super().__init__(forms, control, at)
         self.layout = forms.layout_of(self.terminal)
 
-    def present(self) -> Array:
-        return self.bound(self.terminal)
+    def read(self, function: Any) -> Array:
+        return np.concatenate(self.forms.comm.allgather(self.layout.read(function)))
+
+    def write(self, function: Any, mu: Array) -> None:
+        self.layout.write(function, self.values(mu)[: self.layout.owned])
 
     def bound(self, bound: Any) -> Array:
-        if not isinstance(bound, fd.Function):
-            return bound
-        return np.concatenate(self.forms.comm.allgather(self.layout.read(bound)))
+        return self.read(bound) if isinstance(bound, fd.Function) else bound
 
     def directions(self, mu: Array) -> Array:
         return mu[self.layout.numbers]
@@ -69,9 +77,6 @@ class FieldGroup(Group):
         pulled = np.zeros((self.control.size, *gradient.shape[1:]))
         pulled[self.layout.numbers] = gradient
         return pulled
-
-    def install(self, mu: Array) -> None:
-        self.layout.write(self.terminal, self.values(mu)[: self.layout.owned])
 
     def masses(self, patch: Patch) -> Array:
         return total(self.forms.comm, self.pull_back(self._node_masses(patch)))

@@ -50,14 +50,14 @@ class Lifting:
 
     def __init__(self, dirichlet: Dirichlet, controls: ControlMap) -> None:
         self.dirichlet, self.controls, self.forms = dirichlet, controls, dirichlet.forms
-        self.is_affine = True
+        self.is_affine, self.moves_with_shape = True, False
         self._parts: list[tuple[Group, Any, dict[int, Any]]] = []
         self._columns: dict[Group, tuple[Array, Array]] = {}
         for group in controls.groups:
             if group.terminal is self.forms.mesh.coordinates:
                 if self._moves_data(group):
                     self._parts.append((group, None, {}))
-                    self.is_affine = False
+                    self.is_affine, self.moves_with_shape = False, True
             else:
                 with self.forms.ledger.doing(COMPILATION):
                     self._differentiate(group)

@@ -150,7 +150,7 @@ class Forms:
             return compile_kernels(form, self.mesh)
         if by in self.directions:
             return self._by_constant(term, form, by, adjoint)
-        if by is self.mesh.coordinates and _hides_geometry(form):
+        if by is self.mesh.coordinates and hides_geometry(form):
             plain = self.kernels(term, adjoint=adjoint)
             return [DifferencedKernel(kernel, by, term.entities.sides) for kernel in plain]
         return compile_kernels(fd.derivative(form, by), self.mesh)
@@ -181,7 +181,7 @@ def _with_fixed_rule(integral: Any) -> Any:
     return ufl.Form([form.integrals()[0].reconstruct(metadata=metadata)])
 
 
-def _hides_geometry(form: Any) -> bool:
+def hides_geometry(form: Any) -> bool:
     """Whether a form depends on the coordinates in a way that UFL's shape derivative does not see."""
     spaces = [space for f in (*form.coefficients(), *form.arguments()) for space in f.function_space().subspaces]
     elements = [getattr(s.finat_element, "base_element", s.finat_element) for s in spaces if not is_real(s)]

@@ -1,0 +1,1 @@
+"""Bridges to pyadjoint. None of them writes to the user's tape."""

@@ -1,0 +1,93 @@
+"""pyadjoint's own gradients of a problem's integrals, from a private tape."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+import ufl
+from firedrake import adjoint
+
+from fdrom.arrays import Array
+from fdrom.fem.dirichlet import boundary_data
+from fdrom.fem.layout import is_real
+from fdrom.fem.system import System
+from fdrom.fem.terms import hides_geometry, terminals
+
+LU = {"snes_type": "ksponly", "mat_type": "aij", "ksp_type": "preonly", "pc_type": "lu", "mat_mumps_icntl_24": 1}
+
+
+class NotComparable(Exception):  # noqa: N818
+    """pyadjoint cannot differentiate this problem, or would leave a term out."""
+
+
+def taped_gradients(system: System) -> Array:
+    """A row for each integral, at the installed state and controls."""
+    problem, mesh = system.problem, system.problem.mesh
+    forms = [problem.residual, *problem.outputs.forms]
+    _refuse_blind_spots(system, forms)
+    # pyadjoint differentiates by functions alone, so a constant becomes one in the R space for each entry.
+    real, stand_ins, leaves = fd.FunctionSpace(mesh, "R", 0), {}, []
+    for terminal in system.controls.terminals:
+        if isinstance(terminal, fd.Constant):
+            leaves.append([fd.Function(real, val=value) for value in terminal.values()])
+            entries = np.empty(len(leaves[-1]), object)
+            entries[:] = leaves[-1]
+            stand_ins[terminal] = ufl.as_tensor(entries.reshape(terminal.ufl_shape).tolist()) if terminal.ufl_shape else leaves[-1][0]
+        else:
+            leaves.append([fd.Function(terminal.function_space()) if terminal is mesh.coordinates else terminal])
+    data = [ufl.replace(boundary_data(condition), stand_ins) for condition in problem.bcs]
+    forms = [ufl.replace(form, stand_ins) for form in forms]
+    touched = {mesh, mesh.coordinates, *(t for e in (*forms, *data) for t in terminals(e) if isinstance(t, fd.Function))}
+
+    with _private_tape(touched) as tape:
+        controls = [pyadjoint.Control(leaf) for group in leaves for leaf in group]
+        for terminal, group in zip(system.controls.terminals, leaves, strict=True):
+            if terminal is mesh.coordinates:
+                mesh.coordinates.assign(mesh.coordinates + group[0])
+        conditions = [
+            fd.DirichletBC(old.function_space(), fd.Function(old.function_space().collapse()).interpolate(value), old.sub_domain)
+            for old, value in zip(problem.bcs, data, strict=True)
+        ]
+        parameters = LU if system.jacobian.inverse.is_direct else problem.solver_parameters | {"snes_type": "ksponly", "ksp_rtol": 1e-11}
+        spaces = {"nullspace": problem.nullspace, "transpose_nullspace": problem.nullspace, "near_nullspace": problem.near_nullspace}
+        fd.solve(forms[0] == 0, problem.state, conditions, solver_parameters=parameters, **spaces)
+        integrals = [fd.assemble(form) for form in forms[1:]]
+        pyadjoint.pause_annotation()
+        return np.array([_flat(system, leaves, adjoint.compute_derivative(value, controls, tape=tape)) for value in integrals])
+
+
+def _refuse_blind_spots(system: System, forms: list[Any]) -> None:
+    if any(is_real(space) for space in system.layout.fields):
+        raise NotComparable("pyadjoint's solve cannot factorize a state with an R block")
+    if any(terminal is system.problem.mesh.coordinates for terminal in system.controls.terminals):
+        if any(hides_geometry(form) for form in forms):
+            raise NotComparable("pyadjoint leaves out how cell sizes change with the shape")
+        if system.lifting.moves_with_shape:
+            raise NotComparable("pyadjoint leaves out how boundary data change with the shape")
+
+
+@contextmanager
+def _private_tape(touched: set[Any]) -> Iterator[Any]:
+    """Each object gets a fresh place on a new tape, and afterwards has its old one again."""
+    places = {item: item.block_variable for item in touched}
+    fresh = [item.create_block_variable() for item in touched]
+    try:
+        with pyadjoint.set_working_tape() as tape:
+            pyadjoint.continue_annotation()
+            yield tape
+    finally:
+        pyadjoint.pause_annotation()
+        fresh.clear()
+        for item, place in places.items():
+            item.block_variable = place
+
+
+def _flat(system: System, leaves: list[list[Any]], derivatives: list[Any]) -> Array:
+    remaining, gradients = iter(derivatives), {}
+    for terminal, group in zip(system.controls.terminals, leaves, strict=True):
+        parts = [(system.forms.layout_of(leaf), next(remaining)) for leaf in group]
+        gradients[terminal] = np.concatenate([np.pad(at.read(part), (0, at.size - at.owned)) for at, part in parts])
+    return system.controls.pull_back(gradients)

@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+from catalog import _cavity, conduction
+from firedrake import *
+
+import fdrom
+
+
+def scalar_problem(residual, start=1.0, guess=0.0, wanted=1.0, **bounds):
+    u, mu = Function(FunctionSpace(UnitIntervalMesh(4), "DG", 0)).assign(guess), Constant(start)
+    form = residual(u, mu) * TestFunction(u.function_space()) * dx
+    return fdrom.Problem(form, u, objective=(u - Constant(wanted)) ** 2 * dx, controls=[fdrom.Control(mu, **bounds)])
+
+
+def test_pseudo_time_rescues_a_start_where_newton_cycles():
+    problem = scalar_problem(lambda u, mu: u**3 - 2 * u + 2 * mu, guess=0.0)
+    fdrom.solve(problem)
+    root = np.roots([1, 0, -2, 2])
+    assert problem.state.dat.data_ro == pytest.approx(root[np.isreal(root)].real[0], rel=1e-9)
+
+
+def test_a_start_without_a_solution_is_a_clear_error_and_changes_nothing():
+    problem = scalar_problem(lambda u, mu: u**2 + mu, guess=0.7)
+    with pytest.raises(fdrom.SolveError, match="starting point"):
+        fdrom.minimize(problem)
+    assert (problem.state.dat.data_ro == 0.7).all()
+
+
+@pytest.mark.parametrize("method", ["sqp", "auglag"])
+def test_a_failed_solve_is_a_rejected_step(method):
+    problem = scalar_problem(lambda u, mu: u**2 - mu, guess=1.0, wanted=0.1)
+    result = fdrom.minimize(problem, method, "full", trust_region={"look_ahead": False, "radius": 10.0})
+    assert result.converged
+    assert result.controls == pytest.approx([0.01], rel=1e-4)
+    assert not all(row.accepted for row in result.history)
+    assert result.counts.full_solves > sum(row.accepted for row in result.history)
+
+
+def test_a_shape_never_inverts_its_cells():
+    mesh = UnitSquareMesh(2, 2)
+    u, (x, y) = Function(FunctionSpace(mesh, "DG", 0)), SpatialCoordinate(mesh)
+    shape = fdrom.ShapeControl(mesh, [as_vector([x, 0])])
+    # The objective falls all the way through the collapse at μ = −1.
+    problem = fdrom.Problem((u - x) * TestFunction(u.function_space()) * dx, u, objective=(u + 1) * ds(2), controls=[shape])
+    result = fdrom.minimize(problem, max_iterations=15)
+    assert not result.converged
+    assert -1 < result.controls[0] < -0.9
+
+
+def test_an_undeclared_pressure_null_space_is_found():
+    found, declared = fdrom.minimize(_cavity(30, declare=False)), fdrom.minimize(_cavity(30))
+    assert found.converged
+    assert found.controls == pytest.approx(declared.controls, rel=1e-6)
+
+
+def test_an_unbalanced_neumann_problem_is_refused():
+    V = FunctionSpace(UnitSquareMesh(4, 4), "CG", 1)
+    u, v, q = Function(V), TestFunction(V), Constant(1.0)
+    problem = fdrom.Problem((inner(grad(u), grad(v)) - q * v) * dx, u, objective=u**2 * dx, controls=fdrom.Control(q))
+    with pytest.raises(fdrom.SolveError, match="singular"):
+        fdrom.minimize(problem)
+
+
+def test_the_users_solver_is_the_one_that_runs():
+    with pytest.raises(fdrom.SolveError, match="solver_parameters"):
+        fdrom.minimize(conduction(16, solver_parameters={"ksp_type": "richardson", "pc_type": "none", "ksp_max_it": 2}))
+    with pytest.raises(fdrom.InputError, match="solver_parameters"):
+        fdrom.minimize(conduction(solver_parameters={"ksp_type": "no such solver"}))

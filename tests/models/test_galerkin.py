@@ -1,0 +1,82 @@
+"""The reduced models against the full one, against each other, and against differences."""
+
+import numpy as np
+import pytest
+from catalog import CASES
+
+from fdrom.fem.patch import Patch
+from fdrom.fem.system import System
+from fdrom.models import rows
+from fdrom.models.design import Design
+from fdrom.models.full import FullModel
+from fdrom.models.galerkin import Galerkin
+from fdrom.optimize.protocol import Demand
+from fdrom.options import Options
+from fdrom.reduction.quadrature import train
+
+
+@pytest.fixture(scope="module", params=["conduction", "discontinuous_with_facet_functionals", "shape_of_a_curved_disk", "navier_stokes_cavity"])
+def local(request):
+    with System(CASES[request.param]()) as system:
+        full = FullModel(system)
+        point = full.start()
+        design = Design(full, point, "rom", Options(), None)
+        model = design.expand(point, Demand(np.ones(len(point.values) - 1), penalty=10.0, accuracy=1e-2))
+        model.exact = Design(full, point, "full", Options(), design.scaling).expand(point, model.demand)
+        model.step = 0.05 * model.frame.basis.mean(axis=1)
+        yield model
+
+
+def on_sample(local, weights, exact):
+    system = local.point.system
+    return Galerkin(local.point, local.basis, Patch(system.forms, {}, weights), local.linear if exact else None)
+
+
+def solved(model, local, delta):
+    y = model.solve(delta, local.linear.sensitivities @ delta, 1e-14)
+    return y, model.linearize(y, delta)
+
+
+def test_the_galerkin_gradient_and_hessian_are_exact_at_the_centre(local):
+    steps = local.frame.basis
+    assert local.quadratic.gradients @ steps == pytest.approx(local.point.gradients @ steps, abs=1e-9)
+    assert steps.T @ local.quadratic.hessian @ steps == pytest.approx(steps.T @ local.exact.quadratic.hessian @ steps, abs=1e-4)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_with_all_weights_one_eqp_equals_rom(local, exact):
+    eqp = on_sample(local, np.ones(local.point.system.forms.cells.owned), exact)
+    (y, ours), (z, theirs) = solved(eqp, local, local.step), solved(local.whole, local, local.step)
+    assert y == pytest.approx(z, abs=1e-10)
+    assert ours.integrals == pytest.approx(theirs.integrals, rel=1e-9)
+    assert ours.gradients == pytest.approx(theirs.gradients, rel=1e-8, abs=1e-10)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_the_hyperreduced_model_passes_taylor_tests(local, exact):
+    random, cells = np.random.default_rng(0), local.point.system.forms.cells.owned
+    model, step = on_sample(local, random.uniform(1, 1.2, cells) * (random.random(cells) < 0.9), exact), local.step
+    y, here = solved(model, local, step)
+    factors = np.ones(len(here.integrals))
+    slope, bend = factors @ here.gradients @ step, model.curvature(y, step, here, factors, step[:, None])[0, 0, 0]
+    lengths = np.array([0.4, 0.2])
+    changes = np.array([factors @ (solved(model, local, (1 + h) * step)[1].integrals - here.integrals) for h in lengths])
+    first, second = changes - lengths * slope, changes - lengths * slope - lengths**2 * bend / 2
+    assert np.log2(first[0] / first[1]) == pytest.approx(2, abs=0.1)
+    assert np.log2(second[0] / second[1]) > 2.7 or abs(second[0]) < 1e-4 * abs(first[0])
+
+
+def test_the_indicator_grows_with_the_step(local):
+    near, far = (local.estimate(local.point.x + length * local.step).indicator for length in (0.1, 1))
+    assert 0 < near < far / 5 < 0.1
+
+
+def test_the_papers_rows_reproduce_the_galerkin_model_at_the_centre(local):
+    families = rows.paper_rows(local.point, local.whole, local.linear, local.demand, 1e-6)
+    assert list(families) == ["dv", "rp", "lra", "lga", "c", "dcy", "dcmu", "rs", "lq"]
+    shares, tolerances = (np.hstack(part) for part in zip(*families.values(), strict=True))
+    weights = train(local.point.system.comm, shares, tolerances)
+    assert np.count_nonzero(weights) < len(weights) or len(weights) < len(tolerances)
+    _, linear = solved(on_sample(local, weights, False), local, 0 * local.step)
+    assert local.factors @ linear.integrals == pytest.approx(local.factors @ local.point.integrals, abs=1e-5)
+    assert local.factors @ linear.gradients == pytest.approx(local.factors @ local.point.integral_gradients, abs=1e-5)

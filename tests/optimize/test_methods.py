@@ -1,0 +1,118 @@
+"""The methods on algebraic problems, which need no Firedrake."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize
+
+from fdrom.errors import SolveError
+from fdrom.optimize import auglag, sqp
+from fdrom.optimize.progress import Memory, Progress, Stop
+from fdrom.optimize.protocol import Estimate, Limits, Local, Quadratic
+from fdrom.options import Options
+
+METHODS = pytest.mark.parametrize("method", [sqp, auglag], ids=["sqp", "auglag"])
+
+
+class Algebraic:
+    """The model protocol for a function that gives the objective and the constraints."""
+
+    strictness = 1.0
+
+    def __init__(self, function, limits, dense):
+        self.function, self.limits, self.solves = function, limits, 0
+        self.metric = np.eye(len(limits.lower)) if dense else np.ones(len(limits.lower))
+
+    def gradients(self, x):
+        return np.column_stack([np.imag(self.function(x + 1e-30j * unit)) * 1e30 for unit in np.eye(len(x))])
+
+    def evaluate(self, x, local=None):
+        self.solves += 1
+        return SimpleNamespace(x=x, values=np.array(self.function(x), dtype=float), gradients=self.gradients(x))
+
+    def expand(self, point, demand):
+        mix, x = np.r_[1, demand.multipliers], point.x
+        hessian = np.array([mix @ (self.gradients(x + h) - self.gradients(x - h)) / 2e-6 for h in 1e-6 * np.eye(len(x))])
+        local = Local(Quadratic(x, point.values, point.gradients, hessian if self.metric.ndim == 2 else hessian.__matmul__, self.metric, np.ones(len(x))))
+        local.estimate = lambda at: Estimate(np.array(self.function(at + 0j)).real, 0.0)
+        return local
+
+    def confirm(self, point, multipliers):
+        return point
+
+    def forget(self, keep):
+        pass
+
+
+def minimize(method, function, start, floor=(), ceiling=(), bound=np.inf, dense=True):
+    start = np.array(start, dtype=float)
+    limits = Limits(np.full(len(start), -bound), np.full(len(start), bound), np.array(floor, float), np.array(ceiling, float))
+    model = Algebraic(function, limits, dense)
+    progress = Progress(model, model.evaluate(start), Options(), Memory(1.0))
+    progress.begin()
+    with pytest.raises(Stop) as stop:
+        method.run(progress)
+    return stop.value.status, progress.point.x, model.solves
+
+
+@METHODS
+@pytest.mark.parametrize("dense", [True, False])
+def test_rosenbrock(method, dense):
+    status, x, _ = minimize(method, lambda x: [100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2], [-1.2, 1], dense=dense)
+    assert (status, x) == ("converged", pytest.approx([1, 1], abs=1e-5))
+
+
+def test_the_maratos_effect_does_not_slow_sqp():
+    status, x, solves = minimize(sqp, lambda x: [2 * (x @ x - 1) - x[0], x @ x], [np.cos(0.5), np.sin(0.5)], [1], [1])
+    assert (status, x) == ("converged", pytest.approx([1, 0], abs=1e-6))
+    assert solves <= 5
+
+
+@METHODS
+def test_leaves_a_saddle(method):
+    status, x, _ = minimize(method, lambda x: [x[0] ** 2 + (x[1] ** 2 - 1) ** 2], [0, 0])
+    assert (status, np.abs(x)) == ("converged", pytest.approx([0, 1], abs=1e-5))
+
+
+@METHODS
+def test_an_infeasible_linearization_is_relaxed(method):
+    status, x, _ = minimize(method, lambda x: [x[0] + x[1], x @ x], [1e-3, -2e-3], [2], [2], bound=3)
+    assert (status, x) == ("converged", pytest.approx([-1, -1], abs=1e-5))
+
+
+@METHODS
+@pytest.mark.parametrize("dense", [True, False])
+def test_contradictory_constraints_are_infeasible(method, dense):
+    status, _, solves = minimize(method, lambda x: [x @ x, x @ x, x[0]], [0.3, 0.4], [-np.inf, 2], [1, np.inf], dense=dense)
+    assert status == "infeasible"
+    assert solves < 60
+
+
+@METHODS
+def test_steps_back_from_where_solves_fail(method):
+    def function(x):
+        if np.isrealobj(x) and x[0] < 0.4:
+            raise SolveError("no solution")
+        return [np.sqrt(1 + 50 * (x[0] - 0.5) ** 2)]
+
+    status, x, _ = minimize(method, function, [5.0])
+    assert (status, x) == ("converged", pytest.approx([0.5], abs=1e-5))
+
+
+@METHODS
+@given(seed=st.integers(0, 2**32), dense=st.booleans())
+def test_random_convex_problems_match_scipy(method, seed, dense):
+    random = np.random.default_rng(seed)
+    centre, slope, normal = random.normal(size=(3, 4))
+
+    def function(x):
+        return [(x - centre) @ (x - centre) + np.exp(slope @ x / 2), x @ x, normal @ x]
+
+    limits = {"floor": [-np.inf, 0], "ceiling": [1, 0]}
+    status, x, _ = minimize(method, function, random.uniform(-0.8, 0.8, 4), **limits, bound=0.8, dense=dense)
+    constraints = [{"type": "ineq", "fun": lambda x: 1 - x @ x}, {"type": "eq", "fun": lambda x: normal @ x}]
+    other = optimize.minimize(lambda x: function(x)[0], np.zeros(4), bounds=[(-0.8, 0.8)] * 4, constraints=constraints, tol=1e-13)
+    assert (status, x) == ("converged", pytest.approx(other.x, abs=1e-4))

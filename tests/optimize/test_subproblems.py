@@ -1,0 +1,76 @@
+"""Properties of the subproblem solvers on random data, against the optimality conditions and SciPy."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize
+
+from fdrom.optimize.box import minimize_in_box
+from fdrom.optimize.criticality import criticality
+from fdrom.optimize.protocol import Limits, Local, Quadratic
+from fdrom.optimize.qp import solve_qp
+from fdrom.optimize.subproblem import constrained_step
+
+randoms = st.integers(0, 2**32).map(np.random.default_rng)
+sizes = st.integers(1, 8)
+
+
+@given(randoms, sizes, sizes)
+def test_a_feasible_program_meets_its_optimality_conditions(random, size, count):
+    curvatures, gradient, rows = 10 ** random.uniform(-3, 3, size), random.normal(size=size), random.normal(size=(count, size))
+    inside = rows @ random.normal(size=size)
+    low, high = inside - random.choice([0, 0.5, np.inf], count), inside + random.choice([0, 0.5, np.inf], count)
+    step, multipliers = solve_qp(curvatures, gradient, rows, low, high)
+    assert gradient + curvatures * step + multipliers @ rows == pytest.approx(0, abs=1e-6 * (1 + np.abs(multipliers).max()))
+    assert (rows @ step >= low - 1e-7).all() and (rows @ step <= high + 1e-7).all()
+    assert (rows @ step)[multipliers > 0] == pytest.approx(high[multipliers > 0], abs=1e-7)
+    assert (rows @ step)[multipliers < 0] == pytest.approx(low[multipliers < 0], abs=1e-7)
+
+
+def test_an_infeasible_program_is_reported():
+    assert solve_qp(np.ones(1), np.zeros(1), np.ones((2, 1)), np.array([1.0, -np.inf]), np.array([np.inf, 0.0])) is None
+
+
+@given(randoms, sizes)
+def test_the_box_solver_matches_bounded_least_squares(random, size):
+    matrix, right = random.normal(size=(size + 2, size)), random.normal(size=size + 2)
+    lower, upper = -random.random(size), random.random(size)
+    step, _ = minimize_in_box(-right @ matrix, lambda v: matrix.T @ (matrix @ v), lower, upper, 1e-12)
+    assert step == pytest.approx(optimize.lsq_linear(matrix, right, (lower, upper), method="bvls").x, abs=1e-5)
+
+
+@given(randoms, sizes)
+def test_the_box_solver_beats_every_cauchy_point_of_an_indefinite_model(random, size):
+    hessian, gradient = random.normal(size=(size, size)), random.normal(size=size)
+    hessian += hessian.T
+    step, _ = minimize_in_box(gradient, hessian.__matmul__, -np.ones(size), np.ones(size), 1e-10)
+    guaranteed = np.linalg.norm(gradient) * min(1, np.linalg.norm(gradient) / np.linalg.norm(hessian, 2)) / 2
+    assert np.abs(step).max() <= 1
+    assert step @ (gradient + hessian @ step / 2) <= -0.1 * guaranteed
+
+
+@given(randoms, sizes, st.integers(0, 4), st.floats(1e-3, 10))
+def test_an_sqp_step_stays_inside_and_never_adds_to_the_linear_violation(random, size, count, radius):
+    hessian, root = random.normal(size=(2, size, size))
+    metric, x = root @ root.T + 0.1 * np.eye(size), np.zeros(size)
+    model = Quadratic(x, random.normal(size=count + 1), random.normal(size=(count + 1, size)), hessian + hessian.T, metric, np.ones(size))
+    limits = Limits(-random.random(size), random.random(size), -random.choice([0, np.inf], count), np.zeros(count))
+    step = constrained_step(Local(model), limits, radius, np.zeros(count), 1e-8)
+    assert step.change @ metric @ step.change <= (1.02 * radius) ** 2
+    assert step.change == pytest.approx(limits.clip(step.change), abs=1e-7)
+    assert limits.infeasibility(step.values) <= limits.infeasibility(model.values) + 1e-7
+    if not limits.infeasibility(model.values):
+        assert step.values[0] <= model.values[0] + 1e-12
+
+
+@given(randoms, st.integers(3, 8), st.booleans())
+def test_criticality_vanishes_exactly_at_first_order_points(random, size, dense):
+    rows, multipliers, metric = random.normal(size=(2, size)), random.uniform(0.5, 2, 2), random.uniform(0.5, 2, size)
+    limits = Limits(np.full(size, -np.inf), np.full(size, np.inf), np.full(2, -np.inf), np.zeros(2))
+
+    def measure(sign):
+        return criticality(np.zeros(size), np.zeros(3), np.vstack([sign * multipliers @ rows, rows]), limits, np.diag(metric) if dense else metric)
+
+    assert measure(-1)[0] < 1e-9 < 1e-3 < measure(1)[0]
+    assert measure(-1)[1] == pytest.approx(multipliers)

@@ -1,0 +1,94 @@
+"""Run under mpiexec by test_ranks.py. It asserts what holds on any partition, and prints the optima."""
+
+import json
+import sys
+
+import numpy as np
+import pytest
+from catalog import CASES, distributed_source
+from firedrake import *
+
+import fdrom
+from fdrom.fem import shares, sums
+from fdrom.fem.patch import Patch
+from fdrom.fem.system import System
+from fdrom.parallel import total
+from fdrom.reduction.basis import gram_schmidt
+from fdrom.reduction.quadrature import train
+
+comm = COMM_WORLD
+random = np.random.default_rng(comm.rank)
+TIGHT = {"optimality_tolerance": 1e-8, "violation_tolerance": 1e-11}
+RUNS = [
+    ("conduction", "sqp", "eqp"),
+    ("conduction", "auglag", "rom"),
+    ("conduction", "slsqp", "full"),
+    ("conduction", "ipopt", "full"),
+    ("algebraic_multigrid", "sqp", "eqp"),
+    ("interval_with_controlled_boundary_data", "sqp", "eqp"),
+    ("navier_stokes_cavity", "sqp", "eqp"),
+    ("mixed_poisson", "sqp", "full"),
+    ("real_block_in_the_state", "sqp", "eqp"),
+    ("discontinuous_with_facet_functionals", "auglag", "eqp"),
+    ("shape_of_a_curved_disk", "sqp", "eqp"),
+    ("field_in_the_boundary_data", "sqp", "eqp"),
+]
+
+
+def sums_basis_and_training():
+    problem = CASES["discontinuous_with_facet_functionals"]()
+    assert fdrom.check(problem).passed
+    with System(problem) as system:
+        owned = system.layout.owned
+        basis, _ = gram_schmidt(system.mass.mat, random.random((owned, 2)) @ [[1, 0, 2], [0, 1, 3]])
+        assert total(comm, basis.T @ system.mass.apply(basis)) == pytest.approx(np.eye(2), abs=1e-12)
+        assert comm.size == 1 or owned < problem.state.function_space().dim()
+
+        inputs, tests = system.values(random.random(owned), system.controls.start), system.layout.expand(basis)
+        rows = shares.residual(system.patch, inputs, tests)
+        exact = total(comm, rows.sum(axis=0))
+        trained = train(comm, rows.copy(), np.full(2, 1e-7))
+        assert comm.allreduce(np.count_nonzero(trained)) <= 2
+        assert total(comm, trained @ rows) == pytest.approx(exact, abs=2e-7)
+        for weights in (trained, random.random(len(rows)) * (comm.rank == comm.size - 1)):
+            patch = Patch(system.forms, {}, weights)
+            sampled = sums.residual(patch, patch.restrict_all(inputs)) @ patch.restrict(problem.state, tests)
+            assert total(comm, sampled) == pytest.approx(total(comm, weights @ rows), rel=1e-11)
+
+
+def failures_on_one_rank():
+    mesh = UnitIntervalMesh(12)
+    u, (x,), mu = Function(FunctionSpace(mesh, "DG", 0)), SpatialCoordinate(mesh), Constant(2.0)
+    v = TestFunction(u.function_space())
+    # Below μ = 0.96 the residual is NaN in the last cell alone.
+    problem = fdrom.Problem((u - sqrt(mu - x)) * v * dx, u, objective=(u - 0.66) ** 2 * dx, controls=fdrom.Control(mu))
+    result = fdrom.minimize(problem, trust_region={"look_ahead": False, "radius": 10.0})
+    assert result.converged and not all(row.accepted for row in result.history)
+
+    shape = fdrom.ShapeControl(mesh, [as_vector([conditional(x > 0.99, 1, 0)])])
+    result = fdrom.minimize(fdrom.Problem((u - x) * v * dx, u, objective=u * ds(2), controls=shape), max_iterations=8)
+    assert -1 / 12 < result.controls[0] < -1 / 14
+
+    with pytest.raises((ZeroDivisionError, fdrom.FdromError)):
+        fdrom.minimize(problem, callback=lambda row: 1 / (comm.size - 1 - comm.rank) < 0)
+
+
+def on_its_own_communicator():
+    own = comm.Split(comm.rank > 0)
+    u, wanted, mu = Function(FunctionSpace(UnitIntervalMesh(6, comm=own), "DG", 0)), 2.0 + (comm.rank > 0), Constant(1.0)
+    residual = (u - mu**3) * TestFunction(u.function_space()) * dx
+    result = fdrom.minimize(fdrom.Problem(residual, u, objective=(u - Constant(wanted)) ** 2 * dx, controls=fdrom.Control(mu)))
+    assert result.controls**3 == pytest.approx([wanted], rel=1e-5)
+
+
+sums_basis_and_training()
+failures_on_one_rank()
+on_its_own_communicator()
+results = {" ".join(run): fdrom.minimize(CASES[run[0]](), *run[1:], **TIGHT) for run in RUNS}
+results["many controls"] = fdrom.minimize(distributed_source(16, budget=3.0), **TIGHT)
+for name, result in results.items():
+    assert result.converged, f"{name}: {result.message}"
+    assert len(set(comm.allgather((result.objective, result.controls.tobytes(), result.counts.full_solves)))) == 1
+if comm.rank == 0:
+    with open(sys.argv[1], "w") as file:
+        json.dump({name: result.objective for name, result in results.items()}, file)

@@ -1,0 +1,32 @@
+import json
+import sys
+from pathlib import Path
+
+import pytest
+from processes import fdrom_command, run
+
+
+def optima(folder, ranks):
+    run([sys.executable, "-m", "mpi4py", Path(__file__).with_name("on_ranks.py"), "optima.json"], folder, ranks=ranks)
+    return json.loads((folder / "optima.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def serial(tmp_path_factory):
+    return optima(tmp_path_factory.mktemp("serial"), 1)
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_optima_match_the_serial_ones(serial, tmp_path, ranks):
+    assert optima(tmp_path, ranks) == pytest.approx(serial, rel=1e-8, abs=0)
+
+
+def test_a_bad_file_is_reported_once(tmp_path):
+    (tmp_path / "bad.dat").write_text("no numbers")
+    output = fdrom_command("run", "airfoil", "--set", "start=bad.dat", cwd=tmp_path, status=2, ranks=2)
+    assert output.count("bad.dat, line 1") == 1
+
+
+def test_a_script_that_fails_on_one_rank_does_not_hang(tmp_path):
+    (tmp_path / "lopsided.py").write_text("from mpi4py.MPI import COMM_WORLD\n1 / (1 - COMM_WORLD.rank)\nCOMM_WORLD.allgather(0)\n")
+    assert "ZeroDivisionError" in fdrom_command("run", "lopsided.py", cwd=tmp_path, status=2, ranks=2)

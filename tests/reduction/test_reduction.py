@@ -1,0 +1,64 @@
+"""Bases against NumPy's SVD, and quadrature weights against their rows."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from fdrom.reduction.basis import Pod, gram_schmidt
+from fdrom.reduction.quadrature import train
+
+randoms = st.integers(0, 2**32).map(np.random.default_rng)
+
+
+def diagonal(masses):
+    indices = np.arange(len(masses) + 1, dtype=PETSc.IntType)
+    return PETSc.Mat().createAIJ((len(masses),) * 2, csr=(indices, indices[:-1], masses), comm=PETSc.COMM_SELF)
+
+
+@given(randoms, st.integers(1, 6))
+def test_gram_schmidt_is_orthonormal_and_drops_dependent_vectors(random, rank):
+    masses = random.uniform(0.1, 10, 30)
+    columns = random.normal(size=(30, rank)) @ random.normal(size=(rank, 8)) * 10 ** random.uniform(-6, 6, 8)
+    basis, coordinates = gram_schmidt(diagonal(masses), np.column_stack([np.zeros(30), columns]))
+    assert basis.T @ (masses[:, None] * basis) == pytest.approx(np.eye(rank), abs=1e-12)
+    assert (basis @ coordinates[:, 1:] - columns) / np.abs(columns).max(axis=0) == pytest.approx(0, abs=1e-9)
+
+
+@given(randoms, st.booleans())
+def test_incremental_pod_matches_the_svd(random, affine):
+    masses, snapshots = random.uniform(0.1, 10, 30), random.normal(size=(30, 7)) * 3.0 ** -np.arange(7)
+    pod = Pod(diagonal(masses), 10)
+    for snapshot in snapshots.T:
+        pod.add(snapshot[:, None])
+    left = np.linalg.svd(np.sqrt(masses)[:, None] * (snapshots - affine * snapshots[:, -1:]))[0][:, :3]
+    assert np.abs(left.T @ (np.sqrt(masses)[:, None] * pod.modes(3, affine))) == pytest.approx(np.eye(3), abs=1e-8)
+
+
+def test_pod_keeps_a_bounded_frame():
+    random, pod = np.random.default_rng(0), Pod(diagonal(np.ones(30)), 4)
+    leading = random.normal(size=(30, 1))
+    for _ in range(25):
+        pod.add(leading + 1e-3 * random.normal(size=(30, 1)))
+    assert pod.frame.shape == (30, 4)
+    assert abs(pod.modes(1)[:, 0] @ leading[:, 0]) == pytest.approx(np.linalg.norm(leading), rel=1e-6)
+
+
+@given(randoms, st.integers(1, 25), st.floats(-12, -1))
+def test_weights_are_few_nonnegative_and_hold_their_rows(random, count, exponent):
+    shares = random.normal(size=(400, count)) * 10 ** random.uniform(-8, 8, count) * random.random((400, 1)) ** 4
+    shares = np.hstack([shares, 2 * shares[:, :1], np.zeros((400, 1))])
+    sizes = np.abs(shares).sum(axis=0)
+    weights = train(MPI.COMM_SELF, shares.copy(), 10**exponent * sizes)
+    assert weights.min() >= 0
+    assert np.count_nonzero(weights) <= count + 1
+    assert (np.abs((weights - 1) @ shares) <= 1.01 * max(10**exponent, 1e-8) * sizes).all()
+
+
+def test_monomials_give_a_quadrature_rule():
+    x = (np.arange(2000) + 0.5) / 2000
+    weights = train(MPI.COMM_SELF, np.vander(x, 9) / 2000, np.full(9, 1e-8))
+    assert np.count_nonzero(weights) <= 9
+    assert weights @ np.exp(x) / 2000 == pytest.approx(np.e - 1, rel=1e-6)

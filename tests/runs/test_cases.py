@@ -1,0 +1,71 @@
+"""Case files and options, which are checked before Firedrake is loaded."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fdrom import InputError, Options
+from fdrom.runs.case import read_case
+from fdrom.settings import flatten, updated
+
+CASE = """# Profil für Mach 0.4
+plugin = "airfoil"
+method = "auglag"
+model = "rom"
+preset = "paper"
+out = "results"
+force = true
+[options]
+mach = 0.4
+start = "wing.dat"
+target = "naca2412"
+drag_ratio = "none"
+trust_region.radius = 2
+[options.auglag]
+inherit = 5
+"""
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_case_sets_all_that_the_command_line_can(tmp_path, encoding):
+    (tmp_path / "case.toml").write_bytes(CASE.replace("\n", "\r\n").encode(encoding))
+    case = read_case(tmp_path / "case.toml").changed({"mach": "0.3"}, model="full", method=None)
+    airfoil, options = case.resolve()
+    assert (case.method, case.model, case.out, case.force) == ("auglag", "full", str(tmp_path / "results"), True)
+    assert (airfoil.mach, airfoil.start, airfoil.target, airfoil.drag_ratio) == (0.3, str(tmp_path / "wing.dat"), "naca2412", None)
+    assert (options.trust_region.radius, options.auglag.inherit, options.reduction.rows) == (2, 5, "paper")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"airfoil"', '"airfoi"', "did you mean 'airfoil'"),
+        ("mach =", "mahc =", "did you mean 'mach'"),
+        ("method =", "metod =", "did you mean 'method'"),
+        ("inherit =", "inherits =", "did you mean 'auglag.inherit'"),
+        ("0.4\ns", '"fast"\ns', "mach must be a finite number"),
+        ("0.4\ns", "nan\ns", "mach must be a finite number"),
+        ("0.4\ns", "1.4\ns", "mach must be below 1"),
+        ("0.4\ns", "0,4\ns", "line 9"),
+        ("= 5", "= 5.5", "inherit must be a whole number"),
+        ("mach = 0.4", "controls = 62", "controls must be at most 60"),
+        ("true", '"yes"', "force must be true or false"),
+        ("force = true", "format = 2", "upgrade fdrom"),
+        ('plugin = "airfoil"', "", "either plugin"),
+    ],
+)
+def test_a_mistake_is_named(tmp_path, old, new, message):
+    (tmp_path / "case.toml").write_text(CASE.replace(old, new), encoding="utf-8")
+    with pytest.raises(InputError, match=f"case.toml.*{message}"):
+        read_case(tmp_path / "case.toml")
+
+
+@given(st.sampled_from(list(flatten(Options()))), st.one_of(st.text(max_size=5), st.floats().map(str), st.integers(-2, 9).map(str)))
+def test_any_text_sets_one_option_or_is_refused_by_name(name, text):
+    try:
+        changed = flatten(updated(Options(), {name: text}))
+    except InputError as error:
+        assert name.rpartition(".")[2] in str(error)
+    else:
+        assert flatten(Options()) | {name: changed[name]} == changed
+        assert flatten(updated(Options(), {key: str(value) for key, value in changed.items()})) == changed

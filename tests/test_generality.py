@@ -1,0 +1,25 @@
+"""Every kind of problem, with every model and both methods, against an independent optimum."""
+
+import numpy as np
+import pytest
+from catalog import CASES
+from reference import optimum, restored
+
+import fdrom
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_reaches_the_independent_optimum(name):
+    problem = CASES[name]()
+    controls, objective = optimum(problem)
+    for method in ("sqp", "auglag"):
+        for model in ("eqp", "rom", "full"):
+            with restored(problem):
+                result = fdrom.minimize(problem, method, model)
+            label = f"{method}/{model}: {result.message}"
+            assert result.converged, label
+            assert result.objective == pytest.approx(objective, abs=1e-7 * abs(result.initial_objective)), label
+            assert result.controls == pytest.approx(controls, abs=1e-3 * np.abs(controls).max()), label
+            assert result.counts.full_solves <= (15 if method == "sqp" else 30), label
+    report = fdrom.check(problem, pyadjoint=False)
+    assert report.passed, str(report)

@@ -1,0 +1,41 @@
+"""The optimum, and the work to find it, do not depend on units."""
+
+from functools import cache
+
+import pytest
+from firedrake import *
+
+import fdrom
+
+
+def optimize(method, **changed):
+    unit = {name: Constant(changed.get(name, 1.0)) for name in ("objective", "constraint", "residual", "control", "state")}
+    factor = {name: float(constant) for name, constant in unit.items()}
+    mesh = UnitSquareMesh(8, 8)
+    V, (x, y) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    state, v, k, q = Function(V), TestFunction(V), Constant(factor["control"]), Constant(1.0)
+    u = state / unit["state"]
+    problem = fdrom.Problem(
+        unit["residual"] * (k / unit["control"] * (1 + 20 * u**2) * inner(grad(u), grad(v)) - (1 + q * x) * v) * dx,
+        state,
+        bcs=[DirichletBC(V, 0, "on_boundary")],
+        objective=unit["objective"] * ((u - 0.3 * x * y) ** 2 + 1e-4 * q**2) * dx,
+        controls=[fdrom.Control(k, lower=0.1 * factor["control"], upper=10 * factor["control"]), fdrom.Control(q)],
+        constraints=[fdrom.Constraint(unit["constraint"] * u * dx, upper=0.04 * factor["constraint"])],
+    )
+    result = fdrom.minimize(problem, method)
+    assert result.converged, result.message
+    multiplier = result.multipliers[0] * factor["constraint"] / factor["objective"]
+    return [result.objective / factor["objective"], float(k) / factor["control"], float(q), multiplier], result.counts.full_solves
+
+
+plain = cache(optimize)
+
+
+@pytest.mark.parametrize("method", ["sqp", "auglag"])
+@pytest.mark.parametrize("factor", [1e-6, 1e6])
+@pytest.mark.parametrize("name", ["objective", "constraint", "residual", "control", "state"])
+def test_a_change_of_units_changes_nothing(name, factor, method):
+    (expected, solves), (found, scaled_solves) = plain(method), optimize(method, **{name: factor})
+    assert found == pytest.approx(expected, rel=1e-4)
+    assert abs(scaled_solves - solves) <= 1
