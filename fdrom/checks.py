@@ -74,7 +74,9 @@ def _sums(point: FullPoint) -> list[Finding]:
     system.install(u, point.x)
     inputs, test = system.values(u, point.x), fd.Function(system.layout.space)
     system.layout.write(test, tests[:, 0])
-    parts = np.hstack([shares.residual(system.patch, inputs, system.layout.expand(tests)), shares.integrals(system.patch, inputs)])
+    parts = np.hstack(
+        [shares.residual(system.patch, inputs, system.layout.expand(tests)), shares.integrals(system.patch, inputs)]
+    )
     residual = system.layout.read(fd.assemble(problem.residual))
     assembled = np.r_[total(comm, residual @ tests), [fd.assemble(form) for form in problem.outputs.forms]]
     # Round-off goes with the size of the terms that cancel in a residual, which the Jacobian shows.
@@ -105,7 +107,9 @@ def _taylor(design: Design, point: FullPoint, at: slice, control: str) -> list[F
         x = point.x + length * step
         try:
             system.check_mesh(x)
-            near.append(FullPoint(point.model, x, *system.solve(x, point.u + length * tangent, 1e-3 * TIGHT, 10), TIGHT))
+            near.append(
+                FullPoint(point.model, x, *system.solve(x, point.u + length * tangent, 1e-3 * TIGHT, 10), TIGHT)
+            )
             lengths.append(length)
         except SolveError as error:
             failure = error
@@ -137,7 +141,9 @@ def _against_pyadjoint(design: Design, point: FullPoint) -> list[Finding]:
     except NotComparable as reason:
         return [Finding("gradients, against pyadjoint", None, str(reason))]
     reach = design.scaling.reach
-    errors = np.linalg.norm((theirs - point.gradients) * reach, axis=1) / (np.linalg.norm(theirs * reach, axis=1) + 1e-4)
+    errors = np.linalg.norm((theirs - point.gradients) * reach, axis=1) / (
+        np.linalg.norm(theirs * reach, axis=1) + 1e-4
+    )
     return [
         _within(f"gradient of {name}, against pyadjoint", error, GRADIENT_TOLERANCE)
         for name, error in zip(_names(point.system.problem), errors, strict=True)

@@ -33,7 +33,13 @@ def list_command(_: Namespace, __: Any) -> int:
 
 
 def _described(options: Any) -> str:
-    rows = [(f"{name}={str(value).lower() if value is None or isinstance(value, bool) else value}", field.metadata.get("doc", "")) for name, field, value in leaves(options)]
+    rows = [
+        (
+            f"{name}={str(value).lower() if value is None or isinstance(value, bool) else value}",
+            field.metadata.get("doc", ""),
+        )
+        for name, field, value in leaves(options)
+    ]
     width = max((len(setting) for setting, _ in rows), default=0)
     return "\n".join(f"  {setting:{width}}  {doc}".rstrip() for setting, doc in rows)
 
@@ -79,13 +85,18 @@ def compare_command(arguments: Namespace, comm: Any) -> int:
         raise InputError("--repeats must be at least 1")
     entrants = [Entrant.parse(text) for text in arguments.methods or ()]
     if not entrants:
-        entrants = [*(Entrant(name) for name in BASELINES if name != case.method), Entrant(case.chosen_method, case.model)]
+        entrants = [
+            *(Entrant(name) for name in BASELINES if name != case.method),
+            Entrant(case.chosen_method, case.model),
+        ]
     if any(entrant.method == "ipopt" for entrant in entrants):
         require_ipopt()
     with run.claimed(comm, case.out, f"{case.name}-compare") as (path, folder):
         if not case.force:
             on_root(comm, lambda: folder.refuse_to_overwrite())
-        standings = compare(build(case).problem, entrants, case.resolve()[1], arguments.repeats, arguments.until_reached)
+        standings = compare(
+            build(case).problem, entrants, case.resolve()[1], arguments.repeats, arguments.until_reached
+        )
         on_root(comm, lambda: (folder.clear(), standings.write(path)))
     logger.info("\n%s\nSee %s", standings.text(), path)
     # Baselines that fall short are a finding, not a failure.

@@ -154,7 +154,17 @@ class Optimization:
         self.weights = reducer.weights if isinstance(reducer, Reducer) else None
         if self.keep is not None:
             with ledger.doing("checkpoints"):
-                self.keep(Snapshot(point.x, point.u, self.design.scaling, memory, self.history, dict(ledger.counts), ledger.breakdown()))
+                self.keep(
+                    Snapshot(
+                        point.x,
+                        point.u,
+                        self.design.scaling,
+                        memory,
+                        self.history,
+                        dict(ledger.counts),
+                        ledger.breakdown(),
+                    )
+                )
         if system.comm.rank == 0:
             logger.info(describe(row, progress.failure))
         if self.callback is not None:
@@ -168,13 +178,19 @@ class Optimization:
     def _result(self, progress: Progress, status: str) -> Result:
         point, ledger, scales = self._point(progress), self.system.ledger, self.design.scaling.scales
         names, violations = self.problem.constraint_names, self._violations(progress)
-        violated = [name for name, by in zip(names, violations / scales[1:], strict=True) if by > self.options.violation_tolerance]
+        violated = [
+            name
+            for name, by in zip(names, violations / scales[1:], strict=True)
+            if by > self.options.violation_tolerance
+        ]
         solves = f"{ledger.counts['full_solves']} full solves"
         if status == "converged":
             message = f"Converged in {solves}: the objective went from {self.history[0].objective:.8g} to {point.outputs[0]:.8g}."
         elif status == "infeasible":
             status = f"infeasible: {', '.join(violated)}"
-            message = f"No nearby design meets {', '.join(violated)}; the least violation found is {violations.max():.3g}."
+            message = (
+                f"No nearby design meets {', '.join(violated)}; the least violation found is {violations.max():.3g}."
+            )
         else:
             cause = f" The last step failed: {progress.failure}." if progress.failure else ""
             message = f"Not converged ({status}) after {solves}; the objective is {point.outputs[0]:.8g}.{cause}"

@@ -29,7 +29,9 @@ class Functional:
         try:
             expression = ufl.as_ufl(function(*symbols))
         except (TypeError, ValueError) as error:
-            raise InputError(f"a Functional's function must build a UFL expression of its arguments: {error}") from error
+            raise InputError(
+                f"a Functional's function must build a UFL expression of its arguments: {error}"
+            ) from error
         if expression.ufl_shape or ufl.algorithms.extract_coefficients(expression):
             raise InputError("a Functional's function must give a scalar that depends on nothing but its integrals")
         self.expression = expression

@@ -91,8 +91,15 @@ class Result:
         try:
             values = {f.name: record[f.name] for f in fields(cls)}
             values |= {name: np.array(values[name], dtype=float) for name in ARRAYS}
-            values |= {f.name: math.nan if values[f.name] is None else float(values[f.name]) for f in fields(cls) if f.type is float}
-            return cls(**values | {"counts": Counts(values["counts"]), "history": [Iteration(**row) for row in values["history"]]})
+            values |= {
+                f.name: math.nan if values[f.name] is None else float(values[f.name])
+                for f in fields(cls)
+                if f.type is float
+            }
+            return cls(
+                **values
+                | {"counts": Counts(values["counts"]), "history": [Iteration(**row) for row in values["history"]]}
+            )
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{source} is damaged, or is not a result of fdrom: {error!r}") from error
 

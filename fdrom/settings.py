@@ -76,7 +76,12 @@ def validate(options: Any) -> None:
         for word, limit in field.metadata.get("limits", {}).items():
             if limit is None or value is None:
                 continue
-            holds = {"at least": value >= limit, "at most": value <= limit, "above": value > limit, "below": value < limit}
+            holds = {
+                "at least": value >= limit,
+                "at most": value <= limit,
+                "above": value > limit,
+                "below": value < limit,
+            }
             if not holds[word]:
                 raise InputError(f"{field.name} must be {word} {limit:g}, not {value!r}")
 

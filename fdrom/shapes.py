@@ -52,13 +52,22 @@ def extend_by_elasticity(
     """
     moving, held = _boundaries(mesh, boundary, fixed)
     space = space or mesh.coordinates.function_space()
-    trial, test, data, solution = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(space), fd.Function(space)
+    trial, test, data, solution = (
+        fd.TrialFunction(space),
+        fd.TestFunction(space),
+        fd.Function(space),
+        fd.Function(space),
+    )
     stiffness = 1 / abs(fd.JacobianDeterminant(mesh))
     work = 2 * fd.inner(fd.sym(fd.grad(trial)), fd.sym(fd.grad(test))) + fd.div(trial) * fd.div(test)
     degree = 2 * int(np.max(space.ufl_element().degree()))
     conditions = [fd.DirichletBC(space, data, moving), *(fd.DirichletBC(space, 0, name) for name in held)]
     problem = fd.LinearVariationalProblem(
-        stiffness * work * fd.dx(degree=degree), fd.Cofunction(space.dual()), solution, conditions, constant_jacobian=True
+        stiffness * work * fd.dx(degree=degree),
+        fd.Cofunction(space.dual()),
+        solution,
+        conditions,
+        constant_jacobian=True,
     )
     solver, extended = fd.LinearVariationalSolver(problem, solver_parameters=_solver(space)), []
     for motion in motions:
@@ -73,7 +82,12 @@ def extend_by_elasticity(
 
 @no_annotations
 def free_form_box(
-    mesh: Any, lower: Sequence[float], upper: Sequence[float], points: Sequence[int], *, axes: Sequence[int] | None = None
+    mesh: Any,
+    lower: Sequence[float],
+    upper: Sequence[float],
+    points: Sequence[int],
+    *,
+    axes: Sequence[int] | None = None,
 ) -> list[Any]:
     """A free-form deformation: one displacement for each point of a lattice in a box, along each of `axes`.
 
@@ -90,7 +104,9 @@ def free_form_box(
     local = (x - lower) / np.subtract(upper, lower)
     least, most = _extent(mesh.comm, local)
     inside, factors = ((local >= -1e-9) & (local <= 1 + 1e-9)).all(axis=1), []
-    for t, count, cut_below, cut_above in zip(np.clip(local, 0, 1).T, points, least < -1e-9, most > 1 + 1e-9, strict=True):
+    for t, count, cut_below, cut_above in zip(
+        np.clip(local, 0, 1).T, points, least < -1e-9, most > 1 + 1e-9, strict=True
+    ):
         degree = count - 1 + int(cut_below) + int(cut_above)
         factors.append([math.comb(degree, i) * t**i * (1 - t) ** (degree - i) for i in np.arange(count) + cut_below])
     displacements = []
@@ -109,7 +125,9 @@ def _extent(comm: Any, points: Array) -> tuple[Array, Array]:
 
 
 def _boundaries(mesh: Any, boundary: Any, fixed: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    marked: list[Any] = sorted({int(m) for own in mesh.comm.allgather(mesh.exterior_facets.unique_markers) for m in own})
+    marked: list[Any] = sorted(
+        {int(m) for own in mesh.comm.allgather(mesh.exterior_facets.unique_markers) for m in own}
+    )
     marked += ["bottom", "top"] if mesh.extruded and not mesh.extruded_periodic else []
     moving, held = (tuple(names) if isinstance(names, list | tuple) else (names,) for names in (boundary, fixed))
     held = tuple(name for name in marked if name not in moving) if fixed is None else held

@@ -80,7 +80,9 @@ def tensor_valued():
     a, b = Constant(1.0), Constant(0.5)
     F = (0.1 * inner(grad(u), grad(v)) + inner(u + 0.2 * u * u - as_matrix([[a * x, b], [a * b, y]]), v)) * dx
     objective = inner(u - Identity(2) * x, u - Identity(2) * x) * dx
-    return Problem(F, u, objective=objective, controls=[Control(a), Control(b)], constraints=[Constraint(u[0, 1] * dx, equals=0.3)])
+    return Problem(
+        F, u, objective=objective, controls=[Control(a), Control(b)], constraints=[Constraint(u[0, 1] * dx, equals=0.3)]
+    )
 
 
 @case
@@ -153,8 +155,13 @@ def navier_stokes_cavity():
 
 @case
 def stokes_with_a_field_split():
-    blocks = {"fieldsplit_0": {"ksp_type": "preonly", "pc_type": "lu"}, "fieldsplit_1": {"ksp_type": "gmres", "pc_type": "none"}}
-    return _cavity(0, solver_parameters={"ksp_type": "fgmres", "pc_type": "fieldsplit", "pc_fieldsplit_type": "schur", **blocks})
+    blocks = {
+        "fieldsplit_0": {"ksp_type": "preonly", "pc_type": "lu"},
+        "fieldsplit_1": {"ksp_type": "gmres", "pc_type": "none"},
+    }
+    return _cavity(
+        0, solver_parameters={"ksp_type": "fgmres", "pc_type": "fieldsplit", "pc_fieldsplit_type": "schur", **blocks}
+    )
 
 
 @case
@@ -232,7 +239,11 @@ def several_kinds_of_control():
     (u, v), source, k = unknown(V), Function(V).assign(1.0), Constant(1.0)
     F = (k * inner(grad(u), grad(v)) + (u**3 - source) * v) * dx
     objective = ((u - y * (1 - y)) ** 2 + 1e-3 * source**2 + 1e-2 * (k - 1) ** 2) * dx + 0.1 * (x - 1) ** 2 * ds(2)
-    controls = [Control(source, basis=[Constant(1.0), x]), Control(k, lower=0.5), ShapeControl(mesh, [as_vector([x * y, 0])], lower=-0.5)]
+    controls = [
+        Control(source, basis=[Constant(1.0), x]),
+        Control(k, lower=0.5),
+        ShapeControl(mesh, [as_vector([x * y, 0])], lower=-0.5),
+    ]
     return Problem(F, u, bcs=[DirichletBC(V, 0.1 * x**2, (3, 4))], objective=objective, controls=controls)
 
 
@@ -243,7 +254,9 @@ def field_in_the_boundary_data():
     (u, v), data = unknown(V), Function(FunctionSpace(mesh, "CG", 1))
     F = (inner(grad(u), grad(v)) + (u**3 - data) * v) * dx
     objective = ((u - x * y - 0.2) ** 2 + 0.05 * data**2) * dx
-    return Problem(F, u, bcs=[DirichletBC(V, 2 * data, (1, 4))], objective=objective, controls=[Control(data, upper=0.3)])
+    return Problem(
+        F, u, bcs=[DirichletBC(V, 2 * data, (1, 4))], objective=objective, controls=[Control(data, upper=0.3)]
+    )
 
 
 @case
@@ -286,7 +299,15 @@ def distributed_source(cells, **settings):
     objective = ((u - 4 * x * y * (1 - y)) ** 2 + 1e-3 * source**2) * dx
     controls = [Control(source, lower=0, upper=settings.pop("upper", 8))]
     constraints = [Constraint(source * dx, upper=settings.pop("budget"), name="budget")] if "budget" in settings else []
-    return Problem(F, u, bcs=[DirichletBC(V, 0, "on_boundary")], objective=objective, controls=controls, constraints=constraints, **settings)
+    return Problem(
+        F,
+        u,
+        bcs=[DirichletBC(V, 0, "on_boundary")],
+        objective=objective,
+        controls=controls,
+        constraints=constraints,
+        **settings,
+    )
 
 
 def coefficient_field(cells):

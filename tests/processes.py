@@ -8,7 +8,9 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 FDROM = [str(Path(sys.executable).with_name("fdrom"))]
 # Once this process has started MPI, its variables would make a child think that it is one of our ranks.
-ENVIRONMENT = {key: value for key, value in os.environ.items() if not key.startswith(("OMPI_", "PMIX_", "ORTE_", "PYTEST_"))} | {
+ENVIRONMENT = {
+    key: value for key, value in os.environ.items() if not key.startswith(("OMPI_", "PMIX_", "ORTE_", "PYTEST_"))
+} | {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",

@@ -39,7 +39,9 @@ def _evaluator(problem):
         solver_parameters=parameters,
         nullspace=problem.nullspace,
     )
-    origins = [control.coefficient.dat.data_ro.copy() * isinstance(control, fdrom.ShapeControl) for control in problem.controls]
+    origins = [
+        control.coefficient.dat.data_ro.copy() * isinstance(control, fdrom.ShapeControl) for control in problem.controls
+    ]
     assemblers = {id(form): get_assembler(form) for form in problem.outputs.forms}
 
     def value(output):
@@ -62,8 +64,12 @@ def _evaluator(problem):
 
 def optimum(problem):
     """The controls and the objective."""
-    start = np.concatenate([np.zeros(c.size) if c.basis else c.coefficient.dat.data_ro.ravel() for c in problem.controls])
-    bounds = optimize.Bounds(*(np.concatenate([getattr(c, side) for c in problem.controls]) for side in ("lower", "upper")))
+    start = np.concatenate(
+        [np.zeros(c.size) if c.basis else c.coefficient.dat.data_ro.ravel() for c in problem.controls]
+    )
+    bounds = optimize.Bounds(
+        *(np.concatenate([getattr(c, side) for c in problem.controls]) for side in ("lower", "upper"))
+    )
     start = np.clip(start, bounds.lb, bounds.ub)
     with restored(problem):
         outputs = _evaluator(problem)
@@ -76,7 +82,10 @@ def optimum(problem):
         equalities = [i for i, c in enumerate(problem.constraints, start=1) if c.lower == c.upper]
         constraints = [
             optimize.NonlinearConstraint(
-                lambda x, i=i: outputs(x)[i] / scales[i], c.lower / scales[i], c.upper / scales[i], lambda x, i=i: gradients(x)[i]
+                lambda x, i=i: outputs(x)[i] / scales[i],
+                c.lower / scales[i],
+                c.upper / scales[i],
+                lambda x, i=i: gradients(x)[i],
             )
             for i, c in enumerate(problem.constraints, start=1)
             if i not in equalities[1:]

@@ -1,13 +1,19 @@
 import pytest
-from catalog import CASES
 
 import fdrom
+from catalog import CASES
 from fdrom.fem import shares, sums
 
 
 @pytest.mark.parametrize(
     "name",
-    ["conduction", "interval_with_controlled_boundary_data", "navier_stokes_cavity", "shape_of_a_curved_disk", "field_in_the_boundary_data"],
+    [
+        "conduction",
+        "interval_with_controlled_boundary_data",
+        "navier_stokes_cavity",
+        "shape_of_a_curved_disk",
+        "field_in_the_boundary_data",
+    ],
 )
 def test_gradients_agree_with_pyadjoint(name):
     report = fdrom.check(CASES[name]())
@@ -33,4 +39,6 @@ def test_finds_element_sums_that_are_slightly_wrong(monkeypatch):
     right = shares.residual
     monkeypatch.setattr(shares, "residual", lambda *a: (1 + 1e-8) * right(*a))
     report = fdrom.check(CASES["conduction"](), pyadjoint=False)
-    assert [finding.name for finding in report.findings if not finding.passed] == ["element sums of the residual, against assemble"]
+    assert [finding.name for finding in report.findings if not finding.passed] == [
+        "element sums of the residual, against assemble"
+    ]

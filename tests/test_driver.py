@@ -5,10 +5,10 @@ import logging
 
 import numpy as np
 import pytest
-from catalog import CASES, conduction
 from firedrake import *
 
 import fdrom
+from catalog import CASES, conduction
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +48,9 @@ def test_an_infeasible_problem_names_its_constraint(method, model):
     u, q = base.state, base.controls[1].coefficient
     constraints = [fdrom.Constraint(u * dx, upper=5, name="mild"), fdrom.Constraint(u * dx, lower=2, name="too hot")]
     controls = [base.controls[0], fdrom.Control(q, lower=0, upper=2)]
-    problem = fdrom.Problem(base.residual, u, bcs=base.bcs, objective=base.objective, controls=controls, constraints=constraints)
+    problem = fdrom.Problem(
+        base.residual, u, bcs=base.bcs, objective=base.objective, controls=controls, constraints=constraints
+    )
     result = fdrom.minimize(problem, method, model)
     assert (result.converged, result.status) == (False, "infeasible: too hot")
     assert result.controls == pytest.approx([0.1, 2], abs=1e-3)
@@ -56,7 +58,9 @@ def test_an_infeasible_problem_names_its_constraint(method, model):
 
 def test_two_problems_do_not_disturb_each_other(solved):
     outer, inner_results = conduction(), []
-    result = fdrom.minimize(outer, callback=lambda row: inner_results.append(fdrom.minimize(CASES["algebraic_multigrid"]())))
+    result = fdrom.minimize(
+        outer, callback=lambda row: inner_results.append(fdrom.minimize(CASES["algebraic_multigrid"]()))
+    )
     assert result.controls.tolist() == pytest.approx(solved[1].controls.tolist(), rel=1e-6)
     assert len({round(other.objective, 12) for other in inner_results}) == 1
 

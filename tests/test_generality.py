@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from catalog import CASES
-from reference import optimum, restored
 
 import fdrom
+from catalog import CASES
+from reference import optimum, restored
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -53,7 +53,9 @@ def hock_schittkowski(number):
 def test_hock_schittkowski(number, method, model):
     result = fdrom.minimize(hock_schittkowski(number), method, model)
     assert result.converged, result.message
-    assert result.objective == pytest.approx(HOCK_SCHITTKOWSKI[number][-1], abs=1e-6 if method in ("sqp", "auglag") else 1e-4)
+    assert result.objective == pytest.approx(
+        HOCK_SCHITTKOWSKI[number][-1], abs=1e-6 if method in ("sqp", "auglag") else 1e-4
+    )
     assert result.violation < 1e-6
 
 

@@ -9,7 +9,9 @@ def test_modes_of_a_circle_span_the_fourier_modes():
     mesh = UnitDiskMesh(3)
     rim = DirichletBC(mesh.coordinates.function_space(), 0, 1).nodes
     points = mesh.coordinates.dat.data_ro[rim]
-    heights = np.column_stack([(mode.dat.data_ro[rim] * points).sum(axis=1) for mode in fdrom.boundary_modes(mesh, 1, 7)])
+    heights = np.column_stack(
+        [(mode.dat.data_ro[rim] * points).sum(axis=1) for mode in fdrom.boundary_modes(mesh, 1, 7)]
+    )
     angle = np.arctan2(points[:, 1], points[:, 0])
     for wave in (np.ones_like(angle), np.sin(angle), np.cos(2 * angle), np.sin(3 * angle)):
         assert heights @ np.linalg.lstsq(heights, wave)[0] == pytest.approx(wave, abs=1e-2)
@@ -17,7 +19,11 @@ def test_modes_of_a_circle_span_the_fourier_modes():
 
 @pytest.mark.parametrize(
     ("build", "moving"),
-    [(lambda: UnitSquareMesh(6, 6), 4), (lambda: UnitCubeMesh(4, 4, 2), 6), (lambda: ExtrudedMesh(UnitIntervalMesh(6), 3), "top")],
+    [
+        (lambda: UnitSquareMesh(6, 6), 4),
+        (lambda: UnitCubeMesh(4, 4, 2), 6),
+        (lambda: ExtrudedMesh(UnitIntervalMesh(6), 3), "top"),
+    ],
 )
 def test_modes_move_one_boundary_along_its_normal(build, moving):
     mesh = build()

@@ -9,7 +9,9 @@ import fdrom
 
 
 def optimize(method, **changed):
-    unit = {name: Constant(changed.get(name, 1.0)) for name in ("objective", "constraint", "residual", "control", "state")}
+    unit = {
+        name: Constant(changed.get(name, 1.0)) for name in ("objective", "constraint", "residual", "control", "state")
+    }
     factor = {name: float(constant) for name, constant in unit.items()}
     mesh = UnitSquareMesh(8, 8)
     V, (x, y) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
@@ -26,7 +28,12 @@ def optimize(method, **changed):
     result = fdrom.minimize(problem, method)
     assert result.converged, result.message
     multiplier = result.multipliers[0] * factor["constraint"] / factor["objective"]
-    return [result.objective / factor["objective"], float(k) / factor["control"], float(q), multiplier], result.counts.full_solves
+    return [
+        result.objective / factor["objective"],
+        float(k) / factor["control"],
+        float(q),
+        multiplier,
+    ], result.counts.full_solves
 
 
 plain = cache(optimize)

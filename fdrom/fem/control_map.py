@@ -111,7 +111,10 @@ class BasisGroup(FieldGroup):
         comm, control, owned = self.forms.comm, self.control, slice(self.layout.owned)
         noise = 1e-10 * norm(comm, present)
         origin = np.zeros_like(present) if control.origin is None else self.layout.read_ghosted(control.origin)
-        if control.origin is not None and norm(comm, present - origin - self.basis @ control.amplitudes) <= 1e-4 * noise:
+        if (
+            control.origin is not None
+            and norm(comm, present - origin - self.basis @ control.amplitudes) <= 1e-4 * noise
+        ):
             return origin, control.amplitudes
         sizes = norm(comm, self.basis[owned])
         unit = self.basis[owned] / sizes

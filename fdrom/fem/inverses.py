@@ -234,7 +234,9 @@ class KrylovInverse(Inverse):
     def _is_symmetric(self) -> bool:
         if self._symmetric is None:
             forward, backward = (self.matrix.apply(self.null.signs, transpose) for transpose in (False, True))
-            self._symmetric = bool(norm(self.layout.comm, forward - backward) <= 1e-13 * norm(self.layout.comm, forward))
+            self._symmetric = bool(
+                norm(self.layout.comm, forward - backward) <= 1e-13 * norm(self.layout.comm, forward)
+            )
         return self._symmetric
 
     def _transposed_solver(self) -> Any:

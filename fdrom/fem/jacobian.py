@@ -35,12 +35,16 @@ class Jacobian:
         direct = preconditioner in ("lu", "cholesky")
         blocked = parameters.get("mat_type") == "baij" or (direct and "pc_factor_mat_solver_type" not in parameters)
         self.matrix = Matrix(patch, forms.residual, "baij" if blocked else "aij")
-        plain = {key: value for key, value in parameters.items() if key not in ("mat_type", "sub_mat_type", "pmat_type")}
+        plain = {
+            key: value for key, value in parameters.items() if key not in ("mat_type", "sub_mat_type", "pmat_type")
+        }
         self.inverse: Inverse
         if direct:
             self.inverse = DirectInverse(self.matrix, self.ledger, plain)
         elif any(key.endswith("_type") and value in ("python", "mg", "patch") for key, value in parameters.items()):
-            self.inverse = FiredrakeInverse(self.matrix, self.ledger, parameters, problem, lambda: install(self._values))
+            self.inverse = FiredrakeInverse(
+                self.matrix, self.ledger, parameters, problem, lambda: install(self._values)
+            )
         else:
             near_null = basis_vectors(self.layout, problem.near_nullspace)
             self.inverse = KrylovInverse(self.matrix, self.ledger, plain, self.null, near_null)

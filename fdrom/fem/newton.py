@@ -73,7 +73,9 @@ class Newton:
         if null and not null.is_declared:
             unbalanced = np.abs(total(self.comm, null.vectors.T @ self._residual(state))).max()
             if unbalanced > 1e-9 * norm(self.comm, self.jacobian.matrix.apply(null.signs * state)):
-                raise SolveError("the Jacobian is singular and the data do not balance, as a pure Neumann problem's must")
+                raise SolveError(
+                    "the Jacobian is singular and the data do not balance, as a pure Neumann problem's must"
+                )
 
     def _guarded(self, action: Callable[[], Any], output: Any = None) -> None:
         # An exception must not cross PETSc, which would leave its vectors locked.

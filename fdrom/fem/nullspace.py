@@ -23,7 +23,9 @@ def basis_vectors(layout: Layout, basis: Any) -> Array:
     elif isinstance(basis, fd.VectorSpaceBasis):
         parts = [(slice(None), basis)]
     else:
-        raise InputError(f"a null space must be a VectorSpaceBasis or a MixedVectorSpaceBasis, not {type(basis).__name__}")
+        raise InputError(
+            f"a null space must be a VectorSpaceBasis or a MixedVectorSpaceBasis, not {type(basis).__name__}"
+        )
     columns = []
     for at, part in parts:
         if isinstance(part, fd.VectorSpaceBasis):

@@ -81,7 +81,9 @@ def curvature(
     summed = np.zeros((2, width, width))
     cells = _Cells(patch, keep(summed).shape[1])
     for side in (0, 1):
-        for term, bound, chunk, along, changes in sums.curvature_products(patch, values, directions, factors, step, side):
+        for term, bound, chunk, along, changes in sums.curvature_products(
+            patch, values, directions, factors, step, side
+        ):
             local = along @ changes.transpose(0, 2, 1)
             summed[: 1 if term.is_residual else 2] += local.sum(axis=0)
             cells.add(bound, side, keep(local), chunk)

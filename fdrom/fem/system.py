@@ -65,8 +65,13 @@ class System:
             start = fd.Function(mesh.coordinates.function_space())
             start.dat.data_wo[...] = mesh.coordinates.dat.data_ro
             degree = 2 * int(np.max(mesh.coordinates.ufl_element().degree())) - 1
-            measure, jacobian = fd.Function(fd.FunctionSpace(mesh, "DG", degree, variant="equispaced")), fd.Jacobian(mesh)
-            interpolator = fd.get_interpolator(fd.interpolate(fd.det(jacobian.T * fd.grad(start) * jacobian), measure.function_space()))
+            measure, jacobian = (
+                fd.Function(fd.FunctionSpace(mesh, "DG", degree, variant="equispaced")),
+                fd.Jacobian(mesh),
+            )
+            interpolator = fd.get_interpolator(
+                fd.interpolate(fd.det(jacobian.T * fd.grad(start) * jacobian), measure.function_space())
+            )
             interpolator.assemble(tensor=measure)
         return lambda: interpolator.assemble(tensor=measure).dat.data_ro
 
@@ -146,7 +151,9 @@ class System:
     def state_gradient(self, values: Values, factors: Array) -> Array:
         """The gradient by the state of Σ factorₖ · integralₖ, less adjoint · residual if `values` has an adjoint."""
         with self.ledger.doing("assembly"):
-            return self.layout.collect(sums.gradients(self.patch, values, factors, [self.forms.state])[self.forms.state])
+            return self.layout.collect(
+                sums.gradients(self.patch, values, factors, [self.forms.state])[self.forms.state]
+            )
 
     def control_gradient(self, values: Values, x: Array, factors: Array) -> Array:
         """The same function's gradient by the controls, through the boundary data too."""

@@ -17,7 +17,9 @@ STRICTEST = 1e6
 
 
 class Design:
-    def __init__(self, full: FullModel, start: FullPoint, model: str, options: Options, scaling: Scaling | None) -> None:
+    def __init__(
+        self, full: FullModel, start: FullPoint, model: str, options: Options, scaling: Scaling | None
+    ) -> None:
         self.full, self.system, self.options = full, full.system, options
         controls, constraints = self.system.controls, self.system.problem.constraints
         floor, ceiling = np.array([c.lower for c in constraints]), np.array([c.upper for c in constraints])

@@ -33,7 +33,9 @@ class Frame:
         curvature = np.nan_to_num(curvature, nan=0.0, posinf=0.0, neginf=0.0)
         hessian, gauss_newton = (self.back.T @ (part + part.T) @ self.back / 2 + outer for part in curvature)
         reach = 1 / np.sqrt(np.diag(self.metric))
-        return Quadratic(x, outputs / scales, slopes @ gradients / scales[:, None], hessian, self.metric, reach, gauss_newton)
+        return Quadratic(
+            x, outputs / scales, slopes @ gradients / scales[:, None], hessian, self.metric, reach, gauss_newton
+        )
 
 
 class Predicting(Local):
@@ -64,7 +66,9 @@ def dense_local(point: FullPoint, multipliers: Array, scaling: Scaling, options:
     frame, factors = Frame(point, point.sensitivities, scaling, options), point.mix(multipliers) @ point.slopes
     curvature = point.curvature(point.sensitivities @ frame.basis, frame.basis, factors)
     curvature[0] += frame.basis.T @ point.lifting_curvature(frame.basis, factors)
-    return Predicting(point, frame.quadratic(point, point.x, point.integrals, point.integral_gradients, curvature, multipliers))
+    return Predicting(
+        point, frame.quadratic(point, point.x, point.integrals, point.integral_gradients, curvature, multipliers)
+    )
 
 
 class MatrixFree(Predicting):

@@ -94,7 +94,9 @@ class FullPoint:
         """`sums.curvature` between steps whose changes of state are `states`, on the whole mesh."""
         system, inputs = self.system, self.with_adjoint(self.adjoints @ factors)
         with system.ledger.doing("Hessian"):
-            return total(system.comm, sums.curvature(system.patch, inputs, system.directions(states, steps), factors, step))
+            return total(
+                system.comm, sums.curvature(system.patch, inputs, system.directions(states, steps), factors, step)
+            )
 
     def lifting_curvature(self, steps: Array, factors: Array) -> Array:
         """What the curvature of the boundary data adds to the Hessian times each column of steps."""

@@ -114,7 +114,9 @@ class Galerkin:
         if exact is None or self.patch.weights is None:
             return Linearization(np.zeros(rows), np.zeros((rows, self.size)), np.zeros((rows, self.count)))
         own = self._sampled(self.centre)
-        return Linearization(exact.values - own.values, exact.by_state - own.by_state, exact.by_controls - own.by_controls)
+        return Linearization(
+            exact.values - own.values, exact.by_state - own.by_state, exact.by_controls - own.by_controls
+        )
 
     def _missed(self, y: Array, delta: Array) -> Array:
         return self._defect.values + self._defect.by_state @ y + self._defect.by_controls @ delta

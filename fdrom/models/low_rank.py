@@ -48,7 +48,9 @@ class LowRankLocal(MatrixFree):
         columns = columns.copy()
         columns[system.fixed] = 0.0
         with system.ledger.doing("basis"):
-            basis = reducer.basis = gram_schmidt(system.mass.mat, system.jacobian.null.remove(columns), reducer.basis)[0]
+            basis = reducer.basis = gram_schmidt(system.mass.mat, system.jacobian.null.remove(columns), reducer.basis)[
+                0
+            ]
             new, length = basis[:, self.basis_size :], DIFFERENCE * self.scaling.length
             tested, mixed, bent = [self.tested], [self.mixed], [self.bent]
             for vector in new.T:
@@ -71,8 +73,14 @@ class LowRankLocal(MatrixFree):
         system.ledger.counts["reduced_solves"] += 1
         with system.ledger.doing("reduced solves"):
             x = point.x + length * step
-            u = point.u + length * system.lifting.apply(point.x, step[:, None])[:, 0] if system.lifting.is_active else point.u
-            direct = (system.control_gradient(system.values(u, x, self.adjoint), x, self.factors) - self.by_controls) / length
+            u = (
+                point.u + length * system.lifting.apply(point.x, step[:, None])[:, 0]
+                if system.lifting.is_active
+                else point.u
+            )
+            direct = (
+                system.control_gradient(system.values(u, x, self.adjoint), x, self.factors) - self.by_controls
+            ) / length
             y = -self.inverse @ (self.tested @ step)
             second = (self.state_hessian @ y + self.mixed @ step) @ self.inverse
             return direct + y @ self.mixed - second @ self.tested + self.outer_product(step)

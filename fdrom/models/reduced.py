@@ -66,7 +66,9 @@ class ReducedLocal(Predicting):
         self.reducer, self.point, self.demand, self.options = reducer, point, demand, reducer.options.reduction
         self.basis, self.linear = reducer.snapshots.project(point, demand)
         self.basis_size, self.ledger = self.linear.size, point.system.ledger
-        self.frame = Frame(point, self._state(self.linear.sensitivities, np.eye(len(point.x))), reducer.scaling, reducer.options)
+        self.frame = Frame(
+            point, self._state(self.linear.sensitivities, np.eye(len(point.x))), reducer.scaling, reducer.options
+        )
         self.factors = point.mix(demand.multipliers) @ point.slopes
         self.origin = (np.zeros(self.basis_size), np.zeros(len(point.x)))
         self._untrained: tuple[list[rows.Rows], Array] | None = None
@@ -78,7 +80,9 @@ class ReducedLocal(Predicting):
             linear, curvature = self.linear, self._curvature()
         self._lifting = self.frame.basis.T @ point.lifting_curvature(self.frame.basis, self.factors)
         curvature[0] += self._lifting
-        self.quadratic = self.frame.quadratic(point, point.x, linear.integrals, linear.gradients, curvature, demand.multipliers)
+        self.quadratic = self.frame.quadratic(
+            point, point.x, linear.integrals, linear.gradients, curvature, demand.multipliers
+        )
 
     @property
     def sampled_fraction(self) -> float:  # type: ignore[override]
@@ -92,7 +96,9 @@ class ReducedLocal(Predicting):
     def sampled(self) -> Galerkin:
         if not self.reducer.hyperreduce:
             return self.whole
-        return Galerkin(self.point, self.basis, self.reducer.patch, None if self.options.rows == "paper" else self.linear)
+        return Galerkin(
+            self.point, self.basis, self.reducer.patch, None if self.options.rows == "paper" else self.linear
+        )
 
     def _state(self, y: Array, delta: Array) -> Array:
         change = self.basis @ y
@@ -114,12 +120,17 @@ class ReducedLocal(Predicting):
         if not reducer.hyperreduce:
             return self.whole.curvature(*self.origin, self.linear, self.factors, steps)
         if reducer.defect is not None and self.options.rows == "curvature":
-            curvature = self.sampled.curvature(*self.origin, self.linear, self.factors, steps) + steps.T @ reducer.defect @ steps
+            curvature = (
+                self.sampled.curvature(*self.origin, self.linear, self.factors, steps)
+                + steps.T @ reducer.defect @ steps
+            )
             if self._still_serves(curvature[0]):
                 return curvature
             del self.sampled
         with self.ledger.doing("training"):
-            family, exact = rows.curvature_rows(self.whole, self.linear, self.factors, steps, self.options.curvature_tolerance)
+            family, exact = rows.curvature_rows(
+                self.whole, self.linear, self.factors, steps, self.options.curvature_tolerance
+            )
             first_order = self._paper_rows() if self.options.rows == "both" else [rows.volume_row(self.whole, 0.05)]
         # The weights wait for the first step, which tells where the nonlinear model will be used.
         self._untrained = ([family, *first_order], exact.copy())
@@ -129,7 +140,9 @@ class ReducedLocal(Predicting):
         """Check the sampled Hessian against the whole mesh along a few directions."""
         sizes = np.sqrt(rows.curvature_sizes(hessian))
         probes = np.random.default_rng(0).standard_normal((len(sizes), 2)) / sizes[:, None]
-        probes[:, 0] = self.point.mix(self.demand.multipliers) @ self.point.slopes @ self.linear.gradients @ self.frame.basis
+        probes[:, 0] = (
+            self.point.mix(self.demand.multipliers) @ self.point.slopes @ self.linear.gradients @ self.frame.basis
+        )
         probes /= np.maximum(np.linalg.norm(probes, axis=0), 1e-300)
         exact = self.whole.curvature(*self.origin, self.linear, self.factors, self.frame.basis @ probes)[0]
         natural = np.linalg.norm(probes * sizes[:, None], axis=0) + 1e-300
@@ -153,7 +166,9 @@ class ReducedLocal(Predicting):
         self._finish_training(delta)
         guess = y + linear.sensitivities @ (delta - at)
         tolerance = 1e-3 * np.linalg.norm(guess) * min(1.0, np.linalg.norm(guess) / self.reducer.scaling.length)
-        return self.sampled.solve(delta, guess, max(tolerance, 1e-12 * self.reducer.scaling.state_size), linear.jacobian)
+        return self.sampled.solve(
+            delta, guess, max(tolerance, 1e-12 * self.reducer.scaling.state_size), linear.jacobian
+        )
 
     def estimate(self, x: Array) -> Estimate:
         """From the nonlinear reduced state, unless the error indicator prefers the linear one."""

@@ -31,7 +31,9 @@ def volume_row(model: Galerkin, relative: float) -> Rows:
     return _rows(volumes, relative * total(model.comm, volumes.sum()))
 
 
-def paper_rows(point: FullPoint, model: Galerkin, linear: Linearization, demand: Demand, kappa: float) -> dict[str, Rows]:
+def paper_rows(
+    point: FullPoint, model: Galerkin, linear: Linearization, demand: Demand, kappa: float
+) -> dict[str, Rows]:
     """The paper's nine families at the centre, by its names for them. `model` is on the whole mesh."""
     patch, size, count = model.patch, model.size, model.count
     tolerance = kappa / 6 * demand.accuracy
@@ -64,7 +66,9 @@ def curvature_sizes(hessian: Array) -> Array:
     return np.maximum(sizes, max(0.3 * float(np.median(sizes)), 1e-4))
 
 
-def curvature_rows(model: Galerkin, linear: Linearization, factors: Array, steps: Array, relative: float) -> tuple[Rows, Array]:
+def curvature_rows(
+    model: Galerkin, linear: Linearization, factors: Array, steps: Array, relative: float
+) -> tuple[Rows, Array]:
     """Rows for the Lagrangian's Hessian between whitened steps; and that Hessian, exact, as a by-product."""
     first, second = np.triu_indices(model.count)
     # With many controls: the diagonal, then the entries between the steps that the state feels most (the last ones).

@@ -54,7 +54,9 @@ def measure(point: FullPoint, limits: Limits, options: Options) -> Scaling:
     count, dense, size = len(point.x), len(point.x) <= options.dense_limit, state_norm(point, point.u)
     if not options.scale:
         ones = np.ones(count)
-        return Scaling(np.ones(len(point.outputs)), np.diag(ones) if dense else ones, 1e-12 * ones, ones, 1.0, size, 1.0)
+        return Scaling(
+            np.ones(len(point.outputs)), np.diag(ones) if dense else ones, 1e-12 * ones, ones, 1.0, size, 1.0
+        )
     metric, floor, reach = _dense_metric(point, limits, size) if dense else _diagonal_metric(point, limits, size)
     scaling = Scaling(np.ones(0), metric, floor, reach, 1.0, size, 1.0)
     metric = scaling.optimality_metric()
@@ -74,7 +76,9 @@ def measure(point: FullPoint, limits: Limits, options: Options) -> Scaling:
 
     values = point.outputs[1:]
     to_bound = np.minimum(np.abs(values - limits.floor), np.abs(values - limits.ceiling))
-    changes = np.maximum.reduce([slopes[1:] * length, np.where(np.isfinite(to_bound), to_bound, 0), 1e-4 * np.abs(values)])
+    changes = np.maximum.reduce(
+        [slopes[1:] * length, np.where(np.isfinite(to_bound), to_bound, 0), 1e-4 * np.abs(values)]
+    )
     scales = np.r_[max(slopes[0], bend * min(length, 1e-3 * size or length)) * length or abs(point.outputs[0]), changes]
     radius = float(np.clip(largest / length, 1, 10)) if dense and size else 10.0
     return Scaling(np.where(scales > 0, scales, 1.0), scaling.metric / length**2, floor / length**2, reach * length,
@@ -87,7 +91,10 @@ def curvature_along(point: FullPoint, step: Array, multipliers: Array) -> tuple[
     known = "sensitivities" in vars(point)
     states = point.sensitivities @ steps if known else point.tangents(steps, 1e-4)[0]
     factors, changes = mix @ point.slopes, point.integral_gradients @ step
-    bend = point.curvature(states, steps, factors, DIFFERENCE)[0, 0, 0] + step @ point.lifting_curvature(steps, factors)[:, 0]
+    bend = (
+        point.curvature(states, steps, factors, DIFFERENCE)[0, 0, 0]
+        + step @ point.lifting_curvature(steps, factors)[:, 0]
+    )
     bend += changes @ np.tensordot(mix, point.bends, 1) @ changes
     return float(bend) if np.isfinite(bend) else 0.0, states[:, 0]
 
@@ -126,6 +133,8 @@ def _diagonal_metric(point: FullPoint, limits: Limits, size: float) -> tuple[Arr
         steps[group.at, column] = ascent / np.sqrt(np.sum(masses[group.at] * ascent**2))
         spans.append(np.median(_spans(point, limits)[group.at]))
     states = point.tangents(steps, 1e-3)[0]
-    effects, _ = _filled(np.sqrt(total(system.comm, np.einsum("ij,ij->j", states, system.mass.apply(states)))), np.array(spans), size)
+    effects, _ = _filled(
+        np.sqrt(total(system.comm, np.einsum("ij,ij->j", states, system.mass.apply(states)))), np.array(spans), size
+    )
     per_entry = np.repeat(effects, [group.control.size for group in system.controls.groups])
     return masses * per_entry**2, np.zeros(count), 1 / per_entry

@@ -45,7 +45,11 @@ class Snapshots:
             # The paper's basis has the one adjoint of the augmented Lagrangian.
             mixed = point.adjoints @ (point.mix(demand.multipliers) @ point.slopes)[:, None]
             adjoints = mixed if options.rows == "paper" else point.adjoints
-            columns = [adjoints, self.states.modes(options.pod_modes, options.basis == "affine"), self.adjoints.modes(options.pod_modes)]
+            columns = [
+                adjoints,
+                self.states.modes(options.pod_modes, options.basis == "affine"),
+                self.adjoints.modes(options.pod_modes),
+            ]
             if options.basis == "linear":
                 columns.insert(0, self.homogeneous(point.u[:, None]))
             self.adjoints.add(mixed)
@@ -77,7 +81,9 @@ class Snapshots:
         count, ledger = len(point.x), self.system.ledger
         steps = np.eye(count) if point.model.whitened is None else point.model.whitened[0]
         with ledger.doing("basis"):
-            basis, coordinates = gram_schmidt(self.mass, np.hstack([self.homogeneous(self.sensitivities @ steps), others]))
+            basis, coordinates = gram_schmidt(
+                self.mass, np.hstack([self.homogeneous(self.sensitivities @ steps), others])
+            )
         known = coordinates[:, :count]
         for _ in range(3):
             with ledger.doing("basis"):
@@ -86,8 +92,13 @@ class Snapshots:
                 return basis, linear
             _, singular, right = np.linalg.svd(linear.jacobian)
             if singular[-1] > 1e-11 * singular[0]:
-                miss = np.linalg.norm(linear.sensitivities @ steps - np.pad(known, ((0, linear.size - len(known)), (0, 0))))
-                if self.options.sensitivities == "initial" or miss <= (1e-2 + 3 * self.drift) * np.linalg.norm(known) + 1e-300:
+                miss = np.linalg.norm(
+                    linear.sensitivities @ steps - np.pad(known, ((0, linear.size - len(known)), (0, 0)))
+                )
+                if (
+                    self.options.sensitivities == "initial"
+                    or miss <= (1e-2 + 3 * self.drift) * np.linalg.norm(known) + 1e-300
+                ):
                     return basis, linear
                 if self.drift:
                     break

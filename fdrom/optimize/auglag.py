@@ -64,7 +64,9 @@ def _minimize(progress: Progress, merit: Augmented) -> bool:
         slope = bound_criticality(point.x, np.r_[1.0, multipliers] @ point.gradients, model.limits, model.metric)
         if slope * model.strictness <= goal:
             return taken > 0
-        local = local or model.expand(point, Demand(multipliers, merit.estimates, merit.penalty, min(slope, memory.radius)))
+        local = local or model.expand(
+            point, Demand(multipliers, merit.estimates, merit.penalty, min(slope, memory.radius))
+        )
         proposal = look_ahead(progress, partial(_propose, progress, local, merit))
         if try_step(progress, local, proposal):
             local = None
@@ -73,7 +75,11 @@ def _minimize(progress: Progress, merit: Augmented) -> bool:
 
 def _propose(progress: Progress, local: Local, merit: Augmented, radius: float) -> Proposal:
     model, options = local.quadratic, progress.options.trust_region
-    step = penalized_step(local, merit, radius, forcing(progress), convexify=options.convexify, whiten=options.norm == "state")
+    step = penalized_step(
+        local, merit, radius, forcing(progress), convexify=options.convexify, whiten=options.norm == "state"
+    )
     x = merit.limits.clip(model.x + step.change)
     noise = progress.noise * (1 + float(np.linalg.norm(step.multipliers)))
-    return Proposal(x, step, merit, merit(model.values) - merit(step.values), noise, estimate_at(progress, local, x, step))
+    return Proposal(
+        x, step, merit, merit(model.values) - merit(step.values), noise, estimate_at(progress, local, x, step)
+    )

@@ -130,7 +130,9 @@ def _ipopt(problem: _Adapter) -> None:
         intermediate = staticmethod(lambda *_: not raised)
 
     size = len(problem.origin)
-    solver = cyipopt.Problem(size, len(problem.floor), Callbacks(), problem.lower, problem.upper, problem.floor, problem.ceiling)
+    solver = cyipopt.Problem(
+        size, len(problem.floor), Callbacks(), problem.lower, problem.upper, problem.floor, problem.ceiling
+    )
     settings = {
         "hessian_approximation": "limited-memory", "limited_memory_max_history": 100, "mu_strategy": "adaptive",
         "nlp_scaling_method": "none", "bound_relax_factor": 0.0, "tol": 1e-14, "acceptable_iter": 0,

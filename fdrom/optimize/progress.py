@@ -13,7 +13,7 @@ from fdrom.optimize.protocol import Local, Model, Point
 from fdrom.options import Options
 
 
-class Stop(Exception):  # noqa: N818
+class Stop(Exception):
     """Ends an optimization. `status` is what the result will say."""
 
     def __init__(self, status: str) -> None:
@@ -122,7 +122,9 @@ class Progress:
     def _measure(self, hint: Array | None = None) -> None:
         for confirmed in (False, True):
             point, model = self.point, self.model
-            length, self.multipliers = criticality(point.x, point.values, point.gradients, model.limits, model.metric, hint)
+            length, self.multipliers = criticality(
+                point.x, point.values, point.gradients, model.limits, model.metric, hint
+            )
             self.optimality = length * model.strictness
             if confirmed or not self.has_converged:
                 return

@@ -42,7 +42,9 @@ class _Merit:
 
 def _step(progress: Progress, local: Local, radius: float, start: Array | None = None) -> Step:
     convexify = progress.options.trust_region.convexify
-    return constrained_step(local, progress.model.limits, radius, progress.multipliers, forcing(progress), convexify, start)
+    return constrained_step(
+        local, progress.model.limits, radius, progress.multipliers, forcing(progress), convexify, start
+    )
 
 
 def _merit_for(progress: Progress, values: Array, step: Step) -> _Merit:
@@ -62,7 +64,13 @@ def _propose(progress: Progress, local: Local, radius: float) -> Proposal:
     merit = _merit_for(progress, model.values, step)
     x = limits.clip(model.x + step.change)
     predicted, noise = merit(model.values) - merit(step.values), progress.noise * (1 + merit.penalty)
-    return _corrected(progress, local, local, Proposal(x, step, merit, predicted, noise, estimate_at(progress, local, x, step)), radius)
+    return _corrected(
+        progress,
+        local,
+        local,
+        Proposal(x, step, merit, predicted, noise, estimate_at(progress, local, x, step)),
+        radius,
+    )
 
 
 def _corrected(progress: Progress, local: Local, around: Local, proposal: Proposal, radius: float) -> Proposal:

@@ -38,8 +38,12 @@ def _matrix_free(
         gradients = np.vstack([np.zeros_like(model.x), model.gradients[1:]])
         plain = Local(replace(model, gradients=gradients, hessian=np.zeros_like))
         distance = Augmented(limits, np.zeros_like(multipliers), 1.0)
-        reached = penalized_step(plain, distance, NORMAL_SHARE * radius, 1e-8 * limits.infeasibility(model.values)).values
-        limits = replace(limits, floor=np.minimum(limits.floor, reached[1:]), ceiling=np.maximum(limits.ceiling, reached[1:]))
+        reached = penalized_step(
+            plain, distance, NORMAL_SHARE * radius, 1e-8 * limits.infeasibility(model.values)
+        ).values
+        limits = replace(
+            limits, floor=np.minimum(limits.floor, reached[1:]), ceiling=np.maximum(limits.ceiling, reached[1:])
+        )
     penalty = 1e3
     for _ in range(8):
         merit = Augmented(limits, multipliers, penalty)
@@ -118,22 +122,32 @@ class _Dense:
         tangents = null_space(rows / np.linalg.norm(rows, axis=1)[:, None]) if len(rows) else np.eye(len(step))
         reduced = tangents.T @ self.hessian @ tangents
         if not is_convex(reduced):
-            return self._along_negative_curvature(step, multipliers, stand_in, tangents @ np.linalg.eigh(reduced)[1][:, 0])
+            return self._along_negative_curvature(
+                step, multipliers, stand_in, tangents @ np.linalg.eigh(reduced)[1][:, 0]
+            )
         along, reached = tangents @ tangents.T, self.rows @ step
         hessian = along @ self.hessian @ along + np.eye(len(step)) - along
         gradient = along @ (self.gradient + self.hessian @ (step - along @ step))
-        solution = self._minimize(hessian, gradient, np.where(active, reached, self.low), np.where(active, reached, self.high))
+        solution = self._minimize(
+            hessian, gradient, np.where(active, reached, self.low), np.where(active, reached, self.high)
+        )
         if solution is None:
             return None
         step, binding = solution[0], active | (solution[1] != 0)
         multipliers = np.zeros(len(self.rows))
         multipliers[binding] = np.linalg.lstsq(self.rows[binding].T, -self.gradient - self.hessian @ step)[0]
-        return (step, multipliers) if self._value(step, self.hessian) <= max(self._value(self.normal, self.hessian), 0) else None
+        return (
+            (step, multipliers)
+            if self._value(step, self.hessian) <= max(self._value(self.normal, self.hessian), 0)
+            else None
+        )
 
     def _value(self, step: Array, hessian: Array) -> float:
         return float(step @ (self.gradient + hessian @ step / 2))
 
-    def _along_negative_curvature(self, step: Array, multipliers: Array, stand_in: Array, down: Array) -> Solution | None:
+    def _along_negative_curvature(
+        self, step: Array, multipliers: Array, stand_in: Array, down: Array
+    ) -> Solution | None:
         """Leave a saddle: taken only where the convex model has next to nothing left to offer."""
         if np.linalg.norm(step) > 1e-2 * self.radius:
             return None

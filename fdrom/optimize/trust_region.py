@@ -67,7 +67,7 @@ def look_ahead(progress: Progress, propose: Callable[[float], Proposal]) -> Prop
     progress.give_up()
 
 
-class Unusable(Exception):  # noqa: N818
+class Unusable(Exception):
     """A step of this length leads where no solve can start."""
 
     def __init__(self, reason: str, length: float) -> None:

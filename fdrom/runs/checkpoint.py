@@ -72,7 +72,9 @@ class Checkpoints:
         on_root(self.comm, lambda: self._publish(content))
 
     def _publish(self, content: dict[str, Any]) -> None:
-        write_text(self.folder / MANIFEST, json.dumps({"format": FORMAT, "sha256": digest(content), "content": content}))
+        write_text(
+            self.folder / MANIFEST, json.dumps({"format": FORMAT, "sha256": digest(content), "content": content})
+        )
         for file in (self.folder / "checkpoint").iterdir():
             if file.name.endswith((".npz", ".npz.partial")) and f"checkpoint/{file.name}" not in content["files"]:
                 file.unlink()

@@ -64,7 +64,9 @@ def compare(
 
     for repeat in range(repeats):
         for entrant in entrants:
-            logger.info("Run %d of %d: %s%s", repeat + 1, repeats, entrant.method or "the default method", entrant.label)
+            logger.info(
+                "Run %d of %d: %s%s", repeat + 1, repeats, entrant.method or "the default method", entrant.label
+            )
             result = run(entrant, options, has_arrived if until_reached else None)
             standings.add(f"{result.method}{entrant.label}/{result.model}", result)
     return standings

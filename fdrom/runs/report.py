@@ -27,7 +27,9 @@ def write_report(folder: Path, result: Result) -> Path:
         result=result,
         title=extras["title"],
         notes=extras["notes"],
-        constraints=list(zip(result.constraint_names, result.constraint_bounds, result.constraints, result.multipliers, strict=True)),
+        constraints=list(
+            zip(result.constraint_names, result.constraint_bounds, result.constraints, result.multipliers, strict=True)
+        ),
         times=sorted(result.times.items(), key=lambda item: -item[1]),
         convergence=_embedded(plots.png(plots.convergence(result))),
         pictures=own,

@@ -93,6 +93,8 @@ def _optimize(case: Case, study: Study, path: Path) -> Result:
         if result.status == "interrupted":
             raise KeyboardInterrupt
         own = flatten(plugin_options) if plugin_options else {}
-        result = replace(result, options={"plugin": case.plugin, "script": case.script, "preset": case.preset} | result.options | own)
+        result = replace(
+            result, options={"plugin": case.plugin, "script": case.script, "preset": case.preset} | result.options | own
+        )
         write_outputs(path, case.name, study, result, optimization.weights)
     return result

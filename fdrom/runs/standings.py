@@ -37,7 +37,11 @@ class Standings:
 
     def add(self, name: str, result: Result) -> None:
         self.runs.setdefault(name, []).append(result)
-        if result.converged and (not self.reference.converged or self.distance(result.objective) > 1e-6 and result.objective < self.reference.objective):
+        if result.converged and (
+            not self.reference.converged
+            or self.distance(result.objective) > 1e-6
+            and result.objective < self.reference.objective
+        ):
             self.reference = result
 
     def distance(self, objective: float) -> float:
@@ -72,13 +76,18 @@ class Standings:
         caveat = "" if reference.converged else f" No run converged, so this is doubtful ({reference.status})."
         goals = [
             [f"{violation:.0e}", f"{distance:.0e}", *(str(self.cost(name, distance, violation)) for name in names)]
-            for violation, distance in itertools.product(VIOLATIONS if len(reference.constraints) else VIOLATIONS[-1:], DISTANCES)
+            for violation, distance in itertools.product(
+                VIOLATIONS if len(reference.constraints) else VIOLATIONS[-1:], DISTANCES
+            )
         ]
         runs = [self.typical(name) for name in names]
         activities = sorted({key for run in runs for key in run.times}, key=lambda key: -runs[-1].times.get(key, 0))
         ends = [
             ["status", *(run.status for run in runs)],
-            *([key.replace("_", " "), *(str(run.counts[key]) for run in runs)] for key in ("full_solves", "factorizations", "linear_solves")),
+            *(
+                [key.replace("_", " "), *(str(run.counts[key]) for run in runs)]
+                for key in ("full_solves", "factorizations", "linear_solves")
+            ),
             ["seconds", *(f"{run.seconds:.2f}" for run in runs)],
             *([f"  {key}", *(f"{run.times.get(key, 0) / run.seconds:.0%}" for run in runs)] for key in activities),
         ]
@@ -98,13 +107,19 @@ class Standings:
             for violation, distance in itertools.product(VIOLATIONS, DISTANCES)
         ]
         seconds = [run.seconds for run in self.runs[name]]
-        return self.typical(name).to_record() | {"optimum": self.reference.objective, "goals": goals, "repeats": seconds}
+        return self.typical(name).to_record() | {
+            "optimum": self.reference.objective,
+            "goals": goals,
+            "repeats": seconds,
+        }
 
     def write(self, folder: Path) -> None:
         from fdrom import plots
 
         results = {name: self.typical(name) for name in self.runs}
-        distances = {name: np.array([self.distance(row.objective) for row in run.history]) for name, run in results.items()}
+        distances = {
+            name: np.array([self.distance(row.objective) for row in run.history]) for name, run in results.items()
+        }
         write_bytes(folder / "compare.png", plots.png(plots.comparison(results, distances)), parents=True)
         write_text(folder / "compare.txt", self.text())
         write_text(folder / "compare.json", json.dumps({name: self.record(name) for name in self.runs}, indent=1))

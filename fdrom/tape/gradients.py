@@ -19,7 +19,7 @@ from fdrom.fem.terms import hides_geometry, terminals
 LU = {"snes_type": "ksponly", "mat_type": "aij", "ksp_type": "preonly", "pc_type": "lu", "mat_mumps_icntl_24": 1}
 
 
-class NotComparable(Exception):  # noqa: N818
+class NotComparable(Exception):
     """pyadjoint cannot differentiate this problem, or would leave a term out."""
 
 
@@ -35,12 +35,18 @@ def taped_gradients(system: System) -> Array:
             leaves.append([fd.Function(real, val=value) for value in terminal.values()])
             entries = np.empty(len(leaves[-1]), object)
             entries[:] = leaves[-1]
-            stand_ins[terminal] = ufl.as_tensor(entries.reshape(terminal.ufl_shape).tolist()) if terminal.ufl_shape else leaves[-1][0]
+            stand_ins[terminal] = (
+                ufl.as_tensor(entries.reshape(terminal.ufl_shape).tolist()) if terminal.ufl_shape else leaves[-1][0]
+            )
         else:
             leaves.append([fd.Function(terminal.function_space()) if terminal is mesh.coordinates else terminal])
     data = [ufl.replace(boundary_data(condition), stand_ins) for condition in problem.bcs]
     forms = [ufl.replace(form, stand_ins) for form in forms]
-    touched = {mesh, mesh.coordinates, *(t for e in (*forms, *data) for t in terminals(e) if isinstance(t, fd.Function))}
+    touched = {
+        mesh,
+        mesh.coordinates,
+        *(t for e in (*forms, *data) for t in terminals(e) if isinstance(t, fd.Function)),
+    }
 
     with _private_tape(touched) as tape:
         controls = [pyadjoint.Control(leaf) for group in leaves for leaf in group]
@@ -48,15 +54,27 @@ def taped_gradients(system: System) -> Array:
             if terminal is mesh.coordinates:
                 mesh.coordinates.assign(mesh.coordinates + group[0])
         conditions = [
-            fd.DirichletBC(old.function_space(), fd.Function(old.function_space().collapse()).interpolate(value), old.sub_domain)
+            fd.DirichletBC(
+                old.function_space(), fd.Function(old.function_space().collapse()).interpolate(value), old.sub_domain
+            )
             for old, value in zip(problem.bcs, data, strict=True)
         ]
-        parameters = LU if system.jacobian.inverse.is_direct else problem.solver_parameters | {"snes_type": "ksponly", "ksp_rtol": 1e-11}
-        spaces = {"nullspace": problem.nullspace, "transpose_nullspace": problem.nullspace, "near_nullspace": problem.near_nullspace}
+        parameters = (
+            LU
+            if system.jacobian.inverse.is_direct
+            else problem.solver_parameters | {"snes_type": "ksponly", "ksp_rtol": 1e-11}
+        )
+        spaces = {
+            "nullspace": problem.nullspace,
+            "transpose_nullspace": problem.nullspace,
+            "near_nullspace": problem.near_nullspace,
+        }
         fd.solve(forms[0] == 0, problem.state, conditions, solver_parameters=parameters, **spaces)
         integrals = [fd.assemble(form) for form in forms[1:]]
         pyadjoint.pause_annotation()
-        return np.array([_flat(system, leaves, adjoint.compute_derivative(value, controls, tape=tape)) for value in integrals])
+        return np.array(
+            [_flat(system, leaves, adjoint.compute_derivative(value, controls, tape=tape)) for value in integrals]
+        )
 
 
 def _refuse_blind_spots(system: System, forms: list[Any]) -> None:

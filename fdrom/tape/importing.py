@@ -43,7 +43,9 @@ def from_pyadjoint(
         residual,
         block.func,
         objective=objective,
-        controls=[Control(f, lower=low, upper=high, name=f.name()) for f, low, high in zip(functions, *sides, strict=True)],
+        controls=[
+            Control(f, lower=low, upper=high, name=f.name()) for f, low, high in zip(functions, *sides, strict=True)
+        ],
         constraints=constraints,
         bcs=conditions,
         solver_parameters=solver_parameters or settings.get("solver_parameters"),
@@ -66,7 +68,9 @@ class _Tape:
         self.controls = {control.block_variable for control in functional.controls}
         for variable in self.controls:
             if not isinstance(variable.output, fd.Function):
-                raise _refusal(f"a control is a {type(variable.output).__name__}; make it a Function, in the R space if a number")
+                raise _refusal(
+                    f"a control is a {type(variable.output).__name__}; make it a Function, in the R space if a number"
+                )
         self.varying, self.makers = set(self.controls), {}
         for block in functional.tape.get_blocks():
             if any(variable in self.varying for variable in self._inputs(block)):
@@ -102,7 +106,11 @@ class _Tape:
         if block.linear:
             residual = fd.action(residual, block.func) - self._substituted(block, block.rhs)
         conditions = [v for v in block.get_dependencies() if isinstance(v.output, fd.DirichletBC)]
-        return block, residual, [self._condition(v) for v in conditions] + [c for c in block.bcs if not isinstance(c, fd.DirichletBC)]
+        return (
+            block,
+            residual,
+            [self._condition(v) for v in conditions] + [c for c in block.bcs if not isinstance(c, fd.DirichletBC)],
+        )
 
     def _condition(self, variable: Any) -> Any:
         condition = variable.output
@@ -123,9 +131,13 @@ class _Tape:
         if block is None or block in self.solves:
             return variable.output
         if isinstance(block, blocks.FunctionAssignBlock):
-            return self._substituted(block, block.expr) if block.expr is not None else self._field(block.get_dependencies()[0])
+            return (
+                self._substituted(block, block.expr)
+                if block.expr is not None
+                else self._field(block.get_dependencies()[0])
+            )
         if isinstance(block, blocks.SubfunctionBlock):
-            return fd.split(self._field(block.get_dependencies()[0]))[block.idx]
+            return fd.split(self._field(block.get_dependencies()[0]))[block.sub_idx]
         step = "an interpolation" if isinstance(block, blocks.AssembleBlock) else f"a {type(block).__name__}"
         raise _refusal(f"{step} depends on a control; write its expression into the form instead")
 
@@ -136,7 +148,9 @@ class _Tape:
         if formula.is_Symbol and scale == 1:
             return forms[0]
         if others := {f.func.__name__ for f in formula.atoms(sympy.Function)} - set(SMOOTH):
-            raise _refusal(f"its functional applies {', '.join(sorted(others))} to an integral, which is not smooth or not known")
+            raise _refusal(
+                f"its functional applies {', '.join(sorted(others))} to an integral, which is not smooth or not known"
+            )
         return Functional(sympy.lambdify(list(integrals.values()), scale * formula, [SMOOTH, "math"]), *forms)
 
     def _number(self, variable: Any, integrals: dict[Any, Any]) -> Any:

@@ -40,7 +40,9 @@ class ReducedObjective(pyadjoint.ReducedFunctional):
         self._point = self._model.start()
         # SciPy, behind pyadjoint's minimize, needs the gradient in the plain inner product.
         controls = [pyadjoint.Control(value, riesz_map="l2") for value in self._objects(self._point.x, dual=False)]
-        super().__init__(AdjFloat(self._point.outputs[0]), controls[0] if len(controls) == 1 else controls, tape=pyadjoint.Tape())
+        super().__init__(
+            AdjFloat(self._point.outputs[0]), controls[0] if len(controls) == 1 else controls, tape=pyadjoint.Tape()
+        )
 
     @no_annotations
     def __call__(self, values: Any) -> Any:
@@ -61,7 +63,9 @@ class ReducedObjective(pyadjoint.ReducedFunctional):
         return AdjFloat(self.scale * self._point.gradients[0] @ self._flat(m_dot))
 
     @no_annotations
-    def hessian(self, m_dot: Any, hessian_input: Any = None, evaluate_tlm: bool = True, apply_riesz: bool = False) -> Any:
+    def hessian(
+        self, m_dot: Any, hessian_input: Any = None, evaluate_tlm: bool = True, apply_riesz: bool = False
+    ) -> Any:
         local = MatrixFree(self._point, np.zeros(len(self._point.outputs) - 1), self._scaling)
         product = local.product(self._flat(m_dot)) + float(hessian_input or 0.0) * self._point.gradients[0]
         self._system.install(self._point.u, self._point.x)

@@ -99,8 +99,16 @@ def _four_digit_camber(code: str, x: Array) -> Array:
 
 
 def _five_digit_camber(code: str, x: Array) -> Array:
-    lines = {"10": (0.058, 361.4), "20": (0.126, 51.64), "30": (0.2025, 15.957), "40": (0.29, 6.643), "50": (0.391, 3.23)}
+    lines = {
+        "10": (0.058, 361.4),
+        "20": (0.126, 51.64),
+        "30": (0.2025, 15.957),
+        "40": (0.29, 6.643),
+        "50": (0.391, 3.23),
+    }
     if code[1:3] not in lines:
-        raise fdrom.InputError(f"NACA {code} is not among the 5-digit mean lines 10 to 50; give its coordinates in a file")
+        raise fdrom.InputError(
+            f"NACA {code} is not among the 5-digit mean lines 10 to 50; give its coordinates in a file"
+        )
     r, k = lines[code[1:3]]
     return int(code[0]) / 2 * k / 6 * np.where(x < r, x**3 - 3 * r * x**2 + r**2 * (3 - r) * x, r**3 * (1 - x))

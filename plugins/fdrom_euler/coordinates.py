@@ -107,7 +107,9 @@ def _check_thickness(table: Table) -> None:
     thickness = np.interp(x, *upper.T) - np.interp(x, *lower.T)
     if thickness.min() < -ROUNDING:
         worst = int(thickness.argmin())
-        raise table.error(worst, f"the outline crosses itself: at x = {x[worst]:.3g} the upper surface is the lower one")
+        raise table.error(
+            worst, f"the outline crosses itself: at x = {x[worst]:.3g} the upper surface is the lower one"
+        )
     if thickness.max() < 0.005:
         raise table.error(int(thickness.argmax()), "the airfoil has almost no thickness; are x and y in one unit?")
     front, back = np.interp([0.03, 0.97], *upper.T) - np.interp([0.03, 0.97], *lower.T)

@@ -66,7 +66,9 @@ def study(options: AirfoilOptions) -> fdrom.Study:
     caveat = "Subsonic inviscid drag is zero in theory: this one is the error of the mesh and of the finite domain."
     problem = flow.problem(objective, modes, _constraints(options, flow, inputs.target, drag, lift))
     advice = f"The start is {options.mesh or options.start}. {flow.advice}"
-    return fdrom.Study(problem, lambda: outputs.files(problem.controls[0].amplitudes, wanted), [*inputs.notes, note, caveat], advice)
+    return fdrom.Study(
+        problem, lambda: outputs.files(problem.controls[0].amplitudes, wanted), [*inputs.notes, note, caveat], advice
+    )
 
 
 def _constraints(options: AirfoilOptions, flow: Flow, target: Section, drag: float, lift: float) -> list[Any]:

@@ -56,7 +56,9 @@ class Flow:
     def thickness(self, station: float) -> Any:
         """The mean thickness in a narrow Gaussian window; a point value would be no integral."""
         (x, y), normal = fd.SpatialCoordinate(self.mesh), fd.FacetNormal(self.mesh)
-        weight = fd.exp(-(((x - fd.Constant(station)) / THICKNESS_WINDOW) ** 2) / 2) / (THICKNESS_WINDOW * np.sqrt(2 * np.pi))
+        weight = fd.exp(-(((x - fd.Constant(station)) / THICKNESS_WINDOW) ** 2) / 2) / (
+            THICKNESS_WINDOW * np.sqrt(2 * np.pi)
+        )
         return -weight * y * normal[1] * fd.ds(WALL, degree=15)
 
     def problem(self, objective: Any, displacements: list[Any], constraints: list[Any]) -> Any:

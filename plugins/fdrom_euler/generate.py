@@ -63,7 +63,11 @@ def _geometry(vertices: Array) -> str:
 def _run_gmsh(folder: str) -> None:
     # In a process of its own: Gmsh's library brings another PETSc, and its own signal handlers.
     if importlib.util.find_spec("gmsh"):
-        command = [sys.executable, "-c", "import gmsh, sys; gmsh.initialize(sys.argv, False, run=True); gmsh.finalize()"]
+        command = [
+            sys.executable,
+            "-c",
+            "import gmsh, sys; gmsh.initialize(sys.argv, False, run=True); gmsh.finalize()",
+        ]
     elif program := shutil.which("gmsh"):
         command = [program]
     else:

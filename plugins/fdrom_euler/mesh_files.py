@@ -37,7 +37,9 @@ def read_mesh(path: str | Path, refine: int = 0) -> Triangulation:
     kinds = {block.type for block in mesh.cells if block.dim >= 2 and len(block)}
     if not kinds or kinds - set(TRIANGLES) or np.ptp(mesh.points[:, 2:], axis=0).any():
         found = ", ".join(sorted(kinds)) or "no cells; in Gmsh, put the surface in a physical group"
-        raise fdrom.InputError(f"{path} must be a 2D mesh of triangles or quadrilaterals in the x-y plane; it has {found}")
+        raise fdrom.InputError(
+            f"{path} must be a 2D mesh of triangles or quadrilaterals in the x-y plane; it has {found}"
+        )
     cells = np.vstack([b.data[:, TRIANGLES[b.type]].reshape(-1, 3) for b in mesh.cells if b.type in kinds]).astype(int)
     check_size(len(cells), refine, str(path))
     points = np.array(mesh.points[:, :2], dtype=float)

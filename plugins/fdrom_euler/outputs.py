@@ -29,7 +29,9 @@ class Outputs:
 
     def files(self, controls: Array, wanted: Array) -> dict[str, Any]:
         x = self.start[:, 0]
-        outline = np.column_stack([x, self.start[:, 1] + bezier_modes(x, np.arange(len(x)) < x.argmin(), len(controls)) @ controls])
+        outline = np.column_stack(
+            [x, self.start[:, 1] + bezier_modes(x, np.arange(len(x)) < x.argmin(), len(controls)) @ controls]
+        )
         stations, pressure, patches = self.domain.nodes[:, 0], self.surface_pressure(), self._density_patches()
         if self.domain.comm.rank:
             return {}

@@ -62,7 +62,9 @@ def wall_pressure(state: Any, normal: Any) -> Any:
 
 def residual(state: Any, test: Any, normal: Any, outside: Any, dx: Any, dS: Any, wall: Any, far: Any) -> Any:
     """The weak form, with slip on the measure `wall` and the state `outside` beyond the measure `far`."""
-    volume = sum(inner(normal_flux(state, as_vector(axis)), grad(test)[:, i]) for i, axis in enumerate([(1, 0), (0, 1)]))
+    volume = sum(
+        inner(normal_flux(state, as_vector(axis)), grad(test)[:, i]) for i, axis in enumerate([(1, 0), (0, 1)])
+    )
     return (
         -volume * dx
         + inner(roe_flux(state("+"), state("-"), normal("+")), test("+") - test("-")) * dS

@@ -52,7 +52,9 @@ def edges_of(cells: Array) -> tuple[Array, Array, Array]:
 
 def check_size(cells: int, refine: int, source: str) -> None:
     if cells * 4**refine > MOST_CELLS:
-        raise fdrom.InputError(f"{source} with refine={refine} has {cells * 4**refine:,} cells; the limit is {MOST_CELLS:,}")
+        raise fdrom.InputError(
+            f"{source} with refine={refine} has {cells * 4**refine:,} cells; the limit is {MOST_CELLS:,}"
+        )
 
 
 def signed_areas(points: Array, cells: Array) -> Array:

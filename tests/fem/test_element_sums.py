@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from catalog import CASES, conduction
 from firedrake import *
 
+from catalog import CASES, conduction
 from fdrom.fem import shares, sums
 from fdrom.fem.patch import Patch
 from fdrom.fem.system import System
@@ -24,7 +24,12 @@ def weighted(form, weight):
         (test,) = form.arguments()
         if test.ufl_element().sobolev_space == L2:
             return replace(form, {test: weight * test})
-    return Form([i.reconstruct(i.integrand() * (avg(weight) if "interior" in i.integral_type() else weight)) for i in form.integrals()])
+    return Form(
+        [
+            i.reconstruct(i.integrand() * (avg(weight) if "interior" in i.integral_type() else weight))
+            for i in form.integrals()
+        ]
+    )
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -36,7 +41,11 @@ def test_a_weighted_sample_equals_the_weighted_form(name):
         for seed in range(5):
             random = np.random.default_rng(seed)
             inputs, tests = at_random_state(system, random), random.random((system.layout.owned, 2))
-            weights = random.random(cells.owned) * (random.random(cells.owned) < 0.25 * seed) if seed else np.ones(cells.owned)
+            weights = (
+                random.random(cells.owned) * (random.random(cells.owned) < 0.25 * seed)
+                if seed
+                else np.ones(cells.owned)
+            )
             cells.write(weight, weights)
             residual = system.layout.read(assemble(weighted(problem.residual, weight))) @ tests
             objective = assemble(weighted(problem.objective, weight))
@@ -45,7 +54,9 @@ def test_a_weighted_sample_equals_the_weighted_form(name):
             assert weights @ shares.integrals(system.patch, inputs)[:, 0] == pytest.approx(objective, rel=1e-12)
             patch = Patch(system.forms, {}, weights)
             sampled = patch.restrict_all(inputs)
-            assert sums.residual(patch, sampled) @ patch.restrict(problem.state, tests) == pytest.approx(residual, rel=1e-12)
+            assert sums.residual(patch, sampled) @ patch.restrict(problem.state, tests) == pytest.approx(
+                residual, rel=1e-12
+            )
             assert sums.integrals(patch, sampled)[0] == pytest.approx(objective, rel=1e-12)
 
 

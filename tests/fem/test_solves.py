@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from catalog import _cavity, conduction
 from firedrake import *
 
 import fdrom
+from catalog import _cavity, conduction
 
 
 def scalar_problem(residual, start=1.0, guess=0.0, wanted=1.0, **bounds):
@@ -41,7 +41,9 @@ def test_a_shape_never_inverts_its_cells():
     u, (x, y) = Function(FunctionSpace(mesh, "DG", 0)), SpatialCoordinate(mesh)
     shape = fdrom.ShapeControl(mesh, [as_vector([x, 0])])
     # The objective falls all the way through the collapse at μ = −1.
-    problem = fdrom.Problem((u - x) * TestFunction(u.function_space()) * dx, u, objective=(u + 1) * ds(2), controls=[shape])
+    problem = fdrom.Problem(
+        (u - x) * TestFunction(u.function_space()) * dx, u, objective=(u + 1) * ds(2), controls=[shape]
+    )
     result = fdrom.minimize(problem, max_iterations=15)
     assert not result.converged
     assert -1 < result.controls[0] < -0.9

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from catalog import CASES
 
+from catalog import CASES
 from fdrom.fem.patch import Patch
 from fdrom.fem.system import System
 from fdrom.models import rows
@@ -15,7 +15,10 @@ from fdrom.options import Options
 from fdrom.reduction.quadrature import train
 
 
-@pytest.fixture(scope="module", params=["conduction", "discontinuous_with_facet_functionals", "shape_of_a_curved_disk", "navier_stokes_cavity"])
+@pytest.fixture(
+    scope="module",
+    params=["conduction", "discontinuous_with_facet_functionals", "shape_of_a_curved_disk", "navier_stokes_cavity"],
+)
 def local(request):
     with System(CASES[request.param]()) as system:
         full = FullModel(system)
@@ -40,7 +43,9 @@ def solved(model, local, delta):
 def test_the_galerkin_gradient_and_hessian_are_exact_at_the_centre(local):
     steps = local.frame.basis
     assert local.quadratic.gradients @ steps == pytest.approx(local.point.gradients @ steps, abs=1e-9)
-    assert steps.T @ local.quadratic.hessian @ steps == pytest.approx(steps.T @ local.exact.quadratic.hessian @ steps, abs=1e-4)
+    assert steps.T @ local.quadratic.hessian @ steps == pytest.approx(
+        steps.T @ local.exact.quadratic.hessian @ steps, abs=1e-4
+    )
 
 
 @pytest.mark.parametrize("exact", [False, True])
@@ -60,7 +65,9 @@ def test_the_hyperreduced_model_passes_taylor_tests(local, exact):
     factors = np.ones(len(here.integrals))
     slope, bend = factors @ here.gradients @ step, model.curvature(y, step, here, factors, step[:, None])[0, 0, 0]
     lengths = np.array([0.4, 0.2])
-    changes = np.array([factors @ (solved(model, local, (1 + h) * step)[1].integrals - here.integrals) for h in lengths])
+    changes = np.array(
+        [factors @ (solved(model, local, (1 + h) * step)[1].integrals - here.integrals) for h in lengths]
+    )
     first, second = changes - lengths * slope, changes - lengths * slope - lengths**2 * bend / 2
     assert np.log2(first[0] / first[1]) == pytest.approx(2, abs=0.1)
     assert np.log2(second[0] / second[1]) > 2.7 or abs(second[0]) < 1e-4 * abs(first[0])

@@ -2,20 +2,26 @@
 
 import numpy as np
 import pytest
-from catalog import coefficient_field, distributed_source
 from firedrake import *
 from scipy import optimize
 
 import fdrom
+from catalog import coefficient_field, distributed_source
 
 
 def by_lbfgs(problem):
     """SciPy's optimum, with the textbook adjoint written in Firedrake."""
     (control,), u = problem.controls, problem.state
     field, adjoint_state = control.coefficient, Function(u.function_space())
-    forward = NonlinearVariationalSolver(NonlinearVariationalProblem(problem.residual, u, problem.bcs), solver_parameters={"snes_rtol": 1e-12, "snes_atol": 1e-14})
+    forward = NonlinearVariationalSolver(
+        NonlinearVariationalProblem(problem.residual, u, problem.bcs),
+        solver_parameters={"snes_rtol": 1e-12, "snes_atol": 1e-14},
+    )
     lagrangian = problem.objective + action(problem.residual, adjoint_state)
-    backward = NonlinearVariationalSolver(NonlinearVariationalProblem(derivative(lagrangian, u), adjoint_state, problem.bcs), solver_parameters={"snes_type": "ksponly"})
+    backward = NonlinearVariationalSolver(
+        NonlinearVariationalProblem(derivative(lagrangian, u), adjoint_state, problem.bcs),
+        solver_parameters={"snes_type": "ksponly"},
+    )
     gradient, scale = derivative(lagrangian, field), assemble(problem.objective) / control.size
 
     def evaluate(x):
@@ -25,7 +31,12 @@ def by_lbfgs(problem):
         return assemble(problem.objective) / scale, assemble(gradient).dat.data_ro / scale
 
     bounds = optimize.Bounds(control.lower, control.upper)
-    return scale * optimize.minimize(evaluate, np.zeros(control.size), jac=True, bounds=bounds, options={"ftol": 1e-13, "maxcor": 30}).fun
+    return (
+        scale
+        * optimize.minimize(
+            evaluate, np.zeros(control.size), jac=True, bounds=bounds, options={"ftol": 1e-13, "maxcor": 30}
+        ).fun
+    )
 
 
 @pytest.mark.parametrize(("build", "cells"), [(distributed_source, 32), (coefficient_field, 24)])
@@ -44,4 +55,6 @@ def test_full_solves_stay_flat_under_refinement():
     assert all(result.converged and result.multipliers[0] > 0 for result in results)
     solves = [result.counts.full_solves for result in results]
     assert max(solves) <= solves[0] + 2
-    assert (results[0].objective - results[1].objective) / (results[1].objective - results[2].objective) == pytest.approx(4, rel=0.2)
+    assert (results[0].objective - results[1].objective) / (
+        results[1].objective - results[2].objective
+    ) == pytest.approx(4, rel=0.2)

@@ -35,8 +35,19 @@ class Algebraic:
 
     def expand(self, point, demand):
         mix, x = np.r_[1, demand.multipliers], point.x
-        hessian = np.array([mix @ (self.gradients(x + h) - self.gradients(x - h)) / 2e-6 for h in 1e-6 * np.eye(len(x))])
-        local = Local(Quadratic(x, point.values, point.gradients, hessian if self.metric.ndim == 2 else hessian.__matmul__, self.metric, np.ones(len(x))))
+        hessian = np.array(
+            [mix @ (self.gradients(x + h) - self.gradients(x - h)) / 2e-6 for h in 1e-6 * np.eye(len(x))]
+        )
+        local = Local(
+            Quadratic(
+                x,
+                point.values,
+                point.gradients,
+                hessian if self.metric.ndim == 2 else hessian.__matmul__,
+                self.metric,
+                np.ones(len(x)),
+            )
+        )
         local.estimate = lambda at: Estimate(np.array(self.function(at + 0j)).real, 0.0)
         return local
 
@@ -49,7 +60,9 @@ class Algebraic:
 
 def minimize(method, function, start, floor=(), ceiling=(), bound=np.inf, dense=True):
     start = np.array(start, dtype=float)
-    limits = Limits(np.full(len(start), -bound), np.full(len(start), bound), np.array(floor, float), np.array(ceiling, float))
+    limits = Limits(
+        np.full(len(start), -bound), np.full(len(start), bound), np.array(floor, float), np.array(ceiling, float)
+    )
     model = Algebraic(function, limits, dense)
     progress = Progress(model, model.evaluate(start), Options(), Memory(1.0))
     progress.begin()
@@ -86,7 +99,9 @@ def test_an_infeasible_linearization_is_relaxed(method):
 @METHODS
 @pytest.mark.parametrize("dense", [True, False])
 def test_contradictory_constraints_are_infeasible(method, dense):
-    status, _, solves = minimize(method, lambda x: [x @ x, x @ x, x[0]], [0.3, 0.4], [-np.inf, 2], [1, np.inf], dense=dense)
+    status, _, solves = minimize(
+        method, lambda x: [x @ x, x @ x, x[0]], [0.3, 0.4], [-np.inf, 2], [1, np.inf], dense=dense
+    )
     assert status == "infeasible"
     assert solves < 60
 
@@ -114,5 +129,7 @@ def test_random_convex_problems_match_scipy(method, seed, dense):
     limits = {"floor": [-np.inf, 0], "ceiling": [1, 0]}
     status, x, _ = minimize(method, function, random.uniform(-0.8, 0.8, 4), **limits, bound=0.8, dense=dense)
     constraints = [{"type": "ineq", "fun": lambda x: 1 - x @ x}, {"type": "eq", "fun": lambda x: normal @ x}]
-    other = optimize.minimize(lambda x: function(x)[0], np.zeros(4), bounds=[(-0.8, 0.8)] * 4, constraints=constraints, tol=1e-13)
+    other = optimize.minimize(
+        lambda x: function(x)[0], np.zeros(4), bounds=[(-0.8, 0.8)] * 4, constraints=constraints, tol=1e-13
+    )
     assert (status, x) == ("converged", pytest.approx(other.x, abs=1e-4))

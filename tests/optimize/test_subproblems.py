@@ -18,11 +18,17 @@ sizes = st.integers(1, 8)
 
 @given(randoms, sizes, sizes)
 def test_a_feasible_program_meets_its_optimality_conditions(random, size, count):
-    curvatures, gradient, rows = 10 ** random.uniform(-3, 3, size), random.normal(size=size), random.normal(size=(count, size))
+    curvatures, gradient, rows = (
+        10 ** random.uniform(-3, 3, size),
+        random.normal(size=size),
+        random.normal(size=(count, size)),
+    )
     inside = rows @ random.normal(size=size)
     low, high = inside - random.choice([0, 0.5, np.inf], count), inside + random.choice([0, 0.5, np.inf], count)
     step, multipliers = solve_qp(curvatures, gradient, rows, low, high)
-    assert gradient + curvatures * step + multipliers @ rows == pytest.approx(0, abs=1e-6 * (1 + np.abs(multipliers).max()))
+    assert gradient + curvatures * step + multipliers @ rows == pytest.approx(
+        0, abs=1e-6 * (1 + np.abs(multipliers).max())
+    )
     assert (rows @ step >= low - 1e-7).all() and (rows @ step <= high + 1e-7).all()
     assert (rows @ step)[multipliers > 0] == pytest.approx(high[multipliers > 0], abs=1e-7)
     assert (rows @ step)[multipliers < 0] == pytest.approx(low[multipliers < 0], abs=1e-7)
@@ -54,7 +60,14 @@ def test_the_box_solver_beats_every_cauchy_point_of_an_indefinite_model(random, 
 def test_an_sqp_step_stays_inside_and_never_adds_to_the_linear_violation(random, size, count, radius):
     hessian, root = random.normal(size=(2, size, size))
     metric, x = root @ root.T + 0.1 * np.eye(size), np.zeros(size)
-    model = Quadratic(x, random.normal(size=count + 1), random.normal(size=(count + 1, size)), hessian + hessian.T, metric, np.ones(size))
+    model = Quadratic(
+        x,
+        random.normal(size=count + 1),
+        random.normal(size=(count + 1, size)),
+        hessian + hessian.T,
+        metric,
+        np.ones(size),
+    )
     limits = Limits(-random.random(size), random.random(size), -random.choice([0, np.inf], count), np.zeros(count))
     step = constrained_step(Local(model), limits, radius, np.zeros(count), 1e-8)
     assert step.change @ metric @ step.change <= (1.02 * radius) ** 2
@@ -70,7 +83,13 @@ def test_criticality_vanishes_exactly_at_first_order_points(random, size, dense)
     limits = Limits(np.full(size, -np.inf), np.full(size, np.inf), np.full(2, -np.inf), np.zeros(2))
 
     def measure(sign):
-        return criticality(np.zeros(size), np.zeros(3), np.vstack([sign * multipliers @ rows, rows]), limits, np.diag(metric) if dense else metric)
+        return criticality(
+            np.zeros(size),
+            np.zeros(3),
+            np.vstack([sign * multipliers @ rows, rows]),
+            limits,
+            np.diag(metric) if dense else metric,
+        )
 
     assert measure(-1)[0] < 1e-9 < 1e-3 < measure(1)[0]
     assert measure(-1)[1] == pytest.approx(multipliers)

@@ -5,10 +5,10 @@ import sys
 
 import numpy as np
 import pytest
-from catalog import CASES, distributed_source
 from firedrake import *
 
 import fdrom
+from catalog import CASES, distributed_source
 from fdrom.fem import shares, sums
 from fdrom.fem.patch import Patch
 from fdrom.fem.system import System
@@ -75,9 +75,15 @@ def failures_on_one_rank():
 
 def on_its_own_communicator():
     own = comm.Split(comm.rank > 0)
-    u, wanted, mu = Function(FunctionSpace(UnitIntervalMesh(6, comm=own), "DG", 0)), 2.0 + (comm.rank > 0), Constant(1.0)
+    u, wanted, mu = (
+        Function(FunctionSpace(UnitIntervalMesh(6, comm=own), "DG", 0)),
+        2.0 + (comm.rank > 0),
+        Constant(1.0),
+    )
     residual = (u - mu**3) * TestFunction(u.function_space()) * dx
-    result = fdrom.minimize(fdrom.Problem(residual, u, objective=(u - Constant(wanted)) ** 2 * dx, controls=fdrom.Control(mu)))
+    result = fdrom.minimize(
+        fdrom.Problem(residual, u, objective=(u - Constant(wanted)) ** 2 * dx, controls=fdrom.Control(mu))
+    )
     assert result.controls**3 == pytest.approx([wanted], rel=1e-5)
 
 

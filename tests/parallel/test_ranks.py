@@ -3,6 +3,7 @@ import sys
 from pathlib import Path
 
 import pytest
+
 from processes import fdrom_command, run
 
 
@@ -28,5 +29,7 @@ def test_a_bad_file_is_reported_once(tmp_path):
 
 
 def test_a_script_that_fails_on_one_rank_does_not_hang(tmp_path):
-    (tmp_path / "lopsided.py").write_text("from mpi4py.MPI import COMM_WORLD\n1 / (1 - COMM_WORLD.rank)\nCOMM_WORLD.allgather(0)\n")
+    (tmp_path / "lopsided.py").write_text(
+        "from mpi4py.MPI import COMM_WORLD\n1 / (1 - COMM_WORLD.rank)\nCOMM_WORLD.allgather(0)\n"
+    )
     assert "ZeroDivisionError" in fdrom_command("run", "lopsided.py", cwd=tmp_path, status=2, ranks=2)

@@ -40,7 +40,10 @@ SAME = {
     "csv, spaced": rows(pattern="{:g}, {:g},"),
     "csv, three columns": "x,y,z\n" + rows(pattern="{},{},0"),
     "csv, numbered": "".join(f"{i},{x},{y}\n" for i, (x, y) in enumerate(CLEAN)),
-    "plotter csv": "Name,A\nChord(mm),100\n\nAirfoil surface,\nX(mm),Y(mm)\n" + rows(100 * CLEAN, "{},{}") + "Camber line,\n" + rows(UPPER, "{},{}"),
+    "plotter csv": "Name,A\nChord(mm),100\n\nAirfoil surface,\nX(mm),Y(mm)\n"
+    + rows(100 * CLEAN, "{},{}")
+    + "Camber line,\n"
+    + rows(UPPER, "{},{}"),
     "decimal commas": "x;y\n" + rows(pattern="{:g};{:g}").replace(".", ","),
     "decimal commas, tabs": rows(pattern="{:g}\t{:g}").replace(".", ","),
     "decimal commas, quoted": rows(pattern='"{:g}";"{:g}"').replace(".", ",").replace(";", ","),
@@ -86,7 +89,9 @@ def test_gives_the_same_airfoil_as_a_clean_file(name, file):
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp437", "shift_jis"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp437", "shift_jis"]
+)
 def test_any_encoding_and_line_end(encoding, ending, file):
     for title in ("", "Profil 2°\n"):
         file.write_bytes((title + rows()).replace("\n", ending).encode(encoding))

@@ -15,7 +15,9 @@ def test_the_roe_flux_is_consistent_conservative_and_upwind():
 
     left, right = physics.free_stream(0.5, 10), physics.free_stream(0.7, -20) * 1.2
     assert flux(physics.roe_flux, left, left) == pytest.approx(flux(physics.normal_flux, left))
-    assert flux(physics.roe_flux, left, right) == pytest.approx(-flux(physics.roe_flux, right, left, normal=(-0.6, -0.8)))
+    assert flux(physics.roe_flux, left, right) == pytest.approx(
+        -flux(physics.roe_flux, right, left, normal=(-0.6, -0.8))
+    )
     left, right = physics.free_stream(5, 50), physics.free_stream(5.5, 55) * 1.1
     assert flux(physics.roe_flux, left, right) == pytest.approx(flux(physics.normal_flux, left), rel=1e-4)
 
@@ -29,10 +31,15 @@ def vortex_error(cells, degree):
     x, mach, gamma = SpatialCoordinate(mesh), Constant(2.25), physics.GAMMA
     density = (1 + (gamma - 1) / 2 * mach**2 * (1 - 1 / dot(x, x))) ** (1 / (gamma - 1))
     velocity = mach * as_vector([-x[1], x[0]]) / dot(x, x)
-    exact = as_vector([density, *(density * velocity), density**gamma / (gamma * (gamma - 1)) + density * dot(velocity, velocity) / 2])
+    exact = as_vector(
+        [density, *(density * velocity), density**gamma / (gamma * (gamma - 1)) + density * dot(velocity, velocity) / 2]
+    )
 
     space, rule = VectorFunctionSpace(mesh, "DG", degree, dim=4), {"degree": 2 * degree + 1}
-    state, outside = Function(space).interpolate(exact), Function(VectorFunctionSpace(mesh, "CG", degree + 1, dim=4)).interpolate(exact)
+    state, outside = (
+        Function(space).interpolate(exact),
+        Function(VectorFunctionSpace(mesh, "CG", degree + 1, dim=4)).interpolate(exact),
+    )
     measures = dx(**rule), dS(**rule), ds((1, 2), **rule), ds((3, 4), **rule)
     residual = physics.residual(state, TestFunction(space), FacetNormal(mesh), outside, *measures)
     error = (state[0] - density) ** 2 * dx(degree=2 * degree + 4)

@@ -32,7 +32,12 @@ def test_a_case_sets_all_that_the_command_line_can(tmp_path, encoding):
     case = read_case(tmp_path / "case.toml").changed({"mach": "0.3"}, model="full", method=None)
     airfoil, options = case.resolve()
     assert (case.method, case.model, case.out, case.force) == ("auglag", "full", str(tmp_path / "results"), True)
-    assert (airfoil.mach, airfoil.start, airfoil.target, airfoil.drag_ratio) == (0.3, str(tmp_path / "wing.dat"), "naca2412", None)
+    assert (airfoil.mach, airfoil.start, airfoil.target, airfoil.drag_ratio) == (
+        0.3,
+        str(tmp_path / "wing.dat"),
+        "naca2412",
+        None,
+    )
     assert (options.trust_region.radius, options.auglag.inherit, options.reduction.rows) == (2, 5, "paper")
 
 
@@ -60,7 +65,10 @@ def test_a_mistake_is_named(tmp_path, old, new, message):
         read_case(tmp_path / "case.toml")
 
 
-@given(st.sampled_from(list(flatten(Options()))), st.one_of(st.text(max_size=5), st.floats().map(str), st.integers(-2, 9).map(str)))
+@given(
+    st.sampled_from(list(flatten(Options()))),
+    st.one_of(st.text(max_size=5), st.floats().map(str), st.integers(-2, 9).map(str)),
+)
 def test_any_text_sets_one_option_or_is_refused_by_name(name, text):
     try:
         changed = flatten(updated(Options(), {name: text}))

@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from processes import ROOT, fdrom_command, run
 
 import fdrom
+from processes import ROOT, fdrom_command, run
 
 SCRIPT = Path(__file__).with_name("slow_script.py")
 
@@ -31,7 +31,9 @@ def test_a_run_fills_its_folder(finished):
     assert record["format"] == 1 and record["converged"] and "firedrake" in record["versions"]
     assert record["objective"] < record["initial_objective"] and record["options"]["optimality_tolerance"] == 1e-6
     with (folder / "history.csv").open() as file:
-        assert [float(row["objective"]) for row in csv.DictReader(file)] == [row["objective"] for row in record["history"]]
+        assert [float(row["objective"]) for row in csv.DictReader(file)] == [
+            row["objective"] for row in record["history"]
+        ]
     assert len(re.findall(r"^ +\d+  objective", output, re.MULTILINE)) == len(record["history"])
     assert "compiled" in output
 
@@ -98,7 +100,9 @@ def test_check(tmp_path):
 
 
 def test_compare_gives_costs_and_lower_bounds(tmp_path):
-    output = fdrom_command("compare", SCRIPT, "--out", "out", "--repeats", "2", "--set", "max_full_solves=7", cwd=tmp_path)
+    output = fdrom_command(
+        "compare", SCRIPT, "--out", "out", "--repeats", "2", "--set", "max_full_solves=7", cwd=tmp_path
+    )
     records = json.loads((tmp_path / "out" / "compare.json").read_text())
     assert list(records) == ["slsqp/full", "ipopt/full", "sqp/eqp"]
     assert len({record["initial_objective"] for record in records.values()}) == 1

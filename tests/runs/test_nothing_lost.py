@@ -8,9 +8,9 @@ import signal
 from pathlib import Path
 
 import pytest
-from processes import FDROM, fdrom_command, finish, start
 
 import fdrom
+from processes import FDROM, fdrom_command, finish, start
 
 SCRIPT = Path(__file__).with_name("slow_script.py")
 
@@ -39,7 +39,12 @@ def resumes_to(folder, expected, **settings):
 
 @pytest.mark.parametrize(
     ("number", "until", "ranks"),
-    [(signal.SIGINT, "1  objective", 1), (signal.SIGTERM, "2  objective", 2), (signal.SIGKILL, "1  objective", 3), (signal.SIGKILL, "Writing", 1)],
+    [
+        (signal.SIGINT, "1  objective", 1),
+        (signal.SIGTERM, "2  objective", 2),
+        (signal.SIGKILL, "1  objective", 3),
+        (signal.SIGKILL, "Writing", 1),
+    ],
 )
 def test_a_stopped_run_resumes_to_the_same_optimum(undisturbed, tmp_path, number, until, ranks):
     process = started(tmp_path / "out", until)
@@ -57,7 +62,9 @@ def test_an_interrupt_on_one_rank_stops_all_and_a_field_resumes_on_another_parti
     os.kill(int(ranks[-1]), signal.SIGINT)
     assert finish(process, 1, timeout=60).count("fdrom: interrupted") == 1
     expected = fdrom.load(tmp_path / "whole")
-    assert resumes_to(tmp_path / "out", expected, env={"FIELD": "1"}).controls == pytest.approx(expected.controls, abs=1e-3)
+    assert resumes_to(tmp_path / "out", expected, env={"FIELD": "1"}).controls == pytest.approx(
+        expected.controls, abs=1e-3
+    )
 
 
 def test_two_runs_cannot_share_a_folder_and_a_full_disk_leaves_the_checkpoint_whole(undisturbed, tmp_path):

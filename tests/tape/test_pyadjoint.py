@@ -1,12 +1,12 @@
 import numpy as np
 import pyadjoint
 import pytest
-from catalog import CASES, real
 from firedrake import *
 from firedrake.adjoint import AdjFloat, Control, ReducedFunctional, minimize, taylor_test
 from pyadjoint.verification import taylor_to_dict
 
 import fdrom
+from catalog import CASES, real
 
 
 @pytest.fixture
@@ -53,7 +53,9 @@ def nonlinear():
 def linear_with_arithmetic():
     V, u, v, k, edge, load, misfit = poisson()
     copy = Function(k.function_space()).assign(2 * k)
-    problem = LinearVariationalProblem(copy * inner(grad(TrialFunction(V)), grad(v)) * dx, edge * load * v * dx, u, DirichletBC(V, 0, 1))
+    problem = LinearVariationalProblem(
+        copy * inner(grad(TrialFunction(V)), grad(v)) * dx, edge * load * v * dx, u, DirichletBC(V, 0, 1)
+    )
     LinearVariationalSolver(problem).solve()
     objective = 3 * assemble(misfit) ** 0.5 + 0.01 * assemble((k - 1) ** 2 * dx) / assemble(load * dx)
     return ReducedFunctional(objective, [Control(k), Control(edge)], scale=2.0)
