@@ -117,7 +117,7 @@ def _taylor(design: Design, point: FullPoint, at: slice, control: str) -> list[F
         return [Finding(f"derivatives by {control}", False, f"the PDE cannot be solved nearby: {failure}")]
     remainders = np.abs([other.values - point.values - h * slopes for h, other in zip(lengths, near, strict=True)])
     findings = [
-        _order(f"gradient of {name} by {control}", np.array(lengths), remainder, 1e-12 * (1 + abs(value)))
+        _order(f"gradient of {name} by {control}", np.array(lengths), remainder, 1e-13 * (10 + abs(value)))
         for name, remainder, value in zip(_names(system.problem), remainders.T, point.values, strict=True)
     ]
     change = (near[-2].gradients - point.gradients) @ step / lengths[-2]

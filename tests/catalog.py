@@ -267,7 +267,7 @@ def ratio_with_redundant_and_two_sided_constraints():
     constraints = [
         Constraint(mean, equals=0.08),
         Constraint(2 * u * dx, equals=0.16),
-        Constraint(Functional(lambda a, b: sqrt(b) / a, mean, energy), lower=5, upper=5.45),
+        Constraint(Functional(lambda a, b: sqrt(b) / a, mean, energy), lower=5.53, upper=6),
     ]
     objective = Functional(lambda a, b: -a / b, SpatialCoordinate(base.mesh)[0] * u * dx, (u + 1e-3 * q**2) * dx)
     return Problem(base.residual, u, bcs=base.bcs, objective=objective, controls=base.controls, constraints=constraints)

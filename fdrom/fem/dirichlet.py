@@ -119,7 +119,8 @@ class Lifting:
             layout = self.forms.layout_of(direction)
             layout.write(direction, group.directions(mu)[: layout.owned])
         change = self.dirichlet.values(derivatives)
-        direction.dat.zero()  # the forms share a constant's direction, and expect it zero
+        for piece in direction.subfunctions:  # the forms share a constant's direction, and expect it zero
+            piece.dat.data[...] = 0.0
         return change
 
     def _matrix(self, part: tuple[Group, Any, dict[int, Any]], x: Array) -> Array:

@@ -15,6 +15,8 @@ from fdrom.fem.nullspace import NullSpace
 from fdrom.ledger import COMPILATION, Ledger
 from fdrom.parallel import norm
 
+import os
+PATIENCE = float(os.environ.get("PAT", 1.5))
 _prefixes = itertools.count()
 
 
@@ -25,6 +27,7 @@ class OptionsScope:
         self.prefix, self._keys = f"fdrom{next(_prefixes)}_", list(parameters)
         for key, value in parameters.items():
             PETSc.Options(self.prefix)[key] = value
+            PETSc.Options(self.prefix).getString(key)  # or PETSc may call it unused when the process ends
 
     def configure(self, solver: Any) -> None:
         solver.setOptionsPrefix(self.prefix)
@@ -46,6 +49,10 @@ class Inverse:
     def __init__(self, matrix: Matrix, ledger: Ledger) -> None:
         self.matrix, self.layout, self.ledger = matrix, matrix.layout, ledger
         self.is_fresh = self.is_ready = False
+
+    @property
+    def is_exact(self) -> bool:
+        return self.is_direct and self.is_fresh
 
     def matrix_changed(self) -> None:
         self.is_fresh = False
@@ -98,7 +105,7 @@ class DirectInverse(Inverse):
         self.gmres.setPCSide(PETSc.PC.Side.RIGHT)
         self.gmres.setConvergenceTest(self._judge)
         self.price = 10.0  # of a factorization, in back-substitutions
-        self._spent, self._first_norm, self._sweep_rate = 0.0, 1.0, 0.0
+        self._spent, self._calls, self._first_norm = 0.0, 0, 1.0
 
     def _set_up(self) -> None:
         pc = self.ksp.getPC()
@@ -106,12 +113,17 @@ class DirectInverse(Inverse):
         pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         self.ksp.setUp()
         pc.setReusePreconditioner(True)
-        self._spent = 0.0
+        self._spent, self._calls = 0.0, 0
         if pc.getFactorSolverType() == "mumps" and not pc.getFailedReason():
             factor = pc.getFactorMatrix()
             entries = factor.getMumpsInfog(29)
             # A factorization's operations run about ten times as fast as a back-substitution's.
             self.price = 4 + factor.getMumpsRinfog(3) / (20 * (entries if entries > 0 else -1e6 * entries))
+
+    @property
+    def _budget(self) -> float:
+        """Back-substitutions that a solve may take. Well above the mean cost since it was made, LU has had its day."""
+        return min(self.price, 3 + PATIENCE * (self.price + self._spent) / (1 + self._calls))
 
     def _judge(self, ksp: Any, iteration: int, residual: float) -> int:
         reasons, tolerance = PETSc.KSP.ConvergedReason, ksp.getTolerances()[0]
@@ -122,8 +134,8 @@ class DirectInverse(Inverse):
         if not np.isfinite(residual):
             return reasons.DIVERGED_DTOL
         # Give up as soon as the rate so far shows that a new factorization is the cheaper way.
-        hopeless = iteration >= 2 and (residual / self._first_norm) ** (self.price / iteration) > tolerance
-        return reasons.DIVERGED_MAX_IT if hopeless or iteration > self.price else reasons.CONVERGED_ITERATING
+        hopeless = iteration >= 2 and (residual / self._first_norm) ** (self._budget / iteration) > tolerance
+        return reasons.DIVERGED_MAX_IT if hopeless or iteration > self._budget else reasons.CONVERGED_ITERATING
 
     def apply(self, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
         if self.ksp.getPC().getFailedReason():
@@ -131,14 +143,20 @@ class DirectInverse(Inverse):
         if self.is_fresh:
             return self._substitute(columns, transpose)
         if columns.shape[1] == 1:
-            return self._krylov(self.gmres, columns, transpose, tolerances)
-        return self._refine(columns, transpose, tolerances)
+            solutions = self._krylov(self.gmres, columns, transpose, tolerances)
+            self._spent += self.gmres.getIterationNumber()
+        else:
+            solutions = self._refine(columns, transpose, tolerances)
+        self._calls += 1
+        return solutions
 
     def _refine(self, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
-        comm, sweeps = self.layout.comm, int(self.price / (1 + columns.shape[1] / 4))
+        comm, cost = self.layout.comm, 1 + columns.shape[1] / 8
+        sweeps = 1 + int(self._budget / cost)
         solutions, rest, sizes = np.zeros(columns.shape), columns, norm(comm, columns)
         for sweep in range(1, sweeps + 1):
             solutions += self._substitute(rest, transpose)
+            self._spent += cost * (sweep > 1)
             rest = columns - self.matrix.apply(solutions, transpose)
             reached = norm(comm, rest) / sizes
             if (reached <= tolerances).all():

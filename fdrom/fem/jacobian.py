@@ -71,8 +71,8 @@ class Jacobian:
         self._values, self._is_current = values, shift is None
         self.inverse.matrix_changed()
 
-    def apply(self, columns: Array) -> Array:
-        products = self.matrix.apply(columns)
+    def apply(self, columns: Array, transpose: bool = False) -> Array:
+        products = self.matrix.apply(columns, transpose)
         return products if self._springs is None else products - self._springs[:, None] * columns
 
     def solve(self, right: Array, tolerance: float, *, transpose: bool = False, guess: Array | None = None) -> Array:
@@ -87,7 +87,7 @@ class Jacobian:
         solutions, wanted = np.zeros(columns.shape), sizes > 0
         if wanted.any():
             self.ledger.counts["linear_solves"] += int(wanted.sum())
-            start = None if guess is None or self.inverse.is_direct else guess.reshape(columns.shape)[:, wanted]
+            start = None if guess is None or self.inverse.is_exact else guess.reshape(columns.shape)[:, wanted]
             with self.ledger.doing("linear solves"):
                 solutions[:, wanted] = self._refined(columns[:, wanted], sizes[wanted], tolerance, transpose, start)
         return (solutions if transpose else self.null.remove(solutions)).reshape(right.shape)
@@ -105,6 +105,7 @@ class Jacobian:
             update = self.inverse.apply(rest[:, open_], transpose, 0.9 * tolerance / errors[open_])
             progress = 1.0
             if update is not None:
+                update[self.fixed] = 0.0  # a preconditioner may leak into these rows
                 trial = solutions[:, open_] + update
                 trial_rest = columns[:, open_] - self.matrix.apply(trial, transpose)
                 trial_errors = norm(self.comm, trial_rest) / sizes[open_]

@@ -3,11 +3,13 @@
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
+from ufl import L2
 
 from fdrom.arrays import Array
 from fdrom.fem.layout import is_real
 from fdrom.fem.patch import Patch, Values
 from fdrom.fem.terms import Term
+from fdrom.parallel import anywhere
 
 
 class Matrix:
@@ -26,6 +28,8 @@ class Matrix:
             for kernel in forms.kernels(term, forms.state)
         ]
         self.reads = {terminal for bound, _, _ in self.blocks for _, terminal in bound.slots}
+        if kind == "baij" and _is_cellwise(patch):
+            node_size = forms.entities("cell").dofs(layout).shape[1]
         counts = self._count_nonzeros(node_size)
         size = ((layout.owned, layout.starts[-1]),) * 2
         self.block_size = 1 if kind == "thin" else node_size
@@ -82,6 +86,13 @@ class Matrix:
 
     def apply(self, columns: Array, transpose: bool = False) -> Array:
         """The matrix times an owned array."""
+        if columns.ndim == 2 and columns.shape[1] > 2 and self.layout.comm.size == 1 and not transpose:
+            right = self.layout.block(np.asfortranarray(columns))
+            product = self.mat.matMult(right)  # reads the matrix once; PETSc has this for blocks only in serial
+            products = product.getDenseArray().copy(order="F")
+            right.destroy()
+            product.destroy()
+            return products
         if columns.ndim == 2:
             products = np.empty(columns.shape, order="F")
             for j in range(columns.shape[1]):
@@ -108,3 +119,12 @@ class Matrix:
     def destroy(self) -> None:
         for item in (self.mat, self._input, self._output):
             item.destroy()
+
+
+def _is_cellwise(patch: Patch) -> bool:
+    """Whether each cell has its own run of entries, as in DG, so that a block can be a whole cell."""
+    layout = patch.forms.layout
+    if len(layout.fields) > 1 or layout.space.ufl_element().sobolev_space != L2 or is_real(layout.space):
+        return False
+    table = patch.forms.entities("cell").dofs(layout)
+    return not anywhere(layout.comm, (table % table.shape[1] != np.arange(table.shape[1])).any())

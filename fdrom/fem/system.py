@@ -98,6 +98,12 @@ class System:
     def directions(self, states: Array, steps: Array) -> Values:
         return self.controls.directions(steps) | {self.forms.state: self.layout.expand(states)}
 
+    def homogeneous(self, columns: Array) -> Array:
+        """Without Dirichlet entries and null vectors, as a basis must be."""
+        columns = columns.copy()
+        columns[self.fixed] = 0.0
+        return self.jacobian.null.remove(columns)
+
     def check_mesh(self, x: Array) -> None:
         if self._orientation is not None:
             self.controls.install(x)

@@ -26,6 +26,8 @@ class Design:
         self.user_limits = Limits(controls.lower, controls.upper, floor, ceiling)
         self.scaling = scaling or measure(start, self.user_limits, options)
         full.scales = self.scaling.scales
+        full.resolution = min(1.0, self.scaling.length / (self.scaling.state_size or self.scaling.length))
+        self._set_accuracy()
         self.limits = Limits(controls.lower, controls.upper, floor / full.scales[1:], ceiling / full.scales[1:])
         self.metric = self.scaling.optimality_metric()
         self.is_dense = self.metric.ndim == 2
@@ -38,6 +40,9 @@ class Design:
     @property
     def strictness(self) -> float:
         return self.scaling.strictness
+
+    def _set_accuracy(self) -> None:
+        self.full.finest = float(np.clip(1e-3 * self.options.optimality_tolerance / self.strictness, 1e-12, 1e-8))
 
     def evaluate(self, x: Array, local: Local | None = None) -> FullPoint:
         x = self.system.comm.bcast(x)  # ranks on unlike processors may differ in the last bit
@@ -65,6 +70,7 @@ class Design:
                 shortfall = 0.0
             if shortfall > 1:
                 self.scaling.strictness = min(STRICTEST, self.strictness * shortfall)
+                self._set_accuracy()
         return point
 
     def _shortfall(self, point: FullPoint, multipliers: Array) -> float:

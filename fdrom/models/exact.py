@@ -8,7 +8,7 @@ from fdrom.models.scaling import Scaling, gram
 from fdrom.optimize.protocol import Estimate, Local, Quadratic
 from fdrom.optimize.qp import whitening
 from fdrom.options import Options
-from fdrom.parallel import norm
+from fdrom.parallel import norm, total
 
 
 class Frame:
@@ -54,11 +54,16 @@ class Predicting(Local):
 
     def estimate(self, x: Array) -> Estimate:
         self.point.system.check_mesh(x)
-        return self.estimate_from(x, self.predict(x))
+        system = self.point.system
+        inputs = system.values(system.with_boundary_values(self.predict(x), x), x)
+        residual = system.residual(inputs)
+        return self.judge(x, system.integrals(inputs) - total(system.comm, residual @ self.point.adjoints), residual)
 
-    def estimate_from(self, x: Array, state: Array) -> Estimate:
-        values, residual = self.point.weighted_outputs(x, state, self.point.adjoints)
-        indicator = residual / (float(norm(self.point.system.comm, self.unbalanced(x))) or np.inf)
+    def judge(self, x: Array, integrals: Array, residual: Array) -> Estimate:
+        system = self.point.system
+        values = system.problem.outputs.expand(integrals)[0] / self.point.model.scales
+        left, unbalanced = norm(system.comm, np.column_stack([residual, self.unbalanced(x)]))
+        indicator = float(left / (unbalanced or np.inf))
         return Estimate(values, indicator if np.isfinite(indicator) else np.inf)
 
 

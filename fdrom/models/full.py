@@ -11,6 +11,7 @@ from fdrom.fem.system import System
 from fdrom.parallel import norm, total
 
 TIGHT = 1e-10  # the relative error of a state or adjoint that counts as exact
+SENSITIVITY = 1e-3  # the relative residual of sensitivities, which enter only the Hessian
 DIFFERENCE = 1e-6  # the step of differenced Hessians, in units of a natural step
 COLD_PSEUDO_STEPS, WARM_PSEUDO_STEPS = 200, 10
 
@@ -19,12 +20,15 @@ class FullPoint:
     """The state `u` at controls `x`. Each integral has its own adjoint; outputs are functions of the integrals."""
 
     def __init__(self, model: "FullModel", x: Array, u: Array, error: float, accuracy: float) -> None:
-        self.model, self.system, self.x, self.u = model, model.system, x, u
-        self.error, self.accuracy = error, max(accuracy, TIGHT)
+        """`error` is the state's, and `accuracy` what is asked of the adjoints; both are relative."""
+        self.model, self.system, self.x, self.u, self.error, self.accuracy = model, model.system, x, u, error, accuracy
         self.inputs = self.system.values(u, x)
-        self.integrals = self.system.integrals(self.inputs)
-        if error > TIGHT and model.anchor is not None:
-            self.integrals -= total(self.system.comm, self.system.residual(self.inputs) @ model.anchor.adjoints)
+        self._uncorrected, self._residual = self.system.integrals(self.inputs), self.system.residual(self.inputs)
+        self._correct(model.anchor and model.anchor.adjoints)
+
+    def _correct(self, adjoints: Array | None) -> None:
+        """The adjoint-weighted residual takes the solver's error out of the integrals, to first order."""
+        self.integrals = self._uncorrected - (0.0 if adjoints is None else total(self.system.comm, self._residual @ adjoints))
         self.outputs, self.slopes, self.bends = self.system.problem.outputs.expand(self.integrals)
         if not np.isfinite(np.r_[self.outputs, self.slopes.ravel()]).all():
             raise SolveError("the objective or a constraint is not finite")
@@ -35,7 +39,8 @@ class FullPoint:
 
     @property
     def gradients(self) -> Array:
-        return self.slopes @ self.integral_gradients / self.model.scales[:, None]
+        gradients = self.integral_gradients  # first, as the adjoints correct the slopes
+        return self.slopes @ gradients / self.model.scales[:, None]
 
     def mix(self, multipliers: Array) -> Array:
         """The Lagrangian's factor on each output."""
@@ -44,6 +49,10 @@ class FullPoint:
     def solve(self, right: Array, tolerance: float, *, transpose: bool = False, guess: Array | None = None) -> Array:
         self.system.jacobian.update(self.inputs)
         return self.system.jacobian.solve(right, tolerance, transpose=transpose, guess=guess)
+
+    def correction(self, right: Array, transpose: bool = False) -> Array:
+        """A rough solve, for a direction that a basis lacks."""
+        return self.solve(right, 0.1, transpose=transpose)
 
     @cached_property
     def state_gradients(self) -> Array:
@@ -54,6 +63,7 @@ class FullPoint:
         anchor = self.model.anchor
         adjoints = self.solve(self.state_gradients, self.accuracy, transpose=True, guess=anchor and anchor.adjoints)
         self.model.anchor = self
+        self._correct(adjoints)
         return adjoints
 
     @cached_property
@@ -81,7 +91,7 @@ class FullPoint:
         else:
             basis, back = model.whitened
             guess = None if model.last_sensitivities is None else model.last_sensitivities @ basis
-            solved = self.solve(-forcing @ basis, 1e-4, guess=guess) @ back
+            solved = self.solve(-forcing @ basis, SENSITIVITY, guess=guess) @ back
         model.last_sensitivities = solved + lifted
         return model.last_sensitivities
 
@@ -107,14 +117,6 @@ class FullPoint:
         here = lifting.pull_back(self.x, gradient)
         return np.column_stack([(lifting.pull_back(self.x + 1e-4 * step, gradient) - here) / 1e-4 for step in steps.T])
 
-    def weighted_outputs(self, x: Array, u: Array, adjoints: Array) -> tuple[Array, float]:
-        """The scaled outputs at an approximate state, corrected by the adjoint-weighted residual; and its norm."""
-        system = self.system
-        inputs = system.values(system.with_boundary_values(u, x), x)
-        residual = system.residual(inputs)
-        integrals = system.integrals(inputs) - total(system.comm, residual @ adjoints)
-        return system.problem.outputs.expand(integrals)[0] / self.model.scales, float(norm(system.comm, residual))
-
 
 class FullModel:
     """`anchor` is the latest point with adjoints: the next solve starts from it, and is corrected by them."""
@@ -122,6 +124,8 @@ class FullModel:
     def __init__(self, system: System) -> None:
         self.system = system
         self.scales = np.ones(1 + len(system.problem.constraints))
+        # A natural step's share of the state, and the accuracy that the tolerances need of an adjoint.
+        self.resolution, self.finest = 1.0, TIGHT
         self.anchor: FullPoint | None = None
         self.whitened: tuple[Array, Array] | None = None
         self.last_sensitivities: Array | None = None
@@ -152,9 +156,10 @@ class FullModel:
             system.check_mesh(x)
             guess = self._better_start(x, guess if guess is not None else self._tangent_guess(anchor, x), anchor.u)
             moved, size = norm(system.comm, np.column_stack([guess - anchor.u, guess]))
-            accuracy = float(np.clip(1e-4 * (moved / (size or 1.0)) ** 2, 0.1 * TIGHT, 1e-7))
-            u, error = system.solve(x, guess, accuracy, WARM_PSEUDO_STEPS)
-            return self._remember(FullPoint(self, x, u, error, accuracy))
+            # What a step leaves of the gradient goes with the square of its length.
+            left = float(moved / (size or 1.0) / self.resolution) ** 2
+            u, error = system.solve(x, guess, min(max(1e-4 * left * self.resolution, 0.5 * TIGHT), 1e-7), WARM_PSEUDO_STEPS)
+            return self._remember(FullPoint(self, x, u, error, min(max(1e-4 * left, self.finest), 1e-6)))
         except SolveError as error:
             self._recent[x.tobytes()] = str(error)
             raise
@@ -162,8 +167,8 @@ class FullModel:
     def polished(self, point: FullPoint) -> FullPoint:
         """The same point, with the state and the adjoints exact."""
         if point.error > TIGHT:
-            return self._remember(FullPoint(self, point.x, *self.system.solve(point.x, point.u, TIGHT, 0), TIGHT))
-        return point if point.accuracy <= 10 * TIGHT else FullPoint(self, point.x, point.u, point.error, TIGHT)
+            return self._remember(FullPoint(self, point.x, *self.system.solve(point.x, point.u, TIGHT, 0), self.finest))
+        return point if point.accuracy <= self.finest else FullPoint(self, point.x, point.u, point.error, self.finest)
 
     def _tangent_guess(self, anchor: FullPoint, x: Array) -> Array:
         """One step with the Jacobian as it stands, so that no matrix is assembled for a guess."""

@@ -52,12 +52,22 @@ class Linearization:
     @classmethod
     def projected(cls, point: FullPoint, basis: Array) -> "Linearization":
         """At the centre, from the full model's matrices."""
-        system, forcing = point.system, point.forcing[1]
+        direct = total(point.system.comm, point.adjoints.T @ point.forcing[1]) + point.integral_gradients
+        return cls(point.integrals, np.zeros((len(direct), 0)), direct).extended(point, basis)
+
+    def extended(self, point: FullPoint, basis: Array) -> "Linearization":
+        """The same at the centre, for a basis that has gained vectors."""
+        system, known = point.system, self.size
+        old, new, comm = basis[:, :known], basis[:, known:], system.comm
         system.jacobian.update(point.inputs)
-        by_state = np.vstack([basis.T @ system.jacobian.apply(basis), point.state_gradients.T @ basis])
-        by_controls = total(system.comm, np.vstack([basis.T @ forcing, point.adjoints.T @ forcing]))
-        by_controls[basis.shape[1] :] += point.integral_gradients
-        return cls(np.r_[np.zeros(basis.shape[1]), point.integrals], total(system.comm, by_state), by_controls)
+        images = system.jacobian.apply(new)
+        columns = total(comm, np.vstack([basis.T @ images, point.state_gradients.T @ new]))
+        rows = total(comm, system.jacobian.apply(new, transpose=True).T @ old) if known else np.zeros((new.shape[1], 0))
+        return Linearization(
+            np.r_[np.zeros(basis.shape[1]), self.integrals],
+            np.hstack([np.vstack([self.jacobian, rows, self.by_state[known:]]), columns]),
+            np.vstack([self.by_controls[:known], total(comm, new.T @ point.forcing[1]), self.by_controls[known:]]),
+        )
 
 
 def solve_reduced(matrix: Array, right: Array) -> Array:
@@ -134,18 +144,18 @@ class Galerkin:
             own.values + self._missed(y, delta), own.by_state + defect.by_state, own.by_controls + defect.by_controls
         )
 
-    def solve(self, delta: Array, y: Array, tolerance: float, jacobian: Array | None = None) -> Array:
-        """Newton's method from `y`, to an absolute error in the state's norm. A Jacobian is kept while it serves."""
+    def solve(self, delta: Array, y: Array, tolerance: float, jacobian: Array | None = None, offset: Array | float = 0.0) -> Array:
+        """Newton's method on residual + offset, to an error in the state's norm. A Jacobian stays while it serves."""
         self.ledger.counts["reduced_solves"] += 1
         with self.ledger.doing("reduced solves"):
-            residual, is_fresh, damping = self.residual(y, delta), False, 1.0
+            residual, is_fresh, damping = self.residual(y, delta) + offset, False, 1.0
             for _ in range(40):
                 if jacobian is None:
                     jacobian, is_fresh = self.jacobian(y, delta), True
                 step = solve_reduced(jacobian, residual)
                 if np.linalg.norm(step) <= tolerance:
                     return y - step
-                trial = self.residual(y - damping * step, delta)
+                trial = self.residual(y - damping * step, delta) + offset
                 contraction = np.linalg.norm(np.linalg.solve(jacobian, trial)) / np.linalg.norm(step)
                 if contraction < 1:
                     y, residual, is_fresh, damping = y - damping * step, trial, False, 1.0

@@ -45,10 +45,8 @@ class LowRankLocal(MatrixFree):
 
     def _extend(self, columns: Array) -> None:
         system, point, reducer = self.system, self.point, self.reducer
-        columns = columns.copy()
-        columns[system.fixed] = 0.0
         with system.ledger.doing("basis"):
-            basis = reducer.basis = gram_schmidt(system.mass.mat, system.jacobian.null.remove(columns), reducer.basis)[
+            basis = reducer.basis = gram_schmidt(system.mass.mat, system.homogeneous(columns), reducer.basis)[
                 0
             ]
             new, length = basis[:, self.basis_size :], DIFFERENCE * self.scaling.length

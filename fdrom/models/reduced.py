@@ -1,9 +1,7 @@
 """Local models from the Galerkin projection: `eqp` on sampled cells, and `rom`, which is `eqp` with all weights one."""
 
 import logging
-from contextlib import suppress
-from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,8 +11,9 @@ from fdrom.fem.patch import Patch
 from fdrom.fem.system import System
 from fdrom.models import rows
 from fdrom.models.exact import Frame, Predicting, dense_local
+from fdrom.models.excursion import Excursion
 from fdrom.models.full import FullPoint
-from fdrom.models.galerkin import Galerkin
+from fdrom.models.galerkin import Galerkin, Linearization
 from fdrom.models.scaling import Scaling
 from fdrom.models.snapshots import Snapshots
 from fdrom.optimize.protocol import Demand, Estimate, Quadratic
@@ -48,6 +47,9 @@ class Reducer:
             logger.debug("This step uses the full model, as %s.", error)
             return dense_local(point, demand.multipliers, self.scaling, self.options)
 
+    def sampled(self, point: FullPoint, basis: Array, linear: Linearization) -> Galerkin:
+        return Galerkin(point, basis, self.patch, None if self.options.reduction.rows == "paper" else linear)
+
     def train(self, families: list[rows.Rows]) -> None:
         system = self.system
         shares, tolerances = np.hstack([f.shares for f in families]), np.concatenate([f.tolerances for f in families])
@@ -72,8 +74,7 @@ class ReducedLocal(Predicting):
         self.factors = point.mix(demand.multipliers) @ point.slopes
         self.origin = (np.zeros(self.basis_size), np.zeros(len(point.x)))
         self._untrained: tuple[list[rows.Rows], Array] | None = None
-        self._states: dict[bytes, tuple[Array, Estimate]] = {}
-        self._guide = (*self.origin, self.linear)
+        self.excursion = Excursion(point, self.basis, self.linear, reducer.scaling, partial(reducer.sampled, point))
         if reducer.hyperreduce and self.options.rows == "paper":
             linear, curvature = self._as_in_the_paper()
         else:
@@ -94,11 +95,7 @@ class ReducedLocal(Predicting):
 
     @cached_property
     def sampled(self) -> Galerkin:
-        if not self.reducer.hyperreduce:
-            return self.whole
-        return Galerkin(
-            self.point, self.basis, self.reducer.patch, None if self.options.rows == "paper" else self.linear
-        )
+        return self.reducer.sampled(self.point, self.basis, self.linear)
 
     def _state(self, y: Array, delta: Array) -> Array:
         change = self.basis @ y
@@ -160,44 +157,29 @@ class ReducedLocal(Predicting):
         sampled = self.sampled.curvature(*self.origin, self.linear, self.factors, self.frame.basis)
         self.reducer.defect = back.T @ (exact - sampled) @ back
 
-    def _solve(self, x: Array) -> Array:
-        """The nonlinear reduced state at `x`, from the tangent at the latest reduced point."""
-        delta, (y, at, linear) = x - self.point.x, self._guide
-        self._finish_training(delta)
-        guess = y + linear.sensitivities @ (delta - at)
-        tolerance = 1e-3 * np.linalg.norm(guess) * min(1.0, np.linalg.norm(guess) / self.reducer.scaling.length)
-        return self.sampled.solve(
-            delta, guess, max(tolerance, 1e-12 * self.reducer.scaling.state_size), linear.jacobian
-        )
-
     def estimate(self, x: Array) -> Estimate:
-        """From the nonlinear reduced state, unless the error indicator prefers the linear one."""
-        if x.tobytes() not in self._states:
-            self.point.system.check_mesh(x)
-            delta = x - self.point.x
-            candidates = [self.linear.sensitivities @ delta]
-            with suppress(SolveError):
-                candidates.append(self._solve(x))
-            judged = [(y, self.estimate_from(x, self.point.u + self._state(y, delta))) for y in candidates]
-            self._states[x.tobytes()] = min(judged, key=lambda pair: pair[1].indicator)
-        return self._states[x.tobytes()][1]
+        visit = self.excursion.visit(x)
+        return self.judge(x, visit.integrals, visit.residual)
 
     def predict(self, x: Array) -> Array:
-        self.estimate(x)
-        return self.point.u + self._state(self._states[x.tobytes()][0], x - self.point.x)
+        self._finish_training(x - self.point.x)
+        return self.excursion.visit(x).u
 
     def recentre(self, x: Array, multipliers: Array) -> Quadratic | None:
-        delta, steps, estimate = x - self.point.x, self.frame.basis, self.estimate(x)
-        y = self._states[x.tobytes()][0]
+        excursion, point, steps, delta = self.excursion, self.point, self.frame.basis, x - self.point.x
+        self._finish_training(delta)
         try:
-            linear = self.sampled.linearize(y, delta)
-            factors = self.point.mix(multipliers) @ self.point.system.problem.outputs.expand(linear.integrals)[1]
-            curvature = self.sampled.curvature(y, delta, linear, factors, steps)
+            factors = point.mix(multipliers) @ point.system.problem.outputs.expand(excursion.visit(x).integrals)[1]
+            excursion.recentre(x, factors)
+            assert excursion.model is not None
+            guide, linear = excursion.guide, excursion.linear
+            factors = point.mix(multipliers) @ point.system.problem.outputs.expand(guide.integrals)[1]
+            curvature = excursion.model.curvature(guide.y, delta, linear, factors, steps)
             curvature[0] += self._lifting
             if self.reducer.defect is not None:
                 curvature += steps.T @ self.reducer.defect @ steps
-            quadratic = self.frame.quadratic(self.point, x, linear.integrals, linear.gradients, curvature, multipliers)
+            quadratic = self.frame.quadratic(point, x, guide.integrals, linear.gradients, curvature, multipliers)
+            quadratic.gradients[0] += excursion.gradient(factors) - factors @ linear.gradients
         except SolveError:
             return None
-        self._guide = (y, delta, linear)
-        return replace(quadratic, values=estimate.values) if np.isfinite(quadratic.hessian).all() else None
+        return quadratic if np.isfinite(np.r_[quadratic.values, quadratic.gradients.ravel()]).all() else None

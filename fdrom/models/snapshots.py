@@ -32,11 +32,6 @@ class Snapshots:
         self.states.keep_latest(keep + 1)
         self.adjoints.keep_latest(keep)
 
-    def homogeneous(self, columns: Array) -> Array:
-        columns = columns.copy()
-        columns[self.system.fixed] = 0.0
-        return self.system.jacobian.null.remove(columns)
-
     def project(self, point: FullPoint, demand: Demand) -> tuple[Array, Linearization]:
         """A basis on which the Galerkin model is regular, and its linearization. Raises `SolveError` if none is found."""
         options = self.options
@@ -51,7 +46,7 @@ class Snapshots:
                 self.adjoints.modes(options.pod_modes),
             ]
             if options.basis == "linear":
-                columns.insert(0, self.homogeneous(point.u[:, None]))
+                columns.insert(0, self.system.homogeneous(point.u[:, None]))
             self.adjoints.add(mixed)
         while True:
             try:
@@ -74,7 +69,7 @@ class Snapshots:
             self.sensitivities, self.drift = point.sensitivities, 0.0
         self._last = (point.x, point.u)
         with self.system.ledger.doing("basis"):
-            self.states.add(self.homogeneous(point.u[:, None]))
+            self.states.add(self.system.homogeneous(point.u[:, None]))
 
     def _regular(self, point: FullPoint, others: Array) -> tuple[Array, Linearization]:
         assert self.sensitivities is not None
@@ -82,7 +77,7 @@ class Snapshots:
         steps = np.eye(count) if point.model.whitened is None else point.model.whitened[0]
         with ledger.doing("basis"):
             basis, coordinates = gram_schmidt(
-                self.mass, np.hstack([self.homogeneous(self.sensitivities @ steps), others])
+                self.mass, np.hstack([self.system.homogeneous(self.sensitivities @ steps), others])
             )
         known = coordinates[:, :count]
         for _ in range(3):
@@ -107,5 +102,5 @@ class Snapshots:
             logger.debug("The reduced Jacobian is nearly singular; adding %d supremizers.", len(weak))
             supremizers = point.solve(self.system.mass.apply(basis @ weak.T), 1e-6, transpose=True)
             with ledger.doing("basis"):
-                basis, _ = gram_schmidt(self.mass, self.homogeneous(supremizers), basis)
+                basis, _ = gram_schmidt(self.mass, self.system.homogeneous(supremizers), basis)
         raise SolveError("the reduced Jacobian is singular")

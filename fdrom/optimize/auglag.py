@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from fdrom.optimize.advance import advance
 from fdrom.optimize.criticality import bound_criticality
 from fdrom.optimize.penalized import Augmented, penalized_step
 from fdrom.optimize.progress import Progress, Stop
@@ -67,16 +68,19 @@ def _minimize(progress: Progress, merit: Augmented) -> bool:
         local = local or model.expand(
             point, Demand(multipliers, merit.estimates, merit.penalty, min(slope, memory.radius))
         )
-        proposal = look_ahead(progress, partial(_propose, progress, local, merit))
-        if try_step(progress, local, proposal):
+        proposal = look_ahead(progress, partial(_propose, progress, local, merit, local))
+        if try_step(progress, local, advance(progress, local, proposal, partial(_onward, progress, local, merit))):
             local = None
     return True
 
 
-def _propose(progress: Progress, local: Local, merit: Augmented, radius: float) -> Proposal:
-    model, options = local.quadratic, progress.options.trust_region
-    step = penalized_step(
-        local, merit, radius, forcing(progress), convexify=options.convexify, whiten=options.norm == "state"
+def _onward(progress: Progress, local: Local, merit: Augmented, _: Proposal, around: Local, radius: float) -> Proposal:
+    return _propose(progress, local, merit, around, radius)
+
+
+def _propose(progress: Progress, local: Local, merit: Augmented, around: Local, radius: float) -> Proposal:
+    model, options = around.quadratic, progress.options.trust_region
+    step = penalized_step(around, merit, radius, forcing(progress), convexify=options.convexify, whiten=options.norm == "state"
     )
     x = merit.limits.clip(model.x + step.change)
     noise = progress.noise * (1 + float(np.linalg.norm(step.multipliers)))

@@ -1,5 +1,6 @@
 """SciPy's SLSQP and IPOPT on the full model, with the same scaling, solver and stopping test as our methods."""
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -56,7 +57,7 @@ class _Adapter:
             self._recorded = True
             self.progress.step(point)
         scaled = point.gradients * self.transform if self.transform.ndim == 1 else point.gradients @ self.transform
-        return np.vstack([scaled, self.linear])
+        return np.ascontiguousarray(np.vstack([scaled, self.linear]))  # SLSQP misreads strided rows
 
 
 def run(progress: Progress, method: str, transform: Array) -> None:
@@ -130,6 +131,7 @@ def _ipopt(problem: _Adapter) -> None:
         intermediate = staticmethod(lambda *_: not raised)
 
     size = len(problem.origin)
+    cyipopt.set_logging_level(logging.WARNING)
     solver = cyipopt.Problem(
         size, len(problem.floor), Callbacks(), problem.lower, problem.upper, problem.floor, problem.ceiling
     )

@@ -43,7 +43,7 @@ class Progress:
     ) -> None:  # fmt: skip
         self.model, self.options, self.memory, self.observe = model, options, memory, observe
         self.point, self.optimality, self.multipliers = point, np.inf, np.zeros(len(model.limits.floor))
-        self.failure = ""
+        self.failure, self.was_rejected = "", False
         self._best, self._idle = np.inf, 0
 
     @property
@@ -90,6 +90,7 @@ class Progress:
             self.point, self.failure = trial, ""
             self._measure(hint)
         self.memory.iteration += 1
+        self.was_rejected = not accepted
         self.observe(self, accepted, local)
         self.check_limits()
         return accepted

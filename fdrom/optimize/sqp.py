@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom.optimize.advance import advance
 from fdrom.optimize.penalized import Step
 from fdrom.optimize.progress import Progress, Stop
 from fdrom.optimize.protocol import Demand, Limits, Local
 from fdrom.optimize.subproblem import constrained_step
 from fdrom.optimize.trust_region import Proposal, Unusable, estimate_at, forcing, look_ahead, try_step
 
-TRUSTED_INDICATOR = 0.5  # beyond this, the reduced state is too poor to steer by
 FREE_ITERATIONS = 10  # the penalty may fall only this long, so that the merit function is fixed in the end
 
 
@@ -24,7 +24,7 @@ def run(progress: Progress) -> None:
         proposal = look_ahead(progress, partial(_propose, progress, local))
         if progress.has_converged and proposal.predicted <= 1e3 * proposal.noise:
             raise Stop("converged")
-        if try_step(progress, local, _advance(progress, local, proposal)):
+        if try_step(progress, local, advance(progress, local, proposal, partial(_onward, progress, local))):
             local = None
         stuck = stuck + 1 if progress.violation > 0.999 * before and progress.is_stuck_outside(1e-3) else 0
         if stuck >= 3:
@@ -96,38 +96,8 @@ def _corrected(progress: Progress, local: Local, around: Local, proposal: Propos
     return replace(proposal, x=x, estimate=better) if improves else proposal
 
 
-def _advance(progress: Progress, local: Local, proposal: Proposal) -> Proposal:
-    """Go on from the step on the nonlinear reduced model, while its estimates improve and can be trusted.
-
-    The full model still judges the result against the first step's promise, so convergence does not rest on this.
-    """
-    centre, radius, multipliers = local.quadratic, progress.memory.radius, proposal.step.multipliers
-    for _ in range(progress.options.reduction.steps):
-        estimate = proposal.estimate
-        if estimate is None or estimate.indicator > TRUSTED_INDICATOR or proposal.predicted < 1e4 * proposal.noise:
-            break
-        model = local.recentre(proposal.x, multipliers)
-        if model is None:
-            break
-        around = Local(model)
-        step = _step(progress, around, radius)
-        x = progress.model.limits.clip(model.x + step.change)
-        promised = proposal.merit(model.values) - proposal.merit(step.values)
-        # A gain smaller than the estimate's own error is not worth chasing.
-        if promised < estimate.indicator**2 * 1e-2 * proposal.predicted:
-            break
-        try:
-            further = replace(proposal, x=x, step=step, estimate=estimate_at(progress, local, x, step))
-        except Unusable:
-            radius = step.length / 2
-            continue
-        further = _corrected(progress, local, around, further, radius)
-        assert further.estimate is not None
-        moved = further.x - centre.x
-        gained = proposal.merit(estimate.values) - proposal.merit(further.estimate.values)
-        near = moved @ centre.metric @ moved <= (3 * progress.memory.radius) ** 2
-        if gained > 0.1 * promised and near and further.estimate.indicator <= TRUSTED_INDICATOR:
-            proposal, multipliers = replace(proposal, x=further.x, estimate=further.estimate), step.multipliers
-        else:
-            radius = step.length / 3
-    return proposal
+def _onward(progress: Progress, local: Local, last: Proposal, around: Local, radius: float) -> Proposal:
+    model, step = around.quadratic, _step(progress, around, radius)
+    x, promised = progress.model.limits.clip(model.x + step.change), last.merit(model.values) - last.merit(step.values)
+    proposal = replace(last, x=x, step=step, predicted=promised, estimate=estimate_at(progress, local, x, step))
+    return _corrected(progress, local, around, proposal, radius)

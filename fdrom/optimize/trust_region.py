@@ -43,7 +43,7 @@ def look_ahead(progress: Progress, propose: Callable[[float], Proposal]) -> Prop
     """Fit the radius to the local model's estimates, which cost no full solve. They may veto only a few times."""
     memory, options = progress.memory, progress.options.trust_region
     shorter: tuple[Proposal, float] | None = None
-    vetoes, may_grow = 3, True
+    vetoes, may_grow = 3, not progress.was_rejected
     while memory.radius >= SMALLEST_RADIUS:
         radius = memory.radius
         try:
@@ -60,7 +60,7 @@ def look_ahead(progress: Progress, propose: Callable[[float], Proposal]) -> Prop
         if ratio is None or (ratio < 2 * options.accept and vetoes):
             vetoes, may_grow = vetoes - (ratio is not None), False
             memory.radius = 0.5 * min(length, radius)
-        elif may_grow and abs(ratio - 1) < 0.1 and length > 0.9 * radius and radius < 1e8:
+        elif may_grow and abs(ratio - 1) < 0.1 and proposal.estimate.indicator < 1 and length > 0.9 * radius and radius < 1e8:
             shorter, memory.radius = (proposal, radius), max(options.grow, 2.0) * radius
         else:
             return proposal
