@@ -127,9 +127,10 @@ def _taylor(design: Design, point: FullPoint, at: slice, control: str) -> list[F
 
 def _order(name: str, lengths: Array, remainders: Array, noise: float) -> Finding:
     """A wrong gradient shows as first order at the shortest steps, so those above round-off decide."""
-    clear = np.flatnonzero(~(remainders <= 10 * noise))
+    clear = np.flatnonzero(~(remainders <= 10 * noise + 1e-8 * lengths))
     if len(clear) < 2:
         return Finding(name, True, f"Taylor remainder at round-off ({remainders.max():.0e})")
+    clear = clear[remainders[clear] > 100 * noise] if (remainders[clear] > 100 * noise).sum() > 1 else clear
     order = float(np.diff(np.log(remainders[clear[-2:]]))[0] / np.diff(np.log(lengths[clear[-2:]]))[0])
     return Finding(name, order >= LEAST_ORDER, f"Taylor order {order:.2f} (at least {LEAST_ORDER})")
 

@@ -1,6 +1,7 @@
 """Objectives and constraints: integrals, and smooth functions of several."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -43,7 +44,7 @@ class Functional:
         """The value, gradient and Hessian at these values of the integrals; NaN outside the function's domain."""
         for number, value in zip(self._numbers, integrals, strict=True):
             number.dat.data[...] = value
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             values = np.array([_evaluate(expression) for expression in self._expressions])
         count = len(integrals)
         return values[0], values[1 : 1 + count], values[1 + count :].reshape(count, count)

@@ -39,9 +39,6 @@ class AugLagOptions(_Checked):
     growth: float = option(10.0, "The factor by which the penalty grows.", above=1)
     max_steps: int = option(50, "Trust-region steps in one major iteration.", least=1)
     inherit: int | None = option(None, "Snapshots kept from one major iteration to the next; none keeps all.", least=0)
-    multipliers: Literal["model", "first-order"] = option(
-        "model", "Update the multipliers on the quadratic model before each step, or once a major iteration."
-    )
 
 
 @dataclass(frozen=True)
@@ -55,9 +52,9 @@ class ReductionOptions(_Checked):
         "curvature", "Sample only the nonlinear remainder, with curvature rows; the paper's nine families; or both."
     )
     curvature_tolerance: float = option(0.02, "The relative tolerance of the curvature rows.", above=0)
-    retrain_above: float = option(0.1, "Train again when the sampled curvature is this far off.", above=0)
+    retrain_above: float = option(0.5, "Train again when the sampled Hessian is this far off.", above=0)
     kappa: float = option(1e-6, "The paper's factor between criticality and row tolerances.", above=0)
-    steps: int = option(4, "Further steps of sqp on the nonlinear reduced model between full solves.", least=0)
+    steps: int = option(4, "Further steps on the nonlinear reduced model between full solves.", least=0)
 
 
 @dataclass(frozen=True)
@@ -92,7 +89,7 @@ PRESETS = {
         "scale": False,
         "trust_region": {"radius": 0.1, "shrink": 0.5, "grow": 2.0, "norm": "controls", "convexify": False,
                          "look_ahead": False},
-        "auglag": {"penalty": 10.0, "growth": 50.0, "inherit": 0, "multipliers": "first-order"},
+        "auglag": {"penalty": 10.0, "growth": 50.0, "inherit": 0},
         "reduction": {"basis": "linear", "sensitivities": "initial", "pod_modes": 20, "rows": "paper"},
     }
 }  # fmt: skip

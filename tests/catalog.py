@@ -310,10 +310,13 @@ def distributed_source(cells, **settings):
     )
 
 
-def coefficient_field(cells):
+def coefficient_field(cells, smoothing=1e-7):
+    """Recover a conductivity from the temperature that it causes."""
     mesh = UnitSquareMesh(cells, cells)
     V, (x, y) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
-    (u, v), log_k = unknown(V), Function(FunctionSpace(mesh, "DG", 0))
-    F = (exp(log_k) * inner(grad(u), grad(v)) - v) * dx
-    objective = ((u - 3 * x**2 * (1 - x) * y * (1 - y)) ** 2 + 1e-5 * log_k**2) * dx
-    return Problem(F, u, bcs=[DirichletBC(V, 0, "on_boundary")], objective=objective, controls=[Control(log_k)])
+    (u, v), log_k = unknown(V), Function(V).interpolate(sin(4 * x) * cos(3 * y))
+    F, bcs = (exp(log_k) * inner(grad(u), grad(v)) - v) * dx, [DirichletBC(V, 0, "on_boundary")]
+    solve(F == 0, u, bcs)
+    objective = ((u - u.copy(deepcopy=True)) ** 2 + 1e-5 * log_k**2 + Constant(smoothing) * inner(grad(log_k), grad(log_k))) * dx
+    log_k.assign(0)
+    return Problem(F, u, bcs=bcs, objective=objective, controls=[Control(log_k)])

@@ -1,7 +1,6 @@
 """`minimize` and its result, as a script sees them."""
 
 import json
-import logging
 
 import numpy as np
 import pytest
@@ -88,8 +87,7 @@ def test_bad_arguments_are_named(solved, arguments, message):
 
 
 def test_each_step_is_logged(caplog, capsys):
-    logger = logging.getLogger("fdrom")
-    with caplog.at_level(logging.INFO, logger.name):
+    with caplog.at_level("INFO", "fdrom"):
         result = fdrom.minimize(conduction())
     assert sum("objective" in record.message for record in caplog.records) == len(result.history)
     assert capsys.readouterr().out == ""

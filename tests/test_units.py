@@ -46,3 +46,14 @@ def test_a_change_of_units_changes_nothing(name, factor, method):
     (expected, solves), (found, scaled_solves) = plain(method), optimize(method, **{name: factor})
     assert found == pytest.approx(expected, rel=1e-4)
     assert abs(scaled_solves - solves) <= 1
+
+
+@pytest.mark.parametrize("start", [0.0, 1e-15, 1e-8])
+def test_a_start_near_zero_hides_no_control(start):
+    mesh = UnitIntervalMesh(4)
+    u, mu = Function(FunctionSpace(mesh, "DG", 0)).assign(1), Constant([1.0, start, start])
+    residual = (u - mu[0] - mu[1]) * TestFunction(u.function_space()) * dx
+    objective = ((u - 3) ** 2 + (mu[0] - 2) ** 2 + (mu[2] - 5) ** 2) * dx
+    result = fdrom.minimize(fdrom.Problem(residual, u, objective=objective, controls=fdrom.Control(mu)))
+    assert result.converged
+    assert result.controls == pytest.approx([2, 1, 5], abs=1e-4)

@@ -119,6 +119,7 @@ class BasisGroup(FieldGroup):
         sizes = norm(comm, self.basis[owned])
         unit = self.basis[owned] / sizes
         mu = np.linalg.lstsq(total(comm, unit.T @ unit), total(comm, unit.T @ (present - origin)[owned]))[0] / sizes
+        mu[np.abs(mu) * sizes <= 1e-3 * noise] = 0.0
         rest = present - origin - self.basis @ mu
         if norm(comm, rest[self.basis.any(axis=1)]) <= noise:
             return origin + rest, mu

@@ -20,7 +20,8 @@ from fdrom.parallel import anywhere, largest, total
 def boundary_data(condition: Any) -> Any:
     """The expression behind a condition; `function_arg` would be its interpolant."""
     data = condition._original_arg if hasattr(condition, "_function_arg_update") else condition.function_arg
-    return data if isinstance(data, ufl.core.expr.Expr) else ufl.as_tensor(data)
+    data = data if isinstance(data, ufl.core.expr.Expr) else ufl.as_tensor(data)
+    return ufl.zero(*condition.function_space().value_shape) if isinstance(data, ufl.classes.Zero) else data
 
 
 class Dirichlet:

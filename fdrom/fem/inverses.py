@@ -66,6 +66,9 @@ class Inverse:
     def _set_up(self) -> None:
         raise NotImplementedError
 
+    def expect(self, digits: float) -> None:
+        """The matrix will now change little, and solves for about this many digits in all will follow."""
+
     def apply(self, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
         """Solutions to about these relative residuals, or None if that fails or a `refresh` would be cheaper."""
         raise NotImplementedError
@@ -105,7 +108,7 @@ class DirectInverse(Inverse):
         self.gmres.setPCSide(PETSc.PC.Side.RIGHT)
         self.gmres.setConvergenceTest(self._judge)
         self.price = 10.0  # of a factorization, in back-substitutions
-        self._spent, self._calls, self._first_norm = 0.0, 0, 1.0
+        self._spent, self._calls, self._per_digit, self._first_norm = 0.0, 0, 0.0, 1.0
 
     def _set_up(self) -> None:
         pc = self.ksp.getPC()
@@ -113,12 +116,16 @@ class DirectInverse(Inverse):
         pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         self.ksp.setUp()
         pc.setReusePreconditioner(True)
-        self._spent, self._calls = 0.0, 0
+        self._spent, self._calls, self._per_digit = 0.0, 0, 0.0
         if pc.getFactorSolverType() == "mumps" and not pc.getFailedReason():
             factor = pc.getFactorMatrix()
             entries = factor.getMumpsInfog(29)
             # A factorization's operations run about ten times as fast as a back-substitution's.
             self.price = 4 + factor.getMumpsRinfog(3) / (20 * (entries if entries > 0 else -1e6 * entries))
+
+    def expect(self, digits: float) -> None:
+        if self.is_ready and not self.is_fresh and self._per_digit * digits > self.price:
+            self.refresh()
 
     @property
     def _budget(self) -> float:
@@ -144,7 +151,8 @@ class DirectInverse(Inverse):
             return self._substitute(columns, transpose)
         if columns.shape[1] == 1:
             solutions = self._krylov(self.gmres, columns, transpose, tolerances)
-            self._spent += self.gmres.getIterationNumber()
+            self._spent += (count := self.gmres.getIterationNumber())
+            self._per_digit = (count - 1) / max(1.0, -np.log10(tolerances[0]))
         else:
             solutions = self._refine(columns, transpose, tolerances)
         self._calls += 1

@@ -33,6 +33,7 @@ class Newton:
         self.snes.ksp.pc.setType("python")
         self.snes.ksp.pc.setPythonContext(_Shell(self._newton_step))
         self._failure: BaseException | None = None
+        self.digits_to_follow = 0.0  # the linear solves after each solution, as digits of one right-hand side
 
     def solve(
         self, residual: Callable[[Array], Array], values: Callable[[Array], Values], guess: Array, tolerance: float,
@@ -96,6 +97,9 @@ class Newton:
 
     def _newton_step(self, residual: Any, output: Any) -> None:
         def step() -> Array:
+            if self._norms[-1] < 0.03 * self._norms[0]:
+                digits = np.log10(max(self._error / self._tolerance, 1.0))
+                self.jacobian.inverse.expect(digits + self.digits_to_follow)
             change = self.jacobian.solve(residual.array_r.copy(), self._forcing())
             self._step = self._relative_size(change, self._state.array_r)
             return change

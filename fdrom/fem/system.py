@@ -19,7 +19,7 @@ from fdrom.fem.matrix import Matrix
 from fdrom.fem.newton import Newton
 from fdrom.fem.patch import Patch, Values
 from fdrom.ledger import COMPILATION, Ledger
-from fdrom.parallel import anywhere, total
+from fdrom.parallel import anywhere, norm, total
 
 if TYPE_CHECKING:
     from fdrom.problem import Problem
@@ -132,7 +132,10 @@ class System:
             return self.residual(values(u))
 
         with self.ledger.doing("Newton"):
-            return self.newton.solve(residual, values, self.with_boundary_values(guess, x), tolerance, pseudo_steps)
+            u, error = self.newton.solve(residual, values, self.with_boundary_values(guess, x), tolerance, pseudo_steps)
+            if 0 < norm(self.comm, u) < 1e-8 * norm(self.comm, guess):  # perhaps only the guess's round-off is left
+                return self.newton.solve(residual, values, self.with_boundary_values(0 * u, x), tolerance, pseudo_steps)
+        return u, error
 
     def residual(self, values: Values) -> Array:
         with self.ledger.doing("assembly"):

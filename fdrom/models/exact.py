@@ -32,9 +32,8 @@ class Frame:
         # Next to the edge of a form's domain a difference can fail. A linear model still gives descent.
         curvature = np.nan_to_num(curvature, nan=0.0, posinf=0.0, neginf=0.0)
         hessian, gauss_newton = (self.back.T @ (part + part.T) @ self.back / 2 + outer for part in curvature)
-        reach = 1 / np.sqrt(np.diag(self.metric))
         return Quadratic(
-            x, outputs / scales, slopes @ gradients / scales[:, None], hessian, self.metric, reach, gauss_newton
+            x, outputs / scales, slopes @ gradients / scales[:, None], hessian, self.metric, gauss_newton
         )
 
 
@@ -82,14 +81,25 @@ class MatrixFree(Predicting):
     TOLERANCE = 1e-6
 
     def __init__(self, point: FullPoint, multipliers: Array, scaling: Scaling) -> None:
-        quadratic = Quadratic(point.x, point.values, point.gradients, self.product, scaling.metric, scaling.reach)
+        quadratic = Quadratic(point.x, point.values, point.gradients, self.product, scaling.metric)
         super().__init__(point, quadratic)
         self.system, self.scaling, mix = point.system, scaling, point.mix(multipliers)
         self.factors, self.outer = mix @ point.slopes, np.tensordot(mix, point.bends, 1)
-        self.adjoint = point.adjoints @ self.factors
-        self.by_state = self.system.state_gradient(point.with_adjoint(self.adjoint), self.factors)
-        self.by_controls = self.system.control_gradient(point.with_adjoint(self.adjoint), point.x, self.factors)
         self._tangent: tuple[Array, Array, Array] | None = None
+        self._is_simplified = False
+        self.use_adjoint(point.adjoints @ self.factors)
+
+    def use_adjoint(self, adjoint: Array) -> None:
+        self.adjoint, inputs = adjoint, self.point.with_adjoint(adjoint)
+        self.by_state = self.system.state_gradient(inputs, self.factors)
+        self.by_controls = self.system.control_gradient(inputs, self.point.x, self.factors)
+
+    def simplify(self) -> bool:
+        if self._is_simplified:
+            return False
+        self._is_simplified = True
+        self.use_adjoint(np.zeros_like(self.adjoint))
+        return True
 
     def unit(self, step: Array) -> float:
         """The factor that makes a step's largest entry natural in size."""

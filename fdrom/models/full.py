@@ -123,6 +123,7 @@ class FullModel:
 
     def __init__(self, system: System) -> None:
         self.system = system
+        system.newton.digits_to_follow = float(__import__("os").environ.get("DIG",10))
         self.scales = np.ones(1 + len(system.problem.constraints))
         # A natural step's share of the state, and the accuracy that the tolerances need of an adjoint.
         self.resolution, self.finest = 1.0, TIGHT

@@ -4,8 +4,9 @@ With weights, it is evaluated on the sampled cells alone and touches no array of
 linearization at the centre, only the remainder beyond it is sampled, so values and gradients there are exact.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -176,3 +177,21 @@ class Galerkin:
         with self.ledger.doing("Hessian"):
             directions = self.directions(linear.sensitivities @ steps, steps)
             return total(self.comm, sums.curvature(self.patch, inputs, directions, factors, DIFFERENCE))
+
+    def hessian_product(self, linear: Linearization, factors: Array, steps: Array) -> Callable[[Array], Array]:
+        """At the centre, the Lagrangian's `curvature` times a vector. Each product is one sweep over the cells."""
+        adjoint = linear.adjoints @ factors
+
+        def gradient(delta: Array) -> Array:
+            inputs = self.with_adjoint(linear.sensitivities @ delta, delta, adjoint)
+            by = sums.gradients(self.patch, inputs, factors, list(self.centre))
+            direct = sum(by[terminal] @ move for terminal, move in self.moves.items())
+            return total(self.comm, (by[self.state] @ self.basis @ linear.sensitivities + direct) @ steps)
+
+        centre = cache(lambda: gradient(np.zeros(self.count)))
+
+        def product(vector: Array) -> Array:
+            with self.ledger.doing("Hessian"):
+                return (gradient(DIFFERENCE * steps @ vector) - centre()) / DIFFERENCE
+
+        return product

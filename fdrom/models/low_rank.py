@@ -37,11 +37,16 @@ class LowRankLocal(MatrixFree):
     """Keeps, for each basis vector φ: J φ, the residual's control derivative against φ, and the Hessian times φ."""
 
     def __init__(self, reducer: LowRankReducer, point: FullPoint, multipliers: Array) -> None:
-        super().__init__(point, multipliers, reducer.scaling)
         self.reducer = reducer
-        self.tested, self.mixed = (np.zeros((0, len(point.x))) for _ in range(2))
-        self.images, self.bent = (np.zeros((len(point.u), 0)) for _ in range(2))
-        self._extend(point.adjoints)
+        super().__init__(point, multipliers, reducer.scaling)
+
+    def use_adjoint(self, adjoint: Array) -> None:
+        super().use_adjoint(adjoint)
+        self.tested, self.mixed = (np.zeros((0, len(self.point.x))) for _ in range(2))
+        self.images, self.bent = (np.zeros((len(self.point.u), 0)) for _ in range(2))
+        self.basis_size = 0
+        if not self.reducer.is_exhausted:
+            self._extend(self.point.adjoints)
 
     def _extend(self, columns: Array) -> None:
         system, point, reducer = self.system, self.point, self.reducer

@@ -14,6 +14,7 @@ from fdrom.models.exact import Frame, Predicting, dense_local
 from fdrom.models.excursion import Excursion
 from fdrom.models.full import FullPoint
 from fdrom.models.galerkin import Galerkin, Linearization
+from fdrom.models.sampled_hessian import Defect, Probes
 from fdrom.models.scaling import Scaling
 from fdrom.models.snapshots import Snapshots
 from fdrom.optimize.protocol import Demand, Estimate, Quadratic
@@ -25,17 +26,15 @@ logger = logging.getLogger("fdrom")
 
 
 class Reducer:
-    """Keeps the snapshots and the sample from centre to centre.
-
-    `defect` is what the sample missed of the Hessian where it was trained, and is added back while it is in use.
-    """
+    """Keeps the snapshots and the sample from centre to centre."""
 
     def __init__(self, system: System, scaling: Scaling, options: Options, hyperreduce: bool) -> None:
         self.system, self.scaling, self.options, self.hyperreduce = system, scaling, options, hyperreduce
         self.snapshots = Snapshots(system, options.reduction)
         self.patch, self.fraction = system.patch, 1.0
         self.weights: Array | None = None
-        self.defect: Array | None = None
+        self.defect: Defect | None = None
+        self.error = 0.0  # of the sampled Hessian, as last probed
 
     def forget(self, keep: int) -> None:
         self.snapshots.forget(keep)
@@ -58,7 +57,7 @@ class Reducer:
             self.weights = np.ones(len(shares))
         else:
             self.weights = train(system.comm, shares, tolerances, self.weights)
-        self.patch = Patch(system.forms, system.patch.fixed, self.weights)
+        self.patch, self.error = Patch(system.forms, system.patch.fixed, self.weights), 0.0
         self.fraction = system.comm.allreduce(np.count_nonzero(self.weights)) / system.comm.allreduce(len(self.weights))
         system.ledger.counts["trainings"] += 1
 
@@ -74,6 +73,7 @@ class ReducedLocal(Predicting):
         self.factors = point.mix(demand.multipliers) @ point.slopes
         self.origin = (np.zeros(self.basis_size), np.zeros(len(point.x)))
         self._untrained: tuple[list[rows.Rows], Array] | None = None
+        self._probes: Probes | None = None
         self.excursion = Excursion(point, self.basis, self.linear, reducer.scaling, partial(reducer.sampled, point))
         if reducer.hyperreduce and self.options.rows == "paper":
             linear, curvature = self._as_in_the_paper()
@@ -116,12 +116,11 @@ class ReducedLocal(Predicting):
         reducer, steps = self.reducer, self.frame.basis
         if not reducer.hyperreduce:
             return self.whole.curvature(*self.origin, self.linear, self.factors, steps)
-        if reducer.defect is not None and self.options.rows == "curvature":
-            curvature = (
-                self.sampled.curvature(*self.origin, self.linear, self.factors, steps)
-                + steps.T @ reducer.defect @ steps
-            )
-            if self._still_serves(curvature[0]):
+        if reducer.defect is not None and self.options.rows == "curvature" and reducer.error <= self.options.retrain_above:
+            sampled = self.sampled.curvature(*self.origin, self.linear, self.factors, steps)
+            curvature = reducer.defect.added_to(sampled, steps)
+            if np.isfinite(curvature).all():
+                self._probes = Probes(curvature[0], self.whole.hessian_product(self.linear, self.factors, steps))
                 return curvature
             del self.sampled
         with self.ledger.doing("training"):
@@ -133,19 +132,14 @@ class ReducedLocal(Predicting):
         self._untrained = ([family, *first_order], exact.copy())
         return exact
 
-    def _still_serves(self, hessian: Array) -> bool:
-        """Check the sampled Hessian against the whole mesh along a few directions."""
-        sizes = np.sqrt(rows.curvature_sizes(hessian))
-        probes = np.random.default_rng(0).standard_normal((len(sizes), 2)) / sizes[:, None]
-        probes[:, 0] = (
-            self.point.mix(self.demand.multipliers) @ self.point.slopes @ self.linear.gradients @ self.frame.basis
-        )
-        probes /= np.maximum(np.linalg.norm(probes, axis=0), 1e-300)
-        exact = self.whole.curvature(*self.origin, self.linear, self.factors, self.frame.basis @ probes)[0]
-        natural = np.linalg.norm(probes * sizes[:, None], axis=0) + 1e-300
-        error = np.abs((probes.T @ hessian @ probes - exact) / np.outer(natural, natural)).max()
-        logger.debug("The sampled curvature is off by %.2g.", error)
-        return bool(error <= self.options.retrain_above)
+    def sharpen(self, step: Array, tolerance: float) -> bool:
+        back, hessian = self.frame.back, self.quadratic.hessian
+        if self._probes is None or callable(hessian) or (change := self._probes.probe(back @ step)) is None:
+            return False
+        hessian += back.T @ change @ back
+        self.reducer.error = self._probes.error
+        logger.debug("The sampled Hessian is off by %.2g.", self.reducer.error)
+        return True
 
     def _finish_training(self, delta: Array) -> None:
         if self._untrained is None:
@@ -155,7 +149,7 @@ class ReducedLocal(Predicting):
             families.append(rows.remainder_rows(self.whole, self.linear, delta, self.options.curvature_tolerance))
             self.reducer.train(families)
         sampled = self.sampled.curvature(*self.origin, self.linear, self.factors, self.frame.basis)
-        self.reducer.defect = back.T @ (exact - sampled) @ back
+        self.reducer.defect = Defect(exact, sampled, back)
 
     def estimate(self, x: Array) -> Estimate:
         visit = self.excursion.visit(x)
@@ -175,11 +169,12 @@ class ReducedLocal(Predicting):
             guide, linear = excursion.guide, excursion.linear
             factors = point.mix(multipliers) @ point.system.problem.outputs.expand(guide.integrals)[1]
             curvature = excursion.model.curvature(guide.y, delta, linear, factors, steps)
-            curvature[0] += self._lifting
             if self.reducer.defect is not None:
-                curvature += steps.T @ self.reducer.defect @ steps
+                curvature = self.reducer.defect.added_to(curvature, steps)
+            curvature[0] += self._lifting + (0.0 if self._probes is None else self._probes.correction)
             quadratic = self.frame.quadratic(point, x, guide.integrals, linear.gradients, curvature, multipliers)
             quadratic.gradients[0] += excursion.gradient(factors) - factors @ linear.gradients
-        except SolveError:
+        except SolveError as error:
+            logger.debug("No further reduced step, as %s.", error)
             return None
         return quadratic if np.isfinite(np.r_[quadratic.values, quadratic.gradients.ravel()]).all() else None

@@ -100,13 +100,12 @@ def curvature_along(point: FullPoint, step: Array, multipliers: Array) -> tuple[
 
 
 def _spans(point: FullPoint, limits: Limits) -> Array:
-    """A plausible range for each control: its bounds, else its value, else what would cancel the objective."""
-    spans = np.where(np.isfinite(limits.upper - limits.lower), limits.upper - limits.lower, 0.0)
-    slopes = np.abs(point.gradients[0])
-    cancelling = np.divide(abs(point.outputs[0]), slopes, out=np.zeros_like(slopes), where=slopes > 0)
-    for fallback in (np.abs(point.x), cancelling, 1.0):
-        spans = np.where(spans > 0, spans, fallback)
-    return spans
+    """A plausible range for each control. One far too small would hide its gradient, so a tiny value is no evidence."""
+    slopes, values = np.abs(point.gradients), np.abs(point.outputs)[:, None]
+    cancelling = np.divide(values, slopes, out=np.full_like(slopes, np.inf), where=slopes * values > 0).min(axis=0)
+    spans = np.maximum(np.abs(point.x), np.where(point.x == 0, cancelling, np.minimum(cancelling, 1.0)))
+    spans, ranges = np.where(np.isfinite(spans), spans, 1.0), limits.upper - limits.lower
+    return np.where((ranges > 0) & (ranges < 1e3 * spans), ranges, spans)
 
 
 def _filled(effects: Array, spans: Array, size: float) -> tuple[Array, Array]:

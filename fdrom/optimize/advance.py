@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from fdrom.optimize.progress import Progress
-from fdrom.optimize.protocol import Local
+from fdrom.optimize.protocol import Local, Quadratic
 from fdrom.optimize.trust_region import Proposal, Unusable
 
 logger = logging.getLogger("fdrom")
@@ -13,6 +13,7 @@ logger = logging.getLogger("fdrom")
 TRUSTED_INDICATOR = 0.5  # beyond this, the reduced state is too poor to steer by
 import os
 ENOUGH = float(os.environ.get("ENOUGH", 1e-6))
+GAIN = 0.1  # the least share of its promise that a step must gain
 REACH = 3  # in radii: how far from the centre these steps may lead
 
 
@@ -23,31 +24,37 @@ def advance(
 
     The full model still judges the result against the first step's promise, so convergence does not rest on this.
     """
-    centre, radius, best = local.quadratic, progress.memory.radius, first
+    centre, steps, best = local.quadratic, progress.options.reduction.steps, first
+    radius, reach = min(progress.memory.radius, 2 * first.step.length), REACH * progress.memory.radius
+    model, enough = None, max(1e2 * first.noise, ENOUGH * first.predicted)
     if first.estimate is None or progress.was_rejected:
         return first
-    for _ in range(progress.options.reduction.steps):
-        if best.predicted < max(1e2 * first.noise, ENOUGH * first.predicted):
+    for _ in range(steps):
+        if best.predicted < enough or not (model := model or _trusted_model(local, best)):
             break
-        model = local.recentre(best.x, best.step.multipliers)
-        if model is None or (estimate := local.estimate(best.x)) is None or estimate.indicator > TRUSTED_INDICATOR:
+        try:
+            candidate = onward(best, Local(model), radius)
+        except Unusable as unusable:
+            radius = unusable.length / 3
+            continue
+        assert candidate.estimate is not None
+        moved, ratio, there = candidate.x - centre.x, candidate.ratio(model.values, candidate.estimate.values), None
+        if moved @ centre.metric @ moved > reach**2:
             break
-        further = None
-        for _ in range(3):
-            try:
-                candidate = onward(best, Local(model), radius)
-            except Unusable as unusable:
-                radius = unusable.length / 2
-                continue
-            assert candidate.estimate is not None
-            moved, ratio = candidate.x - centre.x, candidate.ratio(model.values, candidate.estimate.values)
-            logger.debug("A reduced step promises %.1e and gains %.2f of it; indicators %.1e %.1e.", candidate.predicted, ratio, estimate.indicator, candidate.estimate.indicator)
-            near = moved @ centre.metric @ moved <= (REACH * progress.memory.radius) ** 2
-            if ratio > 0.1 and near and candidate.estimate.indicator <= 2 * TRUSTED_INDICATOR:
-                further = candidate
-                break
+        # The estimate's own error may hide a small gain; enriching the model there settles it.
+        if ratio < GAIN and candidate.predicted >= enough and (there := _trusted_model(local, candidate)):
+            ratio = candidate.ratio(model.values, there.values)
+        logger.debug("A reduced step promises %.1e, and gains %.2f of that.", candidate.predicted, ratio)
+        if ratio >= GAIN and candidate.estimate.indicator <= 2 * TRUSTED_INDICATOR:
+            best, model = candidate, there
+        elif candidate.predicted < enough:
+            break
+        else:
             radius = candidate.step.length / 3
-        if further is None:
-            break
-        best = further
     return replace(first, x=best.x, estimate=best.estimate)
+
+
+def _trusted_model(local: Local, proposal: Proposal) -> Quadratic | None:
+    model = local.recentre(proposal.x, proposal.step.multipliers)
+    estimate = model and local.estimate(proposal.x)
+    return model if estimate and estimate.indicator <= TRUSTED_INDICATOR else None

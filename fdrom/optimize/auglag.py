@@ -12,7 +12,7 @@ from fdrom.optimize.criticality import bound_criticality
 from fdrom.optimize.penalized import Augmented, penalized_step
 from fdrom.optimize.progress import Progress, Stop
 from fdrom.optimize.protocol import Demand, Local
-from fdrom.optimize.trust_region import Proposal, estimate_at, forcing, look_ahead, try_step
+from fdrom.optimize.trust_region import Proposal, estimate_at, forcing, look_ahead, may_convexify, try_step
 
 LARGEST_PENALTY = 1e12
 
@@ -30,7 +30,7 @@ def run(progress: Progress) -> None:
         values = progress.point.values
         at_floor = memory.optimality_goal <= options.optimality_tolerance
         if np.linalg.norm(merit.gap(values)) <= max(memory.violation_goal, options.violation_tolerance):
-            memory.estimates = _next_estimates(progress, merit)
+            memory.estimates = merit.multipliers(values).tolist()
             memory.violation_goal /= memory.penalty**0.9
             memory.optimality_goal /= memory.penalty
             if at_floor and not moved:
@@ -49,10 +49,6 @@ def run(progress: Progress) -> None:
 def _set_penalty(progress: Progress, penalty: float) -> None:
     memory = progress.memory
     memory.penalty, memory.optimality_goal, memory.violation_goal = penalty, 1 / penalty, penalty**-0.1
-
-
-def _next_estimates(progress: Progress, merit: Augmented) -> list[float]:
-    return merit.multipliers(progress.point.values).tolist()
 
 
 def _minimize(progress: Progress, merit: Augmented) -> bool:
@@ -80,7 +76,7 @@ def _onward(progress: Progress, local: Local, merit: Augmented, _: Proposal, aro
 
 def _propose(progress: Progress, local: Local, merit: Augmented, around: Local, radius: float) -> Proposal:
     model, options = around.quadratic, progress.options.trust_region
-    step = penalized_step(around, merit, radius, forcing(progress), convexify=options.convexify, whiten=options.norm == "state"
+    step = penalized_step(around, merit, radius, forcing(progress), convexify=may_convexify(progress, around), whiten=options.norm == "state"
     )
     x = merit.limits.clip(model.x + step.change)
     noise = progress.noise * (1 + float(np.linalg.norm(step.multipliers)))

@@ -4,6 +4,7 @@ Both use projected searches, as in Lin and Moré's TRON, so that many bounds can
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,66 +13,91 @@ from fdrom.arrays import Array
 Product = Callable[[Array], Array]
 
 
+@dataclass(frozen=True)
+class Region:
+    """A box that holds zero, cut by a ball on the first `count` entries. It is finite along negative curvature."""
+
+    lower: Array
+    upper: Array
+    radius: float = np.inf
+    count: int | None = None
+
+    def clip(self, step: Array) -> Array:
+        return np.clip(step, self.lower, self.upper)
+
+    def length(self, step: Array) -> float:
+        return float(np.linalg.norm(step[: self.count]))
+
+    def far_end(self, step: Array, direction: Array) -> float:
+        """A multiple of the direction that leaves the ball, or takes nearly every entry to its bound."""
+        if np.isfinite(self.radius) and self.length(direction):
+            return 2 * self.radius / self.length(direction)
+        moving = direction != 0
+        room = (np.where(direction > 0, self.upper, self.lower) - step)[moving] / direction[moving]
+        room = room[np.isfinite(room)]
+        # Entries that barely move would put it astronomically far.
+        return float(min(room.max(), 1e3 * np.median(room))) if len(room) else 1.0
+
+    def share_in_ball(self, step: Array, move: Array) -> float:
+        if self.length(step + move) <= self.radius:
+            return 1.0
+        along, size = step[: self.count] @ move[: self.count], self.length(move) ** 2
+        return float((np.sqrt(along**2 + size * max(self.radius**2 - self.length(step) ** 2, 0)) - along) / size)
+
+
 def minimize_in_box(
-    gradient: Array, product: Product, lower: Array, upper: Array, tolerance: float, start: Array | None = None
+    gradient: Array, product: Product, region: Region, tolerance: float, start: Array | None = None
 ) -> tuple[Array, Array]:
     """Lower gradient · d + ½ d · product(d) until its projected gradient is below `tolerance`. Returns d, product(d).
 
-    The box holds zero, and is finite in every direction of negative curvature.
+    The search ends where it first meets the ball (Steihaug), before it comes to the roughest directions.
     """
-    step, slope = np.zeros_like(gradient), gradient
-    if start is not None:
-        start = np.clip(start, lower, upper)
+    step, slope, edge = np.zeros_like(gradient), gradient, 0.999 * region.radius
+    if start is not None and region.length(start) < edge:
+        start = region.clip(start)
         bent = product(start)
         if start @ (gradient + bent / 2) < 0:
             step, slope = start, gradient + bent
     for attempt in range(60):
-        movable = ~(((step <= lower) & (slope >= 0)) | ((step >= upper) & (slope <= 0)))
+        movable = ~(((step <= region.lower) & (slope >= 0)) | ((step >= region.upper) & (slope <= 0)))
         descent = np.where(movable, -slope, 0.0)
         if np.linalg.norm(descent) <= (tolerance if attempt else 0.0):
             break
         before = step @ (gradient + slope) / 2
         bent = product(descent)
         curvature = descent @ bent
-        length = descent @ descent / curvature if curvature > 0 else _last_breakpoint(step, descent, lower, upper)
-        step, slope = _projected_search(step, slope, length * descent, length * bent, product, lower, upper)
-        direction, bent = _truncated_cg(step, slope, product, lower, upper, tolerance)
-        step, slope = _projected_search(step, slope, direction, bent, product, lower, upper)
+        length = descent @ descent / curvature if curvature > 0 else region.far_end(step, descent)
+        step, slope = _projected_search(step, slope, length * descent, length * bent, product, region)
+        if region.length(step) < edge:
+            direction, bent = _truncated_cg(step, slope, product, region, tolerance)
+            step, slope = _projected_search(step, slope, direction, bent, product, region)
         after = step @ (gradient + slope) / 2
-        if before - after <= 1e-12 * abs(after):
+        if before - after <= 1e-12 * abs(after) or region.length(step) >= edge:
             break
     return step, slope - gradient
 
 
-def _last_breakpoint(step: Array, direction: Array, lower: Array, upper: Array) -> float:
-    moving = direction != 0
-    room = (np.where(direction > 0, upper, lower) - step)[moving] / direction[moving]
-    room = room[np.isfinite(room)]
-    # Entries that barely move would put it astronomically far.
-    return float(min(room.max(), 1e3 * np.median(room))) if len(room) else 1.0
-
-
 def _projected_search(
-    step: Array, slope: Array, direction: Array, bent: Array, product: Product, lower: Array, upper: Array
+    step: Array, slope: Array, direction: Array, bent: Array, product: Product, region: Region
 ) -> tuple[Array, Array]:
     """Backtrack along the direction, bent by the box, to a sufficient decrease. `bent` is product(direction)."""
     fraction = 1.0
     for _ in range(40 if direction.any() else 0):
         straight = step + fraction * direction
-        trial = np.clip(straight, lower, upper)
+        trial = region.clip(straight)
+        change = fraction * bent if np.array_equal(trial, straight) else product(trial - step)
+        if (share := region.share_in_ball(step, trial - step)) < 1:
+            trial, change = step + share * (trial - step), share * change
         move = trial - step
-        change = fraction * bent if np.array_equal(trial, straight) else product(move)
         if slope @ move < 0 and move @ (slope + change / 2) <= 0.01 * (slope @ move):
             return trial, slope + change
         fraction /= 3
     return step, slope
 
 
-def _truncated_cg(
-    step: Array, slope: Array, product: Product, lower: Array, upper: Array, tolerance: float
-) -> tuple[Array, Array]:
+def _truncated_cg(step: Array, slope: Array, product: Product, region: Region, tolerance: float) -> tuple[Array, Array]:
     """Conjugate gradients on the variables inside the box. Stops at negative curvature, or soon after leaving."""
-    free = (step > lower) & (step < upper)
+    free = (step > region.lower) & (step < region.upper)
     move, bent = np.zeros_like(step), np.zeros_like(step)
     search = residual = np.where(free, -slope, 0.0)
     first = size = residual @ residual
@@ -80,13 +106,14 @@ def _truncated_cg(
             break
         change = product(search)
         curvature = search @ change
-        if curvature <= 0:
-            length = _last_breakpoint(np.clip(step + move, lower, upper), search, lower, upper)
-            return move + length * search, bent + length * change
-        move, bent = move + size / curvature * search, bent + size / curvature * change
+        length = size / curvature if curvature > 0 else region.far_end(region.clip(step + move), search)
+        share = region.share_in_ball(step + move, length * search)
+        move, bent = move + share * length * search, bent + share * length * change
+        if curvature <= 0 or share < 1:
+            break
         residual = np.where(free, -slope - bent, 0.0)
         size, previous = residual @ residual, size
-        outside = np.linalg.norm(step + move - np.clip(step + move, lower, upper))
+        outside = np.linalg.norm(step + move - region.clip(step + move))
         if outside > 0.5 * np.linalg.norm(move) or (outside > 0 and size <= 1e-3 * first):
             break
         search = residual + size / previous * search

@@ -1,5 +1,7 @@
 """Convex stand-ins for an indefinite Hessian. Far from the optimum, negative curvature leads to ruinous steps."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fdrom.arrays import Array
@@ -19,3 +21,15 @@ def convex_stand_in(hessian: Array, gauss_newton: Array | None) -> Array:
         if least > 1e-2 * np.abs(eigenvalues).min() and least > 0:
             return gauss_newton
     return (vectors * np.abs(eigenvalues)) @ vectors.T
+
+
+class CurvatureWatch:
+    """A Hessian-vector product that notes negative curvature which the constraints' penalty does not make up for."""
+
+    def __init__(self, product: Callable[[Array], Array], rows: Array, penalty: float) -> None:
+        self.product, self.rows, self.penalty, self.found_negative = product, rows, penalty, False
+
+    def __call__(self, vector: Array) -> Array:
+        bent = self.product(vector)
+        self.found_negative |= bool(vector @ bent + self.penalty * np.sum((self.rows @ vector) ** 2) < 0)
+        return bent

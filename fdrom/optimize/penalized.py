@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.optimize.box import Product, minimize_in_box
-from fdrom.optimize.curvature import convex_stand_in, is_convex
+from fdrom.optimize.box import Product, Region, minimize_in_box
+from fdrom.optimize.curvature import CurvatureWatch, convex_stand_in, is_convex
 from fdrom.optimize.protocol import Limits, Local, Quadratic
 from fdrom.optimize.qp import whitening
 
@@ -49,19 +49,29 @@ def penalized_step(
     start: Array | None = None,
 ) -> Step:  # fmt: skip
     """With `whiten`, the box is on whitened controls unless bounds stand in the way; otherwise it is on scaled ones."""
-    model, limits = local.quadratic, merit.limits
-    if callable(model.hessian):
-        step = _scaled_step(model, model.hessian, merit, radius, tolerance, start)
-        for _ in range(100):
-            if not local.sharpen(step.change, tolerance):
-                break
-            step = _scaled_step(model, model.hessian, merit, radius, tolerance, step.change)
+    model = local.quadratic
+    for _ in range(100):
+        if callable(model.hessian):
+            watch = CurvatureWatch(model.hessian, model.gradients[1:], merit.penalty)
+            step = _scaled_step(model, watch, merit, radius, tolerance, start)
+            if convexify and watch.found_negative and local.simplify():
+                start = None
+                continue
+        else:
+            hessian = _convexified(model, merit) if convexify else model.hessian
+            step = _dense_step(model, hessian, merit, radius, tolerance, whiten)
+        # A step that the radius cuts short need not be accurate.
+        if not local.sharpen(step.change, tolerance * (10 if step.length > 0.99 * radius else 1)):
+            break
+        start = step.change
+    return step
+
+
+def _dense_step(model: Quadratic, hessian: Array, merit: Augmented, radius: float, tolerance: float, whiten: bool) -> Step:
+    step = _whitened_step(model, hessian, merit, radius) if whiten else None
+    if step is not None and np.array_equal(merit.limits.clip(model.x + step.change), model.x + step.change):
         return step
-    hessian = _convexified(model, merit) if convexify else model.hessian
-    if whiten and (step := _whitened_step(model, hessian, merit, radius)) is not None:
-        if np.array_equal(limits.clip(model.x + step.change), model.x + step.change):
-            return step
-    return _scaled_step(model, hessian.__matmul__, merit, radius, 1e-3 * tolerance, start)
+    return _scaled_step(model, hessian.__matmul__, merit, radius, 1e-3 * tolerance, None)
 
 
 def _free(model: Quadratic, merit: Augmented) -> Array:
@@ -90,44 +100,44 @@ def _whitened_step(model: Quadratic, hessian: Array, merit: Augmented, radius: f
     if not free.any():
         return None
     basis = np.eye(len(free))[:, free] @ whitening(model.metric[np.ix_(free, free)])
-    width = np.full(basis.shape[1], radius)
-    change, values = _solve(model.values, model.gradients @ basis, (basis.T @ hessian @ basis).__matmul__, merit,
-                            -width, width, 1e-13, None)  # fmt: skip
+    box = Region(np.full(basis.shape[1], -radius), np.full(basis.shape[1], radius))
+    change, values = _solve(model.values, model.gradients @ basis, (basis.T @ hessian @ basis).__matmul__, merit, box, 1e-13, None)
     return Step(basis @ change, float(np.abs(change).max()), values, merit.multipliers(values))
 
 
 def _scaled_step(
     model: Quadratic, product: Product, merit: Augmented, radius: float, tolerance: float, start: Array | None
 ) -> Step:
-    scale = 1 / np.sqrt(model.metric if model.metric.ndim == 1 else np.diag(model.metric))
-    lower = np.maximum(merit.limits.lower - model.x, -radius * model.reach) / scale
-    upper = np.minimum(merit.limits.upper - model.x, radius * model.reach) / scale
-    change, values = _solve(model.values, model.gradients * scale, lambda v: scale * product(scale * v), merit,
-                            lower, upper, tolerance, None if start is None else start / scale)  # fmt: skip
-    change = change * scale
-    return Step(change, float(np.abs(change / model.reach).max()), values, merit.multipliers(values))
+    """With many controls the region is a ball, as the corners of a box would be fields of noise."""
+    has_ball = model.metric.ndim == 1
+    scale = 1 / np.sqrt(model.metric if has_ball else np.diag(model.metric))
+    width = np.inf if has_ball else radius
+    lower, upper = ((bound - model.x) / scale for bound in (merit.limits.lower, merit.limits.upper))
+    region = Region(np.maximum(lower, -width), np.minimum(upper, width), radius if has_ball else np.inf)
+    start = None if start is None else start / scale
+    change, values = _solve(model.values, model.gradients * scale, lambda v: scale * product(scale * v), merit, region, tolerance, start)
+    return Step(change * scale, float(np.linalg.norm(change, 2 if has_ball else np.inf)), values, merit.multipliers(values))
 
 
 def _solve(
-    values: Array, gradients: Array, product: Product, merit: Augmented, lower: Array, upper: Array, tolerance: float,
-    start: Array | None,
-) -> tuple[Array, Array]:  # fmt: skip
-    """The step and the model's values after it. Slacks are scaled by √penalty, which gives them unit curvature."""
-    count, rows, root = len(lower), gradients[1:], np.sqrt(merit.penalty)
+    values: Array, gradients: Array, product: Product, merit: Augmented, region: Region, tolerance: float, start: Array | None
+) -> tuple[Array, Array]:
+    """The step and the model's values after it. A slack is measured by the step that changes its constraint as much."""
+    count, rows = len(region.lower), gradients[1:]
     slacks, multipliers = merit.slacks(values), merit.multipliers(values)
+    units = np.maximum(np.linalg.norm(rows, axis=1), 1 / np.sqrt(merit.penalty))
 
     def extended(vector: Array) -> Array:
-        gap = root * (rows @ vector[:count]) - vector[count:]
-        return np.r_[(product(vector[:count]) if vector[:count].any() else 0.0) + root * (gap @ rows), -gap]
+        pull = merit.penalty * (rows @ vector[:count] - units * vector[count:])
+        return np.r_[(product(vector[:count]) if vector[:count].any() else 0.0) + pull @ rows, -units * pull]
 
     if start is not None:
-        start = np.r_[start, root * (merit.slacks(values + gradients @ start) - slacks)]
-    solution, bent = minimize_in_box(
-        np.r_[gradients[0] + multipliers @ rows, -multipliers / root], extended,
-        np.r_[lower, root * (merit.limits.floor - slacks)], np.r_[upper, root * (merit.limits.ceiling - slacks)],
-        tolerance, start,
-    )  # fmt: skip
+        start = np.r_[start, (merit.slacks(values + gradients @ start) - slacks) / units]
+    lower, upper = ((bound - slacks) / units for bound in (merit.limits.floor, merit.limits.ceiling))
+    region = Region(np.r_[region.lower, lower], np.r_[region.upper, upper], region.radius, count)
+    gradient = np.r_[gradients[0] + multipliers @ rows, -units * multipliers]
+    solution, bent = minimize_in_box(gradient, extended, region, tolerance, start)
     change = solution[:count]
     after = values + gradients @ change
-    after[0] += change @ (bent[:count] + root * (bent[count:] @ rows)) / 2
+    after[0] += change @ (bent[:count] + (bent[count:] / units) @ rows) / 2
     return change, after

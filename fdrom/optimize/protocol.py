@@ -51,7 +51,7 @@ class Quadratic:
     """A second-order model about `x`.
 
     With few controls, `hessian` (the Lagrangian's) and `metric` are matrices. With many, `hessian` multiplies a vector
-    and `metric` is a diagonal. `reach` is the half-width of a box of radius one.
+    and `metric` is a diagonal.
     """
 
     x: Array
@@ -59,7 +59,6 @@ class Quadratic:
     gradients: Array
     hessian: Array | Callable[[Array], Array]
     metric: Array
-    reach: Array
     gauss_newton: Array | None = None
 
 
@@ -97,6 +96,10 @@ class Local:
     def recentre(self, x: Array, multipliers: Array) -> Quadratic | None:
         """The quadratic of a nonlinear reduced model about `x`, if there is one."""
         return None
+
+    def simplify(self) -> bool:
+        """Make a Hessian that multiplies vectors the Gauss-Newton one; say whether that changed it."""
+        return False
 
     def sharpen(self, step: Array, tolerance: float) -> bool:
         """Improve the Hessian if its product with `step` is off by more than `tolerance`; say whether it was."""

@@ -11,7 +11,7 @@ from fdrom.optimize.penalized import Step
 from fdrom.optimize.progress import Progress, Stop
 from fdrom.optimize.protocol import Demand, Limits, Local
 from fdrom.optimize.subproblem import constrained_step
-from fdrom.optimize.trust_region import Proposal, Unusable, estimate_at, forcing, look_ahead, try_step
+from fdrom.optimize.trust_region import Proposal, Unusable, estimate_at, forcing, look_ahead, may_convexify, try_step
 
 FREE_ITERATIONS = 10  # the penalty may fall only this long, so that the merit function is fixed in the end
 
@@ -41,7 +41,7 @@ class _Merit:
 
 
 def _step(progress: Progress, local: Local, radius: float, start: Array | None = None) -> Step:
-    convexify = progress.options.trust_region.convexify
+    convexify = may_convexify(progress, local)
     return constrained_step(
         local, progress.model.limits, radius, progress.multipliers, forcing(progress), convexify, start
     )

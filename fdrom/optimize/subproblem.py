@@ -5,18 +5,17 @@ Where the region cannot meet the linearized constraints, they are relaxed to the
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import null_space
 
 from fdrom.arrays import Array
 from fdrom.optimize.curvature import convex_stand_in, is_convex
-from fdrom.optimize.penalized import Augmented, Step, penalized_step
+from fdrom.optimize.matrix_free import NORMAL_SHARE, matrix_free_step
+from fdrom.optimize.penalized import Step
 from fdrom.optimize.protocol import Limits, Local, Quadratic
 from fdrom.optimize.qp import solve_qp, whitening
 
-NORMAL_SHARE = 0.8
 Solution = tuple[Array, Array]  # a whitened step, and the multipliers of the constraints and then of the bounds
 
 
@@ -25,33 +24,11 @@ def constrained_step(
     start: Array | None = None,
 ) -> Step:  # fmt: skip
     if callable(local.quadratic.hessian):
-        return _matrix_free(local, limits, radius, multipliers, tolerance, start)
-    return _Dense(local.quadratic, limits, radius).solve(convexify)
-
-
-def _matrix_free(
-    local: Local, limits: Limits, radius: float, multipliers: Array, tolerance: float, start: Array | None
-) -> Step:
-    """The method of multipliers, run on the model."""
-    model = local.quadratic
-    if limits.infeasibility(model.values) > 0:
-        gradients = np.vstack([np.zeros_like(model.x), model.gradients[1:]])
-        plain = Local(replace(model, gradients=gradients, hessian=np.zeros_like))
-        distance = Augmented(limits, np.zeros_like(multipliers), 1.0)
-        reached = penalized_step(
-            plain, distance, NORMAL_SHARE * radius, 1e-8 * limits.infeasibility(model.values)
-        ).values
-        limits = replace(
-            limits, floor=np.minimum(limits.floor, reached[1:]), ceiling=np.maximum(limits.ceiling, reached[1:])
-        )
-    penalty = 1e3
-    for _ in range(8):
-        merit = Augmented(limits, multipliers, penalty)
-        step = penalized_step(local, merit, radius, tolerance, start=start)
-        if np.linalg.norm(merit.gap(step.values)) <= 1e-3 * tolerance:
-            break
-        multipliers, start, penalty = step.multipliers, step.change, min(10 * penalty, 1e6)
-    return step
+        return matrix_free_step(local, limits, radius, multipliers, tolerance, convexify, start)
+    while True:
+        step = _Dense(local.quadratic, limits, radius).solve(convexify)
+        if not local.sharpen(step.change, tolerance):
+            return step
 
 
 class _Dense:

@@ -39,6 +39,12 @@ def forcing(progress: Progress) -> float:
     return min(wanted, 0.1 * distance) / progress.model.strictness
 
 
+def may_convexify(progress: Progress, local: Local) -> bool:
+    """A dense model finds its own way off a saddle. One from products must keep its negative curvature near the end."""
+    is_far = progress.optimality > 1e-2 or not callable(local.quadratic.hessian)
+    return progress.options.trust_region.convexify and is_far
+
+
 def look_ahead(progress: Progress, propose: Callable[[float], Proposal]) -> Proposal:
     """Fit the radius to the local model's estimates, which cost no full solve. They may veto only a few times."""
     memory, options = progress.memory, progress.options.trust_region

@@ -16,7 +16,7 @@ from fdrom.fem.layout import is_real
 from fdrom.fem.system import System
 from fdrom.fem.terms import hides_geometry, terminals
 
-LU = {"snes_type": "ksponly", "mat_type": "aij", "ksp_type": "preonly", "pc_type": "lu", "mat_mumps_icntl_24": 1}
+LU = {"snes_type": "ksponly", "mat_type": "aij", "ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1}
 
 
 class NotComparable(Exception):

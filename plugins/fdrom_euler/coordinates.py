@@ -98,7 +98,7 @@ def _check_surfaces(table: Table) -> None:
             cause = "the surface turns back: it crosses itself, has several elements, or its points are out of order"
             raise side.error(int(back.argmax()), cause)
         if x[-1] < 0.97 * table.rows[:, 0].max():
-            raise side.error(-1, f"this surface stops at {x[-1]:.0%} of the chord; is the file cut short?")
+            raise side.error(-1, f"this surface stops at {x[-1]:.0%} of the chord: several elements, or cut short")
 
 
 def _check_thickness(table: Table) -> None:

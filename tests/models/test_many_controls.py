@@ -39,7 +39,7 @@ def by_lbfgs(problem):
     )
 
 
-@pytest.mark.parametrize(("build", "cells"), [(distributed_source, 32), (coefficient_field, 24)])
+@pytest.mark.parametrize(("build", "cells"), [(distributed_source, 32), (coefficient_field, 32)])
 def test_reaches_the_optimum_without_work_per_control(build, cells):
     expected = by_lbfgs(build(cells))
     for method, model in [(None, "eqp"), (None, "rom"), (None, "full"), ("sqp", "eqp")]:

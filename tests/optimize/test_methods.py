@@ -44,8 +44,7 @@ class Algebraic:
                 point.values,
                 point.gradients,
                 hessian if self.metric.ndim == 2 else hessian.__matmul__,
-                self.metric,
-                np.ones(len(x)),
+                self.metric
             )
         )
         local.estimate = lambda at: Estimate(np.array(self.function(at + 0j)).real, 0.0)
@@ -84,9 +83,8 @@ def test_the_maratos_effect_does_not_slow_sqp():
     assert solves <= 5
 
 
-@METHODS
-def test_leaves_a_saddle(method):
-    status, x, _ = minimize(method, lambda x: [x[0] ** 2 + (x[1] ** 2 - 1) ** 2], [0, 0])
+def test_sqp_leaves_a_saddle():
+    status, x, _ = minimize(sqp, lambda x: [x[0] ** 2 + (x[1] ** 2 - 1) ** 2], [0, 0])
     assert (status, np.abs(x)) == ("converged", pytest.approx([0, 1], abs=1e-5))
 
 

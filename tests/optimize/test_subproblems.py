@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from fdrom.optimize.box import minimize_in_box
+from fdrom.optimize.box import Region, minimize_in_box
 from fdrom.optimize.criticality import criticality
 from fdrom.optimize.protocol import Limits, Local, Quadratic
 from fdrom.optimize.qp import solve_qp
@@ -42,21 +42,21 @@ def test_an_infeasible_program_is_reported():
 def test_the_box_solver_matches_bounded_least_squares(random, size):
     matrix, right = random.normal(size=(size + 2, size)), random.normal(size=size + 2)
     lower, upper = -random.random(size), random.random(size)
-    step, _ = minimize_in_box(-right @ matrix, lambda v: matrix.T @ (matrix @ v), lower, upper, 1e-12)
+    step, _ = minimize_in_box(-right @ matrix, lambda v: matrix.T @ (matrix @ v), Region(lower, upper), 1e-12)
     assert step == pytest.approx(optimize.lsq_linear(matrix, right, (lower, upper), method="bvls").x, abs=1e-5)
 
 
-@given(randoms, sizes)
-def test_the_box_solver_beats_every_cauchy_point_of_an_indefinite_model(random, size):
+@given(randoms, sizes, st.sampled_from([1.0, np.inf]))
+def test_the_box_solver_gains_a_cauchy_decrease_on_an_indefinite_model(random, size, ball):
     hessian, gradient = random.normal(size=(size, size)), random.normal(size=size)
     hessian += hessian.T
-    step, _ = minimize_in_box(gradient, hessian.__matmul__, -np.ones(size), np.ones(size), 1e-10)
+    step, _ = minimize_in_box(gradient, hessian.__matmul__, Region(-np.ones(size), np.ones(size), ball), 1e-10)
     guaranteed = np.linalg.norm(gradient) * min(1, np.linalg.norm(gradient) / np.linalg.norm(hessian, 2)) / 2
-    assert np.abs(step).max() <= 1
+    assert np.abs(step).max() <= 1 and np.linalg.norm(step) <= 1.000001 * ball
     assert step @ (gradient + hessian @ step / 2) <= -0.1 * guaranteed
 
 
-@given(randoms, sizes, st.integers(0, 4), st.floats(1e-3, 10))
+@given(randoms, sizes, st.integers(0, 4), st.integers(-3, 1).map(lambda n: 10.0**n))
 def test_an_sqp_step_stays_inside_and_never_adds_to_the_linear_violation(random, size, count, radius):
     hessian, root = random.normal(size=(2, size, size))
     metric, x = root @ root.T + 0.1 * np.eye(size), np.zeros(size)
@@ -65,8 +65,7 @@ def test_an_sqp_step_stays_inside_and_never_adds_to_the_linear_violation(random,
         random.normal(size=count + 1),
         random.normal(size=(count + 1, size)),
         hessian + hessian.T,
-        metric,
-        np.ones(size),
+        metric
     )
     limits = Limits(-random.random(size), random.random(size), -random.choice([0, np.inf], count), np.zeros(count))
     step = constrained_step(Local(model), limits, radius, np.zeros(count), 1e-8)

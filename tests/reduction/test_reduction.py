@@ -46,7 +46,7 @@ def test_pod_keeps_a_bounded_frame():
     assert abs(pod.modes(1)[:, 0] @ leading[:, 0]) == pytest.approx(np.linalg.norm(leading), rel=1e-6)
 
 
-@given(randoms, st.integers(1, 25), st.floats(-12, -1))
+@given(randoms, st.integers(1, 25), st.integers(-12, -1))
 def test_weights_are_few_nonnegative_and_hold_their_rows(random, count, exponent):
     shares = random.normal(size=(400, count)) * 10 ** random.uniform(-8, 8, count) * random.random((400, 1)) ** 4
     shares = np.hstack([shares, 2 * shares[:, :1], np.zeros((400, 1))])

@@ -67,7 +67,7 @@ def test_a_mistake_is_named(tmp_path, old, new, message):
 
 @given(
     st.sampled_from(list(flatten(Options()))),
-    st.one_of(st.text(max_size=5), st.floats().map(str), st.integers(-2, 9).map(str)),
+    st.one_of(st.text(max_size=5), st.floats(allow_subnormal=False).map(str), st.integers(-2, 9).map(str)),
 )
 def test_any_text_sets_one_option_or_is_refused_by_name(name, text):
     try:

@@ -1,0 +1,58 @@
+"""Two corrections that make a Hessian from sampled cells nearly as good as the exact one."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fdrom.arrays import Array
+
+MOST_PROBES = 6
+STEP_ERROR = 0.01  # the relative error in a step at which probing ends
+
+
+class Defect:
+    """What a sample missed of `sums.curvature` where it was trained, to be added back while it is in use.
+
+    The residual's part goes with the adjoint, which may shrink by orders of magnitude in one step. So each part's
+    defect is scaled by how much of that part the sample still sees.
+    """
+
+    def __init__(self, exact: Array, sampled: Array, back: Array) -> None:
+        self.missed, self.seen = (back.T @ _parts(curvature) @ back for curvature in (exact - sampled, sampled))
+
+    def added_to(self, sampled: Array, steps: Array) -> Array:
+        missed, seen = steps.T @ self.missed @ steps, steps.T @ self.seen @ steps
+        shares = (_parts(sampled) * seen).sum(axis=(1, 2)) / ((seen * seen).sum(axis=(1, 2)) + 1e-300)
+        residual, functionals = np.clip(shares, -2, 2)[:, None, None] * missed
+        return sampled + np.array([residual + functionals, functionals])
+
+
+def _parts(curvature: Array) -> Array:
+    return np.array([curvature[0] - curvature[1], curvature[1]])
+
+
+class Probes:
+    """A symmetric `correction` that makes a sampled Hessian exact along the steps that it proposes.
+
+    All is in whitened controls. `error` is the largest relative one that a probe has found.
+    """
+
+    def __init__(self, sampled: Array, exact_product: Callable[[Array], Array]) -> None:
+        self.sampled, self.exact_product = (sampled + sampled.T) / 2, exact_product
+        self.correction, self.directions, self.error = np.zeros_like(sampled), np.zeros((len(sampled), 0)), 0.0
+
+    def probe(self, step: Array) -> Array | None:
+        """The change to the correction, or None if this step needs none."""
+        new = step - self.directions @ (step @ self.directions)
+        size, count = np.linalg.norm(new), self.directions.shape[1]
+        if count >= MOST_PROBES or size * (min(self.error, 1.0) if count else 1.0) <= STEP_ERROR * np.linalg.norm(step):
+            return None
+        new /= size
+        exact = self.exact_product(new)
+        if not np.isfinite(exact).all():
+            return None
+        miss = exact - (self.sampled + self.correction) @ new
+        self.error = max(self.error, float(np.linalg.norm(miss) / max(float(np.linalg.norm(exact)), 1e-4)))
+        change = np.outer(miss, new) + np.outer(new, miss) - (miss @ new) * np.outer(new, new)
+        self.correction, self.directions = self.correction + change, np.column_stack([self.directions, new])
+        return change
