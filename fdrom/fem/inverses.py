@@ -15,8 +15,6 @@ from fdrom.fem.nullspace import NullSpace
 from fdrom.ledger import COMPILATION, Ledger
 from fdrom.parallel import norm
 
-import os
-PATIENCE = float(os.environ.get("PAT", 1.5))
 _prefixes = itertools.count()
 
 
@@ -130,7 +128,7 @@ class DirectInverse(Inverse):
     @property
     def _budget(self) -> float:
         """Back-substitutions that a solve may take. Well above the mean cost since it was made, LU has had its day."""
-        return min(self.price, 3 + PATIENCE * (self.price + self._spent) / (1 + self._calls))
+        return min(self.price, 3 + 1.5 * (self.price + self._spent) / (1 + self._calls))
 
     def _judge(self, ksp: Any, iteration: int, residual: float) -> int:
         reasons, tolerance = PETSc.KSP.ConvergedReason, ksp.getTolerances()[0]

@@ -19,6 +19,12 @@ def is_real(space: Any) -> bool:
     return space.ufl_element().family() == "Real"
 
 
+def discontinuous(mesh: Any, degree: int, *, vector: bool = False) -> Any:
+    """The space with evenly spaced nodes in each cell, under the name that the cell's shape expects."""
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    return (fd.VectorFunctionSpace if vector else fd.FunctionSpace)(mesh, family, degree, variant="equispaced")
+
+
 class Layout:
     def __init__(self, space: Any, comm: Any) -> None:
         self.space, self.comm = space, comm

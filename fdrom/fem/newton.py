@@ -14,6 +14,7 @@ from fdrom.fem.patch import Values
 from fdrom.parallel import largest, norm, total
 
 Reason = PETSc.SNES.ConvergedReason
+DIGITS_TO_FOLLOW = 10  # the adjoint and sensitivity solves after a solution, as digits of one right-hand side
 NOISE = 1e-8  # a relative Newton step below this that no longer lowers the residual is round-off
 
 
@@ -33,7 +34,6 @@ class Newton:
         self.snes.ksp.pc.setType("python")
         self.snes.ksp.pc.setPythonContext(_Shell(self._newton_step))
         self._failure: BaseException | None = None
-        self.digits_to_follow = 0.0  # the linear solves after each solution, as digits of one right-hand side
 
     def solve(
         self, residual: Callable[[Array], Array], values: Callable[[Array], Values], guess: Array, tolerance: float,
@@ -99,7 +99,7 @@ class Newton:
         def step() -> Array:
             if self._norms[-1] < 0.03 * self._norms[0]:
                 digits = np.log10(max(self._error / self._tolerance, 1.0))
-                self.jacobian.inverse.expect(digits + self.digits_to_follow)
+                self.jacobian.inverse.expect(digits + DIGITS_TO_FOLLOW)
             change = self.jacobian.solve(residual.array_r.copy(), self._forcing())
             self._step = self._relative_size(change, self._state.array_r)
             return change

@@ -88,11 +88,10 @@ class Patch:
     def side_weights(self, term: Term, side: int | None) -> Array | None:
         """The weight of each side of each entity, or None if all are one. `side` keeps only that side."""
         entities, weights = self.within(term.entities), self.weights
-        if side is not None and entities.sides == 2:
-            return np.broadcast_to(np.eye(2)[side], (len(entities), 2))
-        if weights is None:
-            return None
-        return self.cached((entities, "weights"), lambda: weights[entities.dofs(self.forms.cells)])
+        by_side = None if weights is None else weights[entities.dofs(self.forms.cells)]
+        if side is None or entities.sides == 1:
+            return by_side
+        return np.broadcast_to(np.eye(2)[side] * (1.0 if by_side is None else by_side), (len(entities), 2))
 
     def bind(self, term: Term, kernel: Kernel, side: int | None = None) -> "Bound":
         return self.cached((term, kernel, side), lambda: Bound(self, term, kernel, side))

@@ -9,7 +9,7 @@ from pyop2 import op2
 from scipy.spatial import KDTree
 
 from fdrom.arrays import Array
-from fdrom.fem.layout import is_real
+from fdrom.fem.layout import discontinuous, is_real
 
 POINTWISE = {"Lagrange", "Q", "Discontinuous Lagrange", "DQ", "Crouzeix-Raviart"}
 
@@ -40,7 +40,7 @@ class PortableField:
         scalar = element.sub_elements[0] if element.reference_value_shape else element
         place = fd.SpatialCoordinate(mesh)
         if scalar.sobolev_space == fd.L2 and element.family() != "Crouzeix-Raviart":
-            place = fd.as_vector([*place, *fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(place)])
+            place = fd.as_vector([*place, *fd.Function(discontinuous(mesh, 0, vector=True)).interpolate(place)])
         nodes = fd.Function(fd.VectorFunctionSpace(mesh, scalar, dim=len(place)))
         # A node on a periodic seam has two places; every partition agrees on the smaller.
         nodes.assign(np.finfo(float).max).interpolate(place, access=op2.MIN)

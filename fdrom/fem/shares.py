@@ -1,7 +1,7 @@
-"""Each cell's share of the sums in `fdrom.fem.sums`, with one row for each cell that this rank owns.
+"""Each cell's weighted share of the sums in `fdrom.fem.sums`: a row for each cell of the patch that this rank owns.
 
 A cell owns its cell integrals and its exterior facets. An interior facet's term goes, in a residual, to the cell
-that the test function lives on, and in a functional half to each side. A patch's sum is its weights times these.
+that the test function lives on, and in a functional half to each side.
 """
 
 from collections.abc import Callable
@@ -15,18 +15,29 @@ from fdrom.fem.terms import Term
 
 
 class _Cells:
+    """A row for each of the patch's cells, own ones first; and a last one for their neighbours, whose share is zero."""
+
     def __init__(self, patch: Patch, *shape: int) -> None:
-        self.layout = patch.forms.cells
-        self.shares = np.zeros((self.layout.size, *shape))
+        self.layout = layout = patch.forms.cells
+        self.cells = np.arange(layout.size) if patch.weights is None else np.flatnonzero(patch.weights)
+        self.rows = np.full(layout.size, len(self.cells))
+        self.rows[self.cells] = np.arange(len(self.cells))
+        self.shares = np.zeros((len(self.cells) + 1, *shape))
 
     def add(self, bound: Bound, side: int, values: Array, chunk: slice = slice(None)) -> None:
-        cells, flat = bound.entities.dofs(self.layout)[chunk, side], self.shares.reshape(len(self.shares), -1)
+        rows, width = self.rows[bound.entities.dofs(self.layout)[chunk, side]], self.shares[0].size
         # np.add.at is fast only on one-dimensional arrays.
-        np.add.at(flat.ravel(), (cells[:, None] * np.int64(flat.shape[1]) + np.arange(flat.shape[1])).ravel(),
-                  values.ravel())  # fmt: skip
+        np.add.at(self.shares.ravel(), (rows[:, None] * width + np.arange(width)).ravel(), values.ravel())
 
     def owned(self) -> Array:
-        return self.layout.collect(self.shares)
+        layout, own = self.layout, int(np.searchsorted(self.cells, self.layout.owned))
+        if layout.comm.size > 1:
+            numbers, ghosts = layout.numbers[self.cells[own:]], self.shares[own:-1]
+            owners = np.searchsorted(layout.starts, numbers, side="right") - 1
+            parcels = [(numbers[owners == rank], ghosts[owners == rank]) for rank in range(layout.comm.size)]
+            for cells, shares in layout.comm.alltoall(parcels):
+                self.shares[self.rows[cells - layout.starts[layout.comm.rank]]] += shares
+        return self.shares[:own]
 
 
 def integrals(patch: Patch, values: Values, terms: list[Term] | None = None) -> Array:

@@ -15,6 +15,7 @@ from fdrom.fem import sums
 from fdrom.fem.control_map import ControlMap
 from fdrom.fem.dirichlet import Lifting
 from fdrom.fem.jacobian import Jacobian
+from fdrom.fem.layout import discontinuous
 from fdrom.fem.matrix import Matrix
 from fdrom.fem.newton import Newton
 from fdrom.fem.patch import Patch, Values
@@ -66,7 +67,7 @@ class System:
             start.dat.data_wo[...] = mesh.coordinates.dat.data_ro
             degree = 2 * int(np.max(mesh.coordinates.ufl_element().degree())) - 1
             measure, jacobian = (
-                fd.Function(fd.FunctionSpace(mesh, "DG", degree, variant="equispaced")),
+                fd.Function(discontinuous(mesh, degree)),
                 fd.Jacobian(mesh),
             )
             interpolator = fd.get_interpolator(

@@ -17,7 +17,7 @@ from ufl.algorithms.domain_analysis import group_form_integrals
 from fdrom.errors import InputError
 from fdrom.fem.entities import Entities
 from fdrom.fem.kernels import ComponentKernel, DifferencedKernel, Kernel, compile_kernels
-from fdrom.fem.layout import Layout, is_real
+from fdrom.fem.layout import Layout, discontinuous, is_real
 from fdrom.ledger import COMPILATION, Ledger
 
 logger = logging.getLogger("fdrom")
@@ -69,7 +69,7 @@ class Forms:
         self._masses: dict[Any, Term] = {}
         self._announced = False
         self.layout = self.layout_of(state)
-        self.cells = Layout(fd.FunctionSpace(mesh, "DG", 0), self.comm)
+        self.cells = Layout(discontinuous(mesh, 0), self.comm)
         # Stand-ins: their values come with each evaluation.
         self.adjoint = fd.Function(state.function_space())
         self.directions = {c: fd.Constant(np.zeros(c.ufl_shape)) for c in controls if is_uniform(c)}

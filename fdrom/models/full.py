@@ -16,6 +16,13 @@ DIFFERENCE = 1e-6  # the step of differenced Hessians, in units of a natural ste
 COLD_PSEUDO_STEPS, WARM_PSEUDO_STEPS = 200, 10
 
 
+def _independent(gram: Array) -> tuple[Array, Array]:
+    """Combinations of nearly dependent right-hand sides that are orthogonal, and the way back from them."""
+    sizes = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
+    vectors = np.linalg.eigh(np.nan_to_num(gram / np.outer(sizes, sizes)))[1]
+    return vectors / sizes[:, None], vectors.T * sizes * (np.diag(gram) > 0)
+
+
 class FullPoint:
     """The state `u` at controls `x`. Each integral has its own adjoint; outputs are functions of the integrals."""
 
@@ -86,12 +93,9 @@ class FullPoint:
     def sensitivities(self) -> Array:
         """∂u/∂x. They are solved for along whitened controls, where a relative tolerance is meaningful."""
         (lifted, forcing), model = self.forcing, self.model
-        if model.whitened is None:
-            solved = self.solve(-forcing, 1e-6)
-        else:
-            basis, back = model.whitened
-            guess = None if model.last_sensitivities is None else model.last_sensitivities @ basis
-            solved = self.solve(-forcing @ basis, SENSITIVITY, guess=guess) @ back
+        basis, back = model.whitened or _independent(total(self.system.comm, forcing.T @ forcing))
+        guess = None if model.last_sensitivities is None else model.last_sensitivities @ basis
+        solved = self.solve(-forcing @ basis, SENSITIVITY if model.whitened else 0.1 * SENSITIVITY, guess=guess) @ back
         model.last_sensitivities = solved + lifted
         return model.last_sensitivities
 
@@ -123,7 +127,6 @@ class FullModel:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        system.newton.digits_to_follow = float(__import__("os").environ.get("DIG",10))
         self.scales = np.ones(1 + len(system.problem.constraints))
         # A natural step's share of the state, and the accuracy that the tolerances need of an adjoint.
         self.resolution, self.finest = 1.0, TIGHT

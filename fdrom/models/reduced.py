@@ -34,6 +34,8 @@ class Reducer:
         self.patch, self.fraction = system.patch, 1.0
         self.weights: Array | None = None
         self.defect: Defect | None = None
+        self.cells = system.comm.allreduce(system.forms.cells.owned)
+        self.pool_size = options.reduction.pool
         self.error = 0.0  # of the sampled Hessian, as last probed
 
     def forget(self, keep: int) -> None:
@@ -49,16 +51,17 @@ class Reducer:
     def sampled(self, point: FullPoint, basis: Array, linear: Linearization) -> Galerkin:
         return Galerkin(point, basis, self.patch, None if self.options.reduction.rows == "paper" else linear)
 
-    def train(self, families: list[rows.Rows]) -> None:
-        system = self.system
+    def train(self, families: list[rows.Rows], pool: Patch) -> None:
+        """`families` holds the shares of the pool's cells."""
+        system, cells = self.system, self.system.forms.cells.owned
         shares, tolerances = np.hstack([f.shares for f in families]), np.concatenate([f.tolerances for f in families])
         families.clear()
-        if anywhere(system.comm, not (np.isfinite(shares).all() and np.isfinite(tolerances).all())):
-            self.weights = np.ones(len(shares))
-        else:
-            self.weights = train(system.comm, shares, tolerances, self.weights)
-        self.patch, self.error = Patch(system.forms, system.patch.fixed, self.weights), 0.0
-        self.fraction = system.comm.allreduce(np.count_nonzero(self.weights)) / system.comm.allreduce(len(self.weights))
+        weights = np.ones(cells) if pool.weights is None else pool.weights[:cells].copy()
+        drawn = weights > 0
+        if not anywhere(system.comm, not (np.isfinite(shares).all() and np.isfinite(tolerances).all())):
+            weights[drawn] *= train(system.comm, shares, tolerances, None if self.weights is None else self.weights[drawn])
+        self.weights, self.patch = weights, Patch(system.forms, system.patch.fixed, weights)
+        self.fraction = system.comm.allreduce(np.count_nonzero(weights)) / self.cells
         system.ledger.counts["trainings"] += 1
 
 
@@ -72,7 +75,7 @@ class ReducedLocal(Predicting):
         )
         self.factors = point.mix(demand.multipliers) @ point.slopes
         self.origin = (np.zeros(self.basis_size), np.zeros(len(point.x)))
-        self._untrained: tuple[list[rows.Rows], Array] | None = None
+        self._untrained: tuple[Galerkin, list[rows.Rows], Array] | None = None
         self._probes: Probes | None = None
         self.excursion = Excursion(point, self.basis, self.linear, reducer.scaling, partial(reducer.sampled, point))
         if reducer.hyperreduce and self.options.rows == "paper":
@@ -107,7 +110,7 @@ class ReducedLocal(Predicting):
     def _as_in_the_paper(self) -> tuple:
         """Train at every centre, and take the value, the gradient and the Hessian from the sampled cells."""
         with self.ledger.doing("training"):
-            self.reducer.train(self._paper_rows())
+            self.reducer.train(self._paper_rows(), self.whole.patch)
         y = self.sampled.solve(self.origin[1], self.origin[0], 1e-11 * (self.reducer.scaling.state_size or 1.0))
         linear = self.sampled.linearize(y, self.origin[1])
         return linear, self.sampled.curvature(y, self.origin[1], linear, self.factors, self.frame.basis)
@@ -124,13 +127,22 @@ class ReducedLocal(Predicting):
                 return curvature
             del self.sampled
         with self.ledger.doing("training"):
-            family, exact = rows.curvature_rows(
-                self.whole, self.linear, self.factors, steps, self.options.curvature_tolerance
-            )
-            first_order = self._paper_rows() if self.options.rows == "both" else [rows.volume_row(self.whole, 0.05)]
+            pool, tolerance = self._pool(), self.options.curvature_tolerance
+            family, curvature = rows.curvature_rows(pool, self.linear, self.factors, steps, tolerance)
+            first_order = self._paper_rows() if self.options.rows == "both" else [rows.volume_row(pool, 0.05)]
+        if pool is not self.whole:
+            self._probes = Probes(curvature[0], self.whole.hessian_product(self.linear, self.factors, steps))
         # The weights wait for the first step, which tells where the nonlinear model will be used.
-        self._untrained = ([family, *first_order], exact.copy())
-        return exact
+        self._untrained, reducer.error = (pool, [family, *first_order], curvature.copy()), 0.0
+        return curvature
+
+    def _pool(self) -> Galerkin:
+        """The model on the cells that the sample may be taken from. On a large mesh, they are a random part."""
+        reducer, system = self.reducer, self.point.system
+        if self.options.rows == "both" or reducer.cells < 2 * reducer.pool_size:
+            return self.whole
+        weights = rows.pool_weights(self.whole, self.linear, self.factors, self.frame.basis, reducer.pool_size)
+        return Galerkin(self.point, self.basis, Patch(system.forms, system.patch.fixed, weights))
 
     def sharpen(self, step: Array, tolerance: float) -> bool:
         back, hessian = self.frame.back, self.quadratic.hessian
@@ -144,10 +156,12 @@ class ReducedLocal(Predicting):
     def _finish_training(self, delta: Array) -> None:
         if self._untrained is None:
             return
-        (families, exact), self._untrained, back = self._untrained, None, self.frame.back
+        (pool, families, exact), self._untrained, back = self._untrained, None, self.frame.back
         with self.ledger.doing("training"):
-            families.append(rows.remainder_rows(self.whole, self.linear, delta, self.options.curvature_tolerance))
-            self.reducer.train(families)
+            families.append(rows.remainder_rows(pool, self.linear, delta, self.options.curvature_tolerance))
+            self.reducer.train(families, pool.patch)
+        if self.reducer.error > self.options.retrain_above:  # the pool itself was too small
+            self.reducer.pool_size *= 2
         sampled = self.sampled.curvature(*self.origin, self.linear, self.factors, self.frame.basis)
         self.reducer.defect = Defect(exact, sampled, back)
 

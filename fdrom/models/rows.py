@@ -100,3 +100,20 @@ def remainder_rows(model: Galerkin, linear: Linearization, delta: Array, relativ
     sums[:size] = max(np.linalg.norm(sums[:size]), 1e-3 * np.linalg.norm(y))
     sums[size:] += 1e-3 * total(model.comm, np.abs(slope[:, size:]).sum(axis=0))
     return Rows(remainder, relative * sums + 1e-10 * noise)
+
+
+def pool_weights(model: Galerkin, linear: Linearization, factors: Array, steps: Array, size: int) -> Array:
+    """About `size` random cells, weighted so that their sums are unbiased. `model` is on the whole mesh.
+
+    A cell's chance follows its curvature along two random steps, so drawing costs three sweeps, not one a control.
+    """
+    mixed = steps @ np.random.default_rng(0).standard_normal((model.count, 2)) / np.sqrt(model.count)
+    inputs = model.with_adjoint(np.zeros(model.size), np.zeros(model.count), linear.adjoints @ factors)
+    directions = model.directions(linear.sensitivities @ mixed, mixed)
+    local, _ = shares.curvature(model.patch, inputs, directions, factors, DIFFERENCE, lambda h: h.reshape(-1, 4))
+    sizes = np.linalg.norm(np.nan_to_num(local, posinf=0.0, neginf=0.0), axis=1)
+    cells, summed = total(model.comm, [len(sizes), sizes.sum()])
+    chances = np.minimum(1.0, size * (0.3 / cells + 0.7 * (sizes / summed if summed else np.full(len(sizes), 1 / cells))))
+    # One draw at even intervals along the cells' order, which keeps neighbours together, so the pool is well spread.
+    drawn = np.diff(np.floor(np.cumsum(np.r_[0.5, chances]))) > 0
+    return drawn / chances

@@ -17,7 +17,7 @@ from fdrom.reduction.basis import Pod, gram_schmidt
 logger = logging.getLogger("fdrom")
 
 # How far the sensitivities may drift before they are renewed. With a factorization at hand, that is cheap.
-DIRECT_DRIFT, ITERATIVE_DRIFT = 1e-3, 0.2
+DIRECT_DRIFT, ITERATIVE_DRIFT = 1e-3, 0.5
 
 
 class Snapshots:
@@ -79,7 +79,8 @@ class Snapshots:
             basis, coordinates = gram_schmidt(
                 self.mass, np.hstack([self.system.homogeneous(self.sensitivities @ steps), others])
             )
-        known = coordinates[:, :count]
+        # Krylov solves leave errors in the sensitivities that the projection may well mend.
+        known, slack = coordinates[:, :count], 0.03 if self.system.jacobian.inverse.is_direct else 0.3
         for _ in range(3):
             with ledger.doing("basis"):
                 linear = Linearization.projected(point, basis)
@@ -92,7 +93,7 @@ class Snapshots:
                 )
                 if (
                     self.options.sensitivities == "initial"
-                    or miss <= (1e-2 + 3 * self.drift) * np.linalg.norm(known) + 1e-300
+                    or miss <= (slack + 3 * self.drift) * np.linalg.norm(known) + 1e-300
                 ):
                     return basis, linear
                 if self.drift:

@@ -11,8 +11,7 @@ from fdrom.optimize.trust_region import Proposal, Unusable
 logger = logging.getLogger("fdrom")
 
 TRUSTED_INDICATOR = 0.5  # beyond this, the reduced state is too poor to steer by
-import os
-ENOUGH = float(os.environ.get("ENOUGH", 1e-6))
+ENOUGH = 1e-6  # a step that promises less than this share of the first is the last
 GAIN = 0.1  # the least share of its promise that a step must gain
 REACH = 3  # in radii: how far from the centre these steps may lead
 

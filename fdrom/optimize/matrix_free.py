@@ -14,31 +14,35 @@ NORMAL_SHARE = 0.8  # of the radius: the room for a step toward feasibility
 def matrix_free_step(
     local: Local, limits: Limits, radius: float, multipliers: Array, tolerance: float, convexify: bool, start: Array | None
 ) -> Step:
-    """The method of multipliers, run on the model."""
-    model = local.quadratic
-    if limits.infeasibility(model.values) > 0:
+    """The method of multipliers, run on the model. It must keep half of a normal step's gain in feasibility."""
+    model, relaxed, normal = local.quadratic, limits, None
+    if outside := limits.infeasibility(model.values):
         gradients = np.vstack([np.zeros_like(model.x), model.gradients[1:]])
         plain = Local(replace(model, gradients=gradients, hessian=np.zeros_like))
-        distance = Augmented(limits, np.zeros_like(multipliers), 1.0)
-        reached = penalized_step(
-            plain, distance, NORMAL_SHARE * radius, 1e-8 * limits.infeasibility(model.values)
-        ).values
-        limits = replace(
-            limits, floor=np.minimum(limits.floor, reached[1:]), ceiling=np.maximum(limits.ceiling, reached[1:])
-        )
-    penalty = 1e3
-    for _ in range(3):
-        merit = Augmented(limits, multipliers, penalty)
+        normal = penalized_step(plain, Augmented(limits, 0 * multipliers, 1.0), NORMAL_SHARE * radius, 1e-8 * outside)
+        reached = normal.values[1:]
+        relaxed = replace(limits, floor=np.minimum(limits.floor, reached), ceiling=np.maximum(limits.ceiling, reached))
+    for penalty in (1e3, 1e4, 1e5):
+        merit = Augmented(relaxed, multipliers, penalty)
         step = penalized_step(local, merit, radius, tolerance, convexify=convexify, start=start)
         if np.linalg.norm(merit.gap(step.values)) <= tolerance:
             break
-        multipliers, start, penalty = step.multipliers, step.change, 10 * penalty
-    return _onto_constraints(model, limits, merit, step)
+        multipliers, start = step.multipliers, step.change
+    step = _onto_constraints(model, relaxed, merit, step)
+    if normal is None or 2 * limits.infeasibility(step.values) <= outside + limits.infeasibility(normal.values) + 1e-13:
+        return step
+    return replace(normal, values=_values_after(model, normal.change), multipliers=step.multipliers)
+
+
+def _values_after(model: Quadratic, change: Array) -> Array:
+    assert callable(model.hessian)
+    values = model.values + model.gradients @ change
+    values[0] += change @ model.hessian(change) / 2
+    return values
 
 
 def _onto_constraints(model: Quadratic, limits: Limits, merit: Augmented, step: Step) -> Step:
     """Close the gap that a penalty leaves, which the exact merit function would hold against a short step."""
-    assert callable(model.hessian)
     wanted, change = merit.slacks(step.values), step.change
     held = (wanted <= limits.floor) | (wanted >= limits.ceiling)
     if not held.any():
@@ -51,6 +55,4 @@ def _onto_constraints(model: Quadratic, limits: Limits, merit: Augmented, step: 
         change = np.clip(change + shift, limits.lower - model.x, limits.upper - model.x)
     if np.linalg.norm((change - step.change) * roots) > step.length:
         return step
-    values = model.values + model.gradients @ change
-    values[0] += change @ model.hessian(change) / 2
-    return replace(step, change=change, values=values)
+    return replace(step, change=change, values=_values_after(model, change))

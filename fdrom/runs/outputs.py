@@ -13,6 +13,7 @@ import numpy as np
 
 from fdrom.arrays import Array
 from fdrom.errors import InputError, StorageError
+from fdrom.fem.layout import discontinuous
 from fdrom.fem.terms import is_uniform
 from fdrom.parallel import on_root
 from fdrom.plots import png
@@ -114,7 +115,7 @@ def _pieces(name: str, function: Any) -> list[Any]:
 def _sample(problem: Problem, weights: Array) -> dict[str, Any] | None:
     """On the first rank, the corners of the sampled cells, and of as many others as a picture can show."""
     mesh, comm, forms = problem.mesh, problem.comm, problem.forms
-    space = fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")
+    space = discontinuous(mesh, 1, vector=True)
     points, cells = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh)), forms.entities("cell")
     layout = forms.layout_of(points)
     corners = layout.read_ghosted(points)[cells.dofs(layout)]

@@ -24,7 +24,7 @@ MULTIGRID = {
 class BracketOptions:
     load: float = option(100.0, "The downward force on the free end in N.", above=0)
     volume: float = option(0.8, "The largest volume, as a share of the block's.", least=0.5, most=1.2)
-    stations: int = option(6, "Control points along the top, and along the bottom.", least=1, most=40)
+    stations: int = option(12, "Control points along the top, and along the bottom.", least=1, most=40)
     refine: int = option(0, "Halve the cells this many times, from 24 by 8 by 8.", least=0, most=3)
     solver: Literal["iterative", "direct"] = option("iterative", "CG with algebraic multigrid, or LU.")
 
@@ -47,8 +47,8 @@ def rigid_motions(space: Any) -> Any:
 def bracket(options: BracketOptions) -> fdrom.Problem:
     """The stiffest profile of a 3D hyperelastic bracket, within a limit on its volume."""
     cells = 8 * 2**options.refine
-    mesh = fd.BoxMesh(3 * cells, cells, cells, LENGTH, SIDE, SIDE, hexahedral=True)
-    space, dx, end = fd.VectorFunctionSpace(mesh, "CG", 1), fd.dx(domain=mesh, degree=3), fd.ds(LOADED, degree=3)
+    mesh = fd.BoxMesh(3 * cells, cells, cells, LENGTH, SIDE, SIDE)
+    space, dx, end = fd.VectorFunctionSpace(mesh, "CG", 1), fd.dx(domain=mesh, degree=1), fd.ds(LOADED)
     displacement, test = fd.Function(space, name="displacement"), fd.TestFunction(space)
     traction = fd.Constant([0, 0, -options.load / SIDE**2])
     # The box stops short of the loaded end, which so keeps its size and its load.

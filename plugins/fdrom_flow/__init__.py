@@ -17,7 +17,7 @@ RADIUS, OUTER_RADIUS = 0.5, 8.0
 @dataclass(frozen=True)
 class ObstacleOptions:
     reynolds: float = option(20.0, "The Reynolds number of the first, round obstacle.", above=0, most=100)
-    modes: int = option(17, "Fourier modes of the outline.", least=5, most=41)
+    waves: int = option(8, "The highest Fourier mode of the outline's height.", least=1, most=24)
     refine: int = option(0, "Halve the cells this many times.", least=0, most=4)
 
 
@@ -43,6 +43,12 @@ def momentum(velocity: Any, pressure: Any, viscosity: Any, test: Any) -> Any:
     return diffusion + fd.inner(fd.grad(velocity) * velocity, test) - pressure * fd.div(test)
 
 
+def motions(x: Any, waves: int) -> list[Any]:
+    """A stretch along the stream, and waves in height. Unlike motions along the normal, these can sharpen the ends."""
+    angles = [fd.Constant(k) * fd.atan2(x[1], x[0]) for k in range(1, waves + 1)]
+    return [fd.as_vector([x[0], 0]), *(fd.as_vector([0, wave(a)]) for a in angles for wave in (fd.sin, fd.cos))]
+
+
 def obstacle(options: ObstacleOptions) -> fdrom.Problem:
     """The obstacle of least drag in steady Navier-Stokes flow, at fixed area and centre."""
     mesh = ring_mesh(64 * 2**options.refine, 20 * 2**options.refine)
@@ -61,10 +67,9 @@ def obstacle(options: ObstacleOptions) -> fdrom.Problem:
         state,
         bcs=[fd.DirichletBC(space.sub(0), fd.Constant([1, 0]), STREAM), fd.DirichletBC(space.sub(0), 0, BODY)],
         objective=-2 * momentum(velocity, pressure, viscosity, downstream) * dx,
-        controls=[fdrom.ShapeControl(mesh, fdrom.boundary_modes(mesh, BODY, options.modes))],
+        controls=[fdrom.ShapeControl(mesh, fdrom.extend_by_elasticity(mesh, BODY, motions(x, options.waves)))],
         constraints=[
             fdrom.Constraint(area, equals=fd.assemble(area), name="area"),
-            fdrom.Constraint(-(x[0] ** 2) / 2 * normal[0] * body, equals=0, name="centre x"),
-            fdrom.Constraint(-(x[1] ** 2) / 2 * normal[1] * body, equals=0, name="centre y"),
+            fdrom.Constraint(-(x[1] ** 2) / 2 * normal[1] * body, equals=0, name="centre"),
         ],
     )
