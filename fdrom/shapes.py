@@ -187,4 +187,7 @@ def _polynomials(mesh: Any, moving: tuple[Any, ...], count: int) -> list[Any]:
                 found.append(candidate / size)
     if len(found) < count:
         raise InputError(f"the boundary has too few nodes for {count} modes; it carries {len(found)}")
-    return [fd.Function(space, val=values) for values in found[:count]]
+    functions = [fd.Function(space) for _ in range(count)]
+    for function, values in zip(functions, found, strict=False):
+        function.dat.data_wo[:] = values
+    return functions

@@ -317,6 +317,8 @@ def coefficient_field(cells, smoothing=1e-7):
     (u, v), log_k = unknown(V), Function(V).interpolate(sin(4 * x) * cos(3 * y))
     F, bcs = (exp(log_k) * inner(grad(u), grad(v)) - v) * dx, [DirichletBC(V, 0, "on_boundary")]
     solve(F == 0, u, bcs)
-    objective = ((u - u.copy(deepcopy=True)) ** 2 + 1e-5 * log_k**2 + Constant(smoothing) * inner(grad(log_k), grad(log_k))) * dx
+    objective = (
+        (u - u.copy(deepcopy=True)) ** 2 + 1e-5 * log_k**2 + Constant(smoothing) * inner(grad(log_k), grad(log_k))
+    ) * dx
     log_k.assign(0)
     return Problem(F, u, bcs=bcs, objective=objective, controls=[Control(log_k)])

@@ -94,12 +94,14 @@ class Layout:
         width = int(np.prod(ghosted.shape[1:]))
         if width == 0:
             return
-        row = MPI.DOUBLE.Create_contiguous(width).Commit()
+        # PETSc can add up a contiguous type only if it holds several numbers.
+        row = MPI.DOUBLE.Create_contiguous(width).Commit() if width > 1 else MPI.DOUBLE
         owned, ghosts = ghosted[: self.owned], ghosted[self.owned :]
         ends = (ghosts, owned) if operation == MPI.SUM else (owned, ghosts)
         begin(row, *ends, operation)
         end(row, *ends, operation)
-        row.Free()
+        if width > 1:
+            row.Free()
 
     @cached_property
     def _forest(self) -> Any:

@@ -15,6 +15,7 @@ from fdrom.parallel import largest, norm, total
 
 Reason = PETSc.SNES.ConvergedReason
 DIGITS_TO_FOLLOW = 10  # the adjoint and sensitivity solves after a solution, as digits of one right-hand side
+PATIENCE = 25  # pseudo-time steps without a new least residual
 NOISE = 1e-8  # a relative Newton step below this that no longer lowers the residual is round-off
 
 
@@ -139,7 +140,12 @@ class Newton:
         residual = self._residual(state)
         size = first = float(norm(self.comm, residual))
         inertia, courant = self._inertia(state, residual), 10.0
-        for _ in range(steps):
+        least, last_gain = size, 0
+        for taken in range(steps):
+            if size < 0.8 * least:
+                least, last_gain = size, taken
+            if taken - last_gain > PATIENCE:
+                raise SolveError(f"pseudo-transient continuation stalled after {taken} steps")
             self.jacobian.update(self._values(state), inertia / courant)
             try:
                 trial = state - self.jacobian.solve(residual, 1e-2)

@@ -32,9 +32,7 @@ class Frame:
         # Next to the edge of a form's domain a difference can fail. A linear model still gives descent.
         curvature = np.nan_to_num(curvature, nan=0.0, posinf=0.0, neginf=0.0)
         hessian, gauss_newton = (self.back.T @ (part + part.T) @ self.back / 2 + outer for part in curvature)
-        return Quadratic(
-            x, outputs / scales, slopes @ gradients / scales[:, None], hessian, self.metric, gauss_newton
-        )
+        return Quadratic(x, outputs / scales, slopes @ gradients / scales[:, None], hessian, self.metric, gauss_newton)
 
 
 class Predicting(Local):

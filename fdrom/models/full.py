@@ -35,7 +35,9 @@ class FullPoint:
 
     def _correct(self, adjoints: Array | None) -> None:
         """The adjoint-weighted residual takes the solver's error out of the integrals, to first order."""
-        self.integrals = self._uncorrected - (0.0 if adjoints is None else total(self.system.comm, self._residual @ adjoints))
+        self.integrals = self._uncorrected - (
+            0.0 if adjoints is None else total(self.system.comm, self._residual @ adjoints)
+        )
         self.outputs, self.slopes, self.bends = self.system.problem.outputs.expand(self.integrals)
         if not np.isfinite(np.r_[self.outputs, self.slopes.ravel()]).all():
             raise SolveError("the objective or a constraint is not finite")
@@ -162,7 +164,9 @@ class FullModel:
             moved, size = norm(system.comm, np.column_stack([guess - anchor.u, guess]))
             # What a step leaves of the gradient goes with the square of its length.
             left = float(moved / (size or 1.0) / self.resolution) ** 2
-            u, error = system.solve(x, guess, min(max(1e-4 * left * self.resolution, 0.5 * TIGHT), 1e-7), WARM_PSEUDO_STEPS)
+            u, error = system.solve(
+                x, guess, min(max(1e-4 * left * self.resolution, 0.5 * TIGHT), 1e-7), WARM_PSEUDO_STEPS
+            )
             return self._remember(FullPoint(self, x, u, error, min(max(1e-4 * left, self.finest), 1e-6)))
         except SolveError as error:
             self._recent[x.tobytes()] = str(error)

@@ -145,7 +145,9 @@ class Galerkin:
             own.values + self._missed(y, delta), own.by_state + defect.by_state, own.by_controls + defect.by_controls
         )
 
-    def solve(self, delta: Array, y: Array, tolerance: float, jacobian: Array | None = None, offset: Array | float = 0.0) -> Array:
+    def solve(
+        self, delta: Array, y: Array, tolerance: float, jacobian: Array | None = None, offset: Array | float = 0.0
+    ) -> Array:
         """Newton's method on residual + offset, to an error in the state's norm. A Jacobian stays while it serves."""
         self.ledger.counts["reduced_solves"] += 1
         with self.ledger.doing("reduced solves"):

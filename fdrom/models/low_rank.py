@@ -51,9 +51,7 @@ class LowRankLocal(MatrixFree):
     def _extend(self, columns: Array) -> None:
         system, point, reducer = self.system, self.point, self.reducer
         with system.ledger.doing("basis"):
-            basis = reducer.basis = gram_schmidt(system.mass.mat, system.homogeneous(columns), reducer.basis)[
-                0
-            ]
+            basis = reducer.basis = gram_schmidt(system.mass.mat, system.homogeneous(columns), reducer.basis)[0]
             new, length = basis[:, self.basis_size :], DIFFERENCE * self.scaling.length
             tested, mixed, bent = [self.tested], [self.mixed], [self.bent]
             for vector in new.T:

@@ -59,7 +59,9 @@ class Reducer:
         weights = np.ones(cells) if pool.weights is None else pool.weights[:cells].copy()
         drawn = weights > 0
         if not anywhere(system.comm, not (np.isfinite(shares).all() and np.isfinite(tolerances).all())):
-            weights[drawn] *= train(system.comm, shares, tolerances, None if self.weights is None else self.weights[drawn])
+            weights[drawn] *= train(
+                system.comm, shares, tolerances, None if self.weights is None else self.weights[drawn]
+            )
         self.weights, self.patch = weights, Patch(system.forms, system.patch.fixed, weights)
         self.fraction = system.comm.allreduce(np.count_nonzero(weights)) / self.cells
         system.ledger.counts["trainings"] += 1
@@ -119,7 +121,11 @@ class ReducedLocal(Predicting):
         reducer, steps = self.reducer, self.frame.basis
         if not reducer.hyperreduce:
             return self.whole.curvature(*self.origin, self.linear, self.factors, steps)
-        if reducer.defect is not None and self.options.rows == "curvature" and reducer.error <= self.options.retrain_above:
+        if (
+            reducer.defect is not None
+            and self.options.rows == "curvature"
+            and reducer.error <= self.options.retrain_above
+        ):
             sampled = self.sampled.curvature(*self.origin, self.linear, self.factors, steps)
             curvature = reducer.defect.added_to(sampled, steps)
             if np.isfinite(curvature).all():

@@ -113,7 +113,9 @@ def pool_weights(model: Galerkin, linear: Linearization, factors: Array, steps: 
     local, _ = shares.curvature(model.patch, inputs, directions, factors, DIFFERENCE, lambda h: h.reshape(-1, 4))
     sizes = np.linalg.norm(np.nan_to_num(local, posinf=0.0, neginf=0.0), axis=1)
     cells, summed = total(model.comm, [len(sizes), sizes.sum()])
-    chances = np.minimum(1.0, size * (0.3 / cells + 0.7 * (sizes / summed if summed else np.full(len(sizes), 1 / cells))))
+    chances = np.minimum(
+        1.0, size * (0.3 / cells + 0.7 * (sizes / summed if summed else np.full(len(sizes), 1 / cells)))
+    )
     # One draw at even intervals along the cells' order, which keeps neighbours together, so the pool is well spread.
     drawn = np.diff(np.floor(np.cumsum(np.r_[0.5, chances]))) > 0
     return drawn / chances

@@ -76,7 +76,13 @@ def _onward(progress: Progress, local: Local, merit: Augmented, _: Proposal, aro
 
 def _propose(progress: Progress, local: Local, merit: Augmented, around: Local, radius: float) -> Proposal:
     model, options = around.quadratic, progress.options.trust_region
-    step = penalized_step(around, merit, radius, forcing(progress), convexify=may_convexify(progress, around), whiten=options.norm == "state"
+    step = penalized_step(
+        around,
+        merit,
+        radius,
+        forcing(progress),
+        convexify=may_convexify(progress, around),
+        whiten=options.norm == "state",
     )
     x = merit.limits.clip(model.x + step.change)
     noise = progress.noise * (1 + float(np.linalg.norm(step.multipliers)))

@@ -12,7 +12,13 @@ NORMAL_SHARE = 0.8  # of the radius: the room for a step toward feasibility
 
 
 def matrix_free_step(
-    local: Local, limits: Limits, radius: float, multipliers: Array, tolerance: float, convexify: bool, start: Array | None
+    local: Local,
+    limits: Limits,
+    radius: float,
+    multipliers: Array,
+    tolerance: float,
+    convexify: bool,
+    start: Array | None,
 ) -> Step:
     """The method of multipliers, run on the model. It must keep half of a normal step's gain in feasibility."""
     model, relaxed, normal = local.quadratic, limits, None

@@ -67,7 +67,9 @@ def penalized_step(
     return step
 
 
-def _dense_step(model: Quadratic, hessian: Array, merit: Augmented, radius: float, tolerance: float, whiten: bool) -> Step:
+def _dense_step(
+    model: Quadratic, hessian: Array, merit: Augmented, radius: float, tolerance: float, whiten: bool
+) -> Step:
     step = _whitened_step(model, hessian, merit, radius) if whiten else None
     if step is not None and np.array_equal(merit.limits.clip(model.x + step.change), model.x + step.change):
         return step
@@ -101,7 +103,9 @@ def _whitened_step(model: Quadratic, hessian: Array, merit: Augmented, radius: f
         return None
     basis = np.eye(len(free))[:, free] @ whitening(model.metric[np.ix_(free, free)])
     box = Region(np.full(basis.shape[1], -radius), np.full(basis.shape[1], radius))
-    change, values = _solve(model.values, model.gradients @ basis, (basis.T @ hessian @ basis).__matmul__, merit, box, 1e-13, None)
+    change, values = _solve(
+        model.values, model.gradients @ basis, (basis.T @ hessian @ basis).__matmul__, merit, box, 1e-13, None
+    )
     return Step(basis @ change, float(np.abs(change).max()), values, merit.multipliers(values))
 
 
@@ -115,12 +119,22 @@ def _scaled_step(
     lower, upper = ((bound - model.x) / scale for bound in (merit.limits.lower, merit.limits.upper))
     region = Region(np.maximum(lower, -width), np.minimum(upper, width), radius if has_ball else np.inf)
     start = None if start is None else start / scale
-    change, values = _solve(model.values, model.gradients * scale, lambda v: scale * product(scale * v), merit, region, tolerance, start)
-    return Step(change * scale, float(np.linalg.norm(change, 2 if has_ball else np.inf)), values, merit.multipliers(values))
+    change, values = _solve(
+        model.values, model.gradients * scale, lambda v: scale * product(scale * v), merit, region, tolerance, start
+    )
+    return Step(
+        change * scale, float(np.linalg.norm(change, 2 if has_ball else np.inf)), values, merit.multipliers(values)
+    )
 
 
 def _solve(
-    values: Array, gradients: Array, product: Product, merit: Augmented, region: Region, tolerance: float, start: Array | None
+    values: Array,
+    gradients: Array,
+    product: Product,
+    merit: Augmented,
+    region: Region,
+    tolerance: float,
+    start: Array | None,
 ) -> tuple[Array, Array]:
     """The step and the model's values after it. A slack is measured by the step that changes its constraint as much."""
     count, rows = len(region.lower), gradients[1:]

@@ -66,7 +66,13 @@ def look_ahead(progress: Progress, propose: Callable[[float], Proposal]) -> Prop
         if ratio is None or (ratio < 2 * options.accept and vetoes):
             vetoes, may_grow = vetoes - (ratio is not None), False
             memory.radius = 0.5 * min(length, radius)
-        elif may_grow and abs(ratio - 1) < 0.1 and proposal.estimate.indicator < 1 and length > 0.9 * radius and radius < 1e8:
+        elif (
+            may_grow
+            and abs(ratio - 1) < 0.1
+            and proposal.estimate.indicator < 1
+            and length > 0.9 * radius
+            and radius < 1e8
+        ):
             shorter, memory.radius = (proposal, radius), max(options.grow, 2.0) * radius
         else:
             return proposal

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 import ufl
-from firedrake import adjoint
+from firedrake.adjoint import compute_derivative
 
 from fdrom.arrays import Array
 from fdrom.fem.dirichlet import boundary_data
@@ -16,7 +16,14 @@ from fdrom.fem.layout import is_real
 from fdrom.fem.system import System
 from fdrom.fem.terms import hides_geometry, terminals
 
-LU = {"snes_type": "ksponly", "mat_type": "aij", "ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1}
+LU = {
+    "snes_type": "ksponly",
+    "mat_type": "aij",
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_24": 1,
+}
 
 
 class NotComparable(Exception):
@@ -72,9 +79,7 @@ def taped_gradients(system: System) -> Array:
         fd.solve(forms[0] == 0, problem.state, conditions, solver_parameters=parameters, **spaces)
         integrals = [fd.assemble(form) for form in forms[1:]]
         pyadjoint.pause_annotation()
-        return np.array(
-            [_flat(system, leaves, adjoint.compute_derivative(value, controls, tape=tape)) for value in integrals]
-        )
+        return np.array([_flat(system, leaves, compute_derivative(value, controls, tape=tape)) for value in integrals])
 
 
 def _refuse_blind_spots(system: System, forms: list[Any]) -> None:

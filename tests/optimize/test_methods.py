@@ -40,11 +40,7 @@ class Algebraic:
         )
         local = Local(
             Quadratic(
-                x,
-                point.values,
-                point.gradients,
-                hessian if self.metric.ndim == 2 else hessian.__matmul__,
-                self.metric
+                x, point.values, point.gradients, hessian if self.metric.ndim == 2 else hessian.__matmul__, self.metric
             )
         )
         local.estimate = lambda at: Estimate(np.array(self.function(at + 0j)).real, 0.0)

@@ -61,11 +61,7 @@ def test_an_sqp_step_stays_inside_and_never_adds_to_the_linear_violation(random,
     hessian, root = random.normal(size=(2, size, size))
     metric, x = root @ root.T + 0.1 * np.eye(size), np.zeros(size)
     model = Quadratic(
-        x,
-        random.normal(size=count + 1),
-        random.normal(size=(count + 1, size)),
-        hessian + hessian.T,
-        metric
+        x, random.normal(size=count + 1), random.normal(size=(count + 1, size)), hessian + hessian.T, metric
     )
     limits = Limits(-random.random(size), random.random(size), -random.choice([0, np.inf], count), np.zeros(count))
     step = constrained_step(Local(model), limits, radius, np.zeros(count), 1e-8)

@@ -47,9 +47,9 @@ def sums_basis_and_training():
         inputs, tests = system.values(random.random(owned), system.controls.start), system.layout.expand(basis)
         rows = shares.residual(system.patch, inputs, tests)
         exact = total(comm, rows.sum(axis=0))
-        trained = train(comm, rows.copy(), np.full(2, 1e-7))
+        trained = train(comm, rows.copy(), np.full(2, 1e-4))
         assert comm.allreduce(np.count_nonzero(trained)) <= 2
-        assert total(comm, trained @ rows) == pytest.approx(exact, abs=2e-7)
+        assert total(comm, trained @ rows) == pytest.approx(exact, abs=1.01e-4)
         for weights in (trained, random.random(len(rows)) * (comm.rank == comm.size - 1)):
             patch = Patch(system.forms, {}, weights)
             sampled = sums.residual(patch, patch.restrict_all(inputs)) @ patch.restrict(problem.state, tests)

@@ -5,8 +5,6 @@ import sys
 import numpy as np
 import pytest
 from firedrake import *
-from processes import ROOT, fdrom_command, run
-from reference import restored
 
 import fdrom
 from fdrom.runs.build import build
@@ -14,9 +12,13 @@ from fdrom.runs.case import read_case
 from fdrom_elastic import LENGTH, POISSON, SIDE, YOUNG, BracketOptions, bracket
 from fdrom_flow import ObstacleOptions, obstacle
 from fdrom_heat import HeatOptions, heat
+from processes import ROOT, fdrom_command, run
+from reference import restored
 
 
-@pytest.mark.parametrize(("name", "smaller"), [("heat", {"zones": 3}), ("obstacle", {"waves": 3}), ("bracket", {"stations": 3})])
+@pytest.mark.parametrize(
+    ("name", "smaller"), [("heat", {"zones": 3}), ("obstacle", {"waves": 3}), ("bracket", {"stations": 3})]
+)
 def test_a_demo_reaches_scipys_optimum(name, smaller):
     problem = build(read_case(ROOT / "demos" / f"{name}.toml").changed(smaller | {"refine": 0})).problem
     with restored(problem):
@@ -32,7 +34,9 @@ def test_the_plate_loses_the_heat_that_it_gets():
     problem = heat(HeatOptions(refine=0))
     fdrom.solve(problem)
     temperature, cooling = problem.state, problem.controls[0].coefficient
-    assert assemble((cooling * (temperature - 300) + 0.9 * 5.67e-8 * (temperature**4 - 300**4)) * dx) == pytest.approx(200)
+    assert assemble((cooling * (temperature - 300) + 0.9 * 5.67e-8 * (temperature**4 - 300**4)) * dx) == pytest.approx(
+        200
+    )
 
 
 def test_a_cylinder_has_its_known_drag():

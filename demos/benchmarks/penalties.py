@@ -1,0 +1,13 @@
+"""The paper's nine pairs of first penalty τ₀ and growth a."""
+
+import itertools
+
+from common import Entrant, airfoils, arguments, cases, race, summary
+
+given = arguments(__doc__)
+entrants = [
+    Entrant("auglag", "eqp", {"auglag": {"penalty": penalty, "growth": growth}}, f" τ₀={penalty} a={growth}")
+    for penalty, growth in itertools.product((10, 25, 50), (10, 50, 100))
+]
+for name, case in cases(given, airfoils("first")).items():
+    summary(name, race(case, entrants, given.repeats))

@@ -1,0 +1,12 @@
+"""`eqp` against the same method on `full`, where linear solves are dear or controls are many."""
+
+from common import Entrant, arguments, cases, race, summary
+
+given = arguments(__doc__, repeats=3)
+own = {
+    "bracket, multigrid, 24 controls": ("bracket", {}),
+    "bracket, multigrid, 80 controls": ("bracket", {"stations": 40}),
+    "heat, 6,561 controls": ("heat", {"zones": 0}),
+}
+for name, case in cases(given, own).items():
+    summary(name, race(case, [Entrant(None, "full"), Entrant(None, "eqp")], given.repeats))

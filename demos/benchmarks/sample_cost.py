@@ -1,0 +1,36 @@
+"""A hyperreduced residual and Jacobian at a fixed sample size, on the airfoil's mesh and on one four times finer."""
+
+import timeit
+
+import numpy as np
+from common import airfoils, arguments, build, cases, show
+
+given, rows = arguments(__doc__), []
+
+from fdrom.fem.patch import Patch  # noqa: E402
+from fdrom.fem.system import System  # noqa: E402
+from fdrom.models.full import FullModel, FullPoint  # noqa: E402
+from fdrom.models.galerkin import Galerkin  # noqa: E402
+
+CELLS, VECTORS = 100, 20
+
+
+def seconds(model: Galerkin) -> float:
+    y, delta = np.zeros(model.size), np.zeros(model.count)
+    return min(timeit.repeat(lambda: (model.residual(y, delta), model.jacobian(y, delta)), number=1, repeat=20))
+
+
+(case,) = cases(given, airfoils("first")).values()
+for refine in (0, 1):
+    with System(build(case.changed({"refine": refine})).problem) as system:
+        random, cells = np.random.default_rng(0), system.forms.cells.owned
+        point = FullPoint(FullModel(system), system.controls.start, system.guess, 0.0, 0.0)
+        basis, weights = random.random((system.layout.owned, VECTORS)), 1.0 * (random.permutation(cells) < CELLS)
+        patches = (Patch(system.forms, {}, weights), system.patch)
+        rows.append([cells, *(seconds(Galerkin(point, basis, patch)) for patch in patches)])
+printed = [[cells, f"{1e3 * sampled:.2f}", f"{1e3 * whole:.2f}"] for cells, sampled, whole in rows]
+show(
+    "Milliseconds",
+    ["cells", f"on {CELLS} cells", "on all"],
+    [*printed, [f"{b / a:.2f}×" for a, b in zip(*rows, strict=True)]],
+)
