@@ -121,8 +121,8 @@ def _taylor(design: Design, point: FullPoint, at: slice, control: str) -> list[F
         for name, remainder, value in zip(_names(system.problem), remainders.T, point.values, strict=True)
     ]
     change = (near[-2].gradients - point.gradients) @ step / lengths[-2]
-    error = abs(change.sum() - bend) / (np.abs(change).sum() + 1e-2)
-    return [*findings, _within(f"Hessian by {control}, against differences", error, HESSIAN_TOLERANCE)]
+    miss = abs(change.sum() - bend) / (np.abs(change).sum() + 1e-2)
+    return [*findings, _within(f"Hessian by {control}, against differences", miss, HESSIAN_TOLERANCE)]
 
 
 def _order(name: str, lengths: Array, remainders: Array, noise: float) -> Finding:

@@ -97,7 +97,8 @@ def compare_command(arguments: Namespace, comm: Any) -> int:
         standings = compare(
             build(case).problem, entrants, case.resolve()[1], arguments.repeats, arguments.until_reached
         )
-        on_root(comm, lambda: (folder.clear(), standings.write(path)))
+        on_root(comm, lambda: folder.clear())
+        on_root(comm, lambda: standings.write(path))
     logger.info("\n%s\nSee %s", standings.text(), path)
     # Baselines that fall short are a finding, not a failure.
     ours = [name for name in standings.runs if standings.typical(name).method not in BASELINES]

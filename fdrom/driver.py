@@ -141,10 +141,8 @@ class Optimization:
     def _observe(self, progress: Progress, accepted: bool, local: Local | None) -> None:
         system, memory, point = self.system, progress.memory, self._point(progress)
         ledger, reducer = system.ledger, self.design.reducer
-        if local is not None:
-            fraction = local.sampled_fraction
-        else:  # the start is the full model's, and no cell has a weight yet
-            fraction = 0.0 if self.model == "eqp" else 1.0
+        # At the start, no cell has a weight yet.
+        fraction = local.sampled_fraction if local else float(self.model != "eqp")
         row = Iteration(
             memory.iteration, float(point.outputs[0]), float(self._violations(progress).max(initial=0.0)),
             float(progress.optimality), ledger.counts["full_solves"], ledger.seconds, accepted,
@@ -185,7 +183,8 @@ class Optimization:
         ]
         solves = f"{ledger.counts['full_solves']} full solves"
         if status == "converged":
-            message = f"Converged in {solves}: the objective went from {self.history[0].objective:.8g} to {point.outputs[0]:.8g}."
+            first = self.history[0].objective
+            message = f"Converged in {solves}: the objective went from {first:.8g} to {point.outputs[0]:.8g}."
         elif status == "infeasible":
             status = f"infeasible: {', '.join(violated)}"
             message = (

@@ -89,22 +89,20 @@ class Result:
     def from_record(cls, record: dict[str, Any], source: Path) -> "Result":
         check_format(record, FORMAT, source)
         try:
-            values = {f.name: record[f.name] for f in fields(cls)}
+            values: dict[str, Any] = {f.name: record[f.name] for f in fields(cls)}
             values |= {name: np.array(values[name], dtype=float) for name in ARRAYS}
             values |= {
                 f.name: math.nan if values[f.name] is None else float(values[f.name])
                 for f in fields(cls)
                 if f.type is float
             }
-            return cls(
-                **values
-                | {"counts": Counts(values["counts"]), "history": [Iteration(**row) for row in values["history"]]}
-            )
+            values |= {"counts": Counts(values["counts"]), "history": [Iteration(**row) for row in values["history"]]}
+            return cls(**values)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{source} is damaged, or is not a result of fdrom: {error!r}") from error
 
     def save(self, path: str | Path, *, force: bool = False, comm: Any = None) -> Path:
-        """Write JSON to `path`, or to `result.json` in it unless it ends in `.json`. Call it on every rank of `comm`."""
+        """Write JSON to `path`, or to `result.json` in it unless it ends in `.json`. All ranks of `comm` call it."""
         from fdrom.parallel import on_root, world
 
         file = _file(path)

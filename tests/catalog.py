@@ -28,9 +28,14 @@ def conduction(cells=8, **settings):
     (u, v), k, q = unknown(V), real(mesh, 1.0), Constant(1.0)
     F = k * (1 + 20 * u**2) * inner(grad(u), grad(v)) * dx - (1 + q * x) * v * dx
     return Problem(
-        F, u, bcs=[DirichletBC(V, 0, "on_boundary")], objective=((u - 0.3 * x * y) ** 2 + 1e-4 * q**2) * dx,
-        controls=[Control(k, lower=0.1, upper=10), Control(q)], constraints=[Constraint(u * dx, upper=0.04)], **settings,
-    )  # fmt: skip
+        F,
+        u,
+        bcs=[DirichletBC(V, 0, "on_boundary")],
+        objective=((u - 0.3 * x * y) ** 2 + 1e-4 * q**2) * dx,
+        controls=[Control(k, lower=0.1, upper=10), Control(q)],
+        constraints=[Constraint(u * dx, upper=0.04)],
+        **settings,
+    )
 
 
 @case
@@ -218,9 +223,13 @@ def shape_of_a_curved_disk():
     u, v = unknown(V)
     F = (inner(grad(u), grad(v)) + (u**2 - 1 - 0.3 * x) * v) * dy
     return Problem(
-        F, u, bcs=[DirichletBC(V, 0, 1)], objective=(0.3 * (x**2 + 2 * y**2) - u) * dy,
-        controls=[ShapeControl(mesh, boundary_modes(mesh, 1, 5))], constraints=[Constraint(1 * dy, equals=2.8, name="area")],
-    )  # fmt: skip
+        F,
+        u,
+        bcs=[DirichletBC(V, 0, 1)],
+        objective=(0.3 * (x**2 + 2 * y**2) - u) * dy,
+        controls=[ShapeControl(mesh, boundary_modes(mesh, 1, 5))],
+        constraints=[Constraint(1 * dy, equals=2.8, name="area")],
+    )
 
 
 @case
@@ -285,9 +294,13 @@ def geometric_multigrid():
     (u, v), a, b = unknown(V), Constant(1.0), Constant(1.0)
     F = (inner(grad(u), grad(v)) + (u**3 - a - b * x) * v) * dx
     return Problem(
-        F, u, bcs=[DirichletBC(V, 0, 1)], objective=(u - x * y) ** 2 * dx, controls=[Control(a), Control(b)],
+        F,
+        u,
+        bcs=[DirichletBC(V, 0, 1)],
+        objective=(u - x * y) ** 2 * dx,
+        controls=[Control(a), Control(b)],
         solver_parameters={"ksp_type": "cg", "pc_type": "mg"},
-    )  # fmt: skip
+    )
 
 
 def distributed_source(cells, **settings):

@@ -91,7 +91,12 @@ def optimum(problem):
             if i not in equalities[1:]
         ]
         found = optimize.minimize(
-            lambda x: outputs(x)[0] / scales[0], start, jac=lambda x: gradients(x)[0].copy(), method="SLSQP", bounds=bounds,
-            constraints=constraints, options={"ftol": 1e-14, "maxiter": 100},
-        )  # fmt: skip
+            lambda x: outputs(x)[0] / scales[0],
+            start,
+            jac=lambda x: gradients(x)[0].copy(),
+            method="SLSQP",
+            bounds=bounds,
+            constraints=constraints,
+            options={"ftol": 1e-14, "maxiter": 100},
+        )
         return found.x, outputs(found.x)[0]

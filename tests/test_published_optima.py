@@ -30,7 +30,8 @@ HOCK_SCHITTKOWSKI = {
     ),
     71: (
         [1, 5, 5, 1], 1, 5, lambda a, b, c, d: a * d * (a + b + c) + c,
-        [(lambda a, b, c, d: a * b * c * d, 25, INF), (lambda a, b, c, d: a**2 + b**2 + c**2 + d**2, 40, 40)], 17.0140173,
+        [(lambda a, b, c, d: a * b * c * d, 25, INF), (lambda a, b, c, d: a**2 + b**2 + c**2 + d**2, 40, 40)],
+        17.0140173,
     ),
 }  # fmt: skip
 WAYS = [(method, model) for method in ("sqp", "auglag") for model in ("eqp", "rom", "full")]

@@ -50,8 +50,17 @@ def summary(title: str, standings: Standings) -> None:
     rows = []
     for name in standings.runs:
         run, cells = standings.typical(name), [row.sampled_fraction for row in standings.typical(name).history[1:]]
-        rows.append([
-            name, standings.cost(name), run.status, run.counts.full_solves, f"{run.seconds:.3g}", run.history[-1].major + 1,
-            f"{standings.distance(run.objective):.0e}", f"{run.violation:.0e}", f"{min(cells, default=1):.1%}–{max(cells, default=1):.1%}",
-        ])  # fmt: skip
+        rows.append(
+            [
+                name,
+                standings.cost(name),
+                run.status,
+                run.counts.full_solves,
+                f"{run.seconds:.3g}",
+                run.history[-1].major + 1,
+                f"{standings.distance(run.objective):.0e}",
+                f"{run.violation:.0e}",
+                f"{min(cells, default=1):.1%}–{max(cells, default=1):.1%}",
+            ]
+        )
     show(title, ["run", "to reach", "status", "solves", "seconds", "major", "last S", "violation", "cells"], rows)

@@ -58,10 +58,17 @@ if case.plugin == "airfoil":
 started = time.perf_counter()
 fdrom.solve(problem)
 cold = time.perf_counter() - started
-show(case.name, ["measure", "value"], [
-    ["seconds to start optimizing", f"{waited:.1f}"],
-    ["files compiled", compiled],
-    ["share of Python and short calls", f"{len(ticks) * TICK / timed.seconds:.0%}"],
-    ["optimization over one cold solve", f"{plain.seconds:.1f} s / {cold:.1f} s"],
-    *([f"  {activity}", f"{seconds / plain.seconds:.0%}"] for activity, seconds in sorted(plain.times.items(), key=lambda item: -item[1])),
-])  # fmt: skip
+show(
+    case.name,
+    ["measure", "value"],
+    [
+        ["seconds to start optimizing", f"{waited:.1f}"],
+        ["files compiled", compiled],
+        ["share of Python and short calls", f"{len(ticks) * TICK / timed.seconds:.0%}"],
+        ["optimization over one cold solve", f"{plain.seconds:.1f} s / {cold:.1f} s"],
+        *(
+            [f"  {activity}", f"{seconds / plain.seconds:.0%}"]
+            for activity, seconds in sorted(plain.times.items(), key=lambda item: -item[1])
+        ),
+    ],
+)

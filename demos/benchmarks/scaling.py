@@ -1,4 +1,4 @@
-"""Finer meshes and more ranks. Each size runs in new processes: a full solve from the first guess, then the optimization.
+"""Finer meshes and more ranks. Each size gets new processes: one full solve, then the optimization from it.
 
 scaling.py TARGET [--set KEY=VALUE]... [--refine 0 1 2] [--ranks 1 2]
 """
@@ -23,13 +23,12 @@ def measure(target: str, settings: dict[str, str]) -> None:
     def peak() -> list[float]:
         return problem.comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
 
-    guess, started = problem.state.copy(deepcopy=True), time.perf_counter()
+    started = time.perf_counter()
     fdrom.solve(problem)
     record = {
         "solve": time.perf_counter() - started - problem.forms.ledger.times["compilation"],
         "solve memory": peak(),
     }
-    problem.state.assign(guess)
     result = fdrom.minimize(problem)
     cells = problem.comm.allreduce(problem.forms.cells.owned)
     record |= result.to_record() | {
@@ -45,10 +44,18 @@ def row(ranks: int, record: dict) -> list:
     rest = sum(seconds for activity, seconds in record["times"].items() if activity not in FULL_MODEL)
     sampled = round(record["cells"] * max(step["sampled_fraction"] for step in record["history"]))
     return [
-        f"{record['cells']:,}", f"{record['unknowns']:,}", ranks, record["status"], record["counts"]["full_solves"], sampled,
-        f"{record['solve']:.1f}", f"{record['seconds']:.1f}", f"{rest:.1f} ({rest / record['seconds']:.0%})",
-        f"{max(record['solve memory']):.2f}", f"{max(record['memory']):.2f}",
-    ]  # fmt: skip
+        f"{record['cells']:,}",
+        f"{record['unknowns']:,}",
+        ranks,
+        record["status"],
+        record["counts"]["full_solves"],
+        sampled,
+        f"{record['solve']:.1f}",
+        f"{record['seconds']:.1f}",
+        f"{rest:.1f} ({rest / record['seconds']:.0%})",
+        f"{max(record['solve memory']):.2f}",
+        f"{max(record['memory']):.2f}",
+    ]
 
 
 parser = argparse.ArgumentParser(usage=__doc__)

@@ -197,6 +197,7 @@ class KrylovInverse(Inverse):
         self.parameters, self.null, self.near_null = parameters, null, near_null
         self.options = OptionsScope(parameters)
         self.ksp = self._create(matrix.mat)
+        self._most_iterations = self.ksp.getTolerances()[3]
         types = {value for key, value in parameters.items() if key.endswith(("pc_type", "ksp_type"))}
         self._can_transpose = types <= self.TRANSPOSABLE
         self._transposed: Any = None
@@ -281,6 +282,9 @@ class KrylovInverse(Inverse):
         transpose = transpose and not self._is_symmetric()
         if transpose and not self._can_transpose:
             return self._krylov(self._transposed_solver(), columns, False, tolerances)
+        digits = max(1.0, -np.log10(tolerances.min()))
+        patience = np.inf if self.is_fresh else 10 + 3 * self._fresh_rate * digits
+        self.ksp.setTolerances(max_it=int(min(self._most_iterations, patience)))
         solutions = self._krylov(self.ksp, columns, transpose, tolerances)
         rate = self.ksp.getIterationNumber() / max(1.0, -np.log10(tolerances[-1]))
         self._is_slow = rate > 1.5 * self._fresh_rate + 1

@@ -1,5 +1,7 @@
 """PETSc matrices filled from local tensors, always as one block matrix, `R` fields included."""
 
+from typing import Any
+
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
@@ -22,7 +24,7 @@ class Matrix:
         forms = patch.forms
         self.layout = layout = forms.layout
         node_size = layout.fields[0].block_size if len(layout.fields) == 1 and not is_real(layout.fields[0]) else 1
-        self.blocks = [
+        self.blocks: list[tuple[Any, ...]] = [
             (patch.bind(term, kernel), *(patch.axis(term, forms.state, f) for f in (term.index, kernel.fields[1])))
             for term in terms
             for kernel in forms.kernels(term, forms.state)

@@ -1,6 +1,7 @@
 """The nonlinear solve on the whole mesh: PETSc's SNES, with pseudo-transient continuation as the fallback."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,17 +45,21 @@ class Newton:
         self._residual, self._values, self._tolerance = residual, values, tolerance
         if not np.isfinite(norm(self.comm, residual(guess))):
             raise SolveError("the residual is not finite at the first guess")
-        try:
-            return self._iterate(guess)
-        except SolveError as failure:
-            if self.jacobian.is_linear or not pseudo_steps:
-                raise
+        if self.jacobian.is_linear or not pseudo_steps:
+            return self._iterate(guess, patient=True)
+        # A Newton step that gains next to nothing foretells many more; pseudo-time is then the cheaper way.
+        attempts = [partial(self._iterate, guess), partial(self._continue, guess, pseudo_steps)]
+        attempts += [partial(self._iterate, guess, patient=True)] * (pseudo_steps > PATIENCE)
+        failures = []
+        for attempt in attempts:
             try:
-                return self._continue(guess, pseudo_steps)
-            except SolveError as second:
-                raise SolveError(f"{failure}, and {second}") from second
+                return attempt()
+            except SolveError as failure:
+                failures.append(str(failure))
+        raise SolveError(f"{failures[0]}, and {failures[1]}")
 
-    def _iterate(self, guess: Array) -> tuple[Array, float]:
+    def _iterate(self, guess: Array, patient: bool = False) -> tuple[Array, float]:
+        self._window = 8 if patient else 1
         self._state.array[:] = guess
         self._failure, self._step, self._error, self._norms = None, np.inf, np.inf, list[float]()
         self.snes.ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
@@ -132,7 +137,7 @@ class Newton:
             self._error = 0.0 if contraction > 0.5 and self._step <= NOISE else self._step * contraction
         if self._error <= self._tolerance:
             return Reason.CONVERGED_SNORM_RELATIVE
-        crawling = iteration >= 4 and norms[2] > 0.8 * self._norms[-5]
+        crawling = iteration >= self._window and norms[2] > 0.9 * self._norms[-1 - self._window]
         return Reason.DIVERGED_MAX_IT if crawling or iteration >= self.snes.max_it else Reason.CONVERGED_ITERATING
 
     def _continue(self, state: Array, steps: int) -> tuple[Array, float]:

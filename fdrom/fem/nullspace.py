@@ -29,7 +29,7 @@ def basis_vectors(layout: Layout, basis: Any) -> Array:
     columns = []
     for at, part in parts:
         if isinstance(part, fd.VectorSpaceBasis):
-            vectors = [Layout(f.function_space(), layout.comm).read(f) for f in part._vecs]
+            vectors: list[Any] = [Layout(f.function_space(), layout.comm).read(f) for f in part._vecs]
             for entries in [*vectors, *[1.0] * bool(part._constant)]:
                 columns.append(np.zeros(layout.owned))
                 columns[-1][at] = entries

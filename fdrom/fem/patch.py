@@ -39,7 +39,7 @@ class Patch:
         weights = self.weights
         if weights is None:
             return entities
-        return self.cached(entities, lambda: entities.select(weights[entities.dofs(self.forms.cells)].any(axis=1)))
+        return self.cached(entities, lambda: entities.select(weights[entities.dofs(self.forms.cells)].max(axis=1) > 0))
 
     def entries(self, layout: Layout) -> Array | None:
         """The ghosted entries that the patch reads, or None for all."""

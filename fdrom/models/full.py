@@ -31,7 +31,7 @@ class FullPoint:
         self.model, self.system, self.x, self.u, self.error, self.accuracy = model, model.system, x, u, error, accuracy
         self.inputs = self.system.values(u, x)
         self._uncorrected, self._residual = self.system.integrals(self.inputs), self.system.residual(self.inputs)
-        self._correct(model.anchor and model.anchor.adjoints)
+        self._correct(model.latest_adjoints)
 
     def _correct(self, adjoints: Array | None) -> None:
         """The adjoint-weighted residual takes the solver's error out of the integrals, to first order."""
@@ -69,8 +69,7 @@ class FullPoint:
 
     @cached_property
     def adjoints(self) -> Array:
-        anchor = self.model.anchor
-        adjoints = self.solve(self.state_gradients, self.accuracy, transpose=True, guess=anchor and anchor.adjoints)
+        adjoints = self.solve(self.state_gradients, self.accuracy, transpose=True, guess=self.model.latest_adjoints)
         self.model.anchor = self
         self._correct(adjoints)
         return adjoints
@@ -136,6 +135,10 @@ class FullModel:
         self.whitened: tuple[Array, Array] | None = None
         self.last_sensitivities: Array | None = None
         self._recent: dict[bytes, FullPoint | str] = {}
+
+    @property
+    def latest_adjoints(self) -> Array | None:
+        return None if self.anchor is None else self.anchor.adjoints
 
     def start(self, x: Array | None = None, guess: Array | None = None) -> FullPoint:
         system = self.system

@@ -33,7 +33,7 @@ class Snapshots:
         self.adjoints.keep_latest(keep)
 
     def project(self, point: FullPoint, demand: Demand) -> tuple[Array, Linearization]:
-        """A basis on which the Galerkin model is regular, and its linearization. Raises `SolveError` if none is found."""
+        """A basis on which the Galerkin model is regular, and its linearization; or a `SolveError`."""
         options = self.options
         self._follow(point)
         with self.system.ledger.doing("basis"):

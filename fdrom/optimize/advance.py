@@ -50,7 +50,9 @@ def advance(
             break
         else:
             radius = candidate.step.length / 3
-    return replace(first, x=best.x, estimate=best.estimate)
+    assert best.estimate is not None
+    keeps_promise = first.ratio(centre.values, best.estimate.values) >= 0.5
+    return replace(first, x=best.x, estimate=best.estimate) if keeps_promise else first
 
 
 def _trusted_model(local: Local, proposal: Proposal) -> Quadratic | None:

@@ -51,7 +51,7 @@ def _diagonal(
         free = step == descent
         if not (len(low) and free.any()):
             break
-        compressed, held = np.linalg.qr(gradients[:, free].T, mode="r").T, rows[:, ~free] @ step[~free]
+        compressed, held = np.transpose(np.linalg.qr(gradients[:, free].T, mode="r")), rows[:, ~free] @ step[~free]
         solution = solve_qp(np.ones(compressed.shape[1]), compressed[0], compressed[1:], low - held, high - held)
         if solution is None or np.allclose(solution[1], multipliers, rtol=1e-12, atol=0):
             break

@@ -36,7 +36,7 @@ class Augmented:
 
 @dataclass(frozen=True)
 class Step:
-    """A step in the controls. `values` are the model's after it, the Lagrangian's curvature counted as the objective's."""
+    """A step, and the model's `values` after it, with the Lagrangian's curvature counted as the objective's."""
 
     change: Array
     length: float

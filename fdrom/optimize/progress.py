@@ -80,7 +80,7 @@ class Progress:
             return None
 
     def step(self, trial: Point | None, local: Local | None = None, hint: Array | None = None) -> bool:
-        """Record a step to `trial`, or a rejection if it is None. Says whether it was taken. Raises `Stop` at the end."""
+        """Record a step to `trial`, or a rejection if None. Says whether it was taken; raises `Stop` at the end."""
         try:
             accepted = trial is not None and bool(np.isfinite(trial.gradients).all())
         except SolveError as error:

@@ -74,7 +74,7 @@ class Demand:
 
 @dataclass(frozen=True)
 class Estimate:
-    """Values without a full solve. `indicator` is the PDE's residual there, over what an unchanged state would leave."""
+    """Values without a full solve. `indicator` is the PDE's residual there, over an unchanged state's."""
 
     values: Array
     indicator: float

@@ -97,7 +97,8 @@ def _corrected(progress: Progress, local: Local, around: Local, proposal: Propos
 
 
 def _onward(progress: Progress, local: Local, last: Proposal, around: Local, radius: float) -> Proposal:
-    model, step = around.quadratic, _step(progress, around, radius)
-    x, promised = progress.model.limits.clip(model.x + step.change), last.merit(model.values) - last.merit(step.values)
-    proposal = replace(last, x=x, step=step, predicted=promised, estimate=estimate_at(progress, local, x, step))
+    model, limits, step = around.quadratic, progress.model.limits, _step(progress, around, radius)
+    merit = _Merit(limits, max(progress.memory.penalty, 2 * float(np.linalg.norm(step.multipliers))))
+    x, promised = limits.clip(model.x + step.change), merit(model.values) - merit(step.values)
+    proposal = Proposal(x, step, merit, promised, last.noise, estimate_at(progress, local, x, step))
     return _corrected(progress, local, around, proposal, radius)

@@ -55,24 +55,19 @@ def look_ahead(progress: Progress, propose: Callable[[float], Proposal]) -> Prop
         try:
             proposal = propose(radius)
         except Unusable as unusable:
-            progress.failure, length, ratio = str(unusable), unusable.length, None
+            progress.failure, length, ratio, indicator = str(unusable), unusable.length, None, np.inf
         else:
             if proposal.estimate is None:
                 return proposal
             length, ratio = proposal.step.length, proposal.ratio(progress.point.values, proposal.estimate.values)
+            indicator = proposal.estimate.indicator
         if shorter is not None and (ratio is None or ratio < 0.5):
             proposal, memory.radius = shorter
             return proposal
         if ratio is None or (ratio < 2 * options.accept and vetoes):
             vetoes, may_grow = vetoes - (ratio is not None), False
             memory.radius = 0.5 * min(length, radius)
-        elif (
-            may_grow
-            and abs(ratio - 1) < 0.1
-            and proposal.estimate.indicator < 1
-            and length > 0.9 * radius
-            and radius < 1e8
-        ):
+        elif may_grow and abs(ratio - 1) < 0.1 and indicator < 1 and length > 0.9 * radius and radius < 1e8:
             shorter, memory.radius = (proposal, radius), max(options.grow, 2.0) * radius
         else:
             return proposal

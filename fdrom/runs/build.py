@@ -4,6 +4,7 @@ import runpy
 import sys
 import traceback
 from pathlib import Path
+from typing import Any
 
 from fdrom import registry
 from fdrom.errors import FdromError, InputError
@@ -30,7 +31,7 @@ def build(case: Case) -> Study:
     return study
 
 
-def _run_script(path: Path) -> object:
+def _run_script(path: Path) -> Any:
     sys.path.insert(0, str(path.parent))
     # Not as __main__, so that a script's own call of minimize can stand behind the usual guard.
     return runpy.run_path(str(path), run_name="__fdrom__").get("problem")

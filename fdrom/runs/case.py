@@ -120,9 +120,12 @@ def _from_table(table: dict[str, Any], path: Path) -> Case:
             raise InputError(f"{key} must be {kinds[KEYS[key]]}, not {value!r}")
     if bool(table.get("plugin")) == bool(table.get("script")):
         raise InputError('give either plugin = "NAME" or script = "FILE.py"')
-    paths = {key: str((path.parent / table[key]).absolute()) for key in ("script", "out") if key in table}
+    paths: dict[str, Any] = {
+        key: str((path.parent / table[key]).absolute()) for key in ("script", "out") if key in table
+    }
     table.pop("format", None)
-    return Case(**table | paths | {"options": _dotted(table.get("options", {}))})
+    table.update(paths, options=_dotted(table.get("options", {})))
+    return Case(**table)
 
 
 def _dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -85,7 +85,7 @@ class Checkpoints:
         for field, part, own in zip(self.fields, self.state.subfunctions, values, strict=True):
             field.assign(part, own)
         order = self._control_order(shared, len(content["files"]))
-        scaling = Scaling(**{name: shared[name] for name in SCALING_ARRAYS}, **content["scaling"])
+        scaling = Scaling(**content["scaling"] | {name: shared[name] for name in SCALING_ARRAYS})
         if len(scaling.scales) != 1 + len(self.problem.constraints):
             raise InputError(f"{CHANGED}: it has other constraints")
         metric = scaling.metric[np.ix_(*[order] * scaling.metric.ndim)]

@@ -47,7 +47,8 @@ def run(comm: Any, case: Case) -> tuple[Result, Path]:
         logger.info("Writing to %s", path)
         study = build(case)
         if replaces:
-            on_root(comm, lambda: (folder.clear(), folder.store_case(case)))
+            on_root(comm, lambda: folder.clear())
+            on_root(comm, lambda: folder.store_case(case))
         return _optimize(case, study, path), path
 
 

@@ -27,7 +27,7 @@ def from_pyadjoint(
 ) -> Problem:  # fmt: skip
     """A `Problem` on the tape's own state and controls. A bound serves all controls, or is a list with one for each.
 
-    Between the controls and the functional, the tape may hold assignments, one solve, integrals, and arithmetic on them.
+    The tape may hold assignments, one solve, integrals, and arithmetic on them.
     """
     if not isinstance(reduced_functional, ReducedFunctional):
         raise InputError(f"from_pyadjoint needs a pyadjoint ReducedFunctional, not {type(reduced_functional).__name__}")
@@ -71,7 +71,7 @@ class _Tape:
                 raise _refusal(
                     f"a control is a {type(variable.output).__name__}; make it a Function, in the R space if a number"
                 )
-        self.varying, self.makers = set(self.controls), {}
+        self.varying, self.makers = set(self.controls), dict[Any, Any]()
         for block in functional.tape.get_blocks():
             if any(variable in self.varying for variable in self._inputs(block)):
                 outputs = [variable for variable in block.get_outputs() if variable not in self.controls]

@@ -95,7 +95,7 @@ class ReducedObjective(pyadjoint.ReducedFunctional):
         return objects
 
     def _flat(self, values: Any) -> Array:
-        given, entries = list(values) if isinstance(values, np.ndarray) else list(Enlist(values)), []
+        given, entries = list(values) if isinstance(values, np.ndarray) else list(Enlist(values)), list[float]()
         for group in self._system.controls.groups:
             count = 1 if _is_function(group) or (given and isinstance(given[0], fd.Constant)) else group.control.size
             for value in given[:count]:

@@ -36,7 +36,7 @@ class Section:
 
     def height(self, x: Array, is_upper: Array | bool) -> Array:
         upper, lower = self.heights @ bernstein(self.heights.shape[1] - 1, x).T
-        return np.where(is_upper, upper, lower)
+        return np.asarray(np.where(is_upper, upper, lower))
 
     def thickness(self, x: Array) -> Array:
         return self.height(x, True) - self.height(x, False)

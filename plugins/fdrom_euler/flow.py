@@ -83,6 +83,6 @@ class Flow:
     @property
     def advice(self) -> str:
         return (
-            f"At Mach {self.options.mach:g} and {self.options.alpha:g}° it may have a shock or too sharp a suction peak,"
-            " and this solver has no limiter. Lower mach or alpha, or try degree=1, refine=1 or a thinner airfoil."
+            f"At Mach {self.options.mach:g} and {self.options.alpha:g}° it may have a shock or a sharp suction peak,"
+            " and this solver has no limiter. Lower mach or alpha, or try degree=1, refine=1 or another airfoil."
         )

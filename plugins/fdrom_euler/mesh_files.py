@@ -32,7 +32,7 @@ WALL_NAMES = re.compile(r"wall|foil|wing|body|symm|period", re.IGNORECASE)
 
 
 def read_mesh(path: str | Path, refine: int = 0) -> Triangulation:
-    """The mesh in chords, with the nose at the origin. Its inner boundary is the airfoil, its outer one the far field."""
+    """The mesh in chords, nose at the origin. Its inner boundary is the airfoil, its outer one the far field."""
     mesh, names = _read(fdrom.check_file(path, LARGEST_FILE))
     kinds = {block.type for block in mesh.cells if block.dim >= 2 and len(block)}
     if not kinds or kinds - set(TRIANGLES) or np.ptp(mesh.points[:, 2:], axis=0).any():

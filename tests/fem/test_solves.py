@@ -38,7 +38,7 @@ def test_a_failed_solve_is_a_rejected_step(method):
 
 def test_a_shape_never_inverts_its_cells():
     mesh = UnitSquareMesh(2, 2)
-    u, (x, y) = Function(FunctionSpace(mesh, "DG", 0)), SpatialCoordinate(mesh)
+    u, (x, _) = Function(FunctionSpace(mesh, "DG", 0)), SpatialCoordinate(mesh)
     shape = fdrom.ShapeControl(mesh, [as_vector([x, 0])])
     # The objective falls all the way through the collapse at μ = −1.
     problem = fdrom.Problem(
