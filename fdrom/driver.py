@@ -149,7 +149,7 @@ class Optimization:
             local.basis_size if local else 0, float(fraction), float(memory.radius), memory.major,
         )  # fmt: skip
         self.history.append(row)
-        self.weights = reducer.weights if isinstance(reducer, Reducer) else None
+        self.weights = reducer.sample.weights if isinstance(reducer, Reducer) else None
         if self.keep is not None:
             with ledger.doing("checkpoints"):
                 self.keep(

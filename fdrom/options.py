@@ -52,10 +52,10 @@ class ReductionOptions(_Checked):
         "curvature", "Sample only the nonlinear remainder, with curvature rows; the paper's nine families; or both."
     )
     curvature_tolerance: float = option(0.02, "The relative tolerance of the curvature rows.", above=0)
-    retrain_above: float = option(0.5, "Train again when the sampled Hessian is this far off.", above=0)
+    largest_error: float = option(0.5, "Use the whole mesh's Hessian where the sampled one is this far off.", above=0)
     pool: int = option(800, "On a mesh over twice this size, train on a random pool of so many cells.", least=10)
     kappa: float = option(1e-6, "The paper's factor between criticality and row tolerances.", above=0)
-    steps: int = option(4, "Further steps on the nonlinear reduced model between full solves.", least=0)
+    steps: int = option(6, "Further steps on the nonlinear reduced model between full solves.", least=0)
 
 
 @dataclass(frozen=True)

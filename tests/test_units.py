@@ -57,3 +57,15 @@ def test_a_start_near_zero_hides_no_control(start):
     result = fdrom.minimize(fdrom.Problem(residual, u, objective=objective, controls=fdrom.Control(mu)))
     assert result.converged
     assert result.controls == pytest.approx([2, 1, 5], abs=1e-4)
+
+
+def test_a_constraint_that_is_zero_to_round_off_hides_no_control():
+    u, mu = Function(FunctionSpace(UnitIntervalMesh(4), "DG", 0)), Constant([1.0, 0.0, 0.0])
+    residual = (u - mu[0] - mu[1]) * TestFunction(u.function_space()) * dx
+    constraint = fdrom.Constraint((mu[1] - mu[2] + Constant(1e-18) * u) * dx, equals=0)
+    objective = ((u - 3) ** 2 + (mu[0] - 2) ** 2) * dx
+    result = fdrom.minimize(
+        fdrom.Problem(residual, u, objective=objective, controls=fdrom.Control(mu), constraints=constraint)
+    )
+    assert result.converged
+    assert result.controls == pytest.approx([2, 1, 1], abs=1e-4)

@@ -3,10 +3,11 @@
 from common import Entrant, airfoils, arguments, cases, race, show
 
 given = arguments(__doc__, repeats=3)
-entrants = [Entrant.parse(name) for name in ("sqp/eqp", "sqp/full", "slsqp", "ipopt", "slsqp-whitened")]
-for name, case in cases(
-    given, airfoils("first", "second") | {p: (p, {}) for p in ("heat", "obstacle", "bracket")}
-).items():
-    standings = race(case, entrants, given.repeats, until_reached=True)
+# The baselines' best scale for the controls, of those tried with control_scale.py.
+SCALES = {"heat": 10, "obstacle": 10, "bracket": 3}
+for name, case in cases(given, airfoils("first", "second") | {plugin: (plugin, {}) for plugin in SCALES}).items():
+    scaled = [Entrant(method, "full", {"baseline.control_scale": SCALES.get(name, 1)}) for method in ("slsqp", "ipopt")]
+    entrants = [Entrant("sqp"), Entrant("sqp", "full"), *scaled, Entrant.parse("slsqp-whitened")]
+    standings = race(case.changed({"max_full_solves": 200}), entrants, given.repeats, until_reached=True)
     rows = [[run, standings.cost(run), standings.speedup("sqp/eqp", run)] for run in standings.runs]
     show(name, ["run", "full solves and seconds to reach", "speedup of sqp/eqp"], rows)

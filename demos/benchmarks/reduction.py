@@ -5,7 +5,7 @@ from common import Entrant, arguments, cases, race, summary
 given = arguments(__doc__, repeats=3)
 own = {
     "bracket, multigrid, 24 controls": ("bracket", {}),
-    "bracket, multigrid, 80 controls": ("bracket", {"stations": 40}),
+    "bracket, multigrid, 40 controls": ("bracket", {"stations": 20}),
     "heat, 6,561 controls": ("heat", {"zones": 0}),
 }
 for name, case in cases(given, own).items():

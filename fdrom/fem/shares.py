@@ -4,8 +4,6 @@ A cell owns its cell integrals and its exterior facets. An interior facet's term
 that the test function lives on, and in a functional half to each side.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from fdrom.arrays import Array
@@ -85,20 +83,26 @@ def residual_derivative(patch: Patch, values: Values, directions: Values, tests:
 
 
 def curvature(
-    patch: Patch, values: Values, directions: Values, factors: Array, step: float, keep: Callable[[Array], Array]
+    patch: Patch, values: Values, directions: Values, factors: Array, step: float, pairs: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """Shares of what `keep` takes from the Lagrangian's local Hessians; and this rank's `sums.curvature`."""
+    """Shares of the Lagrangian's Hessian between `pairs` of directions; and this rank's `sums.curvature`."""
     width = next(iter(directions.values())).shape[1]
     summed = np.zeros((2, width, width))
-    cells = _Cells(patch, keep(summed).shape[1])
+    cells = _Cells(patch, len(pairs[0]))
     for side in (0, 1):
         for term, bound, chunk, along, changes in sums.curvature_products(
             patch, values, directions, factors, step, side
         ):
-            local = along @ changes.transpose(0, 2, 1)
-            summed[: 1 if term.is_residual else 2] += local.sum(axis=0)
-            cells.add(bound, side, keep(local), chunk)
+            summed[: 1 if term.is_residual else 2] += np.tensordot(along, changes, ([0, 2], [0, 2]))
+            cells.add(bound, side, _symmetric_entries(along, changes, *pairs), chunk)
     return cells.owned(), summed
+
+
+def _symmetric_entries(along: Array, changes: Array, first: Array, second: Array) -> Array:
+    if 12 * len(first) > along.shape[1] ** 2:
+        local = along @ changes.transpose(0, 2, 1)
+        return (local[:, first, second] + local[:, second, first]) / 2
+    return sum(np.einsum("epi,epi->ep", along[:, i], changes[:, j]) for i, j in ((first, second), (second, first))) / 2
 
 
 def _project(cells: _Cells, bound: Bound, side: int, values: Values, onto: Array, table: Array, factor: float) -> None:

@@ -107,7 +107,7 @@ def curvature(patch: Patch, values: Values, directions: Values, factors: Array, 
     width = next(iter(directions.values())).shape[1]
     sums = np.zeros((2, width, width))
     for term, _, _, along, changes in curvature_products(patch, values, directions, factors, step):
-        sums[: 1 if term.is_residual else 2] += (along @ changes.transpose(0, 2, 1)).sum(axis=0)
+        sums[: 1 if term.is_residual else 2] += np.tensordot(along, changes, ([0, 2], [0, 2]))
     return sums
 
 

@@ -77,7 +77,7 @@ def curvature_rows(
     inputs = model.with_adjoint(np.zeros(model.size), np.zeros(model.count), linear.adjoints @ factors)
     values, summed = shares.curvature(
         model.patch, inputs, model.directions(linear.sensitivities @ steps, steps), factors, DIFFERENCE,
-        lambda local: (local[:, first, second] + local[:, second, first]) / 2,
+        (first, second),
     )  # fmt: skip
     summed = total(model.comm, summed)
     sizes = curvature_sizes(summed[0])
@@ -110,7 +110,9 @@ def pool_weights(model: Galerkin, linear: Linearization, factors: Array, steps: 
     mixed = steps @ np.random.default_rng(0).standard_normal((model.count, 2)) / np.sqrt(model.count)
     inputs = model.with_adjoint(np.zeros(model.size), np.zeros(model.count), linear.adjoints @ factors)
     directions = model.directions(linear.sensitivities @ mixed, mixed)
-    local, _ = shares.curvature(model.patch, inputs, directions, factors, DIFFERENCE, lambda h: h.reshape(-1, 4))
+    local, _ = shares.curvature(
+        model.patch, inputs, directions, factors, DIFFERENCE, (np.array([0, 0, 1]), np.array([0, 1, 1]))
+    )
     sizes = np.linalg.norm(np.nan_to_num(local, posinf=0.0, neginf=0.0), axis=1)
     cells, summed = total(model.comm, [len(sizes), sizes.sum()])
     chances = np.minimum(

@@ -41,18 +41,18 @@ class Probes:
         self.sampled, self.exact_product = (sampled + sampled.T) / 2, exact_product
         self.correction, self.directions, self.error = np.zeros_like(sampled), np.zeros((len(sampled), 0)), 0.0
 
-    def probe(self, step: Array) -> Array | None:
-        """The change to the correction, or None if this step needs none."""
+    def probe(self, step: Array) -> bool:
+        """Extend the correction to a step, if that is needed; say whether it was."""
         new = step - self.directions @ (step @ self.directions)
         size, count = np.linalg.norm(new), self.directions.shape[1]
-        if count >= MOST_PROBES or size * (min(self.error, 1.0) if count else 1.0) <= STEP_ERROR * np.linalg.norm(step):
-            return None
+        if count >= MOST_PROBES or size * (self.error if count else 1.0) <= STEP_ERROR * np.linalg.norm(step):
+            return False
         new /= size
         exact = self.exact_product(new)
         if not np.isfinite(exact).all():
-            return None
+            return False
         miss = exact - (self.sampled + self.correction) @ new
-        self.error = max(self.error, float(np.linalg.norm(miss) / max(float(np.linalg.norm(exact)), 1e-4)))
-        change = np.outer(miss, new) + np.outer(new, miss) - (miss @ new) * np.outer(new, new)
-        self.correction, self.directions = self.correction + change, np.column_stack([self.directions, new])
-        return change
+        self.error = max(float(np.linalg.norm(miss) / max(float(np.linalg.norm(exact)), 1e-4)), self.error)
+        self.correction += np.outer(miss, new) + np.outer(new, miss) - (miss @ new) * np.outer(new, new)
+        self.directions = np.column_stack([self.directions, new])
+        return True

@@ -101,8 +101,11 @@ def curvature_along(point: FullPoint, step: Array, multipliers: Array) -> tuple[
 
 def _spans(point: FullPoint, limits: Limits) -> Array:
     """A plausible range for each control. One far too small would hide its gradient, so a tiny value is no evidence."""
-    slopes, values = np.abs(point.gradients), np.abs(point.outputs)[:, None]
-    cancelling = np.divide(values, slopes, out=np.full_like(slopes, np.inf), where=slopes * values > 0).min(axis=0)
+    with np.errstate(all="ignore"):
+        decades = np.log10(np.abs(point.outputs[:, None] / point.gradients))
+    # The change that would cancel an output. Where its value or slope is round-off, that is absurdly far from one.
+    decades = np.where(np.abs(decades) < 10, decades, np.inf)
+    cancelling = 10 ** np.take_along_axis(decades, np.abs(decades).argmin(axis=0)[None], axis=0)[0]
     spans = np.maximum(np.abs(point.x), np.where(point.x == 0, cancelling, np.minimum(cancelling, 1.0)))
     spans, ranges = np.where(np.isfinite(spans), spans, 1.0), limits.upper - limits.lower
     return np.where((ranges > 0) & (ranges < 1e3 * spans), ranges, spans)
@@ -110,7 +113,7 @@ def _spans(point: FullPoint, limits: Limits) -> Array:
 
 def _filled(effects: Array, spans: Array, size: float) -> tuple[Array, Array]:
     """The state change per unit of each control, made up from its span where there is none; and which are felt."""
-    felt = effects * spans > 1e-10 * size
+    felt = effects * np.maximum(spans, 1.0) > 1e-10 * size
     return np.where(felt, effects, (size or np.max(effects * spans) or 1.0) / spans), felt
 
 

@@ -25,7 +25,7 @@ def advance(
     """
     centre, steps, best = local.quadratic, progress.options.reduction.steps, first
     radius, reach = min(progress.memory.radius, 2 * first.step.length), REACH * progress.memory.radius
-    model, enough = None, max(1e2 * first.noise, ENOUGH * first.predicted)
+    model, misses, enough = None, 0, max(1e2 * first.noise, ENOUGH * first.predicted)
     if first.estimate is None or progress.was_rejected:
         return first
     for _ in range(steps):
@@ -46,7 +46,7 @@ def advance(
         logger.debug("A reduced step promises %.1e, and gains %.2f of that.", candidate.predicted, ratio)
         if ratio >= GAIN and candidate.estimate.indicator <= 2 * TRUSTED_INDICATOR:
             best, model = candidate, there
-        elif candidate.predicted < enough:
+        elif candidate.predicted < enough or (misses := misses + 1) == 2:
             break
         else:
             radius = candidate.step.length / 3

@@ -1,0 +1,58 @@
+"""The sampled cells and their weights, kept for as long as they serve."""
+
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom.fem.patch import Patch
+from fdrom.fem.system import System
+from fdrom.models import rows
+from fdrom.models.full import FullPoint
+from fdrom.models.galerkin import Galerkin, Linearization
+from fdrom.models.sampled_hessian import Defect
+from fdrom.options import ReductionOptions
+from fdrom.parallel import anywhere
+from fdrom.reduction.quadrature import train
+
+
+class Sample:
+    """Until it is trained, it is the whole mesh. `failures` counts the centres since then where its Hessian was off."""
+
+    def __init__(self, system: System, options: ReductionOptions) -> None:
+        self.system, self.options = system, options
+        self.cells = system.comm.allreduce(system.forms.cells.owned)
+        self.patch, self.fraction = system.patch, 1.0
+        self.weights: Array | None = None
+        self.defect: Defect | None = None
+        self.failures = self._trainings = 0
+
+    @property
+    def still_serves(self) -> bool:
+        """Each new sample gets more patience, as some problems defeat them all."""
+        return self.options.rows == "curvature" and self.failures < 2**self._trainings
+
+    def model(self, point: FullPoint, basis: Array, linear: Linearization) -> Galerkin:
+        return Galerkin(point, basis, self.patch, None if self.options.rows == "paper" else linear)
+
+    def pool(
+        self, point: FullPoint, basis: Array, whole: Galerkin, linear: Linearization, factors: Array, steps: Array
+    ) -> Galerkin:
+        """The model on the cells that a new sample may be taken from. On a large mesh, they are a random part."""
+        if self.options.rows == "both" or self.cells < 2 * self.options.pool:
+            return whole
+        weights = rows.pool_weights(whole, linear, factors, steps, self.options.pool)
+        return Galerkin(point, basis, Patch(self.system.forms, self.patch.fixed, weights))
+
+    def train(self, families: list[rows.Rows], pool: Patch) -> None:
+        """`families` holds the shares of the pool's cells."""
+        system, owned = self.system, self.system.forms.cells.owned
+        shares, tolerances = np.hstack([f.shares for f in families]), np.concatenate([f.tolerances for f in families])
+        families.clear()
+        weights = np.ones(owned) if pool.weights is None else pool.weights[:owned].copy()
+        drawn = weights > 0
+        if not anywhere(system.comm, not (np.isfinite(shares).all() and np.isfinite(tolerances).all())):
+            previous = None if self.weights is None else self.weights[drawn]
+            weights[drawn] *= train(system.comm, shares, tolerances, previous)
+        self.weights, self.patch = weights, Patch(system.forms, self.patch.fixed, weights)
+        self.fraction = system.comm.allreduce(np.count_nonzero(weights)) / self.cells
+        self.failures, self._trainings = 0, self._trainings + 1
+        system.ledger.counts["trainings"] += 1
