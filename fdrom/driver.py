@@ -25,6 +25,7 @@ from fdrom.optimize.protocol import Local
 from fdrom.options import BASELINES, Options, check_names, preset_options
 from fdrom.parallel import anywhere, together
 from fdrom.problem import Problem
+from fdrom.reduction.basis import require_slepc
 from fdrom.result import Counts, Iteration, Result
 from fdrom.settings import flatten, updated
 
@@ -80,6 +81,8 @@ class Optimization:
         self.problem, self.options, self.callback, self.keep = problem, options, callback, keep
         self.history: list[Iteration] = []
         self.weights: Array | None = None
+        if self.model != "full":
+            require_slepc()
         if self.method == "ipopt":
             baselines.require_ipopt()
         if self.method == "slsqp" and count > 5000:
@@ -169,6 +172,7 @@ class Optimization:
             system.install(point.u, point.x)
             if anywhere(system.comm, together(system.comm, lambda: _wants_stop(self.callback, row))):
                 raise Stop("stopped by the callback")
+        system.tidy()
         system.poll()
         if row.full_solves >= self.options.max_full_solves:
             raise Stop("full solve limit")

@@ -1,5 +1,6 @@
 """`minimize` and its result, as a script sees them."""
 
+import gc
 import json
 
 import numpy as np
@@ -7,6 +8,8 @@ import pytest
 from firedrake import *
 
 import fdrom
+from fdrom.models.full import FullPoint
+from fdrom.models.galerkin import Galerkin
 from catalog import CASES, conduction
 
 
@@ -112,3 +115,15 @@ def test_a_result_is_saved_loaded_and_plotted(solved, tmp_path):
         file.write_text(text)
         with pytest.raises(fdrom.InputError, match=message):
             fdrom.load(file)
+
+
+def test_a_long_run_keeps_few_states():
+    def count(_):
+        gc.collect()
+        alive.append(sum(type(item) in (FullPoint, Galerkin) for item in gc.get_objects()))
+
+    alive = []
+    fdrom.minimize(
+        conduction(), trust_region={"radius": 1e-3, "grow": 1, "look_ahead": False}, max_iterations=12, callback=count
+    )
+    assert len(alive) == 13 and max(alive[8:]) <= max(alive[:5])

@@ -27,6 +27,7 @@ def start_up() -> tuple[float, int]:
 
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "fdrom", "run", given.target or "airfoil", "--out", folder, "--force"]
+        command += [f"--set={key}={value}" for key, value in given.set.items()]
         subprocess.run(command, capture_output=True, check=True, env=environment)
         before, started = cached(), time.perf_counter()
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:

@@ -55,6 +55,10 @@ class System:
         self.jacobian.destroy()
         if "mass" in vars(self):
             self.mass.destroy()
+        self.tidy()
+
+    def tidy(self) -> None:
+        """Free the parallel PETSc objects that Python has dropped. Only all ranks together can."""
         PETSc.garbage_cleanup(self.comm)
 
     def _orientation_test(self) -> Callable[[], Array] | None:

@@ -1,6 +1,5 @@
 """Forms taken apart into terms: one integrand, one set of entities, one test field, one quadrature rule."""
 
-import logging
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,9 +17,8 @@ from fdrom.errors import InputError
 from fdrom.fem.entities import Entities
 from fdrom.fem.kernels import ComponentKernel, DifferencedKernel, Kernel, compile_kernels
 from fdrom.fem.layout import Layout, discontinuous, is_real
+from fdrom.fem.notice import CompilerNotice
 from fdrom.ledger import COMPILATION, Ledger
-
-logger = logging.getLogger("fdrom")
 
 # Sizes whose shape derivative UFL takes to be zero.
 SIZES = ("CellDiameter", "CellVolume", "Circumradius", "FacetArea", "MinCellEdgeLength", "MaxCellEdgeLength",
@@ -67,7 +65,7 @@ class Forms:
         self._layouts: dict[Any, Layout] = {}
         self._entities: dict[Any, Entities] = {}
         self._masses: dict[Any, Term] = {}
-        self._announced = False
+        self._notice = CompilerNotice(self.comm.rank == 0)
         self.layout = self.layout_of(state)
         self.cells = Layout(discontinuous(mesh, 0), self.comm)
         # Stand-ins: their values come with each evaluation.
@@ -132,10 +130,7 @@ class Forms:
         """The kernels of a term, or of its derivative `by` a variable; with `adjoint` for its test function."""
         if (by, adjoint) not in term.kernels:
             if by is None or by is self.mesh.coordinates or by in term.reads:
-                if not self._announced:
-                    logger.info("Preparing forms. New ones are compiled, which can take minutes; then they are cached.")
-                    self._announced = True
-                with self.ledger.doing(COMPILATION):
+                with self.ledger.doing(COMPILATION), self._notice.waiting():
                     term.kernels[by, adjoint] = self._compile(term, by, adjoint)
             else:
                 term.kernels[by, adjoint] = []

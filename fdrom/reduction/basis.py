@@ -4,16 +4,27 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
-from slepc4py import SLEPc
 
 from fdrom.arrays import Array
+from fdrom.errors import InputError
 from fdrom.parallel import total
 
 DEPENDENT = 1e-9  # a vector is dropped when no more than this share of it is new
 
 
+def require_slepc() -> Any:
+    try:
+        from slepc4py import SLEPc
+    except ImportError as error:
+        raise InputError(
+            "the models eqp and rom need slepc4py, built on Firedrake's PETSc; the model full does not"
+        ) from error
+    return SLEPc
+
+
 def gram_schmidt(mass: Any, columns: Array, onto: Array | None = None) -> tuple[Array, Array]:
     """Extend the orthonormal basis `onto` by the columns. Returns it, and the columns' coordinates in it."""
+    slepc = require_slepc()
     known = 0 if onto is None else onto.shape[1]
     (vector, product), comm = mass.createVecs(), mass.comm.tompi4py()
     weighted = np.empty(columns.shape, order="F")
@@ -22,9 +33,9 @@ def gram_schmidt(mass: Any, columns: Array, onto: Array | None = None) -> tuple[
         mass.mult(vector, product)
         weighted[:, j] = product.array_r
     lengths = np.sqrt(total(comm, np.einsum("ij,ij->j", columns, weighted)))
-    basis = SLEPc.BV().create(mass.comm)
+    basis = slepc.BV().create(mass.comm)
     basis.setSizesFromVec(vector, known + columns.shape[1] + 1)
-    basis.setType(SLEPc.BV.Type.SVEC)
+    basis.setType(slepc.BV.Type.SVEC)
     basis.setMatrix(mass, False)
     for j in range(known):
         vector.array[:] = onto[:, j]  # type: ignore[index]
@@ -79,10 +90,11 @@ class Pod:
 def _left_vectors(matrix: Array, count: int) -> Array:
     if not (count and matrix.any()):
         return np.zeros((len(matrix), 0))
+    slepc = require_slepc()
     dense = PETSc.Mat().createDense(matrix.shape, array=matrix.flatten(order="F"), comm=PETSc.COMM_SELF)
-    svd = SLEPc.SVD().create(PETSc.COMM_SELF)
+    svd = slepc.SVD().create(PETSc.COMM_SELF)
     svd.setOperators(dense)
-    svd.setType(SLEPc.SVD.Type.LAPACK)
+    svd.setType(slepc.SVD.Type.LAPACK)
     svd.solve()
     right, left = dense.createVecs()
     vectors = []

@@ -1,6 +1,9 @@
 """The airfoil plugin as a user runs it. These share one process, as they share their compiled forms."""
 
-import json
+import os
+import shutil
+import sys
+import venv
 
 import meshio
 import numpy as np
@@ -15,7 +18,7 @@ from fdrom_euler.flow import Flow
 from fdrom_euler.generate import generate
 from fdrom_euler.mesh_files import read_mesh
 from fdrom_euler.triangulation import edges_of, signed_areas
-from processes import FDROM, ROOT, fdrom_command, finish, start
+from processes import ROOT, fdrom_command, run
 from reference import restored
 
 NACA0012 = bezier.section("naca0012")
@@ -111,17 +114,27 @@ def test_a_pressure_design_meets_its_limits_and_its_files_read_back(tmp_path):
     assert read_airfoil(tmp_path / "again.dat") == pytest.approx(outline, abs=2e-3)
 
 
-def test_on_two_ranks_with_the_iterative_solver_from_a_file(tmp_path):
-    (tmp_path / "my wing.dat").write_text(selig_text(NACA0012.outline(), "<b>"))
-    process = start(
-        [*FDROM, "run", "airfoil", "--set", "solver=iterative", "--set", "start=my wing.dat", "--out", "two"],
-        tmp_path,
-        ranks=2,
+def test_from_a_wheel_and_on_two_ranks_with_the_iterative_solver(tmp_path):
+    source = shutil.copytree(
+        ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "fdrom-runs", "build", "*.egg-info")
     )
-    assert finish(process).count("fit my wing.dat to") == 1
-    fdrom_command("run", "airfoil", "--out", "one", cwd=tmp_path)
-    one, two = (json.loads((tmp_path / name / "result.json").read_text()) for name in ("one", "two"))
-    assert abs(two["objective"] - one["objective"]) < 1e-8 * one["initial_objective"]
+    run([sys.executable, "-m", "pip", "wheel", "--no-deps", "--no-build-isolation", source], tmp_path)
+    # An environment that has our dependencies, but not the checkout.
+    venv.create(tmp_path / "env")
+    libraries = [path for path in sys.path if path.endswith("site-packages")]
+    (next(tmp_path.glob("env/lib/*/site-packages")) / "stack.pth").write_text("\n".join(libraries))
+    python = tmp_path / "env" / "bin" / "python"
+    run([python, "-m", "pip", "install", "--no-deps", "--ignore-installed", *tmp_path.glob("fdrom-*.whl")], tmp_path)
+    assert str(tmp_path / "env") in run([python, "-c", "import fdrom_euler; print(fdrom_euler.__file__)"], tmp_path)
+    caches = {name: os.environ[name] for name in ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR")}
+    run([python.with_name("fdrom"), "run", "airfoil", "--out", "one"], tmp_path, env=caches)
+
+    (tmp_path / "my wing.dat").write_text(selig_text(NACA0012.outline(), "<b>"))
+    settings = ["--set", "solver=iterative", "--set", "start=my wing.dat", "--out", "two"]
+    assert fdrom_command("run", "airfoil", *settings, cwd=tmp_path, ranks=2).count("fit my wing.dat to") == 1
+    one, two = (fdrom.load(tmp_path / name) for name in ("one", "two"))
+    assert abs(two.objective - one.objective) < 1e-8 * one.initial_objective
+    assert (tmp_path / "one" / "report.html").exists()
 
 
 def test_a_hopeless_flow_condition_gets_advice():
@@ -160,7 +173,7 @@ def write_mesh(path, triangulation, kind, names=("airfoil", "farfield")):
     meshio.gmsh.write(path, mesh, "2.2", binary=kind == "binary")
     if kind == "4.1":
         convert = f"import gmsh; gmsh.initialize(); gmsh.open({str(path)!r}); gmsh.write({str(path)!r})"
-        finish(start(["python", "-c", convert], path.parent))
+        run([sys.executable, "-c", convert], path.parent)
         assert "4.1 0 8" in path.read_text()
     return path
 

@@ -16,7 +16,9 @@ SCRIPT = Path(__file__).with_name("slow_script.py")
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
-    return folder / "fdrom-runs" / "slow_script-1", fdrom_command("run", SCRIPT, cwd=folder)
+    return folder / "fdrom-runs" / "slow_script-1", fdrom_command(
+        "run", SCRIPT, cwd=folder, env={"PYOP2_CACHE_DIR": str(folder / "cold")}
+    )
 
 
 def test_help_does_not_import_firedrake(tmp_path):
@@ -38,7 +40,7 @@ def test_a_run_fills_its_folder(finished):
             row["objective"] for row in record["history"]
         ]
     assert len(re.findall(r"^ +\d+  objective", output, re.MULTILINE)) == len(record["history"])
-    assert "compiled" in output
+    assert output.count("Compiling forms") == 1
 
 
 def test_paraview_reads_the_optimum(finished):

@@ -1,0 +1,98 @@
+"""The docs' code runs, their commands parse, and their tables are complete."""
+
+import re
+import runpy
+import shlex
+import sys
+
+import pytest
+from processes import ROOT, fdrom_command, run
+
+import fdrom
+from fdrom.cli import parser
+from fdrom.runs.case import from_target, read_case
+from fdrom.settings import flatten
+from fdrom_euler import AirfoilOptions
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.DOTALL | re.MULTILINE)
+
+
+def test_the_script_tutorial_and_the_readme_run(tmp_path):
+    (tmp_path / "tutorial.py").write_text(
+        "\n".join(blocks("README.md", "python") + blocks("docs/scripts.md", "python"))
+    )
+    assert run([sys.executable, "tutorial.py"], tmp_path).count("Converged in") == 2
+    assert (tmp_path / "convergence.png").exists()
+
+
+def test_the_plugin_tutorial_runs(tmp_path):
+    (tmp_path / "fin").mkdir()
+    for name, language in [("fin.py", "python"), ("pyproject.toml", "toml")]:
+        (tmp_path / "fin" / name).write_text(*blocks("docs/plugins.md", language))
+    install, *commands = (line.split() for line in blocks("docs/plugins.md", "sh")[0].splitlines())
+    run([sys.executable, "-m", *install, "--no-build-isolation", "--target", "site"], tmp_path)
+    for _, *arguments in commands:
+        fdrom_command(*arguments, cwd=tmp_path, env={"PYTHONPATH": str(tmp_path / "site")})
+    root, _, tip = fdrom.load(tmp_path / "fdrom-runs" / "fin-1").controls
+    assert root > 1 > tip and "thickness.png" in (tmp_path / "fdrom-runs" / "fin-1" / "report.html").read_text()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_and_links_are_valid(page, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    text = page.read_text()
+    for command in re.findall(r"fdrom ((?:run|check|compare) (?:airfoil|heat|obstacle|bracket|demos/)[^`#\n]*)", text):
+        arguments = parser().parse_args(shlex.split(command))
+        assert from_target(arguments.target).changed(dict(arguments.set)).resolve()
+    for path in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / path).exists(), path
+    for path in re.findall(r"demos/[\w/]+\.\w+", text):
+        assert (ROOT / path).exists(), path
+
+
+def test_the_reference_is_complete(tmp_path):
+    reference, airfoil = ((ROOT / "docs" / name).read_text() for name in ("reference.md", "airfoil.md"))
+    assert [
+        name for name in [*fdrom.__all__, *flatten(fdrom.Options())] if not re.search(rf"[`.]{name}\b", reference)
+    ] == []
+    assert [name for name in flatten(AirfoilOptions()) if f"`{name}`" not in airfoil] == []
+    (tmp_path / "case.toml").write_text(*blocks("docs/reference.md", "toml"))
+    assert read_case(tmp_path / "case.toml").resolve()[1].auglag.penalty == 25
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "ablation",
+        "baselines",
+        "conditions",
+        "control_scale",
+        "history",
+        "inherited",
+        "models",
+        "penalties",
+        "reduction",
+    ],
+)
+def test_a_benchmark_runs_on_a_small_problem(name, monkeypatch, capsys):
+    script = ROOT / "demos" / "benchmarks" / f"{name}.py"
+    monkeypatch.syspath_prepend(script.parent)
+    monkeypatch.setattr(sys, "argv", [name, "--target", str(ROOT / "demos" / "conduction.py"), "--repeats", "1"])
+    runpy.run_path(str(script))
+    assert re.search(r"\| \d+ in [\d.]+ s", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ("scaling.py heat --refine 0 --ranks 1", "3,200"),
+        ("sample_cost.py --target heat", "4.00×"),
+        ("overhead.py --target heat --set refine=0", r"files compiled +\| 0"),
+    ],
+)
+def test_a_benchmark_of_costs_runs(arguments, expected):
+    assert re.search(expected, run([sys.executable, *arguments.split()], ROOT / "demos" / "benchmarks"))
