@@ -27,7 +27,7 @@ def option(
 
 def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
     known = list(known)
-    close = difflib.get_close_matches(name, known, n=1, cutoff=0.5)
+    close = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.5)
     hint = f"did you mean {close[0]!r}?" if close else f"choose from: {', '.join(known) or 'none'}"
     return InputError(f"unknown {what} {name!r}; {hint}")
 

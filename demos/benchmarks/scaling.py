@@ -30,7 +30,7 @@ def measure(target: str, settings: dict[str, str]) -> None:
         "solve memory": peak(),
     }
     result = fdrom.minimize(problem)
-    cells = problem.comm.allreduce(problem.forms.cells.owned)
+    cells = int(problem.comm.allreduce(problem.forms.cells.owned))
     record |= result.to_record() | {
         "memory": peak(),
         "cells": cells,

@@ -1,6 +1,7 @@
 """Two columns of numbers, out of a file with titles, notes and any common separator."""
 
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ from fdrom.arrays import Array
 MOST_POINTS = 100_000
 NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[eEdD]([+-]?\d+)|([+-]\d\d))?", re.ASCII)
 TOUCHING = re.compile(r"([+-]?\d*\.\d+(?:[eEdD][+-]\d\d)?)(-\d*\.\d+\S*)")  # fixed-width columns with no gap
+SPREADSHEET_ERROR = re.compile(r"#(?:[A-Z/0]+[!?]|N/A)")
 PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None, "(": " ", ")": " ", "|": " "})
 
 
@@ -39,11 +41,12 @@ def _error(path: Path, line: int, cause: str) -> fdrom.InputError:
 
 
 def read_table(path: str | Path) -> Table:
-    path = Path(path)
+    path, text = Path(path), unicodedata.normalize("NFKC", fdrom.read_text(path))
+    _check_brackets(path, text)
     runs: list[dict[int, list[float]]] = [{}]
     texts: dict[int, str] = {}
     count = 0
-    for line, content in enumerate(fdrom.read_text(path).split("\n"), start=1):
+    for line, content in enumerate(text.split("\n"), start=1):
         fields = _fields(content)
         if not fields or (len(fields) == 2 and set(fields[1]) == {"."}):
             continue  # printed tables mark a missing ordinate with dots
@@ -60,11 +63,12 @@ def read_table(path: str | Path) -> Table:
     if not long:
         raise fdrom.InputError(f"{path}, line 1: found no coordinates; each line should hold two numbers")
     rows = {line: row for run in runs[long[0] : long[-1] + 1] for line, row in run.items()}
-    _check_texts(path, texts, [line for run in runs for line in run], min(rows), max(rows))
+    _check_texts(path, texts, [line for run in runs for line in run], rows)
     return _two_columns(path, rows)
 
 
 def _fields(content: str) -> list[str]:
+    content = SPREADSHEET_ERROR.sub("error", content)
     content = re.split(r"[#!]|//", content.translate(PLAIN), maxsplit=1)[0].strip()
     # A comma within quotes is a decimal one.
     content = re.sub(r"""["']([^"']*)["']""", lambda match: match[1].replace(",", "."), content).replace("'", "")
@@ -88,19 +92,30 @@ def _numbers(fields: list[str]) -> list[float] | None:
     return numbers if len(numbers) > 1 and (not rest or labelled) and np.isfinite(numbers).all() else None
 
 
-def _check_texts(path: Path, texts: dict[int, str], numeric: list[int], first: int, last: int) -> None:
+def _check_texts(path: Path, texts: dict[int, str], numeric: list[int], rows: dict[int, list[float]]) -> None:
     """Text may surround the rows, or name a surface. Anything else among them is a damaged row."""
+    first, last = min(rows), max(rows)
+    ends_differ = abs(rows[first][0] - rows[last][0]) > 1e-4 * np.ptp([row[0] for row in rows.values()])
     for line, content in texts.items():
         fields = _fields(content)
         fractions = [bool(NUMBER.fullmatch(field)) and "." in field for field in fields]
-        broken = len(fields) == 2 and fractions[0] or (line > last and fractions == [True])
+        # A title or a note may end in a number too. It is a row if the outline lacks one end.
+        is_like_row = (len(fields) == 2 and fractions[0]) or (len(fields) <= 3 and fractions[-1] and ends_differ)
         names_surface = re.search(r"upper|lower|top|bottom|suction|pressure|^\W*x\b", content, re.IGNORECASE)
         if (
             (first < line < last and not names_surface)
-            or (broken and line in (first - 1, last + 1))
+            or (is_like_row and line in (first - 1, last + 1))
             or (numeric[0] < line < numeric[-1] and len(fields) <= 2 and any(fractions))
         ):
             raise _error(path, line, f"expected two numbers, or several elements follow each other: {content[:60]!r}")
+
+
+def _check_brackets(path: Path, text: str) -> None:
+    """Printed tables put ordinary numbers in brackets, and spreadsheets negative ones."""
+    bracketed = re.search(r"\(\s*[\d.]+\s*\)[\"\s]*$", text, re.MULTILINE)
+    if bracketed and text.count("(") > 2 and not re.search(r"(?<![\w-])[-\u2212][\d.]", text):
+        cause = "a number in brackets may or may not be negative; write a minus sign instead"
+        raise _error(path, text.count("\n", 0, bracketed.start()) + 1, cause)
 
 
 def _two_columns(path: Path, rows: dict[int, list[float]]) -> Table:

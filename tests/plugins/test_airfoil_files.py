@@ -29,6 +29,8 @@ def changed(index, line):
 
 SAME = {
     "selig": "Section 4412 12.0%\n" + rows(),
+    "a title that ends in a number": "thickness 0.12\n" + rows(),
+    "wide digits": rows().replace("1", "\uff11"),
     "no title": rows(),
     "titles and notes": "0012\nmade in 2026\n\n# x y\n" + rows() + "\nsee page 12\n3 4\n",
     "lednicer": "title\n 21. 21.\n\n" + rows(UPPER) + "\n" + rows(LOWER),
@@ -64,6 +66,9 @@ REFUSED = {
     "out of order": (changed(11, "0.7 0.05"), r"1[12]", "out of order"),
     "a typo": (changed(11, "0.5 O.07"), 12, "expected two numbers"),
     "a typo at the end": (changed(41, "1.0 nan"), 42, "expected two numbers"),
+    "a typo at the start": (changed(1, "n/a,0.001"), 2, "expected two numbers"),
+    "a spreadsheet's error": (changed(11, "#DIV/0!,0.07"), 12, "expected two numbers"),
+    "brackets for minus": (re.sub(r"-(\S+)", r"(\1)", rows()), 22, "brackets"),
     "a missing number": (changed(11, "0.5"), 12, "expected two numbers"),
     "a third number": (changed(11, "0.5 0.07 3"), 12, "3 numbers"),
     "commas for both": (rows(pattern="{:.4f},{:.4f}").replace(".", ","), 1, "ambiguous"),
