@@ -6,13 +6,13 @@ import shlex
 import sys
 
 import pytest
-from processes import ROOT, fdrom_command, run
 
 import fdrom
 from fdrom.cli import parser
 from fdrom.runs.case import from_target, read_case
 from fdrom.settings import flatten
 from fdrom_euler import AirfoilOptions
+from processes import ROOT, fdrom_command, run
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 

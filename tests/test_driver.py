@@ -8,9 +8,9 @@ import pytest
 from firedrake import *
 
 import fdrom
+from catalog import CASES, conduction
 from fdrom.models.full import FullPoint
 from fdrom.models.galerkin import Galerkin
-from catalog import CASES, conduction
 
 
 @pytest.fixture(scope="module")

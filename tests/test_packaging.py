@@ -3,6 +3,7 @@
 import re
 
 from dockerfile_parse import DockerfileParser
+
 from processes import ROOT, run
 
 

@@ -7,7 +7,9 @@ import numpy as np
 
 from fdrom.arrays import Array
 from fdrom.errors import SolveError
-from fdrom.fem.inverses import DirectInverse, FiredrakeInverse, Inverse, KrylovInverse
+from fdrom.fem.direct import DirectInverse
+from fdrom.fem.inverse import Inverse
+from fdrom.fem.iterative import FiredrakeInverse, KrylovInverse
 from fdrom.fem.matrix import Matrix
 from fdrom.fem.nullspace import NullSpace, basis_vectors
 from fdrom.fem.patch import Patch, Values

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 
 from fdrom.arrays import Array
 from fdrom.errors import SolveError
-from fdrom.fem.inverses import OptionsScope
+from fdrom.fem.inverse import OptionsScope
 from fdrom.fem.jacobian import Jacobian
 from fdrom.fem.patch import Values
 from fdrom.parallel import largest, norm, total

@@ -1,0 +1,110 @@
+"""The Jacobian's inverse by LU."""
+
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fdrom.arrays import Array
+from fdrom.fem.inverse import Inverse, OptionsScope
+from fdrom.fem.matrix import Matrix
+from fdrom.ledger import Ledger
+from fdrom.parallel import norm
+
+
+class DirectInverse(Inverse):
+    """LU. An outdated factorization preconditions GMRES, or refines many columns at once."""
+
+    is_direct = True
+
+    def __init__(self, matrix: Matrix, ledger: Ledger, parameters: dict[str, Any]) -> None:
+        super().__init__(matrix, ledger)
+        mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+        defaults = {"pc_type": "lu"} | (mumps if PETSc.Sys.hasExternalPackage("mumps") else {})
+        self.options = OptionsScope(defaults | parameters | {"ksp_type": "preonly"})
+        self.ksp = PETSc.KSP().create(self.layout.comm)
+        self.ksp.setOperators(matrix.mat)
+        self.options.configure(self.ksp)
+        self.gmres = PETSc.KSP().create(self.layout.comm)
+        self.gmres.setPC(self.ksp.getPC())
+        self.gmres.setType("gmres")
+        self.gmres.setPCSide(PETSc.PC.Side.RIGHT)
+        self.gmres.setConvergenceTest(self._judge)
+        self.price = 10.0  # of a factorization, in back-substitutions
+        self._spent, self._calls, self._per_digit, self._first_norm = 0.0, 0, 0.0, 1.0
+
+    def _set_up(self) -> None:
+        pc = self.ksp.getPC()
+        pc.setReusePreconditioner(False)
+        pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        self.ksp.setUp()
+        pc.setReusePreconditioner(True)
+        self._spent, self._calls, self._per_digit = 0.0, 0, 0.0
+        if pc.getFactorSolverType() == "mumps" and not pc.getFailedReason():
+            factor = pc.getFactorMatrix()
+            entries = factor.getMumpsInfog(29)
+            # A factorization's operations run about ten times as fast as a back-substitution's.
+            self.price = 4 + factor.getMumpsRinfog(3) / (20 * (entries if entries > 0 else -1e6 * entries))
+
+    def expect(self, digits: float) -> None:
+        if self.is_ready and not self.is_fresh and self._per_digit * digits > self.price:
+            self.refresh()
+
+    @property
+    def _budget(self) -> float:
+        """Back-substitutions that a solve may take. Well above the mean cost since it was made, LU has had its day."""
+        return min(self.price, 3 + 1.5 * (self.price + self._spent) / (1 + self._calls))
+
+    def _judge(self, ksp: Any, iteration: int, residual: float) -> int:
+        reasons, tolerance = PETSc.KSP.ConvergedReason, ksp.getTolerances()[0]
+        if iteration == 0:
+            self._first_norm = residual
+        if residual <= tolerance * self._first_norm:
+            return reasons.CONVERGED_RTOL
+        if not np.isfinite(residual):
+            return reasons.DIVERGED_DTOL
+        # Give up as soon as the rate so far shows that a new factorization is the cheaper way.
+        hopeless = iteration >= 2 and (residual / self._first_norm) ** (self._budget / iteration) > tolerance
+        return reasons.DIVERGED_MAX_IT if hopeless or iteration > self._budget else reasons.CONVERGED_ITERATING
+
+    def apply(self, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
+        if self.ksp.getPC().getFailedReason():
+            return None
+        if self.is_fresh:
+            return self._substitute(columns, transpose)
+        if columns.shape[1] == 1:
+            solutions = self._krylov(self.gmres, columns, transpose, tolerances)
+            self._spent += (count := self.gmres.getIterationNumber())
+            self._per_digit = (count - 1) / max(1.0, -np.log10(tolerances[0]))
+        else:
+            solutions = self._refine(columns, transpose, tolerances)
+        self._calls += 1
+        return solutions
+
+    def _refine(self, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
+        comm, cost = self.layout.comm, 1 + columns.shape[1] / 8
+        sweeps = 1 + int(self._budget / cost)
+        solutions, rest, sizes = np.zeros(columns.shape), columns, norm(comm, columns)
+        for sweep in range(1, sweeps + 1):
+            solutions += self._substitute(rest, transpose)
+            self._spent += cost * (sweep > 1)
+            rest = columns - self.matrix.apply(solutions, transpose)
+            reached = norm(comm, rest) / sizes
+            if (reached <= tolerances).all():
+                return solutions
+            if not (np.minimum(reached, 1) ** (sweeps / sweep) <= tolerances).all():
+                break
+        return None
+
+    def _substitute(self, columns: Array, transpose: bool) -> Array:
+        solutions = np.zeros(columns.shape, order="F")
+        right, solution = self.layout.block(np.array(columns, order="F")), self.layout.block(solutions)
+        (self.ksp.matSolveTranspose if transpose else self.ksp.matSolve)(right, solution)
+        right.destroy()
+        solution.destroy()
+        return solutions
+
+    def destroy(self) -> None:
+        self.gmres.destroy()
+        self.ksp.destroy()
+        self.options.close()
