@@ -1,6 +1,7 @@
 """What a user states."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import ufl
@@ -49,6 +50,17 @@ class Problem:
     @property
     def comm(self) -> Any:
         return self.mesh.comm
+
+    @contextmanager
+    def restoring(self) -> Iterator[None]:
+        """After the block, the state and the controls have their present values again."""
+        variables = [self.state, *(control.coefficient for control in self.controls)]
+        saved = [(part, part.dat.data_ro.copy()) for variable in variables for part in variable.subfunctions]
+        try:
+            yield
+        finally:
+            for part, values in saved:
+                part.dat.data_wo[...] = values
 
     def reduced_functional(self) -> Any:
         """The objective as a function of the controls, for pyadjoint's `taylor_test` and `minimize`."""

@@ -1,6 +1,5 @@
 """An optimum that owes nothing to fdrom: Firedrake's own solve and assemble, and SciPy on differenced gradients."""
 
-from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
@@ -18,17 +17,6 @@ WITH_REAL_BLOCK = {
     "ksp_gmres_restart": 100,
     "pc_type": "none",
 }
-
-
-@contextmanager
-def restored(problem):
-    variables = [problem.state, *(control.coefficient for control in problem.controls)]
-    saved = [(part, part.dat.data_ro.copy()) for variable in variables for part in variable.subfunctions]
-    try:
-        yield
-    finally:
-        for part, values in saved:
-            part.dat.data[...] = values
 
 
 def _evaluator(problem):
@@ -71,7 +59,7 @@ def optimum(problem):
         *(np.concatenate([getattr(c, side) for c in problem.controls]) for side in ("lower", "upper"))
     )
     start = np.clip(start, bounds.lb, bounds.ub)
-    with restored(problem):
+    with problem.restoring():
         outputs = _evaluator(problem)
         scales = np.abs(outputs(start)) * np.r_[3.0, np.ones(len(problem.constraints))]
 

@@ -5,7 +5,7 @@ import pytest
 
 import fdrom
 from catalog import CASES
-from reference import optimum, restored
+from reference import optimum
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -14,7 +14,7 @@ def test_reaches_the_independent_optimum(name):
     controls, objective = optimum(problem)
     for method in ("sqp", "auglag"):
         for model in ("eqp", "rom", "full"):
-            with restored(problem):
+            with problem.restoring():
                 result = fdrom.minimize(problem, method, model)
             label = f"{method}/{model}: {result.message}"
             assert result.converged, label

@@ -69,3 +69,18 @@ def test_a_constraint_that_is_zero_to_round_off_hides_no_control():
     )
     assert result.converged
     assert result.controls == pytest.approx([2, 1, 1], abs=1e-4)
+
+
+@pytest.mark.parametrize("method", ["sqp", "auglag"])
+@pytest.mark.parametrize("felt", [0, 1e-9, 1e-7, 1e-5, 1e-3])
+def test_a_control_that_the_state_barely_feels_hides_no_other(felt, method):
+    u, mu = Function(FunctionSpace(UnitIntervalMesh(4), "DG", 0)), Constant([1.0, 1.0])
+    residual = (u - mu[0] - Constant(felt) * mu[1]) * TestFunction(u.function_space()) * dx
+    objective, limit = ((u - 3) ** 4 + (u - 3) ** 2 + (mu[1] - 5) ** 2) * dx, mu[1] ** 2 * dx(u.function_space().mesh())
+    for constraints, best in [((), 5), (fdrom.Constraint(limit, upper=16), 4)]:
+        mu.assign([1.0, 1.0])
+        result = fdrom.minimize(
+            fdrom.Problem(residual, u, objective=objective, controls=fdrom.Control(mu), constraints=constraints), method
+        )
+        assert result.converged
+        assert result.controls == pytest.approx([3 - felt * best, best], abs=1e-4)

@@ -40,18 +40,15 @@ def start_up() -> tuple[float, int]:
 environment = dict(os.environ)  # from before MPI starts in this process
 waited, compiled = start_up()
 problem = build(case).problem
-variables = [problem.state, *(control.coefficient for control in problem.controls)]
-saved, ticks = [variable.dat.data_ro.copy() for variable in variables], []
-plain = fdrom.minimize(problem)
-for variable, values in zip(variables, saved, strict=True):
-    variable.dat.data[...] = values
+ticks: list[None] = []
+with problem.restoring():
+    plain = fdrom.minimize(problem)
 signal.signal(signal.SIGALRM, lambda *_: ticks.append(None))
-signal.setitimer(signal.ITIMER_REAL, TICK, TICK)
-timed = fdrom.minimize(problem)
-signal.setitimer(signal.ITIMER_REAL, 0)
+with problem.restoring():
+    signal.setitimer(signal.ITIMER_REAL, TICK, TICK)
+    timed = fdrom.minimize(problem)
+    signal.setitimer(signal.ITIMER_REAL, 0)
 
-for variable, values in zip(variables, saved, strict=True):
-    variable.dat.data[...] = values
 if case.plugin == "airfoil":
     from fdrom_euler.physics import free_stream
 

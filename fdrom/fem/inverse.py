@@ -78,6 +78,7 @@ class Inverse:
             (ksp.solveTranspose if transpose else ksp.solve)(right, solution)
             right.destroy()
             solution.destroy()
-            if ksp.getConvergedReason() < 0:
+            # With a new preconditioner there is nothing better to try, and the caller checks what was reached.
+            if ksp.getConvergedReason() < 0 and not self.is_fresh:
                 return None
         return solutions

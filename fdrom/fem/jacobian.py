@@ -35,7 +35,9 @@ class Jacobian:
         self._springs: Array | None = None
         preconditioner = parameters.get("pc_type", "lu" if parameters.get("ksp_type", "preonly") == "preonly" else None)
         direct = preconditioner in ("lu", "cholesky")
-        blocked = parameters.get("mat_type") == "baij" or (direct and "pc_factor_mat_solver_type" not in parameters)
+        blocked = parameters.get("mat_type") == "baij" or (
+            preconditioner == "lu" and "pc_factor_mat_solver_type" not in parameters
+        )
         self.matrix = Matrix(patch, forms.residual, "baij" if blocked else "aij")
         plain = {
             key: value for key, value in parameters.items() if key not in ("mat_type", "sub_mat_type", "pmat_type")
@@ -103,8 +105,9 @@ class Jacobian:
             errors = norm(self.comm, rest) / sizes
         if not self.inverse.is_ready:
             self.inverse.refresh()
+        margin = 0.9
         while (open_ := errors > tolerance).any():
-            update = self.inverse.apply(rest[:, open_], transpose, 0.9 * tolerance / errors[open_])
+            update = self.inverse.apply(rest[:, open_], transpose, margin * tolerance / errors[open_])
             progress = 1.0
             if update is not None:
                 update[self.fixed] = 0.0  # a preconditioner may leak into these rows
@@ -118,6 +121,8 @@ class Jacobian:
                 continue
             if not self.inverse.is_fresh:
                 self.inverse.refresh()
+            elif margin > 1e-4 and not self.inverse.is_direct and errors.max() > 1e-2 * WORST_RESIDUAL:
+                margin /= 100  # the solver may judge by a preconditioned residual, far from the true one
             elif errors.max() <= WORST_RESIDUAL:
                 break
             elif self.inverse.is_direct:

@@ -79,18 +79,26 @@ class Design:
         It passes if it is small beside the objective's own gradient, or if a Newton step along it barely moves the
         state. Otherwise this is the factor by which the measure of optimality must grow to show that.
         """
-        tolerance, limits, scaling = self.options.optimality_tolerance, self.limits, self.scaling
+        tolerance, limits = self.options.optimality_tolerance, self.limits
         slope = np.r_[1.0, multipliers] @ point.gradients
         free = ~(((point.x <= limits.lower) & (slope >= 0)) | ((point.x >= limits.upper) & (slope <= 0)))
         descent, own = (self._descent(gradient, free) for gradient in (slope, point.gradients[0]))
         length = float(np.sqrt(abs(slope @ descent)))
         if not 10 * tolerance * np.sqrt(abs(point.gradients[0] @ own)) < length <= 2 * tolerance / self.strictness:
             return 0.0
-        bend, change = curvature_along(point, descent / length, multipliers)
-        moved = max(state_norm(point, change), scaling.length * np.sqrt(descent**2 @ scaling.floor) / length)
-        allowed = 10 * tolerance * max(state_norm(point, point.u), 1e-3 * (scaling.state_size or scaling.length))
-        excess = length / abs(bend) * moved / allowed if bend else 0.0
+        directions = [descent / length]
+        if self.is_dense:  # the metric's descent may follow a stiff valley; the steepest single control does not
+            units = 1 / np.sqrt(np.diag(self.metric))
+            directions.append(units * (np.arange(len(slope)) == np.abs(free * slope * units).argmax()))
+        excess = max(self._newton_move(point, multipliers, slope, direction) for direction in directions)
         return excess * tolerance / (length * self.strictness) if excess > 1 else 0.0
+
+    def _newton_move(self, point: FullPoint, multipliers: Array, slope: Array, direction: Array) -> float:
+        """How far a Newton step along a direction would move the state, over what the tolerance allows."""
+        scaling, (bend, change) = self.scaling, curvature_along(point, direction, multipliers)
+        moved = max(state_norm(point, change), scaling.length * np.sqrt(direction**2 @ scaling.floor))
+        size = max(state_norm(point, point.u), 1e-3 * (scaling.state_size or scaling.length))
+        return abs(slope @ direction / bend) * moved / (10 * self.options.optimality_tolerance * size) if bend else 0.0
 
     def _descent(self, gradient: Array, free: Array) -> Array:
         descent = np.zeros(len(free))

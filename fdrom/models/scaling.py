@@ -17,6 +17,7 @@ from fdrom.parallel import total
 
 # Shares of the metric's diagonal added to it, for combinations of controls that the state hardly feels.
 STEP_FLOOR, OPTIMALITY_FLOOR = 1e-6, 1e-4
+WEAKEST = 1e-3  # over its span, a control counts as moving the state at least this share of what the strongest does
 
 
 @dataclass
@@ -76,8 +77,13 @@ def measure(point: FullPoint, limits: Limits, options: Options) -> Scaling:
 
     values = point.outputs[1:]
     to_bound = np.minimum(np.abs(values - limits.floor), np.abs(values - limits.ceiling))
+    over_spans = np.abs(point.gradients[1:]) @ _spans(point, limits)
     changes = np.maximum.reduce(
-        [slopes[1:] * length, np.where(np.isfinite(to_bound), to_bound, 0), 1e-4 * np.abs(values)]
+        [
+            np.minimum(slopes[1:] * length, 1e2 * over_spans),
+            np.where(np.isfinite(to_bound), to_bound, 0),
+            1e-4 * np.abs(values),
+        ]
     )
     scales = np.r_[max(slopes[0], bend * min(length, 1e-3 * size or length)) * length or abs(point.outputs[0]), changes]
     radius = float(np.clip(largest / length, 1, 10)) if dense and size else 10.0
@@ -112,9 +118,13 @@ def _spans(point: FullPoint, limits: Limits) -> Array:
 
 
 def _filled(effects: Array, spans: Array, size: float) -> tuple[Array, Array]:
-    """The state change per unit of each control, made up from its span where there is none; and which are felt."""
+    """The state change per unit of each control, made up from its span where there is none; and where it is not."""
     felt = effects * np.maximum(spans, 1.0) > 1e-10 * size
-    return np.where(felt, effects, (size or np.max(effects * spans) or 1.0) / spans), felt
+    # A control that the state barely feels would get a natural step so long that it dwarfs all other gradients.
+    least = WEAKEST * min(np.max(effects * spans), size or np.inf) / spans
+    return np.where(felt, np.maximum(effects, least), (size or np.max(effects * spans) or 1.0) / spans), felt & (
+        effects >= least
+    )
 
 
 def _dense_metric(point: FullPoint, limits: Limits, size: float) -> tuple[Array, Array, Array]:

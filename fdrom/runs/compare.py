@@ -43,14 +43,11 @@ def compare(
     """Each run starts from the same state and controls. With `until_reached`, it ends at the tightest goal."""
     from fdrom.driver import Optimization
 
-    varying = [problem.state, *(control.coefficient for control in problem.controls)]
-    saved = [[part.dat.data_ro.copy() for part in variable.subfunctions] for variable in varying]
-
     def run(entrant: Entrant, base: Options, callback: Any = None) -> Result:
-        for variable, arrays in zip(varying, saved, strict=True):
-            for part, values in zip(variable.subfunctions, arrays, strict=True):
-                part.dat.data_wo[...] = values
-        result = Optimization(problem, entrant.method, entrant.model, updated(base, entrant.changes), callback).run()
+        with problem.restoring():
+            result = Optimization(
+                problem, entrant.method, entrant.model, updated(base, entrant.changes), callback
+            ).run()
         if result.status == "interrupted":
             raise KeyboardInterrupt
         return result

@@ -1,12 +1,13 @@
 """A problem's objective as pyadjoint's `ReducedFunctional`, computed by fdrom's solver without a tape."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
 import pyadjoint
-from pyadjoint import AdjFloat, no_annotations
+from pyadjoint import AdjFloat
 from pyadjoint.enlisting import Enlist
 
 from fdrom.arrays import Array
@@ -27,48 +28,58 @@ def _is_function(group: Group) -> bool:
     return isinstance(group.terminal, fd.Function) and group.control.basis is None
 
 
+def _traceless(method: Callable[..., Any]) -> Any:
+    """Keep a call off the tape, and out of the user's functions, which may be the very point it is asked about."""
+
+    @wraps(method)
+    def wrapped(self: "ReducedObjective", *arguments: Any, **settings: Any) -> Any:
+        with pyadjoint.stop_annotating(), self._problem.restoring():
+            return method(self, *arguments, **settings)
+
+    return wrapped
+
+
 class ReducedObjective(pyadjoint.ReducedFunctional):
     """Its `controls` are a copy of each function, and an `AdjFloat` for each entry of a constant, basis or shape.
 
-    An evaluation leaves its state and controls in the problem. Bounds and constraints are not part of it.
+    The problem's own state and controls keep their values. Bounds and constraints are not part of it.
     """
 
-    @no_annotations
     def __init__(self, problem: "Problem") -> None:
-        self._system = System(problem)
-        self._model = FullModel(self._system)
-        self._point = self._model.start()
+        self._problem = problem
+        with pyadjoint.stop_annotating(), problem.restoring():
+            self._system = System(problem)
+            self._model = FullModel(self._system)
+            self._point = self._model.start()
         # SciPy, behind pyadjoint's minimize, needs the gradient in the plain inner product.
         controls = [pyadjoint.Control(value, riesz_map="l2") for value in self._objects(self._point.x, dual=False)]
         super().__init__(
             AdjFloat(self._point.outputs[0]), controls[0] if len(controls) == 1 else controls, tape=pyadjoint.Tape()
         )
 
-    @no_annotations
+    @_traceless
     def __call__(self, values: Any) -> Any:
         x = self._flat(values)
         if not np.array_equal(x, self._point.x):
             self._point = self._model.start(x, self._point.u)
         for control, value in zip(self.controls, self._objects(x, dual=False), strict=True):
             control.update(value)
-        self._system.install(self._point.u, x)
         return AdjFloat(self.scale * self._point.outputs[0])
 
-    @no_annotations
+    @_traceless
     def derivative(self, adj_input: Any = 1.0, apply_riesz: bool = False) -> Any:
         return self._covector(float(adj_input) * self._point.gradients[0], apply_riesz)
 
-    @no_annotations
+    @_traceless
     def tlm(self, m_dot: Any) -> Any:
         return AdjFloat(self.scale * self._point.gradients[0] @ self._flat(m_dot))
 
-    @no_annotations
+    @_traceless
     def hessian(
         self, m_dot: Any, hessian_input: Any = None, evaluate_tlm: bool = True, apply_riesz: bool = False
     ) -> Any:
         local = MatrixFree(self._point, np.zeros(len(self._point.outputs) - 1), self._scaling)
         product = local.product(self._flat(m_dot)) + float(hessian_input or 0.0) * self._point.gradients[0]
-        self._system.install(self._point.u, self._point.x)
         return self._covector(product, apply_riesz)
 
     @cached_property

@@ -3,7 +3,7 @@ import pytest
 from firedrake import *
 
 import fdrom
-from catalog import _cavity, conduction
+from catalog import CASES, _cavity, conduction
 
 
 def scalar_problem(residual, start=1.0, guess=0.0, wanted=1.0, **bounds):
@@ -68,3 +68,36 @@ def test_the_users_solver_is_the_one_that_runs():
         fdrom.minimize(conduction(16, solver_parameters={"ksp_type": "richardson", "pc_type": "none", "ksp_max_it": 2}))
     with pytest.raises(fdrom.InputError, match="solver_parameters"):
         fdrom.minimize(conduction(solver_parameters={"ksp_type": "no such solver"}))
+
+
+SCHUR = {
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "schur",
+    "ksp_type": "fgmres",
+    "fieldsplit_0_ksp_type": "preonly",
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters"),
+    [
+        ("vector_on_quadrilaterals_with_component_conditions", {"ksp_type": "preonly", "pc_type": "cholesky"}),
+        ("conduction", {"mat_type": "matfree", "ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-3}),
+        (
+            "mixed_poisson",
+            SCHUR
+            | {
+                "mat_type": "nest",
+                "ksp_type": "gmres",
+                "pc_fieldsplit_schur_precondition": "selfp",
+                "fieldsplit_1": {"ksp_type": "preonly", "pc_type": "gamg"},
+            },
+        ),
+    ],
+)
+def test_other_solvers_give_the_same_optimum(name, parameters):
+    problem = CASES[name]()
+    problem.solver_parameters = parameters
+    result = fdrom.minimize(problem)
+    assert result.converged
+    assert result.objective == pytest.approx(fdrom.minimize(CASES[name]()).objective, rel=1e-8)

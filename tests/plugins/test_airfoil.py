@@ -19,7 +19,6 @@ from fdrom_euler.generate import generate
 from fdrom_euler.mesh_files import read_mesh
 from fdrom_euler.triangulation import edges_of, signed_areas
 from processes import ROOT, fdrom_command, run
-from reference import restored
 
 NACA0012 = bezier.section("naca0012")
 
@@ -72,7 +71,7 @@ def test_the_lift_of_a_naca0012_settles(coarse):
 def test_the_papers_problems(lift_ratio):
     problem, results = airfoil.build(AirfoilOptions(lift_ratio=lift_ratio)).problem, {}
     for method, options in [("sqp", {}), ("auglag", {}), ("slsqp", {"baseline": {"whiten": True}})]:
-        with restored(problem):
+        with problem.restoring():
             results[method] = result = fdrom.minimize(problem, method, **options)
         assert result.converged and result.optimality <= 1e-5 and result.violation <= 1e-6
     for method, most in [("sqp", 6), ("auglag", 25)]:

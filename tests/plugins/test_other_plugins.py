@@ -13,7 +13,6 @@ from fdrom_elastic import LENGTH, POISSON, SIDE, YOUNG, BracketOptions, bracket
 from fdrom_flow import ObstacleOptions, obstacle
 from fdrom_heat import HeatOptions, heat
 from processes import ROOT, fdrom_command, run
-from reference import restored
 
 
 @pytest.mark.parametrize(
@@ -21,7 +20,7 @@ from reference import restored
 )
 def test_a_demo_reaches_scipys_optimum(name, smaller):
     problem = build(read_case(ROOT / "demos" / f"{name}.toml").changed(smaller | {"refine": 0})).problem
-    with restored(problem):
+    with problem.restoring():
         theirs = fdrom.minimize(problem, "slsqp", baseline={"whiten": True})
     assert fdrom.check(problem, pyadjoint=False).passed
     ours = fdrom.minimize(problem)

@@ -105,3 +105,10 @@ def test_an_interpolated_control_is_explained(tape):
     solve((coefficient * u - 1) * v * dx == 0, u)
     with pytest.raises(fdrom.InputError, match="interpolat"):
         fdrom.from_pyadjoint(ReducedFunctional(assemble(misfit), Control(k)))
+
+
+def test_the_problems_own_control_can_be_the_point_of_a_taylor_test():
+    problem = CASES["field_in_the_boundary_data"]()
+    field = problem.controls[0].coefficient
+    assert taylor_test(problem.reduced_functional(), field, Function(field.function_space()).assign(1)) > 1.9
+    assert not field.dat.data_ro.any()
