@@ -84,13 +84,14 @@ class Design:
         free = ~(((point.x <= limits.lower) & (slope >= 0)) | ((point.x >= limits.upper) & (slope <= 0)))
         descent, own = (self._descent(gradient, free) for gradient in (slope, point.gradients[0]))
         length = float(np.sqrt(abs(slope @ descent)))
-        if not 10 * tolerance * np.sqrt(abs(point.gradients[0] @ own)) < length <= 2 * tolerance / self.strictness:
+        if not 0 < length <= 2 * tolerance / self.strictness:
             return 0.0
-        directions = [descent / length]
+        directions = [descent / length] if length > 10 * tolerance * np.sqrt(abs(point.gradients[0] @ own)) else []
         if self.is_dense:  # the metric's descent may follow a stiff valley; the steepest single control does not
             units = 1 / np.sqrt(np.diag(self.metric))
-            directions.append(units * (np.arange(len(slope)) == np.abs(free * slope * units).argmax()))
-        excess = max(self._newton_move(point, multipliers, slope, direction) for direction in directions)
+            single = units * (np.arange(len(slope)) == np.abs(free * slope * units).argmax())
+            directions += [single] if abs(slope @ single) > 1e-2 * abs(point.gradients[0] @ single) else []
+        excess = max((self._newton_move(point, multipliers, slope, d) for d in directions), default=0.0)
         return excess * tolerance / (length * self.strictness) if excess > 1 else 0.0
 
     def _newton_move(self, point: FullPoint, multipliers: Array, slope: Array, direction: Array) -> float:
