@@ -102,7 +102,7 @@ def _symmetric_entries(along: Array, changes: Array, first: Array, second: Array
     if 12 * len(first) > along.shape[1] ** 2:
         local = along @ changes.transpose(0, 2, 1)
         return (local[:, first, second] + local[:, second, first]) / 2
-    return sum(np.einsum("epi,epi->ep", along[:, i], changes[:, j]) for i, j in ((first, second), (second, first))) / 2
+    return (along[:, first] * changes[:, second] + along[:, second] * changes[:, first]).sum(axis=2) / 2
 
 
 def _project(cells: _Cells, bound: Bound, side: int, values: Values, onto: Array, table: Array, factor: float) -> None:
