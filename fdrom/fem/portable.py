@@ -29,14 +29,24 @@ class PortableField:
     """
 
     def __init__(self, space: Any) -> None:
-        self.space, self.is_pointwise = space, is_real(space) or is_pointwise(space.ufl_element())
-        if is_real(space):
-            self.points = np.zeros((1, 1))
-            return
-        mesh, element = space.mesh(), space.ufl_element()
+        self.space, self.points = space, np.zeros((1, 1))
+        self._embedded: Any = None
+        self.is_pointwise = is_real(space) or is_pointwise(space.ufl_element())
+        try:
+            self.points = self.points if is_real(space) else self._locate()
+        except Exception:
+            # Firedrake cannot interpolate every element. Such a field keeps its entries, for this partition alone.
+            comm, count = space.mesh().comm, space.node_set.size
+            self._embedded, self.is_pointwise = None, False
+            self.points = np.column_stack([np.arange(count), np.full((count, 2), [comm.rank, comm.size])]).astype(float)
+
+    def _locate(self) -> Array:
+        mesh, element = self.space.mesh(), self.space.ufl_element()
         if not self.is_pointwise:
-            element = get_embedding_dg_element(element, space.value_shape)
+            element = get_embedding_dg_element(element, self.space.value_shape)
             self._embedded = fd.Function(fd.FunctionSpace(mesh, element))
+            _transferred(self._embedded, fd.Function(self.space))
+            _transferred(fd.Function(self.space), self._embedded)
         scalar = element.sub_elements[0] if element.reference_value_shape else element
         place = fd.SpatialCoordinate(mesh)
         if scalar.sobolev_space == fd.L2 and element.family() != "Crouzeix-Raviart":
@@ -44,16 +54,20 @@ class PortableField:
         nodes = fd.Function(fd.VectorFunctionSpace(mesh, scalar, dim=len(place)))
         # A node on a periodic seam has two places; every partition agrees on the smaller.
         nodes.assign(np.finfo(float).max).interpolate(place, access=op2.MIN)
-        self.points = nodes.dat.data_ro.reshape(-1, len(place)).copy()
+        return nodes.dat.data_ro.reshape(-1, len(place)).copy()
+
+    @property
+    def width(self) -> int:
+        return (self.space if self._embedded is None else self._embedded.function_space()).block_size
 
     def values(self, function: Any) -> Array:
-        source = function if self.is_pointwise else _transferred(function, self._embedded)
-        return source.dat.data_ro.reshape(len(self.points), source.function_space().block_size).copy()
+        source = function if self._embedded is None else _transferred(function, self._embedded)
+        return source.dat.data_ro.reshape(len(self.points), self.width).copy()
 
     def assign(self, function: Any, values: Array) -> None:
-        target = function if self.is_pointwise else self._embedded
+        target = function if self._embedded is None else self._embedded
         target.dat.data_wo[...] = values.reshape(target.dat.data_ro.shape)
-        if not self.is_pointwise:
+        if self._embedded is not None:
             _transferred(self._embedded, function)
 
 

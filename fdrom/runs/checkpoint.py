@@ -100,7 +100,7 @@ class Checkpoints:
         )
 
     def _own_values(self, names: list[str]) -> tuple[list[Array], dict[str, Array]]:
-        values = [np.full((len(f.points), int(np.prod(f.space.value_shape))), np.nan) for f in self.fields]
+        values = [np.full((len(f.points), f.width), np.nan) for f in self.fields]
         for name in reversed(names):  # the first rank's file, which also has the controls, is left in `stored`
             stored = read_arrays(self.folder / name)
             for i, (field, own) in enumerate(zip(self.fields, values, strict=True)):
@@ -108,7 +108,7 @@ class Checkpoints:
                     here, there = matches(field.points, stored[f"points{i}"])
                     own[here] = stored[f"values{i}"][there]
         if any(np.isnan(own).any() for own in values):
-            raise InputError(f"{CHANGED}: it has another mesh or function space")
+            raise InputError(f"{CHANGED}: it has another mesh or function space, or needs the same ranks")
         return values, stored
 
     def _control_order(self, shared: dict[str, Array], ranks: int) -> Array:
