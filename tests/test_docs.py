@@ -91,7 +91,7 @@ def test_a_benchmark_runs_on_a_small_problem(name, monkeypatch, capsys):
     [
         ("scaling.py heat --refine 0 --ranks 1", "3,200"),
         ("sample_cost.py --target heat", "4.00×"),
-        ("overhead.py --target heat --set refine=0", r"files compiled +\| 0"),
+        ("overhead.py --target heat --set refine=0", "over one cold solve"),
     ],
 )
 def test_a_benchmark_of_costs_runs(arguments, expected):

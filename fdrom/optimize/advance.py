@@ -26,11 +26,16 @@ def advance(
     centre, steps, best = local.quadratic, progress.options.reduction.steps, first
     radius, reach = min(progress.memory.radius, 2 * first.step.length), REACH * progress.memory.radius
     model, misses, enough = None, 0, max(1e2 * first.noise, ENOUGH * first.predicted)
+    verified = first
     if first.estimate is None or progress.was_rejected:
         return first
     for _ in range(steps):
-        if best.predicted < enough or not (model := model or _trusted_model(local, best)):
+        if best.predicted < enough:
             break
+        if not (model := model or _trusted_model(local, best)):
+            best = verified  # the estimate that led here cannot be believed
+            break
+        verified = best
         try:
             candidate = onward(best, Local(model), radius)
         except Unusable as unusable:
@@ -52,7 +57,7 @@ def advance(
             radius = candidate.step.length / 3
     assert best.estimate is not None
     keeps_promise = first.ratio(centre.values, best.estimate.values) >= 0.5
-    return replace(first, x=best.x, estimate=best.estimate) if keeps_promise else first
+    return replace(first, x=best.x, estimate=best.estimate, is_extended=best is not first) if keeps_promise else first
 
 
 def _trusted_model(local: Local, proposal: Proposal) -> Quadratic | None:

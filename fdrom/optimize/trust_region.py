@@ -25,6 +25,7 @@ class Proposal:
     predicted: float
     noise: float
     estimate: Estimate | None = None
+    is_extended: bool = False  # `x` lies beyond `step`, by further steps on the reduced model
 
     def ratio(self, before: Array, after: Array) -> float:
         """The actual decrease over the predicted; near one where both are lost in noise."""
@@ -98,7 +99,8 @@ def try_step(progress: Progress, local: Local, proposal: Proposal) -> bool:
         progress.give_up()
     trial = progress.attempt(proposal.x, local)
     ratio = -np.inf if trial is None else proposal.ratio(centre.values, trial.values)
-    shrunk = options.shrink * min(proposal.step.length, memory.radius)
+    # If further steps spoiled it, the plain step gets its own try.
+    shrunk = memory.radius if proposal.is_extended else options.shrink * min(proposal.step.length, memory.radius)
     if ratio >= options.very_good and proposal.step.length > 0.9 * memory.radius:
         memory.radius = min(options.grow * memory.radius, 1e12)
     elif ratio < options.accept:

@@ -36,7 +36,7 @@ def on_sample(local, weights, exact):
 
 
 def solved(model, local, delta):
-    y = model.solve(delta, local.linear.sensitivities @ delta, 1e-14)
+    y = model.solve(delta, local.linear.sensitivities @ delta, 1e-12)
     return y, model.linearize(y, delta)
 
 

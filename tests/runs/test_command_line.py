@@ -43,6 +43,14 @@ def test_a_run_fills_its_folder(finished):
     assert output.count("Compiling forms") == 1
 
 
+def test_a_second_run_compiles_nothing(finished):
+    cache = finished[0].parents[1] / "cold"
+    before = set(cache.rglob("*"))
+    fdrom_command("run", SCRIPT, cwd=cache.parent, env={"PYOP2_CACHE_DIR": str(cache)})
+    assert before and set(cache.rglob("*")) == before
+    assert (finished[0].with_name("slow_script-2") / "result.json").exists()
+
+
 def test_paraview_reads_the_optimum(finished):
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
