@@ -272,6 +272,7 @@ def field_in_the_boundary_data():
 def ratio_with_redundant_and_two_sided_constraints():
     base = conduction()
     u, q = base.state, base.controls[1].coefficient
+    controls = [base.controls[0], Control(q, lower=0.5)]  # negative loads hold a second optimum
     mean, energy = u * dx, inner(grad(u), grad(u)) * dx
     constraints = [
         Constraint(mean, equals=0.08),
@@ -279,7 +280,7 @@ def ratio_with_redundant_and_two_sided_constraints():
         Constraint(Functional(lambda a, b: sqrt(b) / a, mean, energy), lower=5.53, upper=6),
     ]
     objective = Functional(lambda a, b: -a / b, SpatialCoordinate(base.mesh)[0] * u * dx, (u + 1e-3 * q**2) * dx)
-    return Problem(base.residual, u, bcs=base.bcs, objective=objective, controls=base.controls, constraints=constraints)
+    return Problem(base.residual, u, bcs=base.bcs, objective=objective, controls=controls, constraints=constraints)
 
 
 @case

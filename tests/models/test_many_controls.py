@@ -22,6 +22,7 @@ def by_lbfgs(problem):
         NonlinearVariationalProblem(derivative(lagrangian, u), adjoint_state, problem.bcs),
         solver_parameters={"snes_type": "ksponly"},
     )
+    forward.solve()
     gradient, scale = derivative(lagrangian, field), assemble(problem.objective) / control.size
 
     def evaluate(x):
