@@ -17,10 +17,13 @@ ENV FDROM_CACHE=/opt/fdrom/stack \
 RUN /opt/fdrom/source/docker/install.sh stack
 
 COPY --chown=fdrom . /opt/fdrom/source
-RUN /opt/fdrom/source/docker/install.sh env /opt/fdrom/venv
+# Any user may write to the environment, so that one given by --user can install a plugin.
+RUN /opt/fdrom/source/docker/install.sh env /opt/fdrom/venv && chmod -R a+rwX /opt/fdrom/venv
 
-# Any user may write to these caches, so that --user works.
+# Any user may write to these caches, so that --user works. They travel, so their kernels must run on any processor.
 ENV PATH=/opt/fdrom/venv/bin:${PATH} \
+    FDROM_PORTABLE=1 \
+    USER=fdrom \
     HOME=/opt/fdrom/cache \
     OMP_NUM_THREADS=1 \
     XDG_CACHE_HOME=/opt/fdrom/cache \

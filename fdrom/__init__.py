@@ -4,10 +4,13 @@ import importlib
 import os
 from typing import Any
 
+from fdrom.fem.processor import key_the_kernel_cache
+
 __version__ = "0.1.0"
 
 # Firedrake runs one thread a rank, and BLAS reads this only when it is loaded.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+key_the_kernel_cache()
 
 # Loaded on first use, so that the command line and stored results do not wait for Firedrake.
 _HOMES = {
@@ -39,6 +42,7 @@ _HOMES = {
     "on_root": "parallel",
     "FdromError": "errors",
     "InputError": "errors",
+    "MismatchError": "errors",
     "SolveError": "errors",
 }
 __all__ = list(_HOMES)

@@ -77,7 +77,9 @@ def _sums(point: FullPoint) -> list[Finding]:
     parts = np.hstack(
         [shares.residual(system.patch, inputs, system.layout.expand(tests)), shares.integrals(system.patch, inputs)]
     )
-    residual = system.layout.read(fd.assemble(problem.residual))
+    residual = system.layout.read(
+        fd.assemble(problem.residual, form_compiler_parameters=problem.form_compiler_parameters)
+    )
     assembled = np.r_[total(comm, residual @ tests), [fd.assemble(form) for form in problem.outputs.forms]]
     # Round-off goes with the size of the terms that cancel in a residual, which the Jacobian shows.
     system.jacobian.update(inputs)

@@ -113,6 +113,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         return comm.Abort(NOT_CONVERGED)
 
 
+class _Messages(logging.StreamHandler):
+    """Goes on quietly when the reader has gone, as `head` does."""
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        if isinstance(sys.exception(), BrokenPipeError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at the exit complains
+        else:
+            super().handleError(record)
+
+
 def _all_arrive(comm: Any) -> bool:
     """Whether every rank has failed too. If not, the others are waiting for this one, and must be ended."""
     request, deadline = comm.Ibarrier(), time.monotonic() + 10
@@ -125,7 +135,7 @@ def _all_arrive(comm: Any) -> bool:
 
 def _show_messages(is_root: bool, verbose: bool) -> None:
     logger = logging.getLogger("fdrom")
-    logger.handlers = [logging.StreamHandler(sys.stdout) if is_root else logging.NullHandler()]
+    logger.handlers = [_Messages(sys.stdout) if is_root else logging.NullHandler()]
     logger.setLevel(logging.DEBUG if verbose else logging.INFO)
     logger.propagate = False
     for stream in (sys.stdout, sys.stderr):

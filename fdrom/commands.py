@@ -7,7 +7,7 @@ from typing import Any
 
 from fdrom import registry
 from fdrom.errors import InputError
-from fdrom.optimize.baselines import require_ipopt
+from fdrom.optimize.optional import require_ipopt
 from fdrom.options import BASELINES, Options
 from fdrom.parallel import on_root, together
 from fdrom.result import Result, load
@@ -15,6 +15,7 @@ from fdrom.runs import run
 from fdrom.runs.build import build
 from fdrom.runs.case import Case, from_target
 from fdrom.runs.compare import Entrant, compare
+from fdrom.runs.written import Written
 from fdrom.settings import leaves
 
 logger = logging.getLogger("fdrom")
@@ -25,10 +26,10 @@ def list_command(_: Namespace, __: Any) -> int:
         try:
             plugin = registry.find(name)
         except InputError as error:
-            print(f"{name}: {error}\n")
+            logger.info("%s: %s\n", name, error)
         else:
-            print(f"{name}: {plugin.summary}\n{_described(plugin.options())}\n")
-    print(f"The optimizer's options, for every target:\n{_described(Options())}")
+            logger.info("%s: %s\n%s\n", name, plugin.summary, _described(plugin.options()))
+    logger.info("The optimizer's options, for every target:\n%s", _described(Options()))
     return 0
 
 
@@ -57,7 +58,7 @@ def _case(arguments: Namespace, comm: Any) -> Case:
 
 
 def _outcome(result: Result, folder: Path) -> int:
-    logger.info("%s\nSee %s", result.message, folder / "report.html")
+    logger.info("%s\nSee %s", result.message, folder / Written(folder).name_for("report.html"))
     return 0 if result.converged else 1
 
 
@@ -92,12 +93,12 @@ def compare_command(arguments: Namespace, comm: Any) -> int:
     if any(entrant.method == "ipopt" for entrant in entrants):
         require_ipopt()
     with run.claimed(comm, case.out, f"{case.name}-compare") as (path, folder):
-        if not case.force:
-            on_root(comm, lambda: folder.refuse_to_overwrite())
+        on_root(comm, lambda: folder.refuse_to_overwrite(["compare.json"], case.force))
         standings = compare(
             build(case).problem, entrants, case.resolve()[1], arguments.repeats, arguments.until_reached
         )
-        on_root(comm, lambda: folder.clear())
+        if case.force:
+            on_root(comm, lambda: folder.clear(case))
         on_root(comm, lambda: standings.write(path))
     logger.info("\n%s\nSee %s", standings.text(), path)
     # Baselines that fall short are a finding, not a failure.
@@ -111,5 +112,5 @@ def report_command(arguments: Namespace, _: Any) -> int:
     folder = Path(arguments.folder)
     if not (folder / "result.json").exists() and (folder / "run.json").exists():
         raise InputError(f"the run in {folder} has not ended; `fdrom resume` continues it")
-    print(write_report(folder, load(folder / "result.json")))
+    logger.info("%s", write_report(Written(folder), load(folder / "result.json")))
     return 0

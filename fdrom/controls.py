@@ -5,7 +5,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from pyadjoint import stop_annotating
+from ufl.algorithms.analysis import extract_coefficients, extract_type
+from ufl.domain import extract_domains
 
 from fdrom.arrays import Array
 from fdrom.errors import InputError
@@ -14,8 +17,8 @@ from fdrom.errors import InputError
 class Control:
     """A `Constant`, a function in the `R` space, or a field: every degree of freedom, or the amplitudes of `basis`.
 
-    It starts at its present value, moved inside the bounds. A bound is a number or one number per entry; for a whole
-    field it may also be a function in the same space. `basis` holds functions or UFL expressions.
+    It starts at its present value, moved inside the bounds. A bound is a number or one per entry, with None for none;
+    for a whole field it may also be a function or a UFL expression. `basis` holds functions or UFL expressions.
     """
 
     def __init__(
@@ -30,6 +33,7 @@ class Control:
             self.size = len(self.basis)
         else:
             self.size = coefficient.values().size if isinstance(coefficient, fd.Constant) else _dimension(coefficient)
+        self.bound_expressions = [bound for bound in (lower, upper) if isinstance(bound, ufl.core.expr.Expr)]
         self.lower = self._bound(lower, -np.inf, "lower")
         self.upper = self._bound(upper, np.inf, "upper")
         if isinstance(self.lower, np.ndarray) and isinstance(self.upper, np.ndarray):
@@ -43,19 +47,31 @@ class Control:
         return f"control {self.name!r}" if self.name else "a control"
 
     def _bound(self, bound: Any, default: float, side: str) -> Any:
-        if isinstance(bound, fd.Function) and bound.ufl_element().family() != "Real":
-            if self.basis is not None or bound.function_space() != self.coefficient.function_space():
-                raise InputError(f"the {side} bound of {self.label} is a function, but not in the space of its entries")
-            return bound
-        if isinstance(bound, fd.Constant | fd.Function):
-            bound = bound.dat.data_ro
+        if isinstance(bound, ufl.core.expr.Expr) and _varies_in_space(bound):
+            return self._field_bound(bound, side)
         try:
-            values = np.asarray(default if bound is None else bound, dtype=float).ravel()
+            values = np.array(_numbers(bound, default), dtype=float)
         except (TypeError, ValueError) as error:
             raise InputError(f"the {side} bound of {self.label} must be made of numbers, not {bound!r}") from error
         if values.size not in (1, self.size):
             raise InputError(f"the {side} bound of {self.label} has {values.size} entries; it needs 1 or {self.size}")
         return np.broadcast_to(values, self.size).copy()
+
+    def _field_bound(self, bound: Any, side: str) -> Any:
+        """The bound's interpolant in the control's space."""
+        field, what = self.coefficient, f"the {side} bound of {self.label}"
+        if self.basis is not None or not _varies_in_space(field):
+            raise InputError(f"{what} varies in space, but the control's entries are not the values of a field")
+        if isinstance(bound, fd.Function) and bound.function_space() == field.function_space():
+            return bound
+        if bound.ufl_shape not in ((), field.ufl_shape):
+            raise InputError(f"{what} has the shape {bound.ufl_shape}, and the control {field.ufl_shape}")
+        if any(mesh is not field.function_space().subspaces[0].mesh() for mesh in extract_domains(bound)):
+            raise InputError(f"{what} is on another mesh; interpolate it into the control's space")
+        if bound.ufl_shape != field.ufl_shape:
+            bound = ufl.as_tensor(np.ones(field.ufl_shape).tolist()) * bound
+        with stop_annotating():
+            return fd.Function(field.function_space()).interpolate(bound)
 
 
 class ShapeControl(Control):
@@ -83,6 +99,33 @@ def check_order(lower: Array, upper: Array, label: str) -> None:
         raise InputError(f"a bound of {label} is NaN")
     if (lower > upper).any() or np.isposinf(lower).any() or np.isneginf(upper).any():
         raise InputError(f"no value lies between the lower and the upper bound of {label}")
+
+
+def _varies_in_space(expression: Any) -> bool:
+    fields = [f for f in extract_coefficients(expression) if f.ufl_element().family() != "Real"]
+    return bool(fields or extract_type(expression, ufl.classes.GeometricQuantity))
+
+
+def _numbers(bound: Any, default: float) -> list[float]:
+    """A bound's entries, of which None leaves one free."""
+    if bound is None:
+        return [default]
+    if isinstance(bound, fd.Constant | fd.Function) and not _varies_in_space(bound):
+        return list(bound.dat.data_ro.ravel())
+    if isinstance(bound, ufl.core.expr.Expr):
+        if _varies_in_space(bound):
+            raise TypeError("an entry varies in space")
+        values = {
+            f: ufl.as_tensor(f.dat.data_ro.reshape(f.ufl_shape).tolist()) if f.ufl_shape else float(f)
+            for f in extract_coefficients(bound)
+        }
+        plain = ufl.replace(bound, {f: ufl.as_ufl(value) for f, value in values.items()})
+        return [float(plain[index] if index else plain) for index in np.ndindex(bound.ufl_shape)]
+    if isinstance(bound, np.ndarray) and bound.dtype != object:
+        return list(bound.ravel())
+    if isinstance(bound, Iterable) and not isinstance(bound, str | bytes | set | dict):
+        return [number for entry in bound for number in _numbers(entry, default)]
+    return [float(bound)]
 
 
 def _dimension(function: Any) -> int:

@@ -3,7 +3,6 @@
 import logging
 import platform
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from importlib import metadata
 from typing import Any
 
@@ -13,13 +12,14 @@ from pyadjoint import stop_annotating
 import fdrom
 from fdrom.arrays import Array
 from fdrom.errors import InputError, SolveError
+from fdrom.fem.cross_check import hold_against_firedrake
 from fdrom.fem.system import System
 from fdrom.interrupts import Interrupts
 from fdrom.models.design import Design
 from fdrom.models.full import FullModel, FullPoint
 from fdrom.models.reduced import Reducer
-from fdrom.models.scaling import Scaling
 from fdrom.optimize import auglag, baselines, sqp
+from fdrom.optimize.optional import require_ipopt
 from fdrom.optimize.progress import Memory, Progress, Stop
 from fdrom.optimize.protocol import Local
 from fdrom.options import BASELINES, Options, check_names, preset_options
@@ -28,6 +28,7 @@ from fdrom.problem import Problem
 from fdrom.reduction.basis import require_slepc
 from fdrom.result import Counts, Iteration, Result
 from fdrom.settings import flatten, updated
+from fdrom.snapshot import Snapshot
 
 logger = logging.getLogger("fdrom")
 Callback = Callable[[Iteration], Any]
@@ -55,19 +56,6 @@ def minimize(
     return result
 
 
-@dataclass
-class Snapshot:
-    """All that is needed to go on from an accepted step. `u` holds this rank's entries."""
-
-    x: Array
-    u: Array
-    scaling: Scaling
-    memory: Memory
-    history: list[Iteration]
-    counts: dict[str, int]
-    times: dict[str, float] = field(default_factory=dict)
-
-
 class Optimization:
     """One run. `keep` gets a snapshot after each step; `weights` are those of the last sample, if there was one."""
 
@@ -84,7 +72,7 @@ class Optimization:
         if self.model != "full":
             require_slepc()
         if self.method == "ipopt":
-            baselines.require_ipopt()
+            require_ipopt()
         if self.method == "slsqp" and count > 5000:
             raise InputError(f"slsqp keeps dense matrices, and cannot take {count} controls; use auglag or ipopt")
 
@@ -98,6 +86,8 @@ class Optimization:
                     status = self._iterate(progress, fresh=resume is None)
                 finally:
                     best = (self._point(progress).u, progress.point.x)
+                if status != "interrupted":
+                    self._cross_check(self._point(progress), "at the end")
                 return self._result(progress, status)
             finally:
                 system.install(*best)
@@ -110,14 +100,21 @@ class Optimization:
             for activity, seconds in resume.times.items():
                 ledger.times[activity] += seconds
         point = full.start(resume.x, resume.u) if resume else full.start()
+        self._cross_check(point, "at the start")
         try:
             if not np.isfinite(point.gradients).all():
                 raise SolveError("they are not finite")
             self.design = Design(full, point, self.model, self.options, resume.scaling if resume else None)
         except SolveError as error:
             raise SolveError(f"the derivatives cannot be taken at the starting point: {error}") from error
+        if resume is not None:
+            resume.refuse_another_problem(point, self.design.user_limits)
         memory = resume.memory if resume else Memory(self.options.trust_region.radius or self.design.scaling.radius)
         return Progress(self.design, point, self.options, memory, self._observe)
+
+    def _cross_check(self, point: FullPoint, when: str) -> None:
+        if self.options.cross_check:
+            hold_against_firedrake(self.system, point.u, point.x, when)
 
     def _iterate(self, progress: Progress, fresh: bool) -> str:
         try:
@@ -168,6 +165,9 @@ class Optimization:
                 )
         if system.comm.rank == 0:
             logger.info(describe(row, progress.failure))
+        for watcher in self.problem.watchers * accepted:
+            system.install(point.u, point.x)
+            watcher(row.objective)
         if self.callback is not None:
             system.install(point.u, point.x)
             if anywhere(system.comm, together(system.comm, lambda: _wants_stop(self.callback, row))):

@@ -9,8 +9,16 @@ class InputError(FdromError, ValueError):
     """A problem, an option or a file is wrong or unsupported."""
 
 
+class MismatchError(InputError):
+    """fdrom and plain Firedrake, or a tape, disagree on a form, so no answer can be trusted."""
+
+
 class SolveError(FdromError, RuntimeError):
     """The PDE could not be solved at some value of the controls."""
+
+
+class SingularError(SolveError):
+    """The Jacobian cannot be inverted at some state."""
 
 
 class InvertedMeshError(SolveError):

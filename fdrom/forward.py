@@ -3,14 +3,17 @@
 from pyadjoint import stop_annotating
 
 from fdrom.arrays import Array
+from fdrom.fem.cross_check import hold_against_firedrake
 from fdrom.fem.system import System
 from fdrom.models.full import FullModel
 from fdrom.problem import Problem
 
 
-def solve(problem: Problem) -> Array:
+def solve(problem: Problem, *, cross_check: bool = True) -> Array:
     """Solve the PDE at the present controls, into `problem.state`. Returns the objective, then the constraints."""
     with stop_annotating(), System(problem) as system:
         point = FullModel(system).start()
+        if cross_check:
+            hold_against_firedrake(system, point.u, point.x, "at the solution")
         system.install(point.u, point.x)
         return point.outputs

@@ -1,8 +1,10 @@
 """Objectives and constraints: integrals, and smooth functions of several."""
 
 import math
+import operator
 import warnings
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import firedrake as fd
@@ -19,6 +21,7 @@ class Functional:
     """A smooth function of several integrals, such as `Functional(lambda l, d: -l / d, lift, drag)`.
 
     `function` gets one UFL scalar per form, and may use arithmetic and UFL's `sqrt`, `ln`, `exp` and the like.
+    Arithmetic on a `Functional`, with forms, numbers or others, gives another.
     """
 
     def __init__(self, function: Callable[..., Any], *forms: Any) -> None:
@@ -48,6 +51,56 @@ class Functional:
             values = np.array([_evaluate(expression) for expression in self._expressions])
         count = len(integrals)
         return values[0], values[1 : 1 + count], values[1 + count :].reshape(count, count)
+
+    def __add__(self, other: Any) -> "Functional":
+        return _combined(operator.add, self, other)
+
+    def __radd__(self, other: Any) -> "Functional":
+        return _combined(operator.add, other, self)
+
+    def __sub__(self, other: Any) -> "Functional":
+        return _combined(operator.sub, self, other)
+
+    def __rsub__(self, other: Any) -> "Functional":
+        return _combined(operator.sub, other, self)
+
+    def __mul__(self, other: Any) -> "Functional":
+        return _combined(operator.mul, self, other)
+
+    def __rmul__(self, other: Any) -> "Functional":
+        return _combined(operator.mul, other, self)
+
+    def __truediv__(self, other: Any) -> "Functional":
+        return _combined(operator.truediv, self, other)
+
+    def __rtruediv__(self, other: Any) -> "Functional":
+        return _combined(operator.truediv, other, self)
+
+    def __pow__(self, other: Any) -> "Functional":
+        return _combined(operator.pow, self, other)
+
+    def __neg__(self) -> "Functional":
+        return -1 * self
+
+
+def integrals_of(output: Any) -> list[Any]:
+    """The forms in a `Functional`, or the one form."""
+    return output.forms if isinstance(output, Functional) else [output]
+
+
+def _combined(operation: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+    operands = (left, right)
+    if not all(isinstance(operand, Functional | ufl.Form | Real | ufl.core.expr.Expr) for operand in operands):
+        return NotImplemented
+    forms = [integrals_of(operand) if isinstance(operand, Functional | ufl.Form) else [] for operand in operands]
+
+    def value(operand: Any, integrals: Any) -> Any:
+        if isinstance(operand, Functional):
+            return ufl.replace(operand.expression, dict(zip(operand._numbers, integrals, strict=True)))
+        return integrals[0] if integrals else operand
+
+    split = len(forms[0])
+    return Functional(lambda *at: operation(value(left, at[:split]), value(right, at[split:])), *forms[0], *forms[1])
 
 
 def _evaluate(expression: Any) -> float:
@@ -95,9 +148,8 @@ class Outputs:
 
     def __init__(self, functionals: list[Any]) -> None:
         self.forms: list[Any] = []
-        self._functionals = functionals
-        self._places = [[self._place(form) for form in (f.forms if isinstance(f, Functional) else [f])]
-                        for f in functionals]  # fmt: skip
+        self.functionals = functionals
+        self._places = [[self._place(form) for form in integrals_of(functional)] for functional in functionals]
 
     def _place(self, form: Any) -> int:
         if not any(form is known for known in self.forms):
@@ -106,9 +158,9 @@ class Outputs:
 
     def expand(self, integrals: Array) -> tuple[Array, Array, Array]:
         """Each output's value, and its gradient and Hessian by the integrals."""
-        shape = (len(self._functionals), len(self.forms), len(self.forms))
+        shape = (len(self.functionals), len(self.forms), len(self.forms))
         values, slopes, bends = np.zeros(shape[:1]), np.zeros(shape[:2]), np.zeros(shape)
-        for i, (functional, places) in enumerate(zip(self._functionals, self._places, strict=True)):
+        for i, (functional, places) in enumerate(zip(self.functionals, self._places, strict=True)):
             if isinstance(functional, Functional):
                 values[i], slope, bend = functional.expand(integrals[places])
                 np.add.at(slopes[i], places, slope)

@@ -76,6 +76,7 @@ class Options(_Checked):
     max_full_solves: int = option(1000, "Stop after this many full solves.", least=1)
     scale: bool = option(True, "Scale the objective and the constraints; if false, tolerances are absolute.")
     dense_limit: int = option(200, "With more controls than this, form nothing per control.", least=0)
+    cross_check: bool = option(True, "At the start and the end, hold every form against plain Firedrake.")
     trust_region: TrustRegionOptions = field(default_factory=TrustRegionOptions)
     auglag: AugLagOptions = field(default_factory=AugLagOptions)
     reduction: ReductionOptions = field(default_factory=ReductionOptions)

@@ -14,9 +14,13 @@ from fdrom.arrays import Array
 from fdrom.errors import InputError, StorageError
 
 
+def partial_name(path: Path) -> Path:
+    return path.with_name(f".{path.name}.partial")
+
+
 def write_bytes(path: Path, data: bytes | Path, *, parents: bool = False) -> None:
     """Write these bytes, or a copy of this file."""
-    partial = path.with_name(f".{path.name}.partial")
+    partial = partial_name(path)
     try:
         if parents:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -29,11 +33,12 @@ def write_bytes(path: Path, data: bytes | Path, *, parents: bool = False) -> Non
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+        with suppress(OSError):  # some file systems cannot sync a folder
+            folder = os.open(path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
     except OSError as error:
         with suppress(OSError):
             partial.unlink()

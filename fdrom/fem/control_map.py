@@ -8,8 +8,9 @@ import numpy as np
 from fdrom.arrays import Array
 from fdrom.controls import Control, check_order
 from fdrom.errors import InputError
+from fdrom.fem.dependence import is_uniform
 from fdrom.fem.patch import Patch, Values
-from fdrom.fem.terms import Forms, is_uniform
+from fdrom.fem.terms import Forms
 from fdrom.parallel import norm, total
 
 
@@ -82,11 +83,12 @@ class FieldGroup(Group):
         return total(self.forms.comm, self.pull_back(self._node_masses(patch)))
 
     def _node_masses(self, patch: Patch) -> Array:
-        masses, term = np.zeros(self.layout.size), self.forms.mass_term(self.terminal)
-        for kernel in self.forms.kernels(term):
-            table = patch.axis(term, self.terminal, kernel.fields[0])
-            for chunk, tensors in patch.bind(term, kernel).tensors(self.forms.present_geometry()):
-                np.add.at(masses, table[chunk].ravel(), np.einsum("eii->ei", tensors).ravel())
+        masses, terms = np.zeros(self.layout.size), self.forms.mass_terms(self.terminal)
+        for term in terms:
+            for kernel in self.forms.kernels(term):
+                table = patch.axis(term, self.terminal, kernel.fields[0])
+                for chunk, tensors in patch.bind(term, kernel).tensors(self.forms.present_geometry()):
+                    np.add.at(masses, table[chunk].ravel(), np.einsum("eii->ei", tensors).ravel())
         return masses
 
 

@@ -22,21 +22,27 @@ class DirectInverse(Inverse):
         mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
         defaults = {"pc_type": "lu"} | (mumps if PETSc.Sys.hasExternalPackage("mumps") else {})
         self.options = OptionsScope(defaults | parameters | {"ksp_type": "preonly"})
+        self._create()
+        self.price = 10.0  # of a factorization, in back-substitutions
+        self._spent, self._calls, self._per_digit, self._first_norm = 0.0, 0, 0.0, 1.0
+
+    def _create(self) -> None:
         self.ksp = PETSc.KSP().create(self.layout.comm)
-        self.ksp.setOperators(matrix.mat)
+        self.ksp.setOperators(self.matrix.mat)
         self.options.configure(self.ksp)
         self.gmres = PETSc.KSP().create(self.layout.comm)
         self.gmres.setPC(self.ksp.getPC())
         self.gmres.setType("gmres")
         self.gmres.setPCSide(PETSc.PC.Side.RIGHT)
         self.gmres.setConvergenceTest(self._judge)
-        self.price = 10.0  # of a factorization, in back-substitutions
-        self._spent, self._calls, self._per_digit, self._first_norm = 0.0, 0, 0.0, 1.0
 
     def _set_up(self) -> None:
+        if self.ksp.getPC().getFailedReason():  # MUMPS does not recover from an analysis that failed
+            self.gmres.destroy()
+            self.ksp.destroy()
+            self._create()
         pc = self.ksp.getPC()
         pc.setReusePreconditioner(False)
-        pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         self.ksp.setUp()
         pc.setReusePreconditioner(True)
         self._spent, self._calls, self._per_digit = 0.0, 0, 0.0

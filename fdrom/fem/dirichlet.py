@@ -11,17 +11,32 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from fdrom.arrays import Array
-from fdrom.fem.control_map import ControlMap, Group
-from fdrom.fem.terms import Forms, along_constants, terminals
+from fdrom.fem.control_map import BasisGroup, ControlMap, Group
+from fdrom.fem.dependence import reads_cells, reads_position, terminals
+from fdrom.fem.terms import Forms, along_constants
 from fdrom.ledger import COMPILATION
 from fdrom.parallel import anywhere, largest, total
+
+SHAPE_STEP = 1e-6  # of the mesh's extent
 
 
 def boundary_data(condition: Any) -> Any:
     """The expression behind a condition; `function_arg` would be its interpolant."""
-    data = condition._original_arg if hasattr(condition, "_function_arg_update") else condition.function_arg
+    update = getattr(condition, "_function_arg_update", None)
+    if update is None:
+        data = condition.function_arg
+    else:  # `_original_arg` is stale once `function_arg` has been set
+        maker = getattr(update, "func", update).__self__
+        data = maker.operand if hasattr(maker, "operand") else maker.source
     data = data if isinstance(data, ufl.core.expr.Expr) else ufl.as_tensor(data)
     return ufl.zero(*condition.function_space().value_shape) if isinstance(data, ufl.classes.Zero) else data
+
+
+def with_data(condition: Any, data: Any) -> Any:
+    """A condition on the same nodes, which a subclass may have chosen in its own way."""
+    other = fd.DirichletBC(condition.function_space(), data, condition.sub_domain)
+    other.nodes = condition.nodes
+    return other
 
 
 class Dirichlet:
@@ -56,7 +71,7 @@ class Lifting:
         self._columns: dict[Group, tuple[Array, Array]] = {}
         for group in controls.groups:
             if group.terminal is self.forms.mesh.coordinates:
-                if self._moves_data(group):
+                if any(self._moves_data(group, condition) for condition in dirichlet.conditions):
                     self._parts.append((group, None, {}))
                     self.is_affine, self.moves_with_shape = False, True
             else:
@@ -76,31 +91,35 @@ class Lifting:
                 else:
                     derivative = expand_derivatives(ufl.derivative(data, terminal, direction))
                 self.is_affine &= not set(terminals(derivative)) & set(self.controls.terminals)
-                derivatives[number] = fd.DirichletBC(condition.function_space(), derivative, condition.sub_domain)
+                derivatives[number] = with_data(condition, derivative)
         if derivatives:
             self._parts.append((group, direction, derivatives))
             self.dirichlet.values(derivatives)
 
-    def _moves_data(self, group: Group) -> bool:
-        """Whether a sizeable change of shape, with the other controls changed too, alters the data."""
-        if not self.dirichlet.conditions:
+    def _moves_data(self, group: Group, condition: Any) -> bool:
+        """Whether any change of shape can alter a condition's data."""
+        data, space, mesh = boundary_data(condition), condition.function_space(), self.forms.mesh
+        is_copied = isinstance(data, fd.Function) and data.function_space() == space
+        if not isinstance(data, ufl.classes.Zero) and not is_copied and reads_cells(data, space):
+            return True
+        if not reads_position(data, mesh):
             return False
-        random, x = np.random.default_rng(0), self.controls.start
-        x = x + 1e-3 * random.uniform(0.5, 1, len(x)) * np.where(x == 0, 1, x)
-        x[group.at] = self.controls.start[group.at]
-        step = np.zeros_like(x)
-        step[group.at] = random.uniform(0.5, 1, group.control.size)
-        change = self._difference(group, x, step, 1e-3)
-        self.controls.install(self.controls.start)
-        return anywhere(self.forms.comm, change.any())
+        coordinates, marks = mesh.coordinates.function_space(), condition.sub_domain
+        if coordinates.finat_element.is_dg() or type(condition) is not fd.DirichletBC:
+            return True
+        assert isinstance(group, BasisGroup)
+        by_node = group.basis[group.layout.places[0]].reshape(-1, coordinates.block_size * group.control.size)
+        has_own_nodes = not np.array_equal(condition.nodes, fd.DirichletBC(space, 0, marks).nodes)
+        moves = by_node[fd.DirichletBC(coordinates, 0, marks).nodes].any()
+        return anywhere(self.forms.comm, has_own_nodes or moves)
 
-    def _difference(self, group: Group, x: Array, step: Array, fraction: float) -> Array:
+    def _difference(self, group: Group, x: Array, step: Array) -> Array:
         """UFL has no shape derivative of an interpolation, so this is a central difference."""
         comm, coordinates = self.forms.comm, group.values(x[group.at])
         reach = largest(comm, group.directions(step[group.at]))
         if reach == 0:
             return np.zeros(len(self.dirichlet.dofs))
-        length = fraction * largest(comm, coordinates - coordinates[:1]) / reach
+        length = SHAPE_STEP * largest(comm, coordinates - coordinates[:1]) / reach
         ends = []
         for sign in (1, -1):
             self.controls.install(x + sign * length * step)
@@ -113,7 +132,7 @@ class Lifting:
         if direction is None:
             step = np.zeros_like(x)
             step[group.at] = mu
-            return self._difference(group, x, step, 1e-6)
+            return self._difference(group, x, step)
         if isinstance(direction, fd.Constant):
             direction.dat.data[...] = mu.reshape(direction.dat.data_ro.shape)
         else:

@@ -1,17 +1,69 @@
 """What the ways of applying the Jacobian's inverse share. Each keeps its set-up for as long as that serves."""
 
 import itertools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from fdrom.arrays import Array
-from fdrom.errors import InputError
+from fdrom.errors import FdromError, InputError
 from fdrom.fem.matrix import Matrix
 from fdrom.ledger import Ledger
 
 _prefixes = itertools.count()
+
+
+@contextmanager
+def blaming_the_parameters() -> Iterator[None]:
+    """PETSc's errors, and those of a preconditioner in Python, become one that names the cause."""
+    try:
+        yield
+    except PETSc.Error as error:
+        cause = error.__cause__
+        if cause is not None and (isinstance(cause, FdromError) or not isinstance(cause, Exception)):
+            raise cause from None
+        lines = [line.partition("] ")[2] or line for line in str(error).splitlines()]
+        said = [line for line in lines[1:] if "() at " not in line] or lines[-1:]
+        reason = " ".join(said) if cause is None else f"{type(cause).__name__}: {cause}"
+        raise InputError(f"the solver that solver_parameters describes cannot be set up or run: {reason}") from error
+
+
+class Shell:
+    """Runs Python inside a PETSc solver. An exception must not cross PETSc, which would leave its vectors locked."""
+
+    def __init__(self, inverse: Callable[[Array], Array]) -> None:
+        self.inverse = inverse
+        self._failure: BaseException | None = None
+        self._preconditioner: Any = None
+
+    def precondition(self, ksp: Any) -> None:
+        self._preconditioner = ksp.getPC()
+        self._preconditioner.setType("python")
+        self._preconditioner.setPythonContext(self)
+
+    def apply(self, _: Any, right: Any, output: Any) -> None:
+        output.array[:] = self.guarded(lambda: self.inverse(right.array_r.copy()))
+
+    def guarded(self, action: Callable[[], Any]) -> Any:
+        """After a failure this gives NaN, which ends the solver."""
+        if self._failure is None:
+            try:
+                return action()
+            except BaseException as failure:
+                self._failure = failure
+        return np.nan
+
+    @contextmanager
+    def raising(self) -> Iterator[None]:
+        """Around a solve: raises what was held back in it."""
+        self._preconditioner.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        yield
+        failure, self._failure = self._failure, None
+        if failure is not None:
+            raise failure
 
 
 class OptionsScope:
@@ -25,10 +77,8 @@ class OptionsScope:
 
     def configure(self, solver: Any) -> None:
         solver.setOptionsPrefix(self.prefix)
-        try:
+        with blaming_the_parameters():
             solver.setFromOptions()
-        except PETSc.Error as error:
-            raise InputError(f"PETSc refuses the solver_parameters: {str(error).splitlines()[-1]}") from error
 
     def close(self) -> None:
         for key in self._keys:
@@ -53,7 +103,7 @@ class Inverse:
 
     def refresh(self) -> None:
         self.ledger.counts["factorizations"] += 1
-        with self.ledger.doing("factorization"):
+        with self.ledger.doing("factorization"), blaming_the_parameters():
             self._set_up()
         self.is_fresh = self.is_ready = True
 
@@ -75,7 +125,8 @@ class Inverse:
         for j, tolerance in enumerate(tolerances):
             ksp.setTolerances(rtol=min(tolerance, 0.5), atol=0.0)
             right, solution = self.layout.vector(columns[:, j].copy()), self.layout.vector(solutions[:, j])
-            (ksp.solveTranspose if transpose else ksp.solve)(right, solution)
+            with blaming_the_parameters():
+                (ksp.solveTranspose if transpose else ksp.solve)(right, solution)
             right.destroy()
             solution.destroy()
             # With a new preconditioner there is nothing better to try, and the caller checks what was reached.

@@ -1,9 +1,7 @@
 """The Jacobian's inverse by the iterative solver that a user describes."""
 
-from collections.abc import Callable
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -11,7 +9,7 @@ from fdrom.arrays import Array
 from fdrom.fem.inverse import Inverse, OptionsScope
 from fdrom.fem.matrix import Matrix
 from fdrom.fem.nullspace import NullSpace
-from fdrom.ledger import COMPILATION, Ledger
+from fdrom.ledger import Ledger
 from fdrom.parallel import norm
 
 
@@ -25,6 +23,9 @@ class KrylovInverse(Inverse):
     ) -> None:
         super().__init__(matrix, ledger)
         self.parameters, self.null, self.near_null = parameters, null, near_null
+        # A preconditioner alone may be too rough for the adjoints. If it is exact, this costs one iteration.
+        if parameters.get("ksp_type") == "preonly":
+            self.parameters = parameters = parameters | {"ksp_type": "fgmres", "ksp_max_it": 1000}
         self.options = OptionsScope(parameters)
         self.ksp = self._create(matrix.mat)
         self._most_iterations = self.ksp.getTolerances()[3]
@@ -66,9 +67,12 @@ class KrylovInverse(Inverse):
             self._splits.append((indices, entries))
 
     def _attach_null_spaces(self, mat: Any) -> None:
-        space = self._space(self.null.vectors) if self.null else PETSc.NullSpace()
-        mat.setNullSpace(space if mat is self.matrix.mat or self.null.is_two_sided else PETSc.NullSpace())
-        mat.setTransposeNullSpace(space if self.null.is_two_sided else PETSc.NullSpace())
+        spaces = [
+            self._space(side) if side.shape[1] else PETSc.NullSpace() for side in (self.null.vectors, self.null.left)
+        ]
+        right, left = spaces if mat is self.matrix.mat else spaces[::-1]
+        mat.setNullSpace(right)
+        mat.setTransposeNullSpace(left)
         for indices, entries in self._splits:
             for name, vectors in (("nullspace", self.null.vectors), ("nearnullspace", self.near_null)):
                 inside = vectors[entries][:, norm(self.layout.comm, vectors[entries]) > 1 - 1e-12]
@@ -107,7 +111,7 @@ class KrylovInverse(Inverse):
         return self._transposed
 
     def apply(self, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
-        if not self.is_fresh and (self._is_slow or self.ksp.getType() == "preonly"):
+        if not self.is_fresh and self._is_slow:
             return None
         transpose = transpose and not self._is_symmetric()
         if transpose and not self._can_transpose:
@@ -125,52 +129,3 @@ class KrylovInverse(Inverse):
         for ksp in filter(None, (self.ksp, self._transposed)):
             ksp.destroy()
         self.options.close()
-
-
-class FiredrakeInverse(Inverse):
-    """Firedrake's own linear solver, for preconditioners that need the forms: multigrid and those in Python."""
-
-    def __init__(
-        self, matrix: Matrix, ledger: Ledger, parameters: dict[str, Any], problem: Any, install: Callable[[], None]
-    ) -> None:
-        super().__init__(matrix, ledger)
-        self.parameters, self.problem, self.install = parameters, problem, install
-        self._right, self._solution = fd.Cofunction(self.layout.space.dual()), fd.Function(self.layout.space)
-        self._solvers: dict[bool, Any] = {}
-
-    def _solver(self, transpose: bool) -> Any:
-        if transpose not in self._solvers:
-            jacobian = fd.derivative(self.problem.residual, self.problem.state)
-            linear = fd.LinearVariationalProblem(
-                fd.adjoint(jacobian) if transpose else jacobian, self._right, self._solution,
-                bcs=fd.homogenize(self.problem.bcs), constant_jacobian=True,
-            )  # fmt: skip
-            with self.ledger.doing(COMPILATION):
-                self._solvers[transpose] = fd.LinearVariationalSolver(
-                    linear, solver_parameters=self.parameters, nullspace=self.problem.nullspace,
-                    transpose_nullspace=self.problem.nullspace, near_nullspace=self.problem.near_nullspace,
-                )  # fmt: skip
-        return self._solvers[transpose]
-
-    def _set_up(self) -> None:
-        for solver in self._solvers.values():
-            solver.invalidate_jacobian()
-
-    def apply(self, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
-        if not self.is_fresh:
-            return None
-        self.install()
-        solver, solutions = self._solver(transpose), []
-        for column, tolerance in zip(columns.T, tolerances, strict=True):
-            self.layout.write(self._right, column)
-            self._solution.dat.zero()
-            solver.snes.ksp.setTolerances(rtol=min(tolerance, 0.5), atol=0.0)
-            try:
-                solver.solve()
-            except fd.ConvergenceError:
-                return None
-            solutions.append(self.layout.read(self._solution))
-        return np.column_stack(solutions)
-
-    def destroy(self) -> None:
-        self._solvers.clear()

@@ -1,18 +1,21 @@
 """The constrained Jacobian at one state, and solves with it and its transpose to a verified residual."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.errors import SolveError
+from fdrom.errors import SingularError, SolveError
 from fdrom.fem.direct import DirectInverse
 from fdrom.fem.inverse import Inverse
-from fdrom.fem.iterative import FiredrakeInverse, KrylovInverse
+from fdrom.fem.iterative import KrylovInverse
 from fdrom.fem.matrix import Matrix
+from fdrom.fem.native import NativeInverse, NativeSolvers
 from fdrom.fem.nullspace import NullSpace, basis_vectors
+from fdrom.fem.parameters import SolverChoice
 from fdrom.fem.patch import Patch, Values
+from fdrom.fem.units import Units
 from fdrom.parallel import anywhere, largest, norm
 
 if TYPE_CHECKING:
@@ -20,71 +23,87 @@ if TYPE_CHECKING:
 
 # When round-off keeps a solve from its tolerance, a relative residual up to this is still believed.
 WORST_RESIDUAL = 1e-6
+REWEIGHINGS = 2  # so many iterates of a linear solve set the scales by which it is judged
+
+Errors = Callable[[Array, Array], Array]
 
 
 class Jacobian:
-    def __init__(
-        self, problem: "Problem", patch: Patch, parameters: dict[str, Any], install: Callable[[Values], None]
-    ) -> None:
+    def __init__(self, problem: "Problem", patch: Patch, choice: SolverChoice, native: NativeSolvers) -> None:
         forms = patch.forms
         self.layout, self.comm, self.ledger, self.fixed = forms.layout, forms.comm, forms.ledger, problem.dirichlet.dofs
-        self.has_conditions = bool(problem.bcs)
-        self.null = NullSpace(self.layout, problem.nullspace, self.fixed)
+        self.has_conditions, self._state = bool(problem.bcs), forms.state
+        self.null = NullSpace(self.layout, problem.nullspace, problem.transpose_nullspace, self.fixed)
         self._values: Values = {}
         self._is_current = False
         self._springs: Array | None = None
-        preconditioner = parameters.get("pc_type", "lu" if parameters.get("ksp_type", "preonly") == "preonly" else None)
-        direct = preconditioner in ("lu", "cholesky")
-        blocked = parameters.get("mat_type") == "baij" or (
-            preconditioner == "lu" and "pc_factor_mat_solver_type" not in parameters
-        )
-        self.matrix = Matrix(patch, forms.residual, "baij" if blocked else "aij")
-        plain = {
-            key: value for key, value in parameters.items() if key not in ("mat_type", "sub_mat_type", "pmat_type")
-        }
+        self.matrix = Matrix(patch, forms.residual, choice.matrix_kind)
         self.inverse: Inverse
-        if direct:
-            self.inverse = DirectInverse(self.matrix, self.ledger, plain)
-        elif any(key.endswith("_type") and value in ("python", "mg", "patch") for key, value in parameters.items()):
-            self.inverse = FiredrakeInverse(
-                self.matrix, self.ledger, parameters, problem, lambda: install(self._values)
-            )
+        if choice.kind == "direct":
+            self.inverse = DirectInverse(self.matrix, self.ledger, choice.assembled)
+        elif choice.kind == "native":
+            self.inverse = NativeInverse(self.matrix, native, choice.linear, lambda: self._values)
         else:
             near_null = basis_vectors(self.layout, problem.near_nullspace)
-            self.inverse = KrylovInverse(self.matrix, self.ledger, plain, self.null, near_null)
+            self.inverse = KrylovInverse(self.matrix, self.ledger, choice.assembled, self.null, near_null)
         self.is_linear = forms.state not in self.matrix.reads
 
     def update(self, values: Values, shift: Array | None = None) -> None:
         """Assemble at these values, unless nothing that the matrix depends on has changed."""
         changed = not self._is_current or any(not np.array_equal(values[t], self._values[t]) for t in self.matrix.reads)
+        self._values = values
         if shift is None and not anywhere(self.comm, changed):
             return
+        self._is_current = False
         with self.ledger.doing("assembly"):
-            self.matrix.assemble(values)
+            magnitudes = self.matrix.assemble(values)
+            if anywhere(self.comm, not np.isfinite(np.delete(magnitudes, self.fixed, axis=0)).all()):
+                raise SingularError("the Jacobian is not finite")
             if shift is not None:
                 self.matrix.add_to_diagonal(shift)
+                magnitudes[np.arange(len(shift)), self.layout.parts] += np.abs(shift)
+            self.units = Units(self.layout, np.nan_to_num(magnitudes))
             if self.has_conditions:
                 self.matrix.mat.zeroRowsColumns(self.layout.numbers[self.fixed])
-            self.null.detect(self.matrix)
+            self.null.detect(self.matrix, self.row_weights)
             self._springs = None
             if self.null and self.inverse.is_direct:
                 # A consistent system keeps its solutions when a spring holds one entry for each null vector.
                 pins = self.null.pins()
-                self._springs = largest(self.comm, self.matrix.apply(pins)) * pins
+                self._springs = largest(self.comm, np.r_[self.matrix.apply(pins), pins @ magnitudes]) * pins
                 self.matrix.add_to_diagonal(self._springs)
-        self._values, self._is_current = values, shift is None
+        self._is_current = shift is None
         self.inverse.matrix_changed()
+
+    def _state_scales(self) -> Array:
+        """Those of the state at which the matrix was assembled. A part that is zero takes the largest."""
+        scales = self.units.scales(self.layout.part_sizes(self._values[self._state][: self.layout.owned]))
+        return np.where(scales > 0, scales, scales.max() or 1.0)
+
+    def row_weights(self) -> Array:
+        """Factors that make the residual's rows comparable near that state."""
+        return self.units.row_weights(self._state_scales(), np.zeros(self.layout.owned))
 
     def apply(self, columns: Array, transpose: bool = False) -> Array:
         products = self.matrix.apply(columns, transpose)
         return products if self._springs is None else products - self._springs[:, None] * columns
 
-    def solve(self, right: Array, tolerance: float, *, transpose: bool = False, guess: Array | None = None) -> Array:
-        """Solve for an owned vector or for all columns at once. Solutions vanish on Dirichlet nodes."""
+    def solve(
+        self,
+        right: Array,
+        tolerance: float,
+        *,
+        transpose: bool = False,
+        guess: Array | None = None,
+        least_sizes: Array | float = 0.0,
+    ) -> Array:
+        """Solve for an owned vector or for all columns at once. Solutions vanish on Dirichlet nodes.
+
+        Each part of a solution is resolved on its own scale, or on that of `least_sizes` if that is larger.
+        """
         columns = np.array(right.reshape(len(right), right.shape[1] if right.ndim == 2 else 1), order="F")
         columns[self.fixed] = 0.0
-        if transpose or self.null.is_two_sided:
-            columns = self.null.remove(columns)
+        columns = self.null.remove(columns, left=not transpose)
         sizes = norm(self.comm, columns)
         if not np.isfinite(sizes).all():
             raise SolveError("the residual or a derivative is not finite")
@@ -93,43 +112,73 @@ class Jacobian:
             self.ledger.counts["linear_solves"] += int(wanted.sum())
             start = None if guess is None or self.inverse.is_exact else guess.reshape(columns.shape)[:, wanted]
             with self.ledger.doing("linear solves"):
-                solutions[:, wanted] = self._refined(columns[:, wanted], sizes[wanted], tolerance, transpose, start)
-        return (solutions if transpose else self.null.remove(solutions)).reshape(right.shape)
+                solutions[:, wanted] = self._refined(columns[:, wanted], tolerance, transpose, start, least_sizes)
+        return self.null.remove(solutions, left=transpose).reshape(right.shape)
 
-    def _refined(self, columns: Array, sizes: Array, tolerance: float, transpose: bool, guess: Array | None) -> Array:
-        solutions, rest, errors = np.zeros(columns.shape), columns.copy(), np.ones(len(sizes))
+    def _measure(self, columns: Array, solutions: Array, transpose: bool, least_sizes: Array | float) -> Errors:
+        """A function that gives the relative size of the residuals of the chosen columns, free of units."""
+        layout = self.layout
+        if transpose:
+            # Each row is a derivative by one entry of the state. A part may grow, so the plain norm counts too.
+            all_weights = [np.ones(layout.owned)] + [self._state_scales()[layout.parts]] * (layout.part_count > 1)
+        else:
+            lengths = norm(self.comm, solutions) if solutions.shape[1] > 1 else np.ones(1)
+            sizes = np.maximum(layout.part_sizes(solutions / np.where(lengths > 0, lengths, 1.0)), least_sizes)
+            all_weights = [self.units.row_weights(self.units.scales(np.nan_to_num(sizes, posinf=0.0)), columns)]
+        norms = [(weights[:, None], norm(self.comm, weights[:, None] * columns)) for weights in all_weights]
+        return lambda rest, chosen: np.max([norm(self.comm, w * rest) / sizes[chosen] for w, sizes in norms], axis=0)
+
+    def _refined(
+        self, columns: Array, tolerance: float, transpose: bool, guess: Array | None, least_sizes: Array | float
+    ) -> Array:
+        solutions, rest, every = np.zeros(columns.shape), columns.copy(), np.ones(columns.shape[1], bool)
+        errors, margin, updates = np.ones(len(every)), 0.9, 0
         if guess is not None:
             solutions[:] = guess
             solutions[self.fixed] = 0.0
             rest = columns - self.matrix.apply(solutions, transpose)
-            errors = norm(self.comm, rest) / sizes
+            errors = self._measure(columns, solutions, transpose, least_sizes)(rest, every)
         if not self.inverse.is_ready:
             self.inverse.refresh()
-        margin = 0.9
         while (open_ := errors > tolerance).any():
             update = self.inverse.apply(rest[:, open_], transpose, margin * tolerance / errors[open_])
             progress = 1.0
-            if update is not None:
+            if update is not None and not anywhere(self.comm, not np.isfinite(update).all()):
                 update[self.fixed] = 0.0  # a preconditioner may leak into these rows
-                trial = solutions[:, open_] + update
-                trial_rest = columns[:, open_] - self.matrix.apply(trial, transpose)
-                trial_errors = norm(self.comm, trial_rest) / sizes[open_]
-                progress = np.max(np.where(trial_errors <= tolerance, 0.0, trial_errors / errors[open_]))
-                if (trial_errors < 1e3 * errors[open_]).all():
-                    solutions[:, open_], rest[:, open_], errors[open_] = trial, trial_rest, trial_errors
+                trial = solutions.copy()
+                trial[:, open_] += update
+                if (updates := updates + 1) <= REWEIGHINGS:
+                    measure = self._measure(columns, trial, transpose, least_sizes)
+                    errors = measure(rest, every)
+                trial_rest = columns[:, open_] - self.matrix.apply(trial[:, open_], transpose)
+                trial_errors = measure(trial_rest, open_)
+                progress = np.max(np.where(trial_errors <= tolerance, 0.0, trial_errors / (errors[open_] + 1e-300)))
+                if (trial_errors < 1e3 * np.maximum(errors[open_], tolerance)).all():
+                    solutions, rest[:, open_], errors[open_] = trial, trial_rest, trial_errors
+                else:
+                    progress = 1.0
             if progress < 0.5:
                 continue
             if not self.inverse.is_fresh:
                 self.inverse.refresh()
-            elif margin > 1e-4 and not self.inverse.is_direct and errors.max() > 1e-2 * WORST_RESIDUAL:
-                margin /= 100  # the solver may judge by a preconditioned residual, far from the true one
-            elif errors.max() <= WORST_RESIDUAL:
+            elif margin > 1e-8 and not self.inverse.is_direct and errors.max() > 1e-2 * WORST_RESIDUAL:
+                margin /= 100  # the solver judges by its own norm, which may be far from this one
+            elif errors.max() <= WORST_RESIDUAL or self._is_round_off(rest, columns, transpose):
                 break
             elif self.inverse.is_direct:
-                raise SolveError("the Jacobian is singular; is a boundary condition or a null space missing?")
+                raise SingularError("the Jacobian is singular")
             else:
                 raise SolveError("the linear solver that solver_parameters describes does not converge")
         return solutions
+
+    def _is_round_off(self, rest: Array, columns: Array, transpose: bool) -> bool:
+        """Whether an adjoint's residual is small in one of its two norms, and the other is out of reach."""
+        if not transpose or not self.inverse.is_direct:
+            return False
+        all_weights = (np.ones((len(rest), 1)), self._state_scales()[self.layout.parts, None])
+        return any(
+            (norm(self.comm, w * rest) <= WORST_RESIDUAL * norm(self.comm, w * columns)).all() for w in all_weights
+        )
 
     def destroy(self) -> None:
         self.inverse.destroy()

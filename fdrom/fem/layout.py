@@ -13,10 +13,17 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from fdrom.arrays import Array
+from fdrom.parallel import total
 
 
 def is_real(space: Any) -> bool:
     return space.ufl_element().family() == "Real"
+
+
+def has_cell_values(space: Any) -> bool:
+    """Whether its functions can be evaluated anywhere in a cell, and not only on facets or at quadrature points."""
+    description = repr(space.ufl_element())
+    return "Trace" not in description and "Quadrature" not in description
 
 
 def discontinuous(mesh: Any, degree: int, *, vector: bool = False) -> Any:
@@ -40,6 +47,30 @@ class Layout:
             self.slices.append(slice(start, start + owned))
             self.places.append(np.r_[start : start + owned, ghost : ghost + size - owned].astype(PETSc.IntType))
             start, ghost = start + owned, ghost + size - owned
+
+    @cached_property
+    def first_parts(self) -> Array:
+        """A *part* is one component of one field. The number of each field's first, and then their count."""
+        return np.cumsum([0, *(field.block_size for field in self.fields)])
+
+    @property
+    def part_count(self) -> int:
+        return int(self.first_parts[-1])
+
+    @cached_property
+    def parts(self) -> Array:
+        """The part of each owned entry."""
+        pieces = zip(self.first_parts[:-1], self.fields, self.slices, strict=True)
+        return np.concatenate([first + np.arange(at.stop - at.start) % field.block_size for first, field, at in pieces])
+
+    @cached_property
+    def _part_lengths(self) -> Array:
+        return np.maximum(total(self.comm, np.bincount(self.parts, minlength=self.part_count)), 1)
+
+    def part_sizes(self, values: Array) -> Array:
+        """The root mean square of each part of an owned array; its columns count together."""
+        squares = values**2 if values.ndim == 1 else np.einsum("ij,ij->i", values, values)
+        return np.sqrt(total(self.comm, np.bincount(self.parts, squares, self.part_count)) / self._part_lengths)
 
     def _sizes(self, field: Any) -> tuple[int, int]:
         if is_real(field):

@@ -78,13 +78,24 @@ class Matrix:
         local, foreign = np.minimum(counts, most).astype(PETSc.IntType).T
         return local.copy(), foreign.copy()
 
-    def assemble(self, values: Values) -> None:
+    def assemble(self, values: Values) -> Array:
+        """Returns, for each owned row, the sum of the local tensors' magnitudes in the columns of each part."""
         if self.mat.assembled:
             self.mat.zeroEntries()
+        layout = self.layout
+        magnitudes = np.zeros((layout.part_count, layout.size))
         for bound, rows, columns in self.blocks:
+            field = bound.kernel.fields[1]
+            components = layout.fields[field].block_size
+            selector = np.eye(components)[np.arange(columns.shape[1]) % components]
+            sums = np.empty((*rows.shape, components))
             for chunk, tensors in bound.tensors(values):
                 self._insert(self._numbers(rows[chunk]), self._numbers(columns[chunk]), tensors)
+                sums[chunk] = (np.abs(tensors).reshape(-1, len(selector)) @ selector).reshape(sums[chunk].shape)
+            for part, column in enumerate(sums.reshape(-1, components).T, start=layout.first_parts[field]):
+                magnitudes[part] += np.bincount(rows.ravel(), column, layout.size)
         self.mat.assemble()
+        return layout.collect(magnitudes.T)
 
     def apply(self, columns: Array, transpose: bool = False) -> Array:
         """The matrix times an owned array."""
@@ -110,13 +121,6 @@ class Matrix:
     def add_to_diagonal(self, values: Array) -> None:
         self._input.array[:] = values
         self.mat.setDiagonal(self._input, PETSc.InsertMode.ADD_VALUES)
-
-    def row_sizes(self) -> Array:
-        """The sum of magnitudes in each row."""
-        plain = self.mat.convert("aij", PETSc.Mat())
-        starts, _, entries = plain.getValuesCSR()
-        plain.destroy()
-        return np.add.reduceat(np.abs(entries), starts[:-1]) if len(entries) else np.zeros(0)
 
     def destroy(self) -> None:
         for item in (self.mat, self._input, self._output):

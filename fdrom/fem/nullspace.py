@@ -1,5 +1,6 @@
 """Null vectors of the Jacobian: those that the user names, and constants that it turns out to annihilate."""
 
+from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
@@ -38,10 +39,14 @@ def basis_vectors(layout: Layout, basis: Any) -> Array:
 
 
 class NullSpace:
-    def __init__(self, layout: Layout, declared: Any, fixed_dofs: Array) -> None:
+    """`vectors` are those of the Jacobian, and `left` those of its transpose, if they are known."""
+
+    def __init__(self, layout: Layout, declared: Any, declared_left: Any, fixed_dofs: Array) -> None:
         self.layout, self.comm = layout, layout.comm
-        self.vectors = basis_vectors(layout, declared)
-        self.is_declared = self.is_two_sided = declared is not None
+        self.vectors, self._declared_left = basis_vectors(layout, declared), basis_vectors(layout, declared_left)
+        self.is_declared = declared is not None or declared_left is not None
+        self._is_sought = declared is None
+        self.left = self.vectors if declared_left is None else self._declared_left
         self.signs = np.random.default_rng(self.comm.rank).choice([-1.0, 1.0], layout.owned)
         self._candidates = [
             at
@@ -53,30 +58,41 @@ class NullSpace:
     def __bool__(self) -> bool:
         return self.vectors.shape[1] > 0
 
-    def detect(self, matrix: Matrix) -> None:
-        if not self.is_declared:
+    def detect(self, matrix: Matrix, row_weights: Callable[[], Array]) -> None:
+        if self._is_sought and self._candidates:
             constants = np.zeros((self.layout.owned, len(self._candidates)))
             for column, at in enumerate(self._candidates):
                 constants[at, column] = 1.0
             constants /= norm(self.comm, constants)
-            self.vectors = constants[:, self._annihilated(matrix, constants, False, ROUND_OFF)]
-        self.is_two_sided = bool(self._annihilated(matrix, self.vectors, True, 1e-10).all())
+            self.vectors = constants[:, self._annihilated(matrix, constants, False, ROUND_OFF, row_weights()[:, None])]
+        self.left = self.vectors[:, :0]
+        for left in (self._declared_left, self.vectors):
+            if left.shape[1] == self.vectors.shape[1] and self._annihilated(matrix, left, True, 1e-10).all():
+                self.left = left
+                break
 
-    def _annihilated(self, matrix: Matrix, vectors: Array, transpose: bool, tolerance: float) -> Array:
-        typical = norm(self.comm, matrix.apply(vectors * self.signs[:, None], transpose))
-        return norm(self.comm, matrix.apply(vectors, transpose)) < tolerance * typical
+    def _annihilated(
+        self, matrix: Matrix, vectors: Array, transpose: bool, tolerance: float, weights: Array | float = 1.0
+    ) -> Array:
+        typical = norm(self.comm, weights * matrix.apply(vectors * self.signs[:, None], transpose))
+        return norm(self.comm, weights * matrix.apply(vectors, transpose)) < tolerance * typical
 
-    def remove(self, values: Array) -> Array:
-        return values - self.vectors @ total(self.comm, self.vectors.T @ values) if self else values
+    def remove(self, values: Array, *, left: bool = False) -> Array:
+        vectors = self.left if left else self.vectors
+        return values - vectors @ total(self.comm, vectors.T @ values) if vectors.shape[1] else values
 
     def pins(self) -> Array:
-        """Ones at entries that together fix every null vector, chosen by Gaussian elimination."""
-        rest, pinned = self.vectors.copy(), np.zeros(self.layout.owned)
-        for column in range(rest.shape[1]):
-            sizes = np.abs(rest[:, column])
+        """Ones at entries that together fix every null vector, on both sides, chosen by Gaussian elimination."""
+        sides = [side for side in (self.vectors, self.left) if side.shape[1]]
+        pinned = np.zeros(self.layout.owned)
+        for _ in range(self.vectors.shape[1]):
+            sizes = np.prod([np.abs(side).max(axis=1) for side in sides], axis=0)
             rank = int(np.argmax(self.comm.allgather(sizes.max(initial=0.0))))
             if rank == self.comm.rank:
                 pinned[sizes.argmax()] = 1.0
-            row = self.comm.bcast(rest[sizes.argmax()] if rank == self.comm.rank else None, root=rank)
-            rest = rest - np.outer(rest[:, column], row / row[column])
+            rows = self.comm.bcast([side[sizes.argmax()] for side in sides] if rank == self.comm.rank else None, rank)
+            sides = [
+                side - np.outer(side[:, np.abs(row).argmax()], row / row[np.abs(row).argmax()])
+                for side, row in zip(sides, rows, strict=True)
+            ]
         return pinned

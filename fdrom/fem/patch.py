@@ -8,10 +8,11 @@ import firedrake as fd
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom.fem.dependence import is_uniform
 from fdrom.fem.entities import Entities
 from fdrom.fem.kernels import Feed, Kernel
 from fdrom.fem.layout import Layout, is_real
-from fdrom.fem.terms import Forms, Term, is_uniform
+from fdrom.fem.terms import Forms, Term
 
 # The values of the state, the controls and the adjoint on a patch, by their UFL terminal. Directions have columns.
 Values: TypeAlias = dict[Any, Array]

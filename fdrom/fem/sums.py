@@ -33,6 +33,22 @@ def residual(patch: Patch, values: Values) -> Array:
     return sums
 
 
+def with_magnitudes(patch: Patch, values: Values) -> tuple[Array, Array]:
+    """`residual` and `integrals`, each with a second column: the sum of the magnitudes of the entities' shares."""
+    forms = patch.forms
+    rows, totals = np.zeros((len(values[forms.state]), 2)), np.zeros((forms.integral_count, 2))
+    for term in (*forms.residual, *forms.functionals):
+        for kernel in forms.kernels(term):
+            bound = patch.bind(term, kernel)
+            shares = bound.run(bound.feeds(values))
+            for column, part in enumerate((shares, np.abs(shares))):
+                if term.is_residual:
+                    _add(rows[:, column], patch.axis(term, forms.state, term.index), part)
+                else:
+                    totals[term.index, column] += part.sum()
+    return rows, totals
+
+
 def lagrangian_kernels(
     forms: Forms, factors: Array, variables: list[Any], with_residual: bool
 ) -> Iterator[tuple[Term, Any, Kernel, float]]:

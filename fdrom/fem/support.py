@@ -1,5 +1,6 @@
 """Refuses, with the reason, what fdrom would otherwise get wrong."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
@@ -10,13 +11,19 @@ from ufl.algorithms.analysis import extract_base_form_operators
 from ufl.domain import extract_domains
 
 from fdrom.errors import InputError
+from fdrom.fem.dependence import is_nonlinear, smooth_terminals, storage, terminals
 from fdrom.fem.dirichlet import boundary_data
 from fdrom.fem.entities import SUPPORTS
-from fdrom.fem.terms import terminals
+from fdrom.fem.parameters import takes_one_step
 from fdrom.functionals import Functional
 
 if TYPE_CHECKING:
     from fdrom.problem import Problem
+
+COPIED = (
+    "If it was used in interpolate, project, assign or float(), only its value at that moment was kept;"
+    " write the expression into the form instead"
+)
 
 
 def conditions(bcs: Any) -> list[Any]:
@@ -27,11 +34,23 @@ def conditions(bcs: Any) -> list[Any]:
     return listed
 
 
+def _check_solver_arguments(problem: "Problem") -> None:
+    """Check the arguments that are those of Firedrake's `solve`."""
+    for name in ("appctx", "form_compiler_parameters"):
+        if not isinstance(getattr(problem, name), Mapping | None):
+            raise InputError(f"{name} must be a dictionary")
+    for name, form in (("J", problem.J), ("Jp", problem.Jp)):
+        spaces = [a.function_space() for a in form.arguments()] if hasattr(form, "arguments") else []
+        if form is not None and spaces != [problem.state.function_space()] * 2:
+            raise InputError(f"{name} must be a form with a trial and a test function in the state's space")
+
+
 def check(problem: "Problem") -> Any:
     """Check the whole problem, and return its one mesh."""
     if complex_mode:
         raise InputError("complex scalars are not supported, and this Firedrake is built for them")
     _check_residual(problem.residual, problem.state)
+    _check_solver_arguments(problem)
     forms = [problem.residual, *problem.outputs.forms]
     mesh = _only_mesh(forms, problem.state)
     for form in forms:
@@ -100,16 +119,40 @@ def _check_controls(problem: "Problem", mesh: Any, present: set[Any]) -> None:
         if any(coefficient in terminals(functional.expression) for functional in functionals):
             raise InputError(f"{control.label} is in a Functional's function; pass it in through one of the forms")
         varying.append(coefficient)
+    for control in problem.controls:
+        if any(set(terminals(bound)) & set(varying) for bound in control.bound_expressions):
+            raise InputError(
+                f"a bound of {control.label} depends on the state or a control, but bounds are fixed; state it as a"
+                " Constraint, or pass a copy"
+            )
     for variable in varying:
-        if any(other is not variable and _storage(other) & _storage(variable) for other in present):
+        if any(other is not variable and storage(other) & storage(variable) for other in present):
             raise InputError(
                 "a form reads the state or a control through .sub() or .subfunctions, which UFL cannot differentiate;"
                 " use split() or an index"
             )
     for control in problem.controls:
         if control.coefficient is not mesh.coordinates and control.coefficient not in present:
-            raise InputError(f"{control.label} appears in no form and no boundary condition")
+            raise InputError(f"{control.label} appears in no form and no boundary condition. {COPIED}")
 
 
-def _storage(terminal: Any) -> set[int]:
-    return {id(getattr(part.dat, "_parent", part.dat)) for part in terminal.subfunctions}
+def doubts(problem: "Problem") -> list[str]:
+    """What is allowed, but is more often a slip than meant."""
+    equations = [problem.residual, *map(boundary_data, problem.bcs)]
+    reached = {terminal for expression in equations for terminal in terminals(expression)}
+    smooth = {terminal for expression in equations for terminal in smooth_terminals(expression)}
+    found = []
+    if (option := takes_one_step(problem.solver_parameters)) and is_nonlinear(problem.residual, problem.state):
+        found.append(f"The residual is nonlinear, and fdrom solves it fully, though solver_parameters has {option}.")
+    for number, control in enumerate(problem.controls):
+        coefficient, label = control.coefficient, control.label if control.name else f"control {number}"
+        if coefficient is not problem.mesh.coordinates and coefficient not in reached:
+            found.append(
+                f"The state does not depend on {label}, which is in no residual or boundary condition. {COPIED}."
+            )
+        elif coefficient in reached - smooth:
+            found.append(
+                f"The equations use {label} only in the test of a conditional, which has no derivative, so the"
+                " optimizer cannot see its effect. Use a smooth switch, such as tanh."
+            )
+    return found

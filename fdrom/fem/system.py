@@ -7,20 +7,22 @@ from typing import TYPE_CHECKING, Any
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from petsctools import flatten_parameters
 
 from fdrom.arrays import Array
 from fdrom.errors import InvertedMeshError
 from fdrom.fem import sums
+from fdrom.fem.continuation import Continuation
 from fdrom.fem.control_map import ControlMap
 from fdrom.fem.dirichlet import Lifting
 from fdrom.fem.jacobian import Jacobian
 from fdrom.fem.layout import discontinuous
 from fdrom.fem.matrix import Matrix
-from fdrom.fem.newton import Newton
+from fdrom.fem.native import NativeSolvers
+from fdrom.fem.newton import VANISHED, Equations, Newton
+from fdrom.fem.parameters import SolverChoice
 from fdrom.fem.patch import Patch, Values
 from fdrom.ledger import COMPILATION, Ledger
-from fdrom.parallel import anywhere, norm, total
+from fdrom.parallel import anywhere, total
 
 if TYPE_CHECKING:
     from fdrom.problem import Problem
@@ -42,10 +44,13 @@ class System:
             self._geometry = self.forms.present_geometry()
             self.lifting = Lifting(problem.dirichlet, self.controls)
             self._boundary_values = problem.dirichlet.values()
-            parameters = flatten_parameters(problem.solver_parameters)
-            nonlinear = {key: parameters.pop(key) for key in list(parameters) if key.startswith("snes_")}
-            self.jacobian = Jacobian(problem, self.patch, parameters, self._install_values)
-            self.newton = Newton(self.jacobian, nonlinear)
+            self.choice = choice = SolverChoice.of(
+                problem.solver_parameters, problem.J is not None, problem.Jp is not None
+            )
+            self.native = NativeSolvers(problem, self.ledger)
+            self.jacobian = Jacobian(problem, self.patch, choice, self.native)
+            self.newton = Newton(self.jacobian, choice.newton)
+            self._own_iteration = self.native.approach if choice.has_own_iteration else None
 
     def __enter__(self) -> "System":
         return self
@@ -92,9 +97,7 @@ class System:
         """Write a state and controls into the user's functions."""
         self.controls.install(x)
         self.layout.write(self.problem.state, u)
-
-    def _install_values(self, values: Values) -> None:
-        self.layout.write(self.problem.state, values[self.forms.state][: self.layout.owned])
+        self.native.follow()
 
     def values(self, u: Array, x: Array, adjoint: Array | None = None) -> Values:
         values = self.controls.values(x) | {self.forms.state: self.layout.expand(u)}
@@ -136,10 +139,15 @@ class System:
             self.poll()
             return self.residual(values(u))
 
+        solver = Continuation(self.newton, Equations(residual, values, tolerance), self._own_iteration)
         with self.ledger.doing("Newton"):
-            u, error = self.newton.solve(residual, values, self.with_boundary_values(guess, x), tolerance, pseudo_steps)
-            if 0 < norm(self.comm, u) < 1e-8 * norm(self.comm, guess):  # perhaps only the guess's round-off is left
-                return self.newton.solve(residual, values, self.with_boundary_values(0 * u, x), tolerance, pseudo_steps)
+            u, error = solver.solve(self.with_boundary_values(guess, x), pseudo_steps)
+            sizes = self.layout.part_sizes(u)
+            floors = VANISHED * self.layout.part_sizes(guess)
+            vanished = (sizes > 0) & (sizes < floors)
+            if vanished.any() and (self.jacobian.units.scales(sizes) < floors)[vanished].any():
+                # Perhaps only the guess's round-off is left there.
+                return solver.solve(self.with_boundary_values(u * ~vanished[self.layout.parts], x), pseudo_steps)
         return u, error
 
     def residual(self, values: Values) -> Array:
@@ -147,7 +155,7 @@ class System:
             residual = self.layout.collect(sums.residual(self.patch, values))
         residual[self.fixed] = 0.0
         null = self.jacobian.null
-        return null.remove(residual) if null.is_declared and null.is_two_sided else residual
+        return null.remove(residual, left=True) if null.is_declared else residual
 
     def integrals(self, values: Values) -> Array:
         with self.ledger.doing("assembly"):

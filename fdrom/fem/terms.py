@@ -1,38 +1,27 @@
 """Forms taken apart into terms: one integrand, one set of entities, one test field, one quadrature rule."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import finat
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.assemble import get_assembler
 from firedrake.formmanipulation import split_form
-from tsfc.ufl_utils import compute_form_data, extract_firedrake_constants
-from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.algorithms.analysis import extract_type
-from ufl.algorithms.domain_analysis import group_form_integrals
+from ufl.algorithms import expand_derivatives
 
 from fdrom.errors import InputError
+from fdrom.fem.dependence import hides_geometry, is_uniform, terminals
 from fdrom.fem.entities import Entities
 from fdrom.fem.kernels import ComponentKernel, DifferencedKernel, Kernel, compile_kernels
-from fdrom.fem.layout import Layout, discontinuous, is_real
+from fdrom.fem.layout import Layout, discontinuous, has_cell_values, is_real
 from fdrom.fem.notice import CompilerNotice
+from fdrom.fem.rules import POINT_FAMILIES, with_fixed_rules
 from fdrom.ledger import COMPILATION, Ledger
 
-# Sizes whose shape derivative UFL takes to be zero.
-SIZES = ("CellDiameter", "CellVolume", "Circumradius", "FacetArea", "MinCellEdgeLength", "MaxCellEdgeLength",
-         "MinFacetEdgeLength", "MaxFacetEdgeLength")  # fmt: skip
-
-
-def terminals(expression: Any) -> list[Any]:
-    """The functions and constants in a form or an expression."""
-    return [*extract_coefficients(expression), *extract_firedrake_constants(expression)]
-
-
-def is_uniform(terminal: Any) -> bool:
-    """Whether a coefficient has the same value everywhere."""
-    return isinstance(terminal, fd.Constant) or is_real(terminal.function_space())
+# A low degree among Firedrake's global parameters would make a mass matrix singular.
+OWN_RULES = {"quadrature_degree": "auto", "quadrature_rule": "auto", "max_quadrature_degree": None}
 
 
 def along_constants(expression: Any, directions: dict[Any, Any], mesh: Any) -> Any:
@@ -59,20 +48,30 @@ class Term:
 class Forms:
     """A problem's terms, and their kernels, compiled on first use. Every rank must ask for the same ones."""
 
-    def __init__(self, mesh: Any, state: Any, residual: Any, integrals: list[Any], controls: list[Any]) -> None:
+    def __init__(
+        self,
+        mesh: Any,
+        state: Any,
+        residual: Any,
+        integrals: list[Any],
+        controls: list[Any],
+        parameters: Mapping[str, Any] | None = None,
+    ) -> None:
+        """`parameters` are the form compiler's, for the residual."""
         self.mesh, self.comm, self.state, self.controls = mesh, mesh.comm, state, controls
         self.ledger = Ledger()
         self._layouts: dict[Any, Layout] = {}
         self._entities: dict[Any, Entities] = {}
-        self._masses: dict[Any, Term] = {}
+        self._masses: dict[Any, list[Term]] = {}
+        self._assemblers: dict[Any, tuple[Any, Any]] = {}
         self._notice = CompilerNotice(self.comm.rank == 0)
         self.layout = self.layout_of(state)
         self.cells = Layout(discontinuous(mesh, 0), self.comm)
         # Stand-ins: their values come with each evaluation.
         self.adjoint = fd.Function(state.function_space())
         self.directions = {c: fd.Constant(np.zeros(c.ufl_shape)) for c in controls if is_uniform(c)}
-        self.residual = self._split_residual(residual)
-        self.mass = self._split_residual(fd.inner(state, fd.TestFunction(state.function_space())) * fd.dx(domain=mesh))
+        self.residual = self._split_residual(residual, parameters)
+        self.mass = self._split_residual(mass_form(state, fd.TestFunction(state.function_space()), mesh), OWN_RULES)
         self.functionals = [term for i, form in enumerate(integrals) for term in self.split_functional(form, i)]
         self.integral_count = len(integrals)
         self.volume = self.split_functional(fd.Constant(1.0) * fd.dx(domain=mesh), 0)
@@ -93,37 +92,49 @@ class Forms:
                 raise InputError(f"a form integrates over a subdomain that the mesh lacks: {error}") from error
         return self._entities[key]
 
-    def mass_term(self, function: Any) -> Term:
+    def mass_terms(self, function: Any) -> list[Term]:
         """The mass matrix of a control's space."""
         if function not in self._masses:
             space = function.function_space()
-            form = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx(domain=self.mesh)
-            self._masses[function] = Term(form, self.entities("cell"), 0, False)
+            integrals = mass_form(fd.TrialFunction(space), fd.TestFunction(space), self.mesh).integrals()
+            self._masses[function] = [
+                Term(ufl.Form([i]), self.entities(i.integral_type()), 0, False) for i in integrals
+            ]
         return self._masses[function]
+
+    def plain_assembler(self, form: Any, parameters: dict[str, Any]) -> Any:
+        """Firedrake's own, compiled."""
+        key = (id(form), repr(parameters))
+        if key not in self._assemblers:
+            with self.ledger.doing(COMPILATION), self._notice.waiting():
+                assembler = get_assembler(form, form_compiler_parameters=parameters or None)
+                assembler.assemble()
+            self._assemblers[key] = (form, assembler)  # keeps the form, and so its id
+        return self._assemblers[key][1]
 
     def present_geometry(self) -> dict[Any, Any]:
         return {self.mesh.coordinates: self.layout_of(self.mesh.coordinates).read_ghosted(self.mesh.coordinates)}
 
-    def _split_residual(self, form: Any) -> list[Term]:
+    def _split_residual(self, form: Any, parameters: Mapping[str, Any] | None) -> list[Term]:
         blocks = split_form(expand_derivatives(form))
-        return [term for (index,), block in blocks for term in self._split(block, index or 0, True)]
+        return [term for (index,), block in blocks for term in self._split(block, index or 0, True, parameters)]
 
     def split_functional(self, form: Any, index: int) -> list[Term]:
-        return self._split(expand_derivatives(form), index, False)
+        return self._split(expand_derivatives(form), index, False, None)
 
-    def _split(self, form: Any, index: int, is_residual: bool) -> list[Term]:
+    def _split(self, form: Any, index: int, is_residual: bool, parameters: Mapping[str, Any] | None) -> list[Term]:
         if not isinstance(form, ufl.Form) or form.empty():
             return []
         if any(c is self.mesh.coordinates for c in form.coefficients()):
             form = ufl.replace(form, {self.mesh.coordinates: fd.SpatialCoordinate(self.mesh)})
-        # Grouped as the form compiler groups them, so that each gets the quadrature that `assemble` would use.
-        integrals = group_form_integrals(form, form.ufl_domains(), do_append_everywhere_integrals=True).integrals()
-        terms = []
+        integrals, terms = with_fixed_rules(form, parameters), []
         for integral in integrals:
             kind = integral.integral_type()
             named = {name for i in integrals if i.integral_type() == kind for name in i.subdomain_id()} - {"otherwise"}
             entities = self.entities(kind, integral.subdomain_id(), tuple(sorted(named)))
-            terms.append(Term(_with_fixed_rule(integral), entities, index, is_residual))
+            terms.append(
+                Term(ufl.Form([integral.reconstruct(subdomain_id="everywhere")]), entities, index, is_residual)
+            )
         return terms
 
     def kernels(self, term: Term, by: Any = None, *, adjoint: bool = False) -> list[Kernel]:
@@ -161,24 +172,22 @@ class Forms:
         return [ComponentKernel(k, direction) for k in shared if any(s.terminal is direction for s in k.sources)]
 
 
-def _with_fixed_rule(integral: Any) -> Any:
-    """The integral over everywhere, at a fixed degree. Left free, each derivative would get another rule."""
-    form = ufl.Form([integral.reconstruct(subdomain_id="everywhere")])
-    metadata = dict(integral.metadata())
-    if metadata.get("quadrature_degree", "auto") == "auto":
-        degree = fd.parameters["form_compiler"].get("quadrature_degree", "auto")
-        if degree == "auto":
-            estimated = [i for data in compute_form_data(form).integral_data for i in data.integrals]
-            if not estimated:
-                return form
-            degree = estimated[0].metadata()["estimated_polynomial_degree"]
-        metadata["quadrature_degree"] = degree
-    return ufl.Form([form.integrals()[0].reconstruct(metadata=metadata)])
-
-
-def hides_geometry(form: Any) -> bool:
-    """Whether a form depends on the coordinates in a way that UFL's shape derivative does not see."""
-    spaces = [space for f in (*form.coefficients(), *form.arguments()) for space in f.function_space().subspaces]
-    elements = [getattr(s.finat_element, "base_element", s.finat_element) for s in spaces if not is_real(s)]
-    mapped = any(isinstance(element, finat.physically_mapped.PhysicallyMappedElement) for element in elements)
-    return mapped or bool(extract_type(form, tuple(getattr(ufl.classes, name) for name in SIZES)))
+def mass_form(trial: Any, test: Any, mesh: Any) -> Any:
+    """The L² product. A field that lives on facets counts there, as if in a layer one cell thick."""
+    fields = test.function_space().subspaces
+    if all(has_cell_values(space) for space in fields):
+        return fd.inner(trial, test) * fd.dx(domain=mesh)
+    pairs = zip(fd.split(trial), fd.split(test), strict=True) if len(fields) > 1 else [(trial, test)]
+    inside, outside = ([fd.dS_h, fd.dS_v], [fd.ds_b, fd.ds_t, fd.ds_v]) if mesh.extruded else ([fd.dS], [fd.ds])
+    thickness, parts = abs(fd.JacobianDeterminant(mesh)) ** (1 / mesh.topological_dimension), []
+    for space, (a, b) in zip(fields, pairs, strict=True):
+        element, product = space.ufl_element(), fd.inner(a, b)
+        rule = {"domain": mesh, "degree": 0 if is_real(space) else 2 * int(np.max(element.degree()))}
+        if element.family() in POINT_FAMILIES:
+            rule |= {"degree": element.degree(), "scheme": element.quadrature_scheme() or "default"}
+        if has_cell_values(space) or element.family() == "Quadrature":
+            parts.append(product * fd.dx(**rule))
+        else:
+            parts += [(thickness * product)("+") * measure(**rule) for measure in inside]
+            parts += [thickness * product * measure(**rule) for measure in outside]
+    return sum(parts[1:], parts[0])

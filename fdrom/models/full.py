@@ -195,7 +195,8 @@ class FullModel:
     def _better_start(self, x: Array, guess: Array, fallback: Array) -> Array:
         system = self.system
         starts = [system.with_boundary_values(u, x) for u in (guess, fallback)]
-        sizes = [norm(system.comm, system.residual(system.values(u, x))) for u in starts]
+        weights = system.jacobian.row_weights()
+        sizes = [norm(system.comm, weights * system.residual(system.values(u, x))) for u in starts]
         return starts[1] if np.isfinite(sizes[1]) and not sizes[0] <= 3 * sizes[1] else starts[0]
 
     def _remember(self, point: FullPoint) -> FullPoint:

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import optimize
 
 from fdrom.arrays import Array
-from fdrom.errors import InputError, SolveError
+from fdrom.errors import SolveError
+from fdrom.optimize.optional import require_ipopt
 from fdrom.optimize.progress import Progress
 from fdrom.optimize.protocol import Point
 
@@ -97,14 +98,6 @@ def _slsqp(problem: _Adapter) -> None:
         bounds=optimize.Bounds(problem.lower, problem.upper),
         constraints=[constraint(*kind) for kind in kinds if kind[1].any()], options={"maxiter": 10**6, "ftol": 1e-16},
     )  # fmt: skip
-
-
-def require_ipopt() -> Any:
-    try:
-        import cyipopt
-    except ImportError as error:
-        raise InputError("the method ipopt needs cyipopt: install IPOPT, then fdrom's extra 'ipopt'") from error
-    return cyipopt
 
 
 def _ipopt(problem: _Adapter) -> None:

@@ -11,20 +11,21 @@ import firedrake as fd
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.driver import Snapshot
 from fdrom.errors import InputError
+from fdrom.fem.dependence import is_uniform
 from fdrom.fem.portable import PortableField, matches
-from fdrom.fem.terms import is_uniform
 from fdrom.models.scaling import Scaling
 from fdrom.optimize.progress import Memory
 from fdrom.parallel import on_root, together
 from fdrom.problem import Problem
 from fdrom.result import Iteration
 from fdrom.runs.manifest import FORMAT, MANIFEST, digest, read_manifest
-from fdrom.storage import packed, read_arrays, write_bytes, write_text
+from fdrom.runs.sameness import fingerprints, warn_of_edits
+from fdrom.runs.written import Written
+from fdrom.snapshot import CHANGED, Snapshot
+from fdrom.storage import packed, read_arrays, write_bytes
 
 SCALING_ARRAYS = ("scales", "metric", "floor", "reach")
-CHANGED = "the problem is not the one that the checkpoint was written for"
 
 
 class Checkpoints:
@@ -35,6 +36,7 @@ class Checkpoints:
         self.state = fd.Function(problem.state.function_space())
         self.fields = [PortableField(space) for space in problem.forms.layout.fields]
         self.control_points = [self._control_points(control) for control in problem.controls]
+        self.fingerprints = fingerprints(problem)
 
     def _control_points(self, control: Any) -> Array:
         """For a whole field, whose order depends on the partition, each entry's field, point and component."""
@@ -59,7 +61,7 @@ class Checkpoints:
         if self.comm.rank == 0:
             arrays |= {"x": snapshot.x} | {name: scaling[name] for name in SCALING_ARRAYS}
             arrays |= {f"control{i}": points for i, points in enumerate(self.control_points)}
-        name, data = f"checkpoint/{uuid.uuid4().hex}.npz", packed(arrays)
+        name, data = f"checkpoint/fdrom-{uuid.uuid4().hex}.npz", packed(arrays)
         together(self.comm, lambda: write_bytes(self.folder / name, data, parents=True))
         content = {
             "files": dict(self.comm.allgather((name, hashlib.sha256(data).hexdigest()))),
@@ -68,16 +70,14 @@ class Checkpoints:
             "history": [asdict(row) for row in snapshot.history],
             "counts": snapshot.counts,
             "times": snapshot.times,
+            "fingerprints": self.fingerprints,
         }
         on_root(self.comm, lambda: self._publish(content))
 
     def _publish(self, content: dict[str, Any]) -> None:
-        write_text(
-            self.folder / MANIFEST, json.dumps({"format": FORMAT, "sha256": digest(content), "content": content})
-        )
-        for file in (self.folder / "checkpoint").iterdir():
-            if file.name.endswith((".npz", ".npz.partial")) and f"checkpoint/{file.name}" not in content["files"]:
-                file.unlink()
+        written = Written(self.folder)
+        written.write(MANIFEST, json.dumps({"format": FORMAT, "sha256": digest(content), "content": content}))
+        written.prune_checkpoints(keep=content["files"])
 
     def read(self) -> Snapshot:
         content = on_root(self.comm, lambda: read_manifest(self.folder))
@@ -88,6 +88,7 @@ class Checkpoints:
         scaling = Scaling(**content["scaling"] | {name: shared[name] for name in SCALING_ARRAYS})
         if len(scaling.scales) != 1 + len(self.problem.constraints):
             raise InputError(f"{CHANGED}: it has other constraints")
+        warn_of_edits(content.get("fingerprints", {}), self.fingerprints)
         metric = scaling.metric[np.ix_(*[order] * scaling.metric.ndim)]
         return Snapshot(
             shared["x"][order],

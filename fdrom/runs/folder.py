@@ -1,37 +1,31 @@
 """An output folder: claimed by one run at a time, and holding what is needed to run its case again."""
 
-import fcntl
 import itertools
 import json
 import tempfile
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import IO
 
 from fdrom.errors import InputError
 from fdrom.runs.case import Case
-from fdrom.storage import check_format, read_json, write_bytes, write_text
+from fdrom.runs.lock import Lock
+from fdrom.runs.written import Written
+from fdrom.storage import check_format, read_json
 
 FORMAT = 1
 RESULTS = ("result.json", "compare.json", "checkpoint.json")
 
 
 class Folder:
-    """The lock is the operating system's, so it ends with the process, however that ends."""
-
     def __init__(self, path: Path) -> None:
         self.path = path
         try:
             path.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=path).close()
-            self._lock: IO[str] = (path / ".lock").open("a")
+            self._lock = Lock(path)
         except OSError as error:
             raise InputError(f"cannot write to the folder {path}: {error.strerror}") from error
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError as error:
-            self._lock.close()
-            raise InputError(f"another run is using the folder {path}") from error
 
     @classmethod
     def new(cls, name: str) -> "Folder":
@@ -50,32 +44,33 @@ class Folder:
         raise AssertionError
 
     def close(self) -> None:
-        self._lock.close()
+        self._lock.release()
 
     @property
     def holds_work(self) -> bool:
-        return any((self.path / name).exists() for name in RESULTS)
+        return any(map(Written(self.path).owns, RESULTS))
 
-    def refuse_to_overwrite(self) -> None:
-        if self.holds_work:
-            finished = (self.path / "result.json").exists() or (self.path / "compare.json").exists()
+    def refuse_to_overwrite(self, needed: Iterable[str], force: bool) -> None:
+        """A user's file under one of the `needed` names is refused even with `force`."""
+        written = Written(self.path)
+        written.insist_on(needed)
+        if self.holds_work and not force:
+            finished = written.owns("result.json") or written.owns("compare.json")
             state = "a result" if finished else "an unfinished run, which `fdrom resume` continues"
             raise InputError(f"{self.path} holds {state}; choose another folder, or replace it with --force")
 
-    def clear(self) -> None:
-        """Remove the records of an earlier run. Files that fdrom did not write stay."""
-        for name in (*RESULTS, "report.html", "history.csv", "extras.json", "sample.npz", "compare.png", "compare.txt"):
-            (self.path / name).unlink(missing_ok=True)
+    def clear(self, case: Case) -> None:
+        """Remove all that earlier runs wrote, but for what `case` reads. Files that fdrom did not write stay."""
+        Written(self.path).remove_all(keep=[Path(file) for file in (*case.files().values(), case.script) if file])
 
     def store_case(self, case: Case) -> None:
         """Input files are copied, so that the run can go on after they have moved or changed."""
-        copies = {}
+        written, copies = Written(self.path), {}
         for name, value in case.files().items():
             if Path(value).is_file():
-                copies[name] = f"inputs/{name}/{Path(value).name}"
-                write_bytes(self.path / copies[name], Path(value), parents=True)
+                copies[name] = written.write(f"inputs/{name}/{Path(value).name}", Path(value))
         record = asdict(replace(case, out=None, force=False))
-        write_text(self.path / "run.json", json.dumps({"format": FORMAT, "case": record, "inputs": copies}, indent=1))
+        written.write("run.json", json.dumps({"format": FORMAT, "case": record, "inputs": copies}, indent=1))
 
     def stored_case(self) -> Case:
         file = self.path / "run.json"

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import logging
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -13,24 +14,26 @@ import numpy as np
 
 from fdrom.arrays import Array
 from fdrom.errors import InputError, StorageError
-from fdrom.fem.layout import discontinuous
-from fdrom.fem.terms import is_uniform
+from fdrom.fem.dependence import is_uniform
+from fdrom.fem.layout import discontinuous, has_cell_values
 from fdrom.parallel import on_root
 from fdrom.plots import png
 from fdrom.problem import Problem
 from fdrom.registry import Study
 from fdrom.result import Iteration, Result
+from fdrom.runs.case import Case
 from fdrom.runs.report import FORMAT, write_report
-from fdrom.storage import packed, write_bytes, write_text
+from fdrom.runs.written import RECORDS, Written, numbered
+from fdrom.storage import packed
 
 logger = logging.getLogger("fdrom")
 
 MOST_DRAWN_CELLS = 30_000
-RESERVED = {"result.json", "run.json", "checkpoint.json", "extras.json", "report.html", "history.csv", "sample.npz"}
+RESERVED = {*RECORDS, "report.html", "history.csv"}
 
 
-def write_outputs(path: Path, title: str, study: Study, result: Result, weights: Array | None) -> None:
-    comm, notes = study.problem.comm, list(study.notes)
+def write_outputs(path: Path, case: Case, study: Study, result: Result, weights: Array | None) -> None:
+    comm, notes = study.problem.comm, [*study.notes, *study.problem.warnings]
 
     def optional(what: str, action: Any) -> Any:
         """A picture that fails must not cost the result."""
@@ -48,16 +51,25 @@ def write_outputs(path: Path, title: str, study: Study, result: Result, weights:
     files = optional("The plugin's files", study.files) or {}
 
     def write() -> None:
-        pictures = optional("The plugin's files", lambda: _write_files(path, files)) or []
-        extras = {"format": FORMAT, "title": title, "notes": notes, "pictures": pictures, "sample": sample is not None}
+        written = Written(path)
+
+        def put(wanted: str, data: str | bytes) -> str:
+            if (name := written.write(wanted, data)) != wanted:
+                notes.append(f"{wanted} is not fdrom's file, and was left alone; this run's is {name}.")
+                logger.warning("%s", notes[-1])
+            return name
+
+        written.inherit(case.plugin, files)
+        pictures = optional("The plugin's files", lambda: _write_files(put, files)) or []
+        put("history.csv", history_csv(result))
+        extras = {"title": case.name, "notes": notes, "pictures": pictures, "sample": sample is not None}
         if sample is not None:
-            write_bytes(path / "sample.npz", packed(sample))
-        write_text(path / "extras.json", json.dumps(extras, indent=1))
-        write_text(path / "history.csv", history_csv(result))
-        write_report(path, result)
+            put("sample.npz", packed(sample))
+        put("extras.json", json.dumps({"format": FORMAT} | extras, indent=1))
+        write_report(written, result)
+        put("result.json", json.dumps(result.to_record(), indent=1))
 
     on_root(comm, write)
-    result.save(path / "result.json", force=True, comm=comm)
 
 
 def history_csv(result: Result) -> str:
@@ -68,13 +80,17 @@ def history_csv(result: Result) -> str:
     return text.getvalue()
 
 
-def _write_files(path: Path, files: dict[str, Any]) -> list[str]:
+def _write_files(put: Callable[[str, str | bytes], str], files: Mapping[str, Any]) -> list[str]:
+    """Returns the pictures' names."""
+    pictures = []
     for name, content in files.items():
         if Path(name).name != name or name.startswith(".") or name in RESERVED:
             raise InputError(f"{name!r} is not a plain file name, or is one of fdrom's own")
-        data = png(content) if hasattr(content, "savefig") else content
-        write_bytes(path / name, data.encode() if isinstance(data, str) else bytes(data))
-    return [name for name, content in files.items() if hasattr(content, "savefig")]
+        if hasattr(content, "savefig"):
+            pictures.append(put(name, png(content)))
+        else:
+            put(name, content if isinstance(content, str) else bytes(content))
+    return pictures
 
 
 def _write_fields(path: Path, problem: Problem, weights: Array | None) -> None:
@@ -90,7 +106,22 @@ def _write_fields(path: Path, problem: Problem, weights: Array | None) -> None:
         problem.forms.cells.write(named[-1][1], weights)
     # Under names of our own, as the writer does not escape them for XML.
     functions = [piece for name, function in named for piece in _pieces(name, function)]
-    VTKFile(str(path / "fields.pvd"), comm=problem.comm).write(*functions)
+    comm = problem.comm
+    names = on_root(comm, lambda: _reserve_fields(Written(path), comm.size))
+    VTKFile(str(path / names[0]), comm=comm).write(*functions)
+    comm.barrier()
+    on_root(comm, lambda: Written(path).adopt(names))
+
+
+def _reserve_fields(written: Written, ranks: int) -> list[str]:
+    """The names of the files that Firedrake's writer will make, none of which is a user's."""
+    endings = [".vtu"] if ranks == 1 else [".pvtu", *(f"_{rank}.vtu" for rank in range(ranks))]
+    sets = ([f"{stem}.pvd", *(f"{stem}/{stem}_0{ending}" for ending in endings)] for stem in numbered("fields"))
+    names = next(names for names in sets if all(map(written.may_write, names)))
+    if names[0] != "fields.pvd":
+        logger.warning("The fields are in %s, as files that are not fdrom's have their usual names.", names[0])
+    written.announce(names)
+    return names
 
 
 def _pieces(name: str, function: Any) -> list[Any]:
@@ -98,7 +129,7 @@ def _pieces(name: str, function: Any) -> list[Any]:
     pieces, parts = [], function.subfunctions
     for number, part in enumerate(parts):
         label = f"{name}_{number}" if len(parts) > 1 else name
-        if is_uniform(part):
+        if is_uniform(part) or not has_cell_values(part.function_space()):
             continue
         if max(part.ufl_shape, default=0) <= 3 and len(part.ufl_shape) <= 2:
             pieces.append(fd.Function(part, name=label))

@@ -10,12 +10,14 @@ import jinja2
 from fdrom import plots
 from fdrom.errors import InputError
 from fdrom.result import Result
-from fdrom.storage import check_format, read_arrays, read_json, write_text
+from fdrom.runs.written import Written
+from fdrom.storage import check_format, read_arrays, read_json
 
 FORMAT = 1
 
 
-def write_report(folder: Path, result: Result) -> Path:
+def write_report(written: Written, result: Result) -> Path:
+    folder = written.folder
     extras = _extras(folder)
     own = {name: _picture(folder, name) for name in extras["pictures"]}
     sample = None
@@ -35,8 +37,7 @@ def write_report(folder: Path, result: Result) -> Path:
         pictures=own,
         sample=sample,
     )
-    write_text(folder / "report.html", page)
-    return folder / "report.html"
+    return folder / written.write("report.html", page)
 
 
 def _extras(folder: Path) -> dict[str, Any]:

@@ -16,9 +16,12 @@ from fdrom.runs.build import build
 from fdrom.runs.case import Case
 from fdrom.runs.folder import Folder
 from fdrom.runs.manifest import MANIFEST, read_manifest
+from fdrom.runs.written import FOLDERS, RECORDS
 from fdrom.settings import flatten
 
 logger = logging.getLogger("fdrom")
+
+NEEDED = [name for name in (*RECORDS, *FOLDERS) if name != "compare.json"]
 
 
 @contextmanager
@@ -39,15 +42,14 @@ def claimed(comm: Any, path: str | None, name: str) -> Iterator[tuple[Path, Any]
 
 def run(comm: Any, case: Case) -> tuple[Result, Path]:
     with claimed(comm, case.out, case.name) as (path, folder):
-        if not case.force:
-            on_root(comm, lambda: folder.refuse_to_overwrite())
+        on_root(comm, lambda: folder.refuse_to_overwrite(NEEDED, case.force))
         # Earlier work is replaced only once the new problem stands.
-        if not (replaces := on_root(comm, lambda: folder.holds_work)):
+        if not on_root(comm, lambda: folder.holds_work):
             on_root(comm, lambda: folder.store_case(case))
         logger.info("Writing to %s", path)
         study = build(case)
-        if replaces:
-            on_root(comm, lambda: folder.clear())
+        if case.force:
+            on_root(comm, lambda: folder.clear(case))
             on_root(comm, lambda: folder.store_case(case))
         return _optimize(case, study, path), path
 
@@ -68,6 +70,7 @@ def resume(comm: Any, path: Path, changes: Mapping[str, Any], force: bool) -> Re
             raise InputError("a resumed run keeps its problem; only the optimizer's options can change")
         if (path / MANIFEST).exists():
             on_root(comm, lambda: read_manifest(path))
+        on_root(comm, lambda: folder.refuse_to_overwrite(NEEDED, force=True))
         study = build(case)
         if changes:
             on_root(comm, lambda: folder.store_case(case))
@@ -97,5 +100,5 @@ def _optimize(case: Case, study: Study, path: Path) -> Result:
         result = replace(
             result, options={"plugin": case.plugin, "script": case.script, "preset": case.preset} | result.options | own
         )
-        write_outputs(path, case.name, study, result, optimization.weights)
+        write_outputs(path, case, study, result, optimization.weights)
     return result

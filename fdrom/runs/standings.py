@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fdrom.result import Iteration, Result
-from fdrom.storage import write_bytes, write_text
+from fdrom.runs.written import Written
 
 DISTANCES, VIOLATIONS = (1e-3, 1e-4, 1e-6), (1e-4, 1e-5, 1e-6)
 
@@ -120,9 +120,10 @@ class Standings:
         distances = {
             name: np.array([self.distance(row.objective) for row in run.history]) for name, run in results.items()
         }
-        write_bytes(folder / "compare.png", plots.png(plots.comparison(results, distances)), parents=True)
-        write_text(folder / "compare.txt", self.text())
-        write_text(folder / "compare.json", json.dumps({name: self.record(name) for name in self.runs}, indent=1))
+        written = Written(folder)
+        written.write("compare.png", plots.png(plots.comparison(results, distances)))
+        written.write("compare.txt", self.text())
+        written.write("compare.json", json.dumps({name: self.record(name) for name in self.runs}, indent=1))
 
 
 def table(header: list[str], rows: list[list[str]]) -> str:

@@ -9,12 +9,16 @@ import numpy as np
 import pyadjoint
 import ufl
 from firedrake.adjoint import compute_derivative
+from firedrake.petsc import PETSc
 
 from fdrom.arrays import Array
-from fdrom.fem.dirichlet import boundary_data
+from fdrom.fem.dependence import hides_geometry, terminals
+from fdrom.fem.dirichlet import boundary_data, with_data
+from fdrom.fem.iterative import KrylovInverse
 from fdrom.fem.layout import is_real
+from fdrom.fem.rules import in_force
 from fdrom.fem.system import System
-from fdrom.fem.terms import hides_geometry, terminals
+from fdrom.parallel import norm
 
 LU = {
     "snes_type": "ksponly",
@@ -33,7 +37,7 @@ class NotComparable(Exception):
 def taped_gradients(system: System) -> Array:
     """A row for each integral, at the installed state and controls."""
     problem, mesh = system.problem, system.problem.mesh
-    forms = [problem.residual, *problem.outputs.forms]
+    forms = [_with_rules(problem.residual, problem.form_compiler_parameters), *problem.outputs.forms]
     _refuse_blind_spots(system, forms)
     # pyadjoint differentiates by functions alone, so a constant becomes one in the R space for each entry.
     real, stand_ins, leaves = fd.FunctionSpace(mesh, "R", 0), {}, []
@@ -61,30 +65,43 @@ def taped_gradients(system: System) -> Array:
             if terminal is mesh.coordinates:
                 mesh.coordinates.assign(mesh.coordinates + group[0])
         conditions = [
-            fd.DirichletBC(
-                old.function_space(), fd.Function(old.function_space().collapse()).interpolate(value), old.sub_domain
-            )
+            with_data(old, fd.Function(old.function_space().collapse()).interpolate(value))
             for old, value in zip(problem.bcs, data, strict=True)
         ]
-        parameters = (
-            LU
-            if system.jacobian.inverse.is_direct
-            else problem.solver_parameters | {"snes_type": "ksponly", "ksp_rtol": 1e-11}
-        )
-        spaces = {
-            "nullspace": problem.nullspace,
-            "transpose_nullspace": problem.nullspace,
-            "near_nullspace": problem.near_nullspace,
-        }
-        fd.solve(forms[0] == 0, problem.state, conditions, solver_parameters=parameters, **spaces)
-        integrals = [fd.assemble(form) for form in forms[1:]]
-        pyadjoint.pause_annotation()
-        return np.array([_flat(system, leaves, compute_derivative(value, controls, tape=tape)) for value in integrals])
+        try:
+            fd.solve(forms[0] == 0, problem.state, conditions, **_solver_arguments(system))
+            integrals = [fd.assemble(form) for form in forms[1:]]
+            pyadjoint.pause_annotation()
+            derivatives = [compute_derivative(value, controls, tape=tape) for value in integrals]
+        except (fd.ConvergenceError, PETSc.Error) as error:
+            raise NotComparable("pyadjoint's solver fails on the equation or on its adjoint") from error
+        return np.array([_flat(system, leaves, derivative) for derivative in derivatives])
+
+
+def _with_rules(form: Any, parameters: Any) -> Any:
+    """pyadjoint leaves compiler parameters out of its derivatives, but not a measure's."""
+    given = in_force(parameters)
+    return ufl.Form([i.reconstruct(metadata=given | i.metadata()) for i in form.integrals()]) if given else form
+
+
+def _solver_arguments(system: System) -> dict[str, Any]:
+    """pyadjoint drops an `appctx` from its adjoint solve, and Firedrake's multigrid cannot follow a shape."""
+    problem = system.problem
+    is_plain = isinstance(system.jacobian.inverse, KrylovInverse)
+    iterative = system.choice.linear | {"snes_type": "ksponly", "ksp_rtol": 1e-11}
+    return {
+        "solver_parameters": iterative if is_plain and iterative.get("ksp_type") != "preonly" else LU,
+        "nullspace": problem.nullspace,
+        "transpose_nullspace": problem.nullspace,
+        "near_nullspace": problem.near_nullspace,
+    }
 
 
 def _refuse_blind_spots(system: System, forms: list[Any]) -> None:
     if any(is_real(space) for space in system.layout.fields):
         raise NotComparable("pyadjoint's solve cannot factorize a state with an R block")
+    if norm(system.comm, system.jacobian.null.remove(system.jacobian.null.left)).max(initial=0.0) > 1e-8:
+        raise NotComparable("pyadjoint does not exchange the two null spaces in its adjoint solve")
     if any(terminal is system.problem.mesh.coordinates for terminal in system.controls.terminals):
         if any(hides_geometry(form) for form in forms):
             raise NotComparable("pyadjoint leaves out how cell sizes change with the shape")

@@ -1,0 +1,39 @@
+"""Whether the problem that is resumed is the one that its checkpoint was written for."""
+
+import hashlib
+import logging
+from collections.abc import Mapping
+
+from fdrom.fem.dependence import expression_signature
+from fdrom.fem.dirichlet import boundary_data
+from fdrom.functionals import Functional
+from fdrom.problem import Problem
+
+logger = logging.getLogger("fdrom")
+
+
+def fingerprints(problem: Problem) -> dict[str, str]:
+    """A checksum of how each part is written. The values of coefficients are not in it."""
+    parts: dict[str, list] = {
+        "the residual": [problem.residual.signature()],
+        "the boundary conditions": [
+            (expression_signature(boundary_data(c), problem.mesh), str(c.sub_domain), c._indices) for c in problem.bcs
+        ],
+        "the constraints' bounds": [(c.lower, c.upper) for c in problem.constraints],
+    }
+    outputs = [problem.objective, *(constraint.form for constraint in problem.constraints)]
+    for name, output in zip(["the objective", *problem.constraint_names], outputs, strict=True):
+        if isinstance(output, Functional):
+            parts[name] = [
+                expression_signature(output.expression, problem.mesh),
+                *(f.signature() for f in output.forms),
+            ]
+        else:
+            parts[name] = [output.signature()]
+    return {name: hashlib.sha256(repr(part).encode()).hexdigest()[:16] for name, part in parts.items()}
+
+
+def warn_of_edits(stored: Mapping[str, str], present: Mapping[str, str]) -> None:
+    """Only a warning, as a new Firedrake may write the same form in another way. The driver compares the values."""
+    if edited := [name for name, checksum in present.items() if stored and stored.get(name) != checksum]:
+        logger.warning("Changed since the checkpoint was written: %s.", ", ".join(edited))

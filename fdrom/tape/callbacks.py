@@ -1,0 +1,90 @@
+"""The callbacks of a `ReducedFunctional`. Those that only watch are kept; those that change anything are refused."""
+
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pyadjoint import ReducedFunctional, compute_derivative
+
+from fdrom.fem.dependence import terminals
+from fdrom.fem.dirichlet import boundary_data
+from fdrom.parallel import anywhere
+from fdrom.problem import Problem
+from fdrom.tape.reading import Recording, refusal
+from fdrom.tape.replay import moved
+
+_PARAMETERS = inspect.signature(ReducedFunctional.__init__).parameters
+DEFAULTS = {name: parameter.default for name, parameter in _PARAMETERS.items() if "_cb_" in name}
+ADJOINT_CALLBACKS = ("adj_cb", "adj_bdy_cb", "adj2_cb", "adj2_bdy_cb")
+
+
+def honour_callbacks(problem: Problem, functional: Any, tape: Recording) -> None:
+    given = [name for name, default in DEFAULTS.items() if getattr(functional, name) is not default]
+    if functional.derivative_components:  # pyadjoint has put its own in their place
+        given = [name for name in given if not name.startswith("derivative")]
+    if any(name.startswith("derivative") for name in given):
+        _try_on_the_derivative(problem, functional)
+    if any(name.startswith("eval") for name in given):
+        _try_at_a_second_point(problem, tape, functional)
+        problem.watchers.append(partial(_call_as_pyadjoint_would, problem, functional))
+    unused = [name for name in given if not name.startswith("eval")]
+    if unused := unused + [name for name in ADJOINT_CALLBACKS if getattr(tape.solve, name) is not None]:
+        problem.warn(f"fdrom takes its own derivatives, so a run does not call the tape's {', '.join(unused)}.")
+
+
+def _call_as_pyadjoint_would(problem: Problem, functional: Any, objective: float) -> None:
+    values = [control.control._ad_copy() for control in functional.controls]
+    with _changing_nothing(problem, "eval_cb_pre", values):
+        functional.eval_cb_pre(functional.controls.delist(values))
+    with _changing_nothing(problem, "eval_cb_post", values):
+        functional.eval_cb_post(objective, functional.controls.delist(values))
+
+
+def _try_at_a_second_point(problem: Problem, tape: Recording, functional: Any) -> None:
+    """Data that follow the controls may be just as they should at the start. `eval_cb_post` waits for true values."""
+    random = np.random.default_rng(0)
+    values = [
+        moved(problem, c.control, random) if c.block_variable in tape.controls else c.control._ad_copy()
+        for c in functional.controls
+    ]
+    with _changing_nothing(problem, "eval_cb_pre", values):
+        functional.eval_cb_pre(functional.controls.delist(values))
+
+
+def _try_on_the_derivative(problem: Problem, functional: Any) -> None:
+    controls = functional.controls
+    with _changing_nothing(problem, "derivative_cb_pre", []):
+        chosen = functional.derivative_cb_pre(controls)
+    if list(map(id, chosen or ())) != list(map(id, controls)):
+        raise refusal("its callback derivative_cb_pre changes the list of controls; use derivative_components")
+    derivatives = list(
+        compute_derivative(functional.functional, list(controls), tape=functional.tape, adj_value=functional.scale)
+    )
+    before, values = _entries(derivatives), [control.tape_value() for control in controls]
+    with _changing_nothing(problem, "derivative_cb_post", []):
+        after = functional.derivative_cb_post(functional.functional.block_variable.checkpoint, derivatives, values)
+    if anywhere(problem.comm, not np.array_equal(before, _entries(list(after or ())))):
+        raise refusal("its callback derivative_cb_post changes the derivative; to hold entries fixed, bound them")
+
+
+def _entries(items: list[Any]) -> Any:
+    parts = [part for item in items for part in getattr(item, "subfunctions", [item])]
+    return np.concatenate([[], *(np.ravel(part.dat.data_ro if hasattr(part, "dat") else part) for part in parts)])
+
+
+@contextmanager
+def _changing_nothing(problem: Problem, name: str, values: list[Any]) -> Iterator[None]:
+    expressions = [problem.residual, *problem.outputs.forms, *map(boundary_data, problem.bcs)]
+    read = [t for expression in expressions for t in terminals(expression) if t is not problem.state]
+    read += [problem.mesh.coordinates, *values]
+    parts = [part for item in read if hasattr(item, "dat") for part in item.subfunctions]
+    before = [part.dat.data_ro.copy() for part in parts]
+    yield
+    pairs = list(zip(parts, before, strict=True))
+    if anywhere(problem.comm, not all(np.array_equal(part.dat.data_ro, old, equal_nan=True) for part, old in pairs)):
+        for part, old in pairs:
+            part.dat.data_wo[...] = old
+        raise refusal(f"its callback {name} changes the data or the controls, which the derivatives would not follow")

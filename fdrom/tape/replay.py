@@ -1,0 +1,174 @@
+"""Holds a problem that was read from a tape against that tape.
+
+At the start, the tape has its recorded values. For a second point, its own blocks compute them anew. The solve is not
+repeated there: the state is chosen, and the residuals are compared, which is cheaper and exact to round-off.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.adjoint_utils import blocks
+from petsctools import flatten_parameters
+
+from fdrom.arrays import Array
+from fdrom.errors import MismatchError, SolveError
+from fdrom.fem.parameters import SolverChoice
+from fdrom.forward import solve
+from fdrom.parallel import largest
+from fdrom.problem import Problem
+from fdrom.tape.reading import Recording
+
+TOLERANCE = 1e-8
+MOVE = 0.01  # from the start to the second point, as a share of each function
+SOLVED = 1e-7  # a residual below this share of that of a zero state needs no further look
+DIRECT_ERROR, ITERATIVE_ERROR = 1e-6, 1e-3  # what the tape's solver may leave, with Firedrake's default tolerances
+CAUSES = (
+    "A tape does not record the form_compiler_parameters of assemble or of a variational problem, so put the"
+    " quadrature degree in the measure. Nor does it record the subset of an assign, or a later change of a Constant"
+    " or of the mesh"
+)
+
+
+@dataclass(frozen=True)
+class _Values:
+    """`numbers` are the integrals, then the objective."""
+
+    numbers: Array
+    boundary: Array
+    residual: Array
+
+
+def hold_against_tape(problem: Problem, tape: Recording, scale: float, parameters: Mapping[str, Any] | None) -> None:
+    (solved,) = tape.solve.get_outputs()
+    start = {variable: variable.saved_output for variable in (*tape.controls, solved)}
+    random = np.random.default_rng(0)
+    second = {variable: moved(problem, value, random) for variable, value in start.items()}
+    layout, fixed = problem.forms.layout, problem.dirichlet.dofs
+    with problem.restoring():
+        ours, ours_second = (_of_problem(problem, tape, point) for point in (start, second))
+        recorded = _Values(_numbers(tape, scale), layout.read(start[solved]) * _mask(problem, fixed), ours.residual)
+        _compare(problem, "at the start", ours, recorded, ours_second)
+        _check_solved(problem, start, ours, parameters)
+        with _replayed(tape, second):
+            _compare(problem, "at a second point", ours_second, _of_tape(problem, tape, scale, second[solved]), ours)
+
+
+def _mask(problem: Problem, entries: Array) -> Array:
+    return np.bincount(entries, minlength=problem.forms.layout.owned) > 0
+
+
+def moved(problem: Problem, function: Any, random: np.random.Generator) -> Any:
+    layout, other = problem.forms.layout_of(function), fd.Function(function.function_space())
+    values, own_random = layout.read(function), np.random.default_rng([random.integers(2**32), problem.comm.rank])
+    sizes = layout.part_sizes(values)
+    shares = MOVE * own_random.uniform(0.5, 1, len(values))
+    layout.write(other, values + shares * np.where(values != 0, values, np.where(sizes > 0, sizes, MOVE)[layout.parts]))
+    return other
+
+
+def _install(point: dict[Any, Any]) -> None:
+    for variable, value in point.items():
+        variable.output.assign(value)
+
+
+def _boundary_and_residual(problem: Problem, conditions: list[Any], residual: Any) -> tuple[Array, Array]:
+    layout, data = problem.forms.layout, fd.Function(problem.state.function_space())
+    for condition in conditions:
+        condition.apply(data)
+    rows = layout.read(fd.assemble(residual, form_compiler_parameters=problem.form_compiler_parameters))
+    return layout.read(data), rows * ~_mask(problem, problem.dirichlet.dofs)
+
+
+def _of_problem(problem: Problem, tape: Recording, point: dict[Any, Any]) -> _Values:
+    _install(point)
+    integrals = np.zeros(len(problem.outputs.forms))
+    integrals[: len(tape.integrals)] = [fd.assemble(form) for form in tape.integrals.values()]
+    numbers = np.r_[integrals[: len(tape.integrals)], problem.outputs.expand(integrals)[0][0]]
+    return _Values(numbers, *_boundary_and_residual(problem, problem.bcs, problem.residual))
+
+
+def _numbers(tape: Recording, scale: float) -> Array:
+    return np.array([*(float(v.saved_output) for v in tape.integrals), scale * float(tape.result.saved_output)])
+
+
+def _of_tape(problem: Problem, tape: Recording, scale: float, state: Any) -> _Values:
+    left, right, unknown, _ = tape.solve._replace_recompute_form()
+    if tape.solve.linear:
+        left = fd.action(left, state) - right
+    else:
+        unknown.assign(state)
+    conditions = tape.conditions(lambda variable: variable.saved_output)
+    return _Values(_numbers(tape, scale), *_boundary_and_residual(problem, conditions, left))
+
+
+@contextmanager
+def _replayed(tape: Recording, point: dict[Any, Any]) -> Iterator[None]:
+    """The tape has the values of this point, and afterwards its own again."""
+    touched = [*point, *(variable for block in tape.needed for variable in block.get_outputs())]
+    saved = [(variable, variable.checkpoint) for variable in touched]
+    try:
+        for variable, value in point.items():
+            variable.checkpoint = value
+        for block in tape.needed:
+            if block is not tape.solve and not isinstance(block, blocks.DirichletBCBlock):
+                block.recompute()
+        yield
+    finally:
+        for variable, checkpoint in saved:
+            variable.checkpoint = checkpoint
+
+
+def _compare(problem: Problem, when: str, ours: _Values, theirs: _Values, nearby: _Values) -> None:
+    """Values at a point `nearby` give the size of those that cancel here."""
+    count = len(ours.numbers) - 1
+    names = [f"integral {number + 1} of the objective" if count > 1 else "the objective" for number in range(count)]
+    for name, a, b, other in zip([*names, "the objective"], ours.numbers, theirs.numbers, nearby.numbers, strict=True):
+        if abs(a - b) > TOLERANCE * np.fmax(abs(a), abs(other)) or np.isnan(a) != np.isnan(b):
+            raise _mismatch(when, name, f"{a:.10g} or {b:.10g}")
+    for name, what in (("boundary", "the boundary values"), ("residual", "the residual")):
+        a, b, other = (np.nan_to_num(getattr(values, name)) for values in (ours, theirs, nearby))
+        for at in problem.forms.layout.slices:
+            size = largest(
+                problem.comm,
+                np.r_[a[at], other[at], problem.forms.layout.read(problem.state)[at] * (name == "boundary")],
+            )
+            # An iterative solver may leave its error in the boundary values too.
+            if (error := largest(problem.comm, (a - b)[at])) > (
+                TOLERANCE if name == "residual" else DIRECT_ERROR
+            ) * size:
+                raise _mismatch(when, what, f"by up to {error:.3g}, beside {size:.3g}")
+
+
+def _mismatch(when: str, what: str, difference: str) -> MismatchError:
+    return MismatchError(f"{when}, the tape and the problem read from it disagree on {what}: {difference}. {CAUSES}")
+
+
+def _check_solved(problem: Problem, start: dict[Any, Any], ours: _Values, parameters: Mapping[str, Any] | None) -> None:
+    """The tape's state must solve the problem's equation, as well as the tape's solver can."""
+    layout = problem.forms.layout
+    _install(start)
+    state = layout.read(problem.state)
+    layout.write(problem.state, ours.boundary)
+    reference = _boundary_and_residual(problem, [], problem.residual)[1]
+    if layout.part_sizes(ours.residual).max() <= SOLVED * layout.part_sizes(reference).max():
+        return
+    layout.write(problem.state, state)
+    try:
+        objective = solve(problem, cross_check=False)[0]
+    except SolveError as error:
+        raise _mismatch("at the start", "the residual", f"only the tape has a solution ({error})") from error
+    given = flatten_parameters(dict(parameters or {}))
+    allowed = DIRECT_ERROR if SolverChoice.of(given, False, False).kind == "direct" else ITERATIVE_ERROR
+    allowed = min(max(allowed, 100 * float(given.get("snes_rtol", 0))), ITERATIVE_ERROR)
+    has_moved = (layout.part_sizes(layout.read(problem.state) - state) > allowed * layout.part_sizes(state)).any()
+    if has_moved and abs(objective - ours.numbers[-1]) > allowed * abs(objective):
+        raise _mismatch(
+            "at the start",
+            "the residual",
+            f"with its equation solved, the objective is {objective:.10g}, and the tape has {ours.numbers[-1]:.10g}."
+            " The tape's solver may have stopped early; then tighten it, or pass cross_check=False",
+        )

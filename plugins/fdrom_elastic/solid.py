@@ -1,0 +1,54 @@
+"""The bracket plugin's mesh, equations and problem."""
+
+from typing import Any
+
+import firedrake as fd
+
+import fdrom
+from fdrom_elastic.options import BracketOptions
+
+LENGTH, SIDE = 0.12, 0.04  # m
+YOUNG, POISSON = 1e7, 0.3  # Pa
+CLAMPED, LOADED = 1, 2
+MULTIGRID = {
+    "ksp_type": "cg",
+    "ksp_norm_type": "unpreconditioned",
+    "ksp_max_it": 500,
+    "pc_type": "gamg",
+    "mg_levels_pc_type": "pbjacobi",
+}
+
+
+def stress(displacement: Any) -> Any:
+    """The first Piola stress of a compressible neo-Hookean solid: P = μ (F − F⁻ᵀ) + λ ln(det F) F⁻ᵀ"""
+    shear, lame = YOUNG / (2 * (1 + POISSON)), YOUNG * POISSON / ((1 + POISSON) * (1 - 2 * POISSON))
+    deformation = fd.Identity(3) + fd.grad(displacement)
+    return shear * deformation + (lame * fd.ln(fd.det(deformation)) - shear) * fd.inv(deformation).T
+
+
+def rigid_motions(space: Any) -> Any:
+    """What multigrid needs to know of elasticity."""
+    x, axes = fd.SpatialCoordinate(space.mesh()), [fd.Constant(axis) for axis in ((1, 0, 0), (0, 1, 0), (0, 0, 1))]
+    basis = fd.VectorSpaceBasis([fd.Function(space).interpolate(m) for m in [*axes, *(fd.cross(a, x) for a in axes)]])
+    basis.orthonormalize()
+    return basis
+
+
+def problem(options: BracketOptions) -> fdrom.Problem:
+    cells = 8 * 2**options.refine
+    mesh = fd.BoxMesh(3 * cells, cells, cells, LENGTH, SIDE, SIDE)
+    space, dx, end = fd.VectorFunctionSpace(mesh, "CG", 1), fd.dx(domain=mesh, degree=1), fd.ds(LOADED)
+    displacement, test = fd.Function(space, name="displacement"), fd.TestFunction(space)
+    traction = fd.Constant([0, 0, -options.load / SIDE**2])
+    # The box stops short of the loaded end, which so keeps its size and its load.
+    profile = fdrom.free_form_box(mesh, (0, 0, 0), (23 / 24 * LENGTH, SIDE, SIDE), (options.stations, 1, 2), axes=[2])
+    return fdrom.Problem(
+        fd.inner(stress(displacement), fd.grad(test)) * dx - fd.inner(traction, test) * end,
+        displacement,
+        bcs=[fd.DirichletBC(space, 0, CLAMPED)],
+        objective=fd.inner(traction, displacement) * end,
+        controls=[fdrom.ShapeControl(mesh, profile, lower=-0.4 * SIDE, upper=0.4 * SIDE)],
+        constraints=[fdrom.Constraint(1 / (LENGTH * SIDE**2) * dx, upper=options.volume, name="volume")],
+        solver_parameters=MULTIGRID if options.solver == "iterative" else None,
+        near_nullspace=rigid_motions(space),
+    )

@@ -1,0 +1,12 @@
+"""The obstacle plugin's options."""
+
+from dataclasses import dataclass
+
+from fdrom import option
+
+
+@dataclass(frozen=True)
+class ObstacleOptions:
+    reynolds: float = option(20.0, "The Reynolds number of the first, round obstacle.", above=0, most=100)
+    waves: int = option(8, "The highest Fourier mode of the outline's height.", least=1, most=24)
+    refine: int = option(0, "Halve the cells this many times.", least=0, most=4)
