@@ -29,6 +29,7 @@ from fdrom.reduction.basis import require_slepc
 from fdrom.result import Counts, Iteration, Result
 from fdrom.settings import flatten, updated
 from fdrom.snapshot import Snapshot
+from fdrom.verdict import Ending
 
 logger = logging.getLogger("fdrom")
 Callback = Callable[[Iteration], Any]
@@ -185,18 +186,16 @@ class Optimization:
             for name, by in zip(names, violations / scales[1:], strict=True)
             if by > self.options.violation_tolerance
         ]
-        solves = f"{ledger.counts['full_solves']} full solves"
-        if status == "converged":
-            first = self.history[0].objective
-            message = f"Converged in {solves}: the objective went from {first:.8g} to {point.outputs[0]:.8g}."
-        elif status == "infeasible":
-            status = f"infeasible: {', '.join(violated)}"
-            message = (
-                f"No nearby design meets {', '.join(violated)}; the least violation found is {violations.max():.3g}."
-            )
-        else:
-            cause = f" The last step failed: {progress.failure}." if progress.failure else ""
-            message = f"Not converged ({status}) after {solves}; the objective is {point.outputs[0]:.8g}.{cause}"
+        status, message = Ending(
+            status,
+            progress.failure,
+            ledger.counts["full_solves"],
+            self.history[0].objective,
+            float(point.outputs[0]),
+            violated,
+            float(violations.max(initial=0.0)),
+            self.system.squeeze(point.x),
+        ).verdict()
         bounds = [[b if np.isfinite(b) else None for b in (c.lower, c.upper)] for c in self.problem.constraints]
         times = ledger.breakdown()
         return Result(

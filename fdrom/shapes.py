@@ -11,6 +11,7 @@ from pyadjoint import no_annotations
 
 from fdrom.arrays import Array
 from fdrom.errors import InputError
+from fdrom.fem.seams import continuous_vectors, has_seams, periodic_axes
 from fdrom.parallel import largest
 
 DIRECT_LIMIT = {1: math.inf, 2: 2e6, 3: 3e4}  # unknowns up to which LU beats multigrid, by dimension
@@ -22,7 +23,8 @@ def boundary_modes(mesh: Any, boundary: Any, count: int, *, fixed: Any = None) -
     """The `count` smoothest motions of `boundary` along its normal, each of largest size one, extended by elasticity.
 
     They are polynomials in the coordinates, orthogonal on the boundary: Fourier modes on a circle, Legendre's on a
-    line. They fade toward the `fixed` boundaries, which are by default all other marked ones.
+    line, and Fourier modes along a periodic direction. They fade toward the `fixed` boundaries, which are by default
+    all other marked ones.
     """
     moving, held = _boundaries(mesh, boundary, fixed)
     if not isinstance(count, int) or count < 1:
@@ -34,7 +36,7 @@ def boundary_modes(mesh: Any, boundary: Any, count: int, *, fixed: Any = None) -
     normal.dat.data[:] = (sums / (np.linalg.norm(sums, axis=1)[:, None] + 1e-300)).reshape(normal.dat.data_ro.shape)
     taper, modes = _taper(mesh, surface, held), []
     for height in _polynomials(mesh, moving, count):
-        mode = fd.Function(mesh.coordinates.function_space()).interpolate(height * taper * normal)
+        mode = fd.Function(continuous_vectors(mesh)).interpolate(height * taper * normal)
         nodes = fd.DirichletBC(mode.function_space(), 0, moving).nodes
         sizes = np.linalg.norm(mode.dat.data_ro_with_halos[nodes].reshape(-1, mesh.geometric_dimension), axis=1)
         modes.append(mode.assign(mode / largest(mesh.comm, sizes)))
@@ -51,7 +53,8 @@ def extend_by_elasticity(
     stay in place. The displacements are in `space`, by default that of the coordinates.
     """
     moving, held = _boundaries(mesh, boundary, fixed)
-    space = space or mesh.coordinates.function_space()
+    target = space or mesh.coordinates.function_space()
+    space = continuous_vectors(mesh) if target.finat_element.is_dg() and has_seams(mesh) else target
     trial, test, data, solution = (
         fd.TrialFunction(space),
         fd.TestFunction(space),
@@ -74,10 +77,18 @@ def extend_by_elasticity(
         if getattr(motion, "ufl_shape", None) != data.ufl_shape:
             raise InputError(f"each motion must be a function or an expression of shape {data.ufl_shape}")
         data.interpolate(motion)
+        if space is not target:
+            _check_periodic(fd.Function(target).interpolate(motion), data, _surface(mesh, moving))
         solution.assign(0)
         solver.solve()
-        extended.append(solution.copy(deepcopy=True))
+        extended.append(solution.copy(deepcopy=True) if space is target else fd.Function(target).interpolate(solution))
     return extended
+
+
+def _check_periodic(motion: Any, continuous: Any, surface: Any) -> None:
+    gap = motion - continuous
+    if fd.assemble(fd.inner(gap, gap) * surface) > 1e-18 * fd.assemble(fd.inner(motion, motion) * surface):
+        raise InputError("the mesh is periodic, so each motion must be the same at both ends of the boundary")
 
 
 @no_annotations
@@ -92,7 +103,8 @@ def free_form_box(
     """A free-form deformation: one displacement for each point of a lattice in a box, along each of `axes`.
 
     `points` counts the moving points along each axis. A face of the box that cuts the mesh gets a further layer of
-    points, which stay in place, so that the mesh does not tear.
+    points, which stay in place, so that the mesh does not tear. So does a face at the seam of a periodic mesh, unless
+    the box spans the whole period; then the lattice is periodic too.
     """
     dimension = mesh.geometric_dimension
     axes = list(range(dimension) if axes is None else axes)
@@ -101,14 +113,18 @@ def free_form_box(
     if min(points) < 1 or not np.all(np.less(lower, upper)):
         raise InputError("the box needs lower < upper, and at least one point along each axis")
     x = mesh.coordinates.dat.data_ro.reshape(-1, dimension)
-    local = (x - lower) / np.subtract(upper, lower)
+    is_periodic, (first, last) = periodic_axes(mesh), _extent(mesh.comm, x)
+    low, high = (
+        np.where(is_periodic, np.maximum(lower, first), lower),
+        np.where(is_periodic, np.minimum(upper, last), upper),
+    )
+    if not (low < high).all():
+        raise InputError("a point of the lattice moves no node; is the box on the mesh?")
+    local = (x - low) / (high - low)
     least, most = _extent(mesh.comm, local)
-    inside, factors = ((local >= -1e-9) & (local <= 1 + 1e-9)).all(axis=1), []
-    for t, count, cut_below, cut_above in zip(
-        np.clip(local, 0, 1).T, points, least < -1e-9, most > 1 + 1e-9, strict=True
-    ):
-        degree = count - 1 + int(cut_below) + int(cut_above)
-        factors.append([math.comb(degree, i) * t**i * (1 - t) ** (degree - i) for i in np.arange(count) + cut_below])
+    inside = ((local >= -1e-9) & (local <= 1 + 1e-9)).all(axis=1)
+    along_axes = zip(np.clip(local, 0, 1).T, points, least < -1e-9, most > 1 + 1e-9, is_periodic, strict=True)
+    factors = [_lattice_weights(*axis) for axis in along_axes]
     displacements = []
     for parts, axis in itertools.product(itertools.product(*factors), axes):
         weights = inside * np.prod(parts, axis=0)
@@ -117,6 +133,16 @@ def free_form_box(
         displacements.append(fd.Function(mesh.coordinates.function_space()))
         displacements[-1].dat.data.reshape(-1, dimension)[:, axis] = weights
     return displacements
+
+
+def _lattice_weights(t: Array, count: int, cut_below: bool, cut_above: bool, is_periodic: bool) -> list[Array]:
+    """Along one axis, how much each point moves the nodes at t between 0 and 1."""
+    if is_periodic and not (cut_below or cut_above):
+        bumps = [np.cos(np.pi * (t - i / count)) ** (2 * (count // 2)) for i in range(count)]
+        return [bump / sum(bumps) for bump in bumps]
+    below, above = int(cut_below or is_periodic), int(cut_above or is_periodic)
+    degree = count - 1 + below + above
+    return [math.comb(degree, i) * t**i * (1 - t) ** (degree - i) for i in range(below, below + count)]
 
 
 def _extent(comm: Any, points: Array) -> tuple[Array, Array]:
@@ -164,22 +190,34 @@ def _taper(mesh: Any, surface: Any, held: tuple[Any, ...]) -> Any:
     return sag
 
 
+def _coordinates_along(mesh: Any, moving: tuple[Any, ...], on_surface: Array) -> list[Array]:
+    """Each between −1 and 1 on the surface. One that wraps around there gives way to its cosine and sine."""
+    dimension, own = mesh.geometric_dimension, mesh.coordinates
+    joined = fd.Function(continuous_vectors(mesh)).interpolate(own) if has_seams(mesh) else own
+    x, wraps = joined.dat.data_ro.reshape(-1, dimension), periodic_axes(mesh)
+    first, last = _extent(mesh.comm, own.dat.data_ro.reshape(-1, dimension))
+    for axis in np.flatnonzero(wraps):
+        jumps = fd.assemble((joined[int(axis)] - own[int(axis)]) ** 2 * _surface(mesh, moving))
+        wraps[axis] = jumps > 1e-18 * (last - first)[axis] ** 2 * fd.assemble(1 * _surface(mesh, moving))
+    least, most = _extent(mesh.comm, x[on_surface])
+    local = (x - (least + most) / 2) / (most - least).max() * 2
+    angles = (2 * np.pi * (x - first)[:, wraps] / (last - first)[wraps]).T
+    return [*local.T[~wraps], *(wave(angle) for angle in angles for wave in (np.cos, np.sin))]
+
+
 def _polynomials(mesh: Any, moving: tuple[Any, ...], count: int) -> list[Any]:
     """Arnoldi's process: multiply each polynomial so far by each coordinate, and keep what is new on the surface."""
-    space = mesh.coordinates.function_space().sub(0).collapse()
-    x = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
-    nodes = fd.DirichletBC(space, 0, moving).nodes
-    weights = np.zeros(len(x))
-    weights[nodes[nodes < len(x)]] = 1.0
-    least, most = _extent(mesh.comm, x[weights > 0])
-    local = (x - (least + most) / 2) / (most - least).max() * 2
+    space = continuous_vectors(mesh).sub(0).collapse()
+    nodes, weights = fd.DirichletBC(space, 0, moving).nodes, np.zeros(space.node_set.size)
+    weights[nodes[nodes < len(weights)]] = 1.0
+    coordinates = _coordinates_along(mesh, moving, weights > 0)
 
     def product(a: Array, b: Array) -> float:
         return float(mesh.comm.allreduce(np.sum(weights * a * b)))
 
     found = [weights / math.sqrt(product(weights, weights))]
     for known in found:
-        for coordinate in local.T if len(found) < count else ():
+        for coordinate in coordinates if len(found) < count else ():
             candidate = coordinate * known
             for other in found * 2:
                 candidate = candidate - product(candidate, other) * other

@@ -3,61 +3,42 @@
 import numpy as np
 import pytest
 from firedrake import *
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import fdrom
-from fdrom import Constraint, Control, Problem
+from fdrom import Control, Problem
+from hock_schittkowski import EXAMPLES, hock_schittkowski
 
-INF = np.inf
-# The start, the bounds, the objective, the constraints as (function, lower, upper), and the published optimum.
-HOCK_SCHITTKOWSKI = {
-    6: ([-1.2, 1], None, None, lambda a, b: (1 - a) ** 2, [(lambda a, b: 10 * (b - a**2), 0, 0)], 0.0),
-    14: (
-        [2, 2], None, None, lambda a, b: (a - 2) ** 2 + (b - 1) ** 2,
-        [(lambda a, b: 1 - a**2 / 4 - b**2, 0, INF), (lambda a, b: a - 2 * b + 1, 0, 0)], 1.3934650,
-    ),
-    21: ([-1, -1], [2, -50], 50, lambda a, b: a**2 / 100 + b**2 - 100, [(lambda a, b: 10 * a - b, 10, INF)], -99.96),
-    35: (
-        [0.5] * 3, 0, None, lambda a, b, c: 9 - 8 * a - 6 * b - 4 * c + 2 * a**2 + 2 * b**2 + c**2 + 2 * a * (b + c),
-        [(lambda a, b, c: a + b + 2 * c, -INF, 3)], 1 / 9,
-    ),
-    43: (
-        [0] * 4, None, None, lambda a, b, c, d: a**2 + b**2 + 2 * c**2 + d**2 - 5 * a - 5 * b - 21 * c + 7 * d,
-        [
-            (lambda a, b, c, d: a**2 + b**2 + c**2 + d**2 + a - b + c - d, -INF, 8),
-            (lambda a, b, c, d: a**2 + 2 * b**2 + c**2 + 2 * d**2 - a - d, -INF, 10),
-            (lambda a, b, c, d: 2 * a**2 + b**2 + c**2 + 2 * a - b - d, -INF, 5),
-        ], -44.0,
-    ),
-    71: (
-        [1, 5, 5, 1], 1, 5, lambda a, b, c, d: a * d * (a + b + c) + c,
-        [(lambda a, b, c, d: a * b * c * d, 25, INF), (lambda a, b, c, d: a**2 + b**2 + c**2 + d**2, 40, 40)],
-        17.0140173,
-    ),
-}  # fmt: skip
 WAYS = [(method, model) for method in ("sqp", "auglag") for model in ("eqp", "rom", "full")]
 
 
-def hock_schittkowski(number):
-    start, lower, upper, objective, constraints, _ = HOCK_SCHITTKOWSKI[number]
-    u, mu = Function(VectorFunctionSpace(UnitIntervalMesh(4), "DG", 0, dim=len(start))), Constant(start)
-    return Problem(
-        inner(u - mu, TestFunction(u.function_space())) * dx,
-        u,
-        objective=objective(*u) * dx,
-        controls=[Control(mu, lower=lower, upper=upper)],
-        constraints=[Constraint(function(*u) * dx, lower=low, upper=high) for function, low, high in constraints],
-    )
+def assert_solves(number, method, model, tolerance=1e-6, objective_unit=1.0, **units):
+    result = fdrom.minimize(hock_schittkowski(number, objective_unit, **units), method, model)
+    assert result.converged, result.message
+    assert result.objective / objective_unit == pytest.approx(EXAMPLES[number].optimum, abs=tolerance, rel=tolerance)
+    return result
 
 
 @pytest.mark.parametrize(("method", "model"), [*WAYS, ("slsqp", "full"), ("ipopt", "full")])
-@pytest.mark.parametrize("number", HOCK_SCHITTKOWSKI)
+@pytest.mark.parametrize("number", [6, 14, 21, 35, 43, 71])
 def test_hock_schittkowski(number, method, model):
-    result = fdrom.minimize(hock_schittkowski(number), method, model)
-    assert result.converged, result.message
-    assert result.objective == pytest.approx(
-        HOCK_SCHITTKOWSKI[number][-1], abs=1e-6 if method in ("sqp", "auglag") else 1e-4
-    )
+    result = assert_solves(number, method, model, 1e-4)
+    assert result.objective == pytest.approx(EXAMPLES[number].optimum, abs=1e-6 if (method, model) in WAYS else 1e-4)
     assert result.violation < 1e-6
+
+
+@pytest.mark.parametrize(("method", "model"), WAYS)
+@pytest.mark.parametrize("number", [19, 64, 72, 74, 75, 83, 106])
+def test_a_badly_scaled_problem_is_neither_called_infeasible_nor_stalls(number, method, model):
+    assert_solves(number, method, model, 2e-6)
+
+
+@settings(max_examples=25)
+@given(st.sampled_from(sorted(EXAMPLES)), st.sampled_from(["sqp", "auglag"]), st.integers(0, 2**16))
+def test_published_optima_are_found_in_any_units(number, method, seed):
+    units = 10 ** np.random.default_rng(seed).uniform(-6, 6, 1 + len(EXAMPLES[number].limits))
+    assert_solves(number, method, "eqp", 1e-5, units[0], constraint_units=units[1:])
 
 
 def test_multipliers_are_the_published_ones():

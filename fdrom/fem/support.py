@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import firedrake as fd
 import ufl
 from firedrake.utils import complex_mode
+from pyadjoint import stop_annotating
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_base_form_operators
 from ufl.domain import extract_domains
@@ -15,6 +16,7 @@ from fdrom.fem.dependence import is_nonlinear, smooth_terminals, storage, termin
 from fdrom.fem.dirichlet import boundary_data
 from fdrom.fem.entities import SUPPORTS
 from fdrom.fem.parameters import takes_one_step
+from fdrom.fem.seams import has_seams, tears
 from fdrom.functionals import Functional
 
 if TYPE_CHECKING:
@@ -118,6 +120,8 @@ def _check_controls(problem: "Problem", mesh: Any, present: set[Any]) -> None:
             raise InputError(f"{control.label} lives on another mesh than the state; several meshes are not supported")
         if any(coefficient in terminals(functional.expression) for functional in functionals):
             raise InputError(f"{control.label} is in a Functional's function; pass it in through one of the forms")
+        if coefficient is mesh.coordinates:
+            _check_seams(control, mesh)
         varying.append(coefficient)
     for control in problem.controls:
         if any(set(terminals(bound)) & set(varying) for bound in control.bound_expressions):
@@ -134,6 +138,15 @@ def _check_controls(problem: "Problem", mesh: Any, present: set[Any]) -> None:
     for control in problem.controls:
         if control.coefficient is not mesh.coordinates and control.coefficient not in present:
             raise InputError(f"{control.label} appears in no form and no boundary condition. {COPIED}")
+
+
+def _check_seams(control: Any, mesh: Any) -> None:
+    if control.basis is None and has_seams(mesh):
+        raise InputError("the nodes of a periodic mesh cannot move one by one; use a ShapeControl")
+    for number, displacement in enumerate(control.basis or ()):
+        with stop_annotating():
+            if tears(displacement, mesh):
+                raise InputError(f"displacement {number} tears the periodic mesh: it must be periodic too")
 
 
 def doubts(problem: "Problem") -> list[str]:

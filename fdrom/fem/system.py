@@ -4,25 +4,23 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import firedrake as fd
-import numpy as np
 from firedrake.petsc import PETSc
 
 from fdrom.arrays import Array
 from fdrom.errors import InvertedMeshError
 from fdrom.fem import sums
+from fdrom.fem.cells import CellSizes, Squeeze
 from fdrom.fem.continuation import Continuation
 from fdrom.fem.control_map import ControlMap
 from fdrom.fem.dirichlet import Lifting
 from fdrom.fem.jacobian import Jacobian
-from fdrom.fem.layout import discontinuous
 from fdrom.fem.matrix import Matrix
 from fdrom.fem.native import NativeSolvers
 from fdrom.fem.newton import VANISHED, Equations, Newton
 from fdrom.fem.parameters import SolverChoice
 from fdrom.fem.patch import Patch, Values
 from fdrom.ledger import COMPILATION, Ledger
-from fdrom.parallel import anywhere, total
+from fdrom.parallel import total
 
 if TYPE_CHECKING:
     from fdrom.problem import Problem
@@ -40,7 +38,9 @@ class System:
             self.guess = self.layout.read(problem.state)
             self.controls = ControlMap(self.forms, problem.controls)
             self.patch = Patch(self.forms, {})
-            self._orientation = self._orientation_test()
+            with self.ledger.doing(COMPILATION):
+                is_moving = any(terminal is self.forms.mesh.coordinates for terminal in self.controls.terminals)
+                self._cells = CellSizes(self.forms.mesh) if is_moving else None
             self._geometry = self.forms.present_geometry()
             self.lifting = Lifting(problem.dirichlet, self.controls)
             self._boundary_values = problem.dirichlet.values()
@@ -65,25 +65,6 @@ class System:
     def tidy(self) -> None:
         """Free the parallel PETSc objects that Python has dropped. Only all ranks together can."""
         PETSc.garbage_cleanup(self.comm)
-
-    def _orientation_test(self) -> Callable[[], Array] | None:
-        """A function that gives, at points all over each cell, a number that is positive unless it has inverted."""
-        mesh = self.forms.mesh
-        if not any(terminal is mesh.coordinates for terminal in self.controls.terminals):
-            return None
-        with self.ledger.doing(COMPILATION):
-            start = fd.Function(mesh.coordinates.function_space())
-            start.dat.data_wo[...] = mesh.coordinates.dat.data_ro
-            degree = 2 * int(np.max(mesh.coordinates.ufl_element().degree())) - 1
-            measure, jacobian = (
-                fd.Function(discontinuous(mesh, degree)),
-                fd.Jacobian(mesh),
-            )
-            interpolator = fd.get_interpolator(
-                fd.interpolate(fd.det(jacobian.T * fd.grad(start) * jacobian), measure.function_space())
-            )
-            interpolator.assemble(tensor=measure)
-        return lambda: interpolator.assemble(tensor=measure).dat.data_ro
 
     @cached_property
     def mass(self) -> Matrix:
@@ -113,10 +94,15 @@ class System:
         return self.jacobian.null.remove(columns)
 
     def check_mesh(self, x: Array) -> None:
-        if self._orientation is not None:
+        if self._cells is not None:
             self.controls.install(x)
-            if anywhere(self.comm, not (self._orientation() > 0).all()):
+            if self._cells.are_inverted():
                 raise InvertedMeshError("the shape turns cells of the mesh inside out")
+
+    def squeeze(self, x: Array) -> Squeeze | None:
+        """None if the mesh does not move."""
+        self.controls.install(x)
+        return None if self._cells is None else self._cells.squeeze()
 
     def with_boundary_values(self, u: Array, x: Array) -> Array:
         if self.lifting.is_active:

@@ -55,16 +55,21 @@ def _minimize(progress: Progress, merit: Augmented) -> bool:
     """One major iteration: trust-region steps until the projected gradient meets its goal. Says if it took any."""
     model, memory, options = progress.model, progress.memory, progress.options
     goal, local = max(memory.optimality_goal, 0.5 * options.optimality_tolerance), None
+    idle_slope = np.inf
     for taken in range(options.auglag.max_steps):
         point = progress.point
         multipliers = merit.multipliers(point.values)
         slope = bound_criticality(point.x, np.r_[1.0, multipliers] @ point.gradients, model.limits, model.metric)
-        if slope * model.strictness <= goal:
+        # With large multipliers the goal may lie below round-off. New estimates are then the way on.
+        if slope * model.strictness <= goal or slope > 0.5 * idle_slope:
             return taken > 0
         local = local or model.expand(
             point, Demand(multipliers, merit.estimates, merit.penalty, min(slope, memory.radius))
         )
         proposal = look_ahead(progress, partial(_propose, progress, local, merit, local))
+        if np.array_equal(proposal.x, point.x) and not progress.is_feasible:
+            return taken > 0
+        idle_slope = slope if proposal.predicted <= proposal.noise else np.inf
         if try_step(progress, local, advance(progress, local, proposal, partial(_onward, progress, local, merit))):
             local = None
     return True

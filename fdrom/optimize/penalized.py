@@ -42,6 +42,10 @@ class Step:
     length: float
     values: Array
     multipliers: Array
+    is_cut_short: bool = False  # the radius has kept it from meeting the constraints
+
+    def fills(self, radius: float) -> bool:
+        return self.is_cut_short or self.length > 0.9 * radius
 
 
 def penalized_step(

@@ -12,6 +12,8 @@ from fdrom.optimize.criticality import criticality, violation_slope
 from fdrom.optimize.protocol import Local, Model, Point
 from fdrom.options import Options
 
+OUT_OF_REACH = 100
+
 
 class Stop(Exception):
     """Ends an optimization. `status` is what the result will say."""
@@ -111,11 +113,17 @@ class Progress:
             self.give_up()
 
     def is_stuck_outside(self, slope: float) -> bool:
-        """Whether the constraints are violated, and no direction lowers the violation faster than `slope`."""
-        point = self.point
-        return not self.is_feasible and (
-            violation_slope(point.x, point.values, point.gradients, self.model.limits, self.model.metric) <= slope
-        )
+        """Whether the constraints are violated, and no direction lowers the violation faster than `slope`.
+
+        Slopes are in the starting point's units, and may have become small everywhere. So the step that would remove
+        the violation must also be far longer than the controls themselves.
+        """
+        if self.is_feasible:
+            return False
+        x, limits, metric = self.point.x, self.model.limits, self.model.metric
+        steepest = violation_slope(x, self.point.values, self.point.gradients, limits, metric)
+        size = max(1.0, float(np.sqrt(x @ (metric * x if metric.ndim == 1 else metric @ x))))
+        return steepest <= min(slope, limits.infeasibility(self.point.values) / (OUT_OF_REACH * size))
 
     def give_up(self) -> NoReturn:
         raise Stop("converged" if self.has_converged else "infeasible" if self.is_stuck_outside(1e-2) else "stalled")

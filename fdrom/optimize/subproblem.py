@@ -5,6 +5,7 @@ Where the region cannot meet the linearized constraints, they are relaxed to the
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.linalg import null_space
@@ -87,10 +88,13 @@ class _Dense:
         step, multipliers = solution or (self.normal, np.zeros(len(self.rows)))
         if not convex and (exact := self._on_active_rows(step, multipliers, hessian)) is not None:
             hessian, (step, multipliers) = self.hessian, exact
+        if not convex and (beyond := self._over_a_rise(step, multipliers)) is not None:
+            hessian, step = self.hessian, beyond
         change = self.basis @ step
         values = self.model.values + self.model.gradients @ change
         values[0] += step @ hessian @ step / 2
-        return Step(change, float(np.linalg.norm(step)), values, multipliers[: self.count])
+        is_cut_short = bool(np.linalg.norm(self.normal) > 0.9 * NORMAL_SHARE * self.radius)
+        return Step(change, float(np.linalg.norm(step)), values, multipliers[: self.count], is_cut_short)
 
     def _on_active_rows(self, step: Array, multipliers: Array, stand_in: Array) -> Solution | None:
         """A step for the true Hessian, which at a minimum need be convex only along the active rows."""
@@ -128,15 +132,30 @@ class _Dense:
         """Leave a saddle: taken only where the convex model has next to nothing left to offer."""
         if np.linalg.norm(step) > 1e-2 * self.radius:
             return None
-        candidates, reached = [], self.rows @ step
-        for direction in (down, -down):
-            rates = self.rows @ direction
-            moving = np.abs(rates) > 1e-10 * np.linalg.norm(self.rows, axis=1)
-            room = (np.where(rates > 0, self.high, self.low) - reached)[moving] / rates[moving]
-            candidates.append(step + max(0.0, room.min(initial=0.99 * self.radius)) * direction)
-        best = min(candidates, key=lambda candidate: self._value(candidate, self.hessian))
+        best = min(
+            (self._far_along(step, sign * down) for sign in (1, -1)), key=partial(self._value, hessian=self.hessian)
+        )
         gain = -self._value(best, self.hessian)
         return (best, multipliers) if gain > max(100 * abs(self._value(step, stand_in)), 1e-8) else None
+
+    def _far_along(self, step: Array, direction: Array) -> Array:
+        """As far along a unit direction as the rows and the radius allow."""
+        rates = self.rows @ direction
+        moving = np.abs(rates) > 1e-10 * np.linalg.norm(self.rows, axis=1)
+        room = (np.where(rates > 0, self.high, self.low) - self.rows @ step)[moving] / rates[moving]
+        return step + max(0.0, room.min(initial=0.99 * self.radius)) * direction
+
+    def _over_a_rise(self, step: Array, multipliers: Array) -> Array | None:
+        """A start on a bound may be held there by a slight slope, which negative curvature soon outweighs."""
+        active = np.flatnonzero((multipliers != 0) | (self.low == self.high))
+        if np.linalg.norm(step) > 1e-10 * self.radius or not len(active):
+            return None
+        leaving = np.linalg.pinv(self.rows[active]).T * -np.sign(multipliers[active])[:, None]
+        directions = [d / np.linalg.norm(d) for d in leaving[active >= self.count] if d.any()]
+        best = min(
+            [step, *(self._far_along(step, d) for d in directions)], key=partial(self._value, hessian=self.hessian)
+        )
+        return best if self._value(best, self.hessian) < -max(self.gradient @ best, 1e-8) else None
 
 
 def _fit(solve: Callable[[float], Solution | None], least: float, most: float, radius: float) -> Solution | None:

@@ -68,7 +68,7 @@ def look_ahead(progress: Progress, propose: Callable[[float], Proposal]) -> Prop
         if ratio is None or (ratio < 2 * options.accept and vetoes):
             vetoes, may_grow = vetoes - (ratio is not None), False
             memory.radius = 0.5 * min(length, radius)
-        elif may_grow and abs(ratio - 1) < 0.1 and indicator < 1 and length > 0.9 * radius and radius < 1e8:
+        elif may_grow and abs(ratio - 1) < 0.1 and indicator < 1 and proposal.step.fills(radius) and radius < 1e8:
             shorter, memory.radius = (proposal, radius), max(options.grow, 2.0) * radius
         else:
             return proposal
@@ -101,7 +101,7 @@ def try_step(progress: Progress, local: Local, proposal: Proposal) -> bool:
     ratio = -np.inf if trial is None else proposal.ratio(centre.values, trial.values)
     # If further steps spoiled it, the plain step gets its own try.
     shrunk = memory.radius if proposal.is_extended else options.shrink * min(proposal.step.length, memory.radius)
-    if ratio >= options.very_good and proposal.step.length > 0.9 * memory.radius:
+    if ratio >= options.very_good and proposal.step.fills(memory.radius):
         memory.radius = min(options.grow * memory.radius, 1e12)
     elif ratio < options.accept:
         memory.radius = shrunk

@@ -5,13 +5,19 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.linalg import block_diag, solve_triangular
+from scipy.optimize import nnls
 from scipy.special import comb
 
 import fdrom
 from fdrom.arrays import Array
 from fdrom_euler.coordinates import read_airfoil, surfaces
 
-DEGREE = 10
+DEGREE, HIGHEST_DEGREE = 10, 30
+GOOD_FIT = 2e-3  # chords
+BETWEEN = np.linspace(0, 1, 200) ** 2
+INSIDE = (1 - np.cos(np.linspace(0, np.pi, 801)[1:-1])) / 2
 
 # Our least-squares fit to the RAE 2822's published coordinates: upper surface, then lower.
 RAE2822 = (
@@ -48,20 +54,62 @@ class Section:
 
 
 def fit(points: Array, degree: int = DEGREE) -> Section:
-    """The section nearest to an outline, with its nose moved to y = 0 and an open trailing edge closed."""
+    """The section nearest to an outline, with its nose moved to y = 0 and an open trailing edge closed.
+
+    Its surfaces do not cross. The degree is raised until the fit is good; if none is, the closest is returned.
+    """
     sides = [side - side[0] for side in surfaces(points)]
-    tail, heights, misfit = (sides[0][-1, 1] + sides[1][-1, 1]) / 2, np.zeros((2, degree + 1)), 0.0
-    for row, side in zip(heights, sides, strict=True):
-        x = side[:, 0] / side[-1, 0]
-        y = side[:, 1] + x * (tail - side[-1, 1])
-        # A little weight on the polygon itself keeps the curve calm where the points are far apart.
-        between = np.linspace(0, 1, 200)
-        basis = np.vstack([bernstein(degree, x), 1e-2 * bernstein(degree, between**2)])
-        wanted = np.r_[y, 1e-2 * np.interp(between, np.sqrt(np.maximum(x, 0)), y)]
-        row[1:-1], row[-1] = np.linalg.lstsq(basis[:, 1:-1], wanted - tail * basis[:, -1])[0], tail
-        slope = np.diff(bernstein(degree, np.r_[x - 1e-4, x + 1e-4]).reshape(2, len(x), -1) @ row, axis=0)[0] / 2e-4
-        misfit = max(misfit, float((np.abs(basis[: len(x)] @ row - y) / np.hypot(1, slope)).max()))
-    return Section(heights, misfit, float(sides[0][-1, 1] - sides[1][-1, 1]))
+    tail, gap = (sides[0][-1, 1] + sides[1][-1, 1]) / 2, float(sides[0][-1, 1] - sides[1][-1, 1])
+    sides = [np.column_stack([x / x[-1], y + x / x[-1] * (tail - y[-1])]) for x, y in (side.T for side in sides)]
+    tried: list[Section] = []
+    for trial in range(degree, max(degree, HIGHEST_DEGREE) + 1, 2):
+        heights = _least_squares(sides, trial, tail, is_raised=trial > degree)
+        tried.append(Section(heights, max(map(_misfit, heights, sides)), gap))
+        if tried[-1].misfit <= GOOD_FIT:
+            break
+    return min(tried, key=lambda section: section.misfit)
+
+
+def _polygon(side: Array, x: Array) -> Array:
+    return np.interp(np.sqrt(x), np.sqrt(np.maximum(side[:, 0], 0)), side[:, 1])
+
+
+def _smooth(side: Array, x: Array) -> Array:
+    roots, first = np.unique(np.sqrt(np.maximum(side[:, 0], 0)), return_index=True)
+    return PchipInterpolator(roots, side[first, 1])(np.sqrt(x))
+
+
+def _least_squares(sides: list[Array], degree: int, tail: float, is_raised: bool) -> Array:
+    # Some weight between the points keeps the curve calm where they are far apart. A high degree needs more of it.
+    weight, between = (0.3, _smooth) if is_raised else (1e-2, _polygon)
+    bases = [np.vstack([bernstein(degree, side[:, 0]), weight * bernstein(degree, BETWEEN)]) for side in sides]
+    wanted = [np.r_[s[:, 1], weight * between(s, BETWEEN)] - tail * b[:, -1] for s, b in zip(sides, bases, strict=True)]
+    inner = np.array([np.linalg.lstsq(basis[:, 1:-1], y)[0] for basis, y in zip(bases, wanted, strict=True)])
+    rows = bernstein(degree, INSIDE)[:, 1:-1]
+    if (thickness := rows @ (inner[0] - inner[1])).min() <= 0:
+        least = np.maximum((_polygon(sides[0], INSIDE) - _polygon(sides[1], INSIDE)) / 4, 2e-3 * INSIDE * (1 - INSIDE))
+        triangle = block_diag(*(np.linalg.qr(basis[:, 1:-1], mode="r") for basis in bases))
+        inner += _least_change(triangle, np.hstack([rows, -rows]), least - thickness).reshape(inner.shape)
+    return np.column_stack([np.zeros(2), inner, np.full(2, tail)])
+
+
+def _least_change(triangle: Array, rows: Array, floor: Array) -> Array:
+    """The d with the least ‖triangle · d‖ for which rows · d ≥ floor: Lawson and Hanson's least-distance problem."""
+    system = np.vstack([solve_triangular(triangle, rows.T, trans="T"), floor])
+    system /= np.linalg.norm(system, axis=0)
+    last = np.eye(len(system))[-1]
+    rest = system @ nnls(system, last, maxiter=100 * len(floor))[0] - last
+    return solve_triangular(triangle, -rest[:-1] / rest[-1])
+
+
+def _misfit(heights: Array, side: Array) -> float:
+    """The largest distance from a point, or, between the points, from the band in which the surface must lie."""
+    x, degree = np.r_[side[:, 0], BETWEEN], len(heights) - 1
+    guesses = [_polygon(side, BETWEEN), _smooth(side, BETWEEN), np.interp(BETWEEN, *side.T)]
+    y = bernstein(degree, x) @ heights
+    nearest = np.r_[side[:, 1], np.clip(y[len(side) :], np.min(guesses, axis=0), np.max(guesses, axis=0))]
+    slope = (bernstein(degree, x + 1e-4) - bernstein(degree, x - 1e-4)) @ heights / 2e-4
+    return float((np.abs(y - nearest) / np.hypot(1, slope)).max())
 
 
 def section(name: str, degree: int = DEGREE) -> Section:

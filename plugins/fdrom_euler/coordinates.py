@@ -8,6 +8,7 @@ from fdrom.arrays import Array
 from fdrom_euler.tables import Table, read_table
 
 ROUNDING = 2e-4  # chords by which the rounded numbers of a file may turn back or cross
+CROSSED_EDGE = 1.01e-3  # the same at the trailing edge, where two numbers of three decimals can be this far apart
 
 
 def read_airfoil(path: str | Path) -> Array:
@@ -18,13 +19,14 @@ def read_airfoil(path: str | Path) -> Array:
     x = np.linspace(0, 1, 101)
     if np.mean(np.interp(x, *upper.T) - np.interp(x, *lower.T)) < 0:
         table = table[::-1]
+    table = _uncrossed(table)
     _check_thickness(table)
     return table.rows.copy()
 
 
 def read_pressure(path: str | Path) -> tuple[Array, Array]:
     """Rows of x and the pressure coefficient on the upper and the lower surface. The file lists the upper one first."""
-    table = read_table(path)
+    table = read_table(path, "cp")
     x = table.rows[:, 0]
     if abs(x.min()) > 0.05 or abs(x.max() - 1) > 0.05:
         raise table.error(int(x.argmax()), f"x must run from 0 to 1, not from {x.min():g} to {x.max():g}")
@@ -86,6 +88,16 @@ def _without_closure(table: Table) -> Table:
     along, across = np.abs(np.diff(table.rows, axis=0)).T
     on_surface = np.flatnonzero((across < 5 * along) | (table.rows[1:, 0] < 0.99))
     return table[on_surface[0] : on_surface[-1] + 2]
+
+
+def _uncrossed(table: Table) -> Table:
+    """Where rounding has made a thin trailing edge cross, both surfaces take the height between them."""
+    (x, y), (upper, lower) = table.rows.T, surfaces(table.rows)
+    top, bottom = np.interp(x, *upper.T), np.interp(x, *lower.T)
+    crossed = (x > 0.9) & (top < bottom)
+    if not ROUNDING < (bottom - top)[crossed].max(initial=0.0) <= CROSSED_EDGE:
+        return table
+    return Table(table.path, np.column_stack([x, np.where(crossed, (top + bottom) / 2, y)]), table.lines)
 
 
 def _check_surfaces(table: Table) -> None:

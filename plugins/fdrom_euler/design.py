@@ -22,7 +22,6 @@ from fdrom_euler.triangulation import Triangulation, signed_areas
 
 logger = logging.getLogger("fdrom")
 
-BAD_FIT = 2e-3  # chords
 STATIONS = np.linspace(0.005, 0.995, 199)
 
 
@@ -119,9 +118,9 @@ def _judged(section: Section, name: str, notes: list[str]) -> Section:
     if section.misfit:
         closing = f", once its trailing edge's gap of {section.gap:.1e} is closed" if section.gap > 1e-6 else ""
         note = f"The Bézier curves fit {name} to {section.misfit:.1e} chords{closing}."
-        if section.misfit > BAD_FIT:
-            note += " That is a bad fit, so the results are for another shape. More controls give a closer one."
-        logger.log(logging.WARNING if section.misfit > BAD_FIT else logging.INFO, "%s", note)
+        if section.misfit > bezier.GOOD_FIT:
+            note += " That is a bad fit, so the results are for another shape."
+        logger.log(logging.WARNING if section.misfit > bezier.GOOD_FIT else logging.INFO, "%s", note)
         notes.append(note)
     if section.thickness(STATIONS).min() <= 0:
         raise fdrom.InputError(f"the Bézier curves fitted to {name} cross: it is too thin, or its points are too rough")

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import logging
 import re
 import tempfile
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 
 import fdrom
 from fdrom.arrays import Array
+from fdrom_euler.gmsh_entities import Groups, take_groups
 from fdrom_euler.triangulation import (
     Triangulation,
     check_size,
@@ -21,6 +23,8 @@ from fdrom_euler.triangulation import (
     signed_areas,
     spline_through,
 )
+
+logger = logging.getLogger("fdrom")
 
 LARGEST_FILE = 500_000_000
 # The corners of each triangle that a kind of cell gives. Quadrilaterals are halved.
@@ -41,6 +45,8 @@ def read_mesh(path: str | Path, refine: int = 0) -> Triangulation:
             f"{path} must be a 2D mesh of triangles or quadrilaterals in the x-y plane; it has {found}"
         )
     cells = np.vstack([b.data[:, TRIANGLES[b.type]].reshape(-1, 3) for b in mesh.cells if b.type in kinds]).astype(int)
+    # Format 2.2 repeats a cell for each group that it is in.
+    cells = cells[np.sort(np.unique(np.sort(cells, axis=1), axis=0, return_index=True)[1])]
     check_size(len(cells), refine, str(path))
     points = np.array(mesh.points[:, :2], dtype=float)
     if cells.min() < 0 or cells.max() >= len(points) or not np.isfinite(points).all():
@@ -64,9 +70,10 @@ def _read(path: Path) -> tuple[Any, dict[str, Array]]:
     # meshio wants plain UTF-8, and prints its warnings.
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
         clean = Path(folder) / f"mesh{path.suffix}"
-        clean.write_text(text.strip() + "\n", encoding="utf-8")
         try:
-            mesh = (meshio.su2 if is_su2 else meshio.gmsh).read(path if is_binary else clean)
+            data, groups = take_groups(path.read_bytes() if is_binary else (text.strip() + "\n").encode())
+            clean.write_bytes(data)
+            mesh = (meshio.su2 if is_su2 else meshio.gmsh).read(clean)
         except Exception as error:
             raise fdrom.InputError(f"{path} cannot be read as a mesh: {str(error)[:200] or 'wrong format'}") from error
     if is_su2:
@@ -74,9 +81,29 @@ def _read(path: Path) -> tuple[Any, dict[str, Array]]:
         tags = {number: label for number, label in enumerate(labels, start=1) if not label.isdigit()}
     else:
         tags = {int(tag): name for name, (tag, dimension) in mesh.field_data.items() if dimension == 1}
-    marks = mesh.cell_data.get("su2:tag" if is_su2 else "gmsh:physical", [])
-    lines = [(b.data[:, :2], mark) for b, mark in zip(mesh.cells, marks, strict=False) if b.dim == 1]
-    return mesh, {name: np.unique(np.vstack([e[m == tag] for e, m in lines])) for tag, name in tags.items() if lines}
+    if groups is None:
+        marks = mesh.cell_data.get("su2:tag" if is_su2 else "gmsh:physical", [])
+        marked = list(zip(mesh.cells, marks, strict=False))
+    else:
+        marked = _in_groups(mesh, groups)
+    lines = [(np.zeros((0, 2), int), np.zeros(0)), *((b.data[:, :2], mark) for b, mark in marked if b.dim == 1)]
+    names = {name: np.unique(np.vstack([edges[mark == tag] for edges, mark in lines])) for tag, name in tags.items()}
+    if names and not any(map(len, names.values())):
+        logger.warning(
+            "%s names boundaries but marks no edge, as format 2.2 does with Mesh.SaveAll. The hole is taken as the"
+            " airfoil, and all of the outer boundary as far field.",
+            path,
+        )
+    return mesh, names
+
+
+def _in_groups(mesh: Any, groups: Groups) -> list[tuple[Any, Array]]:
+    """Each block with each of its marks. Surfaces that only Mesh.SaveAll brought into the file are dropped."""
+    blocks = zip(mesh.cells, mesh.cell_data["gmsh:geometrical"], strict=True)
+    marked = [(b, np.full(len(b), tag)) for b, at in blocks if len(b) for tag in groups.get((b.dim, at[0]), [])]
+    if surfaces := [block for block, _ in marked if block.dim >= 2]:
+        mesh.cells = surfaces
+    return marked
 
 
 def _boundaries(path: str | Path, points: Array, cells: Array) -> tuple[Array, Array]:

@@ -10,12 +10,17 @@ import numpy as np
 
 import fdrom
 from fdrom.arrays import Array
+from fdrom_euler.columns import choose
 
 MOST_POINTS = 100_000
 NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[eEdD]([+-]?\d+)|([+-]\d\d))?", re.ASCII)
 TOUCHING = re.compile(r"([+-]?\d*\.\d+(?:[eEdD][+-]\d\d)?)(-\d*\.\d+\S*)")  # fixed-width columns with no gap
 SPREADSHEET_ERROR = re.compile(r"#(?:[A-Z/0]+[!?]|N/A)")
+MISSING = re.compile(r"(?<![^\s,;])(?:\.(?: \.){2,}|\.+|-{2,}|\u2014+)(?![^\s,;])")  # as printed tables mark it
+BRACKETED = re.compile(r"\(\s*[\d.]*[1-9][\d.]*\s*\)")
 PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None, "(": " ", ")": " ", "|": " "})
+
+Rows = dict[int, list[float]]  # by line number
 
 
 @dataclass(frozen=True)
@@ -40,36 +45,72 @@ def _error(path: Path, line: int, cause: str) -> fdrom.InputError:
     return fdrom.InputError(f"{path}, line {line}: {cause}")
 
 
-def read_table(path: str | Path) -> Table:
-    path, text = Path(path), unicodedata.normalize("NFKC", fdrom.read_text(path))
-    _check_brackets(path, text)
-    runs: list[dict[int, list[float]]] = [{}]
+def read_table(path: str | Path, wanted: str = "y") -> Table:
+    """Rows of x and of the column that a header would call `wanted`. Surfaces side by side are joined into a loop."""
+    path, lines = Path(path), unicodedata.normalize("NFKC", fdrom.read_text(path)).split("\n")
+    runs, texts = _runs(path, lines)
+    if segments := _segments(runs, texts):
+        rows = {line: row for segment in segments for line, row in segment.items()}
+    else:
+        long = [number for number, run in enumerate(runs) if len(run) > 2]
+        if not long:
+            raise fdrom.InputError(f"{path}, line 1: found no coordinates; each line should hold two numbers")
+        rows = {line: row for run in runs[long[0] : long[-1] + 1] for line, row in run.items()}
+        _check_texts(path, texts, [line for run in runs for line in run], rows)
+    _check_widths(path, rows)
+    table = _two_columns(path, rows, [line for line in lines[: min(rows) - 1] if line.strip()][-3:], wanted)
+    _check_brackets(table, lines)
+    return _chained([table[np.isin(table.lines, list(part))] for part in segments]) if segments else table
+
+
+def _runs(path: Path, lines: list[str]) -> tuple[list[Rows], dict[int, str]]:
+    """The runs of rows, and the line of text that comes before each run but the first."""
+    runs: list[Rows] = [{}]
     texts: dict[int, str] = {}
     count = 0
-    for line, content in enumerate(text.split("\n"), start=1):
+    for line, content in enumerate(lines, start=1):
         fields = _fields(content)
-        if not fields or (len(fields) == 2 and set(fields[1]) == {"."}):
-            continue  # printed tables mark a missing ordinate with dots
+        if not fields or fields[1:] == ["?"]:
+            continue
         if (numbers := _numbers(fields)) is not None:
             runs[-1][line], count = numbers, count + 1
             if count > MOST_POINTS:
                 raise _error(path, line, f"the limit is {MOST_POINTS:,} points")
         elif count > 5 and re.match(r"\W*(camber|chord) line", content, re.IGNORECASE):
             break  # plotters append these to the outline
-        else:
+        elif set(fields) != {"?"}:
             texts[line] = content.strip()
             runs.append({})
-    long = [number for number, run in enumerate(runs) if len(run) > 2]
-    if not long:
-        raise fdrom.InputError(f"{path}, line 1: found no coordinates; each line should hold two numbers")
-    rows = {line: row for run in runs[long[0] : long[-1] + 1] for line, row in run.items()}
-    _check_texts(path, texts, [line for run in runs for line in run], rows)
-    return _two_columns(path, rows)
+    return runs, texts
+
+
+def _segments(runs: list[Rows], texts: dict[int, str]) -> list[Rows]:
+    """Pointwise's segments, each a count and then that many rows; or nothing, if the file is of another kind."""
+    counted = [(text, run) for text, run in zip(texts.values(), runs[1:], strict=True) if run]
+    fits = len(counted) > 1 and not runs[0] and all(text == str(len(run)) for text, run in counted)
+    return [run for _, run in counted] if fits else []
+
+
+def _chained(segments: list[Table]) -> Table:
+    """Segments come in any order and direction. They are joined where their ends are nearest."""
+    chord, chain = np.ptp(np.concatenate([part.rows[:, 0] for part in segments])), segments.pop(0)
+    while segments:
+        ways = [(a, b, i) for a in (chain, chain[::-1]) for i, part in enumerate(segments) for b in (part, part[::-1])]
+        head, tail, index = min(ways, key=lambda way: float(np.linalg.norm(way[0].rows[-1] - way[1].rows[0])))
+        if np.linalg.norm(head.rows[-1] - tail.rows[0]) > 0.05 * chord:
+            raise tail.error(0, "this segment meets no other: several elements, or a segment is missing")
+        chain = Table(chain.path, np.vstack([head.rows, tail.rows]), np.r_[head.lines, tail.lines])
+        del segments[index]
+    if np.linalg.norm(chain.rows[0] - chain.rows[-1]) > 1e-6 * chord:
+        return chain
+    return chain[(np.arange(len(chain) + 1) + chain.rows[:, 0].argmax()) % len(chain)]
 
 
 def _fields(content: str) -> list[str]:
+    """A missing value becomes "?"."""
     content = SPREADSHEET_ERROR.sub("error", content)
     content = re.split(r"[#!]|//", content.translate(PLAIN), maxsplit=1)[0].strip()
+    content = MISSING.sub("?", content.replace("?", "what"))
     # A comma within quotes is a decimal one.
     content = re.sub(r"""["']([^"']*)["']""", lambda match: match[1].replace(",", "."), content).replace("'", "")
     words = content.replace(";", " ").split()
@@ -84,15 +125,16 @@ def _numbers(fields: list[str]) -> list[float] | None:
     """The leading numbers, if there are two or more, and only words such as a label follow them."""
     numbers: list[float] = []
     for field in fields:
-        if not (match := NUMBER.fullmatch(field)):
+        if not (match := NUMBER.fullmatch(field)) and field != "?":
             break
-        numbers.append(float(f"{match[1]}e{match[2] or match[3] or 0}"))
+        numbers.append(float(f"{match[1]}e{match[2] or match[3] or 0}") if match else np.nan)
     rest = fields[len(numbers) :]
     labelled = len(rest) <= 2 and all(word.isalpha() for word in rest) and "." in "".join(fields[:2])
-    return numbers if len(numbers) > 1 and (not rest or labelled) and np.isfinite(numbers).all() else None
+    is_row = len(numbers) > 1 and not np.isnan(numbers).all() and (len(numbers) > 2 or "?" not in fields[:2])
+    return numbers if is_row and (not rest or labelled) and not np.isinf(numbers).any() else None
 
 
-def _check_texts(path: Path, texts: dict[int, str], numeric: list[int], rows: dict[int, list[float]]) -> None:
+def _check_texts(path: Path, texts: dict[int, str], numeric: list[int], rows: Rows) -> None:
     """Text may surround the rows, or name a surface. Anything else among them is a damaged row."""
     first, last = min(rows), max(rows)
     ends_differ = abs(rows[first][0] - rows[last][0]) > 1e-4 * np.ptp([row[0] for row in rows.values()])
@@ -110,15 +152,18 @@ def _check_texts(path: Path, texts: dict[int, str], numeric: list[int], rows: di
             raise _error(path, line, f"expected two numbers, or several elements follow each other: {content[:60]!r}")
 
 
-def _check_brackets(path: Path, text: str) -> None:
-    """Printed tables put ordinary numbers in brackets, and spreadsheets negative ones."""
-    bracketed = re.search(r"\(\s*[\d.]+\s*\)[\"\s]*$", text, re.MULTILINE)
-    if bracketed and text.count("(") > 2 and not re.search(r"(?<![\w-])[-\u2212][\d.]", text):
+def _check_brackets(table: Table, lines: list[str]) -> None:
+    """Printed tables put the trailing edge's ordinates in brackets, and spreadsheets negative numbers."""
+    x = table.rows[:, 0]
+    ahead = np.flatnonzero(x < x.max() - 0.01 * np.ptp(x))
+    doubtful = [row for row in ahead if BRACKETED.search(lines[table.lines[row] - 1])]
+    if doubtful and table.rows[:, 1].min() >= 0:
         cause = "a number in brackets may or may not be negative; write a minus sign instead"
-        raise _error(path, text.count("\n", 0, bracketed.start()) + 1, cause)
+        raise _error(table.path, table.lines[doubtful].min(), cause)
 
 
-def _two_columns(path: Path, rows: dict[int, list[float]]) -> Table:
+def _check_widths(path: Path, rows: Rows) -> None:
+    """Also drops the lines of numbers that some formats put before the points."""
     width = Counter(map(len, rows.values())).most_common(1)[0][0]
     while len(rows[min(rows)]) > max(width, 3) or (len(rows[min(rows)]) != width and _is_whole(rows[min(rows)])):
         del rows[min(rows)]  # MSES's domain bounds, counts, or a date
@@ -127,15 +172,31 @@ def _two_columns(path: Path, rows: dict[int, list[float]]) -> Table:
             raise _error(path, line, "the file holds several elements; only a single airfoil is supported")
         if len(row) != width:
             raise _error(path, line, f"{len(row)} numbers, where the other lines have {width}")
-    values = np.array(list(rows.values()))
-    if width > 2:  # drop a constant third coordinate, and a column of row numbers
-        steps = np.diff(values, axis=0)
-        values = values[:, ~((steps == 0).all(axis=0) | (steps == 1).all(axis=0))]
-    if values.shape[1] != 2:
-        cause = f"{width} numbers a line are ambiguous; keep two columns, and with decimal commas use semicolons"
-        raise _error(path, min(rows), cause)
-    return Table(path, values, np.array(list(rows)))
+
+
+def _two_columns(path: Path, rows: Rows, headers: list[str], wanted: str) -> Table:
+    values, lines = np.array(list(rows.values())), np.array(list(rows))
+    sides = [Table(path, values[:, pair], lines) for pair in choose(values, headers, wanted)]
+    if not sides:
+        raise _error(
+            path,
+            min(rows),
+            f"{values.shape[1]} numbers a line are ambiguous; name the columns in a header, such as 'x upper lower',"
+            " or keep two, and with decimal commas use semicolons",
+        )
+    sides = [side[np.flatnonzero(~np.isnan(side.rows).any(axis=1))] for side in sides]
+    if short := [side for side in sides if len(side) < 3]:
+        raise _error(path, min(rows), f"a column has only {len(short[0])} numbers")
+    if len(sides) == 1:
+        return sides[0]
+    upper, lower = (side if side.rows[0, 0] < side.rows[-1, 0] else side[::-1] for side in sides)
+    pieces = [upper[::-1], lower]
+    # Where only one surface has an ordinate at the last station, the trailing edge is closed.
+    if np.isnan(values[np.isin(lines, [upper.lines[-1], lower.lines[-1]])]).any():
+        pieces = [lower[-1:], *pieces] if upper.rows[-1, 0] < lower.rows[-1, 0] else pieces
+        pieces = [*pieces, upper[-1:]] if lower.rows[-1, 0] < upper.rows[-1, 0] else pieces
+    return Table(path, np.vstack([piece.rows for piece in pieces]), np.concatenate([piece.lines for piece in pieces]))
 
 
 def _is_whole(numbers: list[float]) -> bool:
-    return all(number == round(number) and number > 0 for number in numbers)
+    return all(number.is_integer() and number > 0 for number in numbers)
