@@ -11,7 +11,7 @@ from pyadjoint import no_annotations
 
 from fdrom.arrays import Array
 from fdrom.errors import InputError
-from fdrom.fem.seams import continuous_vectors, has_seams, periodic_axes
+from fdrom.fem.seams import continuous_vectors, has_seams, is_broken, periodic_axes
 from fdrom.parallel import largest
 
 DIRECT_LIMIT = {1: math.inf, 2: 2e6, 3: 3e4}  # unknowns up to which LU beats multigrid, by dimension
@@ -54,7 +54,7 @@ def extend_by_elasticity(
     """
     moving, held = _boundaries(mesh, boundary, fixed)
     target = space or mesh.coordinates.function_space()
-    space = continuous_vectors(mesh) if target.finat_element.is_dg() and has_seams(mesh) else target
+    space = continuous_vectors(mesh) if is_broken(target) and has_seams(mesh) else target
     trial, test, data, solution = (
         fd.TrialFunction(space),
         fd.TestFunction(space),

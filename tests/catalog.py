@@ -1,11 +1,30 @@
 """Small problems that cover the spaces, meshes, forms, conditions, controls and solvers which fdrom takes."""
 
+import inspect
+
 import numpy as np
 from firedrake import *
 
-from fdrom import Constraint, Control, Functional, Problem, ShapeControl, boundary_modes, free_form_box
+import fdrom
+from fdrom import boundary_modes, free_form_box
 
 CASES = {}
+
+
+def remembering(kind):
+    """Keeps the arguments as `stated`, so that a reference need not trust what fdrom makes of them."""
+
+    def build(*arguments, **settings):
+        made = kind(*arguments, **settings)
+        made.stated = inspect.signature(kind).bind(*arguments, **settings).arguments
+        return made
+
+    return build
+
+
+Constraint, Control, Functional, Problem, ShapeControl = map(
+    remembering, (fdrom.Constraint, fdrom.Control, fdrom.Functional, fdrom.Problem, fdrom.ShapeControl)
+)
 
 
 def case(build):
@@ -301,6 +320,35 @@ def geometric_multigrid():
         objective=(u - x * y) ** 2 * dx,
         controls=[Control(a), Control(b)],
         solver_parameters={"ksp_type": "cg", "pc_type": "mg"},
+    )
+
+
+@case
+def shape_of_a_periodic_channel():
+    mesh = PeriodicUnitSquareMesh(6, 3, direction="x")
+    V, (x, y) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    u, v = unknown(V)
+    F = (inner(grad(u), grad(v)) - cell_avg(1 + y**2) * v) * dx
+    objective = (u - 0.5) ** 2 * dx + 3 * (y - 1 - 0.1 * sin(2 * pi * x)) ** 2 * ds(4, degree=4)
+    shape = ShapeControl(mesh, boundary_modes(mesh, 4, 3, fixed=3), lower=-0.3, upper=0.3)
+    return Problem(F, u, bcs=DirichletBC(V, 0, 3), objective=objective, controls=shape)
+
+
+@case
+def with_the_arguments_of_solve():
+    mesh = UnitSquareMesh(4, 4)
+    V, (x, y) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    (u, v), k, q = unknown(V), Constant(1.0), Constant(1.0)
+    picard = (k + u**2) * inner(grad(TrialFunction(V)), grad(v)) * dx
+    return Problem(
+        action(picard, u) - q * exp(x * y) * v * dx,
+        u,
+        bcs=DirichletBC(V, 0, 1),
+        objective=((u - 0.5) ** 2 + 0.01 * (k - 1) ** 2) * dx,
+        controls=[Control(k, lower=0.2), Control(q)],
+        J=picard,
+        form_compiler_parameters={"quadrature_degree": 1},
+        solver_parameters={"ksp_type": "cg", "pc_type": "jacobi"},
     )
 
 

@@ -35,5 +35,7 @@ def test_the_dockerfile_is_sound(tmp_path):
         '["fdrom"]',
     ]
     assert all((ROOT / re.sub(r"--\S+ ", "", value).split()[0]).exists() for name, value in steps if name == "COPY")
+    # A user given by --user installs plugins, and the kernels in the image run on any processor.
+    assert place("RUN", "chmod -R a+rwX /opt/fdrom/venv") and place("ENV", "FDROM_PORTABLE=1") < place(*order[-1])
     (tmp_path / "steps.sh").write_text("\n".join(value for name, value in steps if name == "RUN"))
     run(["shellcheck", "--shell=bash", "steps.sh"], tmp_path)

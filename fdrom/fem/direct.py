@@ -6,7 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fdrom.arrays import Array
-from fdrom.fem.inverse import Inverse, OptionsScope
+from fdrom.fem.inverse import Inverse, OptionsScope, blaming_the_parameters
 from fdrom.fem.matrix import Matrix
 from fdrom.ledger import Ledger
 from fdrom.parallel import norm
@@ -21,7 +21,13 @@ class DirectInverse(Inverse):
         super().__init__(matrix, ledger)
         mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
         defaults = {"pc_type": "lu"} | (mumps if PETSc.Sys.hasExternalPackage("mumps") else {})
-        self.options = OptionsScope(defaults | parameters | {"ksp_type": "preonly"})
+        # Around an exact factorization the user's Krylov method has nothing to do, but a misspelt one is an error.
+        with blaming_the_parameters():
+            trial = PETSc.KSP().create(PETSc.COMM_SELF)
+            trial.setType(str(parameters.get("ksp_type", "preonly")))
+            trial.destroy()
+        factorization = {key: value for key, value in parameters.items() if not key.startswith("ksp_") or "view" in key}
+        self.options = OptionsScope(defaults | factorization | {"ksp_type": "preonly"})
         self._create()
         self.price = 10.0  # of a factorization, in back-substitutions
         self._spent, self._calls, self._per_digit, self._first_norm = 0.0, 0, 0.0, 1.0

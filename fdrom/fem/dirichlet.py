@@ -13,6 +13,7 @@ from ufl.algorithms import expand_derivatives
 from fdrom.arrays import Array
 from fdrom.fem.control_map import BasisGroup, ControlMap, Group
 from fdrom.fem.dependence import reads_cells, reads_position, terminals
+from fdrom.fem.seams import has_seams
 from fdrom.fem.terms import Forms, along_constants
 from fdrom.ledger import COMPILATION
 from fdrom.parallel import anywhere, largest, total
@@ -105,7 +106,7 @@ class Lifting:
         if not reads_position(data, mesh):
             return False
         coordinates, marks = mesh.coordinates.function_space(), condition.sub_domain
-        if coordinates.finat_element.is_dg() or type(condition) is not fd.DirichletBC:
+        if has_seams(mesh) or type(condition) is not fd.DirichletBC:
             return True
         assert isinstance(group, BasisGroup)
         by_node = group.basis[group.layout.places[0]].reshape(-1, coordinates.block_size * group.control.size)

@@ -11,6 +11,7 @@ import re
 import sys
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 TAG = "-DFDROM_PROCESSOR="
 # The lines of /proc/cpuinfo that decide what `-march=native` means, on x86, ARM, POWER and RISC-V.
@@ -20,18 +21,24 @@ X86_LEVEL_3 = {"avx", "avx2", "bmi1", "bmi2", "f16c", "fma", "abm", "movbe", "xs
 
 def key_the_kernel_cache() -> None:
     """Works before and after Firedrake is imported."""
-    loaded = getattr(sys.modules.get("pyop2.configuration"), "configuration", None)
     processor, portable = described(_cpuinfo()), os.environ.get("FDROM_PORTABLE", "0") not in ("", "0")
     for name in ("cflags", "cxxflags"):
         variable = f"PYOP2_{name.upper()}"
         os.environ[variable] = flags(os.environ.get(variable, ""), processor, portable)
-        if loaded is not None:
-            loaded[name] = flags(loaded[name], processor, portable)
+        for settings in _loaded_settings():
+            settings[name] = flags(settings[name], processor, portable)
     if spans_machines(os.environ) and "PYOP2_CHECK_SRC_HASHES" not in os.environ:
         # Each machine compiles for itself, and PyOP2 would take their unlike flags for unlike code.
         os.environ["PYOP2_CHECK_SRC_HASHES"] = "0"
-        if loaded is not None:
-            loaded["check_src_hashes"] = False
+        for settings in _loaded_settings():
+            settings["check_src_hashes"] = False
+
+
+def _loaded_settings() -> list[Any]:
+    """PyOP2's, and Firedrake's copy of them, which replaces them when the first mesh is made."""
+    own = getattr(sys.modules.get("pyop2.configuration"), "configuration", None)
+    copy = getattr(sys.modules.get("firedrake.parameters"), "parameters", {}).get("pyop2_options")
+    return [settings for settings in (own, copy) if settings is not None]
 
 
 def flags(given: str, processor: Mapping[str, str], portable: bool) -> str:

@@ -4,6 +4,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from fdrom.arrays import Array
 
@@ -11,7 +12,14 @@ CLOSED = 1e-9  # a jump below this share of a function's size is round-off
 
 
 def has_seams(mesh: Any) -> bool:
-    return bool(mesh.coordinates.function_space().finat_element.is_dg())
+    return is_broken(mesh.coordinates.function_space())
+
+
+def is_broken(space: Any) -> bool:
+    """Whether its functions may jump between cells, in any direction of an extruded mesh."""
+    element = space.ufl_element()
+    factors = getattr(element.sub_elements[0] if element.sub_elements else element, "factor_elements", [element])
+    return any(factor not in ufl.H1 for factor in factors)
 
 
 def continuous_vectors(mesh: Any) -> Any:

@@ -8,7 +8,7 @@ from fdrom.models.exact import MatrixFree, Predicting, dense_local
 from fdrom.models.full import FullModel, FullPoint
 from fdrom.models.low_rank import LowRankReducer
 from fdrom.models.reduced import Reducer
-from fdrom.models.scaling import Scaling, curvature_along, measure, state_norm
+from fdrom.models.scaling import FLAT_SLOPE, Scaling, curvature_along, measure, state_norm, uncancelled
 from fdrom.optimize.protocol import Demand, Limits, Local, Point
 from fdrom.optimize.qp import whitening
 from fdrom.options import Options
@@ -97,6 +97,8 @@ class Design:
     def _newton_move(self, point: FullPoint, multipliers: Array, slope: Array, direction: Array) -> float:
         """How far a Newton step along a direction would move the state, over what the tolerance allows."""
         scaling, (bend, change) = self.scaling, curvature_along(point, direction, multipliers)
+        if abs(slope @ direction) <= FLAT_SLOPE * uncancelled(point, change):
+            return 0.0
         moved = max(state_norm(point, change), scaling.length * np.sqrt(direction**2 @ scaling.floor))
         size = max(state_norm(point, point.u), 1e-3 * (scaling.state_size or scaling.length))
         return abs(slope @ direction / bend) * moved / (10 * self.options.optimality_tolerance * size) if bend else 0.0

@@ -18,6 +18,8 @@ from fdrom.parallel import total
 # Shares of the metric's diagonal added to it, for combinations of controls that the state hardly feels.
 STEP_FLOOR, OPTIMALITY_FLOOR = 1e-6, 1e-4
 WEAKEST = 1e-3  # over its span, a control counts as moving the state at least this share of what the strongest does
+# Shares of `uncancelled` below which a slope is the adjoint's error, and a curvature that of its differences.
+FLAT_SLOPE, FLAT_BEND = 1e-9, 1e-7
 
 
 @dataclass
@@ -68,7 +70,10 @@ def measure(point: FullPoint, limits: Limits, options: Options) -> Scaling:
     excess = np.abs(limits.excess(point.outputs))
     guess = size or (abs(point.outputs[0]) / slopes[0] if point.outputs[0] and slopes[0] else 1.0)
     direction = ascents[0] / slopes[0] if slopes[0] else reach / np.sqrt(count if dense else 1)
-    bend = abs(curvature_along(point, guess * direction, np.zeros(len(excess)))[0]) / guess**2
+    bend, change = curvature_along(point, guess * direction, np.zeros(len(excess)))
+    terms = uncancelled(point, change)
+    is_flat = slopes[0] * guess <= FLAT_SLOPE * terms and abs(bend) <= FLAT_BEND * terms
+    slopes[0], bend = (0.0, 0.0) if is_flat else (slopes[0], abs(bend) / guess**2)
     # The natural step: to the minimum along the gradient if that is near, and far enough to meet the constraints.
     newton = slopes[0] / bend if bend * 1e6 * guess > slopes[0] else guess
     largest = max(size, min(newton, 2 * abs(point.outputs[0]) / slopes[0] or newton) if slopes[0] else 0.0)
@@ -85,10 +90,19 @@ def measure(point: FullPoint, limits: Limits, options: Options) -> Scaling:
             1e-4 * np.abs(values),
         ]
     )
-    scales = np.r_[max(slopes[0], bend * min(length, 1e-3 * size or length)) * length or abs(point.outputs[0]), changes]
+    scales = np.r_[
+        max(slopes[0], bend * min(length, 1e-3 * size or length)) * length or max(abs(point.outputs[0]), terms), changes
+    ]
     radius = float(np.clip(largest / length, 1, 10)) if dense and size else 10.0
     return Scaling(np.where(scales > 0, scales, 1.0), scaling.metric / length**2, floor / length**2, reach * length,
                    length, size, radius)  # fmt: skip
+
+
+def uncancelled(point: FullPoint, change: Array) -> float:
+    """What a change of state would do to the objective if nothing cancelled, plus a little of the objective's size."""
+    by_state = np.abs(point.state_gradients) @ np.abs(point.slopes[0])
+    through_state = total(point.system.comm, by_state @ (np.abs(change) + 1e-3 * np.abs(point.u)))
+    return float(through_state + 1e-3 * abs(point.outputs[0])) / point.model.scales[0]
 
 
 def curvature_along(point: FullPoint, step: Array, multipliers: Array) -> tuple[float, Array]:

@@ -12,7 +12,7 @@ from pyadjoint.adjfloat import AdjFloatExprBlock
 from ufl.algorithms import extract_coefficients
 
 from fdrom.errors import InputError
-from fdrom.fem.dependence import storage, terminals
+from fdrom.fem.dependence import terminals
 from fdrom.fem.dirichlet import boundary_data, with_data
 from fdrom.fem.rules import frozen
 from fdrom.functionals import Functional
@@ -118,7 +118,6 @@ class Recording:
     def _field(self, variable: Any) -> Any:
         """A function on the tape, as an expression of the controls and the state."""
         if variable not in self.varying:
-            self._refuse_a_view(variable.output)
             return variable.saved_output
         block = self.makers.get(variable)
         if block is None or block is self.solve:
@@ -141,12 +140,6 @@ class Recording:
             blocks.ProjectBlock: "a projection (project)",
         }
         raise refusal(f"{steps.get(type(block), f'a {type(block).__name__}')} depends on a control; {WRITE_IT_IN}")
-
-    def _refuse_a_view(self, function: Any) -> None:
-        for whole in (self.solve.func, *(variable.output for variable in self.controls)):
-            is_view = isinstance(function, fd.Function) and function.function_space().component is not None
-            if is_view and storage(function) & storage(whole):
-                raise refusal("it reads a component through .sub(), which pyadjoint does not follow; use an index")
 
     def objective(self, scale: float) -> Any:
         """Fills `integrals`, with the form of each variable that is one."""

@@ -10,8 +10,8 @@ UNITS = re.compile(r"\([^)]*\)|\[[^\]]*\]|[#!%\"']|//|^\s*variables\s*=", re.IGN
 ROLES = {
     "x upper": r"(x|sta(tion)?)(/c)?(u|up|upper|top)|(upper|top)(x|sta(tion)?)",
     "x lower": r"(x|sta(tion)?)(/c)?(l|lo|low|lower|bot|bottom)|(lower|bottom)(x|sta(tion)?)",
-    "upper": r"([yz]|cp|ord(inate)?)(/c)?(u|up|upper|top)(/c)?|(upper|top|suction)\w*",
-    "lower": r"([yz]|cp|ord(inate)?)(/c)?(l|lo|low|lower|bot|bottom)(/c)?|(lower|bottom)\w*",
+    "upper": r"([yz]|cp|ord(inate)?)(/c)?(u|up|upper|top)(/c)?|(upper|top|suction)\w*|upr?",
+    "lower": r"([yz]|cp|ord(inate)?)(/c)?(l|lo|low|lower|bot|bottom)(/c)?|(lower|bottom)\w*|lwr|low",
     "x": r"x(/c|c|mm|m|coord\w*)?|sta(tion)?s?|(coordinate|points?)x",
     "y": r"y(/c|mm|m|coord\w*)?|ord(inate)?s?|(coordinate|points?)y",
     "z": r"z(/c|mm|m|coord\w*)?|(coordinate|points?)z",
@@ -22,7 +22,7 @@ Pair = tuple[int, int]
 
 def roles(header: str, width: int) -> list[str]:
     """What each column holds, or "" where the header does not say."""
-    plain = re.sub(r"(upper|lower)\s+surface", r"\1", UNITS.sub(" ", header).lower())
+    plain = re.sub(r"(upper|lower)\s+surface", r"\1", UNITS.sub(" ", header.replace("'", "")).lower())
     for names in (re.split(r"[,;\t|]", plain.strip(" ,;\t|")), plain.replace(",", " ").split()):
         if len(names) == width:
             words = [re.sub(r"[\s_.:-]", "", name) for name in names]

@@ -31,6 +31,8 @@ RUNS = [
     ("real_block_in_the_state", "sqp", "eqp"),
     ("discontinuous_with_facet_functionals", "auglag", "eqp"),
     ("shape_of_a_curved_disk", "sqp", "eqp"),
+    ("shape_of_a_periodic_channel", "sqp", "eqp"),
+    ("with_the_arguments_of_solve", "sqp", "eqp"),
     ("field_in_the_boundary_data", "sqp", "eqp"),
 ]
 
@@ -68,6 +70,17 @@ def failures_on_one_rank():
     shape = fdrom.ShapeControl(mesh, [as_vector([conditional(x > 0.99, 1, 0)])])
     result = fdrom.minimize(fdrom.Problem((u - x) * v * dx, u, objective=u * ds(2), controls=shape), max_iterations=8)
     assert -1 / 12 < result.controls[0] < -1 / 14
+    assert "near (0.9" in result.message
+
+    weight = Function(u.function_space()).assign(1)
+
+    def spoil_one_rank(_):
+        weight.dat.data[:1] = 1 + (comm.rank == comm.size - 1)
+
+    with pytest.raises(fdrom.MismatchError, match="the residual"):
+        spoiled = fdrom.Problem((u - mu * weight) * v * dx, u, objective=u**2 * dx + u * dx, controls=fdrom.Control(mu))
+        fdrom.minimize(spoiled, callback=spoil_one_rank)
+    mu.assign(2.0)
 
     with pytest.raises((ZeroDivisionError, fdrom.FdromError)):
         fdrom.minimize(problem, callback=lambda row: 1 / (comm.size - 1 - comm.rank) < 0)

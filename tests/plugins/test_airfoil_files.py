@@ -27,7 +27,31 @@ def changed(index, line):
     return "\n".join([*lines[:index], line, *lines[index + 1 :]])
 
 
+def segments(*parts, pattern="{:.6f} {:.6f} 0.0"):
+    return "".join(f"{len(part)}\n" + rows(part, pattern) for part in parts)
+
+
+SIDE_BY_SIDE, THREE, FOUR = 100 * np.column_stack([UPPER, LOWER]), "{0:.4f} {1:.4f} {3:.4f}", "{:.4f} " * 4
+TAIL = "100 ({1:.4f}) ({3:.4f})\n".format(*SIDE_BY_SIDE[-1])
 SAME = {
+    "pointwise": segments(UPPER, LOWER),
+    "pointwise, in the x-z plane": segments(LOWER[::-1], UPPER, pattern="{:.6f}\t0\t{:.6f}"),
+    "pointwise, shuffled with a base": segments(LOWER[8:], UPPER[:6], CLEAN[[0, -1]], LOWER[8::-1], UPPER[5:]),
+    "pointwise, one segment": segments(CLEAN),
+    "report": "NACA 0000\nStation Upper Lower\n0 ...... 0\n"
+    + rows(SIDE_BY_SIDE[1:-1], THREE)
+    + TAIL
+    + "100 ..... 0\nL. E. radius: 1.58\n",
+    "report, dashes and bars": "| Sta. | Up'r. | L'w'r. |\n| 0 | --- | 0 |\n"
+    + rows(SIDE_BY_SIDE[1:], "| {0} | {1} | {3} |"),
+    "report, lower first": "x,y_lower,y_upper\n" + rows(SIDE_BY_SIDE, "{0},{3},{1}"),
+    "report, no header": rows(SIDE_BY_SIDE, THREE),
+    "report, four columns": "Upper surface Lower surface\nStation Ordinate Station Ordinate\n"
+    + rows(SIDE_BY_SIDE, FOUR),
+    "four named columns": "yl xl yu xu\n" + rows(SIDE_BY_SIDE[:, ::-1], FOUR),
+    "y before x": "y,x\n" + rows(pattern="{1},{0}"),
+    "y before x, in a comment": "title\n# z/c x/c\n" + rows(pattern="{1} {0}"),
+    "named among others": '"Cp";"Y (mm)";"Z (mm)";"X (mm)"\n' + rows(100 * CLEAN, "{1:.1f}7;{1};5;{0}"),
     "selig": "Section 4412 12.0%\n" + rows(),
     "a title that ends in a number": "thickness 0.12\n" + rows(),
     "wide digits": rows().replace("1", "\uff11"),
@@ -59,6 +83,15 @@ SAME = {
     "millimetres": rows(250 * CLEAN + [40, 0]),
 }
 REFUSED = {
+    "a segment apart": (segments(UPPER, LOWER, 0.3 * CLEAN + [1.2, 0]), r"\d+", "meets no other"),
+    "camber and thickness": ("x yc yt\n" + rows(np.column_stack([X, CAMBER, HALF]), "{} {} {}"), 2, "ambiguous"),
+    "unnamed camber and thickness": (rows(np.column_stack([X, 4 * CAMBER, HALF]), "{} {} {}"), 1, "ambiguous"),
+    "brackets for minus in a report": (
+        "x upper lower\n" + re.sub(r"-(\S+)", r"(\1)", rows(SIDE_BY_SIDE, THREE)),
+        3,
+        "brackets",
+    ),
+    "a tail that crosses by more than rounding": (changed(1, "1.0 -0.004"), r"\d+", "crosses itself"),
     "several elements": (rows() + "999.0 999.0\n" + rows(0.3 * CLEAN + [1, 0]), 42, "several elements"),
     "a flap": (rows() + rows(0.3 * CLEAN + [0.95, -0.05]), r"\d+", "several elements"),
     "twice": (rows() + rows(), r"\d+", "several elements"),
@@ -111,6 +144,31 @@ def test_a_bad_file_gets_its_name_the_line_and_the_cause(name, file):
         read_airfoil(file)
 
 
+@pytest.mark.parametrize("overshoot", [2e-4, 5e-4])
+def test_a_trailing_edge_that_crosses_by_rounding_is_closed(file, overshoot):
+    points = CLEAN.copy()
+    points[[0, -1], 1] = -overshoot, overshoot
+    file.write_text(rows(points))
+    assert read_airfoil(file) == pytest.approx(CLEAN * np.r_[[[1, 0]], np.ones((39, 2)), [[1, 0]]], abs=1e-9)
+
+
+@given(st.floats(0.3, 0.8), st.floats(0.0, 0.02), st.floats(0.05, 0.3), st.sampled_from([1.0, 2.0, 4.0]))
+def test_a_fit_never_crosses_and_is_as_close_as_it_says(place, height, width, cusp):
+    """A kinked mean line, and a tail that may be a thin cusp."""
+    x = (1 - np.cos(np.linspace(0, np.pi, 81))) / 2
+    half, camber = (
+        0.2 * np.sqrt(x) * (1 - x) ** cusp,
+        height * np.maximum(0, 1 - np.abs(x - place) / min(width, 1 - place)),
+    )
+    upper, lower = (np.column_stack([x, camber + sign * half]) for sign in (1, -1))
+    section = bezier.fit(np.vstack([upper[::-1], lower[1:]]))
+    assert section.thickness(np.linspace(0.001, 0.999, 999)).min() > 0
+    curve = section.outline(4001)
+    distances = [np.linalg.norm(curve - point, axis=1).min() for point in (*upper, *lower)]
+    assert max(distances) <= 1.1 * section.misfit + 2e-4
+    assert section.misfit <= bezier.GOOD_FIT or height / width > 0.05
+
+
 def test_what_is_no_text_file_is_refused(file):
     for data, cause in [(b"\x89PNG\0\0\0\x0dIHDR" * 9, "not a text file"), (bytes(10_000_001), "limit is 10 MB")]:
         file.write_bytes(data)
@@ -150,6 +208,19 @@ def test_a_pressure_file_keeps_its_order(file):
     file.write_text("# x Cp\n" + rows(CLEAN * [1, -10]))
     upper, lower = read_pressure(file)
     assert (upper, lower) == (pytest.approx(UPPER * [1, -10]), pytest.approx(LOWER * [1, -10]))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x y Cp\n" + rows(np.c_[CLEAN, -10 * CLEAN[:, 1]], "{} {} {}"),
+        "x,cp_lower,cp_upper\n" + rows(np.c_[UPPER[:, 0], -10 * LOWER[:, 1], -10 * UPPER[:, 1]], "{},{},{}"),
+    ],
+)
+def test_a_pressure_file_may_name_its_columns(file, text):
+    file.write_text(text)
+    upper, lower = read_pressure(file)
+    assert (upper, lower[-20:]) == (pytest.approx(UPPER * [1, -10]), pytest.approx(LOWER[1:] * [1, -10]))
 
 
 def test_public_files_have_their_thickness_and_camber(public_data):

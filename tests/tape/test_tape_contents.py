@@ -1,0 +1,237 @@
+"""Everything on a tape, and on its `ReducedFunctional`, is honoured or refused by name."""
+
+from contextlib import contextmanager
+
+import pyadjoint
+import pytest
+from checkpoint_schedules import SingleMemoryStorageSchedule
+from firedrake import *
+from firedrake.adjoint import Control, ReducedFunctional
+from pytest import approx
+
+import fdrom
+from fdrom.tape import reading
+from reference import least
+from small import SHIFTED, assert_optimum, square
+
+ROUGH = {"quadrature_degree": 1}
+
+
+def real(mesh, value):
+    return Function(FunctionSpace(mesh, "R", 0)).assign(value)
+
+
+@contextmanager
+def recording():
+    with pyadjoint.set_working_tape() as tape:
+        pyadjoint.continue_annotation()
+        try:
+            yield tape
+        finally:
+            pyadjoint.pause_annotation()
+
+
+def record(script, *controls, kind=ReducedFunctional, **settings):
+    with recording():
+        marked = [Control(control) for control in controls]
+        return kind(script(), marked, **settings)
+
+
+def equation(V, k, conductivity=1):
+    u, v, (x, y) = Function(V), TestFunction(V), SpatialCoordinate(V.mesh())
+    return (conductivity * (1 + u**2) * inner(grad(u), grad(v)) - k * exp(3 * x * y) * v) * dx, u
+
+
+def by_solve(V, k, conductivity=1, data=0, **settings):
+    F, u = equation(V, k, conductivity)
+    solve(F == 0, u, DirichletBC(V, data, 1), **settings)
+    return u
+
+
+def by_solver(V, k, conductivity=1, compiler=None, inexact=False, **settings):
+    F, u = equation(V, k, conductivity)
+    J = 1.3 * derivative(F, u) if inexact else None
+    problem = NonlinearVariationalProblem(F, u, DirichletBC(V, 0, 1), J=J, form_compiler_parameters=compiler)
+    NonlinearVariationalSolver(problem, **settings).solve()
+    return u
+
+
+def misfit(u, **settings):
+    return assemble((u - 1) ** 4 * dx, **settings)
+
+
+def reassigned(V, k, y):
+    """The boundary data and the objective see different versions of one function."""
+    part = real(V.mesh(), 0.5 * k)
+    u = by_solve(V, k, data=part * y)
+    return misfit(u) + assemble(0.01 * part.assign(2 * k) ** 2 * dx)
+
+
+def part_of_a_mixed_state(V, k, y):
+    W = V * FunctionSpace(V.mesh(), "CG", 3)
+    w, (p, q) = Function(W), TestFunctions(W)
+    a, b = split(w)
+    solve((inner(grad(a), grad(p)) - b * p + (b - 3 * k * y) * q) * dx == 0, w, DirichletBC(W.sub(0), 0, 1))
+    return assemble(exp(5 * (w.subfunctions[0] - 1) ** 2) * dx)
+
+
+HONOURED = {
+    "a quadrature degree in solve": lambda V, k, y: misfit(by_solve(V, k, form_compiler_parameters=ROUGH)),
+    "appctx": lambda V, k, y: misfit(by_solver(V, k, solver_parameters=SHIFTED, appctx={"shift": 2.0})),
+    "J": lambda V, k, y: misfit(by_solver(V, k, inexact=True)),
+    "a control in a boundary expression": lambda V, k, y: misfit(by_solve(V, k, data=k * y)),
+    "a control in boundary data alone": lambda V, k, y: misfit(by_solve(V, 0.5, data=k * y)),
+    "an assigned control in a boundary expression": lambda V, k, y: misfit(
+        by_solve(V, k, data=real(V.mesh(), k / 2) * y)
+    ),
+    "an assigned control as boundary data": lambda V, k, y: misfit(by_solve(V, k, data=Function(V).assign(k / 4))),
+    "a number assigned to a field": lambda V, k, y: misfit(by_solve(V, 1, exp(Function(V).assign(k / 4)))),
+    "two versions of a function": reassigned,
+    "a part of a mixed state": part_of_a_mixed_state,
+}
+
+
+@pytest.mark.parametrize("name", HONOURED)
+def test_the_problem_has_the_scripts_own_values_and_optimum(name):
+    mesh, V, *_, y = square()
+    k = real(mesh, 1)
+    taped = record(lambda: HONOURED[name](V, k, y), k)
+    problem = fdrom.from_pyadjoint(taped, lower=0.1, upper=10)
+    assert taped.functional.block_variable.saved_output == float(taped.functional)
+    assert_optimum(problem, k, lambda: HONOURED[name](V, k, y))
+
+
+def lagged(V, k, y):
+    coefficient = Function(V).assign(1)
+
+    def update(state):
+        coefficient.dat.data[:] = 1 + 0.5 * state.array_r
+
+    return misfit(by_solver(V, k, coefficient, pre_function_callback=update))
+
+
+def changed_constant(V, k, y):
+    conductivity = Constant(1)
+    value = misfit(by_solve(V, k, conductivity))
+    conductivity.assign(2.0)
+    return value
+
+
+def in_a_subset(V, k, y):
+    return misfit(by_solve(V, Function(V).assign(2 * k, subset=DirichletBC(V, 0, 2).node_set)))
+
+
+REFUSED = {
+    "on the residual.*form_compiler_parameters": lambda V, k, y: misfit(by_solver(V, k, compiler=ROUGH)),
+    "on the objective.*form_compiler_parameters": lambda V, k, y: misfit(
+        by_solve(V, k), form_compiler_parameters=ROUGH
+    ),
+    "pre_function_callback": lagged,
+    "post_jacobian_callback": lambda V, k, y: misfit(by_solver(V, k, post_jacobian_callback=lambda *_: None)),
+    "ksponly": lambda V, k, y: misfit(by_solver(V, k, solver_parameters={"snes_type": "ksponly"})),
+    "stopped early": lambda V, k, y: misfit(by_solve(V, k, solver_parameters={"snes_rtol": 0.5})),
+    "interpolate": lambda V, k, y: misfit(by_solve(V, k, data=Function(V).interpolate(k * y))),
+    "project": lambda V, k, y: misfit(by_solve(V, project(k * y, V))),
+    "a Constant is assigned": lambda V, k, y: misfit(by_solve(V, k, Constant(1).assign(assemble(k * dx)))),
+    "an assembled number": lambda V, k, y: misfit(by_solve(V, real(V.mesh(), assemble(k * y * dx)))),
+    "later change of a Constant": changed_constant,
+    "subset": in_a_subset,
+}
+
+
+@pytest.mark.parametrize("cause", REFUSED)
+def test_is_refused_by_name(cause):
+    mesh, V, *_, y = square()
+    k = real(mesh, 1)
+    taped = record(lambda: REFUSED[cause](V, k, y), k)
+    with pytest.raises(fdrom.InputError, match=cause):
+        fdrom.from_pyadjoint(taped)
+
+
+@pytest.mark.parametrize(
+    ("script", "form"),
+    [
+        (lambda V, k, y: misfit(by_solve(V, k, real(V.mesh(), 2 * k))), "the residual"),
+        (lambda V, k, y: misfit(by_solve(V, k, data=real(V.mesh(), 2 * k) * y)), "the boundary values"),
+        (
+            lambda V, k, y: misfit(by_solve(V, k)) + assemble(real(V.mesh(), 2 * k) * dx),
+            r"integral \d of the objective",
+        ),
+    ],
+)
+def test_a_dependence_that_the_reader_drops_shows_at_the_second_point(monkeypatch, script, form):
+    mesh, V, *_, y = square()
+    k = real(mesh, 1)
+    taped = record(lambda: script(V, k, y), k)
+    monkeypatch.setattr(reading, "_in_space", lambda expression, space: Function(space).assign(expression))
+    with pytest.raises(fdrom.MismatchError, match=f"at a second point.*{form}"):
+        fdrom.from_pyadjoint(taped)
+    assert fdrom.from_pyadjoint(taped, cross_check=False).controls[0].coefficient is k
+
+
+@pytest.mark.parametrize("lower", [0.1, [0.1, 5], [0.1]])
+def test_a_control_left_out_of_derivative_components_keeps_its_value(lower):
+    mesh, V, *_ = square()
+    k, held = real(mesh, 1), real(mesh, 2)
+    taped = record(lambda: misfit(by_solve(V, k, held)) + assemble(0.01 * k * dx), k, held, derivative_components=[0])
+    best = least(lambda number: taped([real(mesh, number), real(mesh, 2)]), 0.1, 10)
+    fdrom.minimize(fdrom.from_pyadjoint(taped, lower=lower, upper=10))
+    assert (float(k), float(held)) == approx((best, 2), rel=1e-3)
+
+
+def test_a_constraint_on_an_assigned_function_follows_the_control():
+    mesh, V, *_ = square()
+    k, double = real(mesh, 0.2), real(mesh, 0)
+    taped = record(lambda: misfit(by_solve(V, double.assign(2 * k))), k)
+    result = fdrom.minimize(fdrom.from_pyadjoint(taped, constraints=[fdrom.Constraint(double * dx, upper=0.6)]))
+    assert (result.status, float(k)) == ("converged", approx(0.3))
+
+
+def test_callbacks_that_watch_are_called_at_each_accepted_point(caplog):
+    mesh, V, *_ = square()
+    k, seen = real(mesh, 1), []
+    taped = record(
+        lambda: misfit(by_solve(V, k)),
+        k,
+        eval_cb_post=lambda value, at: seen.append((value, float(at[0]))),
+        derivative_cb_post=lambda value, derivatives, at: derivatives,
+    )
+    result = fdrom.minimize(fdrom.from_pyadjoint(taped))
+    assert [value for value, _ in seen] == [row.objective for row in result.history if row.accepted]
+    assert (seen[0][1], seen[-1][1]) == (1, float(k))
+    assert "does not call the tape's derivative_cb_post" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "make"),
+    [
+        ("eval_cb_pre", lambda data: lambda at: data.assign(float(at[0]))),
+        ("eval_cb_pre", lambda data: lambda at: at[0].assign(1)),
+        ("eval_cb_post", lambda data: lambda value, at: data.assign(value)),
+        ("derivative_cb_pre", lambda data: lambda controls: [*controls, *controls]),
+        ("derivative_cb_post", lambda data: lambda value, derivatives, at: [derivatives[0].zero()]),
+    ],
+)
+def test_a_callback_that_changes_anything_is_refused(name, make):
+    mesh, V, *_ = square()
+    k, conductivity = real(mesh, 1), Constant(1)
+    taped = record(lambda: misfit(by_solve(V, k, conductivity)), k, **{name: make(conductivity)})
+    with pytest.raises(fdrom.InputError, match=name):
+        fdrom.minimize(fdrom.from_pyadjoint(taped))
+    assert float(conductivity) == 1
+
+
+def test_a_subclass_and_a_checkpoint_schedule_are_refused():
+    class Penalized(ReducedFunctional):
+        def __call__(self, values):
+            return super().__call__(values) + 1
+
+    mesh, V, *_ = square()
+    k = real(mesh, 1)
+    with pytest.raises(fdrom.InputError, match="Penalized has a __call__ of its own"):
+        fdrom.from_pyadjoint(record(lambda: misfit(by_solve(V, k)), k, kind=Penalized))
+    with recording() as tape:
+        tape.enable_checkpointing(SingleMemoryStorageSchedule())
+        taped = ReducedFunctional(misfit(by_solve(V, k)), Control(k))
+    with pytest.raises(fdrom.InputError, match="checkpoint schedule"):
+        fdrom.from_pyadjoint(taped)
