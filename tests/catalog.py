@@ -231,8 +231,8 @@ def extruded_prisms():
 
 
 @case
-def shape_of_a_curved_disk():
-    straight = UnitDiskMesh(1)
+def shape_of_a_curved_disk(refinements=1):
+    straight = UnitDiskMesh(refinements)
     coordinates = Function(VectorFunctionSpace(straight, "CG", 2)).interpolate(SpatialCoordinate(straight))
     rim = DirichletBC(coordinates.function_space(), 0, 1).nodes
     points = coordinates.dat.data_with_halos

@@ -91,6 +91,7 @@ def test_a_benchmark_runs_on_a_small_problem(name, monkeypatch, capsys):
     [
         ("scaling.py heat --refine 0 --ranks 1", "3,200"),
         ("sample_cost.py --target heat", "4.00×"),
+        ("cross_check.py --target heat --repeats 1", r"heat .* [\d.]+%"),
         ("overhead.py --target heat --set refine=0", "over one cold solve"),
     ],
 )

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,7 +10,6 @@ from fdrom.arrays import Array
 from fdrom.errors import MismatchError
 from fdrom.fem import sums
 from fdrom.fem.patch import Patch, Values
-from fdrom.fem.rules import in_force
 from fdrom.fem.system import System
 from fdrom.functionals import integrals_of
 from fdrom.parallel import anywhere, largest, total
@@ -90,7 +88,7 @@ class _Comparison:
 
     def _residual(self) -> Iterator[tuple[str, str]]:
         problem, free = self.problem, np.delete(np.arange(len(self.u)), self.system.fixed)
-        theirs = self.layout.read(self._assemble(problem.residual, problem.form_compiler_parameters))
+        theirs = self.layout.read(problem.forms.assemble_plainly(problem.residual, problem.form_compiler_parameters))
         misses = np.zeros(len(self.u))
         misses[free] = self._misses(free, theirs[free])
         for number, at in enumerate(self.layout.slices):
@@ -112,13 +110,9 @@ class _Comparison:
             for number, form in enumerate(forms := integrals_of(output), start=1):
                 if (at := compiled[id(form)]) not in checked:
                     checked.add(at)
-                    theirs = float(self._assemble(form, None))
+                    theirs = float(problem.forms.assemble_plainly(form))
                     if anywhere(self.comm, self._misses(np.array([at]), np.array([theirs])).any()):
                         yield (
                             f"integral {number} of " * (len(forms) > 1) + name,
                             f"{self.ours[at]:.12g} or {theirs:.12g}",
                         )
-
-    def _assemble(self, form: Any, parameters: Any) -> Any:
-        # Firedrake's cache of kernels does not see a change in the global parameters, so they are passed.
-        return self.system.forms.plain_assembler(form, in_force(parameters) | dict(parameters or {})).assemble()

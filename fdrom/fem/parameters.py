@@ -8,6 +8,7 @@ from petsctools import flatten_parameters
 
 NEWTON_STEPS = 30
 FOR_NEWTON = ("snes_linesearch_", "snes_monitor", "snes_view", "snes_converged_reason")
+FIXED_COUNT = ("ksp_convergence_test", "ksp_norm_type", "ksp_max_it")  # serves Newton, but not the adjoints
 NEED_FORMS = ("python", "mg", "patch")
 
 
@@ -31,6 +32,8 @@ class SolverChoice:
             for key, value in given.items()
             if not key.startswith(("snes_", "npc_", "fas_")) and not key.endswith("error_if_not_converged")
         }
+        if linear.get("ksp_convergence_test") == "skip" or linear.get("ksp_norm_type") == "none":
+            linear = {key: value for key, value in linear.items() if key not in FIXED_COUNT}
         if "pc_type" not in linear and linear.get("mat_type") in ("matfree", "nest"):
             linear = {"ksp_type": "gmres", "pc_type": "jacobi"} | linear
         is_own = has_jacobian or given.get("snes_type", "newtonls") not in ("newtonls", "ksponly")

@@ -17,7 +17,7 @@ from fdrom.fem.entities import Entities
 from fdrom.fem.kernels import ComponentKernel, DifferencedKernel, Kernel, compile_kernels
 from fdrom.fem.layout import Layout, discontinuous, has_cell_values, is_real
 from fdrom.fem.notice import CompilerNotice
-from fdrom.fem.rules import POINT_FAMILIES, with_fixed_rules
+from fdrom.fem.rules import POINT_FAMILIES, in_force, with_fixed_rules
 from fdrom.ledger import COMPILATION, Ledger
 
 # A low degree among Firedrake's global parameters would make a mass matrix singular.
@@ -102,15 +102,16 @@ class Forms:
             ]
         return self._masses[function]
 
-    def plain_assembler(self, form: Any, parameters: dict[str, Any]) -> Any:
-        """Firedrake's own, compiled."""
+    def assemble_plainly(self, form: Any, parameters: Mapping[str, Any] | None = None) -> Any:
+        """By Firedrake's assembler. Its cache misses a change in the global parameters, so they are passed."""
+        parameters = in_force(parameters) | dict(parameters or {})
         key = (id(form), repr(parameters))
-        if key not in self._assemblers:
-            with self.ledger.doing(COMPILATION), self._notice.waiting():
-                assembler = get_assembler(form, form_compiler_parameters=parameters or None)
-                assembler.assemble()
+        if key in self._assemblers:
+            return self._assemblers[key][1].assemble()
+        with self.ledger.doing(COMPILATION), self._notice.waiting():
+            assembler = get_assembler(form, form_compiler_parameters=parameters or None)
             self._assemblers[key] = (form, assembler)  # keeps the form, and so its id
-        return self._assemblers[key][1]
+            return assembler.assemble()
 
     def present_geometry(self) -> dict[Any, Any]:
         return {self.mesh.coordinates: self.layout_of(self.mesh.coordinates).read_ghosted(self.mesh.coordinates)}

@@ -20,6 +20,7 @@ from fdrom.fem.rules import in_force
 from fdrom.fem.system import System
 from fdrom.parallel import norm
 
+LARGEST_LU = 50_000  # unknowns, past which a user's iterative solver is likely to be needed
 LU = {
     "snes_type": "ksponly",
     "mat_type": "aij",
@@ -87,8 +88,9 @@ def _with_rules(form: Any, parameters: Any) -> Any:
 def _solver_arguments(system: System) -> dict[str, Any]:
     """pyadjoint drops an `appctx` from its adjoint solve, and Firedrake's multigrid cannot follow a shape."""
     problem = system.problem
-    is_plain = isinstance(system.jacobian.inverse, KrylovInverse)
-    iterative = system.choice.linear | {"snes_type": "ksponly", "ksp_rtol": 1e-11}
+    is_large = problem.state.function_space().dim() > LARGEST_LU
+    is_plain = is_large and isinstance(system.jacobian.inverse, KrylovInverse)
+    iterative = system.choice.assembled | {"snes_type": "ksponly", "ksp_rtol": 1e-11}
     return {
         "solver_parameters": iterative if is_plain and iterative.get("ksp_type") != "preonly" else LU,
         "nullspace": problem.nullspace,

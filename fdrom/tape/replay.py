@@ -72,21 +72,29 @@ def moved(problem: Problem, function: Any, random: np.random.Generator) -> Any:
 
 def _install(point: dict[Any, Any]) -> None:
     for variable, value in point.items():
-        variable.output.assign(value)
+        _copy(value, variable.output)
+
+
+def _copy(source: Any, target: Any) -> None:
+    if source.function_space() != target.function_space():
+        target.assign(source)
+        return
+    for new, old in zip(source.subfunctions, target.subfunctions, strict=True):
+        old.dat.data_wo[...] = new.dat.data_ro
 
 
 def _boundary_and_residual(problem: Problem, conditions: list[Any], residual: Any) -> tuple[Array, Array]:
     layout, data = problem.forms.layout, fd.Function(problem.state.function_space())
     for condition in conditions:
         condition.apply(data)
-    rows = layout.read(fd.assemble(residual, form_compiler_parameters=problem.form_compiler_parameters))
+    rows = layout.read(problem.forms.assemble_plainly(residual, problem.form_compiler_parameters))
     return layout.read(data), rows * ~_mask(problem, problem.dirichlet.dofs)
 
 
 def _of_problem(problem: Problem, tape: Recording, point: dict[Any, Any]) -> _Values:
     _install(point)
     integrals = np.zeros(len(problem.outputs.forms))
-    integrals[: len(tape.integrals)] = [fd.assemble(form) for form in tape.integrals.values()]
+    integrals[: len(tape.integrals)] = [problem.forms.assemble_plainly(form) for form in tape.integrals.values()]
     numbers = np.r_[integrals[: len(tape.integrals)], problem.outputs.expand(integrals)[0][0]]
     return _Values(numbers, *_boundary_and_residual(problem, problem.bcs, problem.residual))
 
@@ -100,7 +108,7 @@ def _of_tape(problem: Problem, tape: Recording, scale: float, state: Any) -> _Va
     if tape.solve.linear:
         left = fd.action(left, state) - right
     else:
-        unknown.assign(state)
+        _copy(state, unknown)
     conditions = tape.conditions(lambda variable: variable.saved_output)
     return _Values(_numbers(tape, scale), *_boundary_and_residual(problem, conditions, left))
 

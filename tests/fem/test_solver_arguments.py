@@ -28,6 +28,10 @@ ARGUMENTS = {
     "matfree, assembled": lambda _: {"solver_parameters": {"mat_type": "matfree", **ASSEMBLED}},
     "a rough preconditioner alone": lambda _: {"solver_parameters": {"ksp_type": "preonly", "pc_type": "ilu"}},
     "multigrid with one level": lambda _: {"solver_parameters": {"ksp_type": "gmres", "pc_type": "mg"}},
+    "a fixed count": lambda _: {
+        "solver_parameters": {"pc_type": "ilu", "ksp_max_it": 1, "ksp_convergence_test": "skip"}
+    },
+    "blocks": lambda _: {"solver_parameters": {"mat_type": "baij", "pc_type": "bjacobi"}},
     "another snes": lambda _: {"solver_parameters": {"snes_type": "newtontr", "snes_max_it": 3}},
     "another line search": lambda _: {"solver_parameters": {"snes_linesearch_type": "nleqerr"}},
     "errors on failure": lambda _: {

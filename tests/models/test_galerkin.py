@@ -20,7 +20,8 @@ from fdrom.reduction.quadrature import train
     params=["conduction", "discontinuous_with_facet_functionals", "shape_of_a_curved_disk", "navier_stokes_cavity"],
 )
 def local(request):
-    with System(CASES[request.param]()) as system:
+    # The disk needs more cells than the paper's program has rows, or every weight would be one.
+    with System(CASES[request.param](*[3] * ("disk" in request.param))) as system:
         full = FullModel(system)
         point = full.start()
         design = Design(full, point, "rom", Options(), None)
@@ -83,7 +84,11 @@ def test_the_papers_rows_reproduce_the_galerkin_model_at_the_centre(local):
     assert list(families) == ["dv", "rp", "lra", "lga", "c", "dcy", "dcmu", "rs", "lq"]
     shares, tolerances = (np.hstack(part) for part in zip(*families.values(), strict=True))
     weights = train(local.point.system.comm, shares, tolerances)
-    assert np.count_nonzero(weights) < len(weights) or len(weights) < len(tolerances)
-    _, linear = solved(on_sample(local, weights, False), local, 0 * local.step)
-    assert local.factors @ linear.integrals == pytest.approx(local.factors @ local.point.integrals, abs=1e-5)
-    assert local.factors @ linear.gradients == pytest.approx(local.factors @ local.point.integral_gradients, abs=1e-5)
+    assert 0 < np.count_nonzero(weights) <= min(len(tolerances), len(weights) / 2)
+    exact = np.r_[local.factors @ local.point.integrals, local.factors @ local.point.integral_gradients]
+
+    def error(sample):
+        _, linear = solved(on_sample(local, sample, False), local, 0 * local.step)
+        return np.abs(np.r_[local.factors @ linear.integrals, local.factors @ linear.gradients] - exact).max()
+
+    assert error(weights) < 1e-5 < error(weights * np.random.default_rng(0).uniform(0.99, 1.01, len(weights)))
