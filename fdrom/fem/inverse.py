@@ -93,6 +93,7 @@ class Inverse:
     def __init__(self, matrix: Matrix, ledger: Ledger) -> None:
         self.matrix, self.layout, self.ledger = matrix, matrix.layout, ledger
         self.is_fresh = self.is_ready = False
+        self.has_converged = False  # by the Krylov method's own norm, at least once
 
     @property
     def is_exact(self) -> bool:
@@ -129,6 +130,7 @@ class Inverse:
                 (ksp.solveTranspose if transpose else ksp.solve)(right, solution)
             right.destroy()
             solution.destroy()
+            self.has_converged |= ksp.getConvergedReason() > 0
             # With a new preconditioner there is nothing better to try, and the caller checks what was reached.
             if ksp.getConvergedReason() < 0 and not self.is_fresh:
                 return None

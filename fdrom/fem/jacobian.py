@@ -1,6 +1,5 @@
 """The constrained Jacobian at one state, and solves with it and its transpose to a verified residual."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +15,7 @@ from fdrom.fem.nullspace import NullSpace, basis_vectors
 from fdrom.fem.parameters import SolverChoice
 from fdrom.fem.patch import Patch, Values
 from fdrom.fem.units import Units
+from fdrom.fem.weighted import Yardstick, solve_weighted
 from fdrom.parallel import anywhere, largest, norm
 
 if TYPE_CHECKING:
@@ -23,9 +23,8 @@ if TYPE_CHECKING:
 
 # When round-off keeps a solve from its tolerance, a relative residual up to this is still believed.
 WORST_RESIDUAL = 1e-6
+LEAST_MARGIN = 1e-6  # past this factor on its tolerance, a user's solver only preconditions `solve_weighted`
 REWEIGHINGS = 2  # so many iterates of a linear solve set the scales by which it is judged
-
-Errors = Callable[[Array, Array], Array]
 
 
 class Jacobian:
@@ -115,69 +114,71 @@ class Jacobian:
                 solutions[:, wanted] = self._refined(columns[:, wanted], tolerance, transpose, start, least_sizes)
         return self.null.remove(solutions, left=transpose).reshape(right.shape)
 
-    def _measure(self, columns: Array, solutions: Array, transpose: bool, least_sizes: Array | float) -> Errors:
-        """A function that gives the relative size of the residuals of the chosen columns, free of units."""
+    def _yardstick(self, columns: Array, solutions: Array, transpose: bool, least_sizes: Array | float) -> Yardstick:
         layout = self.layout
         if transpose:
             # Each row is a derivative by one entry of the state. A part may grow, so the plain norm counts too.
-            all_weights = [np.ones(layout.owned)] + [self._state_scales()[layout.parts]] * (layout.part_count > 1)
-        else:
-            lengths = norm(self.comm, solutions) if solutions.shape[1] > 1 else np.ones(1)
-            sizes = np.maximum(layout.part_sizes(solutions / np.where(lengths > 0, lengths, 1.0)), least_sizes)
-            all_weights = [self.units.row_weights(self.units.scales(np.nan_to_num(sizes, posinf=0.0)), columns)]
-        norms = [(weights[:, None], norm(self.comm, weights[:, None] * columns)) for weights in all_weights]
-        return lambda rest, chosen: np.max([norm(self.comm, w * rest) / sizes[chosen] for w, sizes in norms], axis=0)
+            by_scale = [self._state_scales()[layout.parts]] if layout.part_count > 1 else []
+            return Yardstick(self.comm, columns, [np.ones(layout.owned), *by_scale])
+        lengths = norm(self.comm, solutions) if solutions.shape[1] > 1 else np.ones(1)
+        sizes = np.maximum(layout.part_sizes(solutions / np.where(lengths > 0, lengths, 1.0)), least_sizes)
+        scales = self.units.scales(np.nan_to_num(sizes, posinf=0.0))
+        return Yardstick(self.comm, columns, [self.units.row_weights(scales, columns)])
 
     def _refined(
         self, columns: Array, tolerance: float, transpose: bool, guess: Array | None, least_sizes: Array | float
     ) -> Array:
         solutions, rest, every = np.zeros(columns.shape), columns.copy(), np.ones(columns.shape[1], bool)
-        errors, margin, updates = np.ones(len(every)), 0.9, 0
+        errors, margin, updates, yardstick = np.ones(len(every)), 0.9, 0, None
         if guess is not None:
             solutions[:] = guess
             solutions[self.fixed] = 0.0
             rest = columns - self.matrix.apply(solutions, transpose)
-            errors = self._measure(columns, solutions, transpose, least_sizes)(rest, every)
+            errors = self._yardstick(columns, solutions, transpose, least_sizes).errors(rest, every).max(axis=0)
         if not self.inverse.is_ready:
             self.inverse.refresh()
         while (open_ := errors > tolerance).any():
-            update = self.inverse.apply(rest[:, open_], transpose, margin * tolerance / errors[open_])
+            if margin > LEAST_MARGIN or yardstick is None or not self.inverse.has_converged:
+                update = self.inverse.apply(rest[:, open_], transpose, margin * tolerance / errors[open_])
+            else:
+                update = self._weighted_updates(rest, open_, yardstick, tolerance, transpose)
             progress = 1.0
             if update is not None and not anywhere(self.comm, not np.isfinite(update).all()):
                 update[self.fixed] = 0.0  # a preconditioner may leak into these rows
                 trial = solutions.copy()
                 trial[:, open_] += update
-                if (updates := updates + 1) <= REWEIGHINGS:
-                    measure = self._measure(columns, trial, transpose, least_sizes)
-                    errors = measure(rest, every)
+                if (updates := updates + 1) <= REWEIGHINGS or yardstick is None:
+                    yardstick = self._yardstick(columns, trial, transpose, least_sizes)
+                    errors = yardstick.errors(rest, every).max(axis=0)
                 trial_rest = columns[:, open_] - self.matrix.apply(trial[:, open_], transpose)
-                trial_errors = measure(trial_rest, open_)
-                progress = np.max(np.where(trial_errors <= tolerance, 0.0, trial_errors / (errors[open_] + 1e-300)))
+                trial_errors = yardstick.errors(trial_rest, open_).max(axis=0)
                 if (trial_errors < 1e3 * np.maximum(errors[open_], tolerance)).all():
+                    progress = np.max(np.where(trial_errors <= tolerance, 0.0, trial_errors / (errors[open_] + 1e-300)))
                     solutions, rest[:, open_], errors[open_] = trial, trial_rest, trial_errors
-                else:
-                    progress = 1.0
             if progress < 0.5:
                 continue
             if not self.inverse.is_fresh:
                 self.inverse.refresh()
-            elif margin > 1e-8 and not self.inverse.is_direct and errors.max() > 1e-2 * WORST_RESIDUAL:
+            elif margin > LEAST_MARGIN and not self.inverse.is_direct and errors.max() > 1e-2 * WORST_RESIDUAL:
                 margin /= 100  # the solver judges by its own norm, which may be far from this one
-            elif errors.max() <= WORST_RESIDUAL or self._is_round_off(rest, columns, transpose):
+            elif errors.max() <= WORST_RESIDUAL:
                 break
-            elif self.inverse.is_direct:
-                raise SingularError("the Jacobian is singular")
-            else:
+            elif not self.inverse.is_direct:
                 raise SolveError("the linear solver that solver_parameters describes does not converge")
+            elif yardstick is not None and yardstick.errors(rest, every).min(axis=0).max() <= WORST_RESIDUAL:
+                break  # round-off puts one of an adjoint's two norms out of reach
+            else:
+                raise SingularError("the Jacobian is singular")
         return solutions
 
-    def _is_round_off(self, rest: Array, columns: Array, transpose: bool) -> bool:
-        """Whether an adjoint's residual is small in one of its two norms, and the other is out of reach."""
-        if not transpose or not self.inverse.is_direct:
-            return False
-        all_weights = (np.ones((len(rest), 1)), self._state_scales()[self.layout.parts, None])
-        return any(
-            (norm(self.comm, w * rest) <= WORST_RESIDUAL * norm(self.comm, w * columns)).all() for w in all_weights
+    def _weighted_updates(
+        self, rest: Array, chosen: Array, yardstick: Yardstick, tolerance: float, transpose: bool
+    ) -> Array:
+        return np.column_stack(
+            [
+                solve_weighted(self.inverse, rest[:, column], yardstick.strictest(column), 0.5 * tolerance, transpose)
+                for column in np.flatnonzero(chosen).tolist()
+            ]
         )
 
     def destroy(self) -> None:

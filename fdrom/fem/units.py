@@ -12,7 +12,9 @@ from fdrom.parallel import total
 
 # The least scale of a part, as a share of the size at which it would balance the other terms of an equation.
 # Round-off in its own equation reaches it directly; that of another only through the solver's pivoting.
-OWN_EQUATION, ANY_EQUATION = 1e-3, 1e-7
+OWN_EQUATION, ANY_EQUATION = 1e-3, 1e-11
+# Rows of a part within this factor of its typical one get one weight, or those on the boundary would count too much.
+ALIKE = 10
 
 
 class Units:
@@ -38,11 +40,12 @@ class Units:
     def row_weights(self, scales: Array, residual: Array) -> Array:
         """One over the size of each row's terms. Where the Jacobian shows none, other rows or the residual stand in."""
         terms, layout = self.magnitudes @ scales, self.layout
-        if not layout.comm.allreduce(int((terms <= 0).any())):
-            return 1 / terms
-        typical, rest = self.typical(terms), layout.part_sizes(residual)
-        stand_ins = np.where(typical > 0, typical, np.where(rest > 0, rest, 1e30 * (typical.max() or 1.0)))
-        return 1 / np.where(terms > 0, terms, stand_ins[layout.parts])
+        typical = self.typical(terms)
+        if not typical.all():
+            rest = layout.part_sizes(residual)
+            typical = np.where(typical > 0, typical, np.where(rest > 0, rest, 1e30 * (typical.max() or 1.0)))
+        usual = typical[layout.parts]
+        return 1 / np.where(terms > 0, np.clip(usual, terms / ALIKE, terms * ALIKE), usual)
 
     def typical(self, values: Array) -> Array:
         """The geometric mean of each part's positive entries, or zero."""

@@ -151,7 +151,7 @@ class Recording:
             has_parts = any(isinstance(self.makers.get(v), blocks.SubfunctionBlock) for v in self.inputs(block))
             self.integrals[variable] = self.substituted(block, frozen(block.form) if has_parts else block.form)
         forms = list(self.integrals.values())
-        if formula.is_Symbol and scale == 1:
+        if formula.is_Symbol and len(forms) == 1 and scale == 1:
             return forms[0]
         if others := {f.func.__name__ for f in formula.atoms(sympy.Function)} - set(SMOOTH):
             raise refusal(

@@ -28,8 +28,8 @@ SOLVED = 1e-7  # a residual below this share of that of a zero state needs no fu
 DIRECT_ERROR, ITERATIVE_ERROR = 1e-6, 1e-3  # what the tape's solver may leave, with Firedrake's default tolerances
 CAUSES = (
     "A tape does not record the form_compiler_parameters of assemble or of a variational problem, so put the"
-    " quadrature degree in the measure. Nor does it record the subset of an assign, or a later change of a Constant"
-    " or of the mesh"
+    " quadrature degree in the measure. Nor does it record the subset of an assign, a function's value before +=, or a"
+    " later change of a Constant or of the mesh"
 )
 
 

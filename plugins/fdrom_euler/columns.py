@@ -24,9 +24,11 @@ def roles(header: str, width: int) -> list[str]:
     """What each column holds, or "" where the header does not say."""
     plain = re.sub(r"(upper|lower)\s+surface", r"\1", UNITS.sub(" ", header.replace("'", "")).lower())
     for names in (re.split(r"[,;\t|]", plain.strip(" ,;\t|")), plain.replace(",", " ").split()):
-        if len(names) == width:
-            words = [re.sub(r"[\s_.:-]", "", name) for name in names]
-            return [next((role for role, form in ROLES.items() if re.fullmatch(form, word)), "") for word in words]
+        words = [re.sub(r"[\s_.:-]", "", name) for name in names]
+        found = [next((role for role, form in ROLES.items() if re.fullmatch(form, word)), "") for word in words]
+        # Further columns of labels have names too.
+        if len(found) == width or (len(found) > width and all(found[:width]) and not any(found[width:])):
+            return found[:width]
     return [""] * width
 
 

@@ -143,6 +143,7 @@ def _check_texts(path: Path, texts: dict[int, str], numeric: list[int], rows: Ro
         fractions = [bool(NUMBER.fullmatch(field)) and "." in field for field in fields]
         # A title or a note may end in a number too. It is a row if the outline lacks one end.
         is_like_row = (len(fields) == 2 and fractions[0]) or (len(fields) <= 3 and fractions[-1] and ends_differ)
+        is_like_row |= 2 < len(rows[last]) <= len(fields) <= sum(fractions) + 2 and sum(fractions) > 1
         names_surface = re.search(r"upper|lower|top|bottom|suction|pressure|^\W*x\b", content, re.IGNORECASE)
         if (
             (first < line < last and not names_surface)

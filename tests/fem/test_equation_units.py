@@ -5,14 +5,18 @@ from functools import cache
 import numpy as np
 import pytest
 from firedrake import *
-from hypothesis import example, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 import fdrom
 from reference import plain
 from small import assert_optimum, square
 
-SOLVERS = {"lu": {}, "ilu": {"ksp_type": "gmres", "pc_type": "ilu"}}
+SOLVERS = {
+    "lu": {},
+    "ilu": {"ksp_type": "gmres", "pc_type": "ilu"},
+    "flexible": {"ksp_type": "fgmres", "pc_type": "sor"},
+}
 decades = st.integers(-8, 8)
 
 
@@ -40,9 +44,13 @@ def reacting(kind, coupling):
     st.sampled_from(sorted(SOLVERS)),
 )
 @example(("mixed", 0), (8, -6), (0, 0), "lu")
+@example(("mixed", 1e-9), (0, -2), (3, -8), "flexible")
+@example(("mixed", 1), (-8, 8), (0, 0), "flexible")
 @example(("mixed", 1), (-8, 8), (0, 0), "lu")
 @example(("mixed", 1), (0, 0), (8, -8), "lu")
 def test_units_change_no_answer(kind, factor_decades, unit_decades, solver):
+    # PETSc's ILU takes any pivot below 2e-14 for zero.
+    assume(solver != "ilu" or min(np.subtract(factor_decades, unit_decades)) > -13)
     problem, factors, units, best = reacting(*kind)
     factors.assign(10.0 ** np.array(factor_decades))
     units.assign(10.0 ** np.array(unit_decades))
@@ -104,6 +112,22 @@ def test_a_field_that_is_zero_does_not_hold_newton_up(viscosity):
     bc, objective = DirichletBC(W.sub(0), 0, (1, 2, 3)), (p - 1) ** 2 * dx
     result = fdrom.minimize(fdrom.Problem(F, w, bcs=bc, objective=objective, controls=fdrom.Control(k)))
     assert (result.status, float(k)) == ("converged", pytest.approx(1.5))
+
+
+@pytest.mark.parametrize(
+    "solver", [*SOLVERS.values(), {"ksp_type": "gmres", "pc_type": "gamg"}], ids=[*SOLVERS, "gamg"]
+)
+@pytest.mark.parametrize("guess", [0.0, 1.0])
+def test_a_field_whose_solution_is_exactly_zero(guess, solver):
+    """b has no source at k = 0, but pivoting and aggregation carry round-off into it from a's equation."""
+    mesh, V, *_ = square(8)
+    W, k = V * V, Constant(0.0)
+    w, (p, q) = Function(W).assign(guess), TestFunctions(W)
+    a, b = split(w)
+    F = (inner(grad(a), grad(p)) + (a**3 - 3 + 1e4 * b) * p + inner(grad(b), grad(q)) + (a * b - 1e-4 * k) * q) * dx
+    bcs, objective = [DirichletBC(part, 0, 1) for part in W], (a - 0.5) ** 2 * dx
+    problem = fdrom.Problem(F, w, bcs=bcs, objective=objective, controls=fdrom.Control(k), solver_parameters=solver)
+    assert_optimum(problem, k, lambda: plain(F, w, bcs, objective))
 
 
 def test_a_small_singular_equation_is_not_overlooked():

@@ -50,6 +50,7 @@ SAME = {
     + rows(SIDE_BY_SIDE, FOUR),
     "four named columns": "yl xl yu xu\n" + rows(SIDE_BY_SIDE[:, ::-1], FOUR),
     "y before x": "y,x\n" + rows(pattern="{1},{0}"),
+    "y before x, with labels": "y,x,note\n" + rows(pattern="{1:.6f},{0:.6f},ok"),
     "y before x, in a comment": "title\n# z/c x/c\n" + rows(pattern="{1} {0}"),
     "named among others": '"Cp";"Y (mm)";"Z (mm)";"X (mm)"\n' + rows(100 * CLEAN, "{1:.1f}7;{1};5;{0}"),
     "selig": "Section 4412 12.0%\n" + rows(),
@@ -83,6 +84,7 @@ SAME = {
     "millimetres": rows(250 * CLEAN + [40, 0]),
 }
 REFUSED = {
+    "a typo in a report's first row": ("x upper lower\nabout " + rows(SIDE_BY_SIDE, THREE), 2, "expected two numbers"),
     "a segment apart": (segments(UPPER, LOWER, 0.3 * CLEAN + [1.2, 0]), r"\d+", "meets no other"),
     "camber and thickness": ("x yc yt\n" + rows(np.column_stack([X, CAMBER, HALF]), "{} {} {}"), 2, "ambiguous"),
     "unnamed camber and thickness": (rows(np.column_stack([X, 4 * CAMBER, HALF]), "{} {} {}"), 1, "ambiguous"),
