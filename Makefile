@@ -1,7 +1,7 @@
 BIN := .venv/bin
 export OMP_NUM_THREADS := 1
 
-.PHONY: env demo test lint
+.PHONY: env demo quick test lint docs
 
 env:
 	@docker/install.sh env .venv
@@ -10,11 +10,24 @@ env:
 demo: env
 	$(BIN)/fdrom run airfoil
 
+# Every layer, on the smallest problems: no airfoil flow, no MPI, and few new processes.
+QUICK := tests/optimize tests/reduction tests/models/test_galerkin.py tests/elements/test_element_sums.py \
+	tests/solvers/test_solves.py tests/tape/test_pyadjoint.py tests/runs/test_cases.py \
+	tests/plugins/test_airfoil_files.py tests/test_problem.py tests/test_driver.py tests/test_checks.py \
+	tests/test_cross_check.py tests/test_units.py tests/test_shapes.py tests/test_released_interface.py
+
+quick: env
+	$(BIN)/python -m pytest -q -x -n 2 --dist loadfile $(QUICK)
+
+docs: env
+	$(BIN)/mkdocs build --strict
+
 test: env
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 lint: env
 	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	PYTHONPATH=plugins $(BIN)/lint-imports
 	$(BIN)/shellcheck docker/install.sh .ci/run

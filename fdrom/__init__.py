@@ -4,7 +4,7 @@ import importlib
 import os
 from typing import Any
 
-from fdrom.fem.processor import key_the_kernel_cache
+from fdrom.base.processor import key_the_kernel_cache
 
 __version__ = "0.1.0"
 
@@ -14,36 +14,36 @@ key_the_kernel_cache()
 
 # Loaded on first use, so that the command line and stored results do not wait for Firedrake.
 _HOMES = {
-    "Problem": "problem",
-    "Constraint": "functionals",
-    "Functional": "functionals",
-    "Control": "controls",
-    "ShapeControl": "controls",
-    "minimize": "driver",
-    "check": "checks",
-    "Result": "result",
-    "load": "result",
-    "Iteration": "result",
-    "Options": "options",
-    "ReductionOptions": "options",
-    "AugLagOptions": "options",
-    "TrustRegionOptions": "options",
-    "BaselineOptions": "options",
-    "Plugin": "registry",
-    "Study": "registry",
-    "option": "settings",
-    "boundary_modes": "shapes",
-    "free_form_box": "shapes",
-    "extend_by_elasticity": "shapes",
-    "read_text": "text",
-    "check_file": "text",
+    "Problem": "api.problem",
+    "Constraint": "statement.functionals",
+    "Functional": "statement.functionals",
+    "Control": "statement.controls",
+    "ShapeControl": "statement.controls",
+    "minimize": "api.driver",
+    "check": "api.checks",
+    "Result": "api.result",
+    "load": "api.result",
+    "Iteration": "api.history",
+    "Options": "base.options",
+    "ReductionOptions": "base.options",
+    "AugLagOptions": "base.options",
+    "TrustRegionOptions": "base.options",
+    "BaselineOptions": "base.options",
+    "Plugin": "runs.registry",
+    "Study": "runs.registry",
+    "option": "base.settings",
+    "boundary_modes": "statement.shapes",
+    "free_form_box": "statement.shapes",
+    "extend_by_elasticity": "statement.shapes",
+    "read_text": "base.text",
+    "check_file": "base.text",
     "from_pyadjoint": "tape.importing",
-    "solve": "forward",
-    "on_root": "parallel",
-    "FdromError": "errors",
-    "InputError": "errors",
-    "MismatchError": "errors",
-    "SolveError": "errors",
+    "solve": "api.forward",
+    "on_root": "base.parallel",
+    "FdromError": "base.errors",
+    "InputError": "base.errors",
+    "MismatchError": "base.errors",
+    "SolveError": "base.errors",
 }
 __all__ = list(_HOMES)
 

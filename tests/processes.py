@@ -25,9 +25,15 @@ ENVIRONMENT = {
 def start(command, cwd, ranks=1, env=None):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     return subprocess.Popen(
-        [*launcher, *map(str, command)], cwd=cwd, env=ENVIRONMENT | (env or {}), text=True, stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT, stdin=subprocess.DEVNULL, start_new_session=True,
-    )  # fmt: skip
+        [*launcher, *map(str, command)],
+        cwd=cwd,
+        env=ENVIRONMENT | (env or {}),
+        text=True,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        stdin=subprocess.DEVNULL,
+        start_new_session=True,
+    )
 
 
 def finish(process, status=0, timeout=600):

@@ -2,7 +2,7 @@ import pytest
 
 import fdrom
 from catalog import CASES
-from fdrom.fem import shares, sums
+from fdrom.elements import shares, sums
 
 
 @pytest.mark.parametrize(

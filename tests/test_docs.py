@@ -8,13 +8,13 @@ import sys
 import pytest
 
 import fdrom
+from fdrom.base.settings import flatten
 from fdrom.cli import parser
 from fdrom.runs.case import from_target, read_case
-from fdrom.settings import flatten
 from fdrom_euler import AirfoilOptions
 from processes import ROOT, fdrom_command, run
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -41,7 +41,7 @@ def test_the_plugin_tutorial_runs(tmp_path):
     assert root > 1 > tip and "thickness.png" in (tmp_path / "fdrom-runs" / "fin-1" / "report.html").read_text()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_commands_and_links_are_valid(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     text = page.read_text()
@@ -92,8 +92,26 @@ def test_a_benchmark_runs_on_a_small_problem(name, monkeypatch, capsys):
         ("scaling.py heat --refine 0 --ranks 1", "3,200"),
         ("sample_cost.py --target heat", "4.00×"),
         ("cross_check.py --target heat --repeats 1", r"heat .* [\d.]+%"),
+        ("devices.py --target ../conduction.py --repeats 1", r"conduction.py .* \d+ in [\d.]+ s"),
         ("overhead.py --target heat --set refine=0", "over one cold solve"),
     ],
 )
 def test_a_benchmark_of_costs_runs(arguments, expected):
     assert re.search(expected, run([sys.executable, *arguments.split()], ROOT / "demos" / "benchmarks"))
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "demos" / "gallery").glob("*.py")), ids=lambda script: script.stem)
+def test_a_demo_of_the_gallery_runs_and_has_its_page(script, tmp_path, monkeypatch):
+    """Each demo asserts its own result."""
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(script), run_name="__main__")
+    page = (ROOT / "docs" / "gallery" / f"{script.stem}.md").read_text()
+    assert (tmp_path / f"{script.stem}.png").exists()
+    assert f"({script.stem}.png)" in page and f'--8<-- "demos/gallery/{script.name}"' in page
+
+
+def test_the_manuals_pictures_can_be_drawn_again(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "demos" / "method_pictures.py"))
+    drawn = {file.name for file in tmp_path.glob("*.png")}
+    assert drawn == set(re.findall(r"\(pictures/(\w+\.png)\)", (ROOT / "docs" / "method.md").read_text())) != set()

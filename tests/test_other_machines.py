@@ -7,7 +7,7 @@ from importlib import metadata
 
 import pytest
 
-from fdrom.fem import processor
+from fdrom.base import processor
 from processes import ENVIRONMENT, FDROM, run
 
 OLD = "vendor_id\t: GenuineIntel\nmodel\t\t: 45\ncpu MHz\t\t: 2000.1\nflags\t\t: sse2 avx\n\nprocessor\t: 1\n"
@@ -15,7 +15,7 @@ NEW = OLD.replace("avx", " ".join(sorted(processor.X86_LEVEL_3)))
 COMPILE = """
 import sys
 {first}
-from fdrom.fem import processor
+from fdrom.base import processor
 processor._cpuinfo = lambda: sys.argv[1]
 processor.key_the_kernel_cache()
 from firedrake import *

@@ -10,7 +10,7 @@ from firedrake import *
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation, set_working_tape
 
 import fdrom
-from fdrom import driver
+from fdrom.api import driver
 from fdrom.tape import importing
 
 given = arguments(__doc__, repeats=3)

@@ -5,14 +5,13 @@ import timeit
 import numpy as np
 from common import airfoils, arguments, build, cases, show
 
-given, rows = arguments(__doc__), []
-
-from fdrom.fem.patch import Patch  # noqa: E402
-from fdrom.fem.system import System  # noqa: E402
-from fdrom.models.full import FullModel, FullPoint  # noqa: E402
-from fdrom.models.galerkin import Galerkin  # noqa: E402
+from fdrom.elements.patch import Patch
+from fdrom.models.full import FullModel, FullPoint
+from fdrom.models.galerkin import Galerkin
+from fdrom.solvers.system import System
 
 CELLS, VECTORS = 100, 20
+given, rows = arguments(__doc__), []
 
 
 def seconds(model: Galerkin) -> float:

@@ -1,19 +1,30 @@
 """A Firedrake problem behind the optimizers' model protocol, in scaled units."""
 
+import logging
+
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.errors import SolveError
+from fdrom.base.errors import SolveError
+from fdrom.base.options import Options
+from fdrom.models import paper
 from fdrom.models.exact import MatrixFree, Predicting, dense_local
 from fdrom.models.full import FullModel, FullPoint
 from fdrom.models.low_rank import LowRankReducer
-from fdrom.models.reduced import Reducer
-from fdrom.models.scaling import FLAT_SLOPE, Scaling, curvature_along, measure, state_norm, uncancelled
+from fdrom.models.reduced import ReducedLocal, Reduction
+from fdrom.models.sample import Sample
+from fdrom.models.sampled import SampledLocal
+from fdrom.models.scaling import FLAT_SLOPE, SHORTEST, Scaling, curvature_along, measure, state_norm, uncancelled
+from fdrom.models.snapshots import Snapshots, basis_vectors
 from fdrom.optimize.protocol import Demand, Limits, Local, Point
 from fdrom.optimize.qp import whitening
-from fdrom.options import Options
 
-STRICTEST = 1e6
+logger = logging.getLogger("fdrom")
+
+STRICTEST = 1e6  # the most by which the measure of optimality may grow
+ADJOINT_MARGIN, ADJOINT_ERRORS = 1e-3, (1e-12, 1e-8)  # an adjoint is this much finer than the tolerance, within these
+SLACK = 10  # a check by local sizes allows this many times the tolerance
+UNBALANCED = 1e-2  # the share of the objective's slope along one control that the constraints may leave
 
 
 class Design:
@@ -21,8 +32,7 @@ class Design:
         self, full: FullModel, start: FullPoint, model: str, options: Options, scaling: Scaling | None
     ) -> None:
         self.full, self.system, self.options = full, full.system, options
-        controls, constraints = self.system.controls, self.system.problem.constraints
-        floor, ceiling = np.array([c.lower for c in constraints]), np.array([c.upper for c in constraints])
+        controls, (floor, ceiling) = self.system.controls, self.system.constraint_bounds
         self.user_limits = Limits(controls.lower, controls.upper, floor, ceiling)
         self.scaling = scaling or measure(start, self.user_limits, options)
         full.scales = self.scaling.scales
@@ -31,18 +41,28 @@ class Design:
         self.limits = Limits(controls.lower, controls.upper, floor / full.scales[1:], ceiling / full.scales[1:])
         self.metric = self.scaling.optimality_metric()
         self.is_dense = self.metric.ndim == 2
-        self.reducer: Reducer | LowRankReducer | None = None
+        self.kept: Reduction | None = None
+        self.low_rank = LowRankReducer(self.system, self.scaling) if model != "full" and not self.is_dense else None
         if model != "full" and self.is_dense:
-            self.reducer = Reducer(self.system, self.scaling, options, hyperreduce=model == "eqp")
-        elif model != "full":
-            self.reducer = LowRankReducer(self.system, self.scaling)
+            snapshots, sample = Snapshots(self.system, options.reduction), Sample(self.system, options.reduction)
+            self.kept = Reduction(snapshots, sample, self.scaling, options)
+        is_papers = options.reduction.rows == "paper"
+        self._vectors = paper.basis_vectors if is_papers else basis_vectors
+        self._local = ReducedLocal if model == "rom" else paper.PaperLocal if is_papers else SampledLocal
+
+    @property
+    def weights(self) -> Array | None:
+        """Those of the last sample, if there was one."""
+        return None if self.kept is None else self.kept.sample.weights
 
     @property
     def strictness(self) -> float:
         return self.scaling.strictness
 
     def _set_accuracy(self) -> None:
-        self.full.finest = float(np.clip(1e-3 * self.options.optimality_tolerance / self.strictness, 1e-12, 1e-8))
+        self.full.finest = float(
+            np.clip(ADJOINT_MARGIN * self.options.optimality_tolerance / self.strictness, *ADJOINT_ERRORS)
+        )
 
     def evaluate(self, x: Array, local: Local | None = None) -> FullPoint:
         x = self.system.comm.bcast(x)  # ranks on unlike processors may differ in the last bit
@@ -50,15 +70,20 @@ class Design:
 
     def expand(self, point: Point, demand: Demand) -> Local:
         assert isinstance(point, FullPoint)
-        if self.reducer is not None:
-            return self.reducer.expand(point, demand)
+        if self.low_rank is not None:
+            return self.low_rank.expand(point, demand)
+        if self.kept is not None:
+            try:
+                return self._local(self.kept, point, demand, self._vectors)
+            except SolveError as error:
+                logger.debug("This step uses the full model, as %s.", error)
         if self.is_dense:
             return dense_local(point, demand.multipliers, self.scaling, self.options)
         return MatrixFree(point, demand.multipliers, self.scaling)
 
     def forget(self, keep: int) -> None:
-        if self.reducer is not None:
-            self.reducer.forget(keep)
+        if memory := self.low_rank or (self.kept and self.kept.snapshots):
+            memory.forget(keep)
 
     def confirm(self, point: Point, multipliers: Array) -> FullPoint:
         assert isinstance(point, FullPoint)
@@ -86,11 +111,11 @@ class Design:
         length = float(np.sqrt(abs(slope @ descent)))
         if not 0 < length <= 2 * tolerance / self.strictness:
             return 0.0
-        directions = [descent / length] if length > 10 * tolerance * np.sqrt(abs(point.gradients[0] @ own)) else []
+        directions = [descent / length] if length > SLACK * tolerance * np.sqrt(abs(point.gradients[0] @ own)) else []
         if self.is_dense:  # the metric's descent may follow a stiff valley; the steepest single control does not
             units = 1 / np.sqrt(np.diag(self.metric))
             single = units * (np.arange(len(slope)) == np.abs(free * slope * units).argmax())
-            directions += [single] if abs(slope @ single) > 1e-2 * abs(point.gradients[0] @ single) else []
+            directions += [single] if abs(slope @ single) > UNBALANCED * abs(point.gradients[0] @ single) else []
         excess = max((self._newton_move(point, multipliers, slope, d) for d in directions), default=0.0)
         return excess * tolerance / (length * self.strictness) if excess > 1 else 0.0
 
@@ -100,8 +125,10 @@ class Design:
         if abs(slope @ direction) <= FLAT_SLOPE * uncancelled(point, change):
             return 0.0
         moved = max(state_norm(point, change), scaling.length * np.sqrt(direction**2 @ scaling.floor))
-        size = max(state_norm(point, point.u), 1e-3 * (scaling.state_size or scaling.length))
-        return abs(slope @ direction / bend) * moved / (10 * self.options.optimality_tolerance * size) if bend else 0.0
+        size = max(state_norm(point, point.u), SHORTEST * (scaling.state_size or scaling.length))
+        return (
+            abs(slope @ direction / bend) * moved / (SLACK * self.options.optimality_tolerance * size) if bend else 0.0
+        )
 
     def _descent(self, gradient: Array, free: Array) -> Array:
         descent = np.zeros(len(free))

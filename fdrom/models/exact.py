@@ -3,12 +3,14 @@
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom.base.options import Options
+from fdrom.base.parallel import norm
 from fdrom.models.full import DIFFERENCE, FullPoint
 from fdrom.models.scaling import Scaling, gram
 from fdrom.optimize.protocol import Estimate, Local, Quadratic
 from fdrom.optimize.qp import whitening
-from fdrom.options import Options
-from fdrom.parallel import norm, total
+
+SAME_STEP = 1e-9  # steps this near share a tangent
 
 
 class Frame:
@@ -27,8 +29,8 @@ class Frame:
         self, point: FullPoint, x: Array, integrals: Array, gradients: Array, curvature: Array, multipliers: Array
     ) -> Quadratic:
         """From the integrals, their gradients, and `sums.curvature` between the whitened steps."""
-        outputs, slopes, bends = point.system.problem.outputs.expand(integrals)
-        scales, outer = point.model.scales, gradients.T @ np.tensordot(point.mix(multipliers), bends, 1) @ gradients
+        outputs, slopes, bends = point.expand(integrals)
+        scales, outer = point.scales, gradients.T @ np.tensordot(point.mix(multipliers), bends, 1) @ gradients
         # Next to the edge of a form's domain a difference can fail. A linear model still gives descent.
         curvature = np.nan_to_num(curvature, nan=0.0, posinf=0.0, neginf=0.0)
         hessian, gauss_newton = (self.back.T @ (part + part.T) @ self.back / 2 + outer for part in curvature)
@@ -51,15 +53,12 @@ class Predicting(Local):
 
     def estimate(self, x: Array) -> Estimate:
         self.point.system.check_mesh(x)
-        system = self.point.system
-        inputs = system.values(system.with_boundary_values(self.predict(x), x), x)
-        residual = system.residual(inputs)
-        return self.judge(x, system.integrals(inputs) - total(system.comm, residual @ self.point.adjoints), residual)
+        _, residual, integrals = self.point.nearby(self.predict(x), x)
+        return self.judge(x, integrals, residual)
 
     def judge(self, x: Array, integrals: Array, residual: Array) -> Estimate:
-        system = self.point.system
-        values = system.problem.outputs.expand(integrals)[0] / self.point.model.scales
-        left, unbalanced = norm(system.comm, np.column_stack([residual, self.unbalanced(x)]))
+        values = self.point.expand(integrals)[0] / self.point.scales
+        left, unbalanced = norm(self.point.comm, np.column_stack([residual, self.unbalanced(x)]))
         indicator = float(left / (unbalanced or np.inf))
         return Estimate(values, indicator if np.isfinite(indicator) else np.inf)
 
@@ -90,7 +89,7 @@ class MatrixFree(Predicting):
     def use_adjoint(self, adjoint: Array) -> None:
         self.adjoint, inputs = adjoint, self.point.with_adjoint(adjoint)
         self.by_state = self.system.state_gradient(inputs, self.factors)
-        self.by_controls = self.system.control_gradient(inputs, self.point.x, self.factors)
+        self.by_controls = self.system.control_gradient(inputs, self.point.x, self.factors, self.by_state)
 
     def simplify(self) -> bool:
         if self._is_simplified:
@@ -112,7 +111,7 @@ class MatrixFree(Predicting):
         tangent = self.tangent(step)[0]
         x, u = point.x + length * step, point.u + length * tangent
         change = (system.state_gradient(system.values(u, x, self.adjoint), self.factors) - self.by_state) / length
-        second = point.solve(change, self.TOLERANCE, transpose=True)
+        second = system.backward(point.inputs, change, self.TOLERANCE)
         moved = system.control_gradient(system.values(u, x, self.adjoint + length * second), x, self.factors)
         return (moved - self.by_controls) / length + self.outer_product(step), tangent, second
 
@@ -121,7 +120,7 @@ class MatrixFree(Predicting):
 
     def tangent(self, step: Array) -> tuple[Array, Array]:
         known = self._tangent
-        if known is None or np.abs(known[0] - step).max() > 1e-9 * np.abs(step).max():
+        if known is None or np.abs(known[0] - step).max() > SAME_STEP * np.abs(step).max():
             states, forcing = self.point.tangents(step[:, None], self.TOLERANCE)
             known = self._tangent = (step, states[:, 0], forcing[:, 0])
         return known[1:]

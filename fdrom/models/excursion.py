@@ -7,19 +7,24 @@ unbalanced, times the centre's inverse Jacobian, joins the basis.
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.errors import SolveError
+from fdrom.base.errors import SolveError
+from fdrom.base.parallel import norm, total
+from fdrom.elements.patch import Values
 from fdrom.models.full import FullPoint
 from fdrom.models.galerkin import Galerkin, Linearization
 from fdrom.models.scaling import Scaling
-from fdrom.parallel import norm, total
 from fdrom.reduction.basis import gram_schmidt
 
 CONTRACTION = 0.5  # if a larger basis leaves more of the residual than this, the model is out of its depth
+SOLVED = 1e-8  # but a residual below this share of an unchanged state's need not fall further
+ACCURACY, FINEST = 1e-3, 1e-12  # of a reduced solve: relative to the step's square, and at best to the state
+ROUGH = 0.1  # the relative residual of a solve that only finds a missing direction
+REMEMBERED = 3
 
 
 @dataclass(frozen=True)
@@ -34,94 +39,79 @@ class Visit:
     integrals: Array
 
 
+@dataclass(frozen=True)
 class Excursion:
-    """`sample` makes the Galerkin model for a basis. `guide` is the latest reduced centre, `linear` the model there."""
+    """`sample` makes the Galerkin model for a basis. `guide` is the latest reduced centre, `linear` the model there.
 
-    def __init__(
-        self,
-        point: FullPoint,
-        basis: Array,
-        linear: Linearization,
-        scaling: Scaling,
-        sample: Callable[[Array, Linearization], Galerkin],
-    ) -> None:
-        self.point, self.system, self.scaling, self.sample = point, point.system, scaling, sample
-        self.basis, self.at_centre, self.linear = basis, linear, linear
-        self.guide = Visit(point.x, np.zeros(linear.size), point.u, np.zeros(len(point.u)), 0.0, point.integrals)
-        self.model: Galerkin | None = None
-        self._adjoint_shift = np.zeros(len(point.u))
-        self._offset = np.zeros(linear.size)
-        self._visits: dict[bytes, Visit] = {}
+    `offset` is what the sample misses of the reduced residual there, and `adjoint_shift` how far the adjoint has moved.
+    """
+
+    point: FullPoint
+    scaling: Scaling
+    sample: Callable[[Array, Linearization], Galerkin]
+    basis: Array
+    at_centre: Linearization
+    linear: Linearization
+    guide: Visit
+    model: Galerkin | None = None
+    offset: Array | float = 0.0
+    adjoint_shift: Array | float = 0.0
+    _visits: dict[bytes, Visit] = field(default_factory=dict, init=False)
 
     def visit(self, x: Array) -> Visit:
         if x.tobytes() not in self._visits:
-            self.system.check_mesh(x)
+            self.point.system.check_mesh(x)
             best = self._best(x, self.guide.y + self.at_centre.sensitivities @ (x - self.guide.x), self.linear.jacobian)
-            self._visits = dict(list(self._visits.items())[-3:]) | {x.tobytes(): best}
+            for key in list(self._visits)[:-REMEMBERED]:
+                del self._visits[key]
+            self._visits[x.tobytes()] = best
         return self._visits[x.tobytes()]
 
-    def _best(self, x: Array, y: Array, jacobian: Array | None) -> Visit:
+    def _best(self, x: Array, y: Array, jacobian: Array) -> Visit:
         """A linear prediction, or the Galerkin solution from it. Under convection, the first is often the better."""
         visits = [self._judged(x, y)]
         if self.model is not None:
-            moved = float(np.linalg.norm(y - self.guide.y))
-            tolerance = max(1e-3 * moved * min(1.0, moved / self.scaling.length), 1e-12 * self.scaling.state_size)
+            moved, scaling = float(np.linalg.norm(y - self.guide.y)), self.scaling
+            tolerance = max(ACCURACY * moved * min(1.0, moved / scaling.length), FINEST * scaling.state_size)
             with suppress(SolveError):
-                visits.append(self._judged(x, self.model.solve(x - self.point.x, y, tolerance, jacobian, self._offset)))
+                visits.append(self._judged(x, self.model.solve(x - self.point.x, y, tolerance, jacobian, self.offset)))
         return min(visits, key=lambda visit: visit.error)
 
     def _judged(self, x: Array, y: Array) -> Visit:
-        system = self.system
-        u = system.with_boundary_values(self.point.u + self.basis @ y, x)
-        inputs = system.values(u, x)
-        residual = system.residual(inputs)
-        integrals = system.integrals(inputs) - total(system.comm, residual @ self.point.adjoints)
-        return Visit(x, y, u, residual, float(np.nan_to_num(norm(system.comm, residual), nan=np.inf)), integrals)
+        u, residual, integrals = self.point.nearby(self.point.u + self.basis @ y, x)
+        return Visit(x, y, u, residual, float(np.nan_to_num(norm(self.point.comm, residual), nan=np.inf)), integrals)
 
-    def _tested(self, residual: Array) -> Array:
-        return total(self.system.comm, residual @ self.basis)
+    def _guided_by(self, guide: Visit) -> "Excursion":
+        assert self.model is not None
+        tested = total(self.point.comm, guide.residual @ self.basis)
+        return replace(self, guide=guide, offset=tested - self.model.residual(guide.y, guide.x - self.point.x))
 
-    def adjoint(self, factors: Array) -> Array:
-        """The Lagrangian's at the guide; `factors` weigh the integrals in it."""
-        return self.point.adjoints @ factors + self._adjoint_shift
+    def _with_adjoint(self, factors: Array) -> Values:
+        return self.point.system.values(self.guide.u, self.guide.x, self.point.adjoints @ factors + self.adjoint_shift)
 
-    def recentre(self, x: Array, factors: Array) -> None:
-        """Enrich the basis at `x`, and make that the guide. After a `SolveError`, all is as before."""
-        before = dict(vars(self))
-        try:
-            self._recentre(self.visit(x), factors)
-        except SolveError:
-            vars(self).update(before)
-            raise
-
-    def _recentre(self, rough: Visit, factors: Array) -> None:
-        point, system, x, delta = self.point, self.system, rough.x, rough.x - self.point.x
-        coordinates = self._enrich(point.correction(rough.residual))
-        y, self.model = _padded(rough.y, coordinates), self.sample(self.basis, self.at_centre)
-        self._offset = self._tested(rough.residual) - self.model.residual(y, delta)
-        self.guide = Visit(x, y, rough.u, rough.residual, rough.error, rough.integrals)
-        self.guide = guide = self._best(x, y - coordinates, self.at_centre.jacobian)
-        if not guide.error <= max(CONTRACTION * rough.error, 1e-8 * float(norm(system.comm, point.forcing[1] @ delta))):
-            raise SolveError("the reduced state cannot follow this step")
-        unbalanced = system.state_gradient(system.values(guide.u, x, self.adjoint(factors)), factors)
-        self._adjoint_shift = self._adjoint_shift + point.correction(unbalanced, transpose=True)
-        self._offset = self._tested(guide.residual) - self.model.residual(guide.y, delta)
-        self.linear, self._visits = self.model.linearize(guide.y, delta), {x.tobytes(): guide}
-
-    def _enrich(self, vector: Array) -> Array:
-        system = self.system
+    def recentred(self, x: Array, factors: Array) -> "Excursion":
+        """With the basis enriched at `x`, and that as the guide. `factors` weigh the integrals in the Lagrangian."""
+        point, system, rough, delta = self.point, self.point.system, self.visit(x), x - self.point.x
+        correction = system.tangents(point.inputs, rough.residual, ROUGH)[:, None]
         with system.ledger.doing("basis"):
-            self.basis, coordinates = gram_schmidt(system.mass.mat, system.homogeneous(vector[:, None]), self.basis)
-            self.at_centre = self.at_centre.extended(self.point, self.basis)
-        return coordinates[:, 0]
+            basis, coordinates = gram_schmidt(system.mass, system.homogeneous(correction), self.basis)
+            at_centre = self.at_centre.extended(point, basis)
+        y, model = np.pad(rough.y, (0, at_centre.size - len(rough.y))), self.sample(basis, at_centre)
+        there = replace(self, basis=basis, at_centre=at_centre, model=model)._guided_by(replace(rough, y=y))
+        guide = there._best(x, y - coordinates[:, 0], at_centre.jacobian)
+        if not guide.error <= max(
+            CONTRACTION * rough.error, SOLVED * float(norm(point.comm, point.forcing[1] @ delta))
+        ):
+            raise SolveError("the reduced state cannot follow this step")
+        there = there._guided_by(guide)
+        shift = system.backward(point.inputs, system.state_gradient(there._with_adjoint(factors), factors), ROUGH)
+        there = replace(there, adjoint_shift=self.adjoint_shift + shift, linear=model.linearize(guide.y, delta))
+        there._visits[x.tobytes()] = guide
+        return there
 
     def gradient(self, factors: Array) -> Array:
         """The Lagrangian's at the guide. Its error is the product of the adjoint's and the sensitivities'."""
-        system, guide = self.system, self.guide
-        inputs = system.values(guide.u, guide.x, self.adjoint(factors))
-        through_state = self._tested(system.state_gradient(inputs, factors)) @ self.linear.sensitivities
-        return system.control_gradient(inputs, guide.x, factors) + through_state
-
-
-def _padded(y: Array, like: Array) -> Array:
-    return np.pad(y, (0, len(like) - len(y)))
+        system, inputs = self.point.system, self._with_adjoint(factors)
+        by_state = system.state_gradient(inputs, factors)
+        through_state = total(system.comm, by_state @ self.basis) @ self.linear.sensitivities
+        return system.control_gradient(inputs, self.guide.x, factors, by_state) + through_state

@@ -5,13 +5,16 @@ from functools import cached_property
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.errors import SolveError
-from fdrom.fem import sums
-from fdrom.fem.system import System
-from fdrom.parallel import norm, total
+from fdrom.base.errors import SolveError
+from fdrom.base.parallel import norm, total
+from fdrom.elements.patch import Values
+from fdrom.models.system import System
 
 TIGHT = 1e-10  # the relative error of a state or adjoint that counts as exact
-SENSITIVITY = 1e-3  # the relative residual of sensitivities, which enter only the Hessian
+SENSITIVITY, FIRST_SENSITIVITY = 1e-3, 1e-4  # relative residuals. They enter only the Hessian, and at first the metric
+MARGIN, LOOSEST_STATE, LOOSEST_ADJOINT = 1e-4, 1e-7, 1e-6  # solves are this much finer than the gradient that is left
+GUESS_STEP, GUESS_RESIDUAL = 1e-4, 1e-2  # the difference and the solve behind a first guess
+WORSE = 3  # a prediction with this many times the last state's residual is no better start
 DIFFERENCE = 1e-6  # the step of differenced Hessians, in units of a natural step
 COLD_PSEUDO_STEPS, WARM_PSEUDO_STEPS = 200, 10
 
@@ -29,39 +32,41 @@ class FullPoint:
     def __init__(self, model: "FullModel", x: Array, u: Array, error: float, accuracy: float) -> None:
         """`error` is the state's, and `accuracy` what is asked of the adjoints; both are relative."""
         self.model, self.system, self.x, self.u, self.error, self.accuracy = model, model.system, x, u, error, accuracy
-        self.inputs = self.system.values(u, x)
+        self.comm, self.ledger, self.expand = self.system.comm, self.system.ledger, self.system.outputs.expand
+        self.inputs, self._has_sensitivities = self.system.values(u, x), False
         self._uncorrected, self._residual = self.system.integrals(self.inputs), self.system.residual(self.inputs)
         self._correct(model.latest_adjoints)
 
     def _correct(self, adjoints: Array | None) -> None:
         """The adjoint-weighted residual takes the solver's error out of the integrals, to first order."""
-        self.integrals = self._uncorrected - (
-            0.0 if adjoints is None else total(self.system.comm, self._residual @ adjoints)
-        )
-        self.outputs, self.slopes, self.bends = self.system.problem.outputs.expand(self.integrals)
+        self.integrals = self._uncorrected - (0.0 if adjoints is None else total(self.comm, self._residual @ adjoints))
+        self.outputs, self.slopes, self.bends = self.expand(self.integrals)
         if not np.isfinite(np.r_[self.outputs, self.slopes.ravel()]).all():
             raise SolveError("the objective or a constraint is not finite")
 
+    def nearby(self, u: Array, x: Array) -> tuple[Array, Array, Array]:
+        """For a rough state at other controls: it with its boundary values, its residual, and corrected integrals."""
+        u = self.system.with_boundary_values(u, x)
+        inputs = self.system.values(u, x)
+        residual = self.system.residual(inputs)
+        return u, residual, self.system.integrals(inputs) - total(self.comm, residual @ self.adjoints)
+
+    @property
+    def scales(self) -> Array:
+        return self.model.scales
+
     @property
     def values(self) -> Array:
-        return self.outputs / self.model.scales
+        return self.outputs / self.scales
 
     @property
     def gradients(self) -> Array:
         gradients = self.integral_gradients  # first, as the adjoints correct the slopes
-        return self.slopes @ gradients / self.model.scales[:, None]
+        return self.slopes @ gradients / self.scales[:, None]
 
     def mix(self, multipliers: Array) -> Array:
         """The Lagrangian's factor on each output."""
-        return np.r_[1.0, multipliers] / self.model.scales
-
-    def solve(self, right: Array, tolerance: float, *, transpose: bool = False, guess: Array | None = None) -> Array:
-        self.system.jacobian.update(self.inputs)
-        return self.system.jacobian.solve(right, tolerance, transpose=transpose, guess=guess)
-
-    def correction(self, right: Array, transpose: bool = False) -> Array:
-        """A rough solve, for a direction that a basis lacks."""
-        return self.solve(right, 0.1, transpose=transpose)
+        return np.r_[1.0, multipliers] / self.scales
 
     @cached_property
     def state_gradients(self) -> Array:
@@ -69,7 +74,7 @@ class FullPoint:
 
     @cached_property
     def adjoints(self) -> Array:
-        adjoints = self.solve(self.state_gradients, self.accuracy, transpose=True, guess=self.model.latest_adjoints)
+        adjoints = self.system.backward(self.inputs, self.state_gradients, self.accuracy, self.model.latest_adjoints)
         self.model.anchor = self
         self._correct(adjoints)
         return adjoints
@@ -77,13 +82,13 @@ class FullPoint:
     @cached_property
     def integral_gradients(self) -> Array:
         units, rows = np.eye(len(self.integrals)), []
-        for unit, adjoint, is_used in zip(units, self.adjoints.T, norm(self.system.comm, self.adjoints), strict=True):
+        for unit, adjoint, is_used in zip(units, self.adjoints.T, norm(self.comm, self.adjoints), strict=True):
             inputs = self.with_adjoint(adjoint) if is_used else self.inputs
             rows.append(self.system.control_gradient(inputs, self.x, unit))
         return np.array(rows)
 
-    def with_adjoint(self, adjoint: Array) -> dict:
-        return self.inputs | {self.system.forms.adjoint: self.system.layout.expand(adjoint)}
+    def with_adjoint(self, adjoint: Array) -> Values:
+        return self.system.values(self.u, self.x, adjoint)
 
     @cached_property
     def forcing(self) -> tuple[Array, Array]:
@@ -94,33 +99,28 @@ class FullPoint:
     def sensitivities(self) -> Array:
         """∂u/∂x. They are solved for along whitened controls, where a relative tolerance is meaningful."""
         (lifted, forcing), model = self.forcing, self.model
-        basis, back = model.whitened or _independent(total(self.system.comm, forcing.T @ forcing))
+        basis, back = model.whitened or _independent(total(self.comm, forcing.T @ forcing))
         guess = None if model.last_sensitivities is None else model.last_sensitivities @ basis
-        solved = self.solve(-forcing @ basis, SENSITIVITY if model.whitened else 0.1 * SENSITIVITY, guess=guess) @ back
-        model.last_sensitivities = solved + lifted
+        tolerance = SENSITIVITY if model.whitened else FIRST_SENSITIVITY
+        solved = self.system.tangents(self.inputs, -forcing @ basis, tolerance, guess) @ back
+        model.last_sensitivities, self._has_sensitivities = solved + lifted, True
         return model.last_sensitivities
+
+    def change_of_state(self, steps: Array) -> Array:
+        """From the sensitivities if there are any, which with many controls there never are."""
+        return self.sensitivities @ steps if self._has_sensitivities else self.tangents(steps, FIRST_SENSITIVITY)[0]
 
     def tangents(self, steps: Array, tolerance: float) -> tuple[Array, Array]:
         """∂u/∂x times each column of steps, and the residual's change that it balances."""
         lifted, forcing = self.system.forcing(self.inputs, self.x, steps)
-        return lifted - self.solve(forcing, tolerance), forcing
+        return lifted - self.system.tangents(self.inputs, forcing, tolerance), forcing
 
-    def curvature(self, states: Array, steps: Array, factors: Array, step: float = DIFFERENCE) -> Array:
-        """`sums.curvature` between steps whose changes of state are `states`, on the whole mesh."""
-        system, inputs = self.system, self.with_adjoint(self.adjoints @ factors)
-        with system.ledger.doing("Hessian"):
-            return total(
-                system.comm, sums.curvature(system.patch, inputs, system.directions(states, steps), factors, step)
-            )
+    def curvature(self, states: Array, steps: Array, factors: Array) -> Array:
+        """The Lagrangian's, on the whole mesh, between steps whose changes of state are `states`."""
+        return self.system.curvature(self.with_adjoint(self.adjoints @ factors), states, steps, factors, DIFFERENCE)
 
     def lifting_curvature(self, steps: Array, factors: Array) -> Array:
-        """What the curvature of the boundary data adds to the Hessian times each column of steps."""
-        lifting = self.system.lifting
-        if lifting.is_affine:
-            return np.zeros(steps.shape)
-        gradient = self.system.state_gradient(self.with_adjoint(self.adjoints @ factors), factors)
-        here = lifting.pull_back(self.x, gradient)
-        return np.column_stack([(lifting.pull_back(self.x + 1e-4 * step, gradient) - here) / 1e-4 for step in steps.T])
+        return self.system.lifting_curvature(self.with_adjoint(self.adjoints @ factors), self.x, steps, factors)
 
 
 class FullModel:
@@ -128,7 +128,7 @@ class FullModel:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self.scales = np.ones(1 + len(system.problem.constraints))
+        self.scales = np.ones(1 + len(system.constraint_bounds[0]))
         # A natural step's share of the state, and the accuracy that the tolerances need of an adjoint.
         self.resolution, self.finest = 1.0, TIGHT
         self.anchor: FullPoint | None = None
@@ -145,7 +145,7 @@ class FullModel:
         x = system.controls.start if x is None else x
         try:
             system.check_mesh(x)
-            u, error = system.solve(x, system.guess if guess is None else guess, TIGHT, COLD_PSEUDO_STEPS)
+            u, error = system.forward(x, system.guess if guess is None else guess, TIGHT, COLD_PSEUDO_STEPS)
             return self._remember(FullPoint(self, x, u, error, TIGHT))
         except SolveError as error:
             raise SolveError(
@@ -167,10 +167,10 @@ class FullModel:
             moved, size = norm(system.comm, np.column_stack([guess - anchor.u, guess]))
             # What a step leaves of the gradient goes with the square of its length.
             left = float(moved / (size or 1.0) / self.resolution) ** 2
-            u, error = system.solve(
-                x, guess, min(max(1e-4 * left * self.resolution, 0.5 * TIGHT), 1e-7), WARM_PSEUDO_STEPS
+            u, error = system.forward(
+                x, guess, min(max(MARGIN * left * self.resolution, TIGHT / 2), LOOSEST_STATE), WARM_PSEUDO_STEPS
             )
-            return self._remember(FullPoint(self, x, u, error, min(max(1e-4 * left, self.finest), 1e-6)))
+            return self._remember(FullPoint(self, x, u, error, min(max(MARGIN * left, self.finest), LOOSEST_ADJOINT)))
         except SolveError as error:
             self._recent[x.tobytes()] = str(error)
             raise
@@ -178,26 +178,27 @@ class FullModel:
     def polished(self, point: FullPoint) -> FullPoint:
         """The same point, with the state and the adjoints exact."""
         if point.error > TIGHT:
-            return self._remember(FullPoint(self, point.x, *self.system.solve(point.x, point.u, TIGHT, 0), self.finest))
+            return self._remember(
+                FullPoint(self, point.x, *self.system.forward(point.x, point.u, TIGHT, 0), self.finest)
+            )
         return point if point.accuracy <= self.finest else FullPoint(self, point.x, point.u, point.error, self.finest)
 
     def _tangent_guess(self, anchor: FullPoint, x: Array) -> Array:
         """One step with the Jacobian as it stands, so that no matrix is assembled for a guess."""
-        system, fraction = self.system, 1e-4
+        system, fraction = self.system, GUESS_STEP
         near = anchor.x + fraction * (x - anchor.x)
         lifted = system.with_boundary_values(anchor.u, near)
         change = (system.residual(system.values(lifted, near)) - system.residual(anchor.inputs)) / fraction
         try:
-            return anchor.u - system.jacobian.solve(change, 1e-2)
+            return anchor.u - system.tangents(None, change, GUESS_RESIDUAL)
         except SolveError:
             return anchor.u
 
     def _better_start(self, x: Array, guess: Array, fallback: Array) -> Array:
         system = self.system
         starts = [system.with_boundary_values(u, x) for u in (guess, fallback)]
-        weights = system.jacobian.row_weights()
-        sizes = [norm(system.comm, weights * system.residual(system.values(u, x))) for u in starts]
-        return starts[1] if np.isfinite(sizes[1]) and not sizes[0] <= 3 * sizes[1] else starts[0]
+        sizes = [system.residual_size(system.values(u, x)) for u in starts]
+        return starts[1] if np.isfinite(sizes[1]) and not sizes[0] <= WORSE * sizes[1] else starts[0]
 
     def _remember(self, point: FullPoint) -> FullPoint:
         self._recent[point.x.tobytes()] = point

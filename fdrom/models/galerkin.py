@@ -11,11 +11,15 @@ from functools import cache, cached_property
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.errors import SolveError
-from fdrom.fem import sums
-from fdrom.fem.patch import Patch, Values
+from fdrom.base.errors import SolveError
+from fdrom.base.parallel import total
+from fdrom.elements import sums
+from fdrom.elements.patch import Patch, Values
 from fdrom.models.full import DIFFERENCE, FullPoint
-from fdrom.parallel import total
+
+SINGULAR = 1e-11  # a reduced Jacobian's least singular value, over its largest
+NEWTON_STEPS, LEAST_DAMPING = 40, 0.1
+GOOD_CONTRACTION = 0.4  # a reduced Jacobian is kept while each step is this much shorter than the last
 
 
 @dataclass(frozen=True)
@@ -53,17 +57,20 @@ class Linearization:
     @classmethod
     def projected(cls, point: FullPoint, basis: Array) -> "Linearization":
         """At the centre, from the full model's matrices."""
-        direct = total(point.system.comm, point.adjoints.T @ point.forcing[1]) + point.integral_gradients
+        direct = total(point.comm, point.adjoints.T @ point.forcing[1]) + point.integral_gradients
         return cls(point.integrals, np.zeros((len(direct), 0)), direct).extended(point, basis)
 
     def extended(self, point: FullPoint, basis: Array) -> "Linearization":
         """The same at the centre, for a basis that has gained vectors."""
         system, known = point.system, self.size
         old, new, comm = basis[:, :known], basis[:, known:], system.comm
-        system.jacobian.update(point.inputs)
-        images = system.jacobian.apply(new)
+        images = system.jacobian_times(point.inputs, new)
         columns = total(comm, np.vstack([basis.T @ images, point.state_gradients.T @ new]))
-        rows = total(comm, system.jacobian.apply(new, transpose=True).T @ old) if known else np.zeros((new.shape[1], 0))
+        rows = (
+            total(comm, system.jacobian_times(point.inputs, new, transpose=True).T @ old)
+            if known
+            else np.zeros((new.shape[1], 0))
+        )
         return Linearization(
             np.r_[np.zeros(basis.shape[1]), self.integrals],
             np.hstack([np.vstack([self.jacobian, rows, self.by_state[known:]]), columns]),
@@ -85,12 +92,12 @@ class Galerkin:
     def __init__(self, point: FullPoint, basis: Array, patch: Patch, exact: Linearization | None = None) -> None:
         system = point.system
         self.patch, self.exact, self.comm, self.ledger = patch, exact, system.comm, system.ledger
-        self.state, self.size, self.count = system.forms.state, basis.shape[1], len(point.x)
+        self.state, self.size, self.count = patch.state, basis.shape[1], len(point.x)
         self.centre = patch.restrict_all(point.inputs)
-        self.basis = patch.restrict(self.state, system.layout.expand(basis))
+        self.basis = patch.restrict_states(basis)
         self.moves = patch.restrict_all(system.controls.directions(np.eye(self.count)))
-        if system.lifting.is_active:
-            self.moves[self.state] = patch.restrict(self.state, system.layout.expand(point.forcing[0]))
+        if system.has_lifting:
+            self.moves[self.state] = patch.restrict_states(point.forcing[0])
 
     def inputs(self, y: Array, delta: Array) -> Values:
         inputs = self.centre | {terminal: self.centre[terminal] + move @ delta for terminal, move in self.moves.items()}
@@ -106,12 +113,17 @@ class Galerkin:
     def _sampled_derivative(self, inputs: Values, directions: Values) -> Array:
         return total(self.comm, self.basis.T @ sums.residual_derivative(self.patch, inputs, directions))
 
+    def _gradients(self, inputs: Values, factors: Array) -> tuple[Array, Array]:
+        """This rank's share of the Lagrangian's, by y and by δ."""
+        by = sums.gradients(self.patch, inputs, factors, list(self.centre))
+        return by[self.state] @ self.basis, np.sum(
+            [by[terminal] @ move for terminal, move in self.moves.items()], axis=0
+        )
+
     def _sampled(self, inputs: Values) -> Linearization:
-        by_state, by_controls = [], []
-        for unit in np.eye(self.patch.forms.integral_count):
-            gradients = sums.gradients(self.patch, inputs, unit, list(self.centre))
-            by_state.append(gradients[self.state] @ self.basis)
-            by_controls.append(sum(gradients[terminal] @ move for terminal, move in self.moves.items()))
+        by_state, by_controls = zip(
+            *(self._gradients(inputs, unit) for unit in np.eye(self.patch.integral_count)), strict=True
+        )
         return Linearization(
             np.r_[self._sampled_residual(inputs), total(self.comm, sums.integrals(self.patch, inputs))],
             np.vstack([self._sampled_derivative(inputs, {self.state: self.basis}), total(self.comm, by_state)]),
@@ -121,7 +133,7 @@ class Galerkin:
     @cached_property
     def _defect(self) -> Linearization:
         """What the sample misses of the exact linearization."""
-        rows, exact = self.size + self.patch.forms.integral_count, self.exact
+        rows, exact = self.size + self.patch.integral_count, self.exact
         if exact is None or self.patch.weights is None:
             return Linearization(np.zeros(rows), np.zeros((rows, self.size)), np.zeros((rows, self.count)))
         own = self._sampled(self.centre)
@@ -152,7 +164,7 @@ class Galerkin:
         self.ledger.counts["reduced_solves"] += 1
         with self.ledger.doing("reduced solves"):
             residual, is_fresh, damping = self.residual(y, delta) + offset, False, 1.0
-            for _ in range(40):
+            for _ in range(NEWTON_STEPS):
                 if jacobian is None:
                     jacobian, is_fresh = self.jacobian(y, delta), True
                 step = solve_reduced(jacobian, residual)
@@ -164,14 +176,14 @@ class Galerkin:
                     y, residual, is_fresh, damping = y - damping * step, trial, False, 1.0
                 elif is_fresh:
                     damping /= 2
-                    if damping < 0.1:
+                    if damping < LEAST_DAMPING:
                         break
-                if not (contraction < 0.4 or is_fresh):
+                if not (contraction < GOOD_CONTRACTION or is_fresh):
                     jacobian = None
         raise SolveError("the reduced model's Newton method failed")
 
     def with_adjoint(self, y: Array, delta: Array, adjoint: Array) -> Values:
-        return self.inputs(y, delta) | {self.patch.forms.adjoint: self.basis @ adjoint}
+        return self.inputs(y, delta) | {self.patch.adjoint: self.basis @ adjoint}
 
     def curvature(self, y: Array, delta: Array, linear: Linearization, factors: Array, steps: Array) -> Array:
         """`sums.curvature` between the columns of `steps`."""
@@ -185,10 +197,8 @@ class Galerkin:
         adjoint = linear.adjoints @ factors
 
         def gradient(delta: Array) -> Array:
-            inputs = self.with_adjoint(linear.sensitivities @ delta, delta, adjoint)
-            by = sums.gradients(self.patch, inputs, factors, list(self.centre))
-            direct = sum(by[terminal] @ move for terminal, move in self.moves.items())
-            return total(self.comm, (by[self.state] @ self.basis @ linear.sensitivities + direct) @ steps)
+            by_state, direct = self._gradients(self.with_adjoint(linear.sensitivities @ delta, delta, adjoint), factors)
+            return total(self.comm, (by_state @ linear.sensitivities + direct) @ steps)
 
         centre = cache(lambda: gradient(np.zeros(self.count)))
 

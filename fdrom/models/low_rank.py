@@ -7,21 +7,23 @@ solves: products need none, and the basis carries over from step to step.
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.fem.system import System
+from fdrom.base.parallel import total
 from fdrom.models.exact import MatrixFree
 from fdrom.models.full import DIFFERENCE, FullPoint
+from fdrom.models.galerkin import SINGULAR
 from fdrom.models.scaling import Scaling
+from fdrom.models.system import System
 from fdrom.optimize.protocol import Demand
-from fdrom.parallel import total
 from fdrom.reduction.basis import gram_schmidt
 
 LARGEST_BASIS = 120  # past this, the Hessian is too far from low rank, and products become exact
+GOOD_PRODUCT = 1e-5  # a relative error below this is that of the differences
 
 
 class LowRankReducer:
     def __init__(self, system: System, scaling: Scaling) -> None:
         self.system, self.scaling = system, scaling
-        self.basis = np.zeros((system.layout.owned, 0))
+        self.basis = np.zeros((len(system.guess), 0))
         self.is_exhausted = False
 
     def forget(self, keep: int) -> None:
@@ -51,19 +53,21 @@ class LowRankLocal(MatrixFree):
     def _extend(self, columns: Array) -> None:
         system, point, reducer = self.system, self.point, self.reducer
         with system.ledger.doing("basis"):
-            basis = reducer.basis = gram_schmidt(system.mass.mat, system.homogeneous(columns), reducer.basis)[0]
+            basis = reducer.basis = gram_schmidt(system.mass, system.homogeneous(columns), reducer.basis)[0]
             new, length = basis[:, self.basis_size :], DIFFERENCE * self.scaling.length
             tested, mixed, bent = [self.tested], [self.mixed], [self.bent]
             for vector in new.T:
                 tested.append(-system.control_gradient(point.with_adjoint(vector), point.x, 0 * self.factors)[None])
                 moved = system.values(point.u + length * vector, point.x, self.adjoint)
-                mixed.append((system.control_gradient(moved, point.x, self.factors) - self.by_controls)[None] / length)
-                bent.append((system.state_gradient(moved, self.factors) - self.by_state)[:, None] / length)
-            system.jacobian.update(point.inputs)
+                by_state = system.state_gradient(moved, self.factors)
+                mixed.append(
+                    (system.control_gradient(moved, point.x, self.factors, by_state) - self.by_controls)[None] / length
+                )
+                bent.append((by_state - self.by_state)[:, None] / length)
             self.tested, self.mixed, self.bent = np.vstack(tested), np.vstack(mixed), np.hstack(bent)
-            self.images = np.hstack([self.images, system.jacobian.apply(new)])
+            self.images = np.hstack([self.images, system.jacobian_times(point.inputs, new)])
             # The pseudo-inverse leaves out what a saddle point makes singular; `sharpen` then supplies it.
-            self.inverse = np.linalg.pinv(total(system.comm, basis.T @ self.images), 1e-11)
+            self.inverse = np.linalg.pinv(total(system.comm, basis.T @ self.images), SINGULAR)
             self.state_hessian = total(system.comm, basis.T @ self.bent)
         self.basis_size = basis.shape[1]
 
@@ -74,11 +78,7 @@ class LowRankLocal(MatrixFree):
         system.ledger.counts["reduced_solves"] += 1
         with system.ledger.doing("reduced solves"):
             x = point.x + length * step
-            u = (
-                point.u + length * system.lifting.apply(point.x, step[:, None])[:, 0]
-                if system.lifting.is_active
-                else point.u
-            )
+            u = point.u + length * system.lifted(point.x, step[:, None])[:, 0] if system.has_lifting else point.u
             direct = (
                 system.control_gradient(system.values(u, x, self.adjoint), x, self.factors) - self.by_controls
             ) / length
@@ -91,7 +91,7 @@ class LowRankLocal(MatrixFree):
             return False
         exact, tangent, second = self.exact_product(step)
         error = np.linalg.norm((exact - self.product(step)) / np.sqrt(self.scaling.metric))
-        if error <= max(tolerance, 1e-5 * np.linalg.norm(exact / np.sqrt(self.scaling.metric))):
+        if error <= max(tolerance, GOOD_PRODUCT * np.linalg.norm(exact / np.sqrt(self.scaling.metric))):
             return False
         before = self.basis_size
         self._extend(np.column_stack([tangent, second]))

@@ -3,14 +3,14 @@
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.fem.patch import Patch
-from fdrom.fem.system import System
+from fdrom.base.options import ReductionOptions
+from fdrom.base.parallel import anywhere
+from fdrom.elements.patch import Patch
 from fdrom.models import rows
 from fdrom.models.full import FullPoint
 from fdrom.models.galerkin import Galerkin, Linearization
 from fdrom.models.sampled_hessian import Defect
-from fdrom.options import ReductionOptions
-from fdrom.parallel import anywhere
+from fdrom.models.system import System
 from fdrom.reduction.quadrature import train
 
 
@@ -19,8 +19,8 @@ class Sample:
 
     def __init__(self, system: System, options: ReductionOptions) -> None:
         self.system, self.options = system, options
-        self.cells = system.comm.allreduce(system.forms.cells.owned)
-        self.patch, self.fraction = system.patch, 1.0
+        self.cells = system.comm.allreduce(system.patch.owned_cells)
+        self.whole_mesh, self.patch, self.fraction = system.patch, system.patch, 1.0
         self.weights: Array | None = None
         self.defect: Defect | None = None
         self.failures = self._trainings = 0
@@ -40,11 +40,11 @@ class Sample:
         if self.options.rows == "both" or self.cells < 2 * self.options.pool:
             return whole
         weights = rows.pool_weights(whole, linear, factors, steps, self.options.pool)
-        return Galerkin(point, basis, Patch(self.system.forms, self.patch.fixed, weights))
+        return Galerkin(point, basis, self.patch.weighted(weights))
 
     def train(self, families: list[rows.Rows], pool: Patch) -> None:
         """`families` holds the shares of the pool's cells."""
-        system, owned = self.system, self.system.forms.cells.owned
+        system, owned = self.system, self.patch.owned_cells
         shares, tolerances = np.hstack([f.shares for f in families]), np.concatenate([f.tolerances for f in families])
         families.clear()
         weights = np.ones(owned) if pool.weights is None else pool.weights[:owned].copy()
@@ -52,7 +52,7 @@ class Sample:
         if not anywhere(system.comm, not (np.isfinite(shares).all() and np.isfinite(tolerances).all())):
             previous = None if self.weights is None else self.weights[drawn]
             weights[drawn] *= train(system.comm, shares, tolerances, previous)
-        self.weights, self.patch = weights, Patch(system.forms, self.patch.fixed, weights)
+        self.weights, self.patch = weights, self.patch.weighted(weights)
         self.fraction = system.comm.allreduce(np.count_nonzero(weights)) / self.cells
         self.failures, self._trainings = 0, self._trainings + 1
         system.ledger.counts["trainings"] += 1

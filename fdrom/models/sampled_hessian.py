@@ -8,6 +8,7 @@ from fdrom.arrays import Array
 
 MOST_PROBES = 6
 STEP_ERROR = 0.01  # the relative error in a step at which probing ends
+FLAT = 1e-4  # an error is relative to no less curvature than this
 
 
 class Defect:
@@ -52,7 +53,7 @@ class Probes:
         if not np.isfinite(exact).all():
             return False
         miss = exact - (self.sampled + self.correction) @ new
-        self.error = max(float(np.linalg.norm(miss) / max(float(np.linalg.norm(exact)), 1e-4)), self.error)
+        self.error = max(float(np.linalg.norm(miss) / max(float(np.linalg.norm(exact)), FLAT)), self.error)
         self.correction += np.outer(miss, new) + np.outer(new, miss) - (miss @ new) * np.outer(new, new)
         self.directions = np.column_stack([self.directions, new])
         return True

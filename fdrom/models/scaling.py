@@ -9,17 +9,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.models.full import DIFFERENCE, FullPoint
+from fdrom.base.options import Options
+from fdrom.base.parallel import total
+from fdrom.models.full import FullPoint
 from fdrom.optimize.protocol import Limits
 from fdrom.optimize.qp import whitening
-from fdrom.options import Options
-from fdrom.parallel import total
 
 # Shares of the metric's diagonal added to it, for combinations of controls that the state hardly feels.
 STEP_FLOOR, OPTIMALITY_FLOOR = 1e-6, 1e-4
 WEAKEST = 1e-3  # over its span, a control counts as moving the state at least this share of what the strongest does
 # Shares of `uncancelled` below which a slope is the adjoint's error, and a curvature that of its differences.
 FLAT_SLOPE, FLAT_BEND = 1e-9, 1e-7
+SHORTEST, LONGEST = 1e-3, 10  # a natural step: at least this share of the state, at most this many objective's steps
+NO_CURVATURE, UNFELT, UNSCALED_FLOOR = (
+    1e6,
+    1e-10,
+    1e-12,
+)  # a minimum so many steps away is none; an effect this small too
+SPANS, VALUE_SHARE = (
+    1e2,
+    1e-4,
+)  # a constraint's scale: at most its change over so many spans, at least this of its value
+DECADES, WIDE_BOUNDS = 10, 1e3  # a span this far from one is round-off, and bounds this much wider are a formality
+ROUGH = 1e-3  # the relative residual of a tangent that only sets a scale
 
 
 @dataclass
@@ -45,7 +57,7 @@ class Scaling:
 
 
 def gram(point: FullPoint, states: Array) -> Array:
-    return total(point.system.comm, states.T @ point.system.mass.apply(states))
+    return total(point.comm, states.T @ point.system.mass_times(states))
 
 
 def state_norm(point: FullPoint, state: Array) -> float:
@@ -58,7 +70,7 @@ def measure(point: FullPoint, limits: Limits, options: Options) -> Scaling:
     if not options.scale:
         ones = np.ones(count)
         return Scaling(
-            np.ones(len(point.outputs)), np.diag(ones) if dense else ones, 1e-12 * ones, ones, 1.0, size, 1.0
+            np.ones(len(point.outputs)), np.diag(ones) if dense else ones, UNSCALED_FLOOR * ones, ones, 1.0, size, 1.0
         )
     metric, floor, reach = _dense_metric(point, limits, size) if dense else _diagonal_metric(point, limits, size)
     scaling = Scaling(np.ones(0), metric, floor, reach, 1.0, size, 1.0)
@@ -75,46 +87,50 @@ def measure(point: FullPoint, limits: Limits, options: Options) -> Scaling:
     is_flat = slopes[0] * guess <= FLAT_SLOPE * terms and abs(bend) <= FLAT_BEND * terms
     slopes[0], bend = (0.0, 0.0) if is_flat else (slopes[0], abs(bend) / guess**2)
     # The natural step: to the minimum along the gradient if that is near, and far enough to meet the constraints.
-    newton = slopes[0] / bend if bend * 1e6 * guess > slopes[0] else guess
+    newton = slopes[0] / bend if bend * NO_CURVATURE * guess > slopes[0] else guess
     largest = max(size, min(newton, 2 * abs(point.outputs[0]) / slopes[0] or newton) if slopes[0] else 0.0)
     to_feasible = np.divide(excess, slopes[1:], out=np.zeros_like(excess), where=slopes[1:] > 0).max(initial=0.0)
-    length = max(min(newton, largest), min(to_feasible, 10 * largest or np.inf), 1e-3 * size) or 1.0
+    length = max(min(newton, largest), min(to_feasible, LONGEST * largest or np.inf), SHORTEST * size) or 1.0
 
     values = point.outputs[1:]
     to_bound = np.minimum(np.abs(values - limits.floor), np.abs(values - limits.ceiling))
     over_spans = np.abs(point.gradients[1:]) @ _spans(point, limits)
     changes = np.maximum.reduce(
         [
-            np.minimum(slopes[1:] * length, 1e2 * over_spans),
+            np.minimum(slopes[1:] * length, SPANS * over_spans),
             np.where(np.isfinite(to_bound), to_bound, 0),
-            1e-4 * np.abs(values),
+            VALUE_SHARE * np.abs(values),
         ]
     )
     scales = np.r_[
-        max(slopes[0], bend * min(length, 1e-3 * size or length)) * length or max(abs(point.outputs[0]), terms), changes
+        max(slopes[0], bend * min(length, SHORTEST * size or length)) * length or max(abs(point.outputs[0]), terms),
+        changes,
     ]
-    radius = float(np.clip(largest / length, 1, 10)) if dense and size else 10.0
-    return Scaling(np.where(scales > 0, scales, 1.0), scaling.metric / length**2, floor / length**2, reach * length,
-                   length, size, radius)  # fmt: skip
+    radius = float(np.clip(largest / length, 1, LONGEST) if dense and size else LONGEST)
+    return Scaling(
+        np.where(scales > 0, scales, 1.0),
+        scaling.metric / length**2,
+        floor / length**2,
+        reach * length,
+        length,
+        size,
+        radius,
+    )
 
 
 def uncancelled(point: FullPoint, change: Array) -> float:
     """What a change of state would do to the objective if nothing cancelled, plus a little of the objective's size."""
     by_state = np.abs(point.state_gradients) @ np.abs(point.slopes[0])
-    through_state = total(point.system.comm, by_state @ (np.abs(change) + 1e-3 * np.abs(point.u)))
-    return float(through_state + 1e-3 * abs(point.outputs[0])) / point.model.scales[0]
+    through_state = total(point.comm, by_state @ (np.abs(change) + SHORTEST * np.abs(point.u)))
+    return float(through_state + SHORTEST * abs(point.outputs[0])) / point.scales[0]
 
 
 def curvature_along(point: FullPoint, step: Array, multipliers: Array) -> tuple[float, Array]:
     """The Lagrangian's second derivative along a step of natural size, and the change of state that goes with it."""
     steps, mix = step[:, None], point.mix(multipliers)
-    known = "sensitivities" in vars(point)
-    states = point.sensitivities @ steps if known else point.tangents(steps, 1e-4)[0]
+    states = point.change_of_state(steps)
     factors, changes = mix @ point.slopes, point.integral_gradients @ step
-    bend = (
-        point.curvature(states, steps, factors, DIFFERENCE)[0, 0, 0]
-        + step @ point.lifting_curvature(steps, factors)[:, 0]
-    )
+    bend = point.curvature(states, steps, factors)[0, 0, 0] + step @ point.lifting_curvature(steps, factors)[:, 0]
     bend += changes @ np.tensordot(mix, point.bends, 1) @ changes
     return float(bend) if np.isfinite(bend) else 0.0, states[:, 0]
 
@@ -124,16 +140,16 @@ def _spans(point: FullPoint, limits: Limits) -> Array:
     with np.errstate(all="ignore"):
         decades = np.log10(np.abs(point.outputs[:, None] / point.gradients))
     # The change that would cancel an output. Where its value or slope is round-off, that is absurdly far from one.
-    decades = np.where(np.abs(decades) < 10, decades, np.inf)
+    decades = np.where(np.abs(decades) < DECADES, decades, np.inf)
     cancelling = 10 ** np.take_along_axis(decades, np.abs(decades).argmin(axis=0)[None], axis=0)[0]
     spans = np.maximum(np.abs(point.x), np.where(point.x == 0, cancelling, np.minimum(cancelling, 1.0)))
     spans, ranges = np.where(np.isfinite(spans), spans, 1.0), limits.upper - limits.lower
-    return np.where((ranges > 0) & (ranges < 1e3 * spans), ranges, spans)
+    return np.where((ranges > 0) & (ranges < WIDE_BOUNDS * spans), ranges, spans)
 
 
 def _filled(effects: Array, spans: Array, size: float) -> tuple[Array, Array]:
     """The state change per unit of each control, made up from its span where there is none; and where it is not."""
-    felt = effects * np.maximum(spans, 1.0) > 1e-10 * size
+    felt = effects * np.maximum(spans, 1.0) > UNFELT * size
     # A control that the state barely feels would get a natural step so long that it dwarfs all other gradients.
     least = WEAKEST * min(np.max(effects * spans), size or np.inf) / spans
     return np.where(felt, np.maximum(effects, least), (size or np.max(effects * spans) or 1.0) / spans), felt & (
@@ -158,9 +174,9 @@ def _diagonal_metric(point: FullPoint, limits: Limits, size: float) -> tuple[Arr
         ascent = point.gradients[0, group.at] / masses[group.at] if point.gradients[0, group.at].any() else 1.0
         steps[group.at, column] = ascent / np.sqrt(np.sum(masses[group.at] * ascent**2))
         spans.append(np.median(_spans(point, limits)[group.at]))
-    states = point.tangents(steps, 1e-3)[0]
+    states = point.tangents(steps, ROUGH)[0]
     effects, _ = _filled(
-        np.sqrt(total(system.comm, np.einsum("ij,ij->j", states, system.mass.apply(states)))), np.array(spans), size
+        np.sqrt(total(system.comm, np.einsum("ij,ij->j", states, system.mass_times(states)))), np.array(spans), size
     )
     per_entry = np.repeat(effects, [group.control.size for group in system.controls.groups])
     return masses * per_entry**2, np.zeros(count), 1 / per_entry

@@ -1,28 +1,34 @@
 """The reduced basis at each centre, from the sensitivities, the adjoints and earlier snapshots."""
 
 import logging
+from collections.abc import Callable
 
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.errors import SolveError
-from fdrom.fem.system import System
+from fdrom.base.errors import SolveError
+from fdrom.base.options import ReductionOptions
 from fdrom.models.full import FullPoint
-from fdrom.models.galerkin import Linearization
+from fdrom.models.galerkin import SINGULAR, Linearization
 from fdrom.models.scaling import state_norm
-from fdrom.optimize.protocol import Demand
-from fdrom.options import ReductionOptions
+from fdrom.models.system import System
 from fdrom.reduction.basis import Pod, gram_schmidt
 
 logger = logging.getLogger("fdrom")
 
 # How far the sensitivities may drift before they are renewed. With a factorization at hand, that is cheap.
 DIRECT_DRIFT, ITERATIVE_DRIFT = 1e-3, 0.5
+DIRECT_MISS, ITERATIVE_MISS, MISS_PER_DRIFT = (
+    0.03,
+    0.3,
+    3,
+)  # how far the reduced sensitivities may be from the full ones
+ENRICHMENTS, WEAK, SUPREMIZER_RESIDUAL = 3, 1e-8, 1e-6  # rounds of supremizers, for singular values below this share
 
 
 class Snapshots:
     def __init__(self, system: System, options: ReductionOptions) -> None:
-        self.system, self.options, self.mass = system, options, system.mass.mat
+        self.system, self.options, self.mass = system, options, system.mass
         self.states, self.adjoints = (Pod(self.mass, 2 * options.pod_modes + 1) for _ in range(2))
         self.sensitivities: Array | None = None
         self.drift = 0.0
@@ -32,27 +38,26 @@ class Snapshots:
         self.states.keep_latest(keep + 1)
         self.adjoints.keep_latest(keep)
 
-    def project(self, point: FullPoint, demand: Demand) -> tuple[Array, Linearization]:
+    def state_vectors(self, point: FullPoint) -> list[Array]:
+        """An affine basis starts at the centre's state, and needs no vector for it."""
+        return [self.system.homogeneous(point.u[:, None])] if self.options.basis == "linear" else []
+
+    def modes(self) -> list[Array]:
+        count = self.options.pod_modes
+        return [self.states.modes(count, self.options.basis == "affine"), self.adjoints.modes(count)]
+
+    def project(self, point: FullPoint, factors: Array, vectors: "BasisVectors") -> tuple[Array, Linearization]:
         """A basis on which the Galerkin model is regular, and its linearization; or a `SolveError`."""
-        options = self.options
         self._follow(point)
         with self.system.ledger.doing("basis"):
-            # The paper's basis has the one adjoint of the augmented Lagrangian.
-            mixed = point.adjoints @ (point.mix(demand.multipliers) @ point.slopes)[:, None]
-            adjoints = mixed if options.rows == "paper" else point.adjoints
-            columns = [
-                adjoints,
-                self.states.modes(options.pod_modes, options.basis == "affine"),
-                self.adjoints.modes(options.pod_modes),
-            ]
-            if options.basis == "linear":
-                columns.insert(0, self.system.homogeneous(point.u[:, None]))
-            self.adjoints.add(mixed)
+            adjoint = point.adjoints @ factors[:, None]
+            columns = vectors(self, point, adjoint)
+            self.adjoints.add(adjoint)
         while True:
             try:
                 return self._regular(point, np.hstack(columns))
             except SolveError:
-                if not self.drift or options.sensitivities == "initial":
+                if not self.drift or self.options.sensitivities == "initial":
                     raise
                 self.sensitivities, self.drift = point.sensitivities, 0.0
 
@@ -64,7 +69,7 @@ class Snapshots:
             change = point.u - self._last[1]
             miss = state_norm(point, change - self.sensitivities @ (point.x - self._last[0]))
             self.drift += miss / (state_norm(point, change) or np.inf)
-        allowed = DIRECT_DRIFT if self.system.jacobian.inverse.is_direct else ITERATIVE_DRIFT
+        allowed = DIRECT_DRIFT if self.system.has_factorization else ITERATIVE_DRIFT
         if self.sensitivities is None or (self.drift > allowed and self.options.sensitivities == "fresh"):
             self.sensitivities, self.drift = point.sensitivities, 0.0
         self._last = (point.x, point.u)
@@ -80,28 +85,39 @@ class Snapshots:
                 self.mass, np.hstack([self.system.homogeneous(self.sensitivities @ steps), others])
             )
         # Krylov solves leave errors in the sensitivities that the projection may well mend.
-        known, slack = coordinates[:, :count], 0.03 if self.system.jacobian.inverse.is_direct else 0.3
-        for _ in range(3):
+        known, slack = coordinates[:, :count], DIRECT_MISS if self.system.has_factorization else ITERATIVE_MISS
+        for _ in range(ENRICHMENTS):
             with ledger.doing("basis"):
                 linear = Linearization.projected(point, basis)
             if not linear.size:
                 return basis, linear
             _, singular, right = np.linalg.svd(linear.jacobian)
-            if singular[-1] > 1e-11 * singular[0]:
+            if singular[-1] > SINGULAR * singular[0]:
                 miss = np.linalg.norm(
                     linear.sensitivities @ steps - np.pad(known, ((0, linear.size - len(known)), (0, 0)))
                 )
                 if (
                     self.options.sensitivities == "initial"
-                    or miss <= (slack + 3 * self.drift) * np.linalg.norm(known) + 1e-300
+                    or miss <= (slack + MISS_PER_DRIFT * self.drift) * np.linalg.norm(known) + 1e-300
                 ):
                     return basis, linear
                 if self.drift:
                     break
             # A supremizer J⁻ᵀ M φ is the test function that sees the direction φ best.
-            weak = right[singular <= max(1e-8 * singular[0], singular[-1])]
+            weak = right[singular <= max(WEAK * singular[0], singular[-1])]
             logger.debug("The reduced Jacobian is nearly singular; adding %d supremizers.", len(weak))
-            supremizers = point.solve(self.system.mass.apply(basis @ weak.T), 1e-6, transpose=True)
+            supremizers = self.system.backward(
+                point.inputs, self.system.mass_times(basis @ weak.T), SUPREMIZER_RESIDUAL
+            )
             with ledger.doing("basis"):
                 basis, _ = gram_schmidt(self.mass, self.system.homogeneous(supremizers), basis)
         raise SolveError("the reduced Jacobian is singular")
+
+
+# The vectors that join the sensitivities, given the snapshots, the centre and the Lagrangian's adjoint.
+BasisVectors = Callable[[Snapshots, FullPoint, Array], list[Array]]
+
+
+def basis_vectors(snapshots: Snapshots, point: FullPoint, _: Array) -> list[Array]:
+    """The default's. With each integral's own adjoint, every output's gradient is exact at the centre."""
+    return [*snapshots.state_vectors(point), point.adjoints, *snapshots.modes()]

@@ -14,6 +14,11 @@ TRUSTED_INDICATOR = 0.5  # beyond this, the reduced state is too poor to steer b
 ENOUGH = 1e-6  # a step that promises less than this share of the first is the last
 GAIN = 0.1  # the least share of its promise that a step must gain
 REACH = 3  # in radii: how far from the centre these steps may lead
+ABOVE_NOISE, SHRINK, KEPT_PROMISE = (
+    1e2,
+    3,
+    0.5,
+)  # the last is the share of the first step's promise that the end must keep
 
 
 def advance(
@@ -25,7 +30,7 @@ def advance(
     """
     centre, steps, best = local.quadratic, progress.options.reduction.steps, first
     radius, reach = min(progress.memory.radius, 2 * first.step.length), REACH * progress.memory.radius
-    model, misses, enough = None, 0, max(1e2 * first.noise, ENOUGH * first.predicted)
+    model, misses, enough = None, 0, max(ABOVE_NOISE * first.noise, ENOUGH * first.predicted)
     verified = first
     if first.estimate is None or progress.was_rejected:
         return first
@@ -39,7 +44,7 @@ def advance(
         try:
             candidate = onward(best, Local(model), radius)
         except Unusable as unusable:
-            radius = unusable.length / 3
+            radius = unusable.length / SHRINK
             continue
         assert candidate.estimate is not None
         moved, ratio, there = candidate.x - centre.x, candidate.ratio(model.values, candidate.estimate.values), None
@@ -54,9 +59,9 @@ def advance(
         elif candidate.predicted < enough or (misses := misses + 1) == 2:
             break
         else:
-            radius = candidate.step.length / 3
+            radius = candidate.step.length / SHRINK
     assert best.estimate is not None
-    keeps_promise = first.ratio(centre.values, best.estimate.values) >= 0.5
+    keeps_promise = first.ratio(centre.values, best.estimate.values) >= KEPT_PROMISE
     return replace(first, x=best.x, estimate=best.estimate, is_extended=best is not first) if keeps_promise else first
 
 

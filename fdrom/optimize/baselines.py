@@ -9,12 +9,13 @@ import numpy as np
 from scipy import optimize
 
 from fdrom.arrays import Array
-from fdrom.errors import SolveError
+from fdrom.base.errors import SolveError
 from fdrom.optimize.optional import require_ipopt
 from fdrom.optimize.progress import Progress
 from fdrom.optimize.protocol import Point
 
 RESTARTS = 3  # when a library stops short of our tolerances, it is started afresh this often
+FAILED_RISE = 1e3  # in the scaled objective, where a solve fails, so that the line search backs off
 
 
 class _Adapter:
@@ -22,7 +23,7 @@ class _Adapter:
 
     def __init__(self, progress: Progress, transform: Array) -> None:
         self.progress, self.transform, self.origin = progress, transform, progress.point.x
-        limits = progress.model.limits
+        limits = progress.limits
         self.floor, self.ceiling = limits.floor, limits.ceiling
         self.linear = np.zeros((0, len(self.origin)))
         if transform.ndim == 1:
@@ -43,7 +44,7 @@ class _Adapter:
                 self.progress.step(None)  # the line search passed over the previous point
             change = self.transform * z if self.transform.ndim == 1 else self.transform @ z
             self._z, self._recorded = z.copy(), False
-            self._point = self.progress.attempt(self.progress.model.limits.clip(self.origin + change), None)
+            self._point = self.progress.attempt(self.progress.limits.clip(self.origin + change), None)
         if self._point is None:
             raise SolveError(self.progress.failure)
         return self._point
@@ -78,7 +79,7 @@ def _slsqp(problem: _Adapter) -> None:
             return problem.values(z)
         except SolveError:  # far worse than where it stands, so that the line search backs off
             here = np.r_[problem.progress.point.values, problem.linear @ z]
-            return np.r_[here[0] + 1e3, here[1:]]
+            return np.r_[here[0] + FAILED_RISE, here[1:]]
 
     def constraint(kind: str, chosen: Array, bound: Array, sign: float) -> dict[str, Any]:
         return {
@@ -94,10 +95,14 @@ def _slsqp(problem: _Adapter) -> None:
         ("ineq", ~equal & np.isfinite(problem.ceiling), problem.ceiling, -1.0),
     ]
     optimize.minimize(
-        lambda z: values(z)[0], np.zeros(len(problem.origin)), jac=lambda z: problem.gradients(z)[0], method="SLSQP",
+        lambda z: values(z)[0],
+        np.zeros(len(problem.origin)),
+        jac=lambda z: problem.gradients(z)[0],
+        method="SLSQP",
         bounds=optimize.Bounds(problem.lower, problem.upper),
-        constraints=[constraint(*kind) for kind in kinds if kind[1].any()], options={"maxiter": 10**6, "ftol": 1e-16},
-    )  # fmt: skip
+        constraints=[constraint(*kind) for kind in kinds if kind[1].any()],
+        options={"maxiter": 10**6, "ftol": 1e-16},
+    )
 
 
 def _ipopt(problem: _Adapter) -> None:
@@ -129,10 +134,17 @@ def _ipopt(problem: _Adapter) -> None:
         size, len(problem.floor), Callbacks(), problem.lower, problem.upper, problem.floor, problem.ceiling
     )
     settings = {
-        "hessian_approximation": "limited-memory", "limited_memory_max_history": 100, "mu_strategy": "adaptive",
-        "nlp_scaling_method": "none", "bound_relax_factor": 0.0, "tol": 1e-14, "acceptable_iter": 0,
-        "max_iter": 10**6, "print_level": 0, "sb": "yes",
-    }  # fmt: skip
+        "hessian_approximation": "limited-memory",
+        "limited_memory_max_history": 100,
+        "mu_strategy": "adaptive",
+        "nlp_scaling_method": "none",
+        "bound_relax_factor": 0.0,
+        "tol": 1e-14,
+        "acceptable_iter": 0,
+        "max_iter": 10**6,
+        "print_level": 0,
+        "sb": "yes",
+    }
     for name, value in settings.items():
         solver.add_option(name, value)
     solver.solve(np.zeros(size))

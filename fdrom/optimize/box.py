@@ -11,6 +11,10 @@ import numpy as np
 from fdrom.arrays import Array
 
 Product = Callable[[Array], Array]
+ROUNDS, BACKTRACKS, CG_STEPS, CG_STEPS_EACH = 60, 40, 2000, 10  # limits; the last is for each free entry
+ARMIJO, BACKTRACK = 0.01, 3  # the share of its slope's promise that a move must gain, or else shrink by
+EDGE, FAR, STALLED = 0.999, 1e3, 1e-12  # the ball's edge; times the median room; a relative gain that is none
+OUTSIDE, NEARLY_SOLVED = 0.5, 1e-3  # CG stops with this share of its move outside the box, or with any once this far
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ class Region:
         room = (np.where(direction > 0, self.upper, self.lower) - step)[moving] / direction[moving]
         room = room[np.isfinite(room)]
         # Entries that barely move would put it astronomically far.
-        return float(min(room.max(), 1e3 * np.median(room))) if len(room) else 1.0
+        return float(min(room.max(), FAR * np.median(room))) if len(room) else 1.0
 
     def share_in_ball(self, step: Array, move: Array) -> float:
         if self.length(step + move) <= self.radius:
@@ -52,13 +56,13 @@ def minimize_in_box(
 
     The search ends where it first meets the ball (Steihaug), before it comes to the roughest directions.
     """
-    step, slope, edge = np.zeros_like(gradient), gradient, 0.999 * region.radius
+    step, slope, edge = np.zeros_like(gradient), gradient, EDGE * region.radius
     if start is not None and region.length(start) < edge:
         start = region.clip(start)
         bent = product(start)
         if start @ (gradient + bent / 2) < 0:
             step, slope = start, gradient + bent
-    for attempt in range(60):
+    for attempt in range(ROUNDS):
         movable = ~(((step <= region.lower) & (slope >= 0)) | ((step >= region.upper) & (slope <= 0)))
         descent = np.where(movable, -slope, 0.0)
         if np.linalg.norm(descent) <= (tolerance if attempt else 0.0):
@@ -72,7 +76,7 @@ def minimize_in_box(
             direction, bent = _truncated_cg(step, slope, product, region, tolerance)
             step, slope = _projected_search(step, slope, direction, bent, product, region)
         after = step @ (gradient + slope) / 2
-        if before - after <= 1e-12 * abs(after) or region.length(step) >= edge:
+        if before - after <= STALLED * abs(after) or region.length(step) >= edge:
             break
     return step, slope - gradient
 
@@ -82,16 +86,16 @@ def _projected_search(
 ) -> tuple[Array, Array]:
     """Backtrack along the direction, bent by the box, to a sufficient decrease. `bent` is product(direction)."""
     fraction = 1.0
-    for _ in range(40 if direction.any() else 0):
+    for _ in range(BACKTRACKS if direction.any() else 0):
         straight = step + fraction * direction
         trial = region.clip(straight)
         change = fraction * bent if np.array_equal(trial, straight) else product(trial - step)
         if (share := region.share_in_ball(step, trial - step)) < 1:
             trial, change = step + share * (trial - step), share * change
         move = trial - step
-        if slope @ move < 0 and move @ (slope + change / 2) <= 0.01 * (slope @ move):
+        if slope @ move < 0 and move @ (slope + change / 2) <= ARMIJO * (slope @ move):
             return trial, slope + change
-        fraction /= 3
+        fraction /= BACKTRACK
     return step, slope
 
 
@@ -101,7 +105,7 @@ def _truncated_cg(step: Array, slope: Array, product: Product, region: Region, t
     move, bent = np.zeros_like(step), np.zeros_like(step)
     search = residual = np.where(free, -slope, 0.0)
     first = size = residual @ residual
-    for _ in range(min(10 * int(free.sum()), 2000)):
+    for _ in range(min(CG_STEPS_EACH * int(free.sum()), CG_STEPS)):
         if size <= tolerance**2:
             break
         change = product(search)
@@ -114,7 +118,7 @@ def _truncated_cg(step: Array, slope: Array, product: Product, region: Region, t
         residual = np.where(free, -slope - bent, 0.0)
         size, previous = residual @ residual, size
         outside = np.linalg.norm(step + move - region.clip(step + move))
-        if outside > 0.5 * np.linalg.norm(move) or (outside > 0 and size <= 1e-3 * first):
+        if outside > OUTSIDE * np.linalg.norm(move) or (outside > 0 and size <= NEARLY_SOLVED * first):
             break
         search = residual + size / previous * search
     return move, bent

@@ -6,6 +6,8 @@ from fdrom.arrays import Array
 from fdrom.optimize.protocol import Limits
 from fdrom.optimize.qp import solve_qp, whitening
 
+NEWTON_STEPS, SETTLED = 20, 1e-12  # for the multipliers
+
 
 def criticality(
     x: Array, values: Array, gradients: Array, limits: Limits, metric: Array, hint: Array | None = None
@@ -43,7 +45,7 @@ def _diagonal(
     """With many controls: Newton's method on the multipliers. Any multipliers bound the measure, so keep the best."""
     rows, multipliers = gradients[1:], np.zeros(len(low)) if hint is None else hint
     best = (np.inf, multipliers)
-    for _ in range(20):
+    for _ in range(NEWTON_STEPS):
         descent = -gradients[0] - multipliers @ rows
         step = np.clip(descent, lower, upper)
         unearned = np.minimum(np.abs(multipliers), np.where(multipliers > 0, high, -low))
@@ -53,7 +55,7 @@ def _diagonal(
             break
         compressed, held = np.transpose(np.linalg.qr(gradients[:, free].T, mode="r")), rows[:, ~free] @ step[~free]
         solution = solve_qp(np.ones(compressed.shape[1]), compressed[0], compressed[1:], low - held, high - held)
-        if solution is None or np.allclose(solution[1], multipliers, rtol=1e-12, atol=0):
+        if solution is None or np.allclose(solution[1], multipliers, rtol=SETTLED, atol=0):
             break
         multipliers = solution[1]
     return best

@@ -6,11 +6,14 @@ import numpy as np
 
 from fdrom.arrays import Array
 
+NOISE, LARGEST_NOISY = 1e-8, 1e3  # of the largest eigenvalue, which counts only up to the second
+ALIKE = 1e-2  # the least ratio of the two Hessians' smallest eigenvalues
+
 
 def is_convex(hessian: Array) -> bool:
     """Whether no eigenvalue is negative beyond the noise of a differenced Hessian."""
     eigenvalues = np.linalg.eigvalsh(hessian)
-    return bool(eigenvalues.min(initial=0.0) >= -1e-8 * min(np.abs(eigenvalues).max(initial=0.0), 1e3))
+    return bool(eigenvalues.min(initial=0.0) >= -NOISE * min(np.abs(eigenvalues).max(initial=0.0), LARGEST_NOISY))
 
 
 def convex_stand_in(hessian: Array, gauss_newton: Array | None) -> Array:
@@ -18,7 +21,7 @@ def convex_stand_in(hessian: Array, gauss_newton: Array | None) -> Array:
     eigenvalues, vectors = np.linalg.eigh(hessian)
     if gauss_newton is not None:
         least = np.linalg.eigvalsh(gauss_newton)[0]
-        if least > 1e-2 * np.abs(eigenvalues).min() and least > 0:
+        if least > ALIKE * np.abs(eigenvalues).min() and least > 0:
             return gauss_newton
     return (vectors * np.abs(eigenvalues)) @ vectors.T
 

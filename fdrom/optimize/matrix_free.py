@@ -9,6 +9,8 @@ from fdrom.optimize.penalized import Augmented, Step, penalized_step
 from fdrom.optimize.protocol import Limits, Local, Quadratic
 
 NORMAL_SHARE = 0.8  # of the radius: the room for a step toward feasibility
+PENALTIES, NORMAL_ACCURACY = (1e3, 1e4, 1e5), 1e-8  # tried in turn on the model; and relative to the violation
+PROJECTIONS, DEPENDENT, ROUND_OFF = 5, 1e-10, 1e-13  # each projection may meet further bounds
 
 
 def matrix_free_step(
@@ -25,17 +27,22 @@ def matrix_free_step(
     if outside := limits.infeasibility(model.values):
         gradients = np.vstack([np.zeros_like(model.x), model.gradients[1:]])
         plain = Local(replace(model, gradients=gradients, hessian=np.zeros_like))
-        normal = penalized_step(plain, Augmented(limits, 0 * multipliers, 1.0), NORMAL_SHARE * radius, 1e-8 * outside)
+        normal = penalized_step(
+            plain, Augmented(limits, 0 * multipliers, 1.0), NORMAL_SHARE * radius, NORMAL_ACCURACY * outside
+        )
         reached = normal.values[1:]
         relaxed = replace(limits, floor=np.minimum(limits.floor, reached), ceiling=np.maximum(limits.ceiling, reached))
-    for penalty in (1e3, 1e4, 1e5):
+    for penalty in PENALTIES:
         merit = Augmented(relaxed, multipliers, penalty)
         step = penalized_step(local, merit, radius, tolerance, convexify=convexify, start=start)
         if np.linalg.norm(merit.gap(step.values)) <= tolerance:
             break
         multipliers, start = step.multipliers, step.change
     step = _onto_constraints(model, relaxed, merit, step)
-    if normal is None or 2 * limits.infeasibility(step.values) <= outside + limits.infeasibility(normal.values) + 1e-13:
+    if (
+        normal is None
+        or 2 * limits.infeasibility(step.values) <= outside + limits.infeasibility(normal.values) + ROUND_OFF
+    ):
         return step
     return replace(normal, values=_values_after(model, normal.change), multipliers=step.multipliers)
 
@@ -54,10 +61,10 @@ def _onto_constraints(model: Quadratic, limits: Limits, merit: Augmented, step: 
     if not held.any():
         return step
     rows, roots = model.gradients[1:][held], np.sqrt(model.metric)
-    for _ in range(5):
+    for _ in range(PROJECTIONS):
         free = (model.x + change > limits.lower) & (model.x + change < limits.upper)
         gap = (wanted - model.values[1:])[held] - rows @ change
-        shift = np.linalg.lstsq(free * rows / roots, gap, rcond=1e-10)[0] / roots
+        shift = np.linalg.lstsq(free * rows / roots, gap, rcond=DEPENDENT)[0] / roots
         change = np.clip(change + shift, limits.lower - model.x, limits.upper - model.x)
     if np.linalg.norm((change - step.change) * roots) > step.length:
         return step

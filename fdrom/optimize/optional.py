@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fdrom.errors import InputError
+from fdrom.base.errors import InputError
 
 
 def require_ipopt() -> Any:

@@ -10,6 +10,10 @@ from fdrom.optimize.curvature import CurvatureWatch, convex_stand_in, is_convex
 from fdrom.optimize.protocol import Limits, Local, Quadratic
 from fdrom.optimize.qp import whitening
 
+FILLED, AT_EDGE = 0.9, 0.99  # shares of the radius: a step that would use a larger one, and one that it has cut short
+MOST_SHARPENINGS, CUT_SHORT_SLACK = 100, 10
+DENSE_MARGIN, EXACT = 1e-3, 1e-13  # products with a dense Hessian are cheap, so those subproblems are solved finely
+
 
 @dataclass(frozen=True)
 class Augmented:
@@ -45,16 +49,22 @@ class Step:
     is_cut_short: bool = False  # the radius has kept it from meeting the constraints
 
     def fills(self, radius: float) -> bool:
-        return self.is_cut_short or self.length > 0.9 * radius
+        return self.is_cut_short or self.length > FILLED * radius
 
 
 def penalized_step(
-    local: Local, merit: Augmented, radius: float, tolerance: float, *, convexify: bool = False, whiten: bool = False,
+    local: Local,
+    merit: Augmented,
+    radius: float,
+    tolerance: float,
+    *,
+    convexify: bool = False,
+    whiten: bool = False,
     start: Array | None = None,
-) -> Step:  # fmt: skip
+) -> Step:
     """With `whiten`, the box is on whitened controls unless bounds stand in the way; otherwise it is on scaled ones."""
-    model = local.quadratic
-    for _ in range(100):
+    for _ in range(MOST_SHARPENINGS):
+        model = local.quadratic
         if callable(model.hessian):
             watch = CurvatureWatch(model.hessian, model.gradients[1:], merit.penalty)
             step = _scaled_step(model, watch, merit, radius, tolerance, start)
@@ -65,7 +75,7 @@ def penalized_step(
             hessian = _convexified(model, merit) if convexify else model.hessian
             step = _dense_step(model, hessian, merit, radius, tolerance, whiten)
         # A step that the radius cuts short need not be accurate.
-        if not local.sharpen(step.change, tolerance * (10 if step.length > 0.99 * radius else 1)):
+        if not local.sharpen(step.change, tolerance * (CUT_SHORT_SLACK if step.length > AT_EDGE * radius else 1)):
             break
         start = step.change
     return step
@@ -77,7 +87,7 @@ def _dense_step(
     step = _whitened_step(model, hessian, merit, radius) if whiten else None
     if step is not None and np.array_equal(merit.limits.clip(model.x + step.change), model.x + step.change):
         return step
-    return _scaled_step(model, hessian.__matmul__, merit, radius, 1e-3 * tolerance, None)
+    return _scaled_step(model, hessian.__matmul__, merit, radius, DENSE_MARGIN * tolerance, None)
 
 
 def _free(model: Quadratic, merit: Augmented) -> Array:
@@ -108,7 +118,7 @@ def _whitened_step(model: Quadratic, hessian: Array, merit: Augmented, radius: f
     basis = np.eye(len(free))[:, free] @ whitening(model.metric[np.ix_(free, free)])
     box = Region(np.full(basis.shape[1], -radius), np.full(basis.shape[1], radius))
     change, values = _solve(
-        model.values, model.gradients @ basis, (basis.T @ hessian @ basis).__matmul__, merit, box, 1e-13, None
+        model.values, model.gradients @ basis, (basis.T @ hessian @ basis).__matmul__, merit, box, EXACT, None
     )
     return Step(basis @ change, float(np.abs(change).max()), values, merit.multipliers(values))
 

@@ -7,12 +7,15 @@ from typing import NoReturn
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.errors import SolveError
+from fdrom.base.errors import SolveError
+from fdrom.base.options import Options
 from fdrom.optimize.criticality import criticality, violation_slope
 from fdrom.optimize.protocol import Local, Model, Point
-from fdrom.options import Options
 
-OUT_OF_REACH = 100
+STUCK, NEARLY_STUCK = 1e-3, 1e-2  # slopes of the violation: one that ends a run, and one that explains a stall
+OUT_OF_REACH = 100  # times the controls' size
+SOLVER_NOISE, ROUND_OFF = 1e-11, 1e-13  # in a scaled value, and relative to it
+IDLE_STEPS, NEARER = 6, 0.7  # a stall: so many steps that do not cut the distance to the tolerances to this share
 
 
 class Stop(Exception):
@@ -40,17 +43,22 @@ class Progress:
     """`observe` is told of each step: whether it was accepted, and the model that proposed it."""
 
     def __init__(
-        self, model: Model, point: Point, options: Options, memory: Memory,
+        self,
+        model: Model,
+        point: Point,
+        options: Options,
+        memory: Memory,
         observe: Callable[["Progress", bool, Local | None], None] = lambda *_: None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.model, self.options, self.memory, self.observe = model, options, memory, observe
         self.point, self.optimality, self.multipliers = point, np.inf, np.zeros(len(model.limits.floor))
+        self.limits = model.limits
         self.failure, self.was_rejected = "", False
         self._best, self._idle = np.inf, 0
 
     @property
     def violation(self) -> float:
-        return float(np.abs(self.model.limits.excess(self.point.values)).max(initial=0.0))
+        return float(np.abs(self.limits.excess(self.point.values)).max(initial=0.0))
 
     @property
     def is_feasible(self) -> bool:
@@ -63,7 +71,7 @@ class Progress:
     @property
     def noise(self) -> float:
         """The uncertainty of a scaled value. Changes below it cannot be told from zero."""
-        return 1e-11 / self.model.strictness + 1e-13 * abs(float(self.point.values[0]))
+        return SOLVER_NOISE / self.model.strictness + ROUND_OFF * abs(float(self.point.values[0]))
 
     def begin(self, record: bool = True) -> None:
         """Judge the starting point. Even if it is stationary, the run goes on: it may be a saddle or a maximum."""
@@ -105,11 +113,12 @@ class Progress:
 
     def watch_for_stall(self, predicted: float) -> None:
         """Stop after many steps in a row that promise only noise and bring the tolerances no nearer."""
-        distance = max(self.optimality / self.options.optimality_tolerance,
-                       self.violation / self.options.violation_tolerance)  # fmt: skip
-        self._idle = self._idle + 1 if predicted <= self.noise and distance > 0.7 * self._best else 0
+        distance = max(
+            self.optimality / self.options.optimality_tolerance, self.violation / self.options.violation_tolerance
+        )
+        self._idle = self._idle + 1 if predicted <= self.noise and distance > NEARER * self._best else 0
         self._best = min(self._best, distance)
-        if self._idle >= 6:
+        if self._idle >= IDLE_STEPS:
             self.give_up()
 
     def is_stuck_outside(self, slope: float) -> bool:
@@ -120,13 +129,15 @@ class Progress:
         """
         if self.is_feasible:
             return False
-        x, limits, metric = self.point.x, self.model.limits, self.model.metric
+        x, limits, metric = self.point.x, self.limits, self.model.metric
         steepest = violation_slope(x, self.point.values, self.point.gradients, limits, metric)
         size = max(1.0, float(np.sqrt(x @ (metric * x if metric.ndim == 1 else metric @ x))))
         return steepest <= min(slope, limits.infeasibility(self.point.values) / (OUT_OF_REACH * size))
 
     def give_up(self) -> NoReturn:
-        raise Stop("converged" if self.has_converged else "infeasible" if self.is_stuck_outside(1e-2) else "stalled")
+        raise Stop(
+            "converged" if self.has_converged else "infeasible" if self.is_stuck_outside(NEARLY_STUCK) else "stalled"
+        )
 
     def _measure(self, hint: Array | None = None) -> None:
         for confirmed in (False, True):

@@ -6,6 +6,8 @@ from scipy.optimize import nnls
 from fdrom.arrays import Array
 
 SLACK = 1e-12  # relative room on every row, so that redundant equalities stay consistent under round-off
+FARTHEST, INFEASIBLE, SWEEPS = 1e8, 1e-7, 50  # for NNLS: the cap on a gap, a residual that means none, its patience
+DEPENDENT, ROW_ERROR, LEAST_EIGENVALUE = 1e-12, 1e-6, 1e-14  # all relative
 
 
 def solve_qp(curvatures: Array, gradient: Array, rows: Array, low: Array, high: Array) -> tuple[Array, Array] | None:
@@ -30,13 +32,13 @@ def solve_qp(curvatures: Array, gradient: Array, rows: Array, low: Array, high: 
     unit = gaps.max(initial=0.0)
     if unit <= 0:
         return free, np.zeros(len(rows))
-    gaps = np.maximum(gaps - SLACK * (unit + np.linalg.norm(roots * free)), -1e8 * unit) / unit
+    gaps = np.maximum(gaps - SLACK * (unit + np.linalg.norm(roots * free)), -FARTHEST * unit) / unit
     target = np.r_[np.zeros(len(free)), 1.0]
     try:
-        weights, distance = nnls(np.vstack([normals.T, gaps]), target, maxiter=50 * (len(index) + 1))
+        weights, distance = nnls(np.vstack([normals.T, gaps]), target, maxiter=SWEEPS * (len(index) + 1))
     except RuntimeError:
         return None
-    if distance < 1e-7:
+    if distance < INFEASIBLE:
         return None
     weights *= unit / distance**2
     multipliers = np.bincount(index, -sign * weights / sizes[index], len(rows))
@@ -45,8 +47,8 @@ def solve_qp(curvatures: Array, gradient: Array, rows: Array, low: Array, high: 
     active = weights > 0
     if active.any():
         miss = (bounds[active] - rows[index[active]] @ step) * (sign / sizes[index])[active]
-        step = step + np.linalg.lstsq(normals[active], miss, rcond=1e-12)[0] / roots
-    reached, room = rows @ step, 1e-6 * (np.linalg.norm(rows, axis=1) * np.linalg.norm(step) + sizes * unit)
+        step = step + np.linalg.lstsq(normals[active], miss, rcond=DEPENDENT)[0] / roots
+    reached, room = rows @ step, ROW_ERROR * (np.linalg.norm(rows, axis=1) * np.linalg.norm(step) + sizes * unit)
     return (step, multipliers) if ((reached >= low - room - SLACK) & (reached <= high + room + SLACK)).all() else None
 
 
@@ -54,4 +56,4 @@ def whitening(metric: Array) -> Array:
     """W with Wᵀ · metric · W = I. Its columns are the metric's eigenvectors once units are divided out."""
     scale = 1 / np.sqrt(np.diag(metric))
     eigenvalues, vectors = np.linalg.eigh(scale[:, None] * metric * scale)
-    return scale[:, None] * vectors / np.sqrt(np.maximum(eigenvalues, 1e-14))
+    return scale[:, None] * vectors / np.sqrt(np.maximum(eigenvalues, LEAST_EIGENVALUE))

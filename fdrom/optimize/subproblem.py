@@ -13,17 +13,27 @@ from scipy.linalg import null_space
 from fdrom.arrays import Array
 from fdrom.optimize.curvature import convex_stand_in, is_convex
 from fdrom.optimize.matrix_free import NORMAL_SHARE, matrix_free_step
-from fdrom.optimize.penalized import Step
+from fdrom.optimize.penalized import AT_EDGE, FILLED, Step
 from fdrom.optimize.protocol import Limits, Local, Quadratic
 from fdrom.optimize.qp import solve_qp, whitening
 
 Solution = tuple[Array, Array]  # a whitened step, and the multipliers of the constraints and then of the bounds
+# The shift of the Hessian that fits a step to the radius: its floors, relative to the natural one, and its search.
+LEAST_DAMPING, LEAST_CURVATURE, LEAST_SHIFT, LEAST_NATURAL = 1e-9, 1e-7, 1e-14, 1e-30
+GROWTH, GROWTHS, CLOSE, NARROW = 10, 30, 0.95, 1.01
+# Negative curvature is followed from a step this short, if it gains so many times more, and more than noise.
+SHORT, SADDLE_GAIN, LEAST_GAIN, NONE = 1e-2, 100, 1e-8, 1e-10
 
 
 def constrained_step(
-    local: Local, limits: Limits, radius: float, multipliers: Array, tolerance: float, convexify: bool = True,
+    local: Local,
+    limits: Limits,
+    radius: float,
+    multipliers: Array,
+    tolerance: float,
+    convexify: bool = True,
     start: Array | None = None,
-) -> Step:  # fmt: skip
+) -> Step:
     if callable(local.quadratic.hessian):
         return matrix_free_step(local, limits, radius, multipliers, tolerance, convexify, start)
     while True:
@@ -64,20 +74,20 @@ class _Dense:
             solution = solve_qp(curvatures, np.zeros(size + self.count), rows, self.low, self.high)
             return solution and (solution[0][:size], solution[1])
 
-        solution = _fit(damped, 1e-9 * most, most, room) if most > 0 else None
+        solution = _fit(damped, LEAST_DAMPING * most, most, room) if most > 0 else None
         return np.zeros(size) if solution is None else solution[0]
 
     def _minimize(self, hessian: Array, gradient: Array, low: Array, high: Array) -> Solution | None:
         eigenvalues, vectors = np.linalg.eigh(hessian)
         rows, rotated = self.rows @ vectors, gradient @ vectors
-        natural = max(np.linalg.norm(gradient) / self.radius, 1e-30)
+        natural = max(np.linalg.norm(gradient) / self.radius, LEAST_NATURAL)
 
         def shifted(shift: float) -> Solution | None:
             solution = solve_qp(eigenvalues - min(eigenvalues[0], 0.0) + shift, rotated, rows, low, high)
             return solution and (vectors @ solution[0], solution[1])
 
-        least = max(1e-7 * natural - max(eigenvalues[0], 0.0), 1e-14 * natural)
-        return _fit(shifted, least, 10 * natural, self.radius)
+        least = max(LEAST_CURVATURE * natural - max(eigenvalues[0], 0.0), LEAST_SHIFT * natural)
+        return _fit(shifted, least, GROWTH * natural, self.radius)
 
     def solve(self, convexify: bool) -> Step:
         hessian, convex = self.hessian, is_convex(self.hessian)
@@ -93,7 +103,7 @@ class _Dense:
         change = self.basis @ step
         values = self.model.values + self.model.gradients @ change
         values[0] += step @ hessian @ step / 2
-        is_cut_short = bool(np.linalg.norm(self.normal) > 0.9 * NORMAL_SHARE * self.radius)
+        is_cut_short = bool(np.linalg.norm(self.normal) > FILLED * NORMAL_SHARE * self.radius)
         return Step(change, float(np.linalg.norm(step)), values, multipliers[: self.count], is_cut_short)
 
     def _on_active_rows(self, step: Array, multipliers: Array, stand_in: Array) -> Solution | None:
@@ -130,32 +140,32 @@ class _Dense:
         self, step: Array, multipliers: Array, stand_in: Array, down: Array
     ) -> Solution | None:
         """Leave a saddle: taken only where the convex model has next to nothing left to offer."""
-        if np.linalg.norm(step) > 1e-2 * self.radius:
+        if np.linalg.norm(step) > SHORT * self.radius:
             return None
         best = min(
             (self._far_along(step, sign * down) for sign in (1, -1)), key=partial(self._value, hessian=self.hessian)
         )
         gain = -self._value(best, self.hessian)
-        return (best, multipliers) if gain > max(100 * abs(self._value(step, stand_in)), 1e-8) else None
+        return (best, multipliers) if gain > max(SADDLE_GAIN * abs(self._value(step, stand_in)), LEAST_GAIN) else None
 
     def _far_along(self, step: Array, direction: Array) -> Array:
         """As far along a unit direction as the rows and the radius allow."""
         rates = self.rows @ direction
-        moving = np.abs(rates) > 1e-10 * np.linalg.norm(self.rows, axis=1)
+        moving = np.abs(rates) > NONE * np.linalg.norm(self.rows, axis=1)
         room = (np.where(rates > 0, self.high, self.low) - self.rows @ step)[moving] / rates[moving]
-        return step + max(0.0, room.min(initial=0.99 * self.radius)) * direction
+        return step + max(0.0, room.min(initial=AT_EDGE * self.radius)) * direction
 
     def _over_a_rise(self, step: Array, multipliers: Array) -> Array | None:
         """A start on a bound may be held there by a slight slope, which negative curvature soon outweighs."""
         active = np.flatnonzero((multipliers != 0) | (self.low == self.high))
-        if np.linalg.norm(step) > 1e-10 * self.radius or not len(active):
+        if np.linalg.norm(step) > NONE * self.radius or not len(active):
             return None
         leaving = np.linalg.pinv(self.rows[active]).T * -np.sign(multipliers[active])[:, None]
         directions = [d / np.linalg.norm(d) for d in leaving[active >= self.count] if d.any()]
         best = min(
             [step, *(self._far_along(step, d) for d in directions)], key=partial(self._value, hessian=self.hessian)
         )
-        return best if self._value(best, self.hessian) < -max(self.gradient @ best, 1e-8) else None
+        return best if self._value(best, self.hessian) < -max(self.gradient @ best, LEAST_GAIN) else None
 
 
 def _fit(solve: Callable[[float], Solution | None], least: float, most: float, radius: float) -> Solution | None:
@@ -163,14 +173,14 @@ def _fit(solve: Callable[[float], Solution | None], least: float, most: float, r
     inside = solve(least)
     if inside is not None and np.linalg.norm(inside[0]) <= radius:
         return inside
-    for _ in range(30):
+    for _ in range(GROWTHS):
         inside = solve(most)
         if inside is not None and np.linalg.norm(inside[0]) <= radius:
             break
-        least, most = most, 10 * most
+        least, most = most, GROWTH * most
     else:
         return None
-    while np.linalg.norm(inside[0]) < 0.95 * radius and most > 1.01 * least:
+    while np.linalg.norm(inside[0]) < CLOSE * radius and most > NARROW * least:
         middle = np.sqrt(least * most)
         solution = solve(middle)
         if solution is not None and np.linalg.norm(solution[0]) <= radius:

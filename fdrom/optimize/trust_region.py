@@ -6,13 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.errors import SolveError
+from fdrom.base.errors import SolveError
 from fdrom.optimize.penalized import Step
 from fdrom.optimize.progress import Progress
 from fdrom.optimize.protocol import Estimate, Local
 
 Merit = Callable[[Array], float]
 SMALLEST_RADIUS = 1e-13
+LARGEST_RADIUS, LARGEST_TRIED = 1e12, 1e8  # the second when growing on estimates alone
+NEAR = 1e-2  # an optimality from which convergence should be quadratic
+LOOSEST, FINEST = 0.1, 0.2  # a subproblem's tolerance, as shares of the present optimality and of the final one
+VETOES, FAIR, ACCURATE = (
+    3,
+    0.5,
+    0.1,
+)  # an estimate's ratio that keeps a longer step, and its distance from one to try more
 
 
 @dataclass(frozen=True)
@@ -36,13 +44,13 @@ class Proposal:
 def forcing(progress: Progress) -> float:
     """How small a subproblem's projected gradient must become, for fast convergence without waste."""
     distance = max(progress.optimality, progress.violation)
-    wanted = max(min(0.01, distance) * distance, 0.2 * progress.options.optimality_tolerance)
-    return min(wanted, 0.1 * distance) / progress.model.strictness
+    wanted = max(min(NEAR, distance) * distance, FINEST * progress.options.optimality_tolerance)
+    return min(wanted, LOOSEST * distance) / progress.model.strictness
 
 
 def may_convexify(progress: Progress, local: Local) -> bool:
     """A dense model finds its own way off a saddle. One from products must keep its negative curvature near the end."""
-    is_far = progress.optimality > 1e-2 or not callable(local.quadratic.hessian)
+    is_far = progress.optimality > NEAR or not callable(local.quadratic.hessian)
     return progress.options.trust_region.convexify and is_far
 
 
@@ -50,7 +58,7 @@ def look_ahead(progress: Progress, propose: Callable[[float], Proposal]) -> Prop
     """Fit the radius to the local model's estimates, which cost no full solve. They may veto only a few times."""
     memory, options = progress.memory, progress.options.trust_region
     shorter: tuple[Proposal, float] | None = None
-    vetoes, may_grow = 3, not progress.was_rejected
+    vetoes, may_grow = VETOES, not progress.was_rejected
     while memory.radius >= SMALLEST_RADIUS:
         radius = memory.radius
         try:
@@ -62,13 +70,19 @@ def look_ahead(progress: Progress, propose: Callable[[float], Proposal]) -> Prop
                 return proposal
             length, ratio = proposal.step.length, proposal.ratio(progress.point.values, proposal.estimate.values)
             indicator = proposal.estimate.indicator
-        if shorter is not None and (ratio is None or ratio < 0.5):
+        if shorter is not None and (ratio is None or ratio < FAIR):
             proposal, memory.radius = shorter
             return proposal
         if ratio is None or (ratio < 2 * options.accept and vetoes):
             vetoes, may_grow = vetoes - (ratio is not None), False
-            memory.radius = 0.5 * min(length, radius)
-        elif may_grow and abs(ratio - 1) < 0.1 and indicator < 1 and proposal.step.fills(radius) and radius < 1e8:
+            memory.radius = min(length, radius) / 2
+        elif (
+            may_grow
+            and abs(ratio - 1) < ACCURATE
+            and indicator < 1
+            and proposal.step.fills(radius)
+            and radius < LARGEST_TRIED
+        ):
             shorter, memory.radius = (proposal, radius), max(options.grow, 2.0) * radius
         else:
             return proposal
@@ -102,7 +116,7 @@ def try_step(progress: Progress, local: Local, proposal: Proposal) -> bool:
     # If further steps spoiled it, the plain step gets its own try.
     shrunk = memory.radius if proposal.is_extended else options.shrink * min(proposal.step.length, memory.radius)
     if ratio >= options.very_good and proposal.step.fills(memory.radius):
-        memory.radius = min(options.grow * memory.radius, 1e12)
+        memory.radius = min(options.grow * memory.radius, LARGEST_RADIUS)
     elif ratio < options.accept:
         memory.radius = shrunk
     accepted = progress.step(trial if ratio >= options.accept else None, local, proposal.step.multipliers)

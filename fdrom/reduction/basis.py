@@ -6,10 +6,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from fdrom.arrays import Array
-from fdrom.errors import InputError
-from fdrom.parallel import total
+from fdrom.base.errors import InputError
+from fdrom.base.parallel import total
 
 DEPENDENT = 1e-9  # a vector is dropped when no more than this share of it is new
+NO_MODE = 1e-12  # of the largest singular value
 
 
 def require_slepc() -> Any:
@@ -22,7 +23,7 @@ def require_slepc() -> Any:
     return SLEPc
 
 
-def gram_schmidt(mass: Any, columns: Array, onto: Array | None = None) -> tuple[Array, Array]:
+def gram_schmidt(mass: PETSc.Mat, columns: Array, onto: Array | None = None) -> tuple[Array, Array]:
     """Extend the orthonormal basis `onto` by the columns. Returns it, and the columns' coordinates in it."""
     slepc = require_slepc()
     known = 0 if onto is None else onto.shape[1]
@@ -63,7 +64,7 @@ class Pod:
     It keeps an orthonormal frame of at most `rank` vectors, and each snapshot's coordinates in it.
     """
 
-    def __init__(self, mass: Any, rank: int) -> None:
+    def __init__(self, mass: PETSc.Mat, rank: int) -> None:
         self.mass, self.rank = mass, rank
         self.frame, self.coordinates = np.zeros((mass.getLocalSize()[0], 0)), np.zeros((0, 0))
 
@@ -99,7 +100,7 @@ def _left_vectors(matrix: Array, count: int) -> Array:
     right, left = dense.createVecs()
     vectors = []
     for i in range(min(count, svd.getConverged())):
-        if svd.getSingularTriplet(i, left, right) > 1e-12 * svd.getValue(0):
+        if svd.getSingularTriplet(i, left, right) > NO_MODE * svd.getValue(0):
             vectors.append(left.array_r.copy())
     for item in (svd, dense, left, right):
         item.destroy()

@@ -5,21 +5,27 @@ rank prices its own cells to enlarge it (column generation).
 """
 
 import logging
-from typing import Any
 
 import highspy
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.parallel import on_root, total
+from fdrom.base.parallel import Comm, on_root, total
 
 logger = logging.getLogger("fdrom")
 
 FLOOR = 1e-8  # of a row's summed magnitudes: the tightest tolerance that a simplex method can hold
 TIGHT = 1e4  # rows that are this many times their tolerance get orthogonalized
+HELD, NEGLIGIBLE, TIGHT_ROOM = (
+    1.01,
+    0.25,
+    0.7,
+)  # shares of a tolerance: allowed at the end, never reached, left to tight rows
+ROUNDS, LEAST_BATCH, FIRST_BATCHES = 200, 8, 3  # of cells that join the working set
+ZERO, LEAST_GAIN, DEAR = 1e-12, 1e-9, 1e3  # a weight; a cell's reduced cost; the cost of all cells, for each
 
 
-def train(comm: Any, shares: Array, tolerances: Array, previous: Array | None = None) -> Array:
+def train(comm: Comm, shares: Array, tolerances: Array, previous: Array | None = None) -> Array:
     """Weights w ≥ 0, mostly zero, with |Σₑ (wₑ − 1) · sharesₑ| ≤ tolerances. Overwrites `shares`, a row per own cell.
 
     The cells that `previous` used start the working set. If the rows cannot be held, all weights are one.
@@ -29,17 +35,17 @@ def train(comm: Any, shares: Array, tolerances: Array, previous: Array | None = 
     shares /= np.maximum(np.maximum(tolerances, FLOOR * sizes), 1e-300)
     rows, room = _conditioned(comm, shares, cells)
     weights = _solve(comm, rows, room, cells, previous)
-    if weights is not None and np.abs(total(comm, (weights - 1) @ shares)).max(initial=0.0) <= 1.01:
+    if weights is not None and np.abs(total(comm, (weights - 1) @ shares)).max(initial=0.0) <= HELD:
         return weights
     logger.debug("The quadrature rows could not be held, so every cell is kept.")
     return np.ones(len(shares))
 
 
-def _conditioned(comm: Any, scaled: Array, cells: int) -> tuple[Array, Array]:
+def _conditioned(comm: Comm, scaled: Array, cells: int) -> tuple[Array, Array]:
     """Equivalent rows of unit length, and their tolerances. Tight rows become orthonormal ones, dependent ones gone."""
     lengths = np.sqrt(total(comm, np.einsum("er,er->r", scaled, scaled)))
     # Weights sum to about the number of cells, so a row below this cannot be violated.
-    negligible = 0.25 / cells
+    negligible = NEGLIGIBLE / cells
     tight = lengths * np.sqrt(cells) > TIGHT
     loose = ~tight & (lengths > negligible)
     rows, room = [scaled[:, loose] / lengths[loose]], [1 / lengths[loose]]
@@ -48,20 +54,20 @@ def _conditioned(comm: Any, scaled: Array, cells: int) -> tuple[Array, Array]:
         singular, right = on_root(comm, lambda: np.linalg.svd(np.vstack(triangles), full_matrices=False)[1:])
         kept = singular > negligible
         rows.append(scaled[:, tight] @ (right[kept].T / singular[kept]))
-        room.append(0.7 / (singular[kept] * np.sqrt(kept.sum())))
+        room.append(TIGHT_ROOM / (singular[kept] * np.sqrt(kept.sum())))
     return np.hstack(rows), np.concatenate(room)
 
 
-def _solve(comm: Any, rows: Array, room: Array, cells: int, previous: Array | None) -> Array | None:
+def _solve(comm: Comm, rows: Array, room: Array, cells: int, previous: Array | None) -> Array | None:
     target = total(comm, rows.sum(axis=0))
     master = _Master(target, room, cells) if comm.rank == 0 else None
-    batch = max(8, rows.shape[1] // comm.size)
+    batch = max(LEAST_BATCH, rows.shape[1] // comm.size)
     # Cells with large shares are the likeliest to be needed; some chance keeps the set spread over the mesh.
     appeal = np.einsum("er,er->e", rows, rows) / np.random.default_rng(comm.rank).exponential(size=len(rows))
     if previous is not None:
         appeal[previous > 0] = np.inf
-    chosen, taken, order = np.argsort(-appeal)[: 3 * batch], np.zeros(len(rows), bool), []
-    for _ in range(200):
+    chosen, taken, order = np.argsort(-appeal)[: FIRST_BATCHES * batch], np.zeros(len(rows), bool), []
+    for _ in range(ROUNDS):
         taken[chosen] = True
         offers = comm.gather(rows[chosen])
         counts = comm.allgather(len(chosen))
@@ -70,13 +76,13 @@ def _solve(comm: Any, rows: Array, room: Array, cells: int, previous: Array | No
         if answer is None:
             return None
         remainder, values, duals = answer
-        if remainder <= 1e-12:
+        if remainder <= ZERO:
             weights, start = np.zeros(len(rows)), 0
             for count, offset, own in order:
                 weights[own], start = values[start + offset :][: len(own)], start + count
-            return np.where(weights > 1e-12, weights, 0.0)
+            return np.where(weights > ZERO, weights, 0.0)
         gain = np.where(taken, -np.inf, rows @ duals - 1)
-        chosen = np.argsort(-gain)[: min(batch, int((gain > 1e-9).sum()))]
+        chosen = np.argsort(-gain)[: min(batch, int((gain > LEAST_GAIN).sum()))]
         if not comm.allreduce(len(chosen)):
             break
     return None
@@ -91,18 +97,32 @@ class _Master:
 
     def __init__(self, target: Array, room: Array, cells: int) -> None:
         self.highs = highspy.Highs()
-        for name, value in {"output_flag": False, "presolve": "off", "threads": 1, "simplex_scale_strategy": 0,
-                            "primal_feasibility_tolerance": 1e-10, "small_matrix_value": 1e-12}.items():  # fmt: skip
+        for name, value in {
+            "output_flag": False,
+            "presolve": "off",
+            "threads": 1,
+            "simplex_scale_strategy": 0,
+            "primal_feasibility_tolerance": 1e-10,
+            "small_matrix_value": 1e-12,
+        }.items():
             self.highs.setOptionValue(name, value)
         none = np.zeros(0, np.int32)
         self.highs.addRows(len(target), target - room, target + room, 0, np.zeros(len(target), np.int32), none, none)
-        self._add(target[None], 1e3 * cells)
+        self._add(target[None], DEAR * cells)
 
     def _add(self, columns: Array, cost: float) -> None:
         count, height = columns.shape
         starts, indices = np.arange(count, dtype=np.int32) * height, np.tile(np.arange(height, dtype=np.int32), count)
-        self.highs.addCols(count, np.full(count, cost), np.zeros(count), np.full(count, np.inf), columns.size, starts,
-                           indices, columns.ravel())  # fmt: skip
+        self.highs.addCols(
+            count,
+            np.full(count, cost),
+            np.zeros(count),
+            np.full(count, np.inf),
+            columns.size,
+            starts,
+            indices,
+            columns.ravel(),
+        )
 
     def solve(self, columns: Array) -> tuple[float, Array, Array] | None:
         """Add cells and solve from the last basis: the weight left on all cells, the cells' weights, the duals."""

@@ -6,10 +6,10 @@ import traceback
 from pathlib import Path
 from typing import Any
 
-from fdrom import registry
-from fdrom.errors import FdromError, InputError
-from fdrom.registry import Study
+from fdrom.base.errors import FdromError, InputError
+from fdrom.runs import registry
 from fdrom.runs.case import Case
+from fdrom.runs.registry import Study
 
 
 def build(case: Case) -> Study:
@@ -22,7 +22,7 @@ def build(case: Case) -> Study:
     except (Exception, SystemExit) as error:
         raise InputError(f"{what} failed{_place(error, case.script)}: {type(error).__name__}: {error}") from error
 
-    from fdrom.problem import Problem
+    from fdrom.api.problem import Problem
 
     study = built if isinstance(built, Study) else Study(built)
     if not isinstance(study.problem, Problem):

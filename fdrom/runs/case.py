@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from fdrom import registry
-from fdrom.errors import InputError
-from fdrom.options import Options, check_names, preset_options
-from fdrom.settings import leaves, unknown, updated
-from fdrom.storage import check_format
-from fdrom.text import check_file, read_text
+from fdrom.base.errors import InputError
+from fdrom.base.options import Options, check_names, method_of, preset_options
+from fdrom.base.settings import leaves, unknown, updated
+from fdrom.base.storage import check_format
+from fdrom.base.text import check_file, read_text
+from fdrom.runs import registry
 
 FORMAT = 1
 LARGEST_FILE = 1_000_000
@@ -26,6 +26,7 @@ KEYS: dict[str, type] = {
     "force": bool,
     "options": dict,
 }
+LARGEST_SCRIPT = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Case:
 
     @property
     def chosen_method(self) -> str | None:
-        return self.method or ("auglag" if self.preset else None)
+        return method_of(self.method, self.preset)
 
     def changed(self, options: Mapping[str, Any], **others: Any) -> "Case":
         given = {name: value for name, value in others.items() if value not in (None, False)}
@@ -76,7 +77,7 @@ class Case:
                 raise unknown("option", name, known)
         ours = updated(defaults, {name: value for name, value in self.options.items() if name not in theirs})
         if not self.plugin:
-            check_file(self.script or "", 100 * LARGEST_FILE)
+            check_file(self.script or "", LARGEST_SCRIPT)
             return None, ours
         changes = {name: value for name, value in self.options.items() if name in theirs}
         return updated(registry.find(self.plugin).options(), changes), ours

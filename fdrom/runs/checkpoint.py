@@ -10,20 +10,21 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from fdrom.api.history import Iteration
+from fdrom.api.problem import Problem
+from fdrom.api.snapshot import CHANGED, Snapshot
 from fdrom.arrays import Array
-from fdrom.errors import InputError
-from fdrom.fem.dependence import is_uniform
-from fdrom.fem.portable import PortableField, matches
+from fdrom.base.errors import InputError
+from fdrom.base.parallel import on_root, together
+from fdrom.base.storage import packed, read_arrays, write_bytes
+from fdrom.elements.portable import PortableField, matches
 from fdrom.models.scaling import Scaling
 from fdrom.optimize.progress import Memory
-from fdrom.parallel import on_root, together
-from fdrom.problem import Problem
-from fdrom.result import Iteration
-from fdrom.runs.manifest import FORMAT, MANIFEST, digest, read_manifest
+from fdrom.runs.manifest import FORMAT, MANIFEST, digest
 from fdrom.runs.sameness import fingerprints, warn_of_edits
 from fdrom.runs.written import Written
-from fdrom.snapshot import CHANGED, Snapshot
-from fdrom.storage import packed, read_arrays, write_bytes
+from fdrom.statement.controls import Control
+from fdrom.statement.dependence import is_uniform
 
 SCALING_ARRAYS = ("scales", "metric", "floor", "reach")
 
@@ -38,7 +39,7 @@ class Checkpoints:
         self.control_points = [self._control_points(control) for control in problem.controls]
         self.fingerprints = fingerprints(problem)
 
-    def _control_points(self, control: Any) -> Array:
+    def _control_points(self, control: Control) -> Array:
         """For a whole field, whose order depends on the partition, each entry's field, point and component."""
         if control.basis is not None or is_uniform(control.coefficient):
             return np.arange(control.size, dtype=float)[:, None]
@@ -79,8 +80,8 @@ class Checkpoints:
         written.write(MANIFEST, json.dumps({"format": FORMAT, "sha256": digest(content), "content": content}))
         written.prune_checkpoints(keep=content["files"])
 
-    def read(self) -> Snapshot:
-        content = on_root(self.comm, lambda: read_manifest(self.folder))
+    def read(self, content: dict[str, Any]) -> Snapshot:
+        """`content` is what `read_manifest` gave."""
         values, shared = together(self.comm, lambda: self._own_values(list(content["files"])))
         for field, part, own in zip(self.fields, self.state.subfunctions, values, strict=True):
             field.assign(part, own)

@@ -5,14 +5,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from fdrom.errors import InputError
-from fdrom.options import BASELINES, Options, check_names
-from fdrom.result import Iteration, Result
+from fdrom.api.history import Iteration
+from fdrom.api.result import Result
+from fdrom.base.errors import InputError
+from fdrom.base.options import BASELINES, Options, check_names
+from fdrom.base.settings import updated
 from fdrom.runs.standings import Standings
-from fdrom.settings import updated
 
 if TYPE_CHECKING:
-    from fdrom.problem import Problem
+    from fdrom.api.problem import Problem
 
 logger = logging.getLogger("fdrom")
 
@@ -41,7 +42,7 @@ def compare(
     problem: "Problem", entrants: Sequence[Entrant], options: Options, repeats: int = 3, until_reached: bool = False
 ) -> Standings:
     """Each run starts from the same state and controls. With `until_reached`, it ends at the tightest goal."""
-    from fdrom.driver import Optimization
+    from fdrom.api.driver import Optimization
 
     def run(entrant: Entrant, base: Options, callback: Any = None) -> Result:
         with problem.restoring():

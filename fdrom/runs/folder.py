@@ -7,11 +7,11 @@ from collections.abc import Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from fdrom.errors import InputError
+from fdrom.base.errors import InputError
+from fdrom.base.storage import check_format, read_json
 from fdrom.runs.case import Case
 from fdrom.runs.lock import Lock
 from fdrom.runs.written import Written
-from fdrom.storage import check_format, read_json
 
 FORMAT = 1
 RESULTS = ("result.json", "compare.json", "checkpoint.json")

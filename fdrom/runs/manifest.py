@@ -5,8 +5,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from fdrom.errors import InputError
-from fdrom.storage import check_format, read_json
+from fdrom.base.errors import InputError
+from fdrom.base.storage import check_format, read_json
 
 FORMAT = 1
 MANIFEST = "checkpoint.json"

@@ -12,19 +12,20 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from fdrom.api.history import Iteration
+from fdrom.api.plots import png
+from fdrom.api.problem import Problem
+from fdrom.api.result import Result
 from fdrom.arrays import Array
-from fdrom.errors import InputError, StorageError
-from fdrom.fem.dependence import is_uniform
-from fdrom.fem.layout import discontinuous, has_cell_values
-from fdrom.parallel import on_root
-from fdrom.plots import png
-from fdrom.problem import Problem
-from fdrom.registry import Study
-from fdrom.result import Iteration, Result
+from fdrom.base.errors import InputError, StorageError
+from fdrom.base.parallel import on_root
+from fdrom.base.storage import packed
 from fdrom.runs.case import Case
+from fdrom.runs.registry import Study
 from fdrom.runs.report import FORMAT, write_report
 from fdrom.runs.written import RECORDS, Written, numbered
-from fdrom.storage import packed
+from fdrom.statement.dependence import is_uniform
+from fdrom.statement.spaces import discontinuous, has_cell_values
 
 logger = logging.getLogger("fdrom")
 
@@ -124,7 +125,7 @@ def _reserve_fields(written: Written, ranks: int) -> list[str]:
     return names
 
 
-def _pieces(name: str, function: Any) -> list[Any]:
+def _pieces(name: str, function: fd.Function) -> list[Any]:
     """Each field of a function; and each component of a vector that is too long for VTK."""
     pieces, parts = [], function.subfunctions
     for number, part in enumerate(parts):

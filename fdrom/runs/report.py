@@ -7,11 +7,11 @@ from typing import Any
 
 import jinja2
 
-from fdrom import plots
-from fdrom.errors import InputError
-from fdrom.result import Result
+from fdrom.api import plots
+from fdrom.api.result import Result
+from fdrom.base.errors import InputError
+from fdrom.base.storage import check_format, read_arrays, read_json
 from fdrom.runs.written import Written
-from fdrom.storage import check_format, read_arrays, read_json
 
 FORMAT = 1
 
@@ -33,7 +33,7 @@ def write_report(written: Written, result: Result) -> Path:
             zip(result.constraint_names, result.constraint_bounds, result.constraints, result.multipliers, strict=True)
         ),
         times=sorted(result.times.items(), key=lambda item: -item[1]),
-        convergence=_embedded(plots.png(plots.convergence(result))),
+        convergence=_embedded(plots.png(result.plot())),
         pictures=own,
         sample=sample,
     )

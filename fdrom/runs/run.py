@@ -8,16 +8,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from fdrom.errors import InputError, SolveError
-from fdrom.parallel import on_root, together
-from fdrom.registry import Study
-from fdrom.result import Result, load
+from fdrom.api.result import Result, load
+from fdrom.base.errors import InputError, SolveError
+from fdrom.base.parallel import Comm, on_root, together
+from fdrom.base.settings import flatten
 from fdrom.runs.build import build
 from fdrom.runs.case import Case
 from fdrom.runs.folder import Folder
 from fdrom.runs.manifest import MANIFEST, read_manifest
+from fdrom.runs.registry import Study
 from fdrom.runs.written import FOLDERS, RECORDS
-from fdrom.settings import flatten
 
 logger = logging.getLogger("fdrom")
 
@@ -25,12 +25,13 @@ NEEDED = [name for name in (*RECORDS, *FOLDERS) if name != "compare.json"]
 
 
 @contextmanager
-def claimed(comm: Any, path: str | None, name: str) -> Iterator[tuple[Path, Any]]:
-    """A folder's path, and on the first rank the `Folder` that holds its lock."""
+def claimed(comm: Comm, path: str | None, name: str, needed: list[str], force: bool) -> Iterator[tuple[Path, Any]]:
+    """A folder's path, and on the first rank the `Folder` that holds its lock. `needed` are the files to write."""
     held: list[Folder] = []
 
     def claim() -> Path:
         held.append(Folder.new(name) if path is None else Folder(Path(path)))
+        held[0].refuse_to_overwrite(needed, force)
         return held[0].path
 
     try:
@@ -40,9 +41,8 @@ def claimed(comm: Any, path: str | None, name: str) -> Iterator[tuple[Path, Any]
             folder.close()
 
 
-def run(comm: Any, case: Case) -> tuple[Result, Path]:
-    with claimed(comm, case.out, case.name) as (path, folder):
-        on_root(comm, lambda: folder.refuse_to_overwrite(NEEDED, case.force))
+def run(comm: Comm, case: Case) -> tuple[Result, Path]:
+    with claimed(comm, case.out, case.name, NEEDED, case.force) as (path, folder):
         # Earlier work is replaced only once the new problem stands.
         if not on_root(comm, lambda: folder.holds_work):
             on_root(comm, lambda: folder.store_case(case))
@@ -54,11 +54,11 @@ def run(comm: Any, case: Case) -> tuple[Result, Path]:
         return _optimize(case, study, path), path
 
 
-def resume(comm: Any, path: Path, changes: Mapping[str, Any], force: bool) -> Result:
+def resume(comm: Comm, path: Path, changes: Mapping[str, Any], force: bool) -> Result:
     """Go on from the last checkpoint, or from the start if there is none. `changes` are the optimizer's options."""
     if not (path / "run.json").is_file():
         raise InputError(f"{path} holds no run to resume: it has no run.json")
-    with claimed(comm, str(path), "") as (_, folder):
+    with claimed(comm, str(path), "", [], force=True) as (_, folder):
         if (path / "result.json").exists() and not force:
             if changes:
                 raise InputError(f"{path} holds a result; to go on with other options and replace it, add --force")
@@ -68,26 +68,25 @@ def resume(comm: Any, path: Path, changes: Mapping[str, Any], force: bool) -> Re
         case = stored.changed(changes)
         if together(comm, lambda: case.resolve()[0] != stored.resolve()[0]):
             raise InputError("a resumed run keeps its problem; only the optimizer's options can change")
-        if (path / MANIFEST).exists():
-            on_root(comm, lambda: read_manifest(path))
+        manifest = on_root(comm, lambda: read_manifest(path) if (path / MANIFEST).exists() else None)
         on_root(comm, lambda: folder.refuse_to_overwrite(NEEDED, force=True))
         study = build(case)
         if changes:
             on_root(comm, lambda: folder.store_case(case))
-        return _optimize(case, study, path)
+        return _optimize(case, study, path, manifest)
 
 
-def _optimize(case: Case, study: Study, path: Path) -> Result:
+def _optimize(case: Case, study: Study, path: Path, manifest: dict[str, Any] | None = None) -> Result:
     from pyadjoint import stop_annotating
 
-    from fdrom.driver import Optimization
+    from fdrom.api.driver import Optimization
     from fdrom.runs.checkpoint import Checkpoints
     from fdrom.runs.outputs import write_outputs
 
     plugin_options, options = case.resolve()
     with stop_annotating():
         checkpoints = Checkpoints(path, study.problem)
-        snapshot = checkpoints.read() if (path / MANIFEST).exists() else None
+        snapshot = None if manifest is None else checkpoints.read(manifest)
         optimization = Optimization(study.problem, case.chosen_method, case.model, options, keep=checkpoints.write)
         logger.info("%s with %s/%s.", "Resuming" if snapshot else "Optimizing", optimization.method, optimization.model)
         try:

@@ -4,10 +4,10 @@ import hashlib
 import logging
 from collections.abc import Mapping
 
-from fdrom.fem.dependence import expression_signature
-from fdrom.fem.dirichlet import boundary_data
-from fdrom.functionals import Functional
-from fdrom.problem import Problem
+from fdrom.api.problem import Problem
+from fdrom.statement.boundary import boundary_data
+from fdrom.statement.dependence import expression_signature
+from fdrom.statement.functionals import Functional
 
 logger = logging.getLogger("fdrom")
 

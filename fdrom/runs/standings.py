@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fdrom.result import Iteration, Result
+from fdrom.api.history import Iteration
+from fdrom.api.result import Result
 from fdrom.runs.written import Written
 
 DISTANCES, VIOLATIONS = (1e-3, 1e-4, 1e-6), (1e-4, 1e-5, 1e-6)
@@ -91,15 +92,21 @@ class Standings:
             ["seconds", *(f"{run.seconds:.2f}" for run in runs)],
             *([f"  {key}", *(f"{run.times.get(key, 0) / run.seconds:.0%}" for run in runs)] for key in activities),
         ]
-        return "\n\n".join([
-            f"j* = {reference.objective:.10g}, j₀ = {reference.initial_objective:.10g}.{caveat}",
-            "Full solves and seconds to reach S < ε: the median, and the range of the repeats. > marks a lower bound.",
-            table(["violation", "ε", *names], goals),
-            "Speedup of each row over each column, at the tightest goal:",
-            table(["", *names], [[name, *(self.speedup(name, other) for other in names)] for name in names]),
-            "The whole runs, and where their time went:",
-            table(["", *names], ends),
-        ]) + "\n"  # fmt: skip
+        return (
+            "\n\n".join(
+                [
+                    f"j* = {reference.objective:.10g}, j₀ = {reference.initial_objective:.10g}.{caveat}",
+                    "Full solves and seconds to reach S < ε: the median, and the range of the repeats."
+                    " > marks a lower bound.",
+                    table(["violation", "ε", *names], goals),
+                    "Speedup of each row over each column, at the tightest goal:",
+                    table(["", *names], [[name, *(self.speedup(name, other) for other in names)] for name in names]),
+                    "The whole runs, and where their time went:",
+                    table(["", *names], ends),
+                ]
+            )
+            + "\n"
+        )
 
     def record(self, name: str) -> dict[str, Any]:
         goals = [
@@ -114,14 +121,16 @@ class Standings:
         }
 
     def write(self, folder: Path) -> None:
-        from fdrom import plots
+        from fdrom.api import plots  # Matplotlib takes longer to load than `fdrom list` may
 
         results = {name: self.typical(name) for name in self.runs}
         distances = {
             name: np.array([self.distance(row.objective) for row in run.history]) for name, run in results.items()
         }
         written = Written(folder)
-        written.write("compare.png", plots.png(plots.comparison(results, distances)))
+        written.write(
+            "compare.png", plots.png(plots.comparison({name: run.history for name, run in results.items()}, distances))
+        )
         written.write("compare.txt", self.text())
         written.write("compare.json", json.dumps({name: self.record(name) for name in self.runs}, indent=1))
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from fdrom.errors import InputError
-from fdrom.storage import read_json
+from fdrom.base.errors import InputError
+from fdrom.base.storage import read_json
 
 KEYS = {
     "result.json": {"format", "converged", "initial_objective", "history"},

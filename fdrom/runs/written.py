@@ -8,9 +8,9 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-from fdrom.errors import InputError, StorageError
+from fdrom.base.errors import InputError, StorageError
+from fdrom.base.storage import check_format, partial_name, read_json, write_bytes, write_text
 from fdrom.runs.unlisted import finished_plugin, recognised
-from fdrom.storage import check_format, partial_name, read_json, write_bytes, write_text
 
 FORMAT = 1
 LIST = ".written.json"

@@ -1,1 +1,1 @@
-"""Bridges to pyadjoint. None of them writes to the user's tape."""
+"""Reads pyadjoint's tapes, and never writes to them."""

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from pyadjoint import ReducedFunctional, compute_derivative
 
-from fdrom.fem.dependence import terminals
-from fdrom.fem.dirichlet import boundary_data
-from fdrom.parallel import anywhere
-from fdrom.problem import Problem
+from fdrom.api.problem import Problem
+from fdrom.base.parallel import anywhere
+from fdrom.statement.boundary import boundary_data
+from fdrom.statement.dependence import terminals
 from fdrom.tape.reading import Recording, refusal
 from fdrom.tape.replay import moved
 
@@ -21,7 +21,7 @@ DEFAULTS = {name: parameter.default for name, parameter in _PARAMETERS.items() i
 ADJOINT_CALLBACKS = ("adj_cb", "adj_bdy_cb", "adj2_cb", "adj2_bdy_cb")
 
 
-def honour_callbacks(problem: Problem, functional: Any, tape: Recording) -> None:
+def honour_callbacks(problem: Problem, functional: ReducedFunctional, tape: Recording) -> None:
     given = [name for name, default in DEFAULTS.items() if getattr(functional, name) is not default]
     if functional.derivative_components:  # pyadjoint has put its own in their place
         given = [name for name in given if not name.startswith("derivative")]
@@ -35,7 +35,7 @@ def honour_callbacks(problem: Problem, functional: Any, tape: Recording) -> None
         problem.warn(f"fdrom takes its own derivatives, so a run does not call the tape's {', '.join(unused)}.")
 
 
-def _call_as_pyadjoint_would(problem: Problem, functional: Any, objective: float) -> None:
+def _call_as_pyadjoint_would(problem: Problem, functional: ReducedFunctional, objective: float) -> None:
     values = [control.control._ad_copy() for control in functional.controls]
     with _changing_nothing(problem, "eval_cb_pre", values):
         functional.eval_cb_pre(functional.controls.delist(values))
@@ -43,7 +43,7 @@ def _call_as_pyadjoint_would(problem: Problem, functional: Any, objective: float
         functional.eval_cb_post(objective, functional.controls.delist(values))
 
 
-def _try_at_a_second_point(problem: Problem, tape: Recording, functional: Any) -> None:
+def _try_at_a_second_point(problem: Problem, tape: Recording, functional: ReducedFunctional) -> None:
     """Data that follow the controls may be just as they should at the start. `eval_cb_post` waits for true values."""
     random = np.random.default_rng(0)
     values = [
@@ -54,7 +54,7 @@ def _try_at_a_second_point(problem: Problem, tape: Recording, functional: Any) -
         functional.eval_cb_pre(functional.controls.delist(values))
 
 
-def _try_on_the_derivative(problem: Problem, functional: Any) -> None:
+def _try_on_the_derivative(problem: Problem, functional: ReducedFunctional) -> None:
     controls = functional.controls
     with _changing_nothing(problem, "derivative_cb_pre", []):
         chosen = functional.derivative_cb_pre(controls)

@@ -8,12 +8,12 @@ import firedrake as fd
 import ufl
 from pyadjoint import ReducedFunctional, no_annotations
 
-from fdrom.controls import Control
-from fdrom.errors import InputError
-from fdrom.fem.dependence import is_nonlinear
-from fdrom.fem.parameters import takes_one_step
-from fdrom.functionals import Constraint, Functional
-from fdrom.problem import Problem
+from fdrom.api.problem import Problem
+from fdrom.base.errors import InputError
+from fdrom.statement.controls import Control, Limit
+from fdrom.statement.dependence import is_nonlinear
+from fdrom.statement.functionals import Constraint, Functional
+from fdrom.statement.support import takes_one_step
 from fdrom.tape.callbacks import honour_callbacks
 from fdrom.tape.reading import Recording, refusal
 from fdrom.tape.replay import hold_against_tape
@@ -33,10 +33,10 @@ SAME_SOLUTION = ("options_prefix", "restrict", "pre_apply_bcs", "objective", "an
 
 @no_annotations
 def from_pyadjoint(
-    reduced_functional: Any,
+    reduced_functional: ReducedFunctional,
     *,
-    lower: Any = None,
-    upper: Any = None,
+    lower: Limit = None,
+    upper: Limit = None,
     constraints: Iterable[Constraint] | Constraint = (),
     solver_parameters: dict[str, Any] | None = None,
     cross_check: bool = True,
@@ -78,7 +78,7 @@ def from_pyadjoint(
     return problem
 
 
-def _check_functional(functional: Any) -> None:
+def _check_functional(functional: ReducedFunctional) -> None:
     if not isinstance(functional, ReducedFunctional):
         raise InputError(f"from_pyadjoint needs a pyadjoint ReducedFunctional, not {type(functional).__name__}")
     for name in ("__call__", "derivative"):
@@ -88,7 +88,7 @@ def _check_functional(functional: Any) -> None:
         raise refusal("it has a checkpoint schedule, and so does not keep its values; leave out enable_checkpointing")
 
 
-def _each(bound: Any, count: int, chosen: list[int]) -> list[Any]:
+def _each(bound: Limit, count: int, chosen: list[int]) -> list[Any]:
     if not isinstance(bound, list | tuple):
         return [bound] * len(chosen)
     if len(bound) not in (count, len(chosen)):
@@ -96,7 +96,7 @@ def _each(bound: Any, count: int, chosen: list[int]) -> list[Any]:
     return [bound[number] for number in chosen] if len(bound) == count else list(bound)
 
 
-def _settings(tape: Recording, residual: Any) -> dict[str, Any]:
+def _settings(tape: Recording, residual: ufl.Form) -> dict[str, Any]:
     """The arguments of the tape's solve, for a `Problem`."""
     block = tape.solve
     given = {key: value for key, value in block.forward_kwargs.items() if value is not None}
@@ -112,7 +112,7 @@ def _settings(tape: Recording, residual: Any) -> dict[str, Any]:
     return {key: given[key] for key in PASSED_ON if key in given} | forms
 
 
-def _restated(constraint: Any, tape: Recording) -> Any:
+def _restated(constraint: Constraint, tape: Recording) -> Constraint:
     """A constraint may read functions that the tape assigns from the controls."""
     if not isinstance(constraint, Constraint):
         return constraint

@@ -8,14 +8,18 @@ import numpy as np
 import sympy
 import ufl
 from firedrake.adjoint_utils import blocks
+from pyadjoint import Block, Tape
 from pyadjoint.adjfloat import AdjFloatExprBlock
+from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms import extract_coefficients
+from ufl.core.expr import Expr
 
-from fdrom.errors import InputError
-from fdrom.fem.dependence import terminals
-from fdrom.fem.dirichlet import boundary_data, with_data
-from fdrom.fem.rules import frozen
-from fdrom.functionals import Functional
+from fdrom.base.errors import InputError
+from fdrom.elements.rules import frozen
+from fdrom.statement.boundary import boundary_data, with_data
+from fdrom.statement.dependence import terminals
+from fdrom.statement.functionals import Functional
+from fdrom.statement.spaces import Space, Terminal
 
 SMOOTH = {name: getattr(ufl, name) for name in ("sqrt", "exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "atan")}
 SMOOTH |= {"log": ufl.ln, "_pyadjoint_power": operator.pow}
@@ -32,7 +36,7 @@ class Recording:
     `needed` are the blocks between the controls and the functional, in the order of the tape.
     """
 
-    def __init__(self, tape: Any, functional: Any, controls: list[Any]) -> None:
+    def __init__(self, tape: Tape, functional: BlockVariable, controls: list[BlockVariable]) -> None:
         self.controls, self.result = controls, functional
         for variable in controls:
             if not isinstance(variable.output, fd.Function):
@@ -41,8 +45,8 @@ class Recording:
                 )
         self.varying, self.makers = set(controls), dict[Any, Any]()
         self._latest = {id(variable.output): variable for variable in controls}
-        self._unrecorded: dict[Any, list[Any]] = {}
-        self.integrals: dict[Any, Any] = {}
+        self._unrecorded: dict[Block, list[BlockVariable]] = {}
+        self.integrals: dict[BlockVariable, ufl.Form] = {}
         for block in tape.get_blocks():
             self._follow(block)
         needed, pending = set(), [functional]
@@ -56,7 +60,7 @@ class Recording:
             raise refusal("its mesh moves with a control; state the problem with fdrom.ShapeControl")
         self.solve = self._only_solve()
 
-    def _follow(self, block: Any) -> None:
+    def _follow(self, block: Block) -> None:
         self._unrecorded[block] = [self._latest[id(t)] for t in _unrecorded_reads(block) if id(t) in self._latest]
         outputs = [variable for variable in block.get_outputs() if variable not in self.controls]
         if any(variable in self.varying for variable in self.inputs(block)):
@@ -64,12 +68,12 @@ class Recording:
             self.makers |= dict.fromkeys(outputs, block)
         self._latest |= {id(variable.output): variable for variable in block.get_outputs()}
 
-    def inputs(self, block: Any) -> list[Any]:
+    def inputs(self, block: Block) -> list[BlockVariable]:
         """With what pyadjoint leaves out, and without a solve's first guess."""
         guess = block.func if isinstance(block, blocks.GenericSolveBlock) and not block.linear else None
         return [v for v in block.get_dependencies() if v.output is not guess] + self._unrecorded[block]
 
-    def _only_solve(self) -> Any:
+    def _only_solve(self) -> Block:
         solves = [block for block in self.needed if isinstance(block, blocks.GenericSolveBlock)]
         projections = [b for b in self.needed if isinstance(b, blocks.ProjectBlock | blocks.SupermeshProjectBlock)]
         if projections and len({*solves, *projections}) == len(projections) + 1:
@@ -86,12 +90,12 @@ class Recording:
             raise refusal("its solve takes an assembled matrix or vector; solve with the forms")
         return solves[0]
 
-    def residual(self) -> Any:
+    def residual(self) -> ufl.Form:
         block = self.solve
         residual = self.substituted(block, block.lhs)
         return fd.action(residual, block.func) - self.substituted(block, block.rhs) if block.linear else residual
 
-    def conditions(self, value: Any = None) -> list[Any]:
+    def conditions(self, value: Any = None) -> list[fd.DirichletBC]:
         """`value` gives what stands for each variable in the data; by default, its expression."""
         value, found = value or self._field, []
         for variable in self.solve.get_dependencies():
@@ -104,18 +108,18 @@ class Recording:
                 found.append(with_data(condition, data))
         return found + [condition for condition in self.solve.bcs if not isinstance(condition, fd.DirichletBC)]
 
-    def substituted(self, block: Any, expression: Any) -> Any:
+    def substituted(self, block: Block, expression: Expr) -> Expr:
         read = [v for v in self.inputs(block) if isinstance(v.output, fd.Function) or v in self.varying]
         present = {id(terminal) for terminal in terminals(expression)}
         return ufl.replace(expression, {v.output: self._field(v) for v in read if id(v.output) in present})
 
-    def at_the_end(self, form: Any) -> Any:
+    def at_the_end(self, form: ufl.Form) -> ufl.Form:
         """A form that is not on the tape, with each function at its last version."""
         last = [self._latest[id(t)] for t in terminals(form) if self._latest.get(id(t)) in self.varying]
         changes = {v.output: field for v in last if (field := self._field(v)) is not v.output}
         return ufl.replace(frozen(form), changes) if changes else form
 
-    def _field(self, variable: Any) -> Any:
+    def _field(self, variable: BlockVariable) -> Expr:
         """A function on the tape, as an expression of the controls and the state."""
         if variable not in self.varying:
             return variable.saved_output
@@ -141,9 +145,9 @@ class Recording:
         }
         raise refusal(f"{steps.get(type(block), f'a {type(block).__name__}')} depends on a control; {WRITE_IT_IN}")
 
-    def objective(self, scale: float) -> Any:
+    def objective(self, scale: float) -> ufl.Form | Functional:
         """Fills `integrals`, with the form of each variable that is one."""
-        symbols: dict[Any, Any] = {}
+        symbols: dict[BlockVariable, sympy.Symbol] = {}
         formula = self._number(self.result, symbols)
         for variable in symbols:
             block = self.makers[variable]
@@ -159,7 +163,7 @@ class Recording:
             )
         return Functional(sympy.lambdify(list(symbols.values()), scale * formula, [SMOOTH, "math"]), *forms)
 
-    def _number(self, variable: Any, symbols: dict[Any, Any]) -> Any:
+    def _number(self, variable: BlockVariable, symbols: dict[BlockVariable, sympy.Symbol]) -> sympy.Expr:
         block = self.makers.get(variable)
         if block is None:
             return sympy.Float(float(variable.saved_output), 17)
@@ -172,7 +176,7 @@ class Recording:
         raise refusal(f"its functional comes from a {type(block).__name__}, not from integrals and arithmetic")
 
 
-def _unrecorded_reads(block: Any) -> list[Any]:
+def _unrecorded_reads(block: Block) -> list[Terminal]:
     """pyadjoint records neither the constants in a form, nor anything in an expression that is boundary data."""
     if isinstance(block, blocks.DirichletBCBlock):
         return [] if block.get_dependencies() else terminals(boundary_data(block.get_outputs()[0].output))
@@ -180,7 +184,7 @@ def _unrecorded_reads(block: Any) -> list[Any]:
     return [t for form in forms if isinstance(form, ufl.Form) for t in terminals(form) if isinstance(t, fd.Constant)]
 
 
-def _in_space(expression: Any, space: Any) -> Any:
+def _in_space(expression: Expr, space: Space) -> Expr:
     """What `assign` makes of an expression. A zero function keeps the degree, and so the quadrature, of the space."""
     if not expression.ufl_shape and space.value_shape:
         expression = ufl.as_tensor(np.ones(space.value_shape).tolist()) * expression

@@ -11,15 +11,17 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.adjoint_utils import blocks
 from petsctools import flatten_parameters
+from pyadjoint.block_variable import BlockVariable
 
+from fdrom.api.forward import solve
+from fdrom.api.problem import Problem
 from fdrom.arrays import Array
-from fdrom.errors import MismatchError, SolveError
-from fdrom.fem.parameters import SolverChoice
-from fdrom.forward import solve
-from fdrom.parallel import largest
-from fdrom.problem import Problem
+from fdrom.base.errors import MismatchError, SolveError
+from fdrom.base.parallel import largest
+from fdrom.solvers.parameters import SolverChoice
 from fdrom.tape.reading import Recording
 
 TOLERANCE = 1e-8
@@ -31,6 +33,7 @@ CAUSES = (
     " quadrature degree in the measure. Nor does it record the subset of an assign, a function's value before +=, or a"
     " later change of a Constant or of the mesh"
 )
+CONDITION = 100  # the state's error, over the relative residual at which the tape's solver stops
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ def _mask(problem: Problem, entries: Array) -> Array:
     return np.bincount(entries, minlength=problem.forms.layout.owned) > 0
 
 
-def moved(problem: Problem, function: Any, random: np.random.Generator) -> Any:
+def moved(problem: Problem, function: fd.Function, random: np.random.Generator) -> fd.Function:
     layout, other = problem.forms.layout_of(function), fd.Function(function.function_space())
     values, own_random = layout.read(function), np.random.default_rng([random.integers(2**32), problem.comm.rank])
     sizes = layout.part_sizes(values)
@@ -70,12 +73,12 @@ def moved(problem: Problem, function: Any, random: np.random.Generator) -> Any:
     return other
 
 
-def _install(point: dict[Any, Any]) -> None:
+def _install(point: dict[BlockVariable, fd.Function]) -> None:
     for variable, value in point.items():
         _copy(value, variable.output)
 
 
-def _copy(source: Any, target: Any) -> None:
+def _copy(source: fd.Function, target: fd.Function) -> None:
     if source.function_space() != target.function_space():
         target.assign(source)
         return
@@ -83,7 +86,9 @@ def _copy(source: Any, target: Any) -> None:
         old.dat.data_wo[...] = new.dat.data_ro
 
 
-def _boundary_and_residual(problem: Problem, conditions: list[Any], residual: Any) -> tuple[Array, Array]:
+def _boundary_and_residual(
+    problem: Problem, conditions: list[fd.DirichletBC], residual: ufl.Form
+) -> tuple[Array, Array]:
     layout, data = problem.forms.layout, fd.Function(problem.state.function_space())
     for condition in conditions:
         condition.apply(data)
@@ -91,7 +96,7 @@ def _boundary_and_residual(problem: Problem, conditions: list[Any], residual: An
     return layout.read(data), rows * ~_mask(problem, problem.dirichlet.dofs)
 
 
-def _of_problem(problem: Problem, tape: Recording, point: dict[Any, Any]) -> _Values:
+def _of_problem(problem: Problem, tape: Recording, point: dict[BlockVariable, fd.Function]) -> _Values:
     _install(point)
     integrals = np.zeros(len(problem.outputs.forms))
     integrals[: len(tape.integrals)] = [problem.forms.assemble_plainly(form) for form in tape.integrals.values()]
@@ -103,7 +108,7 @@ def _numbers(tape: Recording, scale: float) -> Array:
     return np.array([*(float(v.saved_output) for v in tape.integrals), scale * float(tape.result.saved_output)])
 
 
-def _of_tape(problem: Problem, tape: Recording, scale: float, state: Any) -> _Values:
+def _of_tape(problem: Problem, tape: Recording, scale: float, state: fd.Function) -> _Values:
     left, right, unknown, _ = tape.solve._replace_recompute_form()
     if tape.solve.linear:
         left = fd.action(left, state) - right
@@ -114,7 +119,7 @@ def _of_tape(problem: Problem, tape: Recording, scale: float, state: Any) -> _Va
 
 
 @contextmanager
-def _replayed(tape: Recording, point: dict[Any, Any]) -> Iterator[None]:
+def _replayed(tape: Recording, point: dict[BlockVariable, fd.Function]) -> Iterator[None]:
     """The tape has the values of this point, and afterwards its own again."""
     touched = [*point, *(variable for block in tape.needed for variable in block.get_outputs())]
     saved = [(variable, variable.checkpoint) for variable in touched]
@@ -155,7 +160,9 @@ def _mismatch(when: str, what: str, difference: str) -> MismatchError:
     return MismatchError(f"{when}, the tape and the problem read from it disagree on {what}: {difference}. {CAUSES}")
 
 
-def _check_solved(problem: Problem, start: dict[Any, Any], ours: _Values, parameters: Mapping[str, Any] | None) -> None:
+def _check_solved(
+    problem: Problem, start: dict[BlockVariable, fd.Function], ours: _Values, parameters: Mapping[str, Any] | None
+) -> None:
     """The tape's state must solve the problem's equation, as well as the tape's solver can."""
     layout = problem.forms.layout
     _install(start)
@@ -171,7 +178,7 @@ def _check_solved(problem: Problem, start: dict[Any, Any], ours: _Values, parame
         raise _mismatch("at the start", "the residual", f"only the tape has a solution ({error})") from error
     given = flatten_parameters(dict(parameters or {}))
     allowed = DIRECT_ERROR if SolverChoice.of(given, False, False).kind == "direct" else ITERATIVE_ERROR
-    allowed = min(max(allowed, 100 * float(given.get("snes_rtol", 0))), ITERATIVE_ERROR)
+    allowed = min(max(allowed, CONDITION * float(given.get("snes_rtol", 0))), ITERATIVE_ERROR)
     has_moved = (layout.part_sizes(layout.read(problem.state) - state) > allowed * layout.part_sizes(state)).any()
     if has_moved and abs(objective - ours.numbers[-1]) > allowed * abs(objective):
         raise _mismatch(

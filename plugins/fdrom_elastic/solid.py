@@ -1,8 +1,7 @@
 """The bracket plugin's mesh, equations and problem."""
 
-from typing import Any
-
 import firedrake as fd
+from ufl.core.expr import Expr
 
 import fdrom
 from fdrom_elastic.options import BracketOptions
@@ -19,14 +18,14 @@ MULTIGRID = {
 }
 
 
-def stress(displacement: Any) -> Any:
+def stress(displacement: Expr) -> Expr:
     """The first Piola stress of a compressible neo-Hookean solid: P = μ (F − F⁻ᵀ) + λ ln(det F) F⁻ᵀ"""
     shear, lame = YOUNG / (2 * (1 + POISSON)), YOUNG * POISSON / ((1 + POISSON) * (1 - 2 * POISSON))
     deformation = fd.Identity(3) + fd.grad(displacement)
     return shear * deformation + (lame * fd.ln(fd.det(deformation)) - shear) * fd.inv(deformation).T
 
 
-def rigid_motions(space: Any) -> Any:
+def rigid_motions(space: fd.functionspaceimpl.WithGeometry) -> fd.VectorSpaceBasis:
     """What multigrid needs to know of elasticity."""
     x, axes = fd.SpatialCoordinate(space.mesh()), [fd.Constant(axis) for axis in ((1, 0, 0), (0, 1, 0), (0, 0, 1))]
     basis = fd.VectorSpaceBasis([fd.Function(space).interpolate(m) for m in [*axes, *(fd.cross(a, x) for a in axes)]])

@@ -70,7 +70,9 @@ def study(options: AirfoilOptions) -> fdrom.Study:
     )
 
 
-def _constraints(options: AirfoilOptions, flow: Flow, target: Section, drag: float, lift: float) -> list[Any]:
+def _constraints(
+    options: AirfoilOptions, flow: Flow, target: Section, drag: float, lift: float
+) -> list[fdrom.Constraint]:
     least, most = [options.min_lift], [options.max_lift]
     if options.lift_ratio is not None:  # more lift in the target's own direction
         (least if lift >= 0 else most).append(options.lift_ratio * lift)

@@ -1,11 +1,12 @@
 """The curved Firedrake mesh, and displacements that move its wall."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 from firedrake.mesh import plex_from_cell_list
+from firedrake.petsc import PETSc
+from mpi4py import MPI
 from scipy.spatial import KDTree
+from ufl.core.expr import Expr
 
 import fdrom
 from fdrom.arrays import Array
@@ -18,7 +19,7 @@ WALL, FAR = 1, 2
 class Domain:
     """`triangulation` is needed on the first rank alone. `nodes` are the wall's P2 nodes in Selig's order."""
 
-    def __init__(self, triangulation: Triangulation | None, comm: Any) -> None:
+    def __init__(self, triangulation: Triangulation | None, comm: MPI.Comm) -> None:
         self.comm = comm
         self.nodes: Array = comm.bcast(triangulation and triangulation.wall_nodes)
         self.is_upper = np.arange(len(self.nodes)) < self.nodes[:, 0].argmin()
@@ -37,13 +38,13 @@ class Domain:
                 raise fdrom.InputError("the mesh's cells cannot follow the airfoil's curve; use finer ones at the wall")
         self.mesh = fd.Mesh(coordinates.assign(coordinates + bulge))
 
-    def on_wall(self, values: Array) -> Any:
+    def on_wall(self, values: Array) -> fd.Function:
         """A P2 function with these values at `nodes`."""
         function = fd.Function(fd.FunctionSpace(self.mesh, "CG", 2))
         function.dat.data[self._own] = values[self._places]
         return function
 
-    def from_wall(self, function: Any) -> Array:
+    def from_wall(self, function: fd.Function) -> Array:
         """A P2 function's values at `nodes`, on every rank."""
         values = np.zeros((len(self.nodes), *function.ufl_shape))
         values[self._places] = function.dat.data_ro[self._own]
@@ -51,7 +52,7 @@ class Domain:
         values[-1] = values[0]
         return values
 
-    def raising(self, heights: Array) -> list[Any]:
+    def raising(self, heights: Array) -> list[fd.Function]:
         """For each column of heights at `nodes`, the displacement of the whole mesh that raises the wall by it."""
         lifted = [fd.Function(self.mesh.coordinates.function_space()) for _ in heights.T]
         for function, column in zip(lifted, heights.T, strict=True):
@@ -65,14 +66,14 @@ def bezier_modes(x: Array, is_upper: Array, count: int) -> Array:
     return np.hstack([inner * is_upper[:, None], inner * ~is_upper[:, None]])
 
 
-def inverts(displacement: Any) -> bool:
+def inverts(displacement: Expr) -> bool:
     mesh = displacement.function_space().mesh()
     stretch = fd.Function(fd.FunctionSpace(mesh, "DG", 3, variant="equispaced"))
     stretch.interpolate(fd.det(fd.Identity(2) + fd.grad(displacement)))
     return not all(mesh.comm.allgather(bool((stretch.dat.data_ro > 0).all())))
 
 
-def _plex(triangulation: Triangulation | None, comm: Any) -> Any:
+def _plex(triangulation: Triangulation | None, comm: MPI.Comm) -> PETSc.DMPlex:
     if triangulation is None:
         plex = plex_from_cell_list(2, np.zeros((0, 3), np.int32), np.zeros((0, 2)), comm)
     else:

@@ -4,6 +4,8 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
+from ufl.core.expr import Expr
 
 import fdrom
 from fdrom_euler import physics
@@ -30,7 +32,7 @@ THICKNESS_WINDOW = 0.015  # chords
 class Flow:
     """Forces are coefficients, for a unit chord. Numbers that vary are constants, so that new ones compile nothing."""
 
-    def __init__(self, mesh: Any, options: AirfoilOptions) -> None:
+    def __init__(self, mesh: fd.MeshGeometry, options: AirfoilOptions) -> None:
         self.mesh, self.options = mesh, options
         space, rule = fd.VectorFunctionSpace(mesh, "DG", options.degree, dim=4), {"degree": 2 * options.degree + 1}
         self.dx, self.wall = fd.dx(domain=mesh, **rule), fd.ds(WALL, domain=mesh, **rule)
@@ -50,10 +52,10 @@ class Flow:
     def reset(self) -> None:
         self.state.dat.data[:] = self.outside.values()
 
-    def pressure(self, state: Any) -> Any:
+    def pressure(self, state: Expr) -> Expr:
         return physics.pressure_coefficient(physics.pressure(state), self.outside)
 
-    def thickness(self, station: float) -> Any:
+    def thickness(self, station: float) -> ufl.Form:
         """The mean thickness in a narrow Gaussian window; a point value would be no integral."""
         (x, y), normal = fd.SpatialCoordinate(self.mesh), fd.FacetNormal(self.mesh)
         weight = fd.exp(-(((x - fd.Constant(station)) / THICKNESS_WINDOW) ** 2) / 2) / (
@@ -61,7 +63,9 @@ class Flow:
         )
         return -weight * y * normal[1] * fd.ds(WALL, degree=15)
 
-    def problem(self, objective: Any, displacements: list[Any], constraints: list[Any]) -> Any:
+    def problem(
+        self, objective: ufl.Form, displacements: list[fd.Function], constraints: list[fdrom.Constraint]
+    ) -> fdrom.Problem:
         return fdrom.Problem(
             self.residual,
             self.state,
@@ -71,7 +75,7 @@ class Flow:
             solver_parameters=SOLVERS[self.options.solver],
         )
 
-    def solve(self, displacements: list[Any], name: str) -> tuple[float, float]:
+    def solve(self, displacements: list[fd.Function], name: str) -> tuple[float, float]:
         """Solve on the mesh as it stands, for the drag and the lift."""
         problem = self.problem(self.drag, displacements, [fdrom.Constraint(self.lift, lower=0)])
         try:

@@ -97,7 +97,7 @@ def _read(path: Path) -> tuple[Any, dict[str, Array]]:
     return mesh, names
 
 
-def _in_groups(mesh: Any, groups: Groups) -> list[tuple[Any, Array]]:
+def _in_groups(mesh: meshio.Mesh, groups: Groups) -> list[tuple[Any, Array]]:
     """Each block with each of its marks. Surfaces that only Mesh.SaveAll brought into the file are dropped."""
     blocks = zip(mesh.cells, mesh.cell_data["gmsh:geometrical"], strict=True)
     marked = [(b, np.full(len(b), tag)) for b, at in blocks if len(b) for tag in groups.get((b.dim, at[0]), [])]

@@ -1,9 +1,9 @@
 """The compressible Euler equations by discontinuous Galerkin. The state is (ρ, ρv₁, ρv₂, ρE)."""
 
-from typing import Any
-
 import numpy as np
+import ufl
 from ufl import as_vector, dot, grad, inner, sqrt
+from ufl.core.expr import Expr
 
 from fdrom.arrays import Array
 
@@ -16,22 +16,22 @@ def free_stream(mach: float, alpha: float) -> Array:
     return np.array([1.0, mach * np.cos(angle), mach * np.sin(angle), 1 / (GAMMA * (GAMMA - 1)) + mach**2 / 2])
 
 
-def velocity(state: Any) -> Any:
+def velocity(state: Expr) -> Expr:
     return as_vector([state[1], state[2]]) / state[0]
 
 
-def pressure(state: Any) -> Any:
+def pressure(state: Expr) -> Expr:
     """p = (γ − 1)(ρE − ρ|v|²/2)"""
     return (GAMMA - 1) * (state[3] - (state[1] * state[1] + state[2] * state[2]) / (2 * state[0]))
 
 
-def normal_flux(state: Any, normal: Any) -> Any:
+def normal_flux(state: Expr, normal: Expr) -> Expr:
     """F · n = (ρvₙ, ρv vₙ + p n, (ρE + p) vₙ)"""
     through, p = dot(velocity(state), normal), pressure(state)
     return through * state + p * as_vector([0, normal[0], normal[1], through])
 
 
-def roe_flux(inside: Any, outside: Any, normal: Any) -> Any:
+def roe_flux(inside: Expr, outside: Expr, normal: Expr) -> Expr:
     """½(F⁺ + F⁻) · n − ½|A|(U⁻ − U⁺), with the smooth |λ| = √(λ² + 0.0025c²)."""
     ratio = sqrt(outside[0] / inside[0])
     v = (velocity(inside) + ratio * velocity(outside)) / (1 + ratio)
@@ -54,13 +54,22 @@ def roe_flux(inside: Any, outside: Any, normal: Any) -> Any:
     return (normal_flux(inside, normal) + normal_flux(outside, normal) - damping) / 2
 
 
-def wall_pressure(state: Any, normal: Any) -> Any:
+def wall_pressure(state: Expr, normal: Expr) -> Expr:
     """p + ρvₙ(vₙ + c). The flux and the forces share it, which makes the adjoint consistent."""
     through, p = dot(velocity(state), normal), pressure(state)
     return p + state[0] * through * (through + sqrt(GAMMA * p / state[0]))
 
 
-def residual(state: Any, test: Any, normal: Any, outside: Any, dx: Any, dS: Any, wall: Any, far: Any) -> Any:
+def residual(
+    state: Expr,
+    test: Expr,
+    normal: Expr,
+    outside: Expr,
+    dx: ufl.Measure,
+    dS: ufl.Measure,
+    wall: ufl.Measure,
+    far: ufl.Measure,
+) -> ufl.Form:
     """The weak form, with slip on the measure `wall` and the state `outside` beyond the measure `far`."""
     volume = sum(
         inner(normal_flux(state, as_vector(axis)), grad(test)[:, i]) for i, axis in enumerate([(1, 0), (0, 1)])
@@ -73,6 +82,6 @@ def residual(state: Any, test: Any, normal: Any, outside: Any, dx: Any, dS: Any,
     )
 
 
-def pressure_coefficient(p: Any, outside: Any) -> Any:
+def pressure_coefficient(p: Expr, outside: Expr) -> Expr:
     """Cp = (p − p∞) / (½ρ∞|v∞|²)"""
     return (p - pressure(outside)) / (outside[0] * dot(velocity(outside), velocity(outside)) / 2)

@@ -5,6 +5,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.mesh import plex_from_cell_list
+from ufl.core.expr import Expr
 
 import fdrom
 from fdrom_flow.options import ObstacleOptions
@@ -13,7 +14,7 @@ BODY, STREAM, OUTFLOW = 1, 2, 3
 RADIUS, OUTER_RADIUS = 0.5, 8.0
 
 
-def ring_mesh(around: int, across: int) -> Any:
+def ring_mesh(around: int, across: int) -> fd.MeshGeometry:
     """Triangles between two circles, growing outward, and symmetric about the x axis."""
     i, j = (index.ravel() for index in np.meshgrid(np.arange(across + 1), np.arange(around), indexing="ij"))
     places = RADIUS * (OUTER_RADIUS / RADIUS) ** (i / across) * np.exp(2j * np.pi * j / around)
@@ -29,13 +30,13 @@ def ring_mesh(around: int, across: int) -> Any:
     return fd.RelabeledMesh(mesh, marks, [BODY, STREAM, OUTFLOW])
 
 
-def momentum(velocity: Any, pressure: Any, viscosity: Any, test: Any) -> Any:
+def momentum(velocity: Expr, pressure: Expr, viscosity: Expr, test: Expr) -> Expr:
     """ν ∇u : ∇v + (u · ∇u) · v − p ∇ · v"""
     diffusion = viscosity * fd.inner(fd.grad(velocity), fd.grad(test))
     return diffusion + fd.inner(fd.grad(velocity) * velocity, test) - pressure * fd.div(test)
 
 
-def motions(x: Any, waves: int) -> list[Any]:
+def motions(x: Expr, waves: int) -> list[Any]:
     """A stretch along the stream, and waves in height. Unlike motions along the normal, these can sharpen the ends."""
     angles = [fd.Constant(k) * fd.atan2(x[1], x[0]) for k in range(1, waves + 1)]
     return [fd.as_vector([x[0], 0]), *(fd.as_vector([0, wave(a)]) for a in angles for wave in (fd.sin, fd.cos))]

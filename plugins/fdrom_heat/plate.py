@@ -4,6 +4,7 @@ import itertools
 from typing import Any
 
 import firedrake as fd
+from ufl.core.expr import Expr
 
 import fdrom
 from fdrom_heat.options import COOLANT, HeatOptions
@@ -15,17 +16,17 @@ CHIP = 0.2  # of the side
 CHIPS = (((0.1, 0.15), 0.35), ((0.6, 0.1), 0.2), ((0.25, 0.65), 0.15), ((0.65, 0.55), 0.3))
 
 
-def conductivity(temperature: Any) -> Any:
+def conductivity(temperature: Expr) -> Expr:
     """Silicon's: k = 148 (T / 300 K)^−1.3 W/(m K)"""
     return 148 * (temperature / 300) ** -1.3
 
 
-def loss(temperature: Any, cooling: Any) -> Any:
+def loss(temperature: Expr, cooling: Expr) -> Expr:
     """To the coolant and by radiation, in W/m²: h (T − T₀) + εσ (T⁴ − T₀⁴)"""
     return cooling * (temperature - COOLANT) + EMISSIVITY * STEFAN_BOLTZMANN * (temperature**4 - COOLANT**4)
 
 
-def hats(position: Any, count: int) -> list[Any]:
+def hats(position: Expr, count: int) -> list[Any]:
     """`count` piecewise linear functions that add up to one on [0, 1]."""
     return [fd.max_value(0, 1 - abs((count - 1) * position - fd.Constant(i))) for i in range(count)]
 
@@ -36,7 +37,7 @@ def problem(options: HeatOptions) -> fdrom.Problem:
     space, by_cell = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "DG", 0)
     (x, y), dx = fd.SpatialCoordinate(mesh) / SIDE, fd.dx(degree=4)
 
-    def covers(left: float, bottom: float) -> Any:
+    def covers(left: float, bottom: float) -> Expr:
         distance = fd.max_value(abs(x - fd.Constant(left + CHIP / 2)), abs(y - fd.Constant(bottom + CHIP / 2)))
         return fd.Function(by_cell).interpolate(fd.conditional(distance < CHIP / 2, 1 / (CHIP * SIDE) ** 2, 0))
 

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from catalog import CASES
-from fdrom.fem.patch import Patch
-from fdrom.fem.system import System
-from fdrom.models import rows
+from fdrom.base.options import Options
+from fdrom.elements.patch import Patch
+from fdrom.models import paper
 from fdrom.models.design import Design
 from fdrom.models.full import FullModel
 from fdrom.models.galerkin import Galerkin
 from fdrom.optimize.protocol import Demand
-from fdrom.options import Options
 from fdrom.reduction.quadrature import train
+from fdrom.solvers.system import System
 
 
 @pytest.fixture(
@@ -80,7 +80,7 @@ def test_the_indicator_grows_with_the_step(local):
 
 
 def test_the_papers_rows_reproduce_the_galerkin_model_at_the_centre(local):
-    families = rows.paper_rows(local.point, local.whole, local.linear, local.demand, 1e-6)
+    families = paper.families(local)
     assert list(families) == ["dv", "rp", "lra", "lga", "c", "dcy", "dcmu", "rs", "lq"]
     shares, tolerances = (np.hstack(part) for part in zip(*families.values(), strict=True))
     weights = train(local.point.system.comm, shares, tolerances)

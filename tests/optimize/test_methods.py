@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from fdrom.errors import SolveError
+from fdrom.base.errors import SolveError
+from fdrom.base.options import Options
 from fdrom.optimize import auglag, sqp
 from fdrom.optimize.progress import Memory, Progress, Stop
 from fdrom.optimize.protocol import Estimate, Limits, Local, Quadratic
-from fdrom.options import Options
 
 METHODS = pytest.mark.parametrize("method", [sqp, auglag], ids=["sqp", "auglag"])
 

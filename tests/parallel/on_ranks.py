@@ -9,12 +9,12 @@ from firedrake import *
 
 import fdrom
 from catalog import CASES, distributed_source
-from fdrom.fem import shares, sums
-from fdrom.fem.patch import Patch
-from fdrom.fem.system import System
-from fdrom.parallel import total
+from fdrom.base.parallel import total
+from fdrom.elements import shares, sums
+from fdrom.elements.patch import Patch
 from fdrom.reduction.basis import gram_schmidt
 from fdrom.reduction.quadrature import train
+from fdrom.solvers.system import System
 
 comm = COMM_WORLD
 random = np.random.default_rng(comm.rank)
@@ -42,8 +42,8 @@ def sums_basis_and_training():
     assert fdrom.check(problem).passed
     with System(problem) as system:
         owned = system.layout.owned
-        basis, _ = gram_schmidt(system.mass.mat, random.random((owned, 2)) @ [[1, 0, 2], [0, 1, 3]])
-        assert total(comm, basis.T @ system.mass.apply(basis)) == pytest.approx(np.eye(2), abs=1e-12)
+        basis, _ = gram_schmidt(system.mass, random.random((owned, 2)) @ [[1, 0, 2], [0, 1, 3]])
+        assert total(comm, basis.T @ system.mass_times(basis)) == pytest.approx(np.eye(2), abs=1e-12)
         assert comm.size == 1 or owned < problem.state.function_space().dim()
 
         inputs, tests = system.values(random.random(owned), system.controls.start), system.layout.expand(basis)

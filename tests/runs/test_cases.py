@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fdrom import InputError, Options
+from fdrom.base.settings import flatten, updated
 from fdrom.runs.case import read_case
-from fdrom.settings import flatten, updated
 
 CASE = """# Profil für Mach 0.4
 plugin = "airfoil"

@@ -1,0 +1,1 @@
+"""`Problem`, `minimize`, `solve`, `check` and `Result`: they wire the layers below together."""

@@ -1,0 +1,165 @@
+"""`fdrom.check`: a problem's derivatives and element sums, each against something that does not share their code."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import stop_annotating
+
+from fdrom.api.problem import Problem
+from fdrom.api.taped_gradients import NotComparable, taped_gradients
+from fdrom.arrays import Array
+from fdrom.base.errors import SolveError
+from fdrom.base.options import Options
+from fdrom.base.parallel import total
+from fdrom.elements import shares
+from fdrom.models.design import Design
+from fdrom.models.full import TIGHT, WARM_PSEUDO_STEPS, FullModel, FullPoint
+from fdrom.models.scaling import curvature_along
+from fdrom.solvers.system import System
+from fdrom.statement.problem import Statement
+
+SUM_TOLERANCE, GRADIENT_TOLERANCE, HESSIAN_TOLERANCE, LEAST_ORDER = 1e-12, 1e-6, 1e-2, 1.9
+STEPS = 1e-2 / 4.0 ** np.arange(5)  # in units of a natural step
+NUDGE, SOLVE_TOLERANCE = (
+    1e-3,
+    1e-13,
+)  # how far the sums are taken from the solution; the error of a Taylor test's solves
+NOISE, SLOPE_NOISE, CLEAR = 1e-13, 1e-8, 10  # in a scaled value and its slope; and the margin over them that counts
+LEAST_SLOPE, LEAST_BEND = 1e-4, 1e-2  # errors are relative to no less than these, in scaled units
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`passed` is None for a check that does not apply."""
+
+    name: str
+    passed: bool | None
+    detail: str
+
+
+@dataclass(frozen=True)
+class Report:
+    findings: list[Finding]
+
+    @property
+    def passed(self) -> bool:
+        return all(finding.passed is not False for finding in self.findings)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        words, width = {True: "passed", False: "FAILED", None: "skipped"}, max(len(f.name) for f in self.findings)
+        return "\n".join(f"{words[f.passed]:8}{f.name:{width}}  {f.detail}" for f in self.findings)
+
+
+def check(problem: Problem, *, pyadjoint: bool = True) -> Report:
+    """Test the derivatives at the present controls, which are left as they are. Returns `passed` and `findings`."""
+    with stop_annotating(), System(problem) as system:
+        try:
+            full = FullModel(system)
+            point = full.start()
+            design = Design(full, point, "full", Options(), None)
+            findings = _sums(system, point)
+            for number, group in enumerate(system.controls.groups):
+                findings += _taylor(system, design, point, group.at, group.control.name or f"control {number}")
+            return Report(findings + (_against_pyadjoint(system, design, point) if pyadjoint else []))
+        finally:
+            system.install(system.guess, system.controls.present)
+
+
+def _within(name: str, error: float, tolerance: float) -> Finding:
+    return Finding(name, bool(error <= tolerance), f"relative error {error:.1e} (at most {tolerance:g})")
+
+
+def _sums(system: System, point: FullPoint) -> list[Finding]:
+    """Away from the solution, where the residual is not mere round-off."""
+    random = np.random.default_rng(system.comm.rank)
+    problem, comm = system.problem, system.comm
+    u, tests = point.u * (1 + NUDGE * random.random(len(point.u))), random.random((len(point.u), 1))
+    system.install(u, point.x)
+    inputs, test = system.values(u, point.x), fd.Function(system.layout.space)
+    system.layout.write(test, tests[:, 0])
+    parts = np.hstack(
+        [shares.residual(system.patch, inputs, system.layout.expand(tests)), shares.integrals(system.patch, inputs)]
+    )
+    residual = system.layout.read(
+        fd.assemble(problem.residual, form_compiler_parameters=problem.form_compiler_parameters)
+    )
+    assembled = np.r_[total(comm, residual @ tests), [fd.assemble(form) for form in problem.outputs.forms]]
+    # Round-off goes with the size of the terms that cancel in a residual, which the Jacobian shows.
+    system.jacobian.update(inputs)
+    sizes = total(comm, np.abs(parts).sum(axis=0))
+    sizes[0] += total(comm, np.abs(system.jacobian.matrix.diagonal() * u).sum())
+    errors = np.abs(total(comm, parts.sum(axis=0)) - assembled) / np.where(sizes > 0, sizes, 1.0)
+    return [
+        _within("element sums of the residual, against assemble", errors[0], SUM_TOLERANCE),
+        _within("element sums of the functionals, against assemble", errors[1:].max(), SUM_TOLERANCE),
+    ]
+
+
+def _names(problem: Statement) -> list[str]:
+    return ["the objective", *problem.constraint_names]
+
+
+def _taylor(system: System, design: Design, point: FullPoint, at: slice, control: str) -> list[Finding]:
+    limits, step = design.limits, np.zeros(len(point.x))
+    step[at] = np.random.default_rng(0).uniform(0.2, 1, len(step[at])) * design.scaling.reach[at]
+    step *= np.where(limits.upper - point.x >= point.x - limits.lower, 1, -1)
+    if design.is_dense:
+        step /= np.sqrt(step @ design.metric @ step)
+    multipliers, slopes = np.ones(len(limits.floor)), point.gradients @ step
+    bend, tangent = curvature_along(point, step, multipliers)
+    lengths, near = [], []
+    for length in STEPS:
+        x = point.x + length * step
+        try:
+            system.check_mesh(x)
+            near.append(
+                FullPoint(
+                    point.model,
+                    x,
+                    *system.forward(x, point.u + length * tangent, SOLVE_TOLERANCE, WARM_PSEUDO_STEPS),
+                    TIGHT,
+                )
+            )
+            lengths.append(length)
+        except SolveError as error:
+            failure = error
+    if len(near) < 3:
+        return [Finding(f"derivatives by {control}", False, f"the PDE cannot be solved nearby: {failure}")]
+    remainders = np.abs([other.values - point.values - h * slopes for h, other in zip(lengths, near, strict=True)])
+    findings = [
+        _order(f"gradient of {name} by {control}", np.array(lengths), remainder, NOISE * (CLEAR + abs(value)))
+        for name, remainder, value in zip(_names(system.problem), remainders.T, point.values, strict=True)
+    ]
+    change = (near[-2].gradients - point.gradients) @ step / lengths[-2]
+    miss = abs(change.sum() - bend) / (np.abs(change).sum() + LEAST_BEND)
+    return [*findings, _within(f"Hessian by {control}, against differences", miss, HESSIAN_TOLERANCE)]
+
+
+def _order(name: str, lengths: Array, remainders: Array, noise: float) -> Finding:
+    """A wrong gradient shows as first order at the shortest steps, so those above round-off decide."""
+    clear = np.flatnonzero(~(remainders <= CLEAR * noise + SLOPE_NOISE * lengths))
+    if len(clear) < 2:
+        return Finding(name, True, f"Taylor remainder at round-off ({remainders.max():.0e})")
+    clear = clear[remainders[clear] > CLEAR**2 * noise] if (remainders[clear] > CLEAR**2 * noise).sum() > 1 else clear
+    order = float(np.diff(np.log(remainders[clear[-2:]]))[0] / np.diff(np.log(lengths[clear[-2:]]))[0])
+    return Finding(name, order >= LEAST_ORDER, f"Taylor order {order:.2f} (at least {LEAST_ORDER})")
+
+
+def _against_pyadjoint(system: System, design: Design, point: FullPoint) -> list[Finding]:
+    system.install(point.u, point.x)
+    try:
+        theirs = point.slopes @ taped_gradients(system) / point.scales[:, None]
+    except NotComparable as reason:
+        return [Finding("gradients, against pyadjoint", None, str(reason))]
+    reach = design.scaling.reach
+    errors = np.linalg.norm((theirs - point.gradients) * reach, axis=1) / (
+        np.linalg.norm(theirs * reach, axis=1) + LEAST_SLOPE
+    )
+    return [
+        _within(f"gradient of {name}, against pyadjoint", error, GRADIENT_TOLERANCE)
+        for name, error in zip(_names(system.problem), errors, strict=True)
+    ]

@@ -1,0 +1,268 @@
+"""`minimize`: joins a problem, a model and a method, and keeps the record."""
+
+import logging
+import platform
+from collections.abc import Callable
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+from pyadjoint import stop_annotating
+
+import fdrom
+from fdrom.api.cross_check import hold_against_firedrake
+from fdrom.api.history import Iteration
+from fdrom.api.problem import Problem
+from fdrom.api.result import Counts, Result
+from fdrom.api.snapshot import Snapshot
+from fdrom.api.verdict import Ending
+from fdrom.arrays import Array
+from fdrom.base.errors import InputError, SolveError
+from fdrom.base.interrupts import Interrupts
+from fdrom.base.options import BASELINES, Options, check_names, method_of, preset_options
+from fdrom.base.parallel import anywhere, together
+from fdrom.base.settings import flatten, updated
+from fdrom.models.design import Design
+from fdrom.models.full import FullModel, FullPoint
+from fdrom.optimize import auglag, baselines, sqp
+from fdrom.optimize.optional import require_ipopt
+from fdrom.optimize.progress import Memory, Progress, Stop
+from fdrom.optimize.protocol import Local
+from fdrom.reduction.basis import require_slepc
+from fdrom.solvers.system import System
+
+logger = logging.getLogger("fdrom")
+Callback = Callable[[Iteration], Any]
+MOST_SLSQP_CONTROLS = 5000
+
+
+def minimize(
+    problem: Problem,
+    method: str | None = None,
+    model: str = "eqp",
+    *,
+    options: Options | None = None,
+    preset: str | None = None,
+    callback: Callback | None = None,
+    **changes: Any,
+) -> Result:
+    """Optimize, and leave the best point in the problem's state and controls.
+
+    `method` is "sqp", "auglag", or a baseline, "slsqp" or "ipopt"; None picks. `model` is "eqp", "rom" or "full".
+    Further keywords change single `Options`. `callback` gets each row of the history, with that point in the state
+    and controls, and stops the run by returning True.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"minimize needs an fdrom.Problem, not {type(problem).__name__}")
+    if options is not None and (preset is not None or not isinstance(options, Options)):
+        raise InputError("`options` must be an fdrom.Options, and cannot be combined with a preset")
+    check_names(method, model, preset)
+    chosen = updated(options or preset_options(preset), changes)
+    result = Optimization(problem, method_of(method, preset), model, chosen, callback).run()
+    if result.status == "interrupted":
+        raise KeyboardInterrupt
+    return result
+
+
+class Optimization:
+    """One run. `keep` gets a snapshot after each step; `weights` are those of the last sample, if there was one."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: str | None,
+        model: str,
+        options: Options,
+        callback: Callback | None = None,
+        keep: Callable[[Snapshot], None] | None = None,
+    ) -> None:
+        count = sum(control.size for control in problem.controls)
+        self.method = method or ("sqp" if count <= options.dense_limit else "auglag")
+        self.model = "full" if self.method in BASELINES else model
+        self.problem, self.options, self.callback, self.keep = problem, options, callback, keep
+        self.history: list[Iteration] = []
+        self.weights: Array | None = None
+        if self.model != "full":
+            require_slepc()
+        if self.method == "ipopt":
+            require_ipopt()
+        if self.method == "slsqp" and count > MOST_SLSQP_CONTROLS:
+            raise InputError(f"slsqp keeps dense matrices, and cannot take {count} controls; use auglag or ipopt")
+
+    def run(self, resume: Snapshot | None = None, signals: tuple[int, ...] | None = None) -> Result:
+        with stop_annotating(), System(self.problem) as system, Interrupts(system.comm, signals) as interrupts:
+            self.system, system.poll = system, interrupts.poll
+            best = (system.guess, system.controls.present)
+            try:
+                progress = self._start(resume)
+                try:
+                    status = self._iterate(progress, fresh=resume is None)
+                finally:
+                    best = (self._point(progress).u, progress.point.x)
+                if status != "interrupted":
+                    self._cross_check(self._point(progress), "at the end")
+                return self._result(progress, status)
+            finally:
+                system.install(*best)
+
+    def _start(self, resume: Snapshot | None) -> Progress:
+        full, ledger = FullModel(self.system), self.system.ledger
+        if resume is not None:
+            self.history = list(resume.history)
+            ledger.counts.update(resume.counts)
+            for activity, seconds in resume.times.items():
+                ledger.times[activity] += seconds
+        point = full.start(resume.x, resume.u) if resume else full.start()
+        self._cross_check(point, "at the start")
+        try:
+            if not np.isfinite(point.gradients).all():
+                raise SolveError("they are not finite")
+            self.design = Design(full, point, self.model, self.options, resume.scaling if resume else None)
+        except SolveError as error:
+            raise SolveError(f"the derivatives cannot be taken at the starting point: {error}") from error
+        if resume is not None:
+            resume.refuse_another_problem(point, self.design.user_limits)
+        memory = resume.memory if resume else Memory(self.options.trust_region.radius or self.design.scaling.radius)
+        return Progress(self.design, point, self.options, memory, self._observe)
+
+    def _cross_check(self, point: FullPoint, when: str) -> None:
+        if self.options.cross_check:
+            hold_against_firedrake(self.system, point.u, point.x, when)
+
+    def _iterate(self, progress: Progress, fresh: bool) -> str:
+        try:
+            progress.begin(fresh)
+            if self.method in BASELINES:
+                baselines.run(progress, self.method, self.design.baseline_transform())
+            (sqp if self.method == "sqp" else auglag).run(progress)
+        except Stop as stop:
+            return "converged" if progress.has_converged else stop.status
+        except KeyboardInterrupt:
+            return "interrupted"
+        except SolveError as error:
+            progress.failure = str(error)
+        return "stalled"
+
+    @staticmethod
+    def _point(progress: Progress) -> FullPoint:
+        assert isinstance(progress.point, FullPoint)
+        return progress.point
+
+    def _violations(self, progress: Progress) -> Array:
+        return np.abs(self.design.user_limits.excess(self._point(progress).outputs))
+
+    def _observe(self, progress: Progress, accepted: bool, local: Local | None) -> None:
+        system, memory, point = self.system, progress.memory, self._point(progress)
+        ledger = system.ledger
+        # At the start, no cell has a weight yet.
+        fraction = local.sampled_fraction if local else float(self.model != "eqp")
+        row = Iteration(
+            memory.iteration,
+            float(point.outputs[0]),
+            float(self._violations(progress).max(initial=0.0)),
+            float(progress.optimality),
+            ledger.counts["full_solves"],
+            ledger.seconds,
+            accepted,
+            local.basis_size if local else 0,
+            float(fraction),
+            float(memory.radius),
+            memory.major,
+        )
+        self.history.append(row)
+        self.weights = self.design.weights
+        if self.keep is not None:
+            with ledger.doing("checkpoints"):
+                self.keep(
+                    Snapshot(
+                        point.x,
+                        point.u,
+                        self.design.scaling,
+                        memory,
+                        self.history,
+                        dict(ledger.counts),
+                        ledger.breakdown(),
+                    )
+                )
+        if system.comm.rank == 0:
+            logger.info(describe(row, progress.failure))
+        for watcher in self.problem.watchers * accepted:
+            system.install(point.u, point.x)
+            watcher(row.objective)
+        if self.callback is not None:
+            system.install(point.u, point.x)
+            if anywhere(system.comm, together(system.comm, lambda: _wants_stop(self.callback, row))):
+                raise Stop("stopped by the callback")
+        system.tidy()
+        system.poll()
+        if row.full_solves >= self.options.max_full_solves:
+            raise Stop("full solve limit")
+
+    def _result(self, progress: Progress, status: str) -> Result:
+        point, ledger, scales = self._point(progress), self.system.ledger, self.design.scaling.scales
+        names, violations = self.problem.constraint_names, self._violations(progress)
+        violated = [
+            name
+            for name, by in zip(names, violations / scales[1:], strict=True)
+            if by > self.options.violation_tolerance
+        ]
+        status, message = Ending(
+            status,
+            progress.failure,
+            ledger.counts["full_solves"],
+            self.history[0].objective,
+            float(point.outputs[0]),
+            violated,
+            float(violations.max(initial=0.0)),
+            self.system.squeeze(point.x),
+        ).verdict()
+        bounds = [[b if np.isfinite(b) else None for b in (c.lower, c.upper)] for c in self.problem.constraints]
+        times = ledger.breakdown()
+        return Result(
+            converged=status == "converged",
+            status=status,
+            message=message,
+            objective=float(point.outputs[0]),
+            initial_objective=self.history[0].objective,
+            controls=point.x.copy(),
+            constraints=point.outputs[1:].copy(),
+            multipliers=progress.multipliers * scales[0] / scales[1:],
+            violation=float(violations.max(initial=0.0)),
+            optimality=float(progress.optimality),
+            counts=Counts(ledger.counts),
+            seconds=sum(times.values()),
+            method=self.method,
+            model=self.model,
+            constraint_names=names,
+            constraint_bounds=bounds,
+            times=times,
+            options=flatten(self.options),
+            versions=versions(),
+            history=self.history,
+        )
+
+
+def _wants_stop(callback: Any, row: Iteration) -> bool:
+    try:
+        return bool(callback(row))
+    except StopIteration:
+        return True
+
+
+def describe(row: Iteration, failure: str = "") -> str:
+    outcome = "" if row.accepted else f"  rejected{': ' + failure if failure else ''}"
+    sample = f"  basis {row.basis_size:3d}  cells {row.sampled_fraction:4.0%}" if row.basis_size else ""
+    return (
+        f"{row.iteration:4d}  objective {row.objective:15.8e}  violation {row.violation:7.1e}  "
+        f"optimality {row.optimality:7.1e}  solves {row.full_solves:3d}  {row.seconds:6.1f} s{sample}{outcome}"
+    )
+
+
+def versions() -> dict[str, str]:
+    found = {"fdrom": fdrom.__version__, "python": platform.python_version()}
+    for name in ("firedrake", "petsc4py", "slepc4py", "numpy", "scipy", "highspy", "cyipopt"):
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return found

@@ -1,0 +1,30 @@
+"""The record of one step."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """The best point after a step; `full_solves` and `seconds` are running totals. Rows can be read like dicts."""
+
+    iteration: int
+    objective: float
+    violation: float
+    optimality: float
+    full_solves: int
+    seconds: float
+    accepted: bool
+    basis_size: int
+    sampled_fraction: float
+    radius: float
+    major: int
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in vars(self)
+
+    def keys(self) -> Any:
+        return vars(self).keys()

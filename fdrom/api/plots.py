@@ -1,0 +1,93 @@
+"""Matplotlib figures of results. They use no global state, so they need no display."""
+
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from fdrom.api.history import Iteration
+from fdrom.arrays import Array
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    return buffer.getvalue()
+
+
+def column(history: Sequence[Iteration], name: str) -> Array:
+    return np.array([row[name] for row in history], dtype=float)
+
+
+def _on_log_scale(axes: Axes, x: Array, y: Array, **style: Any) -> None:
+    axes.set_yscale("log")
+    axes.plot(x[y > 0], y[y > 0], marker="o", markersize=3, **style)
+    axes.grid(alpha=0.3)
+
+
+def convergence(history: Sequence[Iteration], has_constraints: bool) -> Figure:
+    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    left, right = figure.subplots(1, 2, sharex=True)
+    solves, objective = column(history, "full_solves"), column(history, "objective")
+    left.plot(solves, objective, marker="o", markersize=3)
+    left.set(title="Objective", xlabel="full solves")
+    if objective.min() > 0 and objective.max() > 20 * objective.min():
+        left.set_yscale("log")
+    left.grid(alpha=0.3)
+    left.xaxis.set_major_locator(MaxNLocator(integer=True))
+    for name in ("optimality", "violation") if has_constraints else ("optimality",):
+        _on_log_scale(right, solves, column(history, name), label=name)
+    right.set(title="First-order conditions", xlabel="full solves")
+    right.legend(frameon=False)
+    return figure
+
+
+def comparison(histories: Mapping[str, Sequence[Iteration]], distances: Mapping[str, Array]) -> Figure:
+    """The distance S from the optimum, and the violation, against full solves and seconds."""
+    figure = Figure(figsize=(9, 6), layout="constrained")
+    grid = figure.subplots(2, 2, sharex="col", sharey="row")
+    for name, history in histories.items():
+        for (top, bottom), cost in zip(grid.T, ("full_solves", "seconds"), strict=True):
+            _on_log_scale(top, column(history, cost), distances[name], label=name)
+            _on_log_scale(bottom, column(history, cost), column(history, "violation"))
+            bottom.set(xlabel=cost.replace("_", " "), xscale="log")
+    grid[0, 0].set(ylabel="S = |j − j*| / j₀")
+    grid[1, 0].set(ylabel="violation")
+    grid[0, 0].legend(frameon=False)
+    return figure
+
+
+def sampled_cells(corners: Array, chosen: Array) -> Figure:
+    """`corners` has points of each cell. A plane mesh is drawn whole and up close; others by their cells' centres."""
+    figure = Figure(figsize=(8, 3.8), layout="constrained")
+    figure.suptitle("Sampled cells")
+    centres = corners.mean(axis=1)
+    if corners.shape[2] != 2 or corners.shape[1] < 3:
+        points = np.pad(centres, ((0, 0), (0, max(0, 2 - centres.shape[1]))))
+        axes = figure.add_subplot(projection="3d" if centres.shape[1] == 3 else None)
+        axes.scatter(*points[~chosen].T, s=2, color="0.8", alpha=0.3)
+        axes.scatter(*points[chosen].T, s=12, color="C3")
+        axes.set_aspect("equal" if centres.shape[1] > 1 else "auto")
+        return figure
+    offsets = corners - centres[:, None]
+    around = np.take_along_axis(
+        corners, np.arctan2(offsets[..., 1], offsets[..., 0]).argsort(axis=1)[..., None], axis=1
+    )
+    low, high = np.quantile(centres, [0.2, 0.8], axis=0)
+    reach = 0.7 * (high - low).max()
+    is_graded = 0 < reach < 0.15 * np.ptp(centres, axis=0).max()
+    for axes in figure.subplots(1, 1 + is_graded, squeeze=False)[0]:
+        axes.add_collection(
+            PolyCollection(around, facecolors=np.where(chosen, "C3", "w"), edgecolors="0.6", linewidths=0.3)
+        )
+        axes.autoscale()
+        axes.set_aspect("equal")
+    if is_graded:
+        middle = (low + high) / 2
+        axes.set(xlim=(middle[0] - reach, middle[0] + reach), ylim=(middle[1] - reach, middle[1] + reach))
+    return figure

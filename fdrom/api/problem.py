@@ -1,0 +1,39 @@
+"""The problem that users build: a statement that has been checked and compiled."""
+
+import pyadjoint
+
+from fdrom.api.reduced_functional import ReducedObjective
+from fdrom.elements.compiled import compiled
+from fdrom.elements.dirichlet import Dirichlet
+from fdrom.elements.terms import Forms
+from fdrom.solvers.hierarchy import remember_levels
+from fdrom.statement import support
+from fdrom.statement.problem import Statement
+
+
+class Problem(Statement):
+    """Minimize `objective` over `controls`, subject to `constraints` and to the PDE `residual` = 0 for `state`.
+
+    `bcs` and the arguments after it are as in Firedrake's `solve`. `J` and `Jp` help to solve; derivatives stay
+    exact. The present value of `state` is the first guess.
+    """
+
+    def _prepare(self) -> None:
+        support.check(self)
+        compiled(self)  # now, so that a faulty form is reported where it was written
+        if self.moves_its_mesh:
+            remember_levels(self.mesh)
+        for doubt in support.doubts(self):
+            self.warn(doubt)
+
+    @property
+    def forms(self) -> Forms:
+        return compiled(self).forms
+
+    @property
+    def dirichlet(self) -> Dirichlet:
+        return compiled(self).dirichlet
+
+    def reduced_functional(self) -> pyadjoint.ReducedFunctional:
+        """The objective as a function of the controls, for pyadjoint's `taylor_test` and `minimize`."""
+        return ReducedObjective(self)

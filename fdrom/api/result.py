@@ -1,0 +1,109 @@
+"""What an optimization returns, and its stored form."""
+
+import json
+import math
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fdrom.api.history import Iteration
+from fdrom.arrays import Array
+from fdrom.base.errors import InputError
+from fdrom.base.parallel import Comm, on_root, world
+from fdrom.base.storage import check_format, read_json, write_text
+
+FORMAT = 1
+ARRAYS = ("controls", "constraints", "multipliers")
+
+
+class Counts(dict[str, int]):
+    """`full_solves`, `factorizations`, `linear_solves` and `reduced_solves`, by key or by attribute."""
+
+    def __getattr__(self, name: str) -> int:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """All is in the user's units, except `optimality`, which is relative.
+
+    `converged` means that the full model meets the first-order conditions. The Lagrangian is
+    objective + multipliers · constraints, so a multiplier is positive at an upper bound.
+    """
+
+    converged: bool
+    status: str
+    message: str
+    objective: float
+    initial_objective: float
+    controls: Array
+    constraints: Array
+    multipliers: Array
+    violation: float
+    optimality: float
+    counts: Counts
+    seconds: float
+    method: str
+    model: str
+    constraint_names: list[str]
+    constraint_bounds: list[list[float | None]]
+    times: dict[str, float] = field(repr=False)
+    options: dict[str, Any] = field(repr=False)
+    versions: dict[str, str] = field(repr=False)
+    history: list[Iteration] = field(repr=False)
+
+    def to_record(self) -> dict[str, Any]:
+        record = {f.name: getattr(self, f.name) for f in fields(self)}
+        record |= {name: record[name].tolist() for name in ARRAYS}
+        return {"format": FORMAT} | record | {"history": [asdict(row) for row in self.history]}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any], source: Path) -> "Result":
+        check_format(record, FORMAT, source)
+        try:
+            values: dict[str, Any] = {f.name: record[f.name] for f in fields(cls)}
+            values |= {name: np.array(values[name], dtype=float) for name in ARRAYS}
+            values |= {
+                f.name: math.nan if values[f.name] is None else float(values[f.name])
+                for f in fields(cls)
+                if f.type is float
+            }
+            values |= {"counts": Counts(values["counts"]), "history": [Iteration(**row) for row in values["history"]]}
+            return cls(**values)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{source} is damaged, or is not a result of fdrom: {error!r}") from error
+
+    def save(self, path: str | Path, *, force: bool = False, comm: Comm = None) -> Path:
+        """Write JSON to `path`, or to `result.json` in it unless it ends in `.json`. All ranks of `comm` call it."""
+        file = _file(path)
+
+        def write() -> None:
+            if file.exists() and not force:
+                raise InputError(f"{file} exists; pass force=True to replace it")
+            write_text(file, json.dumps(self.to_record(), indent=1), parents=True)
+
+        on_root(world() if comm is None else comm, write)
+        return file
+
+    def plot(self, path: str | Path | None = None) -> Any:
+        """A Matplotlib figure of the convergence, also saved to `path` if given."""
+        from fdrom.api.plots import convergence  # Matplotlib takes longer to load than `fdrom list` may
+
+        figure = convergence(self.history, len(self.constraints) > 0)
+        if path is not None:
+            figure.savefig(path)
+        return figure
+
+
+def _file(path: str | Path) -> Path:
+    path = Path(path)
+    return path if path.suffix == ".json" or path.is_file() else path / "result.json"
+
+
+def load(path: str | Path) -> Result:
+    """Read a result from its file or its folder."""
+    return Result.from_record(read_json(_file(path)), _file(path))

@@ -1,0 +1,52 @@
+"""An optimization at an accepted step, as a checkpoint keeps it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fdrom.api.history import Iteration
+from fdrom.arrays import Array
+from fdrom.base.errors import InputError
+from fdrom.base.parallel import norm
+from fdrom.models.full import FullPoint
+from fdrom.models.scaling import Scaling
+from fdrom.optimize.progress import Memory
+from fdrom.optimize.protocol import Limits
+
+CHANGED = "the problem is not the one that the checkpoint was written for"
+# Relative differences that an inexact solve does not explain.
+STATE_CHANGE, VALUE_CHANGE = 1e-5, 1e-7
+BOUND_SLACK = 1e-12  # round-off, relative to a control
+
+
+@dataclass
+class Snapshot:
+    """All that is needed to go on from an accepted step. `u` holds this rank's entries."""
+
+    x: Array
+    u: Array
+    scaling: Scaling
+    memory: Memory
+    history: list[Iteration]
+    counts: dict[str, int]
+    times: dict[str, float] = field(default_factory=dict)
+
+    def refuse_another_problem(self, point: FullPoint, limits: Limits) -> None:
+        """`point` is the present problem's solution at this snapshot's controls."""
+        if difference := self._difference(point, limits):
+            raise InputError(f"{CHANGED}: {difference}. Undo the change, or start again with `fdrom run --force`")
+
+    def _difference(self, point: FullPoint, limits: Limits) -> str:
+        last, sizes = self.history[-1], self.scaling.scales + np.abs(point.outputs)
+        moved, size = norm(point.system.comm, np.column_stack([point.u - self.u, self.u]))
+        if moved > STATE_CHANGE * size:
+            return "the equations or their data have changed, and the stored state no longer solves them"
+        if abs(point.outputs[0] - last.objective) > VALUE_CHANGE * sizes[0]:
+            return f"the objective has changed, from {last.objective:.8g} to {point.outputs[0]:.8g}"
+        violation = np.abs(limits.excess(point.outputs)).max(initial=0.0)
+        if abs(violation - last.violation) > VALUE_CHANGE * sizes[1:].max(initial=0.0):
+            return "the constraints have changed"
+        slack = BOUND_SLACK * np.abs(self.x)
+        if ((self.x + slack < limits.lower) | (self.x - slack > limits.upper)).any():
+            return "the controls' bounds have changed, and the stored controls lie outside them"
+        return ""

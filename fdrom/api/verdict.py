@@ -1,0 +1,51 @@
+"""How a run ended, as a status and in a sentence."""
+
+from dataclasses import dataclass
+
+from fdrom.elements.cells import Squeeze
+
+COLLAPSED = 1e-3  # a cell that has shrunk this much more than another is flat, and no optimum on it can be trusted
+SQUEEZED = 3e-2  # and one that has shrunk this much may well be why a run has stalled
+
+
+@dataclass(frozen=True)
+class Ending:
+    """`status` is the optimizer's own. `failure` is why its last step failed, if it did."""
+
+    status: str
+    failure: str
+    full_solves: int
+    first_objective: float
+    objective: float
+    violated: list[str]
+    violation: float
+    squeeze: Squeeze | None
+
+    def verdict(self) -> tuple[str, str]:
+        """The result's status and message."""
+        status, message = self._of_the_optimizer()
+        if self.squeeze is None or self.squeeze.least >= SQUEEZED * max(1.0, self.squeeze.largest):
+            return status, message
+        squeeze = self.squeeze
+        cell = f"A cell of the mesh {squeeze.where} has {squeeze.least:.2g} times its first size"
+        is_flat = squeeze.least < COLLAPSED * min(1.0, squeeze.largest)
+        if self.status == "stalled" or (is_flat and self.status in ("converged", "infeasible")):
+            return f"collapsed cell: {squeeze.where}", (
+                f"Not converged after {self.full_solves} full solves; the objective is {self.objective:.8g}. {cell}."
+                " Bound the shape control, constrain the geometry, or go on from this shape with a new mesh."
+            )
+        return status, f"{message} {cell}; check the result on a new mesh."
+
+    def _of_the_optimizer(self) -> tuple[str, str]:
+        solves, names = f"{self.full_solves} full solves", ", ".join(self.violated)
+        if self.status == "converged":
+            change = f"from {self.first_objective:.8g} to {self.objective:.8g}"
+            return self.status, f"Converged in {solves}: the objective went {change}."
+        if self.status == "infeasible":
+            found = f"the least violation found is {self.violation:.3g}"
+            return f"infeasible: {names}", f"No nearby design meets {names}; {found}."
+        cause = f" The last step failed: {self.failure}." if self.failure else ""
+        return (
+            self.status,
+            f"Not converged ({self.status}) after {solves}; the objective is {self.objective:.8g}.{cause}",
+        )

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, MPI helpers, options and files. Nothing here loads Firedrake."""

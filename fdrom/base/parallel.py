@@ -1,0 +1,71 @@
+"""Reductions over MPI ranks, and failures that all ranks share."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom.base.errors import FdromError
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
+else:
+    Comm = Any  # loading the class would start MPI
+
+T = TypeVar("T")
+
+
+def world() -> Comm:
+    """MPI's world communicator, started only when asked for."""
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+def total(comm: Comm, values: Any) -> Array:
+    """The sum of an array over all ranks."""
+    local = np.array(values, dtype=float, order="C")
+    if comm.size == 1:
+        return local
+    summed = np.empty_like(local)
+    comm.Allreduce(local, summed)
+    return summed
+
+
+def norm(comm: Comm, values: Array) -> Array:
+    """The Euclidean norm of a distributed vector, or of each column."""
+    return np.sqrt(total(comm, np.einsum("i...,i...->...", values, values)))
+
+
+def largest(comm: Comm, values: Array) -> float:
+    """The largest magnitude in a distributed array."""
+    return max(comm.allgather(float(np.abs(values).max(initial=0.0))))
+
+
+def anywhere(comm: Comm, condition: Any) -> bool:
+    """Whether a condition holds on any rank."""
+    return bool(comm.allreduce(int(bool(condition))))
+
+
+def together(comm: Comm, action: Callable[[], T]) -> T:
+    """Run a rank-local action. If it raises on one rank, raise on all, so that none is left waiting."""
+    if comm.size == 1:
+        return action()
+    failure: Exception | None = None
+    try:
+        value = action()
+    except Exception as error:
+        failure = error
+    # Only our own errors are sure to survive the trip to another rank.
+    portable = failure if isinstance(failure, FdromError | None) else FdromError(f"on rank {comm.rank}: {failure!r}")
+    for shared in comm.allgather(portable):
+        if shared is not None:
+            raise failure or shared
+    return value
+
+
+def on_root(comm: Comm, action: Callable[[], T]) -> T:
+    """Run an action on the first rank alone, and give every rank its value or its error."""
+    value = together(comm, lambda: action() if comm.rank == 0 else None)
+    return comm.bcast(value) if comm.size > 1 else value  # type: ignore[return-value]

@@ -1,0 +1,140 @@
+"""Typed, frozen dataclasses of options: their fields, their checks, and setting them from text."""
+
+import dataclasses
+import difflib
+import math
+import numbers
+import types
+import typing
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from fdrom.base.errors import InputError
+
+T = TypeVar("T")
+WORDS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+def option(
+    default: Any,
+    doc: str,
+    *,
+    least: float | None = None,
+    most: float | None = None,
+    above: float | None = None,
+    below: float | None = None,
+    file: bool = False,
+) -> Any:
+    """A dataclass field with a line of help and a range. With `file`, the value may be the path of an input file."""
+    limits = {"at least": least, "at most": most, "above": above, "below": below}
+    return dataclasses.field(default=default, metadata={"doc": doc, "limits": limits, "file": file})
+
+
+def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
+    known = list(known)
+    close = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.5)
+    hint = f"did you mean {close[0]!r}?" if close else f"choose from: {', '.join(known) or 'none'}"
+    return InputError(f"unknown {what} {name!r}; {hint}")
+
+
+def leaves(options: Any, prefix: str = "") -> Iterator[tuple[str, Any, Any]]:
+    """The dotted name, field and value of each option."""
+    for field in dataclasses.fields(options):
+        value = getattr(options, field.name)
+        if dataclasses.is_dataclass(value):
+            yield from leaves(value, f"{prefix}{field.name}.")
+        else:
+            yield prefix + field.name, field, value
+
+
+def flatten(options: Any) -> dict[str, Any]:
+    return {name: str(value) if isinstance(value, Path) else value for name, _, value in leaves(options)}
+
+
+def updated(options: T, changes: Mapping[str, Any]) -> T:
+    """A copy with some options changed. Keys may be dotted, and values may be text from a command line."""
+    known = [name for name, _, _ in leaves(options)]
+    hints = typing.get_type_hints(type(options))
+    values: dict[str, Any] = {}
+    for key, value in changes.items():
+        head, _, rest = key.partition(".")
+        present = values.get(head, getattr(options, head, None))
+        if key in known and not rest:
+            values[key] = _converted(key, value, hints[key])
+        elif key in known or (dataclasses.is_dataclass(present) and not rest and isinstance(value, Mapping)):
+            values[head] = updated(present, {rest: value} if rest else value)
+        elif dataclasses.is_dataclass(present) and not rest and isinstance(value, type(present)):
+            values[head] = value
+        else:
+            raise unknown("option", key, known)
+    changed = dataclasses.replace(options, **values)  # type: ignore[type-var]
+    validate(changed)
+    return changed
+
+
+def validate(options: Any) -> None:
+    hints = typing.get_type_hints(type(options))
+    for field in dataclasses.fields(options):
+        value = getattr(options, field.name)
+        if not _fits(value, hints[field.name]):
+            raise InputError(f"{field.name} must be {_describe(hints[field.name])}, not {value!r}")
+        for word, limit in field.metadata.get("limits", {}).items():
+            if limit is None or value is None:
+                continue
+            holds = {
+                "at least": value >= limit,
+                "at most": value <= limit,
+                "above": value > limit,
+                "below": value < limit,
+            }
+            if not holds[word]:
+                raise InputError(f"{field.name} must be {word} {limit:g}, not {value!r}")
+
+
+def _choices(hint: Any) -> tuple[Any, ...]:
+    return typing.get_args(hint) if typing.get_origin(hint) in (types.UnionType, typing.Union) else (hint,)
+
+
+def _fits(value: Any, hint: Any) -> bool:
+    if len(_choices(hint)) > 1:
+        return any(_fits(value, choice) for choice in _choices(hint))
+    if typing.get_origin(hint) is Literal:
+        return value in typing.get_args(hint)
+    if hint in (int, float):
+        kind = numbers.Integral if hint is int else numbers.Real
+        return isinstance(value, kind) and not isinstance(value, bool) and math.isfinite(value)  # type: ignore[arg-type]
+    return hint is Any or isinstance(value, typing.get_origin(hint) or hint)
+
+
+def _describe(hint: Any) -> str:
+    if typing.get_origin(hint) is Literal:
+        return "one of " + ", ".join(map(str, typing.get_args(hint)))
+    if len(_choices(hint)) > 1:
+        return " or ".join(map(_describe, _choices(hint)))
+    names = {int: "a whole number", float: "a finite number", bool: "true or false", str: "text", type(None): "none"}
+    return names.get(hint, getattr(hint, "__name__", str(hint)))
+
+
+def _converted(name: str, value: Any, hint: Any) -> Any:
+    if isinstance(value, str):
+        if value.strip().lower() == "none" and type(None) in _choices(hint):
+            return None
+        for choice in _choices(hint):
+            try:
+                candidate = _parsed(value, choice)
+            except (KeyError, ValueError):
+                continue
+            if _fits(candidate, choice):
+                return candidate
+    if not _fits(value, hint):
+        raise InputError(f"{name} must be {_describe(hint)}, not {value!r}")
+    return value
+
+
+def _parsed(text: str, hint: Any) -> Any:
+    if typing.get_origin(hint) is Literal:
+        return {str(choice): choice for choice in typing.get_args(hint)}[text.strip()]
+    if hint is bool:
+        return WORDS[text.strip().lower()]
+    return hint(text) if hint in (int, float, Path) else text

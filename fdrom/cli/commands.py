@@ -1,0 +1,114 @@
+"""What each command does. Each returns the exit status."""
+
+import logging
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from fdrom.api.result import Result, load
+from fdrom.base.errors import InputError
+from fdrom.base.options import BASELINES, Options
+from fdrom.base.parallel import Comm, on_root, together
+from fdrom.base.settings import leaves
+from fdrom.optimize.optional import require_ipopt
+from fdrom.runs import registry, run
+from fdrom.runs.build import build
+from fdrom.runs.case import Case, from_target
+from fdrom.runs.compare import Entrant, compare
+from fdrom.runs.written import Written
+
+logger = logging.getLogger("fdrom")
+
+
+def list_command(_: Namespace, __: object) -> int:
+    for name in registry.names():
+        try:
+            plugin = registry.find(name)
+        except InputError as error:
+            logger.info("%s: %s\n", name, error)
+        else:
+            logger.info("%s: %s\n%s\n", name, plugin.summary, _described(plugin.options()))
+    logger.info("The optimizer's options, for every target:\n%s", _described(Options()))
+    return 0
+
+
+def _described(options: Any) -> str:
+    rows = [
+        (
+            f"{name}={str(value).lower() if value is None or isinstance(value, bool) else value}",
+            field.metadata.get("doc", ""),
+        )
+        for name, field, value in leaves(options)
+    ]
+    width = max((len(setting) for setting, _ in rows), default=0)
+    return "\n".join(f"  {setting:{width}}  {doc}".rstrip() for setting, doc in rows)
+
+
+def _case(arguments: Namespace, comm: Comm) -> Case:
+    def read() -> Case:
+        flags = {name: getattr(arguments, name, None) for name in ("method", "model", "preset", "out", "force")}
+        case = from_target(arguments.target).changed(dict(arguments.set), **flags)
+        case.resolve()
+        if case.method == "ipopt":
+            require_ipopt()
+        return case
+
+    return together(comm, read)
+
+
+def _outcome(result: Result, folder: Path) -> int:
+    logger.info("%s\nSee %s", result.message, folder / Written(folder).name_for("report.html"))
+    return 0 if result.converged else 1
+
+
+def run_command(arguments: Namespace, comm: Comm) -> int:
+    return _outcome(*run.run(comm, _case(arguments, comm)))
+
+
+def resume_command(arguments: Namespace, comm: Comm) -> int:
+    folder = Path(arguments.folder)
+    return _outcome(run.resume(comm, folder, dict(arguments.set), arguments.force), folder)
+
+
+def check_command(arguments: Namespace, comm: Comm) -> int:
+    problem = build(_case(arguments, comm)).problem
+    from fdrom.api.checks import check
+
+    report = check(problem)
+    logger.info("%s", report)
+    return 0 if report.passed else 1
+
+
+def compare_command(arguments: Namespace, comm: Comm) -> int:
+    case = _case(arguments, comm)
+    if arguments.repeats < 1:
+        raise InputError("--repeats must be at least 1")
+    entrants = [Entrant.parse(text) for text in arguments.methods or ()]
+    if not entrants:
+        entrants = [
+            *(Entrant(name) for name in BASELINES if name != case.method),
+            Entrant(case.chosen_method, case.model),
+        ]
+    if any(entrant.method == "ipopt" for entrant in entrants):
+        require_ipopt()
+    with run.claimed(comm, case.out, f"{case.name}-compare", ["compare.json"], case.force) as (path, folder):
+        standings = compare(
+            build(case).problem, entrants, case.resolve()[1], arguments.repeats, arguments.until_reached
+        )
+        if case.force:
+            on_root(comm, lambda: folder.clear(case))
+        on_root(comm, lambda: standings.write(path))
+    logger.info("\n%s\nSee %s", standings.text(), path)
+    # Baselines that fall short are a finding, not a failure.
+    ours = [name for name in standings.runs if standings.typical(name).method not in BASELINES]
+    return 0 if all(standings.typical(name).converged or standings.cost(name).reached for name in ours) else 1
+
+
+def report_command(arguments: Namespace, _: object) -> int:
+    from fdrom.runs.report import write_report
+
+    folder = Path(arguments.folder)
+    if not (folder / "result.json").exists() and (folder / "run.json").exists():
+        raise InputError(f"the run in {folder} has not ended; `fdrom resume` continues it")
+    logger.info("%s", write_report(Written(folder), load(folder / "result.json")))
+    return 0

@@ -1,0 +1,161 @@
+"""Firedrake's element kernels, compiled into loops that read plain arrays through index tables.
+
+The generated code depends on neither the entities nor the arrays, so a new sample compiles nothing. Running it
+involves no communication.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.tsfc_interface import KernelInfo, compile_form
+from pyop2 import op2
+from pyop2.global_kernel import compile_global_kernel
+from tsfc import kernel_args
+from tsfc.ufl_utils import extract_firedrake_constants
+
+from fdrom.arrays import Array
+from fdrom.base.errors import InputError
+from fdrom.statement.spaces import Space, Terminal, is_real
+
+SHAPE_STEP = 1e-5  # of a cell's extent: balances the error of a central difference with its round-off
+
+
+class Source(NamedTuple):
+    """One input of a kernel: a field of a "function", a "constant", or an entity's "facet" or "orientation"."""
+
+    kind: str
+    terminal: Terminal = None
+    field: int = 0
+
+
+class Feed(NamedTuple):
+    """The data for one source. Without a table, `values` has a row per entity or, for a constant, serves them all."""
+
+    values: Array
+    table: Array | None = None
+
+
+@dataclass(eq=False)
+class Kernel:
+    """Computes one local tensor per entity. `fields` names the field of each of the form's arguments."""
+
+    function: Callable[..., Any]
+    sources: list[Source]
+    fields: tuple[int, ...]
+    shape: tuple[int, ...]
+
+    def __call__(self, feeds: Sequence[Feed], start: int, stop: int) -> Array:
+        output = np.zeros((stop - start, *self.shape))
+        data, tables = [], []
+        for source, (values, table) in zip(self.sources, feeds, strict=True):
+            if table is not None:
+                tables.append(table.ctypes.data + start * table.strides[0])
+            skip = 0 if table is not None or source.kind == "constant" else start * values.strides[0]
+            data.append(values.ctypes.data + skip)
+        self.function(0, stop - start, output.ctypes.data, *data, *tables)
+        return output
+
+
+def compile_kernels(form: ufl.Form, mesh: fd.MeshGeometry) -> list[Kernel]:
+    """One kernel for each nonzero block of a form with a single integral."""
+    kernels = []
+    for indices, info in compile_form(form, "form"):
+        sides = 2 if info.integral_type.startswith("interior") else 1
+        fields = tuple(index or 0 for index in indices)
+        spaces = [a.function_space().subspaces[index] for a, index in zip(form.arguments(), fields, strict=True)]
+        shape = tuple(1 if is_real(space) else _arity(space, sides) for space in spaces)
+        sources = _sources(form, info, mesh)
+        arguments = [op2.DatKernelArg((int(np.prod(shape)),)), *(_argument(source, sides) for source in sources)]
+        function = compile_global_kernel(op2.GlobalKernel(info.kernel, arguments), mesh.comm)
+        kernels.append(Kernel(function, sources, fields, shape))
+    return kernels
+
+
+def _arity(space: Space, sides: int) -> int:
+    return sides * space.block_size * (1 if is_real(space) else int(space.cell_node_map().arity))
+
+
+def _argument(source: Source, sides: int) -> op2.DatKernelArg | op2.GlobalKernelArg:
+    if source.kind == "constant":
+        return op2.GlobalKernelArg((int(np.prod(source.terminal.ufl_shape)),))
+    if source.kind == "function":
+        space = source.terminal.function_space().subspaces[source.field]
+        return op2.DatKernelArg((1,), op2.MapKernelArg(_arity(space, sides)))
+    return op2.DatKernelArg((sides,))
+
+
+def _sources(form: ufl.Form, info: KernelInfo, mesh: fd.MeshGeometry) -> list[Source]:
+    functions = (Source("function", form.coefficients()[i], j) for i, parts in info.coefficient_numbers for j in parts)
+    constants = (Source("constant", extract_firedrake_constants(form)[i]) for i in info.constant_numbers)
+    sources = []
+    for argument in info.arguments[1:]:
+        match argument:
+            case kernel_args.CoordinatesKernelArg():
+                sources.append(Source("function", mesh.coordinates))
+            case kernel_args.CellOrientationsKernelArg():
+                sources.append(Source("function", mesh.cell_orientations()))
+            case kernel_args.CellSizesKernelArg():
+                sources.append(Source("function", mesh.cell_sizes))
+            case kernel_args.CoefficientKernelArg():
+                sources.append(next(functions))
+            case kernel_args.ConstantKernelArg():
+                sources.append(next(constants))
+            case kernel_args.ExteriorFacetKernelArg() | kernel_args.InteriorFacetKernelArg():
+                sources.append(Source("facet"))
+            case (
+                kernel_args.OrientationsCellKernelArg()
+                | kernel_args.OrientationsExteriorFacetKernelArg()
+                | kernel_args.OrientationsInteriorFacetKernelArg()
+            ):
+                sources.append(Source("orientation"))
+            case _:
+                raise InputError(f"a form needs a kind of kernel input that fdrom lacks: {type(argument).__name__}")
+    return sources
+
+
+class ComponentKernel(Kernel):
+    """The derivative by each component of a constant, from one kernel that takes a direction."""
+
+    def __init__(self, kernel: Kernel, direction: Terminal) -> None:
+        self.count = int(np.prod(direction.ufl_shape))
+        super().__init__(kernel, kernel.sources, (*kernel.fields, 0), (*kernel.shape, self.count))
+        self.slot = [source.terminal is direction for source in kernel.sources].index(True)
+
+    def __call__(self, feeds: Sequence[Feed], start: int, stop: int) -> Array:
+        before, after = feeds[: self.slot], feeds[self.slot + 1 :]
+        return np.stack([self.function([*before, Feed(e), *after], start, stop) for e in np.eye(self.count)], axis=-1)
+
+
+class DifferencedKernel(Kernel):
+    """The derivative by the coordinates, from central differences within each entity.
+
+    UFL takes sizes such as `CellDiameter` to be independent of the coordinates, and so would miss their share.
+    """
+
+    def __init__(self, kernel: Kernel, coordinates: fd.Function, sides: int) -> None:
+        self.dimension = coordinates.function_space().block_size
+        shape = (*kernel.shape, _arity(coordinates.function_space(), sides))
+        super().__init__(kernel, kernel.sources, (*kernel.fields, 0), shape)
+        self.slot = [source.terminal is coordinates for source in kernel.sources].index(True)
+
+    def __call__(self, feeds: Sequence[Feed], start: int, stop: int) -> Array:
+        values, table = feeds[self.slot]
+        assert table is not None
+        points = values[table[start:stop]]
+        extent = np.ptp(points.reshape(len(points), -1, self.dimension), axis=1).max(axis=1)
+        step = SHAPE_STEP * extent
+        own_table = np.zeros_like(table, shape=(stop, table.shape[1]))
+        own_table[start:] = np.arange(points.size).reshape(points.shape)
+
+        def moved(index: int, by: Array) -> Array:
+            shifted = points.copy()
+            shifted[:, index] += by
+            feed = Feed(shifted.ravel(), own_table)
+            return self.function([*feeds[: self.slot], feed, *feeds[self.slot + 1 :]], start, stop)
+
+        differences = np.stack([moved(i, step) - moved(i, -step) for i in range(points.shape[1])], axis=-1)
+        return differences / (2 * step).reshape(-1, *[1] * len(self.shape))

@@ -1,0 +1,187 @@
+"""A weighted set of cells, with compact numberings of only the data that they read."""
+
+from collections.abc import Hashable, Iterator
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import firedrake as fd
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom.elements.entities import Entities
+from fdrom.elements.kernels import Feed, Kernel
+from fdrom.elements.layout import Layout
+from fdrom.elements.terms import Forms, Term
+from fdrom.statement.dependence import is_uniform
+from fdrom.statement.spaces import Space, Terminal, is_real
+
+# The values of the state, the controls and the adjoint on a patch, by their UFL terminal. Directions have columns.
+Values: TypeAlias = dict[Terminal, Array]
+
+CHUNK = 1 << 17  # numbers per batch of local tensors: small enough to stay in the processor's cache
+
+
+class Patch:
+    """The cells with a nonzero weight and the facets that touch them. Without `weights`, the whole mesh.
+
+    `fixed` holds the ghosted values of the coefficients that do not vary; it fills as they are first needed.
+    """
+
+    def __init__(self, forms: Forms, fixed: Values, weights: Array | None = None) -> None:
+        self.forms, self.fixed = forms, fixed
+        self.weights = None if weights is None else forms.cells.expand(weights)
+        self.state, self.adjoint, self.integral_count = forms.state, forms.adjoint, forms.integral_count
+        self.owned_cells = forms.cells.owned
+        self._cache: dict[Any, Any] = {}
+
+    def weighted(self, weights: Array) -> "Patch":
+        return Patch(self.forms, self.fixed, weights)
+
+    def restrict_states(self, owned: Array) -> Array:
+        return self.restrict(self.state, self.forms.layout.expand(owned))
+
+    def cached(self, key: Hashable, make: Any) -> Any:
+        if key not in self._cache:
+            self._cache[key] = make()
+        return self._cache[key]
+
+    def within(self, entities: Entities) -> Entities:
+        weights = self.weights
+        if weights is None:
+            return entities
+        return self.cached(entities, lambda: entities.select(weights[entities.dofs(self.forms.cells)].max(axis=1) > 0))
+
+    def entries(self, layout: Layout) -> Array | None:
+        """The ghosted entries that the patch reads, or None for all."""
+        if self.weights is None or all(is_real(space) for space in layout.fields):
+            return None
+
+        def find() -> Array:
+            regions = [self.within(self.forms.entities(kind)) for kind in self.forms.kinds]
+            tables = [region.dofs(layout, i).ravel() for region in regions for i in range(len(layout.fields))]
+            return np.unique(np.concatenate(tables))
+
+        return self.cached(layout, find)
+
+    def restrict(self, terminal: Terminal, ghosted: Array) -> Array:
+        """The patch's part of a ghosted array."""
+        entries = None if isinstance(terminal, fd.Constant) else self.entries(self.forms.layout_of(terminal))
+        return ghosted if entries is None else ghosted[entries]
+
+    def restrict_all(self, values: Values) -> Values:
+        return {terminal: self.restrict(terminal, array) for terminal, array in values.items()}
+
+    def table(self, entities: Entities, terminal: Terminal, field: int) -> Array:
+        """For each entity of the patch, where a field's values stand in the patch's array."""
+        layout = self.forms.layout_of(terminal)
+
+        def find() -> Array:
+            dofs, entries = self.within(entities).dofs(layout, field), self.entries(layout)
+            return dofs if entries is None else np.searchsorted(entries, dofs).astype(dofs.dtype)
+
+        return self.cached((entities, layout, field), find)
+
+    def axis(self, term: Term, terminal: Terminal, field: int) -> Array:
+        """The table for an axis of a term's local tensors. A uniform field has one entry, not one a side."""
+        count = len(self.within(term.entities))
+        if is_uniform(terminal):
+            size = int(np.prod(terminal.ufl_shape))
+            return np.broadcast_to(np.arange(size), (count, size))
+        table = self.table(term.entities, terminal, field)
+        return table[:, :1] if self._is_real[terminal.function_space()][field] else table
+
+    @cached_property
+    def _is_real(self) -> dict[Space, list[bool]]:
+        functions = [f for f in (self.forms.state, *self.forms.controls) if not isinstance(f, fd.Constant)]
+        return {f.function_space(): [is_real(space) for space in f.function_space().subspaces] for f in functions}
+
+    def side_weights(self, term: Term, side: int | None) -> Array | None:
+        """The weight of each side of each entity, or None if all are one. `side` keeps only that side."""
+        entities, weights = self.within(term.entities), self.weights
+        by_side = None if weights is None else weights[entities.dofs(self.forms.cells)]
+        if side is None or entities.sides == 1:
+            return by_side
+        return np.broadcast_to(np.eye(2)[side] * (1.0 if by_side is None else by_side), (len(entities), 2))
+
+    def bind(self, term: Term, kernel: Kernel, side: int | None = None) -> "Bound":
+        return self.cached((term, kernel, side), lambda: Bound(self, term, kernel, side))
+
+    def fixed_values(self, terminal: Terminal) -> Array:
+        if terminal not in self.fixed:
+            if isinstance(terminal, fd.Constant):
+                self.fixed[terminal] = np.array(terminal.values(), dtype=float)
+            else:
+                values = self.forms.layout_of(terminal).read_ghosted(terminal)
+                self.fixed[terminal] = values.astype(terminal.subfunctions[0].dat.dtype)
+        return self.cached(("fixed", terminal), lambda: self.restrict(terminal, self.fixed[terminal]))
+
+
+class Bound:
+    """A kernel on a patch's entities, with the weights applied.
+
+    On an interior facet, a residual's rows take the weight of the cell that their test function lives on, and a
+    functional takes the mean of the two.
+    """
+
+    def __init__(self, patch: Patch, term: Term, kernel: Kernel, side: int | None) -> None:
+        forms = patch.forms
+        self.kernel, self.entities = kernel, patch.within(term.entities)
+        varying = {forms.state, forms.adjoint, *forms.controls}
+        self.template: list[Feed] = []
+        self.slots: list[tuple[int, Terminal]] = []
+        for slot, (kind, terminal, field) in enumerate(kernel.sources):
+            table = patch.table(term.entities, terminal, field) if kind == "function" else None
+            if terminal is None:
+                values = self.entities.topology(kind)
+            elif terminal in varying:
+                values = np.empty(0)
+                self.slots.append((slot, terminal))
+            else:
+                values = patch.fixed_values(terminal)
+            self.template.append(Feed(values, table))
+
+        self.output_weights: Array | None = None
+        self.adjoint_weights: tuple[int, Array] | None = None
+        weights = patch.side_weights(term, side)
+        if weights is None:
+            return
+        adjoints = [slot for slot, terminal in self.slots if terminal is forms.adjoint]
+        by_side = self.entities.sides == 2 and term.is_residual and not is_real(forms.layout.fields[term.index])
+        if not by_side:
+            self.output_weights = weights.mean(axis=1).reshape(-1, *[1] * len(kernel.shape))
+            return
+        rows = np.repeat(weights, patch.table(term.entities, forms.state, term.index).shape[1] // 2, axis=1)
+        if adjoints:
+            self.adjoint_weights = (adjoints[0], rows)
+        else:
+            self.output_weights = rows.reshape(*rows.shape, *[1] * (len(kernel.shape) - 1))
+
+    def feeds(self, values: Values, like: list[Feed] | None = None) -> list[Feed]:
+        """The kernel's inputs. `like` lends its weighted adjoint."""
+        feeds = self.template.copy()
+        for slot, terminal in self.slots:
+            feeds[slot] = Feed(values[terminal], feeds[slot].table)
+        if self.adjoint_weights is not None:
+            slot, rows = self.adjoint_weights
+            adjoint, table = feeds[slot]
+            assert table is not None
+            own_table = np.arange(rows.size, dtype=table.dtype).reshape(rows.shape)
+            feeds[slot] = like[slot] if like else Feed((adjoint[table] * rows).ravel(), own_table)
+        return feeds
+
+    def chunks(self, width: int = 1) -> Iterator[slice]:
+        step = max(1, CHUNK // (int(np.prod(self.kernel.shape)) * width))
+        return (slice(start, min(start + step, len(self.entities))) for start in range(0, len(self.entities), step))
+
+    def run(self, feeds: list[Feed], chunk: slice | None = None) -> Array:
+        chunk = chunk or slice(0, len(self.entities))
+        if chunk.stop == 0:
+            return np.zeros((0, *self.kernel.shape))
+        tensors = self.kernel(feeds, chunk.start, chunk.stop)
+        if self.output_weights is not None:
+            tensors *= self.output_weights[chunk]
+        return tensors
+
+    def tensors(self, values: Values) -> Iterator[tuple[slice, Array]]:
+        feeds = self.feeds(values)
+        return ((chunk, self.run(feeds, chunk)) for chunk in self.chunks())

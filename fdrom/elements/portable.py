@@ -1,0 +1,90 @@
+"""Fields in a form that does not depend on how the mesh is partitioned: values at points."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.embedding import get_embedding_dg_element
+from pyop2 import op2
+from scipy.spatial import KDTree
+
+from fdrom.arrays import Array
+from fdrom.statement.spaces import Space, discontinuous, is_real
+
+POINTWISE = {"Lagrange", "Q", "Discontinuous Lagrange", "DQ", "Crouzeix-Raviart"}
+SAME_POINT = 1e-9  # of the mesh's extent
+
+
+def is_pointwise(element: ufl.AbstractFiniteElement) -> bool:
+    factors = getattr(element, "factor_elements", None) or element.sub_elements
+    if factors:
+        return all(map(is_pointwise, factors))
+    return element.family() in POINTWISE and element.variant() in (None, "spectral", "equispaced")
+
+
+class PortableField:
+    """One field's values at this rank's `points`, which are on the mesh as it stood when this was made.
+
+    A field whose entries are not point values, and so depend on the orientation of facets, goes through the
+    discontinuous space that contains it. There a point is a node and its cell's centre, as nodes may coincide.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self.space, self.points = space, np.zeros((1, 1))
+        self._embedded: Any = None
+        self.is_pointwise = is_real(space) or is_pointwise(space.ufl_element())
+        try:
+            self.points = self.points if is_real(space) else self._locate()
+        except Exception:
+            # Firedrake cannot interpolate every element. Such a field keeps its entries, for this partition alone.
+            comm, count = space.mesh().comm, space.node_set.size
+            self._embedded, self.is_pointwise = None, False
+            self.points = np.column_stack([np.arange(count), np.full((count, 2), [comm.rank, comm.size])]).astype(float)
+
+    def _locate(self) -> Array:
+        mesh, element = self.space.mesh(), self.space.ufl_element()
+        if not self.is_pointwise:
+            element = get_embedding_dg_element(element, self.space.value_shape)
+            self._embedded = fd.Function(fd.FunctionSpace(mesh, element))
+            _transferred(self._embedded, fd.Function(self.space))
+            _transferred(fd.Function(self.space), self._embedded)
+        scalar = element.sub_elements[0] if element.reference_value_shape else element
+        place = fd.SpatialCoordinate(mesh)
+        if scalar.sobolev_space == fd.L2 and element.family() != "Crouzeix-Raviart":
+            place = fd.as_vector([*place, *fd.Function(discontinuous(mesh, 0, vector=True)).interpolate(place)])
+        nodes = fd.Function(fd.VectorFunctionSpace(mesh, scalar, dim=len(place)))
+        # A node on a periodic seam has two places; every partition agrees on the smaller.
+        nodes.assign(np.finfo(float).max).interpolate(place, access=op2.MIN)
+        return nodes.dat.data_ro.reshape(-1, len(place)).copy()
+
+    @property
+    def width(self) -> int:
+        return (self.space if self._embedded is None else self._embedded.function_space()).block_size
+
+    def values(self, function: fd.Function) -> Array:
+        source = function if self._embedded is None else _transferred(function, self._embedded)
+        return source.dat.data_ro.reshape(len(self.points), self.width).copy()
+
+    def assign(self, function: fd.Function, values: Array) -> None:
+        target = function if self._embedded is None else self._embedded
+        target.dat.data_wo[...] = values.reshape(target.dat.data_ro.shape)
+        if self._embedded is not None:
+            _transferred(self._embedded, function)
+
+
+def _transferred(source: fd.Function, target: fd.Function) -> fd.Function:
+    try:
+        return target.interpolate(source)
+    except NotImplementedError:
+        return target.project(source)
+
+
+def matches(own: Array, stored: Array) -> tuple[Array, Array]:
+    """The rows of `own` and of `stored` that are the same points."""
+    if np.array_equal(own, stored):
+        return np.arange(len(own)), np.arange(len(own))
+    if not (len(own) and len(stored)) or own.shape[1] != stored.shape[1]:
+        return np.zeros(0, int), np.zeros(0, int)
+    distances, rows = KDTree(stored).query(own, distance_upper_bound=SAME_POINT * np.abs(stored).max() + 1e-300)
+    return np.flatnonzero(np.isfinite(distances)), rows[np.isfinite(distances)]

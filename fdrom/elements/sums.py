@@ -1,0 +1,139 @@
+"""Weighted sums of the terms over a patch. All are this rank's share, in the patch's numbering."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from fdrom.arrays import Array
+from fdrom.elements.kernels import Kernel
+from fdrom.elements.patch import Bound, Patch, Values
+from fdrom.elements.terms import Forms, Term
+from fdrom.statement.spaces import Terminal
+
+DIRECTIONS_IN_CACHE = 8  # batches shrink once there are more
+
+
+def integrals(patch: Patch, values: Values) -> Array:
+    """The value of each of the problem's integrals."""
+    sums = np.zeros(patch.forms.integral_count)
+    for term in patch.forms.functionals:
+        for kernel in patch.forms.kernels(term):
+            bound = patch.bind(term, kernel)
+            sums[term.index] += bound.run(bound.feeds(values)).sum()
+    return sums
+
+
+def residual(patch: Patch, values: Values) -> Array:
+    forms = patch.forms
+    sums = np.zeros_like(values[forms.state])
+    for term in forms.residual:
+        for kernel in forms.kernels(term):
+            bound = patch.bind(term, kernel)
+            _add(sums, patch.axis(term, forms.state, term.index), bound.run(bound.feeds(values)))
+    return sums
+
+
+def with_magnitudes(patch: Patch, values: Values) -> tuple[Array, Array]:
+    """`residual` and `integrals`, each with a second column: the sum of the magnitudes of the entities' shares."""
+    forms = patch.forms
+    rows, totals = np.zeros((len(values[forms.state]), 2)), np.zeros((forms.integral_count, 2))
+    for term in (*forms.residual, *forms.functionals):
+        for kernel in forms.kernels(term):
+            bound = patch.bind(term, kernel)
+            shares = bound.run(bound.feeds(values))
+            for column, part in enumerate((shares, np.abs(shares))):
+                if term.is_residual:
+                    _add(rows[:, column], patch.axis(term, forms.state, term.index), part)
+                else:
+                    totals[term.index, column] += part.sum()
+    return rows, totals
+
+
+def lagrangian_kernels(
+    forms: Forms, factors: Array, variables: list[Terminal], with_residual: bool
+) -> Iterator[tuple[Term, Terminal, Kernel, float]]:
+    """The pieces of the gradient of Σ factorₖ · integralₖ − adjoint · residual, each with its variable and factor."""
+    terms = [(term, float(factors[term.index])) for term in forms.functionals]
+    terms += [(term, -1.0) for term in forms.residual if with_residual]
+    for term, factor in terms:
+        for variable in variables if factor else ():
+            for kernel in forms.kernels(term, variable, adjoint=term.is_residual):
+                yield term, variable, kernel, factor
+
+
+def gradients(patch: Patch, values: Values, factors: Array, variables: list[Terminal]) -> Values:
+    """The gradient of Σ factorₖ · integralₖ, less adjoint · residual if `values` has an adjoint."""
+    sums = {variable: np.zeros_like(values[variable]) for variable in variables}
+    pieces = lagrangian_kernels(patch.forms, factors, variables, patch.forms.adjoint in values)
+    for term, variable, kernel, factor in pieces:
+        bound = patch.bind(term, kernel)
+        _add(sums[variable], patch.axis(term, variable, kernel.fields[0]), bound.run(bound.feeds(values)), factor)
+    return sums
+
+
+def residual_products(
+    patch: Patch, values: Values, directions: Values, side: int | None = None
+) -> Iterator[tuple[Term, Bound, slice, Array]]:
+    """Batches of local residual derivatives along the directions, as (entity, test function, direction)."""
+    for term in patch.forms.residual:
+        for variable, columns in directions.items():
+            for kernel in patch.forms.kernels(term, variable) if (side or 0) < term.entities.sides else ():
+                bound, table = patch.bind(term, kernel, side), patch.axis(term, variable, kernel.fields[1])
+                for chunk, tensors in bound.tensors(values):
+                    yield term, bound, chunk, tensors @ columns[table[chunk]]
+
+
+def residual_derivative(patch: Patch, values: Values, directions: Values) -> Array:
+    """The residual's derivative along each column of the directions."""
+    state = patch.forms.state
+    width = next(iter(directions.values())).shape[1]
+    sums = np.zeros((len(values[state]), width))
+    for term, _, chunk, products in residual_products(patch, values, directions):
+        table = patch.axis(term, state, term.index)[chunk]
+        rows, adder = patch.cached((term.entities, term.index, chunk.start, chunk.stop), partial(_adder, table))
+        sums[rows] += adder @ products.reshape(-1, width)
+    return sums
+
+
+def curvature_products(
+    patch: Patch, values: Values, directions: Values, factors: Array, step: float, side: int | None = None
+) -> Iterator[tuple[Term, Bound, slice, Array, Array]]:
+    """Batches of local directions, and of the local Hessian times them, both as (entity, direction, entry).
+
+    The Hessian is that of `gradients`' function: a forward difference of UFL's first derivatives.
+    """
+    width = next(iter(directions.values())).shape[1]
+    moved = [values | {v: values[v] + step * along[:, j] for v, along in directions.items()} for j in range(width)]
+    pieces = lagrangian_kernels(patch.forms, factors, list(directions), patch.forms.adjoint in values)
+    for term, variable, kernel, factor in pieces:
+        if (side or 0) >= term.entities.sides:
+            continue
+        bound, table = patch.bind(term, kernel, side), patch.axis(term, variable, kernel.fields[0])
+        centre = bound.feeds(values)
+        others = [bound.feeds(point, like=centre) for point in moved]
+        for chunk in bound.chunks(max(1, width // DIRECTIONS_IN_CACHE)):
+            changes = np.stack([bound.run(feeds, chunk) for feeds in others], axis=1)
+            changes -= bound.run(centre, chunk)[:, None]
+            changes *= factor / step
+            yield term, bound, chunk, directions[variable][table[chunk]].transpose(0, 2, 1), changes
+
+
+def curvature(patch: Patch, values: Values, directions: Values, factors: Array, step: float) -> Array:
+    """The Hessian between the directions, stacked: of the whole Lagrangian, then of its functionals alone."""
+    width = next(iter(directions.values())).shape[1]
+    sums = np.zeros((2, width, width))
+    for term, _, _, along, changes in curvature_products(patch, values, directions, factors, step):
+        sums[: 1 if term.is_residual else 2] += np.tensordot(along, changes, ([0, 2], [0, 2]))
+    return sums
+
+
+def _add(sums: Array, table: Array, tensors: Array, factor: float = 1.0) -> None:
+    sums += factor * np.bincount(table.ravel(), tensors.ravel(), len(sums))
+
+
+def _adder(table: Array) -> tuple[Array, sparse.csr_array]:
+    """The distinct entries of a table, and the matrix that adds up the rows which share one."""
+    rows, inverse = np.unique(table.ravel(), return_inverse=True)
+    return rows, sparse.csr_array((np.ones(table.size), (inverse, np.arange(table.size))), (len(rows), table.size))

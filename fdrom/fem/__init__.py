@@ -1,1 +1,0 @@
-"""Whole-mesh solves and per-cell contributions: the only user of Firedrake's internals."""

@@ -1,0 +1,77 @@
+"""Wen and Zahr's reduced model: its basis, its rows for the quadrature, their tolerances, and Algorithm 3's first step.
+
+In the paper's symbols: `estimates` is −θ, `penalty` τ, `kappa` κ̂, `demand.accuracy` min(‖χ‖, Δ), and `weights` ρ.
+Algorithms 1 and 2, and the rest of Algorithm 3, are in `optimize/auglag.py`.
+"""
+
+import numpy as np
+
+from fdrom.arrays import Array
+from fdrom.elements import shares
+from fdrom.models.full import FullPoint
+from fdrom.models.galerkin import Linearization
+from fdrom.models.reduced import ReducedLocal
+from fdrom.models.rows import Rows, as_rows, volume_row
+from fdrom.models.snapshots import Snapshots
+from fdrom.optimize.protocol import Demand
+
+VALUE_TOLERANCE, SENSITIVITY_TOLERANCE = 1e-6, 5e-4  # the two that the paper fixes
+SOLVE_TOLERANCE = 1e-11  # relative to the state
+
+
+def basis_vectors(snapshots: Snapshots, point: FullPoint, adjoint: Array) -> list[Array]:
+    """Φ = GramSchmidt[∂u/∂μ at the start, u, λ, POD of earlier states, POD of earlier adjoints].
+
+    λ is the one adjoint of the augmented Lagrangian. `Snapshots` adds the sensitivities.
+    """
+    return [*snapshots.state_vectors(point), adjoint, *snapshots.modes()]
+
+
+def tolerances(demand: Demand, kappa: float) -> dict[str, float]:
+    """δ for each family of rows. The six that bound the gradient's error share κ̂ · min(‖χ‖, Δ) evenly."""
+    share = kappa / 6 * demand.accuracy
+    fixed = {"dv": VALUE_TOLERANCE, "rs": SENSITIVITY_TOLERANCE, "lq": VALUE_TOLERANCE}
+    return (
+        fixed | dict.fromkeys(("rp", "lra", "lga"), share) | dict.fromkeys(("c", "dcy", "dcmu"), share / demand.penalty)
+    )
+
+
+def families(local: ReducedLocal) -> dict[str, Rows]:
+    """Each cell's share of the nine quantities that the sample must reproduce, by the paper's names for them."""
+    point, model, linear, demand = local.point, local.whole, local.linear, local.demand
+    patch, size, count = model.patch, model.size, model.count
+    lagrangian = point.mix(demand.multipliers if demand.estimates is None else demand.estimates) @ point.slopes
+    constraints = (point.slopes / point.scales[:, None])[1:]
+    both = model.directions(np.eye(size, size + count), np.eye(count, size + count, size))
+    integrals = shares.integrals(patch, model.centre)
+    gradient = shares.gradients(
+        patch, model.with_adjoint(*local.origin, linear.adjoints @ local.factors), lagrangian, both
+    )
+    slopes = np.zeros((len(integrals), len(constraints), size + count))
+    for number, factors in enumerate(constraints):
+        slopes[:, number] = shares.gradients(patch, model.centre, factors, both)
+    tangents = model.directions(linear.sensitivities, np.eye(count))
+    quantities = {
+        "dv": volume_row(model, 0).shares,  # the domain's volume
+        "rp": shares.residual(patch, model.centre, model.basis),  # the reduced residual
+        "lra": gradient[:, :size],  # the adjoint's residual
+        "lga": gradient[:, size:],  # the Lagrangian's gradient
+        "c": integrals @ constraints.T,  # the constraints
+        "dcy": slopes[:, :, :size],  # their derivatives by the reduced state
+        "dcmu": slopes[:, :, size:],  # and by the controls
+        "rs": shares.residual_derivative(patch, model.centre, tangents, model.basis),  # the sensitivities' residual
+        "lq": integrals @ lagrangian,  # the Lagrangian's value
+    }
+    allowed = tolerances(demand, local.options.kappa)
+    return {name: as_rows(values, allowed[name]) for name, values in quantities.items()}
+
+
+class PaperLocal(ReducedLocal):
+    def _at_the_centre(self) -> tuple[Linearization, Array]:
+        """Algorithm 3, the model update: train at every centre, and take all derivatives from the sampled cells."""
+        with self.point.ledger.doing("training"):
+            self.sample.train(list(families(self).values()), self.whole.patch)
+        model, (zero, delta) = self._sampled(), self.origin
+        y = model.solve(delta, zero, SOLVE_TOLERANCE * (self.scaling.state_size or 1.0))
+        linear = model.linearize(y, delta)
+        return linear, model.curvature(y, delta, linear, self.factors, self.frame.basis)

@@ -1,0 +1,128 @@
+"""The Jacobian's inverse by LU."""
+
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fdrom.arrays import Array
+from fdrom.base.ledger import Ledger
+from fdrom.base.parallel import norm
+from fdrom.solvers.inverse import Inverse, OptionsScope, blaming_the_parameters
+from fdrom.solvers.matrix import Matrix
+
+# Costs, in back-substitutions. A factorization's operations run about ten times as fast, and each entry takes two.
+FIRST_PRICE, OVERHEAD, OPERATIONS_AN_ENTRY, COLUMNS_FOR_ONE = 10.0, 4, 20, 8
+LEAST_BUDGET, ABOVE_MEAN = 3, 1.5
+MUMPS_ENTRIES, MUMPS_OPERATIONS = 29, 3  # places in its reports. A negative count is in millions
+
+
+class DirectInverse(Inverse):
+    """LU. An outdated factorization preconditions GMRES, or refines many columns at once."""
+
+    is_direct = True
+
+    def __init__(self, matrix: Matrix, ledger: Ledger, parameters: dict[str, Any]) -> None:
+        super().__init__(matrix, ledger)
+        mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+        defaults = {"pc_type": "lu"} | (mumps if PETSc.Sys.hasExternalPackage("mumps") else {})
+        # Around an exact factorization the user's Krylov method has nothing to do, but a misspelt one is an error.
+        with blaming_the_parameters():
+            trial = PETSc.KSP().create(PETSc.COMM_SELF)
+            trial.setType(str(parameters.get("ksp_type", "preonly")))
+            trial.destroy()
+        factorization = {key: value for key, value in parameters.items() if not key.startswith("ksp_") or "view" in key}
+        self.options = OptionsScope(defaults | factorization | {"ksp_type": "preonly"})
+        self._create()
+        self.price = FIRST_PRICE  # of a factorization
+        self._spent, self._calls, self._per_digit, self._first_norm = 0.0, 0, 0.0, 1.0
+
+    def _create(self) -> None:
+        self.ksp = PETSc.KSP().create(self.layout.comm)
+        self.ksp.setOperators(self.matrix.mat)
+        self.options.configure(self.ksp)
+        self.gmres = PETSc.KSP().create(self.layout.comm)
+        self.gmres.setPC(self.ksp.getPC())
+        self.gmres.setType("gmres")
+        self.gmres.setPCSide(PETSc.PC.Side.RIGHT)
+        self.gmres.setConvergenceTest(self._judge)
+
+    def _set_up(self) -> None:
+        if self.ksp.getPC().getFailedReason():  # MUMPS does not recover from an analysis that failed
+            self.gmres.destroy()
+            self.ksp.destroy()
+            self._create()
+        pc = self.ksp.getPC()
+        pc.setReusePreconditioner(False)
+        self.ksp.setUp()
+        pc.setReusePreconditioner(True)
+        self._spent, self._calls, self._per_digit = 0.0, 0, 0.0
+        if pc.getFactorSolverType() == "mumps" and not pc.getFailedReason():
+            factor = pc.getFactorMatrix()
+            entries = factor.getMumpsInfog(MUMPS_ENTRIES)
+            self.price = OVERHEAD + factor.getMumpsRinfog(MUMPS_OPERATIONS) / (
+                OPERATIONS_AN_ENTRY * max(entries, -1e6 * entries)
+            )
+
+    def expect(self, digits: float) -> None:
+        if self.is_ready and not self.is_fresh and self._per_digit * digits > self.price:
+            self.refresh()
+
+    @property
+    def _budget(self) -> float:
+        """Back-substitutions that a solve may take. Well above the mean cost since it was made, LU has had its day."""
+        return min(self.price, LEAST_BUDGET + ABOVE_MEAN * (self.price + self._spent) / (1 + self._calls))
+
+    def _judge(self, ksp: PETSc.KSP, iteration: int, residual: float) -> int:
+        reasons, tolerance = PETSc.KSP.ConvergedReason, ksp.getTolerances()[0]
+        if iteration == 0:
+            self._first_norm = residual
+        if residual <= tolerance * self._first_norm:
+            return reasons.CONVERGED_RTOL
+        if not np.isfinite(residual):
+            return reasons.DIVERGED_DTOL
+        # Give up as soon as the rate so far shows that a new factorization is the cheaper way.
+        hopeless = iteration >= 2 and (residual / self._first_norm) ** (self._budget / iteration) > tolerance
+        return reasons.DIVERGED_MAX_IT if hopeless or iteration > self._budget else reasons.CONVERGED_ITERATING
+
+    def apply(self, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
+        if self.ksp.getPC().getFailedReason():
+            return None
+        if self.is_fresh:
+            return self._substitute(columns, transpose)
+        if columns.shape[1] == 1:
+            solutions = self._krylov(self.gmres, columns, transpose, tolerances)
+            self._spent += (count := self.gmres.getIterationNumber())
+            self._per_digit = (count - 1) / max(1.0, -np.log10(tolerances[0]))
+        else:
+            solutions = self._refine(columns, transpose, tolerances)
+        self._calls += 1
+        return solutions
+
+    def _refine(self, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
+        comm, cost = self.layout.comm, 1 + columns.shape[1] / COLUMNS_FOR_ONE
+        sweeps = 1 + int(self._budget / cost)
+        solutions, rest, sizes = np.zeros(columns.shape), columns, norm(comm, columns)
+        for sweep in range(1, sweeps + 1):
+            solutions += self._substitute(rest, transpose)
+            self._spent += cost * (sweep > 1)
+            rest = columns - self.matrix.apply(solutions, transpose)
+            reached = norm(comm, rest) / sizes
+            if (reached <= tolerances).all():
+                return solutions
+            if not (np.minimum(reached, 1) ** (sweeps / sweep) <= tolerances).all():
+                break
+        return None
+
+    def _substitute(self, columns: Array, transpose: bool) -> Array:
+        solutions = np.zeros(columns.shape, order="F")
+        right, solution = self.layout.block(np.array(columns, order="F")), self.layout.block(solutions)
+        (self.ksp.matSolveTranspose if transpose else self.ksp.matSolve)(right, solution)
+        right.destroy()
+        solution.destroy()
+        return solutions
+
+    def destroy(self) -> None:
+        self.gmres.destroy()
+        self.ksp.destroy()
+        self.options.close()

@@ -1,0 +1,137 @@
+"""The Jacobian's inverse by the iterative solver that a user describes."""
+
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fdrom.arrays import Array
+from fdrom.base.ledger import Ledger
+from fdrom.base.parallel import norm
+from fdrom.solvers.inverse import Inverse, OptionsScope
+from fdrom.solvers.matrix import Matrix
+from fdrom.solvers.nullspace import NullSpace
+
+ROUND_OFF, INSIDE = 1e-13, 1 - 1e-12  # in a test of symmetry; the length of a unit vector that lies within one split
+SLOWER, HOPELESS, GRACE = 1.5, 3, 10  # iterations with an old preconditioner, over those with a new one; and a few more
+
+
+class KrylovInverse(Inverse):
+    """The user's KSP. Its preconditioner is rebuilt once the iterations per digit have grown by half."""
+
+    TRANSPOSABLE = frozenset({"gmres", "bcgs", "preonly", "ilu", "lu", "jacobi", "pbjacobi", "bjacobi", "asm", "none"})
+
+    def __init__(
+        self, matrix: Matrix, ledger: Ledger, parameters: dict[str, Any], null: NullSpace, near_null: Array
+    ) -> None:
+        super().__init__(matrix, ledger)
+        self.parameters, self.null, self.near_null = parameters, null, near_null
+        # A preconditioner alone may be too rough for the adjoints. If it is exact, this costs one iteration.
+        if parameters.get("ksp_type") == "preonly":
+            self.parameters = parameters = parameters | {"ksp_type": "fgmres", "ksp_max_it": 1000}
+        self.options = OptionsScope(parameters)
+        self.ksp = self._create(matrix.mat)
+        self._most_iterations = self.ksp.getTolerances()[3]
+        types = {value for key, value in parameters.items() if key.endswith(("pc_type", "ksp_type"))}
+        self._can_transpose = types <= self.TRANSPOSABLE
+        self._transposed: Any = None
+        self._transposed_state: int | None = None
+        self._symmetric: bool | None = None
+        self._fresh_rate, self._is_slow = np.inf, False
+
+    def _space(self, vectors: Array) -> PETSc.NullSpace:
+        comm, owned = self.layout.comm, [np.ascontiguousarray(column) for column in vectors.T]
+        copies = [PETSc.Vec().createWithArray(column, size=(len(column), None), comm=comm).copy() for column in owned]
+        return PETSc.NullSpace().create(vectors=copies, comm=comm)
+
+    def _create(self, mat: PETSc.Mat) -> PETSc.KSP:
+        if self.near_null.shape[1]:
+            mat.setNearNullSpace(self._space(self.near_null))
+        ksp = PETSc.KSP().create(self.layout.comm)
+        ksp.setOperators(mat)
+        ksp.setOptionsPrefix(self.options.prefix)
+        self._splits: list[tuple[PETSc.IS, Array]] = []
+        if self.parameters.get("pc_type") == "fieldsplit" and len(self.layout.fields) > 1:
+            self._split_fields(ksp.getPC())
+        self.options.configure(ksp)
+        return ksp
+
+    def _split_fields(self, pc: PETSc.PC) -> None:
+        layout, keys = self.layout, (f"pc_fieldsplit_{i}_fields" for i in range(len(self.layout.fields)))
+        groups = [
+            (str(i), [int(field) for field in str(self.parameters[key]).split(",")])
+            for i, key in enumerate(keys)
+            if key in self.parameters
+        ]
+        pc.setType("fieldsplit")
+        for name, fields in groups or [(space.name or str(i), [i]) for i, space in enumerate(layout.fields)]:
+            entries = np.concatenate([np.arange(layout.owned)[layout.slices[field]] for field in fields])
+            indices = PETSc.IS().createGeneral(layout.numbers[entries], comm=layout.comm)
+            if len(fields) == 1:
+                indices.setBlockSize(layout.fields[fields[0]].block_size)
+            pc.setFieldSplitIS((name, indices))
+            self._splits.append((indices, entries))
+
+    def _attach_null_spaces(self, mat: PETSc.Mat) -> None:
+        spaces = [
+            self._space(side) if side.shape[1] else PETSc.NullSpace() for side in (self.null.vectors, self.null.left)
+        ]
+        right, left = spaces if mat is self.matrix.mat else spaces[::-1]
+        mat.setNullSpace(right)
+        mat.setTransposeNullSpace(left)
+        for indices, entries in self._splits:
+            for name, vectors in (("nullspace", self.null.vectors), ("nearnullspace", self.near_null)):
+                inside = vectors[entries][:, norm(self.layout.comm, vectors[entries]) > INSIDE]
+                indices.compose(name, self._space(inside) if inside.shape[1] else None)
+
+    def matrix_changed(self) -> None:
+        super().matrix_changed()
+        self._symmetric = None
+
+    def _set_up(self) -> None:
+        self._attach_null_spaces(self.matrix.mat)
+        self.ksp.getPC().setReusePreconditioner(False)
+        self.ksp.getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        self.ksp.setUp()
+        self.ksp.getPC().setReusePreconditioner(True)
+        self._fresh_rate, self._is_slow = np.inf, False
+
+    def _is_symmetric(self) -> bool:
+        if self._symmetric is None:
+            forward, backward = (self.matrix.apply(self.null.signs, transpose) for transpose in (False, True))
+            self._symmetric = bool(
+                norm(self.layout.comm, forward - backward) <= ROUND_OFF * norm(self.layout.comm, forward)
+            )
+        return self._symmetric
+
+    def _transposed_solver(self) -> PETSc.KSP:
+        if self._transposed_state != self.matrix.mat.stateGet():
+            if self._transposed is not None:
+                self._transposed.destroy()
+            splits, mat = self._splits, self.matrix.mat.transpose(PETSc.Mat())
+            self._transposed, self._transposed_state = self._create(mat), self.matrix.mat.stateGet()
+            self._attach_null_spaces(mat)
+            self._splits = splits
+            mat.destroy()
+            self.ledger.counts["factorizations"] += 1
+        return self._transposed
+
+    def apply(self, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
+        if not self.is_fresh and self._is_slow:
+            return None
+        transpose = transpose and not self._is_symmetric()
+        if transpose and not self._can_transpose:
+            return self._krylov(self._transposed_solver(), columns, False, tolerances)
+        digits = max(1.0, -np.log10(tolerances.min()))
+        patience = np.inf if self.is_fresh else GRACE + HOPELESS * self._fresh_rate * digits
+        self.ksp.setTolerances(max_it=int(min(self._most_iterations, patience)))
+        solutions = self._krylov(self.ksp, columns, transpose, tolerances)
+        rate = self.ksp.getIterationNumber() / max(1.0, -np.log10(tolerances[-1]))
+        self._is_slow = rate > SLOWER * self._fresh_rate + 1
+        self._fresh_rate = min(rate, self._fresh_rate) if self.is_fresh else self._fresh_rate
+        return solutions
+
+    def destroy(self) -> None:
+        for ksp in filter(None, (self.ksp, self._transposed)):
+            ksp.destroy()
+        self.options.close()

@@ -1,0 +1,136 @@
+"""PETSc matrices filled from local tensors, always as one block matrix, `R` fields included."""
+
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy import sparse
+from ufl import L2
+
+from fdrom.arrays import Array
+from fdrom.base.parallel import anywhere
+from fdrom.elements.patch import Patch, Values
+from fdrom.elements.terms import Term
+from fdrom.statement.spaces import is_real
+
+
+class Matrix:
+    """The derivative of residual terms by the state.
+
+    `kind` is "baij", "aij", or "thin" for a matrix that couples no two components, whose zeros are then not stored.
+    """
+
+    def __init__(self, patch: Patch, terms: list[Term], kind: str) -> None:
+        forms = patch.forms
+        self.layout = layout = forms.layout
+        node_size = layout.fields[0].block_size if len(layout.fields) == 1 and not is_real(layout.fields[0]) else 1
+        self.blocks: list[tuple[Any, ...]] = [
+            (patch.bind(term, kernel), *(patch.axis(term, forms.state, f) for f in (term.index, kernel.fields[1])))
+            for term in terms
+            for kernel in forms.kernels(term, forms.state)
+        ]
+        self.reads = {terminal for bound, _, _ in self.blocks for _, terminal in bound.slots}
+        if kind == "baij" and _is_cellwise(patch):
+            node_size = forms.entities("cell").dofs(layout).shape[1]
+        counts = self._count_nonzeros(node_size)
+        size = ((layout.owned, layout.starts[-1]),) * 2
+        self.block_size = 1 if kind == "thin" else node_size
+        if kind == "baij" and node_size > 1:
+            self.mat = PETSc.Mat().createBAIJ(size, node_size, nnz=counts, comm=layout.comm)
+        else:
+            per_row = tuple(np.repeat(count * self.block_size, node_size) for count in counts)
+            self.mat = PETSc.Mat().createAIJ(size, self.block_size, nnz=per_row, comm=layout.comm)
+        self.mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        if kind == "thin":
+            self.mat.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
+            self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        # Boundary conditions and pseudo-time steps need the whole diagonal, even where the form has none.
+        diagonal = self._numbers(np.arange(layout.owned).reshape(-1, self.block_size))
+        self._insert(diagonal, diagonal, np.zeros((len(diagonal), self.block_size**2)))
+        self._input, self._output = layout.vector(), layout.vector()
+
+    def _numbers(self, table: Array) -> Array:
+        return self.layout.numbers[table[:, :: self.block_size]] // self.block_size
+
+    def _insert(self, rows: Array, columns: Array, tensors: Array) -> None:
+        if len(rows):
+            self.mat.setValuesBlockedRCV(rows, columns, tensors.reshape(len(rows), -1), PETSc.InsertMode.ADD_VALUES)
+
+    def _count_nonzeros(self, node_size: int) -> tuple[Array, Array]:
+        """For each owned node, bounds on how many owned and foreign nodes it couples to."""
+        layout = self.layout
+        nodes, owned = layout.size // node_size, layout.owned // node_size
+
+        def incidence(table: Array) -> sparse.csr_array:
+            table = table[:, ::node_size] // node_size
+            starts = np.arange(len(table) + 1) * table.shape[1]
+            return sparse.csr_array((np.ones(table.size, bool), table.ravel(), starts), (len(table), nodes))
+
+        pattern = sparse.eye_array(nodes, dtype=bool, format="csr")
+        for _, rows, columns in self.blocks:
+            pattern = pattern + incidence(rows).T.tocsr() @ incidence(columns)
+        counts = np.repeat(np.diff(pattern.indptr)[:, None], 2, axis=1).astype(float)
+        # Of a ghost row's entries, we cannot tell here which its owner will find local.
+        counts[:owned, 1] = np.diff(pattern[:owned, owned:].indptr)
+        counts[:owned, 0] -= counts[:owned, 1]
+        counts = layout.collect(np.repeat(counts, node_size, axis=0))[::node_size]
+        most = (owned, layout.starts[-1] // node_size - owned)
+        local, foreign = np.minimum(counts, most).astype(PETSc.IntType).T
+        return local.copy(), foreign.copy()
+
+    def assemble(self, values: Values) -> Array:
+        """Returns, for each owned row, the sum of the local tensors' magnitudes in the columns of each part."""
+        if self.mat.assembled:
+            self.mat.zeroEntries()
+        layout = self.layout
+        magnitudes = np.zeros((layout.part_count, layout.size))
+        for bound, rows, columns in self.blocks:
+            field = bound.kernel.fields[1]
+            components = layout.fields[field].block_size
+            selector = np.eye(components)[np.arange(columns.shape[1]) % components]
+            sums = np.empty((*rows.shape, components))
+            for chunk, tensors in bound.tensors(values):
+                self._insert(self._numbers(rows[chunk]), self._numbers(columns[chunk]), tensors)
+                sums[chunk] = (np.abs(tensors).reshape(-1, len(selector)) @ selector).reshape(sums[chunk].shape)
+            for part, column in enumerate(sums.reshape(-1, components).T, start=layout.first_parts[field]):
+                magnitudes[part] += np.bincount(rows.ravel(), column, layout.size)
+        self.mat.assemble()
+        return layout.collect(magnitudes.T)
+
+    def apply(self, columns: Array, transpose: bool = False) -> Array:
+        """The matrix times an owned array."""
+        if columns.ndim == 2 and columns.shape[1] > 2 and self.layout.comm.size == 1 and not transpose:
+            right = self.layout.block(np.asfortranarray(columns))
+            product = self.mat.matMult(right)  # reads the matrix once; PETSc has this for blocks only in serial
+            products = product.getDenseArray().copy(order="F")
+            right.destroy()
+            product.destroy()
+            return products
+        if columns.ndim == 2:
+            products = np.empty(columns.shape, order="F")
+            for j in range(columns.shape[1]):
+                products[:, j] = self.apply(columns[:, j], transpose)
+            return products
+        self._input.array[:] = columns
+        (self.mat.multTranspose if transpose else self.mat.mult)(self._input, self._output)
+        return self._output.array_r.copy()
+
+    def diagonal(self) -> Array:
+        return self.mat.getDiagonal(self._output).array_r.copy()
+
+    def add_to_diagonal(self, values: Array) -> None:
+        self._input.array[:] = values
+        self.mat.setDiagonal(self._input, PETSc.InsertMode.ADD_VALUES)
+
+    def destroy(self) -> None:
+        for item in (self.mat, self._input, self._output):
+            item.destroy()
+
+
+def _is_cellwise(patch: Patch) -> bool:
+    """Whether each cell has its own run of entries, as in DG, so that a block can be a whole cell."""
+    layout = patch.forms.layout
+    if len(layout.fields) > 1 or layout.space.ufl_element().sobolev_space != L2 or is_real(layout.space):
+        return False
+    table = patch.forms.entities("cell").dofs(layout)
+    return not anywhere(layout.comm, (table % table.shape[1] != np.arange(table.shape[1])).any())

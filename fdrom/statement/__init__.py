@@ -1,0 +1,1 @@
+"""What a user states, checked, and no more."""

@@ -1,0 +1,167 @@
+"""What the optimizer may change. Every control is an affine map from numbers μ to the values of a coefficient."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import stop_annotating
+from ufl.algorithms.analysis import extract_coefficients, extract_type
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from fdrom.arrays import Array
+from fdrom.base.errors import InputError
+from fdrom.statement.spaces import Terminal
+
+Limit: TypeAlias = float | Sequence[float | None] | Array | Expr | None
+
+
+class Control:
+    """A `Constant`, a function in the `R` space, or a field: every degree of freedom, or the amplitudes of `basis`.
+
+    It starts at its present value, moved inside the bounds. A bound is a number or one per entry, with None for none;
+    for a whole field it may also be a function or a UFL expression. `basis` holds functions or UFL expressions; if they
+    cannot express the present field, the amplitudes perturb it, from zero.
+    """
+
+    def __init__(
+        self,
+        coefficient: Terminal,
+        *,
+        lower: Limit = None,
+        upper: Limit = None,
+        basis: Iterable[Expr] | None = None,
+        name: str | None = None,
+    ) -> None:
+        if not isinstance(coefficient, fd.Constant | fd.Function):
+            raise InputError(f"a control must be a Constant or a Function, not {type(coefficient).__name__}")
+        self.coefficient, self.name = coefficient, name
+        self.basis = None if basis is None else _basis(basis, coefficient)
+        if self.basis is not None:
+            self.size = len(self.basis)
+        else:
+            self.size = coefficient.values().size if isinstance(coefficient, fd.Constant) else _dimension(coefficient)
+        self.bound_expressions = [bound for bound in (lower, upper) if isinstance(bound, ufl.core.expr.Expr)]
+        self.lower = self._bound(lower, -np.inf, "lower")
+        self.upper = self._bound(upper, np.inf, "upper")
+        if isinstance(self.lower, np.ndarray) and isinstance(self.upper, np.ndarray):
+            check_order(self.lower, self.upper, self.label)
+        # With a basis: the field at μ = 0 and the latest μ, so that a second run goes on where the first ended.
+        self.origin: Any = None
+        self.amplitudes: Array = np.zeros(0)
+
+    @property
+    def label(self) -> str:
+        return f"control {self.name!r}" if self.name else "a control"
+
+    def _bound(self, bound: Limit, default: float, side: str) -> Array | fd.Function:
+        if isinstance(bound, ufl.core.expr.Expr) and _varies_in_space(bound):
+            return self._field_bound(bound, side)
+        try:
+            values = np.array(_numbers(bound, default), dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"the {side} bound of {self.label} must be made of numbers, not {bound!r}") from error
+        if values.size not in (1, self.size):
+            raise InputError(f"the {side} bound of {self.label} has {values.size} entries; it needs 1 or {self.size}")
+        return np.broadcast_to(values, self.size).copy()
+
+    def _field_bound(self, bound: Expr, side: str) -> fd.Function:
+        """The bound's interpolant in the control's space."""
+        field, what = self.coefficient, f"the {side} bound of {self.label}"
+        if self.basis is not None or not _varies_in_space(field):
+            raise InputError(f"{what} varies in space, but the control's entries are not the values of a field")
+        if isinstance(bound, fd.Function) and bound.function_space() == field.function_space():
+            return bound
+        if bound.ufl_shape not in ((), field.ufl_shape):
+            raise InputError(f"{what} has the shape {bound.ufl_shape}, and the control {field.ufl_shape}")
+        if any(mesh is not field.function_space().subspaces[0].mesh() for mesh in extract_domains(bound)):
+            raise InputError(f"{what} is on another mesh; interpolate it into the control's space")
+        if bound.ufl_shape != field.ufl_shape:
+            bound = ufl.as_tensor(np.ones(field.ufl_shape).tolist()) * bound
+        with stop_annotating():
+            return fd.Function(field.function_space()).interpolate(bound)
+
+
+class ShapeControl(Control):
+    """Coordinates = present coordinates + Σ μᵢ · displacementᵢ, from μ = 0.
+
+    Displacements are functions or UFL expressions. Bounds are numbers or one per displacement.
+    """
+
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry,
+        displacements: Iterable[Expr],
+        *,
+        lower: Limit = None,
+        upper: Limit = None,
+        name: str = "shape",
+    ) -> None:
+        if not isinstance(mesh, fd.MeshGeometry):
+            raise InputError(f"a ShapeControl needs a mesh, not {type(mesh).__name__}")
+        if displacements is None:
+            raise InputError("a ShapeControl needs a list of displacements")
+        super().__init__(mesh.coordinates, lower=lower, upper=upper, basis=displacements, name=name)
+        self.mesh, self.displacements = mesh, self.basis
+        with stop_annotating():
+            self.origin = mesh.coordinates.copy(deepcopy=True)
+        self.amplitudes = np.zeros(self.size)
+
+
+def check_order(lower: Array, upper: Array, label: str) -> None:
+    if np.isnan(lower).any() or np.isnan(upper).any():
+        raise InputError(f"a bound of {label} is NaN")
+    if (lower > upper).any() or np.isposinf(lower).any() or np.isneginf(upper).any():
+        raise InputError(f"no value lies between the lower and the upper bound of {label}")
+
+
+def _varies_in_space(expression: Expr) -> bool:
+    fields = [f for f in extract_coefficients(expression) if f.ufl_element().family() != "Real"]
+    return bool(fields or extract_type(expression, ufl.classes.GeometricQuantity))
+
+
+def _numbers(bound: Any, default: float) -> list[float]:
+    """A bound's entries, of which None leaves one free."""
+    if bound is None:
+        return [default]
+    if isinstance(bound, fd.Constant | fd.Function) and not _varies_in_space(bound):
+        return list(bound.dat.data_ro.ravel())
+    if isinstance(bound, ufl.core.expr.Expr):
+        if _varies_in_space(bound):
+            raise TypeError("an entry varies in space")
+        values = {
+            f: ufl.as_tensor(f.dat.data_ro.reshape(f.ufl_shape).tolist()) if f.ufl_shape else float(f)
+            for f in extract_coefficients(bound)
+        }
+        plain = ufl.replace(bound, {f: ufl.as_ufl(value) for f, value in values.items()})
+        return [float(plain[index] if index else plain) for index in np.ndindex(bound.ufl_shape)]
+    if isinstance(bound, np.ndarray) and bound.dtype != object:
+        return list(bound.ravel())
+    if isinstance(bound, Iterable) and not isinstance(bound, str | bytes | set | dict):
+        return [number for entry in bound for number in _numbers(entry, default)]
+    return [float(bound)]
+
+
+def _dimension(function: fd.Function) -> int:
+    spaces = function.function_space().subspaces
+    return sum(s.block_size if s.ufl_element().family() == "Real" else s.dim() for s in spaces)
+
+
+def _basis(members: Any, coefficient: Terminal) -> list[fd.Function]:
+    if isinstance(coefficient, fd.Constant) or coefficient.ufl_element().family() == "Real":
+        raise InputError("only a field can have a basis, and this control is a constant")
+    if hasattr(members, "ufl_shape") or not isinstance(members, Iterable):
+        raise InputError("give the basis or the displacements as a list")
+    space, functions = coefficient.function_space(), []
+    for number, member in enumerate(members):
+        if getattr(member, "ufl_shape", None) != coefficient.ufl_shape:
+            raise InputError(f"basis member {number} must be a function or expression of shape {coefficient.ufl_shape}")
+        if not (isinstance(member, fd.Function) and member.function_space() == space):
+            with stop_annotating():
+                member = fd.Function(space).interpolate(member)
+        functions.append(member)
+    if not functions:
+        raise InputError("the list of basis functions or displacements is empty")
+    return functions

@@ -1,0 +1,178 @@
+"""Objectives and constraints: integrals, and smooth functions of several."""
+
+import math
+import operator
+import warnings
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, TypeAlias
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+from fdrom.arrays import Array
+from fdrom.base.errors import InputError
+from fdrom.statement.controls import check_order
+
+Operand: TypeAlias = "Functional | ufl.Form | float | Expr"
+
+
+class Functional:
+    """A smooth function of several integrals, such as `Functional(lambda l, d: -l / d, lift, drag)`.
+
+    `function` gets one UFL scalar per form, and may use arithmetic and UFL's `sqrt`, `ln`, `exp` and the like.
+    Arithmetic on a `Functional`, with forms, numbers or others, gives another.
+    """
+
+    def __init__(self, function: Callable[..., Any], *forms: Any) -> None:
+        if not callable(function) or not forms:
+            raise InputError("a Functional needs a function, then the forms whose values it takes")
+        self.forms = [scalar_form(form, "each form of a Functional") for form in forms]
+        self._numbers = [fd.Constant(0.0) for _ in forms]
+        symbols = [ufl.variable(number) for number in self._numbers]
+        try:
+            expression = ufl.as_ufl(function(*symbols))
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"a Functional's function must build a UFL expression of its arguments: {error}"
+            ) from error
+        if expression.ufl_shape or ufl.algorithms.extract_coefficients(expression):
+            raise InputError("a Functional's function must give a scalar that depends on nothing but its integrals")
+        self.expression = expression
+        first = [expand_derivatives(ufl.diff(expression, symbol)) for symbol in symbols]
+        second = [expand_derivatives(ufl.diff(ufl.diff(expression, a), b)) for a in symbols for b in symbols]
+        self._expressions = [expand_derivatives(expression), *first, *second]
+
+    def expand(self, integrals: Array) -> tuple[float, Array, Array]:
+        """The value, gradient and Hessian at these values of the integrals; NaN outside the function's domain."""
+        for number, value in zip(self._numbers, integrals, strict=True):
+            number.dat.data[...] = value
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            values = np.array([_evaluate(expression) for expression in self._expressions])
+        count = len(integrals)
+        return values[0], values[1 : 1 + count], values[1 + count :].reshape(count, count)
+
+    def __add__(self, other: "Operand") -> "Functional":
+        return _combined(operator.add, self, other)
+
+    def __radd__(self, other: "Operand") -> "Functional":
+        return _combined(operator.add, other, self)
+
+    def __sub__(self, other: "Operand") -> "Functional":
+        return _combined(operator.sub, self, other)
+
+    def __rsub__(self, other: "Operand") -> "Functional":
+        return _combined(operator.sub, other, self)
+
+    def __mul__(self, other: "Operand") -> "Functional":
+        return _combined(operator.mul, self, other)
+
+    def __rmul__(self, other: "Operand") -> "Functional":
+        return _combined(operator.mul, other, self)
+
+    def __truediv__(self, other: "Operand") -> "Functional":
+        return _combined(operator.truediv, self, other)
+
+    def __rtruediv__(self, other: "Operand") -> "Functional":
+        return _combined(operator.truediv, other, self)
+
+    def __pow__(self, other: "Operand") -> "Functional":
+        return _combined(operator.pow, self, other)
+
+    def __neg__(self) -> "Functional":
+        return -1 * self
+
+
+def integrals_of(output: "ufl.Form | Functional") -> list[ufl.Form]:
+    """The forms in a `Functional`, or the one form."""
+    return output.forms if isinstance(output, Functional) else [output]
+
+
+def _combined(operation: Callable[[Any, Any], Any], left: "Operand", right: "Operand") -> Any:
+    operands = (left, right)
+    if not all(isinstance(operand, Functional | ufl.Form | Real | ufl.core.expr.Expr) for operand in operands):
+        return NotImplemented
+    forms = [integrals_of(operand) if isinstance(operand, Functional | ufl.Form) else [] for operand in operands]
+
+    def value(operand: "Operand", integrals: Any) -> Any:
+        if isinstance(operand, Functional):
+            return ufl.replace(operand.expression, dict(zip(operand._numbers, integrals, strict=True)))
+        return integrals[0] if integrals else operand
+
+    split = len(forms[0])
+    return Functional(lambda *at: operation(value(left, at[:split]), value(right, at[split:])), *forms[0], *forms[1])
+
+
+def _evaluate(expression: Expr) -> float:
+    try:
+        value = expression.evaluate((), {}, (), ufl.utils.stacks.StackDict())
+    except (ArithmeticError, ValueError):
+        return math.nan
+    return math.nan if isinstance(value, complex) else float(value)
+
+
+def scalar_form(form: "ufl.Form | Functional", what: str) -> ufl.Form:
+    if not isinstance(form, ufl.Form):
+        hint = " Did you leave out `* dx`?" if isinstance(form, ufl.core.expr.Expr) else ""
+        raise InputError(f"{what} must be a UFL form made of integrals, not {type(form).__name__}.{hint}")
+    if form.arguments():
+        raise InputError(f"{what} must be a number, but it holds a test or trial function")
+    return form
+
+
+class Constraint:
+    """Bounds on a form or a `Functional`: one-sided, two-sided or an equality."""
+
+    def __init__(
+        self,
+        form: "ufl.Form | Functional",
+        *,
+        lower: float | None = None,
+        upper: float | None = None,
+        equals: float | None = None,
+        name: str | None = None,
+    ) -> None:
+        label = f"constraint {name!r}" if name else "a constraint"
+        self.form, self.name = form if isinstance(form, Functional) else scalar_form(form, label), name
+        if equals is not None:
+            if lower is not None or upper is not None:
+                raise InputError(f"{label} has `equals` and also `lower` or `upper`")
+            lower = upper = equals
+        if lower is None and upper is None:
+            raise InputError(f"{label} needs `lower`, `upper` or `equals`")
+        try:
+            self.lower = -math.inf if lower is None else float(lower)
+            self.upper = math.inf if upper is None else float(upper)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"the bounds of {label} must be numbers") from error
+        check_order(np.array(self.lower), np.array(self.upper), label)
+
+
+class Outputs:
+    """The objective, then the constraints, as functions of the distinct integrals in them."""
+
+    def __init__(self, functionals: "list[ufl.Form | Functional]") -> None:
+        self.forms: list[ufl.Form] = []
+        self.functionals = functionals
+        self._places = [[self._place(form) for form in integrals_of(functional)] for functional in functionals]
+
+    def _place(self, form: "ufl.Form | Functional") -> int:
+        if not any(form is known for known in self.forms):
+            self.forms.append(form)
+        return [form is known for known in self.forms].index(True)
+
+    def expand(self, integrals: Array) -> tuple[Array, Array, Array]:
+        """Each output's value, and its gradient and Hessian by the integrals."""
+        shape = (len(self.functionals), len(self.forms), len(self.forms))
+        values, slopes, bends = np.zeros(shape[:1]), np.zeros(shape[:2]), np.zeros(shape)
+        for i, (functional, places) in enumerate(zip(self.functionals, self._places, strict=True)):
+            if isinstance(functional, Functional):
+                values[i], slope, bend = functional.expand(integrals[places])
+                np.add.at(slopes[i], places, slope)
+                np.add.at(bends[i], np.ix_(places, places), bend)
+            else:
+                values[i], slopes[i, places[0]] = integrals[places[0]], 1.0
+        return values, slopes, bends

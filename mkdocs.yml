@@ -1,0 +1,37 @@
+site_name: fdrom
+site_description: PDE-constrained optimization for Firedrake in a handful of full solves
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - index.md
+  - Using it: [install.md, scripts.md, plugins.md, airfoil.md, parallel.md, troubleshooting.md]
+  - Gallery: [gallery/heaters.md, gallery/conductivity.md, gallery/shaft.md]
+  - Understanding it: [method.md, paper.md, performance.md]
+  - Looking things up: [reference.md, architecture.md]
+markdown_extensions:
+  - tables
+  - fenced_code
+  - pymdownx.snippets:
+      base_path: !relative $config_dir
+      check_paths: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+            members: false
+            members_order: source
