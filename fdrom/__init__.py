@@ -4,47 +4,33 @@ import importlib
 import os
 from typing import Any
 
+# Firedrake runs one thread a rank, and BLAS reads this only when it is loaded.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 from fdrom.base.processor import key_the_kernel_cache
 
 __version__ = "0.1.0"
-
-# Firedrake runs one thread a rank, and BLAS reads this only when it is loaded.
-os.environ.setdefault("OMP_NUM_THREADS", "1")
 key_the_kernel_cache()
 
 # Loaded on first use, so that the command line and stored results do not wait for Firedrake.
-_HOMES = {
-    "Problem": "api.problem",
-    "Constraint": "statement.functionals",
-    "Functional": "statement.functionals",
-    "Control": "statement.controls",
-    "ShapeControl": "statement.controls",
-    "minimize": "api.driver",
-    "check": "api.checks",
-    "Result": "api.result",
-    "load": "api.result",
-    "Iteration": "api.history",
-    "Options": "base.options",
-    "ReductionOptions": "base.options",
-    "AugLagOptions": "base.options",
-    "TrustRegionOptions": "base.options",
-    "BaselineOptions": "base.options",
-    "Plugin": "runs.registry",
-    "Study": "runs.registry",
-    "option": "base.settings",
-    "boundary_modes": "statement.shapes",
-    "free_form_box": "statement.shapes",
-    "extend_by_elasticity": "statement.shapes",
-    "read_text": "base.text",
-    "check_file": "base.text",
-    "from_pyadjoint": "tape.importing",
-    "solve": "api.forward",
-    "on_root": "base.parallel",
-    "FdromError": "base.errors",
-    "InputError": "base.errors",
-    "MismatchError": "base.errors",
-    "SolveError": "base.errors",
+_PUBLIC = {
+    "api.problem": ["Problem"],
+    "statement.functionals": ["Constraint", "Functional"],
+    "statement.controls": ["Control", "ShapeControl"],
+    "statement.shapes": ["boundary_modes", "free_form_box", "extend_by_elasticity"],
+    "api.driver": ["minimize"],
+    "api.forward": ["solve"],
+    "api.checks": ["check"],
+    "api.result": ["Result", "load"],
+    "api.history": ["Iteration"],
+    "tape.importing": ["from_pyadjoint"],
+    "runs.registry": ["Plugin", "Study"],
+    "base.options": ["Options", "ReductionOptions", "AugLagOptions", "TrustRegionOptions", "BaselineOptions"],
+    "base.settings": ["option"],
+    "base.text": ["read_text", "check_file"],
+    "base": ["on_root", "FdromError", "InputError", "MismatchError", "SolveError"],
 }
+_HOMES = {name: home for home, names in _PUBLIC.items() for name in names}
 __all__ = list(_HOMES)
 
 

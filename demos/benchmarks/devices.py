@@ -13,7 +13,7 @@ given = arguments(__doc__, repeats=2)
 WITHOUT = {
     "default": (nullcontext, {}),
     "no Defect": (lambda: patch.object(Defect, "added_to", lambda _, sampled, steps: sampled), {}),
-    "no Probes": (lambda: patch.object(Probes, "probe", lambda _, step: False), {}),
+    "no Probes": (lambda: patch.object(Probes, "probe", lambda *_: False), {}),
     "no Excursion": (nullcontext, {"reduction": {"steps": 0}}),
     "no reduced model": (nullcontext, {"model": "full"}),
 }

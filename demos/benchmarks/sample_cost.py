@@ -5,7 +5,6 @@ import timeit
 import numpy as np
 from common import airfoils, arguments, build, cases, show
 
-from fdrom.elements.patch import Patch
 from fdrom.models.full import FullModel, FullPoint
 from fdrom.models.galerkin import Galerkin
 from fdrom.solvers.system import System
@@ -25,7 +24,7 @@ for refine in (0, 1):
         random, cells = np.random.default_rng(0), system.forms.cells.owned
         point = FullPoint(FullModel(system), system.controls.start, system.guess, 0.0, 0.0)
         basis, weights = random.random((system.layout.owned, VECTORS)), 1.0 * (random.permutation(cells) < CELLS)
-        patches = (Patch(system.forms, {}, weights), system.patch)
+        patches = (system.patch.weighted(weights), system.patch)
         rows.append([cells, *(seconds(Galerkin(point, basis, patch)) for patch in patches)])
 printed = [[cells, f"{1e3 * sampled:.2f}", f"{1e3 * whole:.2f}"] for cells, sampled, whole in rows]
 show(

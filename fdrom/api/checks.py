@@ -8,11 +8,7 @@ from pyadjoint import stop_annotating
 
 from fdrom.api.problem import Problem
 from fdrom.api.taped_gradients import NotComparable, taped_gradients
-from fdrom.arrays import Array
-from fdrom.base.errors import SolveError
-from fdrom.base.options import Options
-from fdrom.base.parallel import total
-from fdrom.elements import shares
+from fdrom.base import Array, Options, SolveError, total
 from fdrom.models.design import Design
 from fdrom.models.full import TIGHT, WARM_PSEUDO_STEPS, FullModel, FullPoint
 from fdrom.models.scaling import curvature_along
@@ -21,10 +17,7 @@ from fdrom.statement.problem import Statement
 
 SUM_TOLERANCE, GRADIENT_TOLERANCE, HESSIAN_TOLERANCE, LEAST_ORDER = 1e-12, 1e-6, 1e-2, 1.9
 STEPS = 1e-2 / 4.0 ** np.arange(5)  # in units of a natural step
-NUDGE, SOLVE_TOLERANCE = (
-    1e-3,
-    1e-13,
-)  # how far the sums are taken from the solution; the error of a Taylor test's solves
+NUDGE, SOLVE_TOLERANCE = 1e-3, 1e-13  # the sums' distance from the solution; the error of a Taylor test's solves
 NOISE, SLOPE_NOISE, CLEAR = 1e-13, 1e-8, 10  # in a scaled value and its slope; and the margin over them that counts
 LEAST_SLOPE, LEAST_BEND = 1e-4, 1e-2  # errors are relative to no less than these, in scaled units
 
@@ -76,22 +69,16 @@ def _within(name: str, error: float, tolerance: float) -> Finding:
 def _sums(system: System, point: FullPoint) -> list[Finding]:
     """Away from the solution, where the residual is not mere round-off."""
     random = np.random.default_rng(system.comm.rank)
-    problem, comm = system.problem, system.comm
+    problem, comm, layout, patch = system.problem, system.comm, system.layout, system.patch
     u, tests = point.u * (1 + NUDGE * random.random(len(point.u))), random.random((len(point.u), 1))
     system.install(u, point.x)
-    inputs, test = system.values(u, point.x), fd.Function(system.layout.space)
-    system.layout.write(test, tests[:, 0])
-    parts = np.hstack(
-        [shares.residual(system.patch, inputs, system.layout.expand(tests)), shares.integrals(system.patch, inputs)]
-    )
-    residual = system.layout.read(
-        fd.assemble(problem.residual, form_compiler_parameters=problem.form_compiler_parameters)
-    )
+    inputs = system.values(u, point.x)
+    parts = np.hstack([patch.residual_shares(inputs, layout.expand(tests)), patch.integral_shares(inputs)])
+    residual = layout.read(fd.assemble(problem.residual, form_compiler_parameters=problem.form_compiler_parameters))
     assembled = np.r_[total(comm, residual @ tests), [fd.assemble(form) for form in problem.outputs.forms]]
     # Round-off goes with the size of the terms that cancel in a residual, which the Jacobian shows.
-    system.jacobian.update(inputs)
     sizes = total(comm, np.abs(parts).sum(axis=0))
-    sizes[0] += total(comm, np.abs(system.jacobian.matrix.diagonal() * u).sum())
+    sizes[0] += total(comm, np.abs(system.jacobian_diagonal(inputs) * u).sum())
     errors = np.abs(total(comm, parts.sum(axis=0)) - assembled) / np.where(sizes > 0, sizes, 1.0)
     return [
         _within("element sums of the residual, against assemble", errors[0], SUM_TOLERANCE),
@@ -116,14 +103,8 @@ def _taylor(system: System, design: Design, point: FullPoint, at: slice, control
         x = point.x + length * step
         try:
             system.check_mesh(x)
-            near.append(
-                FullPoint(
-                    point.model,
-                    x,
-                    *system.forward(x, point.u + length * tangent, SOLVE_TOLERANCE, WARM_PSEUDO_STEPS),
-                    TIGHT,
-                )
-            )
+            solution = system.forward(x, point.u + length * tangent, SOLVE_TOLERANCE, WARM_PSEUDO_STEPS)
+            near.append(FullPoint(design.full, x, *solution, TIGHT))
             lengths.append(length)
         except SolveError as error:
             failure = error
@@ -155,10 +136,8 @@ def _against_pyadjoint(system: System, design: Design, point: FullPoint) -> list
         theirs = point.slopes @ taped_gradients(system) / point.scales[:, None]
     except NotComparable as reason:
         return [Finding("gradients, against pyadjoint", None, str(reason))]
-    reach = design.scaling.reach
-    errors = np.linalg.norm((theirs - point.gradients) * reach, axis=1) / (
-        np.linalg.norm(theirs * reach, axis=1) + LEAST_SLOPE
-    )
+    misses, sizes = np.linalg.norm(np.array([theirs - point.gradients, theirs]) * design.scaling.reach, axis=2)
+    errors = misses / (sizes + LEAST_SLOPE)
     return [
         _within(f"gradient of {name}, against pyadjoint", error, GRADIENT_TOLERANCE)
         for name, error in zip(_names(system.problem), errors, strict=True)

@@ -6,9 +6,7 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.errors import MismatchError
-from fdrom.base.parallel import anywhere, largest, total
+from fdrom.base import Array, MismatchError, anywhere, largest, total
 from fdrom.elements import sums
 from fdrom.elements.patch import Patch, Values
 from fdrom.solvers.system import System
@@ -35,7 +33,8 @@ class _Comparison:
     """The sums are the residual's owned rows, and then the integrals."""
 
     def __init__(self, system: System, u: Array, x: Array) -> None:
-        self.system, self.problem, self.comm, self.layout = system, system.problem, system.comm, system.layout
+        self.problem, self.comm, self.layout = system.problem, system.comm, system.layout
+        self.forms, self.fixed, self.patch = system.forms, system.fixed, system.patch
         self.u, self.inputs = u, system.values(u, x)
         self.ours, self.sizes = self._sums(system.patch, self.inputs)
 
@@ -54,12 +53,10 @@ class _Comparison:
         random = np.random.default_rng(self.comm.rank)
 
         def jittered(values: Values) -> Values:
-            return {
-                key: array * (1 + JITTER * random.uniform(-1, 1, array.shape)) if array.dtype == float else array
-                for key, array in values.items()
-            }
+            varied = {key: array for key, array in values.items() if array.dtype == float}
+            return values | {key: a * (1 + JITTER * random.uniform(-1, 1, a.shape)) for key, a in varied.items()}
 
-        patches = [Patch(self.system.forms, jittered(self.system.patch.fixed)) for _ in range(JITTERS)]
+        patches = [Patch(self.forms, jittered(self.patch.fixed)) for _ in range(JITTERS)]
         changes = [self._sums(patch, jittered(self.inputs))[0] - self.ours for patch in patches]
         return np.nan_to_num(np.abs(changes)).max(axis=0)
 
@@ -78,7 +75,7 @@ class _Comparison:
         self.layout.write(theirs, ours)
         for condition in self.problem.bcs:
             condition.apply(theirs)
-        ours[self.system.fixed] = self.u[self.system.fixed]
+        ours[self.fixed] = self.u[self.fixed]
         for number, at in enumerate(self.layout.slices):
             a, b, what = ours[at], self.layout.read(theirs)[at], f"the boundary values{self._field(number)}"
             if anywhere(self.comm, (np.isnan(a) != np.isnan(b)).any()):
@@ -87,10 +84,8 @@ class _Comparison:
                 yield what, f"they differ by up to {error:.3g}"
 
     def _residual(self) -> Iterator[tuple[str, str]]:
-        problem, free = self.problem, np.delete(np.arange(len(self.u)), self.system.fixed)
-        theirs = self.layout.read(
-            self.system.forms.assemble_plainly(problem.residual, problem.form_compiler_parameters)
-        )
+        problem, free = self.problem, np.delete(np.arange(len(self.u)), self.fixed)
+        theirs = self.layout.read(self.forms.assemble_plainly(problem.residual, problem.form_compiler_parameters))
         misses = np.zeros(len(self.u))
         misses[free] = self._misses(free, theirs[free])
         for number, at in enumerate(self.layout.slices):
@@ -112,9 +107,7 @@ class _Comparison:
             for number, form in enumerate(forms := integrals_of(output), start=1):
                 if (at := compiled[id(form)]) not in checked:
                     checked.add(at)
-                    theirs = float(self.system.forms.assemble_plainly(form))
+                    theirs = float(self.forms.assemble_plainly(form))
                     if anywhere(self.comm, self._misses(np.array([at]), np.array([theirs])).any()):
-                        yield (
-                            f"integral {number} of " * (len(forms) > 1) + name,
-                            f"{self.ours[at]:.12g} or {theirs:.12g}",
-                        )
+                        what = f"integral {number} of " * (len(forms) > 1) + name
+                        yield what, f"{self.ours[at]:.12g} or {theirs:.12g}"

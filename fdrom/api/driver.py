@@ -3,7 +3,10 @@
 import logging
 import platform
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from importlib import metadata
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,19 +19,15 @@ from fdrom.api.problem import Problem
 from fdrom.api.result import Counts, Result
 from fdrom.api.snapshot import Snapshot
 from fdrom.api.verdict import Ending
-from fdrom.arrays import Array
-from fdrom.base.errors import InputError, SolveError
+from fdrom.base import Array, InputError, SolveError, anywhere, optional, together
 from fdrom.base.interrupts import Interrupts
 from fdrom.base.options import BASELINES, Options, check_names, method_of, preset_options
-from fdrom.base.parallel import anywhere, together
 from fdrom.base.settings import flatten, updated
 from fdrom.models.design import Design
 from fdrom.models.full import FullModel, FullPoint
 from fdrom.optimize import auglag, baselines, sqp
-from fdrom.optimize.optional import require_ipopt
 from fdrom.optimize.progress import Memory, Progress, Stop
 from fdrom.optimize.protocol import Local
-from fdrom.reduction.basis import require_slepc
 from fdrom.solvers.system import System
 
 logger = logging.getLogger("fdrom")
@@ -58,40 +57,32 @@ def minimize(
         raise InputError("`options` must be an fdrom.Options, and cannot be combined with a preset")
     check_names(method, model, preset)
     chosen = updated(options or preset_options(preset), changes)
-    result = Optimization(problem, method_of(method, preset), model, chosen, callback).run()
-    if result.status == "interrupted":
-        raise KeyboardInterrupt
-    return result
+    return Optimization(problem, method_of(method, preset), model, chosen).run(callback)
 
 
 class Optimization:
     """One run. `keep` gets a snapshot after each step; `weights` are those of the last sample, if there was one."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        method: str | None,
-        model: str,
-        options: Options,
-        callback: Callback | None = None,
-        keep: Callable[[Snapshot], None] | None = None,
-    ) -> None:
+    def __init__(self, problem: Problem, method: str | None, model: str, options: Options) -> None:
         count = sum(control.size for control in problem.controls)
         self.method = method or ("sqp" if count <= options.dense_limit else "auglag")
         self.model = "full" if self.method in BASELINES else model
-        self.problem, self.options, self.callback, self.keep = problem, options, callback, keep
+        self.problem, self.options = problem, options
+        self.keep: Callable[[Snapshot], None] | None = None
         self.history: list[Iteration] = []
         self.weights: Array | None = None
         if self.model != "full":
-            require_slepc()
+            optional.slepc()
         if self.method == "ipopt":
-            require_ipopt()
+            optional.ipopt()
         if self.method == "slsqp" and count > MOST_SLSQP_CONTROLS:
             raise InputError(f"slsqp keeps dense matrices, and cannot take {count} controls; use auglag or ipopt")
 
-    def run(self, resume: Snapshot | None = None, signals: tuple[int, ...] | None = None) -> Result:
+    def run(self, callback: Callback | None, resume: Snapshot | None = None, signals: tuple[int, ...] = ()) -> Result:
+        """An interruption is raised again once the best point is in the user's functions."""
+        self.callback = callback
         with stop_annotating(), System(self.problem) as system, Interrupts(system.comm, signals) as interrupts:
-            self.system, system.poll = system, interrupts.poll
+            self.system, self.ledger, system.poll = system, system.ledger, interrupts.poll
             best = (system.guess, system.controls.present)
             try:
                 progress = self._start(resume)
@@ -99,14 +90,13 @@ class Optimization:
                     status = self._iterate(progress, fresh=resume is None)
                 finally:
                     best = (self._point(progress).u, progress.point.x)
-                if status != "interrupted":
-                    self._cross_check(self._point(progress), "at the end")
+                self._cross_check(self._point(progress), "at the end")
                 return self._result(progress, status)
             finally:
                 system.install(*best)
 
     def _start(self, resume: Snapshot | None) -> Progress:
-        full, ledger = FullModel(self.system), self.system.ledger
+        full, ledger = FullModel(self.system), self.ledger
         if resume is not None:
             self.history = list(resume.history)
             ledger.counts.update(resume.counts)
@@ -123,7 +113,9 @@ class Optimization:
         if resume is not None:
             resume.refuse_another_problem(point, self.design.user_limits)
         memory = resume.memory if resume else Memory(self.options.trust_region.radius or self.design.scaling.radius)
-        return Progress(self.design, point, self.options, memory, self._observe)
+        progress = Progress(self.design, point, self.options, memory)
+        progress.observe = self._observe
+        return progress
 
     def _cross_check(self, point: FullPoint, when: str) -> None:
         if self.options.cross_check:
@@ -137,8 +129,6 @@ class Optimization:
             (sqp if self.method == "sqp" else auglag).run(progress)
         except Stop as stop:
             return "converged" if progress.has_converged else stop.status
-        except KeyboardInterrupt:
-            return "interrupted"
         except SolveError as error:
             progress.failure = str(error)
         return "stalled"
@@ -152,38 +142,18 @@ class Optimization:
         return np.abs(self.design.user_limits.excess(self._point(progress).outputs))
 
     def _observe(self, progress: Progress, accepted: bool, local: Local | None) -> None:
-        system, memory, point = self.system, progress.memory, self._point(progress)
-        ledger = system.ledger
+        system, memory, point, ledger = self.system, progress.memory, self._point(progress), self.ledger
+        standing = float(point.outputs[0]), float(self._violations(progress).max(initial=0.0)), progress.optimality
         # At the start, no cell has a weight yet.
-        fraction = local.sampled_fraction if local else float(self.model != "eqp")
-        row = Iteration(
-            memory.iteration,
-            float(point.outputs[0]),
-            float(self._violations(progress).max(initial=0.0)),
-            float(progress.optimality),
-            ledger.counts["full_solves"],
-            ledger.seconds,
-            accepted,
-            local.basis_size if local else 0,
-            float(fraction),
-            float(memory.radius),
-            memory.major,
-        )
+        model = (local.basis_size, float(local.sampled_fraction)) if local else (0, float(self.model != "eqp"))
+        cost = ledger.counts["full_solves"], ledger.seconds
+        row = Iteration(memory.iteration, *standing, *cost, accepted, *model, float(memory.radius), memory.major)
         self.history.append(row)
         self.weights = self.design.weights
         if self.keep is not None:
             with ledger.doing("checkpoints"):
-                self.keep(
-                    Snapshot(
-                        point.x,
-                        point.u,
-                        self.design.scaling,
-                        memory,
-                        self.history,
-                        dict(ledger.counts),
-                        ledger.breakdown(),
-                    )
-                )
+                spent = dict(ledger.counts), ledger.breakdown()
+                self.keep(Snapshot(point.x, point.u, self.design.scaling, memory, self.history, *spent))
         if system.comm.rank == 0:
             logger.info(describe(row, progress.failure))
         for watcher in self.problem.watchers * accepted:
@@ -191,7 +161,7 @@ class Optimization:
             watcher(row.objective)
         if self.callback is not None:
             system.install(point.u, point.x)
-            if anywhere(system.comm, together(system.comm, lambda: _wants_stop(self.callback, row))):
+            if anywhere(system.comm, together(system.comm, partial(_wants_stop, self.callback, row))):
                 raise Stop("stopped by the callback")
         system.tidy()
         system.poll()
@@ -199,23 +169,12 @@ class Optimization:
             raise Stop("full solve limit")
 
     def _result(self, progress: Progress, status: str) -> Result:
-        point, ledger, scales = self._point(progress), self.system.ledger, self.design.scaling.scales
+        point, ledger, scales = self._point(progress), self.ledger, self.design.scaling.scales
         names, violations = self.problem.constraint_names, self._violations(progress)
-        violated = [
-            name
-            for name, by in zip(names, violations / scales[1:], strict=True)
-            if by > self.options.violation_tolerance
-        ]
-        status, message = Ending(
-            status,
-            progress.failure,
-            ledger.counts["full_solves"],
-            self.history[0].objective,
-            float(point.outputs[0]),
-            violated,
-            float(violations.max(initial=0.0)),
-            self.system.squeeze(point.x),
-        ).verdict()
+        violated = list(compress(names, violations / scales[1:] > self.options.violation_tolerance))
+        violation, objectives = float(violations.max(initial=0.0)), (self.history[0].objective, float(point.outputs[0]))
+        ending = Ending(status, progress.failure, ledger.counts["full_solves"], *objectives, violated, violation)
+        status, message = ending.verdict(self.system.squeeze(point.x))
         bounds = [[b if np.isfinite(b) else None for b in (c.lower, c.upper)] for c in self.problem.constraints]
         times = ledger.breakdown()
         return Result(
@@ -227,7 +186,7 @@ class Optimization:
             controls=point.x.copy(),
             constraints=point.outputs[1:].copy(),
             multipliers=progress.multipliers * scales[0] / scales[1:],
-            violation=float(violations.max(initial=0.0)),
+            violation=violation,
             optimality=float(progress.optimality),
             counts=Counts(ledger.counts),
             seconds=sum(times.values()),
@@ -242,7 +201,7 @@ class Optimization:
         )
 
 
-def _wants_stop(callback: Any, row: Iteration) -> bool:
+def _wants_stop(callback: Callback, row: Iteration) -> bool:
     try:
         return bool(callback(row))
     except StopIteration:
@@ -261,8 +220,6 @@ def describe(row: Iteration, failure: str = "") -> str:
 def versions() -> dict[str, str]:
     found = {"fdrom": fdrom.__version__, "python": platform.python_version()}
     for name in ("firedrake", "petsc4py", "slepc4py", "numpy", "scipy", "highspy", "cyipopt"):
-        try:
+        with suppress(metadata.PackageNotFoundError):
             found[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            continue
     return found

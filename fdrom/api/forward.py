@@ -4,7 +4,7 @@ from pyadjoint import stop_annotating
 
 from fdrom.api.cross_check import hold_against_firedrake
 from fdrom.api.problem import Problem
-from fdrom.arrays import Array
+from fdrom.base import Array
 from fdrom.models.full import FullModel
 from fdrom.solvers.system import System
 

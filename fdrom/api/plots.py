@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fdrom.api.history import Iteration
-from fdrom.arrays import Array
+from fdrom.base import Array
 
 
 def png(figure: Figure) -> bytes:
@@ -75,16 +75,13 @@ def sampled_cells(corners: Array, chosen: Array) -> Figure:
         axes.set_aspect("equal" if centres.shape[1] > 1 else "auto")
         return figure
     offsets = corners - centres[:, None]
-    around = np.take_along_axis(
-        corners, np.arctan2(offsets[..., 1], offsets[..., 0]).argsort(axis=1)[..., None], axis=1
-    )
+    order = np.arctan2(offsets[..., 1], offsets[..., 0]).argsort(axis=1)
+    around, colours = np.take_along_axis(corners, order[..., None], axis=1), np.where(chosen, "C3", "w")
     low, high = np.quantile(centres, [0.2, 0.8], axis=0)
     reach = 0.7 * (high - low).max()
     is_graded = 0 < reach < 0.15 * np.ptp(centres, axis=0).max()
     for axes in figure.subplots(1, 1 + is_graded, squeeze=False)[0]:
-        axes.add_collection(
-            PolyCollection(around, facecolors=np.where(chosen, "C3", "w"), edgecolors="0.6", linewidths=0.3)
-        )
+        axes.add_collection(PolyCollection(around, facecolors=colours, edgecolors="0.6", linewidths=0.3))
         axes.autoscale()
         axes.set_aspect("equal")
     if is_graded:

@@ -10,9 +10,7 @@ import pyadjoint
 from pyadjoint import AdjFloat
 from pyadjoint.enlisting import Enlist
 
-from fdrom.arrays import Array
-from fdrom.base.errors import InputError
-from fdrom.base.options import Options
+from fdrom.base import Array, InputError, Options
 from fdrom.elements.control_map import Group
 from fdrom.models.exact import MatrixFree
 from fdrom.models.full import FullModel
@@ -51,9 +49,8 @@ class ReducedObjective(pyadjoint.ReducedFunctional):
             self._point = self._model.start()
         # SciPy, behind pyadjoint's minimize, needs the gradient in the plain inner product.
         controls = [pyadjoint.Control(value, riesz_map="l2") for value in self._objects(self._point.x, dual=False)]
-        super().__init__(
-            AdjFloat(self._point.outputs[0]), controls[0] if len(controls) == 1 else controls, tape=pyadjoint.Tape()
-        )
+        value = AdjFloat(self._point.outputs[0])
+        super().__init__(value, controls[0] if len(controls) == 1 else controls, tape=pyadjoint.Tape())
 
     @_traceless
     def __call__(self, values: Any) -> Any:

@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 
 from fdrom.api.history import Iteration
-from fdrom.arrays import Array
-from fdrom.base.errors import InputError
-from fdrom.base.parallel import Comm, on_root, world
+from fdrom.base import Array, Comm, InputError, on_root, world
 from fdrom.base.storage import check_format, read_json, write_text
 
 FORMAT = 1
@@ -67,11 +65,8 @@ class Result:
         try:
             values: dict[str, Any] = {f.name: record[f.name] for f in fields(cls)}
             values |= {name: np.array(values[name], dtype=float) for name in ARRAYS}
-            values |= {
-                f.name: math.nan if values[f.name] is None else float(values[f.name])
-                for f in fields(cls)
-                if f.type is float
-            }
+            numbers = [f.name for f in fields(cls) if f.type is float]
+            values |= {name: math.nan if values[name] is None else float(values[name]) for name in numbers}
             values |= {"counts": Counts(values["counts"]), "history": [Iteration(**row) for row in values["history"]]}
             return cls(**values)
         except (KeyError, TypeError, ValueError) as error:

@@ -5,9 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fdrom.api.history import Iteration
-from fdrom.arrays import Array
-from fdrom.base.errors import InputError
-from fdrom.base.parallel import norm
+from fdrom.base import Array, InputError, norm
 from fdrom.models.full import FullPoint
 from fdrom.models.scaling import Scaling
 from fdrom.optimize.progress import Memory

@@ -11,25 +11,16 @@ import ufl
 from firedrake.adjoint import compute_derivative
 from firedrake.petsc import PETSc
 
-from fdrom.arrays import Array
-from fdrom.base.parallel import norm
+from fdrom.base import Array
 from fdrom.elements.rules import in_force
-from fdrom.solvers.iterative import KrylovInverse
 from fdrom.solvers.system import System
 from fdrom.statement.boundary import boundary_data, with_data
 from fdrom.statement.dependence import hides_geometry, terminals
 from fdrom.statement.spaces import is_real
 
 LARGEST_LU = 50_000  # unknowns, past which a user's iterative solver is likely to be needed
-LU = {
-    "snes_type": "ksponly",
-    "mat_type": "aij",
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_24": 1,
-}
-SAME_SPACE = 1e-8  # what a unit vector may have outside a null space
+MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1}  # which then takes null pivots
+LU = {"snes_type": "ksponly", "mat_type": "aij", "ksp_type": "preonly", "pc_type": "lu"} | MUMPS
 
 
 class NotComparable(Exception):
@@ -46,22 +37,16 @@ def taped_gradients(system: System) -> Array:
     for terminal in system.controls.terminals:
         if isinstance(terminal, fd.Constant):
             leaves.append([fd.Function(real, val=value) for value in terminal.values()])
-            entries = np.empty(len(leaves[-1]), object)
-            entries[:] = leaves[-1]
-            stand_ins[terminal] = (
-                ufl.as_tensor(entries.reshape(terminal.ufl_shape).tolist()) if terminal.ufl_shape else leaves[-1][0]
-            )
+            shape = terminal.ufl_shape
+            entries = np.fromiter(leaves[-1], object).reshape(shape).tolist()
+            stand_ins[terminal] = ufl.as_tensor(entries) if shape else entries
         else:
             leaves.append([fd.Function(terminal.function_space()) if terminal is mesh.coordinates else terminal])
     data = [ufl.replace(boundary_data(condition), stand_ins) for condition in problem.bcs]
     forms = [ufl.replace(form, stand_ins) for form in forms]
-    touched = {
-        mesh,
-        mesh.coordinates,
-        *(t for e in (*forms, *data) for t in terminals(e) if isinstance(t, fd.Function)),
-    }
+    functions = {t for expression in (*forms, *data) for t in terminals(expression) if isinstance(t, fd.Function)}
 
-    with _private_tape(touched) as tape:
+    with _private_tape({mesh, mesh.coordinates, *functions}) as tape:
         controls = [pyadjoint.Control(leaf) for group in leaves for leaf in group]
         for terminal, group in zip(system.controls.terminals, leaves, strict=True):
             if terminal is mesh.coordinates:
@@ -90,20 +75,17 @@ def _solver_arguments(system: System) -> dict[str, Any]:
     """pyadjoint drops an `appctx` from its adjoint solve, and Firedrake's multigrid cannot follow a shape."""
     problem = system.problem
     is_large = problem.state.function_space().dim() > LARGEST_LU
-    is_plain = is_large and isinstance(system.jacobian.inverse, KrylovInverse)
+    is_plain = is_large and system.choice.kind == "krylov"
     iterative = system.choice.assembled | {"snes_type": "ksponly", "ksp_rtol": 1e-11}
-    return {
-        "solver_parameters": iterative if is_plain and iterative.get("ksp_type") != "preonly" else LU,
-        "nullspace": problem.nullspace,
-        "transpose_nullspace": problem.nullspace,
-        "near_nullspace": problem.near_nullspace,
-    }
+    parameters = iterative if is_plain and iterative.get("ksp_type") != "preonly" else LU
+    null_spaces = dict.fromkeys(("nullspace", "transpose_nullspace"), problem.nullspace)
+    return {"solver_parameters": parameters, "near_nullspace": problem.near_nullspace} | null_spaces
 
 
 def _refuse_blind_spots(system: System, forms: list[ufl.Form]) -> None:
     if any(is_real(space) for space in system.layout.fields):
         raise NotComparable("pyadjoint's solve cannot factorize a state with an R block")
-    if norm(system.comm, system.jacobian.null.remove(system.jacobian.null.left)).max(initial=0.0) > SAME_SPACE:
+    if system.null.has_unlike_sides:
         raise NotComparable("pyadjoint does not exchange the two null spaces in its adjoint solve")
     if system.problem.moves_its_mesh:
         if any(hides_geometry(form) for form in forms):

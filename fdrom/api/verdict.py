@@ -19,14 +19,12 @@ class Ending:
     objective: float
     violated: list[str]
     violation: float
-    squeeze: Squeeze | None
 
-    def verdict(self) -> tuple[str, str]:
+    def verdict(self, squeeze: Squeeze | None) -> tuple[str, str]:
         """The result's status and message."""
         status, message = self._of_the_optimizer()
-        if self.squeeze is None or self.squeeze.least >= SQUEEZED * max(1.0, self.squeeze.largest):
+        if squeeze is None or squeeze.least >= SQUEEZED * max(1.0, squeeze.largest):
             return status, message
-        squeeze = self.squeeze
         cell = f"A cell of the mesh {squeeze.where} has {squeeze.least:.2g} times its first size"
         is_flat = squeeze.least < COLLAPSED * min(1.0, squeeze.largest)
         if self.status == "stalled" or (is_flat and self.status in ("converged", "infeasible")):
@@ -45,7 +43,5 @@ class Ending:
             found = f"the least violation found is {self.violation:.3g}"
             return f"infeasible: {names}", f"No nearby design meets {names}; {found}."
         cause = f" The last step failed: {self.failure}." if self.failure else ""
-        return (
-            self.status,
-            f"Not converged ({self.status}) after {solves}; the objective is {self.objective:.8g}.{cause}",
-        )
+        message = f"Not converged ({self.status}) after {solves}; the objective is {self.objective:.8g}.{cause}"
+        return self.status, message

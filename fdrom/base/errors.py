@@ -21,9 +21,5 @@ class SingularError(SolveError):
     """The Jacobian cannot be inverted at some state."""
 
 
-class InvertedMeshError(SolveError):
-    """A shape turns cells inside out, so no solve was started."""
-
-
 class StorageError(FdromError, OSError):
     """A file could not be written."""

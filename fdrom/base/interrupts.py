@@ -10,7 +10,7 @@ from fdrom.base.parallel import Comm, anywhere
 class Interrupts:
     """Within the block, a signal on any rank makes the next `poll` raise `KeyboardInterrupt` on all."""
 
-    def __init__(self, comm: Comm, signals: tuple[int, ...] | None = None) -> None:
+    def __init__(self, comm: Comm, signals: tuple[int, ...] = ()) -> None:
         self.comm, self.signals, self.received = comm, signals or (signal.SIGINT,), False
         self._previous: dict[int, Any] = {}
 

@@ -83,20 +83,14 @@ class Options(_Checked):
     cross_check: bool = option(True, "At the start and the end, hold every form against plain Firedrake.")
 
 
+PLAIN_STEPS = {"convexify": False, "look_ahead": False}
 PRESETS = {
     "paper": {
         "optimality_tolerance": 1e-5,
         "violation_tolerance": 1e-6,
         "max_full_solves": 200,
         "scale": False,
-        "trust_region": {
-            "radius": 0.1,
-            "shrink": 0.5,
-            "grow": 2.0,
-            "norm": "controls",
-            "convexify": False,
-            "look_ahead": False,
-        },
+        "trust_region": {"radius": 0.1, "shrink": 0.5, "grow": 2.0, "norm": "controls"} | PLAIN_STEPS,
         "auglag": {"penalty": 10.0, "growth": 50.0, "inherit": 0},
         "reduction": {"basis": "linear", "sensitivities": "initial", "pod_modes": 20, "rows": "paper"},
     }

@@ -69,3 +69,10 @@ def on_root(comm: Comm, action: Callable[[], T]) -> T:
     """Run an action on the first rank alone, and give every rank its value or its error."""
     value = together(comm, lambda: action() if comm.rank == 0 else None)
     return comm.bcast(value) if comm.size > 1 else value  # type: ignore[return-value]
+
+
+def destroy(*objects: Any) -> None:
+    """Free PETSc objects now. The garbage collector cannot, as it would take all ranks at once."""
+    for item in objects:
+        if item is not None:
+            item.destroy()

@@ -4,6 +4,7 @@ import dataclasses
 import difflib
 import math
 import numbers
+import operator
 import types
 import typing
 from collections.abc import Iterable, Iterator, Mapping
@@ -13,6 +14,7 @@ from typing import Any, Literal, TypeVar
 from fdrom.base.errors import InputError
 
 T = TypeVar("T")
+COMPARISONS = {"at least": operator.ge, "at most": operator.le, "above": operator.gt, "below": operator.lt}
 WORDS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -80,15 +82,7 @@ def validate(options: Any) -> None:
         if not _fits(value, hints[field.name]):
             raise InputError(f"{field.name} must be {_describe(hints[field.name])}, not {value!r}")
         for word, limit in field.metadata.get("limits", {}).items():
-            if limit is None or value is None:
-                continue
-            holds = {
-                "at least": value >= limit,
-                "at most": value <= limit,
-                "above": value > limit,
-                "below": value < limit,
-            }
-            if not holds[word]:
+            if limit is not None and value is not None and not COMPARISONS[word](value, limit):
                 raise InputError(f"{field.name} must be {word} {limit:g}, not {value!r}")
 
 

@@ -6,12 +6,7 @@ from pathlib import Path
 
 from fdrom.base.errors import InputError
 
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 
 
 def check_file(path: str | Path, largest: int) -> Path:
@@ -45,8 +40,8 @@ def read_text(path: str | Path, largest: int = 10_000_000) -> str:
 
 
 def _encoding(data: bytes) -> str:
-    for mark, name in MARKS:
-        if data.startswith(mark):
+    for name, marks in MARKS.items():
+        if data.startswith(marks):
             return name
     if data[1::2].count(0) > len(data) / 4:
         return "utf-16-le"

@@ -11,8 +11,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import fdrom
-from fdrom.base.errors import FdromError, StorageError
-from fdrom.base.parallel import Comm, world
+from fdrom.base import Comm, FdromError, StorageError, world
 from fdrom.cli import commands
 
 BAD_INPUT, NOT_CONVERGED = 2, 1
@@ -38,39 +37,20 @@ def parser() -> argparse.ArgumentParser:
         for name in names.split():
             parsers[name].add_argument(*flags, **settings)
 
-    add(
-        "run check compare",
-        "target",
-        metavar="TARGET",
-        help="a plugin, a case.toml, or a script.py that defines `problem`",
-    )
+    add("run check compare", "target", metavar="TARGET", help="a plugin, a case.toml, or a script.py with `problem`")
     add("resume report", "folder", metavar="DIR", help="the output folder of a run")
-    add(
-        "run check compare resume",
-        "--set",
-        action="append",
-        default=[],
-        type=_setting,
-        metavar="KEY=VALUE",
-        help="change an option; `fdrom list` shows them",
-    )
+    setting = {"action": "append", "default": [], "type": _setting, "metavar": "KEY=VALUE"}
+    add("run check compare resume", "--set", **setting, help="change an option; `fdrom list` shows them")
     add("run compare", "--method", help="sqp, auglag, slsqp or ipopt (default: the one that suits the problem)")
     add("run compare", "--model", help="eqp (the default), rom or full")
     add("run compare", "--preset", help="paper: the method as Wen and Zahr print it")
     add("run compare", "--out", metavar="DIR", help="the output folder (default: a new one in fdrom-runs)")
     add("run compare resume", "--force", action="store_true", help="replace the result in the folder")
-    add(
-        "compare",
-        "--methods",
-        nargs="+",
-        metavar="M",
-        help="such as sqp/rom or slsqp-whitened (default: both baselines and ours)",
-    )
+    methods = "such as sqp/rom or slsqp-whitened (default: both baselines and ours)"
+    add("compare", "--methods", nargs="+", metavar="M", help=methods)
     add("compare", "--repeats", type=int, default=3, metavar="N", help="runs of each method (default: 3)")
     add("compare", "--until-reached", action="store_true", help="end each run at the tightest goal of the table")
-    add(
-        "run check compare resume", "--verbose", action="store_true", help="show details, and the traceback of an error"
-    )
+    add("run check compare resume", "--verbose", action="store_true", help="show details, and an error's traceback")
     return main
 
 

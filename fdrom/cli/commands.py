@@ -6,11 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from fdrom.api.result import Result, load
-from fdrom.base.errors import InputError
+from fdrom.base import Comm, InputError, on_root, optional, together
 from fdrom.base.options import BASELINES, Options
-from fdrom.base.parallel import Comm, on_root, together
 from fdrom.base.settings import leaves
-from fdrom.optimize.optional import require_ipopt
 from fdrom.runs import registry, run
 from fdrom.runs.build import build
 from fdrom.runs.case import Case, from_target
@@ -33,13 +31,10 @@ def list_command(_: Namespace, __: object) -> int:
 
 
 def _described(options: Any) -> str:
-    rows = [
-        (
-            f"{name}={str(value).lower() if value is None or isinstance(value, bool) else value}",
-            field.metadata.get("doc", ""),
-        )
-        for name, field, value in leaves(options)
-    ]
+    def spelt(value: object) -> str:
+        return str(value).lower() if value is None or isinstance(value, bool) else str(value)
+
+    rows = [(f"{name}={spelt(value)}", field.metadata.get("doc", "")) for name, field, value in leaves(options)]
     width = max((len(setting) for setting, _ in rows), default=0)
     return "\n".join(f"  {setting:{width}}  {doc}".rstrip() for setting, doc in rows)
 
@@ -50,7 +45,7 @@ def _case(arguments: Namespace, comm: Comm) -> Case:
         case = from_target(arguments.target).changed(dict(arguments.set), **flags)
         case.resolve()
         if case.method == "ipopt":
-            require_ipopt()
+            optional.ipopt()
         return case
 
     return together(comm, read)
@@ -83,18 +78,13 @@ def compare_command(arguments: Namespace, comm: Comm) -> int:
     case = _case(arguments, comm)
     if arguments.repeats < 1:
         raise InputError("--repeats must be at least 1")
-    entrants = [Entrant.parse(text) for text in arguments.methods or ()]
-    if not entrants:
-        entrants = [
-            *(Entrant(name) for name in BASELINES if name != case.method),
-            Entrant(case.chosen_method, case.model),
-        ]
+    usual = [*(Entrant(name) for name in BASELINES if name != case.method), Entrant(case.chosen_method, case.model)]
+    entrants = [Entrant.parse(text) for text in arguments.methods or ()] or usual
     if any(entrant.method == "ipopt" for entrant in entrants):
-        require_ipopt()
+        optional.ipopt()
     with run.claimed(comm, case.out, f"{case.name}-compare", ["compare.json"], case.force) as (path, folder):
-        standings = compare(
-            build(case).problem, entrants, case.resolve()[1], arguments.repeats, arguments.until_reached
-        )
+        problem, options = build(case).problem, case.resolve()[1]
+        standings = compare(problem, entrants, options, arguments.repeats, arguments.until_reached)
         if case.force:
             on_root(comm, lambda: folder.clear(case))
         on_root(comm, lambda: standings.write(path))

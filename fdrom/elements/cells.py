@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.parallel import anywhere
+from fdrom.base import Array, anywhere
 from fdrom.statement.spaces import discontinuous
 
 

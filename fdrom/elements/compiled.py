@@ -1,6 +1,6 @@
 """A statement's compiled counterpart, made once and kept for as long as the statement lives."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from pyadjoint import stop_annotating
@@ -10,8 +10,7 @@ from fdrom.elements.terms import Forms
 from fdrom.statement.problem import Statement
 
 
-@dataclass(frozen=True)
-class Compiled:
+class Compiled(NamedTuple):
     forms: Forms
     dirichlet: Dirichlet
 

@@ -3,9 +3,7 @@
 import firedrake as fd
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.errors import InputError
-from fdrom.base.parallel import norm, total
+from fdrom.base import Array, InputError, norm, total
 from fdrom.elements.patch import Patch, Values
 from fdrom.elements.terms import Forms
 from fdrom.statement.controls import Control, check_order
@@ -66,7 +64,7 @@ class FieldGroup(Group):
         return np.concatenate(self.forms.comm.allgather(self.layout.read(function)))
 
     def write(self, function: fd.Function, mu: Array) -> None:
-        self.layout.write(function, self.values(mu)[: self.layout.owned])
+        self.layout.write(function, self.values(mu))
 
     def bound(self, bound: Array | fd.Function) -> Array:
         return self.read(bound) if isinstance(bound, fd.Function) else bound
@@ -106,17 +104,15 @@ class BasisGroup(FieldGroup):
                 raise InputError(f"basis member {number} of {control.label} is zero everywhere, or not finite")
         self.origin, self._start = self._decompose(self.layout.read_ghosted(self.terminal))
         control.origin, control.amplitudes = fd.Function(self.layout.space), self._start
-        self.layout.write(control.origin, self.origin[: self.layout.owned])
+        self.layout.write(control.origin, self.origin)
 
     def _decompose(self, present: Array) -> tuple[Array, Array]:
         """Write the present field as origin + basis · μ."""
         comm, control, owned = self.forms.comm, self.control, slice(self.layout.owned)
         size = norm(comm, present)
         origin = np.zeros_like(present) if control.origin is None else self.layout.read_ghosted(control.origin)
-        if (
-            control.origin is not None
-            and norm(comm, present - origin - self.basis @ control.amplitudes) <= UNCHANGED * size
-        ):
+        is_known = control.origin is not None
+        if is_known and norm(comm, present - origin - self.basis @ control.amplitudes) <= UNCHANGED * size:
             return origin, control.amplitudes
         sizes = norm(comm, self.basis[owned])
         unit = self.basis[owned] / sizes

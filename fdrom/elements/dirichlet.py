@@ -8,9 +8,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from fdrom.arrays import Array
-from fdrom.base.ledger import COMPILATION
-from fdrom.base.parallel import anywhere, largest, total
+from fdrom.base import COMPILATION, Array, anywhere, largest, total
 from fdrom.elements.control_map import BasisGroup, ControlMap, Group
 from fdrom.elements.terms import Forms, along_constants
 from fdrom.statement.boundary import boundary_data, with_data
@@ -21,6 +19,9 @@ from fdrom.statement.spaces import Terminal
 SHAPE_STEP = 1e-6  # of the mesh's extent
 BEND_STEP = 1e-4  # of a natural step: long enough to rise above the error of the shape's own difference
 
+# A control, a direction for it (None for a shape), and the conditions' derivatives along that, by their number.
+Part = tuple[Group, Terminal | None, dict[int, fd.DirichletBC]]
+
 
 class Dirichlet:
     def __init__(self, forms: Forms, conditions: list[fd.DirichletBC]) -> None:
@@ -30,7 +31,7 @@ class Dirichlet:
         for number, condition in enumerate(conditions):
             condition.set(self.scratch, number + 1.0)
         marks = forms.layout.read(self.scratch).astype(int)
-        self.dofs = np.flatnonzero(marks)
+        self.dofs, self.is_fixed = np.flatnonzero(marks), marks > 0
         self.holder = marks[self.dofs] - 1
         self.values()  # compiles the interpolations now, as part of building the problem
 
@@ -50,7 +51,7 @@ class Lifting:
     def __init__(self, dirichlet: Dirichlet, controls: ControlMap) -> None:
         self.dirichlet, self.controls, self.forms = dirichlet, controls, dirichlet.forms
         self.is_affine, self.moves_with_shape = True, False
-        self._parts: list[tuple[Group, Terminal | None, dict[int, fd.DirichletBC]]] = []
+        self._parts: list[Part] = []
         self._columns: dict[Group, tuple[Array, Array]] = {}
         for group in controls.groups:
             if group.terminal is self.forms.mesh.coordinates:
@@ -110,23 +111,19 @@ class Lifting:
         self.controls.install(x)
         return (ends[0] - ends[1]) / (2 * length)
 
-    def _along(self, part: tuple[Group, Terminal | None, dict[int, fd.DirichletBC]], x: Array, mu: Array) -> Array:
+    def _along(self, part: Part, x: Array, mu: Array) -> Array:
         group, direction, derivatives = part
         if direction is None:
             step = np.zeros_like(x)
             step[group.at] = mu
             return self._difference(group, x, step)
-        if isinstance(direction, fd.Constant):
-            direction.dat.data[...] = mu.reshape(direction.dat.data_ro.shape)
-        else:
-            layout = self.forms.layout_of(direction)
-            layout.write(direction, group.directions(mu)[: layout.owned])
+        self.forms.write(direction, group.directions(mu))
         change = self.dirichlet.values(derivatives)
         for piece in direction.subfunctions:  # the forms share a constant's direction, and expect it zero
             piece.dat.data[...] = 0.0
         return change
 
-    def _matrix(self, part: tuple[Group, Terminal | None, dict[int, fd.DirichletBC]], x: Array) -> Array:
+    def _matrix(self, part: Part, x: Array) -> Array:
         group = part[0]
         if group not in self._columns or not (self.is_affine or np.array_equal(self._columns[group][0], x)):
             columns = [self._along(part, x, unit) for unit in np.eye(group.control.size)]
@@ -161,9 +158,7 @@ class Lifting:
     def curvature(self, x: Array, gradient: Array, steps: Array) -> Array:
         """The derivative of `pull_back` along each column of steps."""
         here = self.pull_back(x, gradient)
-        return np.column_stack(
-            [(self.pull_back(x + BEND_STEP * step, gradient) - here) / BEND_STEP for step in steps.T]
-        )
+        return np.column_stack([self.pull_back(x + BEND_STEP * step, gradient) - here for step in steps.T]) / BEND_STEP
 
     def _transposed(self, number: int, condition: fd.DirichletBC, direction: Terminal, at_boundary: Array) -> Array:
         layout, held = self.forms.layout, self.dirichlet.holder == number

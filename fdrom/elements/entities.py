@@ -1,13 +1,14 @@
 """The cells or facets that an integral runs over, and the degrees of freedom that each reads."""
 
 from dataclasses import dataclass, field
+from typing import Self
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from pyop2 import op2
 
-from fdrom.arrays import Array
+from fdrom.base import Array
 from fdrom.elements.layout import Layout
 from fdrom.statement.spaces import SUPPORTS, Marker, Space, is_real
 
@@ -23,9 +24,7 @@ class Entities:
     _dofs: dict[tuple[Layout, int], Array] = field(default_factory=dict)
 
     @classmethod
-    def of(
-        cls, mesh: fd.MeshGeometry, kind: str, subdomains: tuple[Marker, ...], named: tuple[int, ...] = ()
-    ) -> "Entities":
+    def of(cls, mesh: fd.MeshGeometry, kind: str, subdomains: tuple[Marker, ...], named: tuple[int, ...] = ()) -> Self:
         """The entities in `subdomains`, where "otherwise" means in none of those `named`."""
         sets = [mesh.measure_set(kind, name, {kind: named} if named else {}) for name in subdomains]
         base = np.concatenate([s.owned_indices if isinstance(s, op2.Subset) else np.arange(s.size) for s in sets])

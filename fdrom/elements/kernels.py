@@ -14,13 +14,12 @@ import ufl
 from firedrake.tsfc_interface import KernelInfo, compile_form
 from pyop2 import op2
 from pyop2.global_kernel import compile_global_kernel
-from tsfc import kernel_args
 from tsfc.ufl_utils import extract_firedrake_constants
 
-from fdrom.arrays import Array
-from fdrom.base.errors import InputError
+from fdrom.base import Array, InputError
 from fdrom.statement.spaces import Space, Terminal, is_real
 
+FACETS = ("ExteriorFacet", "InteriorFacet")  # as TSFC names a kernel's inputs
 SHAPE_STEP = 1e-5  # of a cell's extent: balances the error of a central difference with its round-off
 
 
@@ -32,11 +31,12 @@ class Source(NamedTuple):
     field: int = 0
 
 
-class Feed(NamedTuple):
+class Feed:
     """The data for one source. Without a table, `values` has a row per entity or, for a constant, serves them all."""
 
-    values: Array
-    table: Array | None = None
+    def __init__(self, values: Array, table: Array | None = None) -> None:
+        self.values, self.table = values, table
+        self.address, self.table_address = values.ctypes.data, 0 if table is None else table.ctypes.data
 
 
 @dataclass(eq=False)
@@ -51,11 +51,11 @@ class Kernel:
     def __call__(self, feeds: Sequence[Feed], start: int, stop: int) -> Array:
         output = np.zeros((stop - start, *self.shape))
         data, tables = [], []
-        for source, (values, table) in zip(self.sources, feeds, strict=True):
-            if table is not None:
-                tables.append(table.ctypes.data + start * table.strides[0])
-            skip = 0 if table is not None or source.kind == "constant" else start * values.strides[0]
-            data.append(values.ctypes.data + skip)
+        for source, feed in zip(self.sources, feeds, strict=True):
+            if feed.table is not None:
+                tables.append(feed.table_address + start * feed.table.strides[0])
+            is_shared = feed.table is not None or source.kind == "constant"
+            data.append(feed.address + (0 if is_shared else start * feed.values.strides[0]))
         self.function(0, stop - start, output.ctypes.data, *data, *tables)
         return output
 
@@ -91,30 +91,19 @@ def _argument(source: Source, sides: int) -> op2.DatKernelArg | op2.GlobalKernel
 def _sources(form: ufl.Form, info: KernelInfo, mesh: fd.MeshGeometry) -> list[Source]:
     functions = (Source("function", form.coefficients()[i], j) for i, parts in info.coefficient_numbers for j in parts)
     constants = (Source("constant", extract_firedrake_constants(form)[i]) for i in info.constant_numbers)
-    sources = []
-    for argument in info.arguments[1:]:
-        match argument:
-            case kernel_args.CoordinatesKernelArg():
-                sources.append(Source("function", mesh.coordinates))
-            case kernel_args.CellOrientationsKernelArg():
-                sources.append(Source("function", mesh.cell_orientations()))
-            case kernel_args.CellSizesKernelArg():
-                sources.append(Source("function", mesh.cell_sizes))
-            case kernel_args.CoefficientKernelArg():
-                sources.append(next(functions))
-            case kernel_args.ConstantKernelArg():
-                sources.append(next(constants))
-            case kernel_args.ExteriorFacetKernelArg() | kernel_args.InteriorFacetKernelArg():
-                sources.append(Source("facet"))
-            case (
-                kernel_args.OrientationsCellKernelArg()
-                | kernel_args.OrientationsExteriorFacetKernelArg()
-                | kernel_args.OrientationsInteriorFacetKernelArg()
-            ):
-                sources.append(Source("orientation"))
-            case _:
-                raise InputError(f"a form needs a kind of kernel input that fdrom lacks: {type(argument).__name__}")
-    return sources
+    sources = {
+        "Coordinates": lambda: Source("function", mesh.coordinates),
+        "CellOrientations": lambda: Source("function", mesh.cell_orientations()),
+        "CellSizes": lambda: Source("function", mesh.cell_sizes),
+        "Coefficient": lambda: next(functions),
+        "Constant": lambda: next(constants),
+        **dict.fromkeys(FACETS, lambda: Source("facet")),
+        **{f"Orientations{entity}": lambda: Source("orientation") for entity in ("Cell", *FACETS)},
+    }
+    kinds = [type(argument).__name__.removesuffix("KernelArg") for argument in info.arguments[1:]]
+    if lacking := [kind for kind in kinds if kind not in sources]:
+        raise InputError(f"a form needs a kind of kernel input that fdrom lacks: {lacking[0]}")
+    return [sources[kind]() for kind in kinds]
 
 
 class ComponentKernel(Kernel):
@@ -143,7 +132,7 @@ class DifferencedKernel(Kernel):
         self.slot = [source.terminal is coordinates for source in kernel.sources].index(True)
 
     def __call__(self, feeds: Sequence[Feed], start: int, stop: int) -> Array:
-        values, table = feeds[self.slot]
+        values, table = feeds[self.slot].values, feeds[self.slot].table
         assert table is not None
         points = values[table[start:stop]]
         extent = np.ptp(points.reshape(len(points), -1, self.dimension), axis=1).max(axis=1)

@@ -12,8 +12,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from fdrom.arrays import Array
-from fdrom.base.parallel import Comm, total
+from fdrom.base import Array, Comm, total
 from fdrom.statement.spaces import Space, is_real
 
 

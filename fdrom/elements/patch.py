@@ -1,19 +1,19 @@
 """A weighted set of cells, with compact numberings of only the data that they read."""
 
+import math
 from collections.abc import Hashable, Iterator
-from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import firedrake as fd
 import numpy as np
 
-from fdrom.arrays import Array
+from fdrom.base import Array
 from fdrom.elements.entities import Entities
 from fdrom.elements.kernels import Feed, Kernel
 from fdrom.elements.layout import Layout
 from fdrom.elements.terms import Forms, Term
 from fdrom.statement.dependence import is_uniform
-from fdrom.statement.spaces import Space, Terminal, is_real
+from fdrom.statement.spaces import Terminal, is_real
 
 # The values of the state, the controls and the adjoint on a patch, by their UFL terminal. Directions have columns.
 Values: TypeAlias = dict[Terminal, Array]
@@ -34,8 +34,8 @@ class Patch:
         self.owned_cells = forms.cells.owned
         self._cache: dict[Any, Any] = {}
 
-    def weighted(self, weights: Array) -> "Patch":
-        return Patch(self.forms, self.fixed, weights)
+    def weighted(self, weights: Array) -> Self:
+        return type(self)(self.forms, self.fixed, weights)
 
     def restrict_states(self, owned: Array) -> Array:
         return self.restrict(self.state, self.forms.layout.expand(owned))
@@ -83,17 +83,15 @@ class Patch:
 
     def axis(self, term: Term, terminal: Terminal, field: int) -> Array:
         """The table for an axis of a term's local tensors. A uniform field has one entry, not one a side."""
-        count = len(self.within(term.entities))
-        if is_uniform(terminal):
-            size = int(np.prod(terminal.ufl_shape))
-            return np.broadcast_to(np.arange(size), (count, size))
-        table = self.table(term.entities, terminal, field)
-        return table[:, :1] if self._is_real[terminal.function_space()][field] else table
 
-    @cached_property
-    def _is_real(self) -> dict[Space, list[bool]]:
-        functions = [f for f in (self.forms.state, *self.forms.controls) if not isinstance(f, fd.Constant)]
-        return {f.function_space(): [is_real(space) for space in f.function_space().subspaces] for f in functions}
+        def find() -> Array:
+            if is_uniform(terminal):
+                size = int(np.prod(terminal.ufl_shape))
+                return np.broadcast_to(np.arange(size), (len(self.within(term.entities)), size))
+            table = self.table(term.entities, terminal, field)
+            return table[:, :1] if is_real(terminal.function_space().subspaces[field]) else table
+
+        return self.cached((term, id(terminal), field), find)  # UFL's hashes are slow, and variables outlive a patch
 
     def side_weights(self, term: Term, side: int | None) -> Array | None:
         """The weight of each side of each entity, or None if all are one. `side` keeps only that side."""
@@ -105,6 +103,10 @@ class Patch:
 
     def bind(self, term: Term, kernel: Kernel, side: int | None = None) -> "Bound":
         return self.cached((term, kernel, side), lambda: Bound(self, term, kernel, side))
+
+    def evaluated(self, terms: list[Term], values: Values) -> Iterator[tuple[Term, Array]]:
+        """The weighted local tensors of each of the terms' own kernels."""
+        return ((t, self.bind(t, kernel).evaluate(values)) for t in terms for kernel in self.forms.kernels(t))
 
     def fixed_values(self, terminal: Terminal) -> Array:
         if terminal not in self.fixed:
@@ -163,14 +165,14 @@ class Bound:
             feeds[slot] = Feed(values[terminal], feeds[slot].table)
         if self.adjoint_weights is not None:
             slot, rows = self.adjoint_weights
-            adjoint, table = feeds[slot]
+            adjoint, table = feeds[slot].values, feeds[slot].table
             assert table is not None
             own_table = np.arange(rows.size, dtype=table.dtype).reshape(rows.shape)
             feeds[slot] = like[slot] if like else Feed((adjoint[table] * rows).ravel(), own_table)
         return feeds
 
     def chunks(self, width: int = 1) -> Iterator[slice]:
-        step = max(1, CHUNK // (int(np.prod(self.kernel.shape)) * width))
+        step = max(1, CHUNK // (math.prod(self.kernel.shape) * width))
         return (slice(start, min(start + step, len(self.entities))) for start in range(0, len(self.entities), step))
 
     def run(self, feeds: list[Feed], chunk: slice | None = None) -> Array:
@@ -181,6 +183,9 @@ class Bound:
         if self.output_weights is not None:
             tensors *= self.output_weights[chunk]
         return tensors
+
+    def evaluate(self, values: Values) -> Array:
+        return self.run(self.feeds(values))
 
     def tensors(self, values: Values) -> Iterator[tuple[slice, Array]]:
         feeds = self.feeds(values)

@@ -9,7 +9,7 @@ from firedrake.embedding import get_embedding_dg_element
 from pyop2 import op2
 from scipy.spatial import KDTree
 
-from fdrom.arrays import Array
+from fdrom.base import Array
 from fdrom.statement.spaces import Space, discontinuous, is_real
 
 POINTWISE = {"Lagrange", "Q", "Discontinuous Lagrange", "DQ", "Crouzeix-Raviart"}

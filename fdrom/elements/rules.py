@@ -10,7 +10,7 @@ from tsfc.ufl_utils import compute_form_data
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.domain_analysis import group_form_integrals
 
-from fdrom.base.errors import InputError
+from fdrom.base import InputError
 
 POINT_FAMILIES = ("Quadrature", "Boundary Quadrature")
 # The compiler parameters that a measure can carry, each with the values that mean "not set".
@@ -35,9 +35,7 @@ def with_fixed_rules(form: ufl.Form, parameters: Mapping[str, Any] | None = None
     """The integrals, grouped as the form compiler groups them, each with its rule in its metadata."""
     grouped = group_form_integrals(form, form.ufl_domains(), do_append_everywhere_integrals=True).integrals()
     given = in_force(parameters)
-    return [
-        _fixed(integral, given, [other for other in grouped if _same_kernel(integral, other)]) for integral in grouped
-    ]
+    return [_fixed(one, given, [other for other in grouped if _place(other) == _place(one)]) for one in grouped]
 
 
 def frozen(form: ufl.Form) -> ufl.Form:
@@ -57,8 +55,8 @@ def frozen(form: ufl.Form) -> ufl.Form:
     return ufl.Form(pieces)
 
 
-def _same_kernel(a: ufl.Integral, b: ufl.Integral) -> bool:
-    return (a.integral_type(), a.subdomain_id()) == (b.integral_type(), b.subdomain_id())
+def _place(integral: ufl.Integral) -> tuple[str, tuple]:
+    return integral.integral_type(), integral.subdomain_id()
 
 
 def _fixed(integral: ufl.Integral, given: Mapping[str, Any], kernel: list[ufl.Integral]) -> ufl.Integral:

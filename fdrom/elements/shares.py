@@ -6,7 +6,7 @@ that the test function lives on, and in a functional half to each side.
 
 import numpy as np
 
-from fdrom.arrays import Array
+from fdrom.base import Array
 from fdrom.elements import sums
 from fdrom.elements.patch import Bound, Patch, Values
 from fdrom.elements.terms import Term
@@ -48,7 +48,7 @@ def integrals(patch: Patch, values: Values, terms: list[Term] | None = None) -> 
         for kernel in patch.forms.kernels(term):
             for side in range(term.entities.sides):
                 bound = patch.bind(term, kernel, side)
-                cells.add(bound, side, np.outer(bound.run(bound.feeds(values)), np.eye(count)[term.index]))
+                cells.add(bound, side, np.outer(bound.evaluate(values), np.eye(count)[term.index]))
     return cells.owned()
 
 
@@ -93,13 +93,11 @@ def curvature(
 ) -> tuple[Array, Array]:
     """Shares of the Lagrangian's Hessian between `pairs` of directions; and this rank's `sums.curvature`."""
     width = next(iter(directions.values())).shape[1]
-    summed = np.zeros((2, width, width))
-    cells = _Cells(patch, len(pairs[0]))
+    summed, cells = np.zeros((2, width, width)), _Cells(patch, len(pairs[0]))
     for side in (0, 1):
-        for term, bound, chunk, along, changes in sums.curvature_products(
-            patch, values, directions, factors, step, side
-        ):
-            summed[: 1 if term.is_residual else 2] += np.tensordot(along, changes, ([0, 2], [0, 2]))
+        for term, bound, chunk, *products in sums.curvature_products(patch, values, directions, factors, step, side):
+            sums.add_curvature(summed, term, *products)
+            along, changes = (part.transpose(1, 0, 2) for part in products)
             cells.add(bound, side, _symmetric_entries(along, changes, *pairs), chunk)
     return cells.owned(), summed
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from fdrom.arrays import Array
+from fdrom.base import Array
 from fdrom.elements.kernels import Kernel
 from fdrom.elements.patch import Bound, Patch, Values
 from fdrom.elements.terms import Forms, Term
@@ -18,36 +18,26 @@ DIRECTIONS_IN_CACHE = 8  # batches shrink once there are more
 def integrals(patch: Patch, values: Values) -> Array:
     """The value of each of the problem's integrals."""
     sums = np.zeros(patch.forms.integral_count)
-    for term in patch.forms.functionals:
-        for kernel in patch.forms.kernels(term):
-            bound = patch.bind(term, kernel)
-            sums[term.index] += bound.run(bound.feeds(values)).sum()
+    for term, shares in patch.evaluated(patch.forms.functionals, values):
+        sums[term.index] += shares.sum()
     return sums
 
 
 def residual(patch: Patch, values: Values) -> Array:
-    forms = patch.forms
-    sums = np.zeros_like(values[forms.state])
-    for term in forms.residual:
-        for kernel in forms.kernels(term):
-            bound = patch.bind(term, kernel)
-            _add(sums, patch.axis(term, forms.state, term.index), bound.run(bound.feeds(values)))
+    sums = np.zeros_like(values[patch.state])
+    for term, shares in patch.evaluated(patch.forms.residual, values):
+        _add(sums, patch.axis(term, patch.state, term.index), shares)
     return sums
 
 
 def with_magnitudes(patch: Patch, values: Values) -> tuple[Array, Array]:
     """`residual` and `integrals`, each with a second column: the sum of the magnitudes of the entities' shares."""
-    forms = patch.forms
-    rows, totals = np.zeros((len(values[forms.state]), 2)), np.zeros((forms.integral_count, 2))
-    for term in (*forms.residual, *forms.functionals):
-        for kernel in forms.kernels(term):
-            bound = patch.bind(term, kernel)
-            shares = bound.run(bound.feeds(values))
-            for column, part in enumerate((shares, np.abs(shares))):
-                if term.is_residual:
-                    _add(rows[:, column], patch.axis(term, forms.state, term.index), part)
-                else:
-                    totals[term.index, column] += part.sum()
+    rows, totals = np.zeros((len(values[patch.state]), 2)), np.zeros((patch.integral_count, 2))
+    for term, shares in patch.evaluated(patch.forms.residual, values):
+        for column, part in zip(rows.T, (shares, np.abs(shares)), strict=True):
+            _add(column, patch.axis(term, patch.state, term.index), part)
+    for term, shares in patch.evaluated(patch.forms.functionals, values):
+        totals[term.index] += shares.sum(), np.abs(shares).sum()
     return rows, totals
 
 
@@ -68,8 +58,8 @@ def gradients(patch: Patch, values: Values, factors: Array, variables: list[Term
     sums = {variable: np.zeros_like(values[variable]) for variable in variables}
     pieces = lagrangian_kernels(patch.forms, factors, variables, patch.forms.adjoint in values)
     for term, variable, kernel, factor in pieces:
-        bound = patch.bind(term, kernel)
-        _add(sums[variable], patch.axis(term, variable, kernel.fields[0]), bound.run(bound.feeds(values)), factor)
+        table = patch.axis(term, variable, kernel.fields[0])
+        _add(sums[variable], table, patch.bind(term, kernel).evaluate(values), factor)
     return sums
 
 
@@ -100,7 +90,7 @@ def residual_derivative(patch: Patch, values: Values, directions: Values) -> Arr
 def curvature_products(
     patch: Patch, values: Values, directions: Values, factors: Array, step: float, side: int | None = None
 ) -> Iterator[tuple[Term, Bound, slice, Array, Array]]:
-    """Batches of local directions, and of the local Hessian times them, both as (entity, direction, entry).
+    """Batches of local directions, and of the local Hessian times them, both as (direction, entity, entry).
 
     The Hessian is that of `gradients`' function: a forward difference of UFL's first derivatives.
     """
@@ -114,10 +104,14 @@ def curvature_products(
         centre = bound.feeds(values)
         others = [bound.feeds(point, like=centre) for point in moved]
         for chunk in bound.chunks(max(1, width // DIRECTIONS_IN_CACHE)):
-            changes = np.stack([bound.run(feeds, chunk) for feeds in others], axis=1)
-            changes -= bound.run(centre, chunk)[:, None]
+            changes = np.array([bound.run(feeds, chunk) for feeds in others])
+            changes -= bound.run(centre, chunk)
             changes *= factor / step
-            yield term, bound, chunk, directions[variable][table[chunk]].transpose(0, 2, 1), changes
+            yield term, bound, chunk, directions[variable][table[chunk]].transpose(2, 0, 1), changes
+
+
+def add_curvature(sums: Array, term: Term, along: Array, changes: Array) -> None:
+    sums[: 1 if term.is_residual else 2] += along.reshape(len(along), -1) @ changes.reshape(len(along), -1).T
 
 
 def curvature(patch: Patch, values: Values, directions: Values, factors: Array, step: float) -> Array:
@@ -125,7 +119,7 @@ def curvature(patch: Patch, values: Values, directions: Values, factors: Array, 
     width = next(iter(directions.values())).shape[1]
     sums = np.zeros((2, width, width))
     for term, _, _, along, changes in curvature_products(patch, values, directions, factors, step):
-        sums[: 1 if term.is_residual else 2] += np.tensordot(along, changes, ([0, 2], [0, 2]))
+        add_curvature(sums, term, along, changes)
     return sums
 
 

@@ -12,9 +12,7 @@ from firedrake.formmanipulation import split_form
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from fdrom.arrays import Array
-from fdrom.base.errors import InputError
-from fdrom.base.ledger import COMPILATION, Ledger
+from fdrom.base import COMPILATION, Array, InputError, Ledger
 from fdrom.elements.entities import Entities
 from fdrom.elements.kernels import ComponentKernel, DifferencedKernel, Kernel, compile_kernels
 from fdrom.elements.layout import Layout
@@ -42,7 +40,7 @@ class Term:
     form: ufl.Form
     entities: Entities
     index: int
-    is_residual: bool
+    is_residual: bool = False
     kernels: dict[Hashable, list[Kernel]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -80,6 +78,12 @@ class Forms:
             self._layouts[space] = Layout(space, self.comm)
         return self._layouts[space]
 
+    def write(self, terminal: Terminal, ghosted: Array) -> None:
+        if isinstance(terminal, fd.Constant):
+            terminal.dat.data[...] = ghosted.reshape(terminal.dat.data_ro.shape)
+        else:
+            self.layout_of(terminal).write(terminal, ghosted)
+
     def entities(self, kind: str, subdomains: tuple[Marker, ...] = ("otherwise",), named: tuple = ()) -> Entities:
         key = (kind, subdomains, named if "otherwise" in subdomains else ())
         if key not in self._entities:
@@ -94,9 +98,7 @@ class Forms:
         if function not in self._masses:
             space = function.function_space()
             integrals = mass_form(fd.TrialFunction(space), fd.TestFunction(space), self.mesh).integrals()
-            self._masses[function] = [
-                Term(ufl.Form([i]), self.entities(i.integral_type()), 0, False) for i in integrals
-            ]
+            self._masses[function] = [Term(ufl.Form([i]), self.entities(i.integral_type()), 0) for i in integrals]
         return self._masses[function]
 
     def assemble_plainly(self, form: ufl.Form, parameters: Mapping[str, Any] | None = None) -> Any:
@@ -130,9 +132,8 @@ class Forms:
             kind = integral.integral_type()
             named = {name for i in integrals if i.integral_type() == kind for name in i.subdomain_id()} - {"otherwise"}
             entities = self.entities(kind, integral.subdomain_id(), tuple(sorted(named)))
-            terms.append(
-                Term(ufl.Form([integral.reconstruct(subdomain_id="everywhere")]), entities, index, is_residual)
-            )
+            alone = ufl.Form([integral.reconstruct(subdomain_id="everywhere")])
+            terms.append(Term(alone, entities, index, is_residual))
         return terms
 
     def kernels(self, term: Term, by: Terminal | None = None, *, adjoint: bool = False) -> list[Kernel]:

@@ -4,9 +4,7 @@ import logging
 
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.errors import SolveError
-from fdrom.base.options import Options
+from fdrom.base import Array, Options, SolveError
 from fdrom.models import paper
 from fdrom.models.exact import MatrixFree, Predicting, dense_local
 from fdrom.models.full import FullModel, FullPoint
@@ -28,9 +26,7 @@ UNBALANCED = 1e-2  # the share of the objective's slope along one control that t
 
 
 class Design:
-    def __init__(
-        self, full: FullModel, start: FullPoint, model: str, options: Options, scaling: Scaling | None
-    ) -> None:
+    def __init__(self, full: FullModel, start: FullPoint, model: str, options: Options, scaling: Scaling | None):
         self.full, self.system, self.options = full, full.system, options
         controls, (floor, ceiling) = self.system.controls, self.system.constraint_bounds
         self.user_limits = Limits(controls.lower, controls.upper, floor, ceiling)
@@ -60,9 +56,8 @@ class Design:
         return self.scaling.strictness
 
     def _set_accuracy(self) -> None:
-        self.full.finest = float(
-            np.clip(ADJOINT_MARGIN * self.options.optimality_tolerance / self.strictness, *ADJOINT_ERRORS)
-        )
+        wanted = ADJOINT_MARGIN * self.options.optimality_tolerance / self.strictness
+        self.full.finest = float(np.clip(wanted, *ADJOINT_ERRORS))
 
     def evaluate(self, x: Array, local: Local | None = None) -> FullPoint:
         x = self.system.comm.bcast(x)  # ranks on unlike processors may differ in the last bit
@@ -106,7 +101,7 @@ class Design:
         """
         tolerance, limits = self.options.optimality_tolerance, self.limits
         slope = np.r_[1.0, multipliers] @ point.gradients
-        free = ~(((point.x <= limits.lower) & (slope >= 0)) | ((point.x >= limits.upper) & (slope <= 0)))
+        free = limits.free(point.x, slope)
         descent, own = (self._descent(gradient, free) for gradient in (slope, point.gradients[0]))
         length = float(np.sqrt(abs(slope @ descent)))
         if not 0 < length <= 2 * tolerance / self.strictness:
@@ -126,9 +121,8 @@ class Design:
             return 0.0
         moved = max(state_norm(point, change), scaling.length * np.sqrt(direction**2 @ scaling.floor))
         size = max(state_norm(point, point.u), SHORTEST * (scaling.state_size or scaling.length))
-        return (
-            abs(slope @ direction / bend) * moved / (SLACK * self.options.optimality_tolerance * size) if bend else 0.0
-        )
+        allowed = SLACK * self.options.optimality_tolerance * size
+        return abs(slope @ direction / bend) * moved / allowed if bend else 0.0
 
     def _descent(self, gradient: Array, free: Array) -> Array:
         descent = np.zeros(len(free))

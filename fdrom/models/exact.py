@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.options import Options
-from fdrom.base.parallel import norm
+from fdrom.base import Array, Options, norm
 from fdrom.models.full import DIFFERENCE, FullPoint
 from fdrom.models.scaling import Scaling, gram
 from fdrom.optimize.protocol import Estimate, Local, Quadratic
@@ -23,7 +21,7 @@ class Frame:
             self.metric = np.eye(len(point.x)) * np.diag(scaling.metric).mean()
         self.basis = whitening(self.metric)
         self.back = self.basis.T @ self.metric
-        point.model.whitened = (self.basis, self.back)
+        point.whiten(self.basis, self.back)
 
     def quadratic(
         self, point: FullPoint, x: Array, integrals: Array, gradients: Array, curvature: Array, multipliers: Array
@@ -42,7 +40,7 @@ class Predicting(Local):
 
     def __init__(self, point: FullPoint, quadratic: Quadratic) -> None:
         super().__init__(quadratic)
-        self.point = point
+        self.point, self.system = point, point.system
 
     def predict(self, x: Array) -> Array:
         return self.point.u + self.point.sensitivities @ (x - self.point.x)
@@ -52,7 +50,7 @@ class Predicting(Local):
         return self.point.forcing[1] @ (x - self.point.x)
 
     def estimate(self, x: Array) -> Estimate:
-        self.point.system.check_mesh(x)
+        self.system.check_mesh(x)
         _, residual, integrals = self.point.nearby(self.predict(x), x)
         return self.judge(x, integrals, residual)
 
@@ -67,9 +65,8 @@ def dense_local(point: FullPoint, multipliers: Array, scaling: Scaling, options:
     frame, factors = Frame(point, point.sensitivities, scaling, options), point.mix(multipliers) @ point.slopes
     curvature = point.curvature(point.sensitivities @ frame.basis, frame.basis, factors)
     curvature[0] += frame.basis.T @ point.lifting_curvature(frame.basis, factors)
-    return Predicting(
-        point, frame.quadratic(point, point.x, point.integrals, point.integral_gradients, curvature, multipliers)
-    )
+    quadratic = frame.quadratic(point, point.x, point.integrals, point.integral_gradients, curvature, multipliers)
+    return Predicting(point, quadratic)
 
 
 class MatrixFree(Predicting):
@@ -80,7 +77,7 @@ class MatrixFree(Predicting):
     def __init__(self, point: FullPoint, multipliers: Array, scaling: Scaling) -> None:
         quadratic = Quadratic(point.x, point.values, point.gradients, self.product, scaling.metric)
         super().__init__(point, quadratic)
-        self.system, self.scaling, mix = point.system, scaling, point.mix(multipliers)
+        self.scaling, mix = scaling, point.mix(multipliers)
         self.factors, self.outer = mix @ point.slopes, np.tensordot(mix, point.bends, 1)
         self._tangent: tuple[Array, Array, Array] | None = None
         self._is_simplified = False

@@ -11,13 +11,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.errors import SolveError
-from fdrom.base.parallel import norm, total
+from fdrom.base import Array, SolveError, norm, total
 from fdrom.elements.patch import Values
 from fdrom.models.full import FullPoint
 from fdrom.models.galerkin import Galerkin, Linearization
 from fdrom.models.scaling import Scaling
+from fdrom.models.system import System
 from fdrom.reduction.basis import gram_schmidt
 
 CONTRACTION = 0.5  # if a larger basis leaves more of the residual than this, the model is out of its depth
@@ -46,6 +45,7 @@ class Excursion:
     `offset` is what the sample misses of the reduced residual there, and `adjoint_shift` how far the adjoint has moved.
     """
 
+    system: System
     point: FullPoint
     scaling: Scaling
     sample: Callable[[Array, Linearization], Galerkin]
@@ -60,7 +60,7 @@ class Excursion:
 
     def visit(self, x: Array) -> Visit:
         if x.tobytes() not in self._visits:
-            self.point.system.check_mesh(x)
+            self.system.check_mesh(x)
             best = self._best(x, self.guide.y + self.at_centre.sensitivities @ (x - self.guide.x), self.linear.jacobian)
             for key in list(self._visits)[:-REMEMBERED]:
                 del self._visits[key]
@@ -87,11 +87,11 @@ class Excursion:
         return replace(self, guide=guide, offset=tested - self.model.residual(guide.y, guide.x - self.point.x))
 
     def _with_adjoint(self, factors: Array) -> Values:
-        return self.point.system.values(self.guide.u, self.guide.x, self.point.adjoints @ factors + self.adjoint_shift)
+        return self.system.values(self.guide.u, self.guide.x, self.point.adjoints @ factors + self.adjoint_shift)
 
     def recentred(self, x: Array, factors: Array) -> "Excursion":
         """With the basis enriched at `x`, and that as the guide. `factors` weigh the integrals in the Lagrangian."""
-        point, system, rough, delta = self.point, self.point.system, self.visit(x), x - self.point.x
+        point, system, rough, delta = self.point, self.system, self.visit(x), x - self.point.x
         correction = system.tangents(point.inputs, rough.residual, ROUGH)[:, None]
         with system.ledger.doing("basis"):
             basis, coordinates = gram_schmidt(system.mass, system.homogeneous(correction), self.basis)
@@ -99,9 +99,8 @@ class Excursion:
         y, model = np.pad(rough.y, (0, at_centre.size - len(rough.y))), self.sample(basis, at_centre)
         there = replace(self, basis=basis, at_centre=at_centre, model=model)._guided_by(replace(rough, y=y))
         guide = there._best(x, y - coordinates[:, 0], at_centre.jacobian)
-        if not guide.error <= max(
-            CONTRACTION * rough.error, SOLVED * float(norm(point.comm, point.forcing[1] @ delta))
-        ):
+        solved = SOLVED * float(norm(point.comm, point.forcing[1] @ delta))
+        if not guide.error <= max(CONTRACTION * rough.error, solved):
             raise SolveError("the reduced state cannot follow this step")
         there = there._guided_by(guide)
         shift = system.backward(point.inputs, system.state_gradient(there._with_adjoint(factors), factors), ROUGH)
@@ -111,7 +110,7 @@ class Excursion:
 
     def gradient(self, factors: Array) -> Array:
         """The Lagrangian's at the guide. Its error is the product of the adjoint's and the sensitivities'."""
-        system, inputs = self.point.system, self._with_adjoint(factors)
+        system, inputs = self.system, self._with_adjoint(factors)
         by_state = system.state_gradient(inputs, factors)
         through_state = total(system.comm, by_state @ self.basis) @ self.linear.sensitivities
         return system.control_gradient(inputs, self.guide.x, factors, by_state) + through_state

@@ -4,9 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.errors import SolveError
-from fdrom.base.parallel import norm, total
+from fdrom.base import Array, SolveError, norm, total
 from fdrom.elements.patch import Values
 from fdrom.models.system import System
 
@@ -88,7 +86,15 @@ class FullPoint:
         return np.array(rows)
 
     def with_adjoint(self, adjoint: Array) -> Values:
-        return self.system.values(self.u, self.x, adjoint)
+        return self.system.with_adjoint(self.inputs, adjoint)
+
+    def whiten(self, steps: Array, back: Array) -> None:
+        """From now on, solve for the sensitivities along these steps. `back` is their inverse."""
+        self.model.whitened = (steps, back)
+
+    @property
+    def whitened_steps(self) -> Array:
+        return np.eye(len(self.x)) if self.model.whitened is None else self.model.whitened[0]
 
     @cached_property
     def forcing(self) -> tuple[Array, Array]:
@@ -148,10 +154,8 @@ class FullModel:
             u, error = system.forward(x, system.guess if guess is None else guess, TIGHT, COLD_PSEUDO_STEPS)
             return self._remember(FullPoint(self, x, u, error, TIGHT))
         except SolveError as error:
-            raise SolveError(
-                f"the PDE cannot be solved at the starting point: {error}."
-                " Give the state a better first guess, or start from other controls."
-            ) from error
+            advice = "Give the state a better first guess, or start from other controls."
+            raise SolveError(f"the PDE cannot be solved at the starting point: {error}. {advice}") from error
 
     def evaluate(self, x: Array, guess: Array | None) -> FullPoint:
         """Solve at `x`, from `guess` or else along the tangent, and only as accurately as the step's length needs."""
@@ -167,9 +171,8 @@ class FullModel:
             moved, size = norm(system.comm, np.column_stack([guess - anchor.u, guess]))
             # What a step leaves of the gradient goes with the square of its length.
             left = float(moved / (size or 1.0) / self.resolution) ** 2
-            u, error = system.forward(
-                x, guess, min(max(MARGIN * left * self.resolution, TIGHT / 2), LOOSEST_STATE), WARM_PSEUDO_STEPS
-            )
+            tolerance = min(max(MARGIN * left * self.resolution, TIGHT / 2), LOOSEST_STATE)
+            u, error = system.forward(x, guess, tolerance, WARM_PSEUDO_STEPS)
             return self._remember(FullPoint(self, x, u, error, min(max(MARGIN * left, self.finest), LOOSEST_ADJOINT)))
         except SolveError as error:
             self._recent[x.tobytes()] = str(error)
@@ -178,9 +181,8 @@ class FullModel:
     def polished(self, point: FullPoint) -> FullPoint:
         """The same point, with the state and the adjoints exact."""
         if point.error > TIGHT:
-            return self._remember(
-                FullPoint(self, point.x, *self.system.forward(point.x, point.u, TIGHT, 0), self.finest)
-            )
+            u, error = self.system.forward(point.x, point.u, TIGHT, 0)
+            return self._remember(FullPoint(self, point.x, u, error, self.finest))
         return point if point.accuracy <= self.finest else FullPoint(self, point.x, point.u, point.error, self.finest)
 
     def _tangent_guess(self, anchor: FullPoint, x: Array) -> Array:
@@ -195,9 +197,8 @@ class FullModel:
             return anchor.u
 
     def _better_start(self, x: Array, guess: Array, fallback: Array) -> Array:
-        system = self.system
-        starts = [system.with_boundary_values(u, x) for u in (guess, fallback)]
-        sizes = [system.residual_size(system.values(u, x)) for u in starts]
+        starts = [self.system.with_boundary_values(u, x) for u in (guess, fallback)]
+        sizes = self.system.residual_sizes(x, starts)
         return starts[1] if np.isfinite(sizes[1]) and not sizes[0] <= WORSE * sizes[1] else starts[0]
 
     def _remember(self, point: FullPoint) -> FullPoint:

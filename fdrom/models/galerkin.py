@@ -5,16 +5,14 @@ linearization at the centre, only the remainder beyond it is sampled, so values 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property
 
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.errors import SolveError
-from fdrom.base.parallel import total
-from fdrom.elements import sums
-from fdrom.elements.patch import Patch, Values
+from fdrom.base import Array, SolveError, total
+from fdrom.elements.patch import Values
+from fdrom.elements.summing import Sums
 from fdrom.models.full import DIFFERENCE, FullPoint
 
 SINGULAR = 1e-11  # a reduced Jacobian's least singular value, over its largest
@@ -54,6 +52,9 @@ class Linearization:
     def gradients(self) -> Array:
         return self.by_controls[self.size :] + self.by_state[self.size :] @ self.sensitivities
 
+    def plus(self, other: "Linearization", factor: float = 1.0) -> "Linearization":
+        return Linearization(*(getattr(self, f.name) + factor * getattr(other, f.name) for f in fields(self)))
+
     @classmethod
     def projected(cls, point: FullPoint, basis: Array) -> "Linearization":
         """At the centre, from the full model's matrices."""
@@ -66,11 +67,9 @@ class Linearization:
         old, new, comm = basis[:, :known], basis[:, known:], system.comm
         images = system.jacobian_times(point.inputs, new)
         columns = total(comm, np.vstack([basis.T @ images, point.state_gradients.T @ new]))
-        rows = (
-            total(comm, system.jacobian_times(point.inputs, new, transpose=True).T @ old)
-            if known
-            else np.zeros((new.shape[1], 0))
-        )
+        rows = np.zeros((new.shape[1], 0))
+        if known:
+            rows = total(comm, system.jacobian_times(point.inputs, new, transpose=True).T @ old)
         return Linearization(
             np.r_[np.zeros(basis.shape[1]), self.integrals],
             np.hstack([np.vstack([self.jacobian, rows, self.by_state[known:]]), columns]),
@@ -89,7 +88,7 @@ def solve_reduced(matrix: Array, right: Array) -> Array:
 
 
 class Galerkin:
-    def __init__(self, point: FullPoint, basis: Array, patch: Patch, exact: Linearization | None = None) -> None:
+    def __init__(self, point: FullPoint, basis: Array, patch: Sums, exact: Linearization | None = None) -> None:
         system = point.system
         self.patch, self.exact, self.comm, self.ledger = patch, exact, system.comm, system.ledger
         self.state, self.size, self.count = patch.state, basis.shape[1], len(point.x)
@@ -108,24 +107,21 @@ class Galerkin:
         return directions | {self.state: directions.get(self.state, 0.0) + self.basis @ states}
 
     def _sampled_residual(self, inputs: Values) -> Array:
-        return total(self.comm, sums.residual(self.patch, inputs) @ self.basis)
+        return total(self.comm, self.patch.residual(inputs) @ self.basis)
 
     def _sampled_derivative(self, inputs: Values, directions: Values) -> Array:
-        return total(self.comm, self.basis.T @ sums.residual_derivative(self.patch, inputs, directions))
+        return total(self.comm, self.basis.T @ self.patch.residual_derivative(inputs, directions))
 
     def _gradients(self, inputs: Values, factors: Array) -> tuple[Array, Array]:
         """This rank's share of the Lagrangian's, by y and by δ."""
-        by = sums.gradients(self.patch, inputs, factors, list(self.centre))
-        return by[self.state] @ self.basis, np.sum(
-            [by[terminal] @ move for terminal, move in self.moves.items()], axis=0
-        )
+        by = self.patch.gradients(inputs, factors, list(self.centre))
+        return by[self.state] @ self.basis, np.sum([by[key] @ move for key, move in self.moves.items()], axis=0)
 
     def _sampled(self, inputs: Values) -> Linearization:
-        by_state, by_controls = zip(
-            *(self._gradients(inputs, unit) for unit in np.eye(self.patch.integral_count)), strict=True
-        )
+        gradients = [self._gradients(inputs, unit) for unit in np.eye(self.patch.integral_count)]
+        by_state, by_controls = zip(*gradients, strict=True)
         return Linearization(
-            np.r_[self._sampled_residual(inputs), total(self.comm, sums.integrals(self.patch, inputs))],
+            np.r_[self._sampled_residual(inputs), total(self.comm, self.patch.integrals(inputs))],
             np.vstack([self._sampled_derivative(inputs, {self.state: self.basis}), total(self.comm, by_state)]),
             np.vstack([self._sampled_derivative(inputs, self.moves), total(self.comm, by_controls)]),
         )
@@ -136,10 +132,7 @@ class Galerkin:
         rows, exact = self.size + self.patch.integral_count, self.exact
         if exact is None or self.patch.weights is None:
             return Linearization(np.zeros(rows), np.zeros((rows, self.size)), np.zeros((rows, self.count)))
-        own = self._sampled(self.centre)
-        return Linearization(
-            exact.values - own.values, exact.by_state - own.by_state, exact.by_controls - own.by_controls
-        )
+        return exact.plus(self._sampled(self.centre), -1)
 
     def _missed(self, y: Array, delta: Array) -> Array:
         return self._defect.values + self._defect.by_state @ y + self._defect.by_controls @ delta
@@ -152,10 +145,8 @@ class Galerkin:
 
     def linearize(self, y: Array, delta: Array) -> Linearization:
         with self.ledger.doing("reduced solves"):
-            own, defect = self._sampled(self.inputs(y, delta)), self._defect
-        return Linearization(
-            own.values + self._missed(y, delta), own.by_state + defect.by_state, own.by_controls + defect.by_controls
-        )
+            own = self._sampled(self.inputs(y, delta))
+        return own.plus(replace(self._defect, values=self._missed(y, delta)))
 
     def solve(
         self, delta: Array, y: Array, tolerance: float, jacobian: Array | None = None, offset: Array | float = 0.0
@@ -190,7 +181,7 @@ class Galerkin:
         inputs = self.with_adjoint(y, delta, linear.adjoints @ factors)
         with self.ledger.doing("Hessian"):
             directions = self.directions(linear.sensitivities @ steps, steps)
-            return total(self.comm, sums.curvature(self.patch, inputs, directions, factors, DIFFERENCE))
+            return total(self.comm, self.patch.curvature(inputs, directions, factors, DIFFERENCE))
 
     def hessian_product(self, linear: Linearization, factors: Array, steps: Array) -> Callable[[Array], Array]:
         """At the centre, the Lagrangian's `curvature` times a vector. Each product is one sweep over the cells."""

@@ -6,8 +6,7 @@ solves: products need none, and the basis carries over from step to step.
 
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.parallel import total
+from fdrom.base import Array, total
 from fdrom.models.exact import MatrixFree
 from fdrom.models.full import DIFFERENCE, FullPoint
 from fdrom.models.galerkin import SINGULAR
@@ -60,9 +59,8 @@ class LowRankLocal(MatrixFree):
                 tested.append(-system.control_gradient(point.with_adjoint(vector), point.x, 0 * self.factors)[None])
                 moved = system.values(point.u + length * vector, point.x, self.adjoint)
                 by_state = system.state_gradient(moved, self.factors)
-                mixed.append(
-                    (system.control_gradient(moved, point.x, self.factors, by_state) - self.by_controls)[None] / length
-                )
+                by_controls = system.control_gradient(moved, point.x, self.factors, by_state)
+                mixed.append((by_controls - self.by_controls)[None] / length)
                 bent.append((by_state - self.by_state)[:, None] / length)
             self.tested, self.mixed, self.bent = np.vstack(tested), np.vstack(mixed), np.hstack(bent)
             self.images = np.hstack([self.images, system.jacobian_times(point.inputs, new)])
@@ -79,11 +77,10 @@ class LowRankLocal(MatrixFree):
         with system.ledger.doing("reduced solves"):
             x = point.x + length * step
             u = point.u + length * system.lifted(point.x, step[:, None])[:, 0] if system.has_lifting else point.u
-            direct = (
-                system.control_gradient(system.values(u, x, self.adjoint), x, self.factors) - self.by_controls
-            ) / length
+            moved = system.control_gradient(system.values(u, x, self.adjoint), x, self.factors)
             y = -self.inverse @ (self.tested @ step)
             second = (self.state_hessian @ y + self.mixed @ step) @ self.inverse
+            direct = (moved - self.by_controls) / length
             return direct + y @ self.mixed - second @ self.tested + self.outer_product(step)
 
     def sharpen(self, step: Array, tolerance: float) -> bool:

@@ -6,8 +6,7 @@ Algorithms 1 and 2, and the rest of Algorithm 3, are in `optimize/auglag.py`.
 
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.elements import shares
+from fdrom.base import Array
 from fdrom.models.full import FullPoint
 from fdrom.models.galerkin import Linearization
 from fdrom.models.reduced import ReducedLocal
@@ -31,9 +30,8 @@ def tolerances(demand: Demand, kappa: float) -> dict[str, float]:
     """δ for each family of rows. The six that bound the gradient's error share κ̂ · min(‖χ‖, Δ) evenly."""
     share = kappa / 6 * demand.accuracy
     fixed = {"dv": VALUE_TOLERANCE, "rs": SENSITIVITY_TOLERANCE, "lq": VALUE_TOLERANCE}
-    return (
-        fixed | dict.fromkeys(("rp", "lra", "lga"), share) | dict.fromkeys(("c", "dcy", "dcmu"), share / demand.penalty)
-    )
+    by_penalty = dict.fromkeys(("c", "dcy", "dcmu"), share / demand.penalty)
+    return fixed | dict.fromkeys(("rp", "lra", "lga"), share) | by_penalty
 
 
 def families(local: ReducedLocal) -> dict[str, Rows]:
@@ -43,23 +41,22 @@ def families(local: ReducedLocal) -> dict[str, Rows]:
     lagrangian = point.mix(demand.multipliers if demand.estimates is None else demand.estimates) @ point.slopes
     constraints = (point.slopes / point.scales[:, None])[1:]
     both = model.directions(np.eye(size, size + count), np.eye(count, size + count, size))
-    integrals = shares.integrals(patch, model.centre)
-    gradient = shares.gradients(
-        patch, model.with_adjoint(*local.origin, linear.adjoints @ local.factors), lagrangian, both
-    )
+    integrals = patch.integral_shares(model.centre)
+    with_adjoint = model.with_adjoint(*local.origin, linear.adjoints @ local.factors)
+    gradient = patch.gradient_shares(with_adjoint, lagrangian, both)
     slopes = np.zeros((len(integrals), len(constraints), size + count))
     for number, factors in enumerate(constraints):
-        slopes[:, number] = shares.gradients(patch, model.centre, factors, both)
+        slopes[:, number] = patch.gradient_shares(model.centre, factors, both)
     tangents = model.directions(linear.sensitivities, np.eye(count))
     quantities = {
         "dv": volume_row(model, 0).shares,  # the domain's volume
-        "rp": shares.residual(patch, model.centre, model.basis),  # the reduced residual
+        "rp": patch.residual_shares(model.centre, model.basis),  # the reduced residual
         "lra": gradient[:, :size],  # the adjoint's residual
         "lga": gradient[:, size:],  # the Lagrangian's gradient
         "c": integrals @ constraints.T,  # the constraints
         "dcy": slopes[:, :, :size],  # their derivatives by the reduced state
         "dcmu": slopes[:, :, size:],  # and by the controls
-        "rs": shares.residual_derivative(patch, model.centre, tangents, model.basis),  # the sensitivities' residual
+        "rs": patch.residual_derivative_shares(model.centre, tangents, model.basis),  # the sensitivities' residual
         "lq": integrals @ lagrangian,  # the Lagrangian's value
     }
     allowed = tolerances(demand, local.options.kappa)
@@ -69,7 +66,7 @@ def families(local: ReducedLocal) -> dict[str, Rows]:
 class PaperLocal(ReducedLocal):
     def _at_the_centre(self) -> tuple[Linearization, Array]:
         """Algorithm 3, the model update: train at every centre, and take all derivatives from the sampled cells."""
-        with self.point.ledger.doing("training"):
+        with self.ledger.doing("training"):
             self.sample.train(list(families(self).values()), self.whole.patch)
         model, (zero, delta) = self._sampled(), self.origin
         y = model.solve(delta, zero, SOLVE_TOLERANCE * (self.scaling.state_size or 1.0))

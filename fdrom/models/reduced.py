@@ -6,9 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.errors import SolveError
-from fdrom.base.options import Options
+from fdrom.base import Array, Options, SolveError
 from fdrom.models.exact import Frame, Predicting
 from fdrom.models.excursion import Excursion, Visit
 from fdrom.models.full import FullPoint
@@ -36,14 +34,15 @@ class ReducedLocal(Predicting):
 
     def __init__(self, kept: Reduction, point: FullPoint, demand: Demand, vectors: BasisVectors) -> None:
         self.point, self.demand, self.options, self.sample = point, demand, kept.options.reduction, kept.sample
+        self.system, self.ledger = point.system, point.ledger
         self.factors, self.scaling = point.mix(demand.multipliers) @ point.slopes, kept.scaling
         self.basis, self.linear = kept.snapshots.project(point, self.factors, vectors)
         self.basis_size, self.origin = self.linear.size, (np.zeros(self.linear.size), np.zeros(len(point.x)))
         states = self.basis @ self.linear.sensitivities + point.forcing[0]
         self.frame = Frame(point, states, kept.scaling, kept.options)
         centre = Visit(point.x, self.origin[0], point.u, np.zeros(len(point.u)), 0.0, point.integrals)
-        sampled = partial(self.sample.model, point)
-        self.excursion = Excursion(point, kept.scaling, sampled, self.basis, self.linear, self.linear, centre)
+        sampled, linear = partial(self.sample.model, point), self.linear
+        self.excursion = Excursion(self.system, point, kept.scaling, sampled, self.basis, linear, linear, centre)
         self._lifting = self.frame.basis.T @ point.lifting_curvature(self.frame.basis, self.factors)
         linear, self.curvature = self._at_the_centre()
         self.quadratic = self._quadratic(point.x, linear.integrals, linear, self.curvature, demand.multipliers)
@@ -89,10 +88,8 @@ class ReducedLocal(Predicting):
             self.excursion = there = self.excursion.recentred(x, mix @ expand(self.excursion.visit(x).integrals)[1])
             assert there.model is not None
             guide, linear, factors = there.guide, there.linear, mix @ expand(there.guide.integrals)[1]
-            curvature = self._corrected(
-                there.model.curvature(guide.y, x - self.point.x, linear, factors, self.frame.basis)
-            )
-            model = self._quadratic(x, guide.integrals, linear, curvature, multipliers)
+            curvature = there.model.curvature(guide.y, x - self.point.x, linear, factors, self.frame.basis)
+            model = self._quadratic(x, guide.integrals, linear, self._corrected(curvature), multipliers)
             objective = model.gradients[0] + (there.gradient(factors) - factors @ linear.gradients)
         except SolveError as error:
             logger.debug("No further reduced step, as %s.", error)

@@ -4,9 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.parallel import total
-from fdrom.elements import shares
+from fdrom.base import Array, total
 from fdrom.models.full import DIFFERENCE
 from fdrom.models.galerkin import Galerkin, Linearization, solve_reduced
 
@@ -15,6 +13,7 @@ LEAST_CURVATURE, MEDIAN_SHARE = 1e-4, 0.3  # floors on a row's size, so that a f
 NEAR = 1e-4  # the share of a step over which its slope is differenced
 LINEAR_SHARE, NOISE = 1e-3, 1e-10  # a remainder below these shares of the linear change, or of the terms, is ignored
 EVEN_SHARE = 0.3  # of the pool is drawn evenly, so that no weight is huge
+Pair = tuple[Array, Array]
 
 
 class Rows(NamedTuple):
@@ -28,7 +27,7 @@ def as_rows(values: Array, tolerance: Array | float) -> Rows:
 
 
 def volume_row(model: Galerkin, relative: float) -> Rows:
-    volumes = shares.volumes(model.patch, model.centre)
+    volumes = model.patch.volume_shares(model.centre)
     return as_rows(volumes, relative * total(model.comm, volumes.sum()))
 
 
@@ -36,6 +35,12 @@ def curvature_sizes(hessian: Array) -> Array:
     """A natural size for the curvature along each whitened step."""
     sizes = np.abs(np.nan_to_num(np.diag(hessian)))
     return np.maximum(sizes, max(MEDIAN_SHARE * float(np.median(sizes)), LEAST_CURVATURE))
+
+
+def _curvature_shares(model: Galerkin, linear: Linearization, factors: Array, steps: Array, pairs: Pair) -> Pair:
+    inputs = model.with_adjoint(np.zeros(model.size), np.zeros(model.count), linear.adjoints @ factors)
+    directions = model.directions(linear.sensitivities @ steps, steps)
+    return model.patch.curvature_shares(inputs, directions, factors, DIFFERENCE, pairs)
 
 
 def curvature_rows(
@@ -46,10 +51,7 @@ def curvature_rows(
     # With many controls: the diagonal, then the entries between the steps that the state feels most (the last ones).
     kept = np.sort(np.lexsort((-first, first != second))[: max(MOST_CURVATURE_ROWS, model.count)])
     first, second = first[kept], second[kept]
-    inputs = model.with_adjoint(np.zeros(model.size), np.zeros(model.count), linear.adjoints @ factors)
-    values, summed = shares.curvature(
-        model.patch, inputs, model.directions(linear.sensitivities @ steps, steps), factors, DIFFERENCE, (first, second)
-    )
+    values, summed = _curvature_shares(model, linear, factors, steps, (first, second))
     summed = total(model.comm, summed)
     sizes = curvature_sizes(summed[0])
     return Rows(values, relative * np.sqrt(sizes[first] * sizes[second])), summed
@@ -62,7 +64,7 @@ def remainder_rows(model: Galerkin, linear: Linearization, delta: Array, relativ
 
     def at(fraction: float) -> Array:
         inputs = model.inputs(fraction * y, fraction * delta)
-        return np.hstack([shares.residual(model.patch, inputs, tests), shares.integrals(model.patch, inputs)])
+        return np.hstack([model.patch.residual_shares(inputs, tests), model.patch.integral_shares(inputs)])
 
     centre = at(0.0)
     slope = (at(NEAR) - centre) / NEAR
@@ -79,17 +81,11 @@ def pool_weights(model: Galerkin, linear: Linearization, factors: Array, steps: 
     A cell's chance follows its curvature along two random steps, so drawing costs no sweep for each control.
     """
     mixed = steps @ np.random.default_rng(0).standard_normal((model.count, 2)) / np.sqrt(model.count)
-    inputs = model.with_adjoint(np.zeros(model.size), np.zeros(model.count), linear.adjoints @ factors)
-    directions = model.directions(linear.sensitivities @ mixed, mixed)
-    local, _ = shares.curvature(
-        model.patch, inputs, directions, factors, DIFFERENCE, (np.array([0, 0, 1]), np.array([0, 1, 1]))
-    )
+    local, _ = _curvature_shares(model, linear, factors, mixed, np.triu_indices(2))
     sizes = np.linalg.norm(np.nan_to_num(local, posinf=0.0, neginf=0.0), axis=1)
     cells, summed = total(model.comm, [len(sizes), sizes.sum()])
-    chances = np.minimum(
-        1.0,
-        size * (EVEN_SHARE / cells + (1 - EVEN_SHARE) * (sizes / summed if summed else np.full(len(sizes), 1 / cells))),
-    )
+    by_curvature = sizes / summed if summed else np.full(len(sizes), 1 / cells)
+    chances = np.minimum(1.0, size * (EVEN_SHARE / cells + (1 - EVEN_SHARE) * by_curvature))
     # One draw at even intervals along the cells' order, which keeps neighbours together, so the pool is well spread.
     drawn = np.diff(np.floor(np.cumsum(np.r_[0.5, chances]))) > 0
     return drawn / chances

@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.options import ReductionOptions
-from fdrom.base.parallel import anywhere
-from fdrom.elements.patch import Patch
+from fdrom.base import Array, ReductionOptions, anywhere
+from fdrom.elements.summing import Sums
 from fdrom.models import rows
 from fdrom.models.full import FullPoint
 from fdrom.models.galerkin import Galerkin, Linearization
@@ -42,7 +40,7 @@ class Sample:
         weights = rows.pool_weights(whole, linear, factors, steps, self.options.pool)
         return Galerkin(point, basis, self.patch.weighted(weights))
 
-    def train(self, families: list[rows.Rows], pool: Patch) -> None:
+    def train(self, families: list[rows.Rows], pool: Sums) -> None:
         """`families` holds the shares of the pool's cells."""
         system, owned = self.system, self.patch.owned_cells
         shares, tolerances = np.hstack([f.shares for f in families]), np.concatenate([f.tolerances for f in families])

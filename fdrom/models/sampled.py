@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fdrom.arrays import Array
+from fdrom.base import Array
 from fdrom.models import paper, rows
 from fdrom.models.galerkin import Galerkin, Linearization
 from fdrom.models.reduced import ReducedLocal
@@ -26,7 +26,7 @@ class SampledLocal(ReducedLocal):
         if sample.still_serves and sample.defect is not None:
             curvature = sample.defect.added_to(self._curvature_of(self._sampled()), steps)
         else:
-            with self.point.ledger.doing("training"):
+            with self.ledger.doing("training"):
                 pool = sample.pool(self.point, self.basis, self.whole, self.linear, self.factors, steps)
                 tolerance = self.options.curvature_tolerance
                 family, curvature = rows.curvature_rows(pool, self.linear, self.factors, steps, tolerance)
@@ -43,7 +43,7 @@ class SampledLocal(ReducedLocal):
     def sharpen(self, step: Array, tolerance: float) -> bool:
         """Make the Hessian exact along the step. Where the sample is far off, take the whole mesh's."""
         probes, model = self._probes, self.quadratic
-        if probes is None or not probes.probe(self.frame.back @ step):
+        if probes is None or not probes.probe(self.frame.back @ step, tolerance):
             return False
         logger.debug("The sampled Hessian is off by %.2g.", probes.error)
         curvature = np.array([self.curvature[0] + probes.correction, self.curvature[1]])
@@ -68,10 +68,9 @@ class SampledLocal(ReducedLocal):
     def _finish_training(self, x: Array) -> None:
         if self._untrained is not None:
             (pool, families), self._untrained = self._untrained, None
-            with self.point.ledger.doing("training"):
-                families.append(
-                    rows.remainder_rows(pool, self.linear, x - self.point.x, self.options.curvature_tolerance)
-                )
+            with self.ledger.doing("training"):
+                step, tolerance = x - self.point.x, self.options.curvature_tolerance
+                families.append(rows.remainder_rows(pool, self.linear, step, tolerance))
                 self.sample.train(families, pool.patch)
             self._renew_defect()
 

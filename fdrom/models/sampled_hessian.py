@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fdrom.arrays import Array
+from fdrom.base import Array
 
 MOST_PROBES = 6
-STEP_ERROR = 0.01  # the relative error in a step at which probing ends
+STEP_ERRORS = (1e-4, 1e-2)  # the range of the relative error in a step at which probing ends
 FLAT = 1e-4  # an error is relative to no less curvature than this
 
 
@@ -42,11 +42,12 @@ class Probes:
         self.sampled, self.exact_product = (sampled + sampled.T) / 2, exact_product
         self.correction, self.directions, self.error = np.zeros_like(sampled), np.zeros((len(sampled), 0)), 0.0
 
-    def probe(self, step: Array) -> bool:
-        """Extend the correction to a step, if that is needed; say whether it was."""
+    def probe(self, step: Array, tolerance: float = np.inf) -> bool:
+        """Extend the correction to a step, if the product with it may be off by `tolerance`; say whether it was."""
+        allowed = np.clip(tolerance / (np.linalg.norm(self.sampled @ step) + 1e-300), *STEP_ERRORS)
         new = step - self.directions @ (step @ self.directions)
         size, count = np.linalg.norm(new), self.directions.shape[1]
-        if count >= MOST_PROBES or size * (self.error if count else 1.0) <= STEP_ERROR * np.linalg.norm(step):
+        if count >= MOST_PROBES or size * (self.error if count else 1.0) <= allowed * np.linalg.norm(step):
             return False
         new /= size
         exact = self.exact_product(new)

@@ -8,9 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.options import Options
-from fdrom.base.parallel import total
+from fdrom.base import Array, Options, total
 from fdrom.models.full import FullPoint
 from fdrom.optimize.protocol import Limits
 from fdrom.optimize.qp import whitening
@@ -21,15 +19,8 @@ WEAKEST = 1e-3  # over its span, a control counts as moving the state at least t
 # Shares of `uncancelled` below which a slope is the adjoint's error, and a curvature that of its differences.
 FLAT_SLOPE, FLAT_BEND = 1e-9, 1e-7
 SHORTEST, LONGEST = 1e-3, 10  # a natural step: at least this share of the state, at most this many objective's steps
-NO_CURVATURE, UNFELT, UNSCALED_FLOOR = (
-    1e6,
-    1e-10,
-    1e-12,
-)  # a minimum so many steps away is none; an effect this small too
-SPANS, VALUE_SHARE = (
-    1e2,
-    1e-4,
-)  # a constraint's scale: at most its change over so many spans, at least this of its value
+NO_CURVATURE, UNFELT, UNSCALED_FLOOR = 1e6, 1e-10, 1e-12  # a minimum so many steps away is none; such an effect too
+SPANS, VALUE_SHARE = 1e2, 1e-4  # a constraint's scale: at most its change over so many spans, at least this of it
 DECADES, WIDE_BOUNDS = 10, 1e3  # a span this far from one is round-off, and bounds this much wider are a formality
 ROUGH = 1e-3  # the relative residual of a tangent that only sets a scale
 
@@ -68,10 +59,8 @@ def measure(point: FullPoint, limits: Limits, options: Options) -> Scaling:
     """`limits` are in the user's units, as are the point's values so far."""
     count, dense, size = len(point.x), len(point.x) <= options.dense_limit, state_norm(point, point.u)
     if not options.scale:
-        ones = np.ones(count)
-        return Scaling(
-            np.ones(len(point.outputs)), np.diag(ones) if dense else ones, UNSCALED_FLOOR * ones, ones, 1.0, size, 1.0
-        )
+        ones, scales = np.ones(count), np.ones(len(point.outputs))
+        return Scaling(scales, np.diag(ones) if dense else ones, UNSCALED_FLOOR * ones, ones, 1.0, size, 1.0)
     metric, floor, reach = _dense_metric(point, limits, size) if dense else _diagonal_metric(point, limits, size)
     scaling = Scaling(np.ones(0), metric, floor, reach, 1.0, size, 1.0)
     metric = scaling.optimality_metric()
@@ -92,30 +81,18 @@ def measure(point: FullPoint, limits: Limits, options: Options) -> Scaling:
     to_feasible = np.divide(excess, slopes[1:], out=np.zeros_like(excess), where=slopes[1:] > 0).max(initial=0.0)
     length = max(min(newton, largest), min(to_feasible, LONGEST * largest or np.inf), SHORTEST * size) or 1.0
 
-    values = point.outputs[1:]
-    to_bound = np.minimum(np.abs(values - limits.floor), np.abs(values - limits.ceiling))
-    over_spans = np.abs(point.gradients[1:]) @ _spans(point, limits)
-    changes = np.maximum.reduce(
-        [
-            np.minimum(slopes[1:] * length, SPANS * over_spans),
-            np.where(np.isfinite(to_bound), to_bound, 0),
-            VALUE_SHARE * np.abs(values),
-        ]
-    )
-    scales = np.r_[
-        max(slopes[0], bend * min(length, SHORTEST * size or length)) * length or max(abs(point.outputs[0]), terms),
-        changes,
-    ]
+    objective = max(slopes[0], bend * min(length, SHORTEST * size or length)) * length
+    scales = np.r_[objective or max(abs(point.outputs[0]), terms), _constraint_scales(point, limits, slopes * length)]
     radius = float(np.clip(largest / length, 1, LONGEST) if dense and size else LONGEST)
-    return Scaling(
-        np.where(scales > 0, scales, 1.0),
-        scaling.metric / length**2,
-        floor / length**2,
-        reach * length,
-        length,
-        size,
-        radius,
-    )
+    metric, floor = scaling.metric / length**2, floor / length**2
+    return Scaling(np.where(scales > 0, scales, 1.0), metric, floor, reach * length, length, size, radius)
+
+
+def _constraint_scales(point: FullPoint, limits: Limits, changes: Array) -> Array:
+    """`changes` are those of the outputs over a natural step."""
+    values, over_spans = point.outputs[1:], np.abs(point.gradients[1:]) @ _spans(point, limits)
+    to_bound = np.nan_to_num(np.minimum(np.abs(values - limits.floor), np.abs(values - limits.ceiling)), posinf=0.0)
+    return np.maximum.reduce([np.minimum(changes[1:], SPANS * over_spans), to_bound, VALUE_SHARE * np.abs(values)])
 
 
 def uncancelled(point: FullPoint, change: Array) -> float:
@@ -152,9 +129,8 @@ def _filled(effects: Array, spans: Array, size: float) -> tuple[Array, Array]:
     felt = effects * np.maximum(spans, 1.0) > UNFELT * size
     # A control that the state barely feels would get a natural step so long that it dwarfs all other gradients.
     least = WEAKEST * min(np.max(effects * spans), size or np.inf) / spans
-    return np.where(felt, np.maximum(effects, least), (size or np.max(effects * spans) or 1.0) / spans), felt & (
-        effects >= least
-    )
+    made_up = (size or np.max(effects * spans) or 1.0) / spans
+    return np.where(felt, np.maximum(effects, least), made_up), felt & (effects >= least)
 
 
 def _dense_metric(point: FullPoint, limits: Limits, size: float) -> tuple[Array, Array, Array]:
@@ -174,9 +150,6 @@ def _diagonal_metric(point: FullPoint, limits: Limits, size: float) -> tuple[Arr
         ascent = point.gradients[0, group.at] / masses[group.at] if point.gradients[0, group.at].any() else 1.0
         steps[group.at, column] = ascent / np.sqrt(np.sum(masses[group.at] * ascent**2))
         spans.append(np.median(_spans(point, limits)[group.at]))
-    states = point.tangents(steps, ROUGH)[0]
-    effects, _ = _filled(
-        np.sqrt(total(system.comm, np.einsum("ij,ij->j", states, system.mass_times(states)))), np.array(spans), size
-    )
+    effects, _ = _filled(np.sqrt(np.diag(gram(point, point.tangents(steps, ROUGH)[0]))), np.array(spans), size)
     per_entry = np.repeat(effects, [group.control.size for group in system.controls.groups])
     return masses * per_entry**2, np.zeros(count), 1 / per_entry

@@ -5,9 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.errors import SolveError
-from fdrom.base.options import ReductionOptions
+from fdrom.base import Array, ReductionOptions, SolveError
 from fdrom.models.full import FullPoint
 from fdrom.models.galerkin import SINGULAR, Linearization
 from fdrom.models.scaling import state_norm
@@ -18,11 +16,7 @@ logger = logging.getLogger("fdrom")
 
 # How far the sensitivities may drift before they are renewed. With a factorization at hand, that is cheap.
 DIRECT_DRIFT, ITERATIVE_DRIFT = 1e-3, 0.5
-DIRECT_MISS, ITERATIVE_MISS, MISS_PER_DRIFT = (
-    0.03,
-    0.3,
-    3,
-)  # how far the reduced sensitivities may be from the full ones
+DIRECT_MISS, ITERATIVE_MISS, MISS_PER_DRIFT = 0.03, 0.3, 3  # between the reduced sensitivities and the full ones
 ENRICHMENTS, WEAK, SUPREMIZER_RESIDUAL = 3, 1e-8, 1e-6  # rounds of supremizers, for singular values below this share
 
 
@@ -78,12 +72,10 @@ class Snapshots:
 
     def _regular(self, point: FullPoint, others: Array) -> tuple[Array, Linearization]:
         assert self.sensitivities is not None
-        count, ledger = len(point.x), self.system.ledger
-        steps = np.eye(count) if point.model.whitened is None else point.model.whitened[0]
+        count, ledger, steps = len(point.x), self.system.ledger, point.whitened_steps
         with ledger.doing("basis"):
-            basis, coordinates = gram_schmidt(
-                self.mass, np.hstack([self.system.homogeneous(self.sensitivities @ steps), others])
-            )
+            columns = np.hstack([self.system.homogeneous(self.sensitivities @ steps), others])
+            basis, coordinates = gram_schmidt(self.mass, columns)
         # Krylov solves leave errors in the sensitivities that the projection may well mend.
         known, slack = coordinates[:, :count], DIRECT_MISS if self.system.has_factorization else ITERATIVE_MISS
         for _ in range(ENRICHMENTS):
@@ -93,22 +85,17 @@ class Snapshots:
                 return basis, linear
             _, singular, right = np.linalg.svd(linear.jacobian)
             if singular[-1] > SINGULAR * singular[0]:
-                miss = np.linalg.norm(
-                    linear.sensitivities @ steps - np.pad(known, ((0, linear.size - len(known)), (0, 0)))
-                )
-                if (
-                    self.options.sensitivities == "initial"
-                    or miss <= (slack + MISS_PER_DRIFT * self.drift) * np.linalg.norm(known) + 1e-300
-                ):
+                miss = linear.sensitivities @ steps - np.pad(known, ((0, linear.size - len(known)), (0, 0)))
+                allowed = (slack + MISS_PER_DRIFT * self.drift) * np.linalg.norm(known) + 1e-300
+                if self.options.sensitivities == "initial" or np.linalg.norm(miss) <= allowed:
                     return basis, linear
                 if self.drift:
                     break
             # A supremizer J⁻ᵀ M φ is the test function that sees the direction φ best.
             weak = right[singular <= max(WEAK * singular[0], singular[-1])]
             logger.debug("The reduced Jacobian is nearly singular; adding %d supremizers.", len(weak))
-            supremizers = self.system.backward(
-                point.inputs, self.system.mass_times(basis @ weak.T), SUPREMIZER_RESIDUAL
-            )
+            loads = self.system.mass_times(basis @ weak.T)
+            supremizers = self.system.backward(point.inputs, loads, SUPREMIZER_RESIDUAL)
             with ledger.doing("basis"):
                 basis, _ = gram_schmidt(self.mass, self.system.homogeneous(supremizers), basis)
         raise SolveError("the reduced Jacobian is singular")

@@ -8,11 +8,10 @@ from typing import Protocol
 
 from petsc4py import PETSc
 
-from fdrom.arrays import Array
-from fdrom.base.ledger import Ledger
-from fdrom.base.parallel import Comm
+from fdrom.base import Array, Comm, Ledger
 from fdrom.elements.control_map import ControlMap
-from fdrom.elements.patch import Patch, Values
+from fdrom.elements.patch import Values
+from fdrom.elements.summing import Sums
 from fdrom.statement.functionals import Outputs
 
 
@@ -25,7 +24,7 @@ class System(Protocol):
     constraint_bounds: tuple[Array, Array]
     has_lifting: bool  # whether the controls move the boundary data
     has_factorization: bool  # whether a further linear solve is cheap
-    patch: Patch
+    patch: Sums
 
     # Forward: the state for given controls.
     def check_mesh(self, x: Array) -> None: ...
@@ -40,8 +39,9 @@ class System(Protocol):
 
     # Sums over the whole mesh.
     def values(self, u: Array, x: Array, adjoint: Array | None = None) -> Values: ...
+    def with_adjoint(self, values: Values, adjoint: Array) -> Values: ...
     def residual(self, values: Values) -> Array: ...
-    def residual_size(self, values: Values) -> float: ...
+    def residual_sizes(self, x: Array, states: list[Array]) -> Array: ...
     def integrals(self, values: Values) -> Array: ...
     def state_gradient(self, values: Values, factors: Array) -> Array: ...
     def control_gradient(self, values: Values, x: Array, factors: Array, by_state: Array | None = None) -> Array: ...

@@ -14,16 +14,11 @@ TRUSTED_INDICATOR = 0.5  # beyond this, the reduced state is too poor to steer b
 ENOUGH = 1e-6  # a step that promises less than this share of the first is the last
 GAIN = 0.1  # the least share of its promise that a step must gain
 REACH = 3  # in radii: how far from the centre these steps may lead
-ABOVE_NOISE, SHRINK, KEPT_PROMISE = (
-    1e2,
-    3,
-    0.5,
-)  # the last is the share of the first step's promise that the end must keep
+ABOVE_NOISE, SHRINK, KEPT_PROMISE = 1e2, 3, 0.5  # the last is the share of the first step's promise that must remain
+Onward = Callable[[Proposal, Local, float], Proposal]
 
 
-def advance(
-    progress: Progress, local: Local, first: Proposal, onward: Callable[[Proposal, Local, float], Proposal]
-) -> Proposal:
+def advance(progress: Progress, local: Local, first: Proposal, onward: Onward) -> Proposal:
     """Go on from a step while the estimates improve and can be trusted. `onward` steps from a model about its end.
 
     The full model still judges the result against the first step's promise, so convergence does not rest on this.

@@ -10,7 +10,7 @@ import numpy as np
 
 from fdrom.optimize.advance import advance
 from fdrom.optimize.criticality import bound_criticality
-from fdrom.optimize.penalized import Augmented, penalized_step
+from fdrom.optimize.penalized import Augmented, Search, penalized_step
 from fdrom.optimize.progress import NEARLY_STUCK, STUCK, Memory, Progress, Stop
 from fdrom.optimize.protocol import Demand, Local
 from fdrom.optimize.trust_region import Proposal, estimate_at, forcing, look_ahead, may_convexify, try_step
@@ -37,9 +37,7 @@ def run(progress: Progress) -> None:
             memory.estimates = merit.multipliers(values).tolist()
             memory.violation_goal /= memory.penalty**TIGHTEN
             memory.optimality_goal /= memory.penalty
-        elif memory.penalty >= LARGEST_PENALTY or (
-            memory.penalty >= LARGE_PENALTY and progress.is_stuck_outside(STUCK)
-        ):
+        elif memory.penalty >= (LARGE_PENALTY if progress.is_stuck_outside(STUCK) else LARGEST_PENALTY):
             raise Stop("infeasible" if progress.is_stuck_outside(NEARLY_STUCK) else "stalled")
         else:
             _set_penalty(memory, options.auglag.growth * memory.penalty)
@@ -65,9 +63,8 @@ def trust_region(progress: Progress, merit: Augmented) -> bool:
         if slope * model.strictness <= goal or slope > idle_slope / 2:
             return taken > 0
         # The model update.
-        local = local or model.expand(
-            point, Demand(multipliers, merit.estimates, merit.penalty, min(slope, memory.radius))
-        )
+        demand = Demand(multipliers, merit.estimates, merit.penalty, min(slope, memory.radius))
+        local = local or model.expand(point, demand)
         # The step. Under the paper's preset, `look_ahead` and `advance` leave it as it is.
         proposal = look_ahead(progress, partial(_propose, progress, local, merit, local))
         if np.array_equal(proposal.x, point.x) and not progress.is_feasible:
@@ -85,12 +82,8 @@ def _onward(progress: Progress, local: Local, merit: Augmented, _: Proposal, aro
 
 
 def _propose(progress: Progress, local: Local, merit: Augmented, around: Local, radius: float) -> Proposal:
-    model, convexify = around.quadratic, may_convexify(progress, around)
-    whiten = progress.options.trust_region.norm == "state"
-    step = penalized_step(around, merit, radius, forcing(progress), convexify=convexify, whiten=whiten)
-    x = merit.limits.clip(model.x + step.change)
-    predicted, noise = (
-        merit(model.values) - merit(step.values),
-        progress.noise * (1 + float(np.linalg.norm(step.multipliers))),
-    )
+    model, whiten = around.quadratic, progress.options.trust_region.norm == "state"
+    step = penalized_step(around, merit, radius, Search(forcing(progress), may_convexify(progress, around), whiten))
+    x, noise = merit.limits.clip(model.x + step.change), progress.noise * (1 + float(np.linalg.norm(step.multipliers)))
+    predicted = merit(model.values) - merit(step.values)
     return Proposal(x, step, merit, predicted, noise, estimate_at(progress, local, x, step))

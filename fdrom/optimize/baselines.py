@@ -10,12 +10,16 @@ from scipy import optimize
 
 from fdrom.arrays import Array
 from fdrom.base.errors import SolveError
-from fdrom.optimize.optional import require_ipopt
+from fdrom.base.optional import ipopt
 from fdrom.optimize.progress import Progress
 from fdrom.optimize.protocol import Point
 
 RESTARTS = 3  # when a library stops short of our tolerances, it is started afresh this often
 FAILED_RISE = 1e3  # in the scaled objective, where a solve fails, so that the line search backs off
+IPOPT_METHOD = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 100, "mu_strategy": "adaptive"}
+IPOPT_AS_GIVEN = {"nlp_scaling_method": "none", "bound_relax_factor": 0.0, "print_level": 0, "sb": "yes"}
+IPOPT_NEVER_STOPS = {"tol": 1e-14, "acceptable_iter": 0, "max_iter": 10**6}  # as `Progress` is the judge
+SLSQP_NEVER_STOPS = {"maxiter": 10**6, "ftol": 1e-16}
 
 
 class _Adapter:
@@ -94,19 +98,14 @@ def _slsqp(problem: _Adapter) -> None:
         ("ineq", ~equal & np.isfinite(problem.floor), problem.floor, 1.0),
         ("ineq", ~equal & np.isfinite(problem.ceiling), problem.ceiling, -1.0),
     ]
-    optimize.minimize(
-        lambda z: values(z)[0],
-        np.zeros(len(problem.origin)),
-        jac=lambda z: problem.gradients(z)[0],
-        method="SLSQP",
-        bounds=optimize.Bounds(problem.lower, problem.upper),
-        constraints=[constraint(*kind) for kind in kinds if kind[1].any()],
-        options={"maxiter": 10**6, "ftol": 1e-16},
-    )
+    constraints = [constraint(*kind) for kind in kinds if kind[1].any()]
+    region = {"bounds": optimize.Bounds(problem.lower, problem.upper), "constraints": constraints}
+    objective, gradient = lambda z: values(z)[0], lambda z: problem.gradients(z)[0]
+    optimize.minimize(objective, 0 * problem.origin, method="SLSQP", jac=gradient, options=SLSQP_NEVER_STOPS, **region)
 
 
 def _ipopt(problem: _Adapter) -> None:
-    cyipopt, raised = require_ipopt(), list[BaseException]()
+    cyipopt, raised = ipopt(), list[BaseException]()
 
     def guarded(function: Callable[[Array], Any]) -> Any:
         def call(z: Array) -> Any:
@@ -128,24 +127,10 @@ def _ipopt(problem: _Adapter) -> None:
         jacobian = guarded(lambda z: problem.gradients(z)[1:].ravel())
         intermediate = staticmethod(lambda *_: not raised)
 
-    size = len(problem.origin)
+    size, bounds = len(problem.origin), (problem.lower, problem.upper, problem.floor, problem.ceiling)
     cyipopt.set_logging_level(logging.WARNING)
-    solver = cyipopt.Problem(
-        size, len(problem.floor), Callbacks(), problem.lower, problem.upper, problem.floor, problem.ceiling
-    )
-    settings = {
-        "hessian_approximation": "limited-memory",
-        "limited_memory_max_history": 100,
-        "mu_strategy": "adaptive",
-        "nlp_scaling_method": "none",
-        "bound_relax_factor": 0.0,
-        "tol": 1e-14,
-        "acceptable_iter": 0,
-        "max_iter": 10**6,
-        "print_level": 0,
-        "sb": "yes",
-    }
-    for name, value in settings.items():
+    solver = cyipopt.Problem(size, len(problem.floor), Callbacks(), *bounds)
+    for name, value in (IPOPT_METHOD | IPOPT_AS_GIVEN | IPOPT_NEVER_STOPS).items():
         solver.add_option(name, value)
     solver.solve(np.zeros(size))
     if raised:

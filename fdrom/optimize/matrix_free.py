@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.optimize.penalized import Augmented, Step, penalized_step
+from fdrom.optimize.penalized import Augmented, Search, Step, penalized_step
 from fdrom.optimize.protocol import Limits, Local, Quadratic
 
 NORMAL_SHARE = 0.8  # of the radius: the room for a step toward feasibility
@@ -13,36 +13,25 @@ PENALTIES, NORMAL_ACCURACY = (1e3, 1e4, 1e5), 1e-8  # tried in turn on the model
 PROJECTIONS, DEPENDENT, ROUND_OFF = 5, 1e-10, 1e-13  # each projection may meet further bounds
 
 
-def matrix_free_step(
-    local: Local,
-    limits: Limits,
-    radius: float,
-    multipliers: Array,
-    tolerance: float,
-    convexify: bool,
-    start: Array | None,
-) -> Step:
+def matrix_free_step(local: Local, limits: Limits, radius: float, multipliers: Array, search: Search) -> Step:
     """The method of multipliers, run on the model. It must keep half of a normal step's gain in feasibility."""
     model, relaxed, normal = local.quadratic, limits, None
     if outside := limits.infeasibility(model.values):
         gradients = np.vstack([np.zeros_like(model.x), model.gradients[1:]])
         plain = Local(replace(model, gradients=gradients, hessian=np.zeros_like))
-        normal = penalized_step(
-            plain, Augmented(limits, 0 * multipliers, 1.0), NORMAL_SHARE * radius, NORMAL_ACCURACY * outside
-        )
+        violation = Augmented(limits, 0 * multipliers, 1.0)
+        normal = penalized_step(plain, violation, NORMAL_SHARE * radius, Search(NORMAL_ACCURACY * outside))
         reached = normal.values[1:]
         relaxed = replace(limits, floor=np.minimum(limits.floor, reached), ceiling=np.maximum(limits.ceiling, reached))
     for penalty in PENALTIES:
         merit = Augmented(relaxed, multipliers, penalty)
-        step = penalized_step(local, merit, radius, tolerance, convexify=convexify, start=start)
-        if np.linalg.norm(merit.gap(step.values)) <= tolerance:
+        step = penalized_step(local, merit, radius, search)
+        if np.linalg.norm(merit.gap(step.values)) <= search.tolerance:
             break
-        multipliers, start = step.multipliers, step.change
+        multipliers, search = step.multipliers, replace(search, start=step.change)
     step = _onto_constraints(model, relaxed, merit, step)
-    if (
-        normal is None
-        or 2 * limits.infeasibility(step.values) <= outside + limits.infeasibility(normal.values) + ROUND_OFF
-    ):
+    left = limits.infeasibility(step.values)
+    if normal is None or 2 * left <= outside + limits.infeasibility(normal.values) + ROUND_OFF:
         return step
     return replace(normal, values=_values_after(model, normal.change), multipliers=step.multipliers)
 

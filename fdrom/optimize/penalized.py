@@ -1,6 +1,6 @@
 """The augmented Lagrangian's quadratic model, minimized over a box of controls and slacks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,28 +52,29 @@ class Step:
         return self.is_cut_short or self.length > FILLED * radius
 
 
-def penalized_step(
-    local: Local,
-    merit: Augmented,
-    radius: float,
-    tolerance: float,
-    *,
-    convexify: bool = False,
-    whiten: bool = False,
-    start: Array | None = None,
-) -> Step:
-    """With `whiten`, the box is on whitened controls unless bounds stand in the way; otherwise it is on scaled ones."""
+@dataclass(frozen=True)
+class Search:
+    """How to solve a subproblem. With `whiten`, a box is on whitened controls unless bounds stand in the way."""
+
+    tolerance: float
+    convexify: bool = False
+    whiten: bool = False
+    start: Array | None = None
+
+
+def penalized_step(local: Local, merit: Augmented, radius: float, search: Search) -> Step:
+    tolerance, convexify, start = search.tolerance, search.convexify, search.start
     for _ in range(MOST_SHARPENINGS):
         model = local.quadratic
         if callable(model.hessian):
             watch = CurvatureWatch(model.hessian, model.gradients[1:], merit.penalty)
-            step = _scaled_step(model, watch, merit, radius, tolerance, start)
+            step = _scaled_step(model, watch, merit, radius, replace(search, start=start))
             if convexify and watch.found_negative and local.simplify():
                 start = None
                 continue
         else:
             hessian = _convexified(model, merit) if convexify else model.hessian
-            step = _dense_step(model, hessian, merit, radius, tolerance, whiten)
+            step = _dense_step(model, hessian, merit, radius, search)
         # A step that the radius cuts short need not be accurate.
         if not local.sharpen(step.change, tolerance * (CUT_SHORT_SLACK if step.length > AT_EDGE * radius else 1)):
             break
@@ -81,19 +82,15 @@ def penalized_step(
     return step
 
 
-def _dense_step(
-    model: Quadratic, hessian: Array, merit: Augmented, radius: float, tolerance: float, whiten: bool
-) -> Step:
-    step = _whitened_step(model, hessian, merit, radius) if whiten else None
+def _dense_step(model: Quadratic, hessian: Array, merit: Augmented, radius: float, search: Search) -> Step:
+    step = _whitened_step(model, hessian, merit, radius) if search.whiten else None
     if step is not None and np.array_equal(merit.limits.clip(model.x + step.change), model.x + step.change):
         return step
-    return _scaled_step(model, hessian.__matmul__, merit, radius, DENSE_MARGIN * tolerance, None)
+    return _scaled_step(model, hessian.__matmul__, merit, radius, Search(DENSE_MARGIN * search.tolerance))
 
 
 def _free(model: Quadratic, merit: Augmented) -> Array:
-    slope = np.r_[1.0, merit.multipliers(model.values)] @ model.gradients
-    lower, upper = merit.limits.lower, merit.limits.upper
-    return ~(((model.x <= lower) & (slope >= 0)) | ((model.x >= upper) & (slope <= 0)))
+    return merit.limits.free(model.x, np.r_[1.0, merit.multipliers(model.values)] @ model.gradients)
 
 
 def _convexified(model: Quadratic, merit: Augmented) -> Array:
@@ -117,41 +114,30 @@ def _whitened_step(model: Quadratic, hessian: Array, merit: Augmented, radius: f
         return None
     basis = np.eye(len(free))[:, free] @ whitening(model.metric[np.ix_(free, free)])
     box = Region(np.full(basis.shape[1], -radius), np.full(basis.shape[1], radius))
-    change, values = _solve(
-        model.values, model.gradients @ basis, (basis.T @ hessian @ basis).__matmul__, merit, box, EXACT, None
-    )
+    product = (basis.T @ hessian @ basis).__matmul__
+    change, values = _solve(model.values, model.gradients @ basis, product, merit, box, Search(EXACT))
     return Step(basis @ change, float(np.abs(change).max()), values, merit.multipliers(values))
 
 
-def _scaled_step(
-    model: Quadratic, product: Product, merit: Augmented, radius: float, tolerance: float, start: Array | None
-) -> Step:
+def _scaled_step(model: Quadratic, product: Product, merit: Augmented, radius: float, search: Search) -> Step:
     """With many controls the region is a ball, as the corners of a box would be fields of noise."""
     has_ball = model.metric.ndim == 1
     scale = 1 / np.sqrt(model.metric if has_ball else np.diag(model.metric))
     width = np.inf if has_ball else radius
     lower, upper = ((bound - model.x) / scale for bound in (merit.limits.lower, merit.limits.upper))
     region = Region(np.maximum(lower, -width), np.minimum(upper, width), radius if has_ball else np.inf)
-    start = None if start is None else start / scale
-    change, values = _solve(
-        model.values, model.gradients * scale, lambda v: scale * product(scale * v), merit, region, tolerance, start
-    )
-    return Step(
-        change * scale, float(np.linalg.norm(change, 2 if has_ball else np.inf)), values, merit.multipliers(values)
-    )
+    gradients = model.gradients * scale
+    search = search if search.start is None else replace(search, start=search.start / scale)
+    change, values = _solve(model.values, gradients, lambda v: scale * product(scale * v), merit, region, search)
+    length = float(np.linalg.norm(change, 2 if has_ball else np.inf))
+    return Step(change * scale, length, values, merit.multipliers(values))
 
 
 def _solve(
-    values: Array,
-    gradients: Array,
-    product: Product,
-    merit: Augmented,
-    region: Region,
-    tolerance: float,
-    start: Array | None,
+    values: Array, gradients: Array, product: Product, merit: Augmented, region: Region, search: Search
 ) -> tuple[Array, Array]:
     """The step and the model's values after it. A slack is measured by the step that changes its constraint as much."""
-    count, rows = len(region.lower), gradients[1:]
+    count, rows, start = len(region.lower), gradients[1:], search.start
     slacks, multipliers = merit.slacks(values), merit.multipliers(values)
     units = np.maximum(np.linalg.norm(rows, axis=1), 1 / np.sqrt(merit.penalty))
 
@@ -164,7 +150,7 @@ def _solve(
     lower, upper = ((bound - slacks) / units for bound in (merit.limits.floor, merit.limits.ceiling))
     region = Region(np.r_[region.lower, lower], np.r_[region.upper, upper], region.radius, count)
     gradient = np.r_[gradients[0] + multipliers @ rows, -units * multipliers]
-    solution, bent = minimize_in_box(gradient, extended, region, tolerance, start)
+    solution, bent = minimize_in_box(gradient, extended, region, search.tolerance, start)
     change = solution[:count]
     after = values + gradients @ change
     after[0] += change @ (bent[:count] + (bent[count:] / units) @ rows) / 2

@@ -42,17 +42,10 @@ class Memory:
 class Progress:
     """`observe` is told of each step: whether it was accepted, and the model that proposed it."""
 
-    def __init__(
-        self,
-        model: Model,
-        point: Point,
-        options: Options,
-        memory: Memory,
-        observe: Callable[["Progress", bool, Local | None], None] = lambda *_: None,
-    ) -> None:
-        self.model, self.options, self.memory, self.observe = model, options, memory, observe
+    def __init__(self, model: Model, point: Point, options: Options, memory: Memory) -> None:
+        self.model, self.options, self.memory, self.limits = model, options, memory, model.limits
         self.point, self.optimality, self.multipliers = point, np.inf, np.zeros(len(model.limits.floor))
-        self.limits = model.limits
+        self.observe: Callable[[Progress, bool, Local | None], None] = lambda *_: None
         self.failure, self.was_rejected = "", False
         self._best, self._idle = np.inf, 0
 
@@ -113,9 +106,8 @@ class Progress:
 
     def watch_for_stall(self, predicted: float) -> None:
         """Stop after many steps in a row that promise only noise and bring the tolerances no nearer."""
-        distance = max(
-            self.optimality / self.options.optimality_tolerance, self.violation / self.options.violation_tolerance
-        )
+        options = self.options
+        distance = max(self.optimality / options.optimality_tolerance, self.violation / options.violation_tolerance)
         self._idle = self._idle + 1 if predicted <= self.noise and distance > NEARER * self._best else 0
         self._best = min(self._best, distance)
         if self._idle >= IDLE_STEPS:
@@ -135,17 +127,14 @@ class Progress:
         return steepest <= min(slope, limits.infeasibility(self.point.values) / (OUT_OF_REACH * size))
 
     def give_up(self) -> NoReturn:
-        raise Stop(
-            "converged" if self.has_converged else "infeasible" if self.is_stuck_outside(NEARLY_STUCK) else "stalled"
-        )
+        failure = "infeasible" if self.is_stuck_outside(NEARLY_STUCK) else "stalled"
+        raise Stop("converged" if self.has_converged else failure)
 
     def _measure(self, hint: Array | None = None) -> None:
         for confirmed in (False, True):
-            point, model = self.point, self.model
-            length, self.multipliers = criticality(
-                point.x, point.values, point.gradients, model.limits, model.metric, hint
-            )
-            self.optimality = length * model.strictness
+            point, model, metric = self.point, self.model, self.model.metric
+            length, self.multipliers = criticality(point.x, point.values, point.gradients, self.limits, metric, hint)
+            self.optimality = float(length * model.strictness)
             if confirmed or not self.has_converged:
                 return
             self.point = model.confirm(point, self.multipliers)

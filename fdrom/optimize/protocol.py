@@ -29,6 +29,10 @@ class Limits:
     def infeasibility(self, values: Array) -> float:
         return float(np.linalg.norm(self.excess(values)))
 
+    def free(self, x: Array, slope: Array) -> Array:
+        """Which controls no bound keeps from going downhill."""
+        return ~(((x <= self.lower) & (slope >= 0)) | ((x >= self.upper) & (slope <= 0)))
+
     def clip(self, x: Array) -> Array:
         return np.clip(x, self.lower, self.upper)
 

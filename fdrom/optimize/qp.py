@@ -24,8 +24,8 @@ def solve_qp(curvatures: Array, gradient: Array, rows: Array, low: Array, high: 
     if ((sizes == 0) & ((low > SLACK) | (high < -SLACK))).any():
         return None
     lows, highs = (np.flatnonzero(np.isfinite(bound) & (sizes > 0)) for bound in (low, high))
-    index, sign = np.r_[lows, highs], np.r_[np.ones(len(lows)), -np.ones(len(highs))]
-    bounds = np.r_[low[lows], high[highs]]
+    index, sign = np.append(lows, highs), np.repeat([1.0, -1.0], [len(lows), len(highs)])
+    bounds = np.append(low[lows], high[highs])
     # In w = roots · (p − free), the problem is the shortest w with normals · w ≥ gaps.
     normals = (sign / sizes[index])[:, None] * rows[index] / roots
     gaps = sign * (bounds - at_free[index]) / sizes[index]
@@ -33,7 +33,7 @@ def solve_qp(curvatures: Array, gradient: Array, rows: Array, low: Array, high: 
     if unit <= 0:
         return free, np.zeros(len(rows))
     gaps = np.maximum(gaps - SLACK * (unit + np.linalg.norm(roots * free)), -FARTHEST * unit) / unit
-    target = np.r_[np.zeros(len(free)), 1.0]
+    target = np.append(np.zeros(len(free)), 1.0)
     try:
         weights, distance = nnls(np.vstack([normals.T, gaps]), target, maxiter=SWEEPS * (len(index) + 1))
     except RuntimeError:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fdrom.arrays import Array
 from fdrom.optimize.advance import advance
-from fdrom.optimize.penalized import Step
+from fdrom.optimize.penalized import Search, Step
 from fdrom.optimize.progress import STUCK, Progress, Stop
 from fdrom.optimize.protocol import Demand, Limits, Local
 from fdrom.optimize.subproblem import constrained_step
@@ -44,13 +44,11 @@ class _Merit:
         return float(values[0]) + self.penalty * self.limits.infeasibility(values)
 
 
-def _step(
-    progress: Progress, local: Local, radius: float, start: Array | None = None, bend: Array | float = 0.0
-) -> Step:
+def _step(progress: Progress, local: Local, radius: float, start: Array | None = None, bend: Array | int = 0) -> Step:
     """`bend` is added to the constraints' values."""
     limits = replace(progress.limits, floor=progress.limits.floor - bend, ceiling=progress.limits.ceiling - bend)
-    convexify = may_convexify(progress, local)
-    return constrained_step(local, limits, radius, progress.multipliers, forcing(progress), convexify, start)
+    search = Search(forcing(progress), may_convexify(progress, local), start=start)
+    return constrained_step(local, limits, radius, progress.multipliers, search)
 
 
 def _merit_for(progress: Progress, values: Array, step: Step) -> _Merit:
@@ -60,9 +58,7 @@ def _merit_for(progress: Progress, values: Array, step: Step) -> _Merit:
     needed = max(LEAST_PENALTY, PENALTY_MARGIN * float(np.linalg.norm(progress.multipliers)))
     if gain > ROUND_OFF:
         needed = max(needed, 2 * (step.values[0] - values[0]) / gain)
-    memory.penalty = max(
-        needed, memory.penalty / PENALTY_FALL if memory.iteration < FREE_ITERATIONS else memory.penalty
-    )
+    memory.penalty = max(needed, memory.penalty / (PENALTY_FALL if memory.iteration < FREE_ITERATIONS else 1))
     return _Merit(limits, memory.penalty)
 
 
@@ -72,13 +68,8 @@ def _propose(progress: Progress, local: Local, radius: float) -> Proposal:
     merit = _merit_for(progress, model.values, step)
     x = limits.clip(model.x + step.change)
     predicted, noise = merit(model.values) - merit(step.values), progress.noise * (1 + merit.penalty)
-    return _corrected(
-        progress,
-        local,
-        local,
-        Proposal(x, step, merit, predicted, noise, estimate_at(progress, local, x, step)),
-        radius,
-    )
+    proposal = Proposal(x, step, merit, predicted, noise, estimate_at(progress, local, x, step))
+    return _corrected(progress, local, local, proposal, radius)
 
 
 def _corrected(progress: Progress, local: Local, around: Local, proposal: Proposal, radius: float) -> Proposal:

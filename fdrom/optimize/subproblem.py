@@ -5,7 +5,6 @@ Where the region cannot meet the linearized constraints, they are relaxed to the
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from scipy.linalg import null_space
@@ -13,7 +12,7 @@ from scipy.linalg import null_space
 from fdrom.arrays import Array
 from fdrom.optimize.curvature import convex_stand_in, is_convex
 from fdrom.optimize.matrix_free import NORMAL_SHARE, matrix_free_step
-from fdrom.optimize.penalized import AT_EDGE, FILLED, Step
+from fdrom.optimize.penalized import AT_EDGE, FILLED, Search, Step
 from fdrom.optimize.protocol import Limits, Local, Quadratic
 from fdrom.optimize.qp import solve_qp, whitening
 
@@ -25,20 +24,12 @@ GROWTH, GROWTHS, CLOSE, NARROW = 10, 30, 0.95, 1.01
 SHORT, SADDLE_GAIN, LEAST_GAIN, NONE = 1e-2, 100, 1e-8, 1e-10
 
 
-def constrained_step(
-    local: Local,
-    limits: Limits,
-    radius: float,
-    multipliers: Array,
-    tolerance: float,
-    convexify: bool = True,
-    start: Array | None = None,
-) -> Step:
+def constrained_step(local: Local, limits: Limits, radius: float, multipliers: Array, search: Search) -> Step:
     if callable(local.quadratic.hessian):
-        return matrix_free_step(local, limits, radius, multipliers, tolerance, convexify, start)
+        return matrix_free_step(local, limits, radius, multipliers, search)
     while True:
-        step = _Dense(local.quadratic, limits, radius).solve(convexify)
-        if not local.sharpen(step.change, tolerance):
+        step = _Dense(local.quadratic, limits, radius).solve(search.convexify)
+        if not local.sharpen(step.change, search.tolerance):
             return step
 
 
@@ -113,40 +104,29 @@ class _Dense:
         tangents = null_space(rows / np.linalg.norm(rows, axis=1)[:, None]) if len(rows) else np.eye(len(step))
         reduced = tangents.T @ self.hessian @ tangents
         if not is_convex(reduced):
-            return self._along_negative_curvature(
-                step, multipliers, stand_in, tangents @ np.linalg.eigh(reduced)[1][:, 0]
-            )
+            down = tangents @ np.linalg.eigh(reduced)[1][:, 0]
+            return self._along_negative_curvature(step, multipliers, stand_in, down)
         along, reached = tangents @ tangents.T, self.rows @ step
         hessian = along @ self.hessian @ along + np.eye(len(step)) - along
         gradient = along @ (self.gradient + self.hessian @ (step - along @ step))
-        solution = self._minimize(
-            hessian, gradient, np.where(active, reached, self.low), np.where(active, reached, self.high)
-        )
+        solution = self._minimize(hessian, gradient, *np.where(active, reached, [self.low, self.high]))
         if solution is None:
             return None
         step, binding = solution[0], active | (solution[1] != 0)
         multipliers = np.zeros(len(self.rows))
         multipliers[binding] = np.linalg.lstsq(self.rows[binding].T, -self.gradient - self.hessian @ step)[0]
-        return (
-            (step, multipliers)
-            if self._value(step, self.hessian) <= max(self._value(self.normal, self.hessian), 0)
-            else None
-        )
+        return (step, multipliers) if self._value(step) <= max(self._value(self.normal), 0) else None
 
-    def _value(self, step: Array, hessian: Array) -> float:
-        return float(step @ (self.gradient + hessian @ step / 2))
+    def _value(self, step: Array, hessian: Array | None = None) -> float:
+        return float(step @ (self.gradient + (self.hessian if hessian is None else hessian) @ step / 2))
 
-    def _along_negative_curvature(
-        self, step: Array, multipliers: Array, stand_in: Array, down: Array
-    ) -> Solution | None:
+    def _along_negative_curvature(self, step: Array, multipliers: Array, convex: Array, down: Array) -> Solution | None:
         """Leave a saddle: taken only where the convex model has next to nothing left to offer."""
         if np.linalg.norm(step) > SHORT * self.radius:
             return None
-        best = min(
-            (self._far_along(step, sign * down) for sign in (1, -1)), key=partial(self._value, hessian=self.hessian)
-        )
-        gain = -self._value(best, self.hessian)
-        return (best, multipliers) if gain > max(SADDLE_GAIN * abs(self._value(step, stand_in)), LEAST_GAIN) else None
+        best = min((self._far_along(step, sign * down) for sign in (1, -1)), key=self._value)
+        enough = max(SADDLE_GAIN * abs(self._value(step, convex)), LEAST_GAIN)
+        return (best, multipliers) if -self._value(best) > enough else None
 
     def _far_along(self, step: Array, direction: Array) -> Array:
         """As far along a unit direction as the rows and the radius allow."""
@@ -162,10 +142,8 @@ class _Dense:
             return None
         leaving = np.linalg.pinv(self.rows[active]).T * -np.sign(multipliers[active])[:, None]
         directions = [d / np.linalg.norm(d) for d in leaving[active >= self.count] if d.any()]
-        best = min(
-            [step, *(self._far_along(step, d) for d in directions)], key=partial(self._value, hessian=self.hessian)
-        )
-        return best if self._value(best, self.hessian) < -max(self.gradient @ best, LEAST_GAIN) else None
+        best = min([step, *(self._far_along(step, d) for d in directions)], key=self._value)
+        return best if self._value(best) < -max(self.gradient @ best, LEAST_GAIN) else None
 
 
 def _fit(solve: Callable[[float], Solution | None], least: float, most: float, radius: float) -> Solution | None:

@@ -16,11 +16,7 @@ SMALLEST_RADIUS = 1e-13
 LARGEST_RADIUS, LARGEST_TRIED = 1e12, 1e8  # the second when growing on estimates alone
 NEAR = 1e-2  # an optimality from which convergence should be quadratic
 LOOSEST, FINEST = 0.1, 0.2  # a subproblem's tolerance, as shares of the present optimality and of the final one
-VETOES, FAIR, ACCURATE = (
-    3,
-    0.5,
-    0.1,
-)  # an estimate's ratio that keeps a longer step, and its distance from one to try more
+VETOES, FAIR, ACCURATE = 3, 0.5, 0.1  # an estimate's ratio that keeps a longer step; its distance from one to try more
 
 
 @dataclass(frozen=True)
@@ -58,7 +54,7 @@ def look_ahead(progress: Progress, propose: Callable[[float], Proposal]) -> Prop
     """Fit the radius to the local model's estimates, which cost no full solve. They may veto only a few times."""
     memory, options = progress.memory, progress.options.trust_region
     shorter: tuple[Proposal, float] | None = None
-    vetoes, may_grow = VETOES, not progress.was_rejected
+    vetoes, may_grow = VETOES, not progress.was_rejected and memory.radius < LARGEST_TRIED
     while memory.radius >= SMALLEST_RADIUS:
         radius = memory.radius
         try:
@@ -76,14 +72,9 @@ def look_ahead(progress: Progress, propose: Callable[[float], Proposal]) -> Prop
         if ratio is None or (ratio < 2 * options.accept and vetoes):
             vetoes, may_grow = vetoes - (ratio is not None), False
             memory.radius = min(length, radius) / 2
-        elif (
-            may_grow
-            and abs(ratio - 1) < ACCURATE
-            and indicator < 1
-            and proposal.step.fills(radius)
-            and radius < LARGEST_TRIED
-        ):
+        elif may_grow and abs(ratio - 1) < ACCURATE and indicator < 1 and proposal.step.fills(radius):
             shorter, memory.radius = (proposal, radius), max(options.grow, 2.0) * radius
+            may_grow = memory.radius < LARGEST_TRIED
         else:
             return proposal
     progress.give_up()

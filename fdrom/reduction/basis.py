@@ -1,32 +1,18 @@
 """Bases that are orthonormal in a mass matrix, by SLEPc. Vectors are the columns of arrays distributed by rows."""
 
-from typing import Any
-
 import numpy as np
 from petsc4py import PETSc
 
-from fdrom.arrays import Array
-from fdrom.base.errors import InputError
-from fdrom.base.parallel import total
+from fdrom.base import Array, destroy, optional, total
 
 DEPENDENT = 1e-9  # a vector is dropped when no more than this share of it is new
 NO_MODE = 1e-12  # of the largest singular value
 
 
-def require_slepc() -> Any:
-    try:
-        from slepc4py import SLEPc
-    except ImportError as error:
-        raise InputError(
-            "the models eqp and rom need slepc4py, built on Firedrake's PETSc; the model full does not"
-        ) from error
-    return SLEPc
-
-
 def gram_schmidt(mass: PETSc.Mat, columns: Array, onto: Array | None = None) -> tuple[Array, Array]:
     """Extend the orthonormal basis `onto` by the columns. Returns it, and the columns' coordinates in it."""
-    slepc = require_slepc()
-    known = 0 if onto is None else onto.shape[1]
+    slepc = optional.slepc()
+    onto = columns[:, :0] if onto is None else onto
     (vector, product), comm = mass.createVecs(), mass.comm.tompi4py()
     weighted = np.empty(columns.shape, order="F")
     for j, column in enumerate(columns.T):
@@ -35,13 +21,13 @@ def gram_schmidt(mass: PETSc.Mat, columns: Array, onto: Array | None = None) -> 
         weighted[:, j] = product.array_r
     lengths = np.sqrt(total(comm, np.einsum("ij,ij->j", columns, weighted)))
     basis = slepc.BV().create(mass.comm)
-    basis.setSizesFromVec(vector, known + columns.shape[1] + 1)
+    basis.setSizesFromVec(vector, onto.shape[1] + columns.shape[1] + 1)
     basis.setType(slepc.BV.Type.SVEC)
     basis.setMatrix(mass, False)
-    for j in range(known):
-        vector.array[:] = onto[:, j]  # type: ignore[index]
+    for j, column in enumerate(onto.T):
+        vector.array[:] = column
         basis.insertVec(j, vector)
-    size = known
+    size = onto.shape[1]
     for j, column in enumerate(columns.T):
         vector.array[:] = column
         basis.insertVec(size, vector)
@@ -49,12 +35,11 @@ def gram_schmidt(mass: PETSc.Mat, columns: Array, onto: Array | None = None) -> 
         if new > DEPENDENT * lengths[j] and not dependent:
             basis.scaleColumn(size, 1 / new)
             size += 1
-    vectors = np.empty((len(columns), size))
+    vectors = np.empty((len(columns), size), order="F")
     for j in range(size):
         basis.copyVec(j, vector)
         vectors[:, j] = vector.array_r
-    for item in (basis, vector, product):
-        item.destroy()
+    destroy(basis, vector, product)
     return vectors, total(comm, vectors.T @ weighted)
 
 
@@ -91,7 +76,7 @@ class Pod:
 def _left_vectors(matrix: Array, count: int) -> Array:
     if not (count and matrix.any()):
         return np.zeros((len(matrix), 0))
-    slepc = require_slepc()
+    slepc = optional.slepc()
     dense = PETSc.Mat().createDense(matrix.shape, array=matrix.flatten(order="F"), comm=PETSc.COMM_SELF)
     svd = slepc.SVD().create(PETSc.COMM_SELF)
     svd.setOperators(dense)
@@ -102,6 +87,5 @@ def _left_vectors(matrix: Array, count: int) -> Array:
     for i in range(min(count, svd.getConverged())):
         if svd.getSingularTriplet(i, left, right) > NO_MODE * svd.getValue(0):
             vectors.append(left.array_r.copy())
-    for item in (svd, dense, left, right):
-        item.destroy()
+    destroy(svd, dense, left, right)
     return np.column_stack(vectors)

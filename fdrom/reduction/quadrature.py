@@ -9,20 +9,17 @@ import logging
 import highspy
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.parallel import Comm, on_root, total
+from fdrom.base import Array, Comm, on_root, total
 
 logger = logging.getLogger("fdrom")
 
 FLOOR = 1e-8  # of a row's summed magnitudes: the tightest tolerance that a simplex method can hold
 TIGHT = 1e4  # rows that are this many times their tolerance get orthogonalized
-HELD, NEGLIGIBLE, TIGHT_ROOM = (
-    1.01,
-    0.25,
-    0.7,
-)  # shares of a tolerance: allowed at the end, never reached, left to tight rows
+HELD, NEGLIGIBLE, TIGHT_ROOM = 1.01, 0.25, 0.7  # shares of a tolerance: allowed, never reached, left to tight rows
 ROUNDS, LEAST_BATCH, FIRST_BATCHES = 200, 8, 3  # of cells that join the working set
 ZERO, LEAST_GAIN, DEAR = 1e-12, 1e-9, 1e3  # a weight; a cell's reduced cost; the cost of all cells, for each
+SIMPLEX = {"output_flag": False, "presolve": "off", "threads": 1, "simplex_scale_strategy": 0}
+ACCURACY = {"primal_feasibility_tolerance": 1e-10, "small_matrix_value": 1e-12}
 
 
 def train(comm: Comm, shares: Array, tolerances: Array, previous: Array | None = None) -> Array:
@@ -97,14 +94,7 @@ class _Master:
 
     def __init__(self, target: Array, room: Array, cells: int) -> None:
         self.highs = highspy.Highs()
-        for name, value in {
-            "output_flag": False,
-            "presolve": "off",
-            "threads": 1,
-            "simplex_scale_strategy": 0,
-            "primal_feasibility_tolerance": 1e-10,
-            "small_matrix_value": 1e-12,
-        }.items():
+        for name, value in (SIMPLEX | ACCURACY).items():
             self.highs.setOptionValue(name, value)
         none = np.zeros(0, np.int32)
         self.highs.addRows(len(target), target - room, target + room, 0, np.zeros(len(target), np.int32), none, none)
@@ -113,16 +103,8 @@ class _Master:
     def _add(self, columns: Array, cost: float) -> None:
         count, height = columns.shape
         starts, indices = np.arange(count, dtype=np.int32) * height, np.tile(np.arange(height, dtype=np.int32), count)
-        self.highs.addCols(
-            count,
-            np.full(count, cost),
-            np.zeros(count),
-            np.full(count, np.inf),
-            columns.size,
-            starts,
-            indices,
-            columns.ravel(),
-        )
+        costs, lower, upper = (np.full(count, value) for value in (cost, 0.0, np.inf))
+        self.highs.addCols(count, costs, lower, upper, columns.size, starts, indices, columns.ravel())
 
     def solve(self, columns: Array) -> tuple[float, Array, Array] | None:
         """Add cells and solve from the last basis: the weight left on all cells, the cells' weights, the duals."""

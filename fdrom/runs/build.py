@@ -6,7 +6,7 @@ import traceback
 from pathlib import Path
 from typing import Any
 
-from fdrom.base.errors import FdromError, InputError
+from fdrom.base import FdromError, InputError
 from fdrom.runs import registry
 from fdrom.runs.case import Case
 from fdrom.runs.registry import Study

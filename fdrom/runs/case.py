@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from fdrom.base.errors import InputError
+from fdrom.base import InputError
 from fdrom.base.options import Options, check_names, method_of, preset_options
 from fdrom.base.settings import leaves, unknown, updated
 from fdrom.base.storage import check_format
@@ -14,19 +14,9 @@ from fdrom.base.text import check_file, read_text
 from fdrom.runs import registry
 
 FORMAT = 1
-LARGEST_FILE = 1_000_000
-KEYS: dict[str, type] = {
-    "format": int,
-    "plugin": str,
-    "script": str,
-    "method": str,
-    "model": str,
-    "preset": str,
-    "out": str,
-    "force": bool,
-    "options": dict,
-}
-LARGEST_SCRIPT = 100_000_000
+LARGEST_FILE, LARGEST_SCRIPT = 1_000_000, 100_000_000
+KEYS: dict[str, type] = {"format": int, "force": bool, "options": dict}
+KEYS |= dict.fromkeys(("plugin", "script", "method", "model", "preset", "out"), str)
 
 
 @dataclass(frozen=True)
@@ -60,12 +50,8 @@ class Case:
 
     def files(self) -> dict[str, str]:
         """The options that may name an input file."""
-        fields = self._plugin_fields()
-        return {
-            name: value
-            for name, value in self.options.items()
-            if name in fields and fields[name].metadata.get("file") and isinstance(value, str)
-        }
+        names = {name for name, field in self._plugin_fields().items() if field.metadata.get("file")}
+        return {name: value for name, value in self.options.items() if name in names and isinstance(value, str)}
 
     def resolve(self) -> tuple[Any, Options]:
         """The plugin's options, if there is a plugin, and the optimizer's. All of the case is checked."""
@@ -121,11 +107,10 @@ def _from_table(table: dict[str, Any], path: Path) -> Case:
             raise InputError(f"{key} must be {kinds[KEYS[key]]}, not {value!r}")
     if bool(table.get("plugin")) == bool(table.get("script")):
         raise InputError('give either plugin = "NAME" or script = "FILE.py"')
-    paths: dict[str, Any] = {
-        key: str((path.parent / table[key]).absolute()) for key in ("script", "out") if key in table
-    }
+    for key in {"script", "out"} & set(table):
+        table[key] = str((path.parent / table[key]).absolute())
     table.pop("format", None)
-    table.update(paths, options=_dotted(table.get("options", {})))
+    table["options"] = _dotted(table.get("options", {}))
     return Case(**table)
 
 

@@ -13,9 +13,7 @@ import numpy as np
 from fdrom.api.history import Iteration
 from fdrom.api.problem import Problem
 from fdrom.api.snapshot import CHANGED, Snapshot
-from fdrom.arrays import Array
-from fdrom.base.errors import InputError
-from fdrom.base.parallel import on_root, together
+from fdrom.base import Array, InputError, on_root, together
 from fdrom.base.storage import packed, read_arrays, write_bytes
 from fdrom.elements.portable import PortableField, matches
 from fdrom.models.scaling import Scaling
@@ -33,11 +31,11 @@ class Checkpoints:
     """Make this before the optimization moves the mesh."""
 
     def __init__(self, folder: Path, problem: Problem) -> None:
-        self.folder, self.problem, self.comm = folder, problem, problem.comm
+        self.folder, self.problem, self.comm, self.layout = folder, problem, problem.comm, problem.forms.layout
         self.state = fd.Function(problem.state.function_space())
-        self.fields = [PortableField(space) for space in problem.forms.layout.fields]
+        self.fields = [PortableField(space) for space in self.layout.fields]
         self.control_points = [self._control_points(control) for control in problem.controls]
-        self.fingerprints = fingerprints(problem)
+        self.fingerprints, self._fixed_files = fingerprints(problem), dict[str, str]()
 
     def _control_points(self, control: Control) -> Array:
         """For a whole field, whose order depends on the partition, each entry's field, point and component."""
@@ -54,18 +52,20 @@ class Checkpoints:
         return np.vstack(self.comm.allgather(np.vstack(own)))
 
     def write(self, snapshot: Snapshot) -> None:
-        self.problem.forms.layout.write(self.state, snapshot.u)
-        arrays: dict[str, Array] = {}
-        for i, (field, part) in enumerate(zip(self.fields, self.state.subfunctions, strict=True)):
-            arrays |= {f"points{i}": field.points, f"values{i}": field.values(part)}
-        scaling = vars(snapshot.scaling)
-        if self.comm.rank == 0:
-            arrays |= {"x": snapshot.x} | {name: scaling[name] for name in SCALING_ARRAYS}
-            arrays |= {f"control{i}": points for i, points in enumerate(self.control_points)}
-        name, data = f"checkpoint/fdrom-{uuid.uuid4().hex}.npz", packed(arrays)
-        together(self.comm, lambda: write_bytes(self.folder / name, data, parents=True))
+        scaling, is_first = vars(snapshot.scaling), self.comm.rank == 0
+        if not self._fixed_files:
+            fixed = {f"points{i}": field.points for i, field in enumerate(self.fields)}
+            if is_first:
+                fixed |= {name: scaling[name] for name in SCALING_ARRAYS}
+                fixed |= {f"control{i}": points for i, points in enumerate(self.control_points)}
+            self._fixed_files = self._write_on_each_rank(fixed)
+        self.layout.write(self.state, snapshot.u)
+        parts = enumerate(zip(self.fields, self.state.subfunctions, strict=True))
+        arrays = {f"values{i}": field.values(part) for i, (field, part) in parts}
+        files = self._write_on_each_rank(arrays | ({"x": snapshot.x} if is_first else {}))
         content = {
-            "files": dict(self.comm.allgather((name, hashlib.sha256(data).hexdigest()))),
+            "files": files | self._fixed_files,
+            "ranks": list(map(list, zip(files, self._fixed_files, strict=True))),
             "scaling": {key: float(value) for key, value in scaling.items() if key not in SCALING_ARRAYS},
             "memory": asdict(snapshot.memory),
             "history": [asdict(row) for row in snapshot.history],
@@ -75,6 +75,12 @@ class Checkpoints:
         }
         on_root(self.comm, lambda: self._publish(content))
 
+    def _write_on_each_rank(self, arrays: dict[str, Array]) -> dict[str, str]:
+        """The new files' names and checksums."""
+        name, data = f"checkpoint/fdrom-{uuid.uuid4().hex}.npz", packed(arrays)
+        together(self.comm, lambda: write_bytes(self.folder / name, data, parents=True))
+        return dict(self.comm.allgather((name, hashlib.sha256(data).hexdigest())))
+
     def _publish(self, content: dict[str, Any]) -> None:
         written = Written(self.folder)
         written.write(MANIFEST, json.dumps({"format": FORMAT, "sha256": digest(content), "content": content}))
@@ -82,29 +88,24 @@ class Checkpoints:
 
     def read(self, content: dict[str, Any]) -> Snapshot:
         """`content` is what `read_manifest` gave."""
-        values, shared = together(self.comm, lambda: self._own_values(list(content["files"])))
+        ranks = content.get("ranks") or [[name] for name in content["files"]]  # format 1 has one file for each
+        values, shared = together(self.comm, lambda: self._own_values(ranks))
         for field, part, own in zip(self.fields, self.state.subfunctions, values, strict=True):
             field.assign(part, own)
-        order = self._control_order(shared, len(content["files"]))
+        order = self._control_order(shared, len(ranks))
         scaling = Scaling(**content["scaling"] | {name: shared[name] for name in SCALING_ARRAYS})
         if len(scaling.scales) != 1 + len(self.problem.constraints):
             raise InputError(f"{CHANGED}: it has other constraints")
         warn_of_edits(content.get("fingerprints", {}), self.fingerprints)
         metric = scaling.metric[np.ix_(*[order] * scaling.metric.ndim)]
-        return Snapshot(
-            shared["x"][order],
-            self.problem.forms.layout.read(self.state),
-            replace(scaling, metric=metric, floor=scaling.floor[order], reach=scaling.reach[order]),
-            Memory(**content["memory"]),
-            [Iteration(**row) for row in content["history"]],
-            content["counts"],
-            content["times"],
-        )
+        scaling = replace(scaling, metric=metric, floor=scaling.floor[order], reach=scaling.reach[order])
+        record = [Iteration(**row) for row in content["history"]], content["counts"], content["times"]
+        return Snapshot(shared["x"][order], self.layout.read(self.state), scaling, Memory(**content["memory"]), *record)
 
-    def _own_values(self, names: list[str]) -> tuple[list[Array], dict[str, Array]]:
+    def _own_values(self, ranks: list[list[str]]) -> tuple[list[Array], dict[str, Array]]:
         values = [np.full((len(f.points), f.width), np.nan) for f in self.fields]
-        for name in reversed(names):  # the first rank's file, which also has the controls, is left in `stored`
-            stored = read_arrays(self.folder / name)
+        for names in reversed(ranks):  # the first rank's files, which also have the controls, are left in `stored`
+            stored = {key: array for name in names for key, array in read_arrays(self.folder / name).items()}
             for i, (field, own) in enumerate(zip(self.fields, values, strict=True)):
                 if f"values{i}" in stored and stored[f"values{i}"].shape[1] == own.shape[1]:
                     here, there = matches(field.points, stored[f"points{i}"])

@@ -1,13 +1,13 @@
 """`fdrom compare`: methods side by side on one problem, in one process."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from fdrom.api.history import Iteration
 from fdrom.api.result import Result
-from fdrom.base.errors import InputError
+from fdrom.base import InputError
 from fdrom.base.options import BASELINES, Options, check_names
 from fdrom.base.settings import updated
 from fdrom.runs.standings import Standings
@@ -44,14 +44,9 @@ def compare(
     """Each run starts from the same state and controls. With `until_reached`, it ends at the tightest goal."""
     from fdrom.api.driver import Optimization
 
-    def run(entrant: Entrant, base: Options, callback: Any = None) -> Result:
+    def run(entrant: Entrant, base: Options, callback: Callable[[Iteration], bool] | None = None) -> Result:
         with problem.restoring():
-            result = Optimization(
-                problem, entrant.method, entrant.model, updated(base, entrant.changes), callback
-            ).run()
-        if result.status == "interrupted":
-            raise KeyboardInterrupt
-        return result
+            return Optimization(problem, entrant.method, entrant.model, updated(base, entrant.changes)).run(callback)
 
     logger.info("Finding the optimum to a tight tolerance, which also compiles the forms.")
     reference = run(Entrant(None, "full"), Options(optimality_tolerance=1e-8, violation_tolerance=1e-10))
@@ -62,9 +57,8 @@ def compare(
 
     for repeat in range(repeats):
         for entrant in entrants:
-            logger.info(
-                "Run %d of %d: %s%s", repeat + 1, repeats, entrant.method or "the default method", entrant.label
-            )
+            name = (entrant.method or "the default method") + entrant.label
+            logger.info("Run %d of %d: %s", repeat + 1, repeats, name)
             result = run(entrant, options, has_arrived if until_reached else None)
             standings.add(f"{result.method}{entrant.label}/{result.model}", result)
     return standings

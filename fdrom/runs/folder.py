@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from fdrom.base.errors import InputError
+from fdrom.base import InputError
 from fdrom.base.storage import check_format, read_json
 from fdrom.runs.case import Case
 from fdrom.runs.lock import Lock

@@ -5,7 +5,7 @@ import os
 import platform
 from pathlib import Path
 
-from fdrom.base.errors import InputError
+from fdrom.base import InputError
 
 HOLDER = ".lock-holder"
 

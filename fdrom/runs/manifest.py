@@ -5,10 +5,10 @@ import json
 from pathlib import Path
 from typing import Any
 
-from fdrom.base.errors import InputError
+from fdrom.base import InputError
 from fdrom.base.storage import check_format, read_json
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST = "checkpoint.json"
 
 

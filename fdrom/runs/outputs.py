@@ -16,9 +16,7 @@ from fdrom.api.history import Iteration
 from fdrom.api.plots import png
 from fdrom.api.problem import Problem
 from fdrom.api.result import Result
-from fdrom.arrays import Array
-from fdrom.base.errors import InputError, StorageError
-from fdrom.base.parallel import on_root
+from fdrom.base import Array, InputError, StorageError, on_root
 from fdrom.base.storage import packed
 from fdrom.runs.case import Case
 from fdrom.runs.registry import Study

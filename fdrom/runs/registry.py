@@ -9,7 +9,7 @@ from functools import cache
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
-from fdrom.base.errors import InputError
+from fdrom.base import InputError
 from fdrom.base.settings import unknown, validate
 
 if TYPE_CHECKING:

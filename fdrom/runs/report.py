@@ -9,7 +9,7 @@ import jinja2
 
 from fdrom.api import plots
 from fdrom.api.result import Result
-from fdrom.base.errors import InputError
+from fdrom.base import InputError
 from fdrom.base.storage import check_format, read_arrays, read_json
 from fdrom.runs.written import Written
 
@@ -25,17 +25,11 @@ def write_report(written: Written, result: Result) -> Path:
         arrays = read_arrays(folder / "sample.npz")
         sample = _embedded(plots.png(plots.sampled_cells(arrays["corners"], arrays["chosen"])))
     template = resources.files("fdrom.runs").joinpath("report.html").read_text(encoding="utf-8")
+    rows = zip(result.constraint_names, result.constraint_bounds, result.constraints, result.multipliers, strict=True)
+    tables = {"constraints": list(rows), "times": sorted(result.times.items(), key=lambda item: -item[1])}
+    pictures = {"convergence": _embedded(plots.png(result.plot())), "pictures": own, "sample": sample}
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
-        result=result,
-        title=extras["title"],
-        notes=extras["notes"],
-        constraints=list(
-            zip(result.constraint_names, result.constraint_bounds, result.constraints, result.multipliers, strict=True)
-        ),
-        times=sorted(result.times.items(), key=lambda item: -item[1]),
-        convergence=_embedded(plots.png(result.plot())),
-        pictures=own,
-        sample=sample,
+        result=result, title=extras["title"], notes=extras["notes"], **tables, **pictures
     )
     return folder / written.write("report.html", page)
 

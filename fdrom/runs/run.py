@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from fdrom.api.result import Result, load
-from fdrom.base.errors import InputError, SolveError
-from fdrom.base.parallel import Comm, on_root, together
+from fdrom.base import Comm, InputError, SolveError, on_root, together
 from fdrom.base.settings import flatten
 from fdrom.runs.build import build
 from fdrom.runs.case import Case
@@ -87,17 +86,15 @@ def _optimize(case: Case, study: Study, path: Path, manifest: dict[str, Any] | N
     with stop_annotating():
         checkpoints = Checkpoints(path, study.problem)
         snapshot = None if manifest is None else checkpoints.read(manifest)
-        optimization = Optimization(study.problem, case.chosen_method, case.model, options, keep=checkpoints.write)
+        optimization = Optimization(study.problem, case.chosen_method, case.model, options)
+        optimization.keep = checkpoints.write
         logger.info("%s with %s/%s.", "Resuming" if snapshot else "Optimizing", optimization.method, optimization.model)
         try:
-            result = optimization.run(snapshot, (signal.SIGINT, signal.SIGTERM))
+            result = optimization.run(None, snapshot, (signal.SIGINT, signal.SIGTERM))
         except SolveError as error:
             raise SolveError(f"{error} {study.advice}".strip()) from error
-        if result.status == "interrupted":
-            raise KeyboardInterrupt
         own = flatten(plugin_options) if plugin_options else {}
-        result = replace(
-            result, options={"plugin": case.plugin, "script": case.script, "preset": case.preset} | result.options | own
-        )
+        options_used = {"plugin": case.plugin, "script": case.script, "preset": case.preset} | result.options | own
+        result = replace(result, options=options_used)
         write_outputs(path, case, study, result, optimization.weights)
     return result

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from fdrom.api.problem import Problem
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.dependence import expression_signature
-from fdrom.statement.functionals import Functional
+from fdrom.statement.functionals import Functional, integrals_of
 
 logger = logging.getLogger("fdrom")
 
@@ -23,13 +23,8 @@ def fingerprints(problem: Problem) -> dict[str, str]:
     }
     outputs = [problem.objective, *(constraint.form for constraint in problem.constraints)]
     for name, output in zip(["the objective", *problem.constraint_names], outputs, strict=True):
-        if isinstance(output, Functional):
-            parts[name] = [
-                expression_signature(output.expression, problem.mesh),
-                *(f.signature() for f in output.forms),
-            ]
-        else:
-            parts[name] = [output.signature()]
+        function = [expression_signature(output.expression, problem.mesh)] if isinstance(output, Functional) else []
+        parts[name] = [*function, *(form.signature() for form in integrals_of(output))]
     return {name: hashlib.sha256(repr(part).encode()).hexdigest()[:16] for name, part in parts.items()}
 
 

@@ -13,6 +13,7 @@ from fdrom.api.result import Result
 from fdrom.runs.written import Written
 
 DISTANCES, VIOLATIONS = (1e-3, 1e-4, 1e-6), (1e-4, 1e-5, 1e-6)
+COUNTED = ("full_solves", "factorizations", "linear_solves")
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,8 @@ class Standings:
 
     def add(self, name: str, result: Result) -> None:
         self.runs.setdefault(name, []).append(result)
-        if result.converged and (
-            not self.reference.converged
-            or self.distance(result.objective) > 1e-6
-            and result.objective < self.reference.objective
-        ):
+        is_better = self.distance(result.objective) > DISTANCES[-1] and result.objective < self.reference.objective
+        if result.converged and (is_better or not self.reference.converged):
             self.reference = result
 
     def distance(self, objective: float) -> float:
@@ -53,10 +51,8 @@ class Standings:
         return self.distance(row.objective) < distance and row.violation <= violation
 
     def cost(self, name: str, distance: float = DISTANCES[-1], violation: float = VIOLATIONS[-1]) -> Cost:
-        rows = [
-            next((row for row in run.history if self.meets(row, distance, violation)), run.history[-1])
-            for run in self.runs[name]
-        ]
+        histories = [run.history for run in self.runs[name]]
+        rows = [next((row for row in rows if self.meets(row, distance, violation)), rows[-1]) for rows in histories]
         seconds = [row.seconds for row in rows]
         reached = all(self.meets(row, distance, violation) for row in rows)
         solves = int(np.median([row.full_solves for row in rows]))
@@ -75,62 +71,44 @@ class Standings:
     def text(self) -> str:
         names, reference = list(self.runs), self.reference
         caveat = "" if reference.converged else f" No run converged, so this is doubtful ({reference.status})."
+        violations = VIOLATIONS if len(reference.constraints) else VIOLATIONS[-1:]
         goals = [
             [f"{violation:.0e}", f"{distance:.0e}", *(str(self.cost(name, distance, violation)) for name in names)]
-            for violation, distance in itertools.product(
-                VIOLATIONS if len(reference.constraints) else VIOLATIONS[-1:], DISTANCES
-            )
+            for violation, distance in itertools.product(violations, DISTANCES)
         ]
         runs = [self.typical(name) for name in names]
         activities = sorted({key for run in runs for key in run.times}, key=lambda key: -runs[-1].times.get(key, 0))
         ends = [
             ["status", *(run.status for run in runs)],
-            *(
-                [key.replace("_", " "), *(str(run.counts[key]) for run in runs)]
-                for key in ("full_solves", "factorizations", "linear_solves")
-            ),
+            *([key.replace("_", " "), *(str(run.counts[key]) for run in runs)] for key in COUNTED),
             ["seconds", *(f"{run.seconds:.2f}" for run in runs)],
             *([f"  {key}", *(f"{run.times.get(key, 0) / run.seconds:.0%}" for run in runs)] for key in activities),
         ]
-        return (
-            "\n\n".join(
-                [
-                    f"j* = {reference.objective:.10g}, j₀ = {reference.initial_objective:.10g}.{caveat}",
-                    "Full solves and seconds to reach S < ε: the median, and the range of the repeats."
-                    " > marks a lower bound.",
-                    table(["violation", "ε", *names], goals),
-                    "Speedup of each row over each column, at the tightest goal:",
-                    table(["", *names], [[name, *(self.speedup(name, other) for other in names)] for name in names]),
-                    "The whole runs, and where their time went:",
-                    table(["", *names], ends),
-                ]
-            )
-            + "\n"
-        )
+        paragraphs = [
+            f"j* = {reference.objective:.10g}, j₀ = {reference.initial_objective:.10g}.{caveat}",
+            "Full solves and seconds to reach S < ε: the median, and the range of the repeats. > marks a lower bound.",
+            table(["violation", "ε", *names], goals),
+            "Speedup of each row over each column, at the tightest goal:",
+            table(["", *names], [[name, *(self.speedup(name, other) for other in names)] for name in names]),
+            "The whole runs, and where their time went:",
+            table(["", *names], ends),
+        ]
+        return "\n\n".join(paragraphs) + "\n"
 
     def record(self, name: str) -> dict[str, Any]:
         goals = [
             {"distance": distance, "violation": violation} | asdict(self.cost(name, distance, violation))
             for violation, distance in itertools.product(VIOLATIONS, DISTANCES)
         ]
-        seconds = [run.seconds for run in self.runs[name]]
-        return self.typical(name).to_record() | {
-            "optimum": self.reference.objective,
-            "goals": goals,
-            "repeats": seconds,
-        }
+        more = {"optimum": self.reference.objective, "goals": goals, "repeats": [r.seconds for r in self.runs[name]]}
+        return self.typical(name).to_record() | more
 
     def write(self, folder: Path) -> None:
         from fdrom.api import plots  # Matplotlib takes longer to load than `fdrom list` may
 
-        results = {name: self.typical(name) for name in self.runs}
-        distances = {
-            name: np.array([self.distance(row.objective) for row in run.history]) for name, run in results.items()
-        }
-        written = Written(folder)
-        written.write(
-            "compare.png", plots.png(plots.comparison({name: run.history for name, run in results.items()}, distances))
-        )
+        histories, written = {name: self.typical(name).history for name in self.runs}, Written(folder)
+        distances = {name: np.array([self.distance(row.objective) for row in rows]) for name, rows in histories.items()}
+        written.write("compare.png", plots.png(plots.comparison(histories, distances)))
         written.write("compare.txt", self.text())
         written.write("compare.json", json.dumps({name: self.record(name) for name in self.runs}, indent=1))
 

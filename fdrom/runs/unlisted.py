@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from fdrom.base.errors import InputError
+from fdrom.base import InputError
 from fdrom.base.storage import read_json
 
 KEYS = {

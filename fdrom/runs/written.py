@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-from fdrom.base.errors import InputError, StorageError
+from fdrom.base import InputError, StorageError
 from fdrom.base.storage import check_format, partial_name, read_json, write_bytes, write_text
 from fdrom.runs.unlisted import finished_plugin, recognised
 

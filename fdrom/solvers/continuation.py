@@ -5,9 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.errors import SingularError, SolveError
-from fdrom.base.parallel import anywhere, largest, norm, total
+from fdrom.base import Array, SingularError, SolveError, anywhere, largest, norm, total
 from fdrom.elements.patch import Values
 from fdrom.solvers.newton import Equations, Newton
 
@@ -129,14 +127,11 @@ class Continuation:
         """The new state, its residual, and the factor by which that has grown."""
         self.jacobian.update(self.equations.values(state), shift)
         sizes, units = self.layout.part_sizes(state), self.jacobian.units
-        trial = state - self.jacobian.solve(residual, ROUGH, least_sizes=sizes)
+        trial = state - self.jacobian.solve(residual, ROUGH, least=sizes)
         trial_residual = self.equations.residual(trial)
         weights = units.row_weights(units.scales(np.maximum(sizes, self.layout.part_sizes(trial))), residual)
-        return (
-            trial,
-            trial_residual,
-            float(norm(self.comm, weights * trial_residual) / norm(self.comm, weights * residual)),
-        )
+        before, after = norm(self.comm, weights[:, None] * np.column_stack([residual, trial_residual]))
+        return trial, trial_residual, float(after / before)
 
     def _inertia(self, state: Array, residual: Array) -> Array:
         """A diagonal as large as the Jacobian's rows and of its sign: a unit Courant number, in any units."""

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdrom.arrays import Array
-from fdrom.base.ledger import Ledger
-from fdrom.base.parallel import norm
+from fdrom.base import Array, Ledger, destroy, norm
 from fdrom.solvers.inverse import Inverse, OptionsScope, blaming_the_parameters
 from fdrom.solvers.matrix import Matrix
+from fdrom.statement.spaces import is_real
 
 # Costs, in back-substitutions. A factorization's operations run about ten times as fast, and each entry takes two.
 FIRST_PRICE, OVERHEAD, OPERATIONS_AN_ENTRY, COLUMNS_FOR_ONE = 10.0, 4, 20, 8
 LEAST_BUDGET, ABOVE_MEAN = 3, 1.5
+SMALL, MINIMUM_FILL = 20_000, 2  # below so many unknowns, a better ordering than this takes longer than it saves
 MUMPS_ENTRIES, MUMPS_OPERATIONS = 29, 3  # places in its reports. A negative count is in millions
 
 
@@ -25,6 +25,8 @@ class DirectInverse(Inverse):
     def __init__(self, matrix: Matrix, ledger: Ledger, parameters: dict[str, Any]) -> None:
         super().__init__(matrix, ledger)
         mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+        if self.layout.starts[-1] < SMALL and not any(map(is_real, self.layout.fields)):
+            mumps["mat_mumps_icntl_7"] = MINIMUM_FILL
         defaults = {"pc_type": "lu"} | (mumps if PETSc.Sys.hasExternalPackage("mumps") else {})
         # Around an exact factorization the user's Krylov method has nothing to do, but a misspelt one is an error.
         with blaming_the_parameters():
@@ -43,14 +45,12 @@ class DirectInverse(Inverse):
         self.options.configure(self.ksp)
         self.gmres = PETSc.KSP().create(self.layout.comm)
         self.gmres.setPC(self.ksp.getPC())
-        self.gmres.setType("gmres")
-        self.gmres.setPCSide(PETSc.PC.Side.RIGHT)
+        self.gmres.setType("fgmres")  # which needs no back-substitution after its last iteration
         self.gmres.setConvergenceTest(self._judge)
 
     def _set_up(self) -> None:
         if self.ksp.getPC().getFailedReason():  # MUMPS does not recover from an analysis that failed
-            self.gmres.destroy()
-            self.ksp.destroy()
+            destroy(self.gmres, self.ksp)
             self._create()
         pc = self.ksp.getPC()
         pc.setReusePreconditioner(False)
@@ -59,10 +59,8 @@ class DirectInverse(Inverse):
         self._spent, self._calls, self._per_digit = 0.0, 0, 0.0
         if pc.getFactorSolverType() == "mumps" and not pc.getFailedReason():
             factor = pc.getFactorMatrix()
-            entries = factor.getMumpsInfog(MUMPS_ENTRIES)
-            self.price = OVERHEAD + factor.getMumpsRinfog(MUMPS_OPERATIONS) / (
-                OPERATIONS_AN_ENTRY * max(entries, -1e6 * entries)
-            )
+            entries, operations = factor.getMumpsInfog(MUMPS_ENTRIES), factor.getMumpsRinfog(MUMPS_OPERATIONS)
+            self.price = OVERHEAD + operations / (OPERATIONS_AN_ENTRY * max(entries, -1e6 * entries))
 
     def expect(self, digits: float) -> None:
         if self.is_ready and not self.is_fresh and self._per_digit * digits > self.price:
@@ -102,7 +100,7 @@ class DirectInverse(Inverse):
     def _refine(self, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
         comm, cost = self.layout.comm, 1 + columns.shape[1] / COLUMNS_FOR_ONE
         sweeps = 1 + int(self._budget / cost)
-        solutions, rest, sizes = np.zeros(columns.shape), columns, norm(comm, columns)
+        solutions, rest, sizes = np.zeros_like(columns), columns, norm(comm, columns)
         for sweep in range(1, sweeps + 1):
             solutions += self._substitute(rest, transpose)
             self._spent += cost * (sweep > 1)
@@ -118,11 +116,8 @@ class DirectInverse(Inverse):
         solutions = np.zeros(columns.shape, order="F")
         right, solution = self.layout.block(np.array(columns, order="F")), self.layout.block(solutions)
         (self.ksp.matSolveTranspose if transpose else self.ksp.matSolve)(right, solution)
-        right.destroy()
-        solution.destroy()
+        destroy(right, solution)
         return solutions
 
     def destroy(self) -> None:
-        self.gmres.destroy()
-        self.ksp.destroy()
-        self.options.close()
+        destroy(self.gmres, self.ksp, self.options)

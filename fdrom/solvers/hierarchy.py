@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 
 import firedrake as fd
 
-from fdrom.arrays import Array
+from fdrom.base import Array
 from fdrom.statement.spaces import coarser_meshes
 
 _first_coordinates: WeakKeyDictionary[fd.MeshGeometry, list[Array]] = WeakKeyDictionary()

@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdrom.arrays import Array
-from fdrom.base.errors import FdromError, InputError
-from fdrom.base.ledger import Ledger
+from fdrom.base import Array, FdromError, InputError, Ledger, destroy
 from fdrom.solvers.matrix import Matrix
 
 _prefixes = itertools.count()
@@ -81,7 +79,7 @@ class OptionsScope:
         with blaming_the_parameters():
             solver.setFromOptions()
 
-    def close(self) -> None:
+    def destroy(self) -> None:
         for key in self._keys:
             del PETSc.Options(self.prefix)[key]
 
@@ -129,8 +127,7 @@ class Inverse:
             right, solution = self.layout.vector(columns[:, j].copy()), self.layout.vector(solutions[:, j])
             with blaming_the_parameters():
                 (ksp.solveTranspose if transpose else ksp.solve)(right, solution)
-            right.destroy()
-            solution.destroy()
+            destroy(right, solution)
             self.has_converged |= ksp.getConvergedReason() > 0
             # With a new preconditioner there is nothing better to try, and the caller checks what was reached.
             if ksp.getConvergedReason() < 0 and not self.is_fresh:

@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdrom.arrays import Array
-from fdrom.base.ledger import Ledger
-from fdrom.base.parallel import norm
+from fdrom.base import Array, Ledger, destroy, norm
 from fdrom.solvers.inverse import Inverse, OptionsScope
 from fdrom.solvers.matrix import Matrix
 from fdrom.solvers.nullspace import NullSpace
@@ -21,9 +19,7 @@ class KrylovInverse(Inverse):
 
     TRANSPOSABLE = frozenset({"gmres", "bcgs", "preonly", "ilu", "lu", "jacobi", "pbjacobi", "bjacobi", "asm", "none"})
 
-    def __init__(
-        self, matrix: Matrix, ledger: Ledger, parameters: dict[str, Any], null: NullSpace, near_null: Array
-    ) -> None:
+    def __init__(self, matrix: Matrix, ledger: Ledger, parameters: dict[str, Any], null: NullSpace, near_null: Array):
         super().__init__(matrix, ledger)
         self.parameters, self.null, self.near_null = parameters, null, near_null
         # A preconditioner alone may be too rough for the adjoints. If it is exact, this costs one iteration.
@@ -34,7 +30,7 @@ class KrylovInverse(Inverse):
         self._most_iterations = self.ksp.getTolerances()[3]
         types = {value for key, value in parameters.items() if key.endswith(("pc_type", "ksp_type"))}
         self._can_transpose = types <= self.TRANSPOSABLE
-        self._transposed: Any = None
+        self._transposed: PETSc.KSP | None = None
         self._transposed_state: int | None = None
         self._symmetric: bool | None = None
         self._fresh_rate, self._is_slow = np.inf, False
@@ -58,11 +54,8 @@ class KrylovInverse(Inverse):
 
     def _split_fields(self, pc: PETSc.PC) -> None:
         layout, keys = self.layout, (f"pc_fieldsplit_{i}_fields" for i in range(len(self.layout.fields)))
-        groups = [
-            (str(i), [int(field) for field in str(self.parameters[key]).split(",")])
-            for i, key in enumerate(keys)
-            if key in self.parameters
-        ]
+        given = {str(i): str(self.parameters[key]) for i, key in enumerate(keys) if key in self.parameters}
+        groups = [(name, [int(field) for field in fields.split(",")]) for name, fields in given.items()]
         pc.setType("fieldsplit")
         for name, fields in groups or [(space.name or str(i), [i]) for i, space in enumerate(layout.fields)]:
             entries = np.concatenate([np.arange(layout.owned)[layout.slices[field]] for field in fields])
@@ -73,10 +66,8 @@ class KrylovInverse(Inverse):
             self._splits.append((indices, entries))
 
     def _attach_null_spaces(self, mat: PETSc.Mat) -> None:
-        spaces = [
-            self._space(side) if side.shape[1] else PETSc.NullSpace() for side in (self.null.vectors, self.null.left)
-        ]
-        right, left = spaces if mat is self.matrix.mat else spaces[::-1]
+        sides = (self.null.vectors, self.null.left) if mat is self.matrix.mat else (self.null.left, self.null.vectors)
+        right, left = (self._space(side) if side.shape[1] else PETSc.NullSpace() for side in sides)
         mat.setNullSpace(right)
         mat.setTransposeNullSpace(left)
         for indices, entries in self._splits:
@@ -99,15 +90,13 @@ class KrylovInverse(Inverse):
     def _is_symmetric(self) -> bool:
         if self._symmetric is None:
             forward, backward = (self.matrix.apply(self.null.signs, transpose) for transpose in (False, True))
-            self._symmetric = bool(
-                norm(self.layout.comm, forward - backward) <= ROUND_OFF * norm(self.layout.comm, forward)
-            )
+            difference, size = norm(self.layout.comm, np.column_stack([forward - backward, forward]))
+            self._symmetric = bool(difference <= ROUND_OFF * size)
         return self._symmetric
 
     def _transposed_solver(self) -> PETSc.KSP:
         if self._transposed_state != self.matrix.mat.stateGet():
-            if self._transposed is not None:
-                self._transposed.destroy()
+            destroy(self._transposed)
             splits, mat = self._splits, self.matrix.mat.transpose(PETSc.Mat())
             self._transposed, self._transposed_state = self._create(mat), self.matrix.mat.stateGet()
             self._attach_null_spaces(mat)
@@ -132,6 +121,4 @@ class KrylovInverse(Inverse):
         return solutions
 
     def destroy(self) -> None:
-        for ksp in filter(None, (self.ksp, self._transposed)):
-            ksp.destroy()
-        self.options.close()
+        destroy(self.ksp, self._transposed, self.options)

@@ -1,11 +1,10 @@
 """The constrained Jacobian at one state, and solves with it and its transpose to a verified residual."""
 
+from functools import partial
+
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.errors import SingularError, SolveError
-from fdrom.base.parallel import anywhere, largest, norm
-from fdrom.elements.compiled import compiled
+from fdrom.base import Array, SingularError, SolveError, anywhere, destroy, largest, norm
 from fdrom.elements.patch import Patch, Values
 from fdrom.solvers.direct import DirectInverse
 from fdrom.solvers.inverse import Inverse
@@ -16,30 +15,26 @@ from fdrom.solvers.nullspace import NullSpace, basis_vectors
 from fdrom.solvers.parameters import SolverChoice
 from fdrom.solvers.units import Units
 from fdrom.solvers.weighted import Yardstick, solve_weighted
-from fdrom.statement.problem import Statement
 
 # When round-off keeps a solve from its tolerance, a relative residual up to this is still believed.
 WORST_RESIDUAL = 1e-6
 LEAST_MARGIN = 1e-6  # past this factor on its tolerance, a user's solver only preconditions `solve_weighted`
 REWEIGHINGS = 2  # so many iterates of a linear solve set the scales by which it is judged
 FIRST_MARGIN, TIGHTEN = 0.9, 100
+Sizes = Array | float  # of each part of the state
 RUINED = 1e3  # an update that multiplies the error by this is dropped
 
 
 class Jacobian:
-    def __init__(self, problem: Statement, patch: Patch, choice: SolverChoice, native: NativeSolvers) -> None:
-        forms = patch.forms
-        self.layout, self.comm, self.ledger, self.fixed = (
-            forms.layout,
-            forms.comm,
-            forms.ledger,
-            compiled(problem).dirichlet.dofs,
-        )
+    def __init__(self, native: NativeSolvers, patch: Patch, choice: SolverChoice, fixed: Array) -> None:
+        problem, forms = native.problem, patch.forms
+        self.layout, self.comm, self.ledger, self.fixed = forms.layout, forms.comm, forms.ledger, fixed
         self.has_conditions, self._state = bool(problem.bcs), forms.state
         self.null = NullSpace(self.layout, problem.nullspace, problem.transpose_nullspace, self.fixed)
         self._values: Values = {}
         self._is_current = False
         self._springs: Array | None = None
+        self._weights: Array | None = None
         self.matrix = Matrix(patch, forms.residual, choice.matrix_kind)
         self.inverse: Inverse
         if choice.kind == "direct":
@@ -65,7 +60,7 @@ class Jacobian:
             if shift is not None:
                 self.matrix.add_to_diagonal(shift)
                 magnitudes[np.arange(len(shift)), self.layout.parts] += np.abs(shift)
-            self.units = Units(self.layout, np.nan_to_num(magnitudes))
+            self.units, self._weights = Units(self.layout, np.nan_to_num(magnitudes)), None
             if self.has_conditions:
                 self.matrix.mat.zeroRowsColumns(self.layout.numbers[self.fixed])
             self.null.detect(self.matrix, self.row_weights)
@@ -85,24 +80,20 @@ class Jacobian:
 
     def row_weights(self) -> Array:
         """Factors that make the residual's rows comparable near that state."""
-        return self.units.row_weights(self._state_scales(), np.zeros(self.layout.owned))
+        if self._weights is None:
+            self._weights = self.units.row_weights(self._state_scales(), np.zeros(self.layout.owned))
+        return self._weights
 
     def apply(self, columns: Array, transpose: bool = False) -> Array:
         products = self.matrix.apply(columns, transpose)
         return products if self._springs is None else products - self._springs[:, None] * columns
 
     def solve(
-        self,
-        right: Array,
-        tolerance: float,
-        *,
-        transpose: bool = False,
-        guess: Array | None = None,
-        least_sizes: Array | float = 0.0,
+        self, right: Array, tolerance: float, transpose: bool = False, guess: Array | None = None, least: Sizes = 0.0
     ) -> Array:
         """Solve for an owned vector or for all columns at once. Solutions vanish on Dirichlet nodes.
 
-        Each part of a solution is resolved on its own scale, or on that of `least_sizes` if that is larger.
+        Each part of a solution is resolved on its own scale, or on that of `least` if that is larger.
         """
         columns = np.array(right.reshape(len(right), right.shape[1] if right.ndim == 2 else 1), order="F")
         columns[self.fixed] = 0.0
@@ -110,49 +101,50 @@ class Jacobian:
         sizes = norm(self.comm, columns)
         if not np.isfinite(sizes).all():
             raise SolveError("the residual or a derivative is not finite")
-        solutions, wanted = np.zeros(columns.shape), sizes > 0
+        solutions, wanted = np.zeros_like(columns), sizes > 0
         if wanted.any():
             self.ledger.counts["linear_solves"] += int(wanted.sum())
             start = None if guess is None or self.inverse.is_exact else guess.reshape(columns.shape)[:, wanted]
             with self.ledger.doing("linear solves"):
-                solutions[:, wanted] = self._refined(columns[:, wanted], tolerance, transpose, start, least_sizes)
+                solutions[:, wanted] = self._refined(columns[:, wanted], tolerance, transpose, start, least)
         return self.null.remove(solutions, left=transpose).reshape(right.shape)
 
-    def _yardstick(self, columns: Array, solutions: Array, transpose: bool, least_sizes: Array | float) -> Yardstick:
+    def _yardstick(self, columns: Array, solutions: Array, transpose: bool, least: Sizes) -> Yardstick:
         layout = self.layout
         if transpose:
             # Each row is a derivative by one entry of the state. A part may grow, so the plain norm counts too.
             by_scale = [self._state_scales()[layout.parts]] if layout.part_count > 1 else []
             return Yardstick(self.comm, columns, [np.ones(layout.owned), *by_scale])
+        if layout.part_count == 1:  # its scale cancels
+            return Yardstick(self.comm, columns, [self.row_weights()])
         lengths = norm(self.comm, solutions) if solutions.shape[1] > 1 else np.ones(1)
-        sizes = np.maximum(layout.part_sizes(solutions / np.where(lengths > 0, lengths, 1.0)), least_sizes)
+        sizes = np.maximum(layout.part_sizes(solutions / np.where(lengths > 0, lengths, 1.0)), least)
         scales = self.units.scales(np.nan_to_num(sizes, posinf=0.0))
         return Yardstick(self.comm, columns, [self.units.row_weights(scales, columns)])
 
-    def _refined(
-        self, columns: Array, tolerance: float, transpose: bool, guess: Array | None, least_sizes: Array | float
-    ) -> Array:
-        solutions, rest, every = np.zeros(columns.shape), columns.copy(), np.ones(columns.shape[1], bool)
+    def _refined(self, columns: Array, tolerance: float, transpose: bool, guess: Array | None, least: Sizes) -> Array:
+        solutions, rest, every = np.zeros_like(columns), columns.copy(order="F"), np.ones(columns.shape[1], bool)
         errors, margin, updates, yardstick = np.ones(len(every)), FIRST_MARGIN, 0, None
         if guess is not None:
             solutions[:] = guess
             solutions[self.fixed] = 0.0
             rest = columns - self.matrix.apply(solutions, transpose)
-            errors = self._yardstick(columns, solutions, transpose, least_sizes).errors(rest, every).max(axis=0)
+            errors = self._yardstick(columns, solutions, transpose, least).errors(rest, every).max(axis=0)
         if not self.inverse.is_ready:
             self.inverse.refresh()
         while (open_ := errors > tolerance).any():
             if margin > LEAST_MARGIN or yardstick is None or not self.inverse.has_converged:
                 update = self.inverse.apply(rest[:, open_], transpose, margin * tolerance / errors[open_])
             else:
-                update = self._weighted_updates(rest, open_, yardstick, tolerance, transpose)
+                solved = partial(solve_weighted, self.inverse, tolerance=tolerance / 2, transpose=transpose)
+                update = np.column_stack([solved(rest[:, j], yardstick.strictest(j)) for j in np.flatnonzero(open_)])
             progress = 1.0
             if update is not None and not anywhere(self.comm, not np.isfinite(update).all()):
                 update[self.fixed] = 0.0  # a preconditioner may leak into these rows
-                trial = solutions.copy()
+                trial = solutions.copy(order="F")
                 trial[:, open_] += update
                 if (updates := updates + 1) <= REWEIGHINGS or yardstick is None:
-                    yardstick = self._yardstick(columns, trial, transpose, least_sizes)
+                    yardstick = self._yardstick(columns, trial, transpose, least)
                     errors = yardstick.errors(rest, every).max(axis=0)
                 trial_rest = columns[:, open_] - self.matrix.apply(trial[:, open_], transpose)
                 trial_errors = yardstick.errors(trial_rest, open_).max(axis=0)
@@ -175,16 +167,5 @@ class Jacobian:
                 raise SingularError("the Jacobian is singular")
         return solutions
 
-    def _weighted_updates(
-        self, rest: Array, chosen: Array, yardstick: Yardstick, tolerance: float, transpose: bool
-    ) -> Array:
-        return np.column_stack(
-            [
-                solve_weighted(self.inverse, rest[:, column], yardstick.strictest(column), tolerance / 2, transpose)
-                for column in np.flatnonzero(chosen).tolist()
-            ]
-        )
-
     def destroy(self) -> None:
-        self.inverse.destroy()
-        self.matrix.destroy()
+        destroy(self.inverse, self.matrix)

@@ -7,8 +7,7 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 from ufl import L2
 
-from fdrom.arrays import Array
-from fdrom.base.parallel import anywhere
+from fdrom.base import Array, anywhere, destroy
 from fdrom.elements.patch import Patch, Values
 from fdrom.elements.terms import Term
 from fdrom.statement.spaces import is_real
@@ -91,7 +90,8 @@ class Matrix:
             sums = np.empty((*rows.shape, components))
             for chunk, tensors in bound.tensors(values):
                 self._insert(self._numbers(rows[chunk]), self._numbers(columns[chunk]), tensors)
-                sums[chunk] = (np.abs(tensors).reshape(-1, len(selector)) @ selector).reshape(sums[chunk].shape)
+                sizes = np.abs(tensors, out=tensors).reshape(-1, len(selector))
+                np.dot(sizes, selector, out=sums[chunk].reshape(-1, components))
             for part, column in enumerate(sums.reshape(-1, components).T, start=layout.first_parts[field]):
                 magnitudes[part] += np.bincount(rows.ravel(), column, layout.size)
         self.mat.assemble()
@@ -103,8 +103,7 @@ class Matrix:
             right = self.layout.block(np.asfortranarray(columns))
             product = self.mat.matMult(right)  # reads the matrix once; PETSc has this for blocks only in serial
             products = product.getDenseArray().copy(order="F")
-            right.destroy()
-            product.destroy()
+            destroy(right, product)
             return products
         if columns.ndim == 2:
             products = np.empty(columns.shape, order="F")
@@ -123,8 +122,7 @@ class Matrix:
         self.mat.setDiagonal(self._input, PETSc.InsertMode.ADD_VALUES)
 
     def destroy(self) -> None:
-        for item in (self.mat, self._input, self._output):
-            item.destroy()
+        destroy(self.mat, self._input, self._output)
 
 
 def _is_cellwise(patch: Patch) -> bool:

@@ -3,17 +3,16 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
-from fdrom.arrays import Array
-from fdrom.base.ledger import COMPILATION, Ledger
-from fdrom.elements.compiled import compiled
+from fdrom.base import COMPILATION, Array, destroy
 from fdrom.elements.patch import Values
+from fdrom.elements.terms import Forms
 from fdrom.solvers.hierarchy import MovingLevels
 from fdrom.solvers.inverse import Inverse, Shell, blaming_the_parameters
 from fdrom.solvers.matrix import Matrix
@@ -21,6 +20,8 @@ from fdrom.statement.boundary import with_data
 from fdrom.statement.problem import Statement
 from fdrom.statement.spaces import coarser_meshes
 
+Variational: TypeAlias = fd.NonlinearVariationalProblem
+Solver: TypeAlias = fd.NonlinearVariationalSolver
 OUTER_ITERATIONS = 300
 ROUGH = 1e-3  # with a user's J, the inner solve is of another matrix, and more digits than this are wasted
 INNER_FAILURES = 3
@@ -30,18 +31,13 @@ RESTART, MARGIN = 100, 0.1  # later inner solves aim this far below what is stil
 class NativeSolvers:
     """They read the user's functions, so `install` must come first."""
 
-    def __init__(self, problem: Statement, ledger: Ledger) -> None:
-        self.problem, self.ledger, self.layout = problem, ledger, compiled(problem).forms.layout
+    def __init__(self, problem: Statement, forms: Forms) -> None:
+        self.problem, self.forms, self.ledger, self.layout = problem, forms, forms.ledger, forms.layout
         self._levels: MovingLevels | None = None
 
     def install(self, values: Values) -> None:
-        forms = compiled(self.problem).forms
-        for terminal in (forms.state, *forms.controls):
-            if isinstance(terminal, fd.Constant):
-                terminal.dat.data[...] = values[terminal].reshape(terminal.dat.data_ro.shape)
-            else:
-                layout = forms.layout_of(terminal)
-                layout.write(terminal, values[terminal][: layout.owned])
+        for terminal in (self.forms.state, *self.forms.controls):
+            self.forms.write(terminal, values[terminal])
         self.follow()
 
     def follow(self) -> None:
@@ -49,25 +45,15 @@ class NativeSolvers:
         if self._levels is not None:
             self._levels.follow()
 
-    def _solver(
-        self,
-        kind: type,
-        variational: fd.NonlinearVariationalProblem,
-        parameters: dict[str, Any],
-        transpose: bool = False,
-    ) -> fd.NonlinearVariationalSolver:
-        problem, mesh = self.problem, self.problem.mesh
+    def _solver(self, variational: Variational, parameters: dict[str, Any], transpose: bool = False) -> Solver:
+        kind = fd.LinearVariationalSolver if isinstance(variational, fd.LinearVariationalProblem) else Solver
+        problem, mesh, appctx = self.problem, self.problem.mesh, self.problem.appctx or {}
         right, left = problem.nullspace, problem.transpose_nullspace
         spaces = (right, left) if left is not None else (right, right)
+        known = {"nullspace": spaces[transpose], "transpose_nullspace": spaces[not transpose]}
+        known |= {"near_nullspace": problem.near_nullspace, "appctx": {"state": problem.state, **appctx}}
         with self.ledger.doing(COMPILATION), blaming_the_parameters():
-            solver = kind(
-                variational,
-                solver_parameters=parameters,
-                nullspace=spaces[transpose],
-                transpose_nullspace=spaces[not transpose],
-                near_nullspace=problem.near_nullspace,
-                appctx={"state": problem.state} | dict(problem.appctx or {}),
-            )
+            solver = kind(variational, solver_parameters=parameters, **known)
         has_levels = any(key.endswith("_type") and value in ("mg", "fas") for key, value in parameters.items())
         if has_levels and coarser_meshes(mesh) and problem.moves_its_mesh:
             self._levels = self._levels or MovingLevels(mesh)
@@ -75,36 +61,22 @@ class NativeSolvers:
             solver.set_transfer_manager(self._levels)
         return solver
 
-    def linear(
-        self, right: fd.Cofunction, solution: fd.Function, parameters: dict[str, Any], transpose: bool
-    ) -> fd.NonlinearVariationalSolver:
+    def linear(self, right: fd.Cofunction, solution: fd.Function, options: dict[str, Any], transpose: bool) -> Solver:
         problem = self.problem
         forms = [fd.derivative(problem.residual, problem.state) if problem.J is None else problem.J, problem.Jp]
-        if transpose:
-            forms = [form if form is None else fd.adjoint(form) for form in forms]
+        exact, rough = (fd.adjoint(form) if transpose and form is not None else form for form in forms)
+        zero, compiler = [with_data(condition, 0) for condition in problem.bcs], problem.form_compiler_parameters
         variational = fd.LinearVariationalProblem(
-            forms[0],
-            right,
-            solution,
-            bcs=[with_data(condition, 0) for condition in problem.bcs],
-            aP=forms[1],
-            form_compiler_parameters=problem.form_compiler_parameters,
-            constant_jacobian=True,
+            exact, right, solution, zero, rough, form_compiler_parameters=compiler, constant_jacobian=True
         )
-        return self._solver(fd.LinearVariationalSolver, variational, parameters, transpose)
+        return self._solver(variational, options, transpose)
 
     @cached_property
-    def _nonlinear(self) -> fd.NonlinearVariationalSolver:
+    def _nonlinear(self) -> Solver:
         problem = self.problem
-        variational = fd.NonlinearVariationalProblem(
-            problem.residual,
-            problem.state,
-            problem.bcs,
-            J=problem.J,
-            Jp=problem.Jp,
-            form_compiler_parameters=problem.form_compiler_parameters,
-        )
-        return self._solver(fd.NonlinearVariationalSolver, variational, flatten_parameters(problem.solver_parameters))
+        others = {"J": problem.J, "Jp": problem.Jp, "form_compiler_parameters": problem.form_compiler_parameters}
+        variational = Variational(problem.residual, problem.state, problem.bcs, **others)
+        return self._solver(variational, flatten_parameters(problem.solver_parameters))
 
     def approach(self, values: Values) -> Array:
         """The state at which the user's own nonlinear solver ends, whether or not it has converged."""
@@ -117,11 +89,9 @@ class NativeSolvers:
 class NativeInverse(Inverse):
     """Firedrake's linear solver preconditions flexible GMRES on the exact Jacobian. One iteration is often enough."""
 
-    def __init__(
-        self, matrix: Matrix, solvers: NativeSolvers, parameters: dict[str, Any], values: Callable[[], Values]
-    ) -> None:
+    def __init__(self, matrix: Matrix, solvers: NativeSolvers, options: dict[str, Any], values: Callable[[], Values]):
         super().__init__(matrix, solvers.ledger)
-        self.solvers, self.parameters, self.values = solvers, parameters, values
+        self.solvers, self.parameters, self.values = solvers, options, values
         self._right, self._solution = fd.Cofunction(self.layout.space.dual()), fd.Function(self.layout.space)
         self._built: dict[bool, fd.LinearVariationalSolver] = {}
         self._transpose, self._failures = False, 0
@@ -171,5 +141,4 @@ class NativeInverse(Inverse):
 
     def destroy(self) -> None:
         self._built.clear()
-        self.ksp.destroy()
-        self._operators[True].destroy()
+        destroy(self.ksp, self._operators[True])

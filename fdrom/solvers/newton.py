@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdrom.arrays import Array
-from fdrom.base.errors import SingularError, SolveError
-from fdrom.base.parallel import norm, total
+from fdrom.base import Array, SingularError, SolveError, destroy, norm, total
 from fdrom.elements.patch import Values
 from fdrom.solvers.inverse import OptionsScope, Shell
 from fdrom.solvers.jacobian import Jacobian
@@ -20,11 +18,8 @@ NOISE = 1e-8  # a relative Newton step below this that no longer lowers the resi
 VANISHED = 1e-8  # a part that ends below this share of its guess may be the guess's round-off
 PATIENT_WINDOW = 8  # steps in which a patient iteration must lower the residual by a tenth
 CRAWLING, STAGNANT, CLOSING_IN = 0.9, 0.5, 0.03  # shares of the residual left: by a window, by a step, since the start
-MARGIN, LINEAR_FORCING, FORCING = (
-    0.2,
-    (1e-11, 1e-2),
-    (1e-6, 1e-2),
-)  # on the tolerance; ranges of a linear solve's residual
+MARGIN, LINEAR_FORCING, FORCING = 0.2, (1e-11, 1e-2), (1e-6, 1e-2)  # on the tolerance; ranges of a solve's residual
+SHORT_STEP, FAST = 1e-3, 0.03  # after a relative step this short, which left this share, the Jacobian is kept
 NEW_PART, UNBALANCED = 0.5, 1e-9  # a relative step; and data along a null vector, as a share of the terms
 
 
@@ -80,16 +75,15 @@ class Newton:
             unbalanced = np.abs(total(self.comm, null.left.T @ residual))
             terms = np.abs(self.jacobian.matrix.apply(null.signs * state)) + np.abs(residual)
             if (unbalanced > UNBALANCED * norm(self.comm, (null.left != 0) * terms[:, None])).any():
-                raise SingularError(
-                    "the Jacobian is singular and the data do not balance, as a pure Neumann problem's must"
-                )
+                raise SingularError("the Jacobian is singular and the data do not balance, as pure Neumann data must")
 
     def _form_function(self, _: object, state: PETSc.Vec, output: PETSc.Vec) -> None:
         output.array[:] = self._weights * self._shell.guarded(lambda: self._equations.residual(state.array_r.copy()))
 
     def _form_jacobian(self, _: object, state: PETSc.Vec, *__: object) -> None:
         self._is_weighed = False
-        self._shell.guarded(lambda: self.jacobian.update(self._equations.values(state.array_r.copy())))
+        if not (self._step < SHORT_STEP and self._norms[-1] < FAST * self._norms[-2]):
+            self._shell.guarded(lambda: self.jacobian.update(self._equations.values(state.array_r.copy())))
 
     def _newton_step(self, weighted: Array) -> Array:
         residual, state, layout = weighted / self._weights, self._state.array_r, self.layout
@@ -97,7 +91,7 @@ class Newton:
             digits = np.log10(max(self._error / self._equations.tolerance, 1.0))
             self.jacobian.inverse.expect(digits + DIGITS_TO_FOLLOW)
         sizes = np.maximum(layout.part_sizes(state), self._least_sizes)
-        change = self.jacobian.solve(residual, self._forcing(), least_sizes=sizes)
+        change = self.jacobian.solve(residual, self._forcing(), least=sizes)
         if not self._is_weighed:  # some line searches solve again
             units, self._is_weighed = self.jacobian.units, True
             self._scales = units.scales(np.maximum(sizes, layout.part_sizes(state - change)))
@@ -137,9 +131,7 @@ class Newton:
         return max(self._step * contraction, self.jacobian.units.backward_error(self._scales, residual))
 
     def destroy(self) -> None:
-        for item in (self.snes, self._slope, self._state, self._work):
-            item.destroy()
-        self.options.close()
+        destroy(self.snes, self._slope, self._state, self._work, self.options)
 
 
 class _FullDescent:

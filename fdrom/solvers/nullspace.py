@@ -6,14 +6,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.errors import InputError
-from fdrom.base.parallel import anywhere, norm, total
+from fdrom.base import Array, InputError, anywhere, norm, total
 from fdrom.elements.layout import Layout
 from fdrom.solvers.matrix import Matrix
 from fdrom.statement.spaces import NullBasis, is_real
 
-ROUND_OFF = 2e-14
+ROUND_OFF, SAME_SPACE = 2e-14, 1e-8  # the second is what a unit vector may have outside a null space
 LEFT_ROUND_OFF = 1e-10  # looser, as a user's vectors may themselves be computed
 
 
@@ -26,9 +24,7 @@ def basis_vectors(layout: Layout, basis: NullBasis | None) -> Array:
     elif isinstance(basis, fd.VectorSpaceBasis):
         parts = [(slice(None), basis)]
     else:
-        raise InputError(
-            f"a null space must be a VectorSpaceBasis or a MixedVectorSpaceBasis, not {type(basis).__name__}"
-        )
+        raise InputError(f"a null space must be a VectorSpaceBasis, or a mixed one, not {type(basis).__name__}")
     columns = []
     for at, part in parts:
         if isinstance(part, fd.VectorSpaceBasis):
@@ -43,21 +39,16 @@ def basis_vectors(layout: Layout, basis: NullBasis | None) -> Array:
 class NullSpace:
     """`vectors` are those of the Jacobian, and `left` those of its transpose, if they are known."""
 
-    def __init__(
-        self, layout: Layout, declared: NullBasis | None, declared_left: NullBasis | None, fixed_dofs: Array
-    ) -> None:
+    def __init__(self, layout: Layout, declared: NullBasis | None, declared_left: NullBasis | None, fixed: Array):
         self.layout, self.comm = layout, layout.comm
         self.vectors, self._declared_left = basis_vectors(layout, declared), basis_vectors(layout, declared_left)
         self.is_declared = declared is not None or declared_left is not None
         self._is_sought = declared is None
         self.left = self.vectors if declared_left is None else self._declared_left
         self.signs = np.random.default_rng(self.comm.rank).choice([-1.0, 1.0], layout.owned)
-        self._candidates = [
-            at
-            for space, at in zip(layout.fields, layout.slices, strict=True)
-            if not (is_real(space) or space.value_shape)
-            and not anywhere(self.comm, ((fixed_dofs >= at.start) & (fixed_dofs < at.stop)).any())
-        ]
+        fields, is_fixed = zip(layout.fields, layout.slices, strict=True), np.isin(np.arange(layout.owned), fixed)
+        scalars = [at for space, at in fields if not (is_real(space) or space.value_shape)]
+        self._candidates = [at for at in scalars if not anywhere(self.comm, is_fixed[at].any())]
 
     def __bool__(self) -> bool:
         return self.vectors.shape[1] > 0
@@ -81,6 +72,10 @@ class NullSpace:
         typical = norm(self.comm, weights * matrix.apply(vectors * self.signs[:, None], transpose))
         return norm(self.comm, weights * matrix.apply(vectors, transpose)) < tolerance * typical
 
+    @property
+    def has_unlike_sides(self) -> bool:
+        return bool(norm(self.comm, self.remove(self.left)).max(initial=0.0) > SAME_SPACE)
+
     def remove(self, values: Array, *, left: bool = False) -> Array:
         vectors = self.left if left else self.vectors
         return values - vectors @ total(self.comm, vectors.T @ values) if vectors.shape[1] else values
@@ -95,8 +90,6 @@ class NullSpace:
             if rank == self.comm.rank:
                 pinned[sizes.argmax()] = 1.0
             rows = self.comm.bcast([side[sizes.argmax()] for side in sides] if rank == self.comm.rank else None, rank)
-            sides = [
-                side - np.outer(side[:, np.abs(row).argmax()], row / row[np.abs(row).argmax()])
-                for side, row in zip(sides, rows, strict=True)
-            ]
+            pivots = [(np.abs(row).argmax(), row) for row in rows]
+            sides = [side - np.outer(side[:, j], row / row[j]) for side, (j, row) in zip(sides, pivots, strict=True)]
         return pinned

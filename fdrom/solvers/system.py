@@ -5,16 +5,13 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdrom.arrays import Array
-from fdrom.base.errors import InvertedMeshError
-from fdrom.base.ledger import COMPILATION, Ledger
-from fdrom.base.parallel import norm, total
-from fdrom.elements import sums
+from fdrom.base import COMPILATION, Array, Ledger, SolveError, destroy, norm, total
 from fdrom.elements.cells import CellSizes, Squeeze
 from fdrom.elements.compiled import compiled
 from fdrom.elements.control_map import ControlMap
 from fdrom.elements.dirichlet import Lifting
-from fdrom.elements.patch import Patch, Values
+from fdrom.elements.patch import Values
+from fdrom.elements.summing import Sums
 from fdrom.solvers.continuation import Continuation
 from fdrom.solvers.jacobian import Jacobian
 from fdrom.solvers.matrix import Matrix
@@ -29,7 +26,7 @@ class System:
 
     def __init__(self, problem: Statement) -> None:
         self.problem, self.comm, self.outputs = problem, problem.comm, problem.outputs
-        self.forms, self._dirichlet = compiled(problem).forms, compiled(problem).dirichlet
+        self.forms, self._dirichlet = compiled(problem)
         self.layout, self.fixed = self.forms.layout, self._dirichlet.dofs
         self.ledger = self.forms.ledger = Ledger()
         self._mass: Matrix | None = None
@@ -37,33 +34,26 @@ class System:
         with self.ledger.doing("set-up"):
             self.guess = self.layout.read(problem.state)
             self.controls = ControlMap(self.forms, problem.controls)
-            self.patch = Patch(self.forms, {})
+            self.patch = Sums(self.forms, {})
             with self.ledger.doing(COMPILATION):
                 self._cells = CellSizes(problem.mesh) if problem.moves_its_mesh else None
             self._geometry = self.forms.present_geometry()
             self.lifting = Lifting(self._dirichlet, self.controls)
             self._boundary_values = self._dirichlet.values()
-            self.choice = choice = SolverChoice.of(
-                problem.solver_parameters, problem.J is not None, problem.Jp is not None
-            )
-            self.native = NativeSolvers(problem, self.ledger)
-            self.jacobian = Jacobian(problem, self.patch, choice, self.native)
+            choice = SolverChoice.of(problem.solver_parameters, problem.J is not None, problem.Jp is not None)
+            self.choice, self.native = choice, NativeSolvers(problem, self.forms)
+            self.jacobian = Jacobian(self.native, self.patch, choice, self.fixed)
             self.newton = Newton(self.jacobian, choice.newton)
             self.has_lifting, self.has_factorization = self.lifting.is_active, choice.kind == "direct"
-            self.constraint_bounds = (
-                np.array([c.lower for c in problem.constraints]),
-                np.array([c.upper for c in problem.constraints]),
-            )
+            floor, ceiling = np.array([(c.lower, c.upper) for c in problem.constraints]).reshape(-1, 2).T
+            self.constraint_bounds, self.null = (floor, ceiling), self.jacobian.null
             self._own_iteration = self.native.approach if choice.has_own_iteration else None
 
     def __enter__(self) -> "System":
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.newton.destroy()
-        self.jacobian.destroy()
-        if self._mass is not None:
-            self._mass.destroy()
+        destroy(self.newton, self.jacobian, self._mass)
         self.tidy()
 
     def tidy(self) -> None:
@@ -94,7 +84,10 @@ class System:
 
     def values(self, u: Array, x: Array, adjoint: Array | None = None) -> Values:
         values = self.controls.values(x) | {self.forms.state: self.layout.expand(u)}
-        return values if adjoint is None else values | {self.forms.adjoint: self.layout.expand(adjoint)}
+        return values if adjoint is None else self.with_adjoint(values, adjoint)
+
+    def with_adjoint(self, values: Values, adjoint: Array) -> Values:
+        return values | {self.forms.adjoint: self.layout.expand(adjoint)}
 
     def directions(self, states: Array, steps: Array) -> Values:
         return self.controls.directions(steps) | {self.forms.state: self.layout.expand(states)}
@@ -103,13 +96,13 @@ class System:
         """Without Dirichlet entries and null vectors, as a basis must be."""
         columns = columns.copy()
         columns[self.fixed] = 0.0
-        return self.jacobian.null.remove(columns)
+        return self.null.remove(columns)
 
     def check_mesh(self, x: Array) -> None:
         if self._cells is not None:
             self.controls.install(x)
             if self._cells.are_inverted():
-                raise InvertedMeshError("the shape turns cells of the mesh inside out")
+                raise SolveError("the shape turns cells of the mesh inside out")
 
     def squeeze(self, x: Array) -> Squeeze | None:
         """None if the mesh does not move."""
@@ -161,51 +154,53 @@ class System:
         self.jacobian.update(values)
         return self.jacobian.apply(columns, transpose)
 
-    def residual_size(self, values: Values) -> float:
-        """A norm that is free of units, near the state of the last Jacobian."""
-        return float(norm(self.comm, self.jacobian.row_weights() * self.residual(values)))
+    def jacobian_diagonal(self, values: Values) -> Array:
+        self.jacobian.update(values)
+        return self.jacobian.matrix.diagonal()
+
+    def residual_sizes(self, x: Array, states: list[Array]) -> Array:
+        """Norms that are free of units, near the state of the last Jacobian."""
+        residuals = np.column_stack([self.residual(self.values(u, x)) for u in states])
+        return norm(self.comm, self.jacobian.row_weights()[:, None] * residuals)
 
     def residual(self, values: Values) -> Array:
         with self.ledger.doing("assembly"):
-            residual = self.layout.collect(sums.residual(self.patch, values))
+            residual = self.layout.collect(self.patch.residual(values))
         residual[self.fixed] = 0.0
-        null = self.jacobian.null
-        return null.remove(residual, left=True) if null.is_declared else residual
+        return self.null.remove(residual, left=True) if self.null.is_declared else residual
 
     def integrals(self, values: Values) -> Array:
         with self.ledger.doing("assembly"):
-            return total(self.comm, sums.integrals(self.patch, values))
+            return total(self.comm, self.patch.integrals(values))
 
     def forcing(self, values: Values, x: Array, steps: Array) -> tuple[Array, Array]:
         """For each column of steps: the change in the boundary data, and in the residual at otherwise fixed state."""
         with self.ledger.doing("assembly"):
             lifted = self.lifting.apply(x, steps)
             directions = self.directions(lifted, steps) if self.has_lifting else self.controls.directions(steps)
-            change = self.layout.collect(sums.residual_derivative(self.patch, values, directions))
+            change = self.layout.collect(self.patch.residual_derivative(values, directions))
         change[self.fixed] = 0.0
         return lifted, change
 
     def state_gradient(self, values: Values, factors: Array) -> Array:
         """The gradient by the state of Σ factorₖ · integralₖ, less adjoint · residual if `values` has an adjoint."""
+        state = self.forms.state
         with self.ledger.doing("assembly"):
-            return self.layout.collect(
-                sums.gradients(self.patch, values, factors, [self.forms.state])[self.forms.state]
-            )
+            return self.layout.collect(self.patch.gradients(values, factors, [state])[state])
 
     def control_gradient(self, values: Values, x: Array, factors: Array, by_state: Array | None = None) -> Array:
         """The same function's gradient by the controls, through the boundary data too. `by_state` saves a sweep."""
         with self.ledger.doing("assembly"):
-            gradient = self.controls.pull_back(sums.gradients(self.patch, values, factors, self.controls.terminals))
+            gradient = self.controls.pull_back(self.patch.gradients(values, factors, self.controls.terminals))
             if self.has_lifting:
-                gradient += self.lifting.pull_back(
-                    x, self.state_gradient(values, factors) if by_state is None else by_state
-                )
+                by_state = self.state_gradient(values, factors) if by_state is None else by_state
+                gradient += self.lifting.pull_back(x, by_state)
         return gradient
 
     def curvature(self, values: Values, states: Array, steps: Array, factors: Array, step: float) -> Array:
         """`sums.curvature` between steps whose changes of state are `states`."""
         with self.ledger.doing("Hessian"):
-            return total(self.comm, sums.curvature(self.patch, values, self.directions(states, steps), factors, step))
+            return total(self.comm, self.patch.curvature(values, self.directions(states, steps), factors, step))
 
     def lifted(self, x: Array, steps: Array) -> Array:
         return self.lifting.apply(x, steps)

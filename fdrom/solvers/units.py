@@ -6,8 +6,7 @@ told from round-off. Each row of the residual is judged against the size of its 
 
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.parallel import total
+from fdrom.base import Array, total
 from fdrom.elements.layout import Layout
 
 # The least scale of a part, as a share of the size at which it would balance the other terms of an equation.
@@ -33,10 +32,8 @@ class Units:
         anywhere = np.where(others > 0, balancing, np.inf).min(axis=0)
         anywhere[np.isinf(anywhere)] = 0.0
         own = np.where(np.isfinite(np.diag(balancing)), np.diag(balancing), anywhere)
-        floors = [
-            share * np.minimum(size, sizes.max()) for share, size in ((OWN_EQUATION, own), (ANY_EQUATION, anywhere))
-        ]
-        return np.maximum.reduce([sizes, *floors])
+        own, anywhere = np.minimum([own, anywhere], sizes.max())
+        return np.maximum.reduce([sizes, OWN_EQUATION * own, ANY_EQUATION * anywhere])
 
     def row_weights(self, scales: Array, residual: Array) -> Array:
         """One over the size of each row's terms. Where the Jacobian shows none, other rows or the residual stand in."""
@@ -51,9 +48,8 @@ class Units:
     def typical(self, values: Array) -> Array:
         """The geometric mean of each part's positive entries, or zero."""
         parts, count = self.layout.parts[values > 0], self.layout.part_count
-        counts, logarithms = total(
-            self.layout.comm, [np.bincount(parts, weights, count) for weights in (None, np.log(values[values > 0]))]
-        )
+        sums = [np.bincount(parts, weights, count) for weights in (None, np.log(values[values > 0]))]
+        counts, logarithms = total(self.layout.comm, sums)
         return np.exp(logarithms / np.maximum(counts, 1)) * (counts > 0)
 
     def backward_error(self, scales: Array, residual: Array) -> float:

@@ -3,8 +3,7 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdrom.arrays import Array
-from fdrom.base.parallel import Comm, norm
+from fdrom.base import Array, Comm, destroy, norm
 from fdrom.solvers.inverse import LOOSEST, Inverse, Shell
 
 ITERATIONS = 200
@@ -22,7 +21,7 @@ class Yardstick:
         pairs = zip(self.weightings, self._sizes, strict=True)
         return np.array([norm(self.comm, weights[:, None] * rest) / sizes[chosen] for weights, sizes in pairs])
 
-    def strictest(self, column: int) -> Array:
+    def strictest(self, column: int | np.integer) -> Array:
         """Weights whose norm is no smaller than any of a column's relative errors."""
         return np.max([w / sizes[column] for w, sizes in zip(self.weightings, self._sizes, strict=True)], axis=0)
 
@@ -52,6 +51,5 @@ def solve_weighted(inverse: Inverse, right: Array, weights: Array, tolerance: fl
     shell.precondition(ksp)
     with shell.raising():
         ksp.solve(*vectors)
-    for item in (ksp, operator, *vectors):
-        item.destroy()
+    destroy(ksp, operator, *vectors)
     return solution

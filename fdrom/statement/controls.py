@@ -11,8 +11,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from fdrom.arrays import Array
-from fdrom.base.errors import InputError
+from fdrom.base import Array, InputError
 from fdrom.statement.spaces import Terminal
 
 Limit: TypeAlias = float | Sequence[float | None] | Array | Expr | None
@@ -131,11 +130,8 @@ def _numbers(bound: Any, default: float) -> list[float]:
     if isinstance(bound, ufl.core.expr.Expr):
         if _varies_in_space(bound):
             raise TypeError("an entry varies in space")
-        values = {
-            f: ufl.as_tensor(f.dat.data_ro.reshape(f.ufl_shape).tolist()) if f.ufl_shape else float(f)
-            for f in extract_coefficients(bound)
-        }
-        plain = ufl.replace(bound, {f: ufl.as_ufl(value) for f, value in values.items()})
+        values = {f: f.dat.data_ro.reshape(f.ufl_shape).tolist() for f in extract_coefficients(bound)}
+        plain = ufl.replace(bound, {f: ufl.as_tensor(v) if f.ufl_shape else ufl.as_ufl(v) for f, v in values.items()})
         return [float(plain[index] if index else plain) for index in np.ndindex(bound.ufl_shape)]
     if isinstance(bound, np.ndarray) and bound.dtype != object:
         return list(bound.ravel())

@@ -14,14 +14,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 from fdrom.statement.spaces import Space, Terminal, is_real
 
 # The geometry whose shape derivative UFL knows. It takes that of sizes, such as CellDiameter, to be zero.
-DIFFERENTIABLE = (
-    classes.SpatialCoordinate,
-    classes.FacetNormal,
-    classes.CellNormal,
-    classes.Jacobian,
-    classes.JacobianDeterminant,
-    classes.JacobianInverse,
-)
+JACOBIANS = (classes.Jacobian, classes.JacobianDeterminant, classes.JacobianInverse)
+DIFFERENTIABLE = (classes.SpatialCoordinate, classes.FacetNormal, classes.CellNormal, *JACOBIANS)
 AVERAGES = (classes.CellAvg, classes.FacetAvg)
 
 
@@ -69,9 +63,8 @@ def reads_cells(expression: Expr, target: Space) -> bool:
 
 
 def reads_position(expression: Expr, mesh: fd.MeshGeometry) -> bool:
-    return bool(extract_type(expression, classes.SpatialCoordinate)) or any(
-        storage(function) & storage(mesh.coordinates) for function in extract_coefficients(expression)
-    )
+    reads_nodes = any(storage(function) & storage(mesh.coordinates) for function in extract_coefficients(expression))
+    return reads_nodes or bool(extract_type(expression, classes.SpatialCoordinate))
 
 
 def storage(terminal: Terminal) -> set[int]:

@@ -13,11 +13,15 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from fdrom.arrays import Array
-from fdrom.base.errors import InputError
+from fdrom.base import Array, InputError
 from fdrom.statement.controls import check_order
 
 Operand: TypeAlias = "Functional | ufl.Form | float | Expr"
+Operation: TypeAlias = Callable[[Any, Any], Any]
+
+
+def _both_ways(operation: Operation) -> tuple[Operation, Operation]:
+    return lambda self, other: _combined(operation, self, other), lambda self, other: _combined(operation, other, self)
 
 
 class Functional:
@@ -36,9 +40,7 @@ class Functional:
         try:
             expression = ufl.as_ufl(function(*symbols))
         except (TypeError, ValueError) as error:
-            raise InputError(
-                f"a Functional's function must build a UFL expression of its arguments: {error}"
-            ) from error
+            raise InputError(f"a Functional's function must build a UFL expression of its inputs: {error}") from error
         if expression.ufl_shape or ufl.algorithms.extract_coefficients(expression):
             raise InputError("a Functional's function must give a scalar that depends on nothing but its integrals")
         self.expression = expression
@@ -55,35 +57,14 @@ class Functional:
         count = len(integrals)
         return values[0], values[1 : 1 + count], values[1 + count :].reshape(count, count)
 
-    def __add__(self, other: "Operand") -> "Functional":
-        return _combined(operator.add, self, other)
-
-    def __radd__(self, other: "Operand") -> "Functional":
-        return _combined(operator.add, other, self)
-
-    def __sub__(self, other: "Operand") -> "Functional":
-        return _combined(operator.sub, self, other)
-
-    def __rsub__(self, other: "Operand") -> "Functional":
-        return _combined(operator.sub, other, self)
-
-    def __mul__(self, other: "Operand") -> "Functional":
-        return _combined(operator.mul, self, other)
-
-    def __rmul__(self, other: "Operand") -> "Functional":
-        return _combined(operator.mul, other, self)
-
-    def __truediv__(self, other: "Operand") -> "Functional":
-        return _combined(operator.truediv, self, other)
-
-    def __rtruediv__(self, other: "Operand") -> "Functional":
-        return _combined(operator.truediv, other, self)
-
-    def __pow__(self, other: "Operand") -> "Functional":
-        return _combined(operator.pow, self, other)
+    __add__, __radd__ = _both_ways(operator.add)
+    __sub__, __rsub__ = _both_ways(operator.sub)
+    __mul__, __rmul__ = _both_ways(operator.mul)
+    __truediv__, __rtruediv__ = _both_ways(operator.truediv)
+    __pow__ = _both_ways(operator.pow)[0]
 
     def __neg__(self) -> "Functional":
-        return -1 * self
+        return _combined(operator.mul, -1, self)
 
 
 def integrals_of(output: "ufl.Form | Functional") -> list[ufl.Form]:
@@ -91,7 +72,7 @@ def integrals_of(output: "ufl.Form | Functional") -> list[ufl.Form]:
     return output.forms if isinstance(output, Functional) else [output]
 
 
-def _combined(operation: Callable[[Any, Any], Any], left: "Operand", right: "Operand") -> Any:
+def _combined(operation: Operation, left: "Operand", right: "Operand") -> Any:
     operands = (left, right)
     if not all(isinstance(operand, Functional | ufl.Form | Real | ufl.core.expr.Expr) for operand in operands):
         return NotImplemented

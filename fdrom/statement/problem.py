@@ -6,13 +6,13 @@ from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 
-from fdrom.base.errors import InputError
-from fdrom.base.parallel import Comm
+from fdrom.base import Comm, InputError
 from fdrom.statement.controls import Control
 from fdrom.statement.functionals import Constraint, Functional, Outputs, scalar_form
-from fdrom.statement.spaces import NullBasis, coarser_meshes
+from fdrom.statement.spaces import NullBasis, Terminal, coarser_meshes
 
 logger = logging.getLogger("fdrom")
 
@@ -84,14 +84,26 @@ class Statement:
     @contextmanager
     def restoring(self) -> Iterator[None]:
         """After the block, the state and the controls have their present values again."""
-        variables = [self.state, *(control.coefficient for control in self.controls)]
-        variables += [mesh.coordinates for mesh in coarser_meshes(self.mesh)]
-        saved = [(part, part.dat.data_ro.copy()) for variable in variables for part in variable.subfunctions]
+        coarser = [mesh.coordinates for mesh in coarser_meshes(self.mesh)]
+        saved = Saved([self.state, *(control.coefficient for control in self.controls), *coarser])
         try:
             yield
         finally:
-            for part, values in saved:
-                part.dat.data_wo[...] = values
+            saved.restore()
+
+
+class Saved:
+    """The present values of some functions and constants."""
+
+    def __init__(self, variables: Iterable[Terminal]) -> None:
+        self._copies = [(part.dat, part.dat.data_ro.copy()) for variable in variables for part in variable.subfunctions]
+
+    def differs(self) -> bool:
+        return not all(np.array_equal(data.data_ro, values, equal_nan=True) for data, values in self._copies)
+
+    def restore(self) -> None:
+        for data, values in self._copies:
+            data.data_wo[...] = values
 
 
 def _list_of(kind: type, members: Any, name: str) -> list[Any]:

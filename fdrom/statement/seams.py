@@ -5,7 +5,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from fdrom.arrays import Array
+from fdrom.base import Array
 from fdrom.statement.spaces import Space
 
 CLOSED = 1e-9  # a jump below this share of a function's size is round-off

@@ -11,13 +11,12 @@ import ufl
 from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
-from fdrom.arrays import Array
-from fdrom.base.errors import InputError
-from fdrom.base.parallel import Comm, largest
+from fdrom.base import Array, Comm, InputError, largest
 from fdrom.statement.seams import CLOSED, continuous_vectors, has_seams, is_broken, periodic_axes
 from fdrom.statement.spaces import Marker, Space
 
 Boundary: TypeAlias = Marker | Sequence[Marker]
+Markers: TypeAlias = tuple[Marker, ...]
 DIRECT_LIMIT = {1: math.inf, 2: 2e6, 3: 3e4}  # unknowns up to which LU beats multigrid, by dimension
 NEW_SHARE = 0.05  # a polynomial with less than this that is new on the boundary gives no mode
 WEAK_BULK = 1e-3  # the membrane's stiffness off the surface, which only makes its matrix regular
@@ -67,23 +66,14 @@ def extend_by_elasticity(
     moving, held = _boundaries(mesh, boundary, fixed)
     target = space or mesh.coordinates.function_space()
     space = continuous_vectors(mesh) if is_broken(target) and has_seams(mesh) else target
-    trial, test, data, solution = (
-        fd.TrialFunction(space),
-        fd.TestFunction(space),
-        fd.Function(space),
-        fd.Function(space),
-    )
+    trial, test = fd.TrialFunction(space), fd.TestFunction(space)
+    data, solution = fd.Function(space), fd.Function(space)
     stiffness = 1 / abs(fd.JacobianDeterminant(mesh))
     work = 2 * fd.inner(fd.sym(fd.grad(trial)), fd.sym(fd.grad(test))) + fd.div(trial) * fd.div(test)
     degree = 2 * int(np.max(space.ufl_element().degree()))
     conditions = [fd.DirichletBC(space, data, moving), *(fd.DirichletBC(space, 0, name) for name in held)]
-    problem = fd.LinearVariationalProblem(
-        stiffness * work * fd.dx(degree=degree),
-        fd.Cofunction(space.dual()),
-        solution,
-        conditions,
-        constant_jacobian=True,
-    )
+    form, no_load = stiffness * work * fd.dx(degree=degree), fd.Cofunction(space.dual())
+    problem = fd.LinearVariationalProblem(form, no_load, solution, conditions, constant_jacobian=True)
     solver, extended = fd.LinearVariationalSolver(problem, solver_parameters=_solver(space)), []
     for motion in motions:
         if getattr(motion, "ufl_shape", None) != data.ufl_shape:
@@ -126,10 +116,7 @@ def free_form_box(
         raise InputError("the box needs lower < upper, and at least one point along each axis")
     x = mesh.coordinates.dat.data_ro.reshape(-1, dimension)
     is_periodic, (first, last) = periodic_axes(mesh), _extent(mesh.comm, x)
-    low, high = (
-        np.where(is_periodic, np.maximum(lower, first), lower),
-        np.where(is_periodic, np.minimum(upper, last), upper),
-    )
+    low, high = np.where(is_periodic, [np.maximum(lower, first), np.minimum(upper, last)], [lower, upper])
     if not (low < high).all():
         raise InputError("a point of the lattice moves no node; is the box on the mesh?")
     local = (x - low) / (high - low)
@@ -162,12 +149,9 @@ def _extent(comm: Comm, points: Array) -> tuple[Array, Array]:
     return np.min([least for least, _ in ends], axis=0), np.max([most for _, most in ends], axis=0)
 
 
-def _boundaries(
-    mesh: fd.MeshGeometry, boundary: Boundary, fixed: Boundary | None
-) -> tuple[tuple[Marker, ...], tuple[Marker, ...]]:
-    marked: list[Marker] = sorted(
-        {int(m) for own in mesh.comm.allgather(mesh.exterior_facets.unique_markers) for m in own}
-    )
+def _boundaries(mesh: fd.MeshGeometry, boundary: Boundary, fixed: Boundary | None) -> tuple[Markers, Markers]:
+    everywhere = mesh.comm.allgather(mesh.exterior_facets.unique_markers)
+    marked: list[Marker] = sorted({int(marker) for own in everywhere for marker in own})
     marked += ["bottom", "top"] if mesh.extruded and not mesh.extruded_periodic else []
     moving, held = (tuple(names) if isinstance(names, list | tuple) else (names,) for names in (boundary, fixed))
     held = tuple(name for name in marked if name not in moving) if fixed is None else held
@@ -176,7 +160,7 @@ def _boundaries(
     return moving, held
 
 
-def _surface(mesh: fd.MeshGeometry, names: tuple[Marker, ...]) -> ufl.Measure:
+def _surface(mesh: fd.MeshGeometry, names: Markers) -> ufl.Measure:
     ends, sides = {"bottom": fd.ds_b, "top": fd.ds_t}, fd.ds_v if mesh.extruded else fd.ds
     measures = [ends[name](domain=mesh) if name in ends else sides(name, domain=mesh) for name in names]
     return sum(measures[1:], measures[0])
@@ -188,7 +172,7 @@ def _solver(space: Space) -> dict[str, Any]:
     return {"snes_type": "ksponly", "ksp_type": "cg", "ksp_rtol": 1e-11, "pc_type": "gamg"}
 
 
-def _taper(mesh: fd.MeshGeometry, surface: ufl.Measure, held: tuple[Marker, ...]) -> fd.Function:
+def _taper(mesh: fd.MeshGeometry, surface: ufl.Measure, held: Markers) -> fd.Function:
     """A membrane's sag under even load: zero where the surface meets a fixed one, and constant if it meets none."""
     space, normal = fd.FunctionSpace(mesh, "CG", 1), fd.FacetNormal(mesh)
     trial, test, sag = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(space)
@@ -204,7 +188,7 @@ def _taper(mesh: fd.MeshGeometry, surface: ufl.Measure, held: tuple[Marker, ...]
     return sag
 
 
-def _coordinates_along(mesh: fd.MeshGeometry, moving: tuple[Marker, ...], on_surface: Array) -> list[Array]:
+def _coordinates_along(mesh: fd.MeshGeometry, moving: Markers, on_surface: Array) -> list[Array]:
     """Each between −1 and 1 on the surface. One that wraps around there gives way to its cosine and sine."""
     dimension, own = mesh.geometric_dimension, mesh.coordinates
     joined = fd.Function(continuous_vectors(mesh)).interpolate(own) if has_seams(mesh) else own
@@ -219,7 +203,7 @@ def _coordinates_along(mesh: fd.MeshGeometry, moving: tuple[Marker, ...], on_sur
     return [*local.T[~wraps], *(wave(angle) for angle in angles for wave in (np.cos, np.sin))]
 
 
-def _polynomials(mesh: fd.MeshGeometry, moving: tuple[Marker, ...], count: int) -> list[fd.Function]:
+def _polynomials(mesh: fd.MeshGeometry, moving: Markers, count: int) -> list[fd.Function]:
     """Arnoldi's process: multiply each polynomial so far by each coordinate, and keep what is new on the surface."""
     space = continuous_vectors(mesh).sub(0).collapse()
     nodes, weights = fd.DirichletBC(space, 0, moving).nodes, np.zeros(space.node_set.size)

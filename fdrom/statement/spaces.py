@@ -36,13 +36,5 @@ def coarser_meshes(mesh: fd.MeshGeometry) -> list[fd.MeshGeometry]:
 
 
 # What each kind of integral runs over. Horizontal facets of an extruded mesh are reached through their cells.
-SUPPORTS = {
-    "cell": "cell",
-    "exterior_facet": "exterior_facet",
-    "exterior_facet_vert": "exterior_facet",
-    "exterior_facet_top": "cell",
-    "exterior_facet_bottom": "cell",
-    "interior_facet": "interior_facet",
-    "interior_facet_vert": "interior_facet",
-    "interior_facet_horiz": "cell",
-}
+SUPPORTS = dict.fromkeys(("cell", "exterior_facet_top", "exterior_facet_bottom", "interior_facet_horiz"), "cell")
+SUPPORTS |= {kind + ending: kind for kind in ("exterior_facet", "interior_facet") for ending in ("", "_vert")}

@@ -12,7 +12,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_base_form_operators
 from ufl.domain import extract_domains
 
-from fdrom.base.errors import InputError
+from fdrom.base import InputError
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.controls import Control
 from fdrom.statement.dependence import is_nonlinear, smooth_terminals, storage, terminals
@@ -32,10 +32,8 @@ def _check_solver_arguments(problem: Statement) -> None:
     for name in ("appctx", "form_compiler_parameters"):
         if not isinstance(getattr(problem, name), Mapping | None):
             raise InputError(f"{name} must be a dictionary")
-    for name, form in (("J", problem.J), ("Jp", problem.Jp)):
-        spaces = (
-            [a.function_space() for a in form.arguments()] if form is not None and hasattr(form, "arguments") else []
-        )
+    for name, form in [(name, getattr(problem, name)) for name in ("J", "Jp")]:
+        spaces = [a.function_space() for a in form.arguments()] if hasattr(form, "arguments") else []
         if form is not None and spaces != [problem.state.function_space()] * 2:
             raise InputError(f"{name} must be a form with a trial and a test function in the state's space")
 
@@ -151,9 +149,8 @@ def doubts(problem: Statement) -> list[str]:
     for number, control in enumerate(problem.controls):
         coefficient, label = control.coefficient, control.label if control.name else f"control {number}"
         if coefficient is not problem.mesh.coordinates and coefficient not in reached:
-            found.append(
-                f"The state does not depend on {label}, which is in no residual or boundary condition. {COPIED}."
-            )
+            fact = f"The state does not depend on {label}, which is in no residual or boundary condition."
+            found.append(f"{fact} {COPIED}.")
         elif coefficient in reached - smooth:
             found.append(
                 f"The equations use {label} only in the test of a conditional, which has no derivative, so the"

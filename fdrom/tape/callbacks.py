@@ -10,9 +10,10 @@ import numpy as np
 from pyadjoint import ReducedFunctional, compute_derivative
 
 from fdrom.api.problem import Problem
-from fdrom.base.parallel import anywhere
+from fdrom.base import Array, anywhere
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.dependence import terminals
+from fdrom.statement.problem import Saved
 from fdrom.tape.reading import Recording, refusal
 from fdrom.tape.replay import moved
 
@@ -60,17 +61,16 @@ def _try_on_the_derivative(problem: Problem, functional: ReducedFunctional) -> N
         chosen = functional.derivative_cb_pre(controls)
     if list(map(id, chosen or ())) != list(map(id, controls)):
         raise refusal("its callback derivative_cb_pre changes the list of controls; use derivative_components")
-    derivatives = list(
-        compute_derivative(functional.functional, list(controls), tape=functional.tape, adj_value=functional.scale)
-    )
+    result = functional.functional
+    derivatives = list(compute_derivative(result, list(controls), tape=functional.tape, adj_value=functional.scale))
     before, values = _entries(derivatives), [control.tape_value() for control in controls]
     with _changing_nothing(problem, "derivative_cb_post", []):
-        after = functional.derivative_cb_post(functional.functional.block_variable.checkpoint, derivatives, values)
+        after = functional.derivative_cb_post(result.block_variable.checkpoint, derivatives, values)
     if anywhere(problem.comm, not np.array_equal(before, _entries(list(after or ())))):
         raise refusal("its callback derivative_cb_post changes the derivative; to hold entries fixed, bound them")
 
 
-def _entries(items: list[Any]) -> Any:
+def _entries(items: list[Any]) -> Array:
     parts = [part for item in items for part in getattr(item, "subfunctions", [item])]
     return np.concatenate([[], *(np.ravel(part.dat.data_ro if hasattr(part, "dat") else part) for part in parts)])
 
@@ -79,12 +79,8 @@ def _entries(items: list[Any]) -> Any:
 def _changing_nothing(problem: Problem, name: str, values: list[Any]) -> Iterator[None]:
     expressions = [problem.residual, *problem.outputs.forms, *map(boundary_data, problem.bcs)]
     read = [t for expression in expressions for t in terminals(expression) if t is not problem.state]
-    read += [problem.mesh.coordinates, *values]
-    parts = [part for item in read if hasattr(item, "dat") for part in item.subfunctions]
-    before = [part.dat.data_ro.copy() for part in parts]
+    saved = Saved(item for item in (*read, problem.mesh.coordinates, *values) if hasattr(item, "dat"))
     yield
-    pairs = list(zip(parts, before, strict=True))
-    if anywhere(problem.comm, not all(np.array_equal(part.dat.data_ro, old, equal_nan=True) for part, old in pairs)):
-        for part, old in pairs:
-            part.dat.data_wo[...] = old
+    if anywhere(problem.comm, saved.differs()):
+        saved.restore()
         raise refusal(f"its callback {name} changes the data or the controls, which the derivatives would not follow")

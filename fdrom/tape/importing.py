@@ -9,7 +9,7 @@ import ufl
 from pyadjoint import ReducedFunctional, no_annotations
 
 from fdrom.api.problem import Problem
-from fdrom.base.errors import InputError
+from fdrom.base import InputError
 from fdrom.statement.controls import Control, Limit
 from fdrom.statement.dependence import is_nonlinear
 from fdrom.statement.functionals import Constraint, Functional
@@ -18,16 +18,8 @@ from fdrom.tape.callbacks import honour_callbacks
 from fdrom.tape.reading import Recording, refusal
 from fdrom.tape.replay import hold_against_tape
 
-PASSED_ON = (
-    "solver_parameters",
-    "form_compiler_parameters",
-    "appctx",
-    "nullspace",
-    "near_nullspace",
-    "transpose_nullspace",
-    "J",
-    "Jp",
-)
+NULL_SPACES = ("nullspace", "near_nullspace", "transpose_nullspace")
+PASSED_ON = ("solver_parameters", "form_compiler_parameters", "appctx", *NULL_SPACES, "J", "Jp")
 SAME_SOLUTION = ("options_prefix", "restrict", "pre_apply_bcs", "objective", "annotate")
 
 
@@ -55,20 +47,12 @@ def from_pyadjoint(
     tape = Recording(functional.tape, functional.functional.block_variable, variables)
     residual = tape.residual()
     recorded = _settings(tape, residual)
-    problem = Problem(
-        residual,
-        tape.solve.func,
-        objective=tape.objective(float(functional.scale)),
-        controls=[
-            Control(variable.output, lower=low, upper=high, name=variable.output.name())
-            for variable, low, high in zip(variables, lowers, uppers, strict=True)
-        ],
-        constraints=[
-            _restated(c, tape) for c in ([constraints] if isinstance(constraints, Constraint) else constraints or ())
-        ],
-        bcs=tape.conditions(),
-        **recorded | ({"solver_parameters": solver_parameters} if solver_parameters else {}),
-    )
+    bounded = zip([variable.output for variable in variables], lowers, uppers, strict=True)
+    controls = [Control(function, lower=low, upper=high, name=function.name()) for function, low, high in bounded]
+    given = [constraints] if isinstance(constraints, Constraint) else constraints or ()
+    stated: dict[str, Any] = recorded | ({"solver_parameters": solver_parameters} if solver_parameters else {})
+    stated |= {"objective": tape.objective(float(functional.scale)), "constraints": [_restated(c, tape) for c in given]}
+    problem = Problem(residual, tape.solve.func, controls=controls, bcs=tape.conditions(), **stated)
     for control in functional.controls:
         if isinstance(control.control, fd.Function):
             control.control.assign(control.tape_value())

@@ -14,7 +14,7 @@ from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
-from fdrom.base.errors import InputError
+from fdrom.base import InputError
 from fdrom.elements.rules import frozen
 from fdrom.statement.boundary import boundary_data, with_data
 from fdrom.statement.dependence import terminals
@@ -40,9 +40,8 @@ class Recording:
         self.controls, self.result = controls, functional
         for variable in controls:
             if not isinstance(variable.output, fd.Function):
-                raise refusal(
-                    f"a control is a {type(variable.output).__name__}; make it a Function, in the R space if a number"
-                )
+                kind = type(variable.output).__name__
+                raise refusal(f"a control is a {kind}; make it a Function, in the R space if a number")
         self.varying, self.makers = set(controls), dict[Any, Any]()
         self._latest = {id(variable.output): variable for variable in controls}
         self._unrecorded: dict[Block, list[BlockVariable]] = {}
@@ -131,9 +130,8 @@ class Recording:
         if isinstance(variable.output, float):
             raise refusal("an assembled number that depends on a control is assigned to a function")
         if isinstance(block, blocks.FunctionAssignBlock):
-            source = (
-                self._field(block.get_dependencies()[0]) if block.expr is None else self.substituted(block, block.expr)
-            )
+            is_copy = block.expr is None
+            source = self._field(block.get_dependencies()[0]) if is_copy else self.substituted(block, block.expr)
             return _in_space(source, variable.output.function_space())
         if isinstance(block, blocks.SubfunctionBlock):
             whole = block.get_dependencies()[0]
@@ -157,10 +155,8 @@ class Recording:
         forms = list(self.integrals.values())
         if formula.is_Symbol and len(forms) == 1 and scale == 1:
             return forms[0]
-        if others := {f.func.__name__ for f in formula.atoms(sympy.Function)} - set(SMOOTH):
-            raise refusal(
-                f"its functional applies {', '.join(sorted(others))} to an integral, which is not smooth or not known"
-            )
+        if others := ", ".join(sorted({f.func.__name__ for f in formula.atoms(sympy.Function)} - set(SMOOTH))):
+            raise refusal(f"its functional applies {others} to an integral, which is not smooth or not known")
         return Functional(sympy.lambdify(list(symbols.values()), scale * formula, [SMOOTH, "math"]), *forms)
 
     def _number(self, variable: BlockVariable, symbols: dict[BlockVariable, sympy.Symbol]) -> sympy.Expr:

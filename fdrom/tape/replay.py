@@ -18,9 +18,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from fdrom.api.forward import solve
 from fdrom.api.problem import Problem
-from fdrom.arrays import Array
-from fdrom.base.errors import MismatchError, SolveError
-from fdrom.base.parallel import largest
+from fdrom.base import Array, MismatchError, SolveError, largest
 from fdrom.solvers.parameters import SolverChoice
 from fdrom.tape.reading import Recording
 
@@ -50,18 +48,14 @@ def hold_against_tape(problem: Problem, tape: Recording, scale: float, parameter
     start = {variable: variable.saved_output for variable in (*tape.controls, solved)}
     random = np.random.default_rng(0)
     second = {variable: moved(problem, value, random) for variable, value in start.items()}
-    layout, fixed = problem.forms.layout, problem.dirichlet.dofs
+    layout, is_fixed = problem.forms.layout, problem.dirichlet.is_fixed
     with problem.restoring():
         ours, ours_second = (_of_problem(problem, tape, point) for point in (start, second))
-        recorded = _Values(_numbers(tape, scale), layout.read(start[solved]) * _mask(problem, fixed), ours.residual)
+        recorded = _Values(_numbers(tape, scale), layout.read(start[solved]) * is_fixed, ours.residual)
         _compare(problem, "at the start", ours, recorded, ours_second)
         _check_solved(problem, start, ours, parameters)
         with _replayed(tape, second):
             _compare(problem, "at a second point", ours_second, _of_tape(problem, tape, scale, second[solved]), ours)
-
-
-def _mask(problem: Problem, entries: Array) -> Array:
-    return np.bincount(entries, minlength=problem.forms.layout.owned) > 0
 
 
 def moved(problem: Problem, function: fd.Function, random: np.random.Generator) -> fd.Function:
@@ -86,14 +80,12 @@ def _copy(source: fd.Function, target: fd.Function) -> None:
         old.dat.data_wo[...] = new.dat.data_ro
 
 
-def _boundary_and_residual(
-    problem: Problem, conditions: list[fd.DirichletBC], residual: ufl.Form
-) -> tuple[Array, Array]:
+def _boundary_and_residual(problem: Problem, bcs: list[fd.DirichletBC], residual: ufl.Form) -> tuple[Array, Array]:
     layout, data = problem.forms.layout, fd.Function(problem.state.function_space())
-    for condition in conditions:
+    for condition in bcs:
         condition.apply(data)
     rows = layout.read(problem.forms.assemble_plainly(residual, problem.form_compiler_parameters))
-    return layout.read(data), rows * ~_mask(problem, problem.dirichlet.dofs)
+    return layout.read(data), rows * ~problem.dirichlet.is_fixed
 
 
 def _of_problem(problem: Problem, tape: Recording, point: dict[BlockVariable, fd.Function]) -> _Values:
@@ -142,17 +134,15 @@ def _compare(problem: Problem, when: str, ours: _Values, theirs: _Values, nearby
     for name, a, b, other in zip([*names, "the objective"], ours.numbers, theirs.numbers, nearby.numbers, strict=True):
         if abs(a - b) > TOLERANCE * np.fmax(abs(a), abs(other)) or np.isnan(a) != np.isnan(b):
             raise _mismatch(when, name, f"{a:.10g} or {b:.10g}")
-    for name, what in (("boundary", "the boundary values"), ("residual", "the residual")):
-        a, b, other = (np.nan_to_num(getattr(values, name)) for values in (ours, theirs, nearby))
-        for at in problem.forms.layout.slices:
-            size = largest(
-                problem.comm,
-                np.r_[a[at], other[at], problem.forms.layout.read(problem.state)[at] * (name == "boundary")],
-            )
-            # An iterative solver may leave its error in the boundary values too.
-            if (error := largest(problem.comm, (a - b)[at])) > (
-                TOLERANCE if name == "residual" else DIRECT_ERROR
-            ) * size:
+    # An iterative solver may leave its error in the boundary values too.
+    layout, state = problem.forms.layout, problem.forms.layout.read(problem.state)
+    for what, tolerance, arrays in (
+        ("the boundary values", DIRECT_ERROR, [ours.boundary, theirs.boundary, nearby.boundary, state]),
+        ("the residual", TOLERANCE, [ours.residual, theirs.residual, nearby.residual]),
+    ):
+        for a, b, *others in (np.nan_to_num(arrays)[:, at] for at in layout.slices):
+            error, size = largest(problem.comm, a - b), largest(problem.comm, np.array([a, *others]))
+            if error > tolerance * size:
                 raise _mismatch(when, what, f"by up to {error:.3g}, beside {size:.3g}")
 
 
@@ -181,9 +171,6 @@ def _check_solved(
     allowed = min(max(allowed, CONDITION * float(given.get("snes_rtol", 0))), ITERATIVE_ERROR)
     has_moved = (layout.part_sizes(layout.read(problem.state) - state) > allowed * layout.part_sizes(state)).any()
     if has_moved and abs(objective - ours.numbers[-1]) > allowed * abs(objective):
-        raise _mismatch(
-            "at the start",
-            "the residual",
-            f"with its equation solved, the objective is {objective:.10g}, and the tape has {ours.numbers[-1]:.10g}."
-            " The tape's solver may have stopped early; then tighten it, or pass cross_check=False",
-        )
+        found = f"with its equation solved, the objective is {objective:.10g}, and the tape has {ours.numbers[-1]:.10g}"
+        advice = "The tape's solver may have stopped early; then tighten it, or pass cross_check=False"
+        raise _mismatch("at the start", "the residual", f"{found}. {advice}")

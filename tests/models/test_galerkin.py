@@ -5,7 +5,6 @@ import pytest
 
 from catalog import CASES
 from fdrom.base.options import Options
-from fdrom.elements.patch import Patch
 from fdrom.models import paper
 from fdrom.models.design import Design
 from fdrom.models.full import FullModel
@@ -33,7 +32,7 @@ def local(request):
 
 def on_sample(local, weights, exact):
     system = local.point.system
-    return Galerkin(local.point, local.basis, Patch(system.forms, {}, weights), local.linear if exact else None)
+    return Galerkin(local.point, local.basis, system.patch.weighted(weights), local.linear if exact else None)
 
 
 def solved(model, local, delta):

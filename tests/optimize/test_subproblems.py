@@ -8,6 +8,7 @@ from scipy import optimize
 
 from fdrom.optimize.box import Region, minimize_in_box
 from fdrom.optimize.criticality import criticality
+from fdrom.optimize.penalized import Search
 from fdrom.optimize.protocol import Limits, Local, Quadratic
 from fdrom.optimize.qp import solve_qp
 from fdrom.optimize.subproblem import constrained_step
@@ -64,7 +65,7 @@ def test_an_sqp_step_stays_inside_and_never_adds_to_the_linear_violation(random,
         x, random.normal(size=count + 1), random.normal(size=(count + 1, size)), hessian + hessian.T, metric
     )
     limits = Limits(-random.random(size), random.random(size), -random.choice([0, np.inf], count), np.zeros(count))
-    step = constrained_step(Local(model), limits, radius, np.zeros(count), 1e-8)
+    step = constrained_step(Local(model), limits, radius, np.zeros(count), Search(1e-8, convexify=True))
     assert step.change @ metric @ step.change <= (1.02 * radius) ** 2
     assert step.change == pytest.approx(limits.clip(step.change), abs=1e-7)
     assert limits.infeasibility(step.values) <= limits.infeasibility(model.values) + 1e-7

@@ -89,7 +89,7 @@ def test_a_damaged_newer_or_foreign_checkpoint_is_refused(tmp_path):
     record = json.loads((tmp_path / "good" / "checkpoint.json").read_text())
     (arrays,) = record["content"]["files"]
     damages = [
-        ("checkpoint.json", json.dumps(record | {"format": 2}), "upgrade fdrom"),
+        ("checkpoint.json", json.dumps(record | {"format": record["format"] + 1}), "upgrade fdrom"),
         ("checkpoint.json", json.dumps(record).replace('"iteration": 1', '"iteration": 7'), "checksum"),
         ("checkpoint.json", "{", "damaged"),
         ("run.json", '{"format": 1}', "damaged"),

@@ -1,0 +1,18 @@
+"""Libraries that may be missing. Call one to get it."""
+
+import importlib
+from functools import partial
+from types import ModuleType
+
+from fdrom.base.errors import InputError
+
+
+def _load(name: str, complaint: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise InputError(complaint) from error
+
+
+ipopt = partial(_load, "cyipopt", "the method ipopt needs cyipopt: install IPOPT, then fdrom's extra 'ipopt'")
+slepc = partial(_load, "slepc4py.SLEPc", "eqp and rom need slepc4py on Firedrake's PETSc; the model full does not")
