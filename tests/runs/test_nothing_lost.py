@@ -87,13 +87,14 @@ def test_a_damaged_newer_or_foreign_checkpoint_is_refused(tmp_path):
     fdrom_command("run", SCRIPT, "--out", "good", "--set", "max_iterations=1", cwd=tmp_path, status=1)
     (tmp_path / "good" / "result.json").unlink()
     record = json.loads((tmp_path / "good" / "checkpoint.json").read_text())
-    (arrays,) = record["content"]["files"]
+    values, points = record["content"]["files"]
     damages = [
         ("checkpoint.json", json.dumps(record | {"format": record["format"] + 1}), "upgrade fdrom"),
         ("checkpoint.json", json.dumps(record).replace('"iteration": 1', '"iteration": 7'), "checksum"),
         ("checkpoint.json", "{", "damaged"),
         ("run.json", '{"format": 1}', "damaged"),
-        (arrays, "PK", "checksum"),
+        (values, "PK", "checksum"),
+        (points, "PK", "checksum"),
     ]
     for number, (name, text, message) in enumerate(damages):
         folder = shutil.copytree(tmp_path / "good", tmp_path / str(number))
