@@ -69,6 +69,7 @@ def test_the_reference_is_complete(tmp_path):
     [
         "ablation",
         "baselines",
+        "choices",
         "conditions",
         "control_scale",
         "history",
@@ -78,7 +79,8 @@ def test_the_reference_is_complete(tmp_path):
         "reduction",
     ],
 )
-def test_a_benchmark_runs_on_a_small_problem(name, monkeypatch, capsys):
+def test_a_benchmark_runs_on_a_small_problem(name, monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
     script = ROOT / "demos" / "benchmarks" / f"{name}.py"
     monkeypatch.syspath_prepend(script.parent)
     monkeypatch.setattr(sys, "argv", [name, "--target", str(ROOT / "demos" / "conduction.py"), "--repeats", "1"])
@@ -115,3 +117,12 @@ def test_the_manuals_pictures_can_be_drawn_again(tmp_path, monkeypatch):
     runpy.run_path(str(ROOT / "demos" / "method_pictures.py"))
     drawn = {file.name for file in tmp_path.glob("*.png")}
     assert drawn == set(re.findall(r"\(pictures/(\w+\.png)\)", (ROOT / "docs" / "method.md").read_text())) != set()
+
+
+def test_the_papers_pictures_can_be_drawn_again(tmp_path):
+    run(
+        [sys.executable, ROOT / "demos" / "paper_pictures.py", "--set", "controls=4", "--set", "drag_ratio=none"],
+        tmp_path,
+    )
+    drawn = {file.name for file in tmp_path.glob("*.png")} | {"paper_cost_1.png", "paper_cost_2.png"}
+    assert drawn == set(re.findall(r"\(pictures/(\w+\.png)\)", (ROOT / "docs" / "paper.md").read_text()))

@@ -13,15 +13,16 @@ from fdrom.runs.standings import Standings, table
 PAPERS_PROBLEMS = {"first": {}, "second": {"lift_ratio": 1.01}}
 
 
-def arguments(description: str | None, repeats: int = 1) -> argparse.Namespace:
+def arguments(description: str | None, repeats: int = 1, preset: str | None = None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--target", help="a plugin, case file or script in place of the benchmark's own problems")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
-    parser.add_argument("--preset", help="paper: the method as printed")
+    parser.add_argument("--preset", default=preset, help="paper, or none for fdrom's own method")
     parser.add_argument("--repeats", type=int, default=repeats)
     parsed = parser.parse_args()
     del sys.argv[1:]  # PETSc would read them
     parsed.set = dict(setting.split("=", 1) for setting in parsed.set)
+    parsed.preset = None if parsed.preset == "none" else parsed.preset
     return parsed
 
 
@@ -46,13 +47,14 @@ def show(title: str, header: list[str], rows: list[list[Any]]) -> None:
 
 
 def summary(title: str, standings: Standings) -> None:
-    """For each run: the cost to reach S < 1e-6 within a violation of 1e-6, and how it ended."""
+    """For each run: the cost to bring both S and the violation below 1e-4 and 1e-6, and how it ended."""
     rows = []
     for name in standings.runs:
         run, cells = standings.typical(name), [row.sampled_fraction for row in standings.typical(name).history[1:]]
         rows.append(
             [
                 name,
+                standings.cost(name, 1e-4, 1e-4),
                 standings.cost(name),
                 run.status,
                 run.counts.full_solves,
@@ -63,4 +65,5 @@ def summary(title: str, standings: Standings) -> None:
                 f"{min(cells, default=1):.1%}–{max(cells, default=1):.1%}",
             ]
         )
-    show(title, ["run", "to reach", "status", "solves", "seconds", "major", "last S", "violation", "cells"], rows)
+    ends = ["status", "solves", "seconds", "major", "last S", "violation", "cells"]
+    show(title, ["run", "to 1e-4", "to 1e-6", *ends], rows)

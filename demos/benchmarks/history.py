@@ -4,7 +4,7 @@ import itertools
 
 from common import Entrant, airfoils, arguments, cases, race, show, summary
 
-given = arguments(__doc__)
+given = arguments(__doc__, preset="paper")
 for name, case in cases(given, airfoils("first", "second")).items():
     standings, rows = race(case, [Entrant("auglag")], 1), []
     for major, group in itertools.groupby(standings.typical("auglag/eqp").history[1:], lambda row: row.major):

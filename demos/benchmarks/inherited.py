@@ -2,7 +2,7 @@
 
 from common import Entrant, airfoils, arguments, cases, race, summary
 
-given = arguments(__doc__)
+given = arguments(__doc__, preset="paper")
 entrants = [
     Entrant("auglag", "eqp", {"auglag.inherit": count, "reduction.pod_modes": 20}, f" inherit={count}")
     for count in (0, 5, 15, 20)

@@ -1,7 +1,26 @@
-"""The paper's comparison of the full, Galerkin and hyperreduced models, on both of its problems."""
+"""The paper's comparison of IPOPT with its method on each model. Draws `paper_cost_N.png` into the present folder."""
 
-from common import Entrant, airfoils, arguments, cases, race, summary
+import itertools
 
-given = arguments(__doc__)
-for name, case in cases(given, airfoils("first", "second")).items():
-    summary(name, race(case, [Entrant("auglag", model) for model in ("full", "rom", "eqp")], given.repeats))
+import numpy as np
+from common import Entrant, airfoils, arguments, cases, race, show, summary
+
+from fdrom.api import plots
+from fdrom.runs.standings import DISTANCES, VIOLATIONS
+
+given = arguments(__doc__, repeats=3, preset="paper")
+# IPOPT ends at fdrom's own tolerances, so that it reaches every goal.
+ipopt = {"optimality_tolerance": 1e-6, "violation_tolerance": 1e-8}
+entrants = [Entrant("ipopt", "full", ipopt), Entrant("ipopt", "full", ipopt | {"baseline.whiten": True}, "-whitened")]
+entrants += [Entrant("auglag", model) for model in ("full", "rom", "eqp")]
+for number, (name, case) in enumerate(cases(given, airfoils("first", "second")).items(), start=1):
+    standings, rows = race(case, entrants, given.repeats, until_reached=True), []
+    summary(name, standings)
+    for goal in itertools.product(DISTANCES, VIOLATIONS):
+        theirs, *others = (standings.cost(run, *goal) for run in standings.runs)
+        speedups = [f"{theirs.seconds / cost.seconds:.1f}×" if cost.reached else "never" for cost in others]
+        rows.append([*(f"{limit:.0e}" for limit in goal), theirs, *speedups])
+    show(f"{name}: speedups over IPOPT", ["S", "violation", *standings.runs], rows)
+    histories = {run: standings.typical(run).history for run in standings.runs}
+    distances = {run: np.array([standings.distance(row.objective) for row in rows]) for run, rows in histories.items()}
+    plots.comparison(histories, distances).savefig(f"paper_cost_{number}.png", dpi=90)

@@ -4,7 +4,7 @@ import itertools
 
 from common import Entrant, airfoils, arguments, cases, race, summary
 
-given = arguments(__doc__)
+given = arguments(__doc__, preset="paper")
 entrants = [
     Entrant("auglag", "eqp", {"auglag": {"penalty": penalty, "growth": growth}}, f" τ₀={penalty} a={growth}")
     for penalty, growth in itertools.product((10, 25, 50), (10, 50, 100))

@@ -26,9 +26,12 @@ class TrustRegionOptions(_Checked):
     very_good: float = option(0.75, "Grow after a step to the boundary that gains this share.", above=0, below=1)
     shrink: float = option(0.3, "After a rejection, the radius is this times the step.", above=0, below=1)
     grow: float = option(3.0, "The factor by which the radius grows.", least=1)
-    norm: Literal["state", "controls"] = option("state", "Measure steps by their effect on the state, or as they are.")
+    norm: Literal["state", "start", "controls"] = option(
+        "state", "Measure steps by their effect on the present state, on the starting state, or as they are."
+    )
     convexify: bool = option(True, "Replace an indefinite Hessian by a convex one.")
     look_ahead: bool = option(True, "Fit the radius to cheap estimates before spending a full solve.")
+    truncation: float = option(0.0, "If set, auglag solves for its steps only to this accuracy.", least=0, below=1)
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class AugLagOptions(_Checked):
     growth: float = option(10.0, "The factor by which the penalty grows.", above=1)
     max_steps: int = option(50, "Trust-region steps in one major iteration.", least=1)
     inherit: int | None = option(None, "Snapshots kept from one major iteration to the next; none keeps all.", least=0)
+    unit: float | None = option(None, "Judge a major iteration by its gradient's largest entry in this unit.", above=0)
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,9 @@ class ReductionOptions(_Checked):
     """The basis and the empirical quadrature."""
 
     basis: Literal["affine", "linear"] = option("affine", "Reduce the change from the centre's state, or the state.")
-    sensitivities: Literal["fresh", "initial"] = option("fresh", "Renew the sensitivities, or keep the first ones.")
+    sensitivities: Literal["fresh", "major", "initial"] = option(
+        "fresh", "Renew the sensitivities as they drift, at each major iteration, or never."
+    )
     pod_modes: int = option(4, "POD modes of earlier states, and of earlier adjoints.", least=0, most=200)
     rows: Literal["curvature", "paper", "both"] = option(
         "curvature", "Sample only the nonlinear remainder, with curvature rows; the paper's nine families; or both."
@@ -83,16 +89,15 @@ class Options(_Checked):
     cross_check: bool = option(True, "At the start and the end, hold every form against plain Firedrake.")
 
 
-PLAIN_STEPS = {"convexify": False, "look_ahead": False}
+PAPERS_STEPS = {"shrink": 0.5, "grow": 2.0, "convexify": False, "look_ahead": False}
 PRESETS = {
     "paper": {
         "optimality_tolerance": 1e-5,
         "violation_tolerance": 1e-6,
         "max_full_solves": 200,
-        "scale": False,
-        "trust_region": {"radius": 0.1, "shrink": 0.5, "grow": 2.0, "norm": "controls"} | PLAIN_STEPS,
-        "auglag": {"penalty": 10.0, "growth": 50.0, "inherit": 0},
-        "reduction": {"basis": "linear", "sensitivities": "initial", "pod_modes": 20, "rows": "paper"},
+        "trust_region": PAPERS_STEPS | {"radius": 1.0, "norm": "start", "truncation": 0.1},
+        "auglag": {"penalty": 10.0, "growth": 50.0, "inherit": 0, "unit": 4.0},
+        "reduction": {"basis": "affine", "sensitivities": "major", "pod_modes": 20, "rows": "paper"},
     }
 }
 

@@ -43,7 +43,7 @@ def parser() -> argparse.ArgumentParser:
     add("run check compare resume", "--set", **setting, help="change an option; `fdrom list` shows them")
     add("run compare", "--method", help="sqp, auglag, slsqp or ipopt (default: the one that suits the problem)")
     add("run compare", "--model", help="eqp (the default), rom or full")
-    add("run compare", "--preset", help="paper: the method as Wen and Zahr print it")
+    add("run compare", "--preset", help="paper: Wen and Zahr's own method")
     add("run compare", "--out", metavar="DIR", help="the output folder (default: a new one in fdrom-runs)")
     add("run compare resume", "--force", action="store_true", help="replace the result in the folder")
     methods = "such as sqp/rom or slsqp-whitened (default: both baselines and ours)"

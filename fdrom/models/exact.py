@@ -17,6 +17,8 @@ class Frame:
     def __init__(self, point: FullPoint, states: Array, scaling: Scaling, options: Options) -> None:
         if options.trust_region.norm == "state":
             self.metric = scaling.step_metric(gram(point, states))
+        elif options.trust_region.norm == "start":
+            self.metric = scaling.start_metric()
         else:
             self.metric = np.eye(len(point.x)) * np.diag(scaling.metric).mean()
         self.basis = whitening(self.metric)

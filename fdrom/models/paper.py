@@ -19,9 +19,9 @@ SOLVE_TOLERANCE = 1e-11  # relative to the state
 
 
 def basis_vectors(snapshots: Snapshots, point: FullPoint, adjoint: Array) -> list[Array]:
-    """Φ = GramSchmidt[∂u/∂μ at the start, u, λ, POD of earlier states, POD of earlier adjoints].
+    """Φ = GramSchmidt[∂u/∂μ, u, λ, POD of earlier states, POD of earlier adjoints]; an affine basis needs no u.
 
-    λ is the one adjoint of the augmented Lagrangian. `Snapshots` adds the sensitivities.
+    λ is the one adjoint of the augmented Lagrangian. `Snapshots` adds ∂u/∂μ, from the major iteration's first centre.
     """
     return [*snapshots.state_vectors(point), adjoint, *snapshots.modes()]
 
@@ -40,23 +40,27 @@ def families(local: ReducedLocal) -> dict[str, Rows]:
     patch, size, count = model.patch, model.size, model.count
     lagrangian = point.mix(demand.multipliers if demand.estimates is None else demand.estimates) @ point.slopes
     constraints = (point.slopes / point.scales[:, None])[1:]
-    both = model.directions(np.eye(size, size + count), np.eye(count, size + count, size))
+    # The tolerances are absolute. So the state and the controls count in natural steps, and the residual in the most
+    # that such a step changes it.
+    length, steps = local.scaling.length, local.frame.basis
+    both = model.directions(length * np.eye(size, size + count), steps @ np.eye(count, size + count, size))
+    tests, volumes = model.basis / (length * np.linalg.norm(linear.jacobian, 2) if size else 1), volume_row(model, 1.0)
     integrals = patch.integral_shares(model.centre)
     with_adjoint = model.with_adjoint(*local.origin, linear.adjoints @ local.factors)
     gradient = patch.gradient_shares(with_adjoint, lagrangian, both)
     slopes = np.zeros((len(integrals), len(constraints), size + count))
     for number, factors in enumerate(constraints):
         slopes[:, number] = patch.gradient_shares(model.centre, factors, both)
-    tangents = model.directions(linear.sensitivities, np.eye(count))
+    tangents = model.directions(linear.sensitivities @ steps, steps)
     quantities = {
-        "dv": volume_row(model, 0).shares,  # the domain's volume
-        "rp": patch.residual_shares(model.centre, model.basis),  # the reduced residual
+        "dv": volumes.shares / volumes.tolerances,  # the domain's volume, as one
+        "rp": patch.residual_shares(model.centre, tests),  # the reduced residual
         "lra": gradient[:, :size],  # the adjoint's residual
         "lga": gradient[:, size:],  # the Lagrangian's gradient
         "c": integrals @ constraints.T,  # the constraints
         "dcy": slopes[:, :, :size],  # their derivatives by the reduced state
         "dcmu": slopes[:, :, size:],  # and by the controls
-        "rs": patch.residual_derivative_shares(model.centre, tangents, model.basis),  # the sensitivities' residual
+        "rs": patch.residual_derivative_shares(model.centre, tangents, tests),  # the sensitivities' residual
         "lq": integrals @ lagrangian,  # the Lagrangian's value
     }
     allowed = tolerances(demand, local.options.kappa)

@@ -36,6 +36,7 @@ class ReducedLocal(Predicting):
         self.point, self.demand, self.options, self.sample = point, demand, kept.options.reduction, kept.sample
         self.system, self.ledger = point.system, point.ledger
         self.factors, self.scaling = point.mix(demand.multipliers) @ point.slopes, kept.scaling
+        kept.snapshots.enter(demand.major)
         self.basis, self.linear = kept.snapshots.project(point, self.factors, vectors)
         self.basis_size, self.origin = self.linear.size, (np.zeros(self.linear.size), np.zeros(len(point.x)))
         states = self.basis @ self.linear.sensitivities + point.forcing[0]

@@ -49,7 +49,7 @@ class Sample:
         drawn = weights > 0
         if not anywhere(system.comm, not (np.isfinite(shares).all() and np.isfinite(tolerances).all())):
             previous = None if self.weights is None else self.weights[drawn]
-            weights[drawn] *= train(system.comm, shares, tolerances, previous)
+            weights[drawn] *= train(system.comm, shares, tolerances, previous, least=self.options.rows == "paper")
         self.weights, self.patch = weights, self.patch.weighted(weights)
         self.fraction = system.comm.allreduce(np.count_nonzero(weights)) / self.cells
         self.failures, self._trainings = 0, self._trainings + 1

@@ -14,7 +14,7 @@ from fdrom.optimize.protocol import Limits
 from fdrom.optimize.qp import whitening
 
 # Shares of the metric's diagonal added to it, for combinations of controls that the state hardly feels.
-STEP_FLOOR, OPTIMALITY_FLOOR = 1e-6, 1e-4
+STEP_FLOOR, OPTIMALITY_FLOOR, START_FLOOR = 1e-6, 1e-4, 1e-3
 WEAKEST = 1e-3  # over its span, a control counts as moving the state at least this share of what the strongest does
 # Shares of `uncancelled` below which a slope is the adjoint's error, and a curvature that of its differences.
 FLAT_SLOPE, FLAT_BEND = 1e-9, 1e-7
@@ -42,6 +42,10 @@ class Scaling:
         """The trust region's metric, from the Gram matrix of the present sensitivities."""
         gram = gram / self.length**2
         return gram + np.diag(np.maximum(self.floor, STEP_FLOOR * np.diag(gram)))
+
+    def start_metric(self) -> Array:
+        """One metric for all steps. Its floor is higher, as it cannot follow the state."""
+        return self.metric + START_FLOOR * np.diag(np.diag(self.metric))
 
     def optimality_metric(self) -> Array:
         return self.metric if self.metric.ndim == 1 else self.metric + OPTIMALITY_FLOOR * np.diag(np.diag(self.metric))

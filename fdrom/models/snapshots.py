@@ -25,12 +25,17 @@ class Snapshots:
         self.system, self.options, self.mass = system, options, system.mass
         self.states, self.adjoints = (Pod(self.mass, 2 * options.pod_modes + 1) for _ in range(2))
         self.sensitivities: Array | None = None
-        self.drift = 0.0
+        self.drift, self._major = 0.0, 0
         self._last: tuple[Array, Array] | None = None
 
     def forget(self, keep: int) -> None:
         self.states.keep_latest(keep + 1)
         self.adjoints.keep_latest(keep)
+
+    def enter(self, major: int) -> None:
+        """In the paper, each major iteration starts anew, with the sensitivities at its first centre."""
+        if self.options.sensitivities == "major" and major != self._major:
+            self.sensitivities, self._major = None, major
 
     def state_vectors(self, point: FullPoint) -> list[Array]:
         """An affine basis starts at the centre's state, and needs no vector for it."""
@@ -51,24 +56,24 @@ class Snapshots:
             try:
                 return self._regular(point, np.hstack(columns))
             except SolveError:
-                if not self.drift or self.options.sensitivities == "initial":
+                if not self.drift or self.options.sensitivities != "fresh":
                     raise
                 self.sensitivities, self.drift = point.sensitivities, 0.0
 
     def _follow(self, point: FullPoint) -> None:
         """Take in a new centre. How badly the sensitivities predicted it tells how far they have drifted."""
-        if self._last is not None and self._last[0] is point.x:
-            return
-        if self._last is not None and self.sensitivities is not None:
+        is_new = self._last is None or self._last[0] is not point.x
+        if is_new and self._last is not None and self.sensitivities is not None:
             change = point.u - self._last[1]
             miss = state_norm(point, change - self.sensitivities @ (point.x - self._last[0]))
             self.drift += miss / (state_norm(point, change) or np.inf)
         allowed = DIRECT_DRIFT if self.system.has_factorization else ITERATIVE_DRIFT
         if self.sensitivities is None or (self.drift > allowed and self.options.sensitivities == "fresh"):
             self.sensitivities, self.drift = point.sensitivities, 0.0
-        self._last = (point.x, point.u)
-        with self.system.ledger.doing("basis"):
-            self.states.add(self.system.homogeneous(point.u[:, None]))
+        if is_new:
+            self._last = (point.x, point.u)
+            with self.system.ledger.doing("basis"):
+                self.states.add(self.system.homogeneous(point.u[:, None]))
 
     def _regular(self, point: FullPoint, others: Array) -> tuple[Array, Linearization]:
         assert self.sensitivities is not None
@@ -87,7 +92,7 @@ class Snapshots:
             if singular[-1] > SINGULAR * singular[0]:
                 miss = linear.sensitivities @ steps - np.pad(known, ((0, linear.size - len(known)), (0, 0)))
                 allowed = (slack + MISS_PER_DRIFT * self.drift) * np.linalg.norm(known) + 1e-300
-                if self.options.sensitivities == "initial" or np.linalg.norm(miss) <= allowed:
+                if self.options.sensitivities != "fresh" or np.linalg.norm(miss) <= allowed:
                     return basis, linear
                 if self.drift:
                     break

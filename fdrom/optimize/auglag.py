@@ -4,16 +4,18 @@ In the paper's symbols: `estimates` is −θ, `penalty` τ, `growth` a, `optimal
 and `slope` ‖χ‖. The reduced model that makes Algorithm 3 of Algorithm 1 is in `models/paper.py`.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from fdrom.arrays import Array
 from fdrom.optimize.advance import advance
-from fdrom.optimize.criticality import bound_criticality
+from fdrom.optimize.criticality import projected_gradient
 from fdrom.optimize.penalized import Augmented, Search, penalized_step
 from fdrom.optimize.progress import NEARLY_STUCK, STUCK, Memory, Progress, Stop
 from fdrom.optimize.protocol import Demand, Local
-from fdrom.optimize.trust_region import Proposal, estimate_at, forcing, look_ahead, may_convexify, try_step
+from fdrom.optimize.trust_region import NEAR, Proposal, estimate_at, forcing, look_ahead, may_convexify, try_step
 
 LOOSEN, TIGHTEN = 0.1, 0.9  # the paper's powers of τ in π
 LARGE_PENALTY, LARGEST_PENALTY = 1e4, 1e12  # from the first on, a violation that no longer falls ends the run
@@ -55,15 +57,17 @@ def _set_penalty(memory: Memory, penalty: float) -> None:
 def trust_region(progress: Progress, merit: Augmented) -> bool:
     """Algorithms 1 and 3: steps until the projected gradient meets its goal. Says if it took any."""
     model, memory, options = progress.model, progress.memory, progress.options
-    goal, local, idle_slope = max(memory.optimality_goal, options.optimality_tolerance / 2), None, np.inf
+    local, idle_slope, accuracy = None, np.inf, 0.0
     for taken in range(options.auglag.max_steps):
         point, multipliers = progress.point, merit.multipliers(progress.point.values)
-        slope = bound_criticality(point.x, np.r_[1.0, multipliers] @ point.gradients, model.limits, model.metric)
+        descent = projected_gradient(point.x, np.r_[1.0, multipliers] @ point.gradients, model.limits, model.metric)
+        slope = float(np.linalg.norm(descent))
         # With large multipliers the goal may lie below round-off. New estimates are then the way on.
-        if slope * model.strictness <= goal or slope > idle_slope / 2:
+        if _meets_goal(progress, descent * model.strictness) or slope > idle_slope / 2:
             return taken > 0
-        # The model update.
-        demand = Demand(multipliers, merit.estimates, merit.penalty, min(slope, memory.radius))
+        # The model update. Its tolerances lag by one step, as in the paper.
+        lagged, accuracy = accuracy, min(slope, memory.radius)
+        demand = Demand(multipliers, merit.estimates, merit.penalty, lagged or accuracy, memory.major)
         local = local or model.expand(point, demand)
         # The step. Under the paper's preset, `look_ahead` and `advance` leave it as it is.
         proposal = look_ahead(progress, partial(_propose, progress, local, merit, local))
@@ -77,13 +81,21 @@ def trust_region(progress: Progress, merit: Augmented) -> bool:
     return True
 
 
+def _meets_goal(progress: Progress, descent: Array) -> bool:
+    unit, length = progress.options.auglag.unit, np.linalg.norm(descent)
+    measure = length if unit is None else np.abs(descent).max() / unit
+    return bool(measure <= progress.memory.optimality_goal or length <= progress.options.optimality_tolerance / 2)
+
+
 def _onward(progress: Progress, local: Local, merit: Augmented, _: Proposal, around: Local, radius: float) -> Proposal:
     return _propose(progress, local, merit, around, radius)
 
 
 def _propose(progress: Progress, local: Local, merit: Augmented, around: Local, radius: float) -> Proposal:
-    model, whiten = around.quadratic, progress.options.trust_region.norm == "state"
-    step = penalized_step(around, merit, radius, Search(forcing(progress), may_convexify(progress, around), whiten))
+    model, options = around.quadratic, progress.options.trust_region
+    search = Search(forcing(progress), may_convexify(progress, around), options.norm != "controls")
+    is_rough = local.sampled_fraction < 1 and progress.optimality > NEAR
+    step = penalized_step(around, merit, radius, replace(search, truncation=options.truncation, is_rough=is_rough))
     x, noise = merit.limits.clip(model.x + step.change), progress.noise * (1 + float(np.linalg.norm(step.multipliers)))
     predicted = merit(model.values) - merit(step.values)
     return Proposal(x, step, merit, predicted, noise, estimate_at(progress, local, x, step))

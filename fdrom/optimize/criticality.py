@@ -26,17 +26,21 @@ def criticality(
     return float(np.linalg.norm(solution[0])), solution[1][:count]
 
 
-def bound_criticality(x: Array, gradient: Array, limits: Limits, metric: Array) -> float:
-    """The measure for a function that has only the controls' bounds."""
-    box = Limits(limits.lower, limits.upper, np.zeros(0), np.zeros(0))
-    return criticality(x, np.zeros(1), gradient[None], box, metric)[0]
+def projected_gradient(x: Array, gradient: Array, limits: Limits, metric: Array) -> Array:
+    """The paper's χ, in whitened controls: the steepest descent, as far as the controls' bounds allow it."""
+    low, high = limits.lower - x, limits.upper - x
+    if metric.ndim == 1:
+        return np.clip(-gradient / metric, low, high) * np.sqrt(metric)
+    basis = whitening(metric)
+    return (solve_qp(np.ones(len(x)), gradient @ basis, basis, low, high) or [-gradient @ basis])[0]
 
 
 def violation_slope(x: Array, values: Array, gradients: Array, limits: Limits, metric: Array) -> float:
     """How steeply the constraints' violation can still fall. It is zero at a locally infeasible point."""
     excess = limits.excess(values)
     size = float(np.linalg.norm(excess))
-    return bound_criticality(x, excess @ gradients[1:], limits, metric) / size if size else np.inf
+    descent = projected_gradient(x, excess @ gradients[1:], limits, metric)
+    return float(np.linalg.norm(descent)) / size if size else np.inf
 
 
 def _diagonal(

@@ -9,6 +9,7 @@ from fdrom.optimize.box import Product, Region, minimize_in_box
 from fdrom.optimize.curvature import CurvatureWatch, convex_stand_in, is_convex
 from fdrom.optimize.protocol import Limits, Local, Quadratic
 from fdrom.optimize.qp import whitening
+from fdrom.optimize.truncated import truncated_step
 
 FILLED, AT_EDGE = 0.9, 0.99  # shares of the radius: a step that would use a larger one, and one that it has cut short
 MOST_SHARPENINGS, CUT_SHORT_SLACK = 100, 10
@@ -60,6 +61,9 @@ class Search:
     convexify: bool = False
     whiten: bool = False
     start: Array | None = None
+    truncation: float = 0.0  # if not zero, a dense subproblem goes to the paper's solver
+    metric: Array | None = None  # which is preconditioned by this
+    is_rough: bool = False  # the Hessian is a sample's, and the optimum is still far
 
 
 def penalized_step(local: Local, merit: Augmented, radius: float, search: Search) -> Step:
@@ -83,10 +87,12 @@ def penalized_step(local: Local, merit: Augmented, radius: float, search: Search
 
 
 def _dense_step(model: Quadratic, hessian: Array, merit: Augmented, radius: float, search: Search) -> Step:
-    step = _whitened_step(model, hessian, merit, radius) if search.whiten else None
+    step = _whitened_step(model, hessian, merit, radius, search) if search.whiten else None
     if step is not None and np.array_equal(merit.limits.clip(model.x + step.change), model.x + step.change):
         return step
-    return _scaled_step(model, hessian.__matmul__, merit, radius, Search(DENSE_MARGIN * search.tolerance))
+    scale = 1 / np.sqrt(np.diag(model.metric))
+    search = replace(search, tolerance=DENSE_MARGIN * search.tolerance, metric=scale[:, None] * model.metric * scale)
+    return _scaled_step(model, hessian.__matmul__, merit, radius, search)
 
 
 def _free(model: Quadratic, merit: Augmented) -> Array:
@@ -108,14 +114,15 @@ def _convexified(model: Quadratic, merit: Augmented) -> Array:
     return back @ convex_stand_in(basis.T @ model.hessian @ basis, alternative) @ back.T
 
 
-def _whitened_step(model: Quadratic, hessian: Array, merit: Augmented, radius: float) -> Step | None:
+def _whitened_step(model: Quadratic, hessian: Array, merit: Augmented, radius: float, search: Search) -> Step | None:
     free = _free(model, merit)
     if not free.any():
         return None
     basis = np.eye(len(free))[:, free] @ whitening(model.metric[np.ix_(free, free)])
     box = Region(np.full(basis.shape[1], -radius), np.full(basis.shape[1], radius))
     product = (basis.T @ hessian @ basis).__matmul__
-    change, values = _solve(model.values, model.gradients @ basis, product, merit, box, Search(EXACT))
+    search = replace(search, tolerance=EXACT, metric=np.eye(basis.shape[1]))
+    change, values = _solve(model.values, model.gradients @ basis, product, merit, box, search)
     return Step(basis @ change, float(np.abs(change).max()), values, merit.multipliers(values))
 
 
@@ -150,7 +157,13 @@ def _solve(
     lower, upper = ((bound - slacks) / units for bound in (merit.limits.floor, merit.limits.ceiling))
     region = Region(np.r_[region.lower, lower], np.r_[region.upper, upper], region.radius, count)
     gradient = np.r_[gradients[0] + multipliers @ rows, -units * multipliers]
-    solution, bent = minimize_in_box(gradient, extended, region, search.tolerance, start)
+    if search.truncation and search.metric is not None:
+        hessian, gaps = np.array([extended(unit) for unit in np.eye(len(gradient))]), np.hstack([rows, -np.diag(units)])
+        preconditioner = np.pad(search.metric, (0, len(rows))) + merit.penalty * gaps.T @ gaps
+        solution = truncated_step(gradient, hessian, preconditioner, region, search.truncation, search.is_rough)
+        bent = hessian @ solution
+    else:
+        solution, bent = minimize_in_box(gradient, extended, region, search.tolerance, start)
     change = solution[:count]
     after = values + gradients @ change
     after[0] += change @ (bent[:count] + (bent[count:] / units) @ rows) / 2

@@ -74,6 +74,7 @@ class Demand:
     estimates: Array | None = None
     penalty: float = 1.0
     accuracy: float = 1.0
+    major: int = 0
 
 
 @dataclass(frozen=True)

@@ -22,16 +22,24 @@ SIMPLEX = {"output_flag": False, "presolve": "off", "threads": 1, "simplex_scale
 ACCURACY = {"primal_feasibility_tolerance": 1e-10, "small_matrix_value": 1e-12}
 
 
-def train(comm: Comm, shares: Array, tolerances: Array, previous: Array | None = None) -> Array:
+def train(comm: Comm, shares: Array, tolerances: Array, previous: Array | None = None, least: bool = False) -> Array:
     """Weights w ≥ 0, mostly zero, with |Σₑ (wₑ − 1) · sharesₑ| ≤ tolerances. Overwrites `shares`, a row per own cell.
 
     The cells that `previous` used start the working set. If the rows cannot be held, all weights are one.
+    With `least`, Σ w is the least possible; otherwise the first sparse solution is taken.
     """
     cells = comm.allreduce(len(shares))
     sizes = total(comm, np.abs(shares).sum(axis=0))
     shares /= np.maximum(np.maximum(tolerances, FLOOR * sizes), 1e-300)
     rows, room = _conditioned(comm, shares, cells)
-    weights = _solve(comm, rows, room, cells, previous)
+    # Most of the paper's rows are loose, and hold by themselves. So a row joins its program only once it is violated.
+    held = total(comm, np.abs(rows).sum(axis=0)) > room * (TIGHT if least else 0)
+    while (weights := _solve(comm, rows[:, held], room[held], cells, previous, least)) is not None:
+        misses = ~held * np.abs(total(comm, (weights - 1) @ rows)) / room
+        worst = np.argsort(-misses)[: min(LEAST_BATCH + held.sum() // 2, (misses > 1).sum())]
+        if not len(worst):
+            break
+        held[worst], previous = True, weights
     if weights is not None and np.abs(total(comm, (weights - 1) @ shares)).max(initial=0.0) <= HELD:
         return weights
     logger.debug("The quadrature rows could not be held, so every cell is kept.")
@@ -55,7 +63,7 @@ def _conditioned(comm: Comm, scaled: Array, cells: int) -> tuple[Array, Array]:
     return np.hstack(rows), np.concatenate(room)
 
 
-def _solve(comm: Comm, rows: Array, room: Array, cells: int, previous: Array | None) -> Array | None:
+def _solve(comm: Comm, rows: Array, room: Array, cells: int, previous: Array | None, least: bool) -> Array | None:
     target = total(comm, rows.sum(axis=0))
     master = _Master(target, room, cells) if comm.rank == 0 else None
     batch = max(LEAST_BATCH, rows.shape[1] // comm.size)
@@ -73,16 +81,16 @@ def _solve(comm: Comm, rows: Array, room: Array, cells: int, previous: Array | N
         if answer is None:
             return None
         remainder, values, duals = answer
-        if remainder <= ZERO:
-            weights, start = np.zeros(len(rows)), 0
-            for count, offset, own in order:
-                weights[own], start = values[start + offset :][: len(own)], start + count
-            return np.where(weights > ZERO, weights, 0.0)
         gain = np.where(taken, -np.inf, rows @ duals - 1)
         chosen = np.argsort(-gain)[: min(batch, int((gain > LEAST_GAIN).sum()))]
-        if not comm.allreduce(len(chosen)):
+        if (remainder <= ZERO and not least) or not comm.allreduce(len(chosen)):
             break
-    return None
+    if remainder > ZERO:
+        return None
+    weights, start = np.zeros(len(rows)), 0
+    for count, offset, own in order:
+        weights[own], start = values[start + offset :][: len(own)], start + count
+    return np.where(weights > ZERO, weights, 0.0)
 
 
 class _Master:

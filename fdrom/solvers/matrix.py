@@ -12,6 +12,25 @@ from fdrom.elements.patch import Patch, Values
 from fdrom.elements.terms import Term
 from fdrom.statement.spaces import is_real
 
+# PETSc searches a row for each single entry. Adding them up first needs a table, which is made once the
+# matrix has been assembled this often, and is kept only up to this size.
+OFTEN, LARGEST_TABLE = 2, 4_000_000
+
+
+class _Presummed:
+    """Where each entry of some local tensors stands among their distinct global positions."""
+
+    def __init__(self, rows: Array, columns: Array, size: int) -> None:
+        keys = rows[:, :, None].astype(np.int64) * size + columns[:, None, :]
+        positions, places = np.unique(keys, return_inverse=True)
+        self.places, self.columns = places.reshape(keys.shape), (positions % size).astype(PETSc.IntType)
+        distinct, starts = np.unique(positions // size, return_index=True)
+        self.rows, self.starts = (part.astype(PETSc.IntType) for part in (distinct, np.r_[starts, len(positions)]))
+
+    def insert(self, mat: PETSc.Mat, tensors: Array) -> None:
+        sums = np.bincount(self.places.ravel(), tensors.ravel(), len(self.columns))
+        mat.setValuesIJV(self.starts, self.columns, sums, PETSc.InsertMode.ADD_VALUES, self.rows)
+
 
 class Matrix:
     """The derivative of residual terms by the state.
@@ -46,6 +65,9 @@ class Matrix:
         # Boundary conditions and pseudo-time steps need the whole diagonal, even where the form has none.
         diagonal = self._numbers(np.arange(layout.owned).reshape(-1, self.block_size))
         self._insert(diagonal, diagonal, np.zeros((len(diagonal), self.block_size**2)))
+        entries = sum(rows.size * columns.shape[1] for _, rows, columns in self.blocks)
+        self._may_presum, self._assemblies = kind == "aij" and entries <= LARGEST_TABLE, 0
+        self._presummed: dict[tuple[int, int], _Presummed] = {}
         self._input, self._output = layout.vector(), layout.vector()
 
     def _numbers(self, table: Array) -> Array:
@@ -54,6 +76,15 @@ class Matrix:
     def _insert(self, rows: Array, columns: Array, tensors: Array) -> None:
         if len(rows):
             self.mat.setValuesBlockedRCV(rows, columns, tensors.reshape(len(rows), -1), PETSc.InsertMode.ADD_VALUES)
+
+    def _add(self, batch: tuple[int, int], rows: Array, columns: Array, tensors: Array) -> None:
+        if not self._may_presum or self._assemblies <= OFTEN:
+            self._insert(self._numbers(rows), self._numbers(columns), tensors)
+            return
+        if batch not in self._presummed:
+            numbers = self.layout.numbers
+            self._presummed[batch] = _Presummed(numbers[rows], numbers[columns], self.layout.starts[-1])
+        self._presummed[batch].insert(self.mat, tensors)
 
     def _count_nonzeros(self, node_size: int) -> tuple[Array, Array]:
         """For each owned node, bounds on how many owned and foreign nodes it couples to."""
@@ -83,13 +114,14 @@ class Matrix:
             self.mat.zeroEntries()
         layout = self.layout
         magnitudes = np.zeros((layout.part_count, layout.size))
-        for bound, rows, columns in self.blocks:
+        self._assemblies += 1
+        for number, (bound, rows, columns) in enumerate(self.blocks):
             field = bound.kernel.fields[1]
             components = layout.fields[field].block_size
             selector = np.eye(components)[np.arange(columns.shape[1]) % components]
             sums = np.empty((*rows.shape, components))
             for chunk, tensors in bound.tensors(values):
-                self._insert(self._numbers(rows[chunk]), self._numbers(columns[chunk]), tensors)
+                self._add((number, chunk.start), rows[chunk], columns[chunk], tensors)
                 sizes = np.abs(tensors, out=tensors).reshape(-1, len(selector))
                 np.dot(sizes, selector, out=sums[chunk].reshape(-1, components))
             for part, column in enumerate(sums.reshape(-1, components).T, start=layout.first_parts[field]):

@@ -11,6 +11,7 @@ from fdrom_euler.bezier import Section
 from fdrom_euler.coordinates import selig_text
 from fdrom_euler.domain import Domain, bezier_modes
 from fdrom_euler.flow import Flow
+from fdrom_euler.physics import mach_number
 
 WINDOW = (-0.4, 1.4, -0.5, 0.5)
 
@@ -32,7 +33,7 @@ class Outputs:
         outline = np.column_stack(
             [x, self.start[:, 1] + bezier_modes(x, np.arange(len(x)) < x.argmin(), len(controls)) @ controls]
         )
-        stations, pressure, patches = self.domain.nodes[:, 0], self.surface_pressure(), self._density_patches()
+        stations, pressure, patches = self.domain.nodes[:, 0], self.surface_pressure(), self._patches()
         if self.domain.comm.rank:
             return {}
         return {
@@ -40,14 +41,17 @@ class Outputs:
             "pressure.csv": "x,cp\n" + "".join(f"{a:.9f},{b:.9f}\n" for a, b in zip(stations, pressure, strict=True)),
             "shapes.png": self._shapes(outline),
             "surface_pressure.png": _pressure(stations, pressure, wanted),
-            "density.png": _density(np.vstack(patches), outline),
+            "density.png": _field(np.vstack(patches)[..., :3], outline, "Density", "ρ / ρ∞"),
+            "mach.png": _field(np.vstack(patches)[..., [0, 1, 3]], outline, "Mach number", "speed / speed of sound"),
         }
 
-    def _density_patches(self) -> Any:
-        """On the first rank, for each cell in the picture: x, y and ρ at its corners, then opposite each corner."""
-        mesh = self.domain.mesh
-        space = fd.VectorFunctionSpace(mesh, "CG", 2, dim=3)
-        values = fd.Function(space).interpolate(fd.as_vector([*fd.SpatialCoordinate(mesh), self.flow.state[0]]))
+    def _patches(self) -> Any:
+        """On the first rank, for each cell in the picture: x, y, ρ and Mach at its corners, then opposite each."""
+        mesh, state = self.domain.mesh, self.flow.state
+        space = fd.VectorFunctionSpace(mesh, "CG", 2, dim=4)
+        values = fd.Function(space).interpolate(
+            fd.as_vector([*fd.SpatialCoordinate(mesh), state[0], mach_number(state)])
+        )
         places = space.finat_element.entity_dofs()
         order = [places[dimension][i][0] for dimension in (0, 1) for i in range(3)]
         cells = values.dat.data_ro_with_halos[space.cell_node_map().values[:, order]]
@@ -75,13 +79,13 @@ def _pressure(x: Array, pressure: Array, wanted: Array) -> Figure:
     return figure
 
 
-def _density(cells: Array, outline: Array) -> Figure:
+def _field(cells: Array, outline: Array, title: str, label: str) -> Figure:
     quarters = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]])
     triangles = (6 * np.arange(len(cells))[:, None, None] + quarters).reshape(-1, 3)
-    x, y, density = cells.reshape(-1, 3).T
+    x, y, values = cells.reshape(-1, 3).T
     figure = Figure(figsize=(8, 4), layout="constrained")
     axes = figure.subplots()
-    figure.colorbar(axes.tricontourf(x, y, triangles, density, levels=30, cmap="viridis"), label="ρ / ρ∞")
+    figure.colorbar(axes.tricontourf(x, y, triangles, values, levels=30, cmap="viridis"), label=label)
     axes.fill(*outline.T, color="white")
-    axes.set(title="Density", xlim=WINDOW[:2], ylim=WINDOW[2:], aspect="equal")
+    axes.set(title=title, xlim=WINDOW[:2], ylim=WINDOW[2:], aspect="equal")
     return figure

@@ -25,6 +25,11 @@ def pressure(state: Expr) -> Expr:
     return (GAMMA - 1) * (state[3] - (state[1] * state[1] + state[2] * state[2]) / (2 * state[0]))
 
 
+def mach_number(state: Expr) -> Expr:
+    """|v| / c, with c² = γp/ρ"""
+    return sqrt(dot(velocity(state), velocity(state)) * state[0] / (GAMMA * pressure(state)))
+
+
 def normal_flux(state: Expr, normal: Expr) -> Expr:
     """F · n = (ρvₙ, ρv vₙ + p n, (ρE + p) vₙ)"""
     through, p = dot(velocity(state), normal), pressure(state)

@@ -51,6 +51,12 @@ def test_a_free_stream_is_kept_to_round_off(coarse):
     )
 
 
+def test_the_free_stream_has_its_mach_number(coarse):
+    flow = flow_around(coarse, mach=0.4)
+    mach = Function(FunctionSpace(flow.mesh, "DG", 0)).interpolate(physics.mach_number(flow.state))
+    assert mach.dat.data_ro == pytest.approx(0.4)
+
+
 def test_the_default_mesh_has_the_sections_area_and_thickness(coarse):
     flow = flow_around(coarse)
     assert 1000 <= len(coarse.cells) <= 1300
@@ -79,6 +85,11 @@ def test_the_papers_problems(lift_ratio):
         assert result.counts.full_solves <= most
         assert 0 < max(row.sampled_fraction for row in result.history) <= 0.21
         assert abs(result.objective - results["slsqp"].objective) < 1e-6 * result.initial_objective
+    papers = fdrom.minimize(problem, preset="paper")
+    assert papers.converged and abs(papers.objective - results["sqp"].objective) < 1e-6 * papers.initial_objective
+    assert 0 < max(row.sampled_fraction for row in papers.history) <= 0.25
+    near = [row for row in papers.history if abs(row.objective - papers.objective) < 1e-4 * papers.initial_objective]
+    assert min(row.full_solves for row in near if row.violation <= 1e-4) <= 12  # IPOPT takes over 35
 
 
 def test_the_papers_preset_descends_and_the_derivatives_are_right():

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy.optimize import linprog
 
 from fdrom.reduction.basis import Pod, gram_schmidt
 from fdrom.reduction.quadrature import train
@@ -62,3 +63,14 @@ def test_monomials_give_a_quadrature_rule():
     weights = train(MPI.COMM_SELF, np.vander(x, 9) / 2000, np.full(9, 1e-8))
     assert np.count_nonzero(weights) <= 9
     assert weights @ np.exp(x) / 2000 == pytest.approx(np.e - 1, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_least_weights_are_those_of_scipys_linear_program(seed):
+    random = np.random.default_rng(seed)
+    shares, tolerances = random.standard_normal((300, 40)), 10 ** random.uniform(-1, 2, 40)
+    sums = shares.sum(axis=0)
+    best = linprog(np.ones(300), np.vstack([shares.T, -shares.T]), np.r_[tolerances + sums, tolerances - sums])
+    weights = train(MPI.COMM_SELF, shares.copy(), tolerances, least=True)
+    assert (np.abs((weights - 1) @ shares) <= 1.01 * tolerances).all()
+    assert weights.sum() == pytest.approx(best.fun, rel=1e-6)

@@ -1,0 +1,79 @@
+"""Wen and Zahr's Corollary 2: the model's gradient is off by no more than a multiple of the error indicator φ."""
+
+import numpy as np
+import pytest
+
+import fdrom
+from catalog import CASES
+from fdrom.base.options import preset_options
+from fdrom.base.settings import updated
+from fdrom.models import paper
+from fdrom.models.design import Design
+from fdrom.models.full import FullModel
+from fdrom.optimize.penalized import Augmented
+from fdrom.optimize.protocol import Demand
+from fdrom.solvers.system import System
+
+KAPPAS = 10.0 ** -np.arange(1, 6)
+PENALTY, ACCURACY = 10.0, 0.5
+FACTORS = {"rp": 1, "lra": 1, "lga": 1, "c": PENALTY, "dcy": PENALTY, "dcmu": PENALTY}
+
+
+@pytest.fixture(
+    scope="module",
+    params=["conduction", "discontinuous_with_facet_functionals", "ratio_with_redundant_and_two_sided_constraints"],
+)
+def sweep(request):
+    """For each κ̂: φ from what the weights really miss, and the error in the augmented Lagrangian's gradient."""
+    with System(CASES[request.param]()) as system:
+        full, scaling, rows = FullModel(system), None, []
+        point = full.start()
+        for kappa in KAPPAS:
+            design = Design(full, point, "eqp", updated(preset_options("paper"), {"reduction.kappa": kappa}), scaling)
+            scaling, merit = design.scaling, Augmented(design.limits, np.full(len(point.values) - 1, 0.3), PENALTY)
+            local = design.expand(point, Demand(merit.multipliers(point.values), merit.estimates, PENALTY, ACCURACY))
+            assert local.sampled_fraction < 0.7
+            exact, sampled = (np.r_[1, merit.multipliers(at.values)] @ at.gradients for at in (point, local.quadratic))
+            misses = {name: np.abs((design.weights - 1) @ of.shares) for name, of in paper.families(local).items()}
+            indicator = sum(factor * misses[name].max(initial=0.0) for name, factor in FACTORS.items())
+            rows.append((indicator, np.linalg.norm((sampled - exact) @ local.frame.basis)))
+        return np.transpose(rows)
+
+
+def test_the_tolerances_add_up_to_the_papers_condition():
+    allowed = paper.tolerances(Demand(np.zeros(0), penalty=PENALTY, accuracy=ACCURACY), 1e-3)
+    assert sum(factor * allowed[name] for name, factor in FACTORS.items()) == pytest.approx(1e-3 * ACCURACY)
+
+
+def test_the_indicator_follows_the_tolerances_down(sweep):
+    indicators, _ = sweep
+    assert (indicators <= 1.01 * KAPPAS * ACCURACY).all()
+    assert indicators[0] > 1e3 * indicators[-1] > 0
+
+
+def test_one_multiple_of_the_indicator_bounds_the_gradients_error(sweep):
+    indicators, errors = sweep
+    assert (errors <= 10 * indicators).all()
+    assert errors[0] > 1e3 * errors[-1]
+
+
+def test_the_sensitivities_are_those_of_each_major_iterations_first_centre(monkeypatch):
+    used, train = [], paper.PaperLocal._at_the_centre
+
+    def watched(local):
+        exact = local.point.tangents(local.frame.basis, 1e-12)[0]
+        reduced = local.basis @ local.linear.sensitivities @ local.frame.basis
+        used.append((local.demand.major, local.basis_size, np.linalg.norm(reduced - exact) / np.linalg.norm(exact)))
+        return train(local)
+
+    monkeypatch.setattr(paper.PaperLocal, "_at_the_centre", watched)
+    result = fdrom.minimize(CASES["discontinuous_with_facet_functionals"](), preset="paper")
+    firsts = {major: (size, miss) for major, size, miss in reversed(used)}
+    assert result.converged and len(firsts) > 2
+    assert all(size <= len(result.controls) + 2 and miss < 2e-3 for size, miss in firsts.values())
+
+
+@pytest.mark.parametrize("name", ["conduction", "navier_stokes_cavity", "field_in_the_boundary_data"])
+def test_the_preset_finds_the_default_methods_optimum(name):
+    ours, theirs = fdrom.minimize(CASES[name]()), fdrom.minimize(CASES[name](), preset="paper")
+    assert theirs.converged and abs(theirs.objective - ours.objective) < 1e-6 * abs(ours.initial_objective)
