@@ -112,7 +112,7 @@ def test_a_pressure_design_meets_its_limits_and_its_files_read_back(tmp_path):
     assert np.trapezoid(lower[:, 1], lower[:, 0]) - np.trapezoid(upper[:, 1], upper[:, 0]) == pytest.approx(
         values["lift"], rel=0.02
     )
-    assert (tmp_path / "out" / "report.html").read_text().count("data:image/png") == 5
+    assert (tmp_path / "out" / "report.html").read_text().count("data:image/png") == 6
 
     # Its pressure, as the target of another run, gives its shape back.
     options = AirfoilOptions(
