@@ -3,6 +3,7 @@
 from common import airfoils, arguments, build, cases, show
 
 import fdrom
+from fdrom.runs.standings import Standings
 
 given = arguments(__doc__)
 SECONDS = 25  # after which a run is given up
@@ -19,11 +20,10 @@ EXCHANGES = {
 
 
 def cost(problem: fdrom.Problem, optimum: fdrom.Result, changes: dict) -> str:
-    def distance(row: fdrom.Iteration) -> float:
-        return abs(row.objective - optimum.objective) / abs(optimum.initial_objective)
+    standings = Standings(optimum)
 
     def is_near(row: fdrom.Iteration) -> bool:
-        return distance(row) < 1e-4 and row.violation <= 1e-4
+        return standings.meets(row, distance=1e-4, violation=1e-4)
 
     with problem.restoring():
         result = fdrom.minimize(
@@ -31,7 +31,8 @@ def cost(problem: fdrom.Problem, optimum: fdrom.Result, changes: dict) -> str:
         )
     last = result.history[-1]
     spent = f"{last.full_solves} in {last.seconds:.1f} s"
-    return spent if is_near(last) else f"S = {distance(last):.0e}, violation {last.violation:.0e} after {spent}"
+    distance = standings.distance(last.objective)
+    return spent if is_near(last) else f"S = {distance:.0e}, violation {last.violation:.0e} after {spent}"
 
 
 columns = {}

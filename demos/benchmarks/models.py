@@ -1,11 +1,10 @@
 """The paper's comparison of IPOPT with its method on each model. Draws `paper_cost_N.png` into the present folder."""
 
 import itertools
+from pathlib import Path
 
-import numpy as np
 from common import Entrant, airfoils, arguments, cases, race, show, summary
 
-from fdrom.api import plots
 from fdrom.runs.standings import DISTANCES, VIOLATIONS
 
 given = arguments(__doc__, repeats=3, preset="paper")
@@ -21,6 +20,4 @@ for number, (name, case) in enumerate(cases(given, airfoils("first", "second")).
         speedups = [f"{theirs.seconds / cost.seconds:.1f}×" if cost.reached else "never" for cost in others]
         rows.append([*(f"{limit:.0e}" for limit in goal), theirs, *speedups])
     show(f"{name}: speedups over IPOPT", ["S", "violation", *standings.runs], rows)
-    histories = {run: standings.typical(run).history for run in standings.runs}
-    distances = {run: np.array([standings.distance(row.objective) for row in rows]) for run, rows in histories.items()}
-    plots.comparison(histories, distances).savefig(f"paper_cost_{number}.png", dpi=90)
+    Path(f"paper_cost_{number}.png").write_bytes(standings.picture())

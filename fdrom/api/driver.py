@@ -113,9 +113,7 @@ class Optimization:
         if resume is not None:
             resume.refuse_another_problem(point, self.design.user_limits)
         memory = resume.memory if resume else Memory(self.options.trust_region.radius or self.design.scaling.radius)
-        progress = Progress(self.design, point, self.options, memory)
-        progress.observe = self._observe
-        return progress
+        return Progress(self.design, point, self.options, memory, self._observe)
 
     def _cross_check(self, point: FullPoint, when: str) -> None:
         if self.options.cross_check:
@@ -143,11 +141,20 @@ class Optimization:
 
     def _observe(self, progress: Progress, accepted: bool, local: Local | None) -> None:
         system, memory, point, ledger = self.system, progress.memory, self._point(progress), self.ledger
-        standing = float(point.outputs[0]), float(self._violations(progress).max(initial=0.0)), progress.optimality
-        # At the start, no cell has a weight yet.
-        model = (local.basis_size, float(local.sampled_fraction)) if local else (0, float(self.model != "eqp"))
-        cost = ledger.counts["full_solves"], ledger.seconds
-        row = Iteration(memory.iteration, *standing, *cost, accepted, *model, float(memory.radius), memory.major)
+        row = Iteration(
+            iteration=memory.iteration,
+            objective=float(point.outputs[0]),
+            violation=float(self._violations(progress).max(initial=0.0)),
+            optimality=progress.optimality,
+            full_solves=ledger.counts["full_solves"],
+            seconds=ledger.seconds,
+            accepted=accepted,
+            basis_size=local.basis_size if local else 0,
+            # At the start, no cell has a weight yet.
+            sampled_fraction=float(local.sampled_fraction if local else self.model != "eqp"),
+            radius=float(memory.radius),
+            major=memory.major,
+        )
         self.history.append(row)
         self.weights = self.design.weights
         if self.keep is not None:

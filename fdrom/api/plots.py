@@ -53,7 +53,7 @@ def comparison(histories: Mapping[str, Sequence[Iteration]], distances: Mapping[
     grid = figure.subplots(2, 2, sharex="col", sharey="row")
     for name, history in histories.items():
         for (top, bottom), cost in zip(grid.T, ("full_solves", "seconds"), strict=True):
-            _on_log_scale(top, column(history, cost), distances[name], label=name * (cost == "seconds"))
+            _on_log_scale(top, column(history, cost), distances[name], label=name if cost == "seconds" else "")
             _on_log_scale(bottom, column(history, cost), column(history, "violation"))
             bottom.set(xlabel=cost.replace("_", " "), xscale="log")
             bottom.tick_params(which="minor", labelbottom=False)

@@ -89,13 +89,20 @@ class Options(_Checked):
     cross_check: bool = option(True, "At the start and the end, hold every form against plain Firedrake.")
 
 
-PAPERS_STEPS = {"shrink": 0.5, "grow": 2.0, "convexify": False, "look_ahead": False}
 PRESETS = {
     "paper": {
         "optimality_tolerance": 1e-5,
         "violation_tolerance": 1e-6,
         "max_full_solves": 200,
-        "trust_region": PAPERS_STEPS | {"radius": 1.0, "norm": "start", "truncation": 0.1},
+        "trust_region": {
+            "radius": 1.0,
+            "shrink": 0.5,
+            "grow": 2.0,
+            "norm": "start",
+            "convexify": False,
+            "look_ahead": False,
+            "truncation": 0.1,
+        },
         "auglag": {"penalty": 10.0, "growth": 50.0, "inherit": 0, "unit": 4.0},
         "reduction": {"basis": "affine", "sensitivities": "major", "pod_modes": 20, "rows": "paper"},
     }

@@ -14,12 +14,12 @@ import ufl
 from firedrake.tsfc_interface import KernelInfo, compile_form
 from pyop2 import op2
 from pyop2.global_kernel import compile_global_kernel
+from tsfc import kernel_args
 from tsfc.ufl_utils import extract_firedrake_constants
 
 from fdrom.base import Array, InputError
 from fdrom.statement.spaces import Space, Terminal, is_real
 
-FACETS = ("ExteriorFacet", "InteriorFacet")  # as TSFC names a kernel's inputs
 SHAPE_STEP = 1e-5  # of a cell's extent: balances the error of a central difference with its round-off
 
 
@@ -91,19 +91,30 @@ def _argument(source: Source, sides: int) -> op2.DatKernelArg | op2.GlobalKernel
 def _sources(form: ufl.Form, info: KernelInfo, mesh: fd.MeshGeometry) -> list[Source]:
     functions = (Source("function", form.coefficients()[i], j) for i, parts in info.coefficient_numbers for j in parts)
     constants = (Source("constant", extract_firedrake_constants(form)[i]) for i in info.constant_numbers)
-    sources = {
-        "Coordinates": lambda: Source("function", mesh.coordinates),
-        "CellOrientations": lambda: Source("function", mesh.cell_orientations()),
-        "CellSizes": lambda: Source("function", mesh.cell_sizes),
-        "Coefficient": lambda: next(functions),
-        "Constant": lambda: next(constants),
-        **dict.fromkeys(FACETS, lambda: Source("facet")),
-        **{f"Orientations{entity}": lambda: Source("orientation") for entity in ("Cell", *FACETS)},
-    }
-    kinds = [type(argument).__name__.removesuffix("KernelArg") for argument in info.arguments[1:]]
-    if lacking := [kind for kind in kinds if kind not in sources]:
-        raise InputError(f"a form needs a kind of kernel input that fdrom lacks: {lacking[0]}")
-    return [sources[kind]() for kind in kinds]
+    sources = []
+    for argument in info.arguments[1:]:
+        match argument:
+            case kernel_args.CoordinatesKernelArg():
+                sources.append(Source("function", mesh.coordinates))
+            case kernel_args.CellOrientationsKernelArg():
+                sources.append(Source("function", mesh.cell_orientations()))
+            case kernel_args.CellSizesKernelArg():
+                sources.append(Source("function", mesh.cell_sizes))
+            case kernel_args.CoefficientKernelArg():
+                sources.append(next(functions))
+            case kernel_args.ConstantKernelArg():
+                sources.append(next(constants))
+            case kernel_args.ExteriorFacetKernelArg() | kernel_args.InteriorFacetKernelArg():
+                sources.append(Source("facet"))
+            case (
+                kernel_args.OrientationsCellKernelArg()
+                | kernel_args.OrientationsExteriorFacetKernelArg()
+                | kernel_args.OrientationsInteriorFacetKernelArg()
+            ):
+                sources.append(Source("orientation"))
+            case _:
+                raise InputError(f"a form needs a kind of kernel input that fdrom lacks: {type(argument).__name__}")
+    return sources
 
 
 class ComponentKernel(Kernel):

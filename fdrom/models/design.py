@@ -26,7 +26,9 @@ UNBALANCED = 1e-2  # the share of the objective's slope along one control that t
 
 
 class Design:
-    def __init__(self, full: FullModel, start: FullPoint, model: str, options: Options, scaling: Scaling | None):
+    def __init__(
+        self, full: FullModel, start: FullPoint, model: str, options: Options, scaling: Scaling | None
+    ) -> None:
         self.full, self.system, self.options = full, full.system, options
         controls, (floor, ceiling) = self.system.controls, self.system.constraint_bounds
         self.user_limits = Limits(controls.lower, controls.upper, floor, ceiling)

@@ -145,8 +145,8 @@ class Galerkin:
 
     def linearize(self, y: Array, delta: Array) -> Linearization:
         with self.ledger.doing("reduced solves"):
-            own = self._sampled(self.inputs(y, delta))
-        return own.plus(replace(self._defect, values=self._missed(y, delta)))
+            own, defect = self._sampled(self.inputs(y, delta)), self._defect
+        return own.plus(replace(defect, values=self._missed(y, delta)))
 
     def solve(
         self, delta: Array, y: Array, tolerance: float, jacobian: Array | None = None, offset: Array | float = 0.0

@@ -42,7 +42,7 @@ class Probes:
         self.sampled, self.exact_product = (sampled + sampled.T) / 2, exact_product
         self.correction, self.directions, self.error = np.zeros_like(sampled), np.zeros((len(sampled), 0)), 0.0
 
-    def probe(self, step: Array, tolerance: float = np.inf) -> bool:
+    def probe(self, step: Array, tolerance: float) -> bool:
         """Extend the correction to a step, if the product with it may be off by `tolerance`; say whether it was."""
         allowed = np.clip(tolerance / (np.linalg.norm(self.sampled @ step) + 1e-300), *STEP_ERRORS)
         new = step - self.directions @ (step @ self.directions)

@@ -4,7 +4,6 @@ In the paper's symbols: `estimates` is −θ, `penalty` τ, `growth` a, `optimal
 and `slope` ‖χ‖. The reduced model that makes Algorithm 3 of Algorithm 1 is in `models/paper.py`.
 """
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -39,7 +38,9 @@ def run(progress: Progress) -> None:
             memory.estimates = merit.multipliers(values).tolist()
             memory.violation_goal /= memory.penalty**TIGHTEN
             memory.optimality_goal /= memory.penalty
-        elif memory.penalty >= (LARGE_PENALTY if progress.is_stuck_outside(STUCK) else LARGEST_PENALTY):
+        elif memory.penalty >= LARGEST_PENALTY or (
+            memory.penalty >= LARGE_PENALTY and progress.is_stuck_outside(STUCK)
+        ):
             raise Stop("infeasible" if progress.is_stuck_outside(NEARLY_STUCK) else "stalled")
         else:
             _set_penalty(memory, options.auglag.growth * memory.penalty)
@@ -93,9 +94,14 @@ def _onward(progress: Progress, local: Local, merit: Augmented, _: Proposal, aro
 
 def _propose(progress: Progress, local: Local, merit: Augmented, around: Local, radius: float) -> Proposal:
     model, options = around.quadratic, progress.options.trust_region
-    search = Search(forcing(progress), may_convexify(progress, around), options.norm != "controls")
-    is_rough = local.sampled_fraction < 1 and progress.optimality > NEAR
-    step = penalized_step(around, merit, radius, replace(search, truncation=options.truncation, is_rough=is_rough))
+    search = Search(
+        forcing(progress),
+        convexify=may_convexify(progress, around),
+        whiten=options.norm != "controls",
+        truncation=options.truncation,
+        is_rough=local.sampled_fraction < 1 and progress.optimality > NEAR,
+    )
+    step = penalized_step(around, merit, radius, search)
     x, noise = merit.limits.clip(model.x + step.change), progress.noise * (1 + float(np.linalg.norm(step.multipliers)))
     predicted = merit(model.values) - merit(step.values)
     return Proposal(x, step, merit, predicted, noise, estimate_at(progress, local, x, step))

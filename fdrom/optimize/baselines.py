@@ -98,10 +98,15 @@ def _slsqp(problem: _Adapter) -> None:
         ("ineq", ~equal & np.isfinite(problem.floor), problem.floor, 1.0),
         ("ineq", ~equal & np.isfinite(problem.ceiling), problem.ceiling, -1.0),
     ]
-    constraints = [constraint(*kind) for kind in kinds if kind[1].any()]
-    region = {"bounds": optimize.Bounds(problem.lower, problem.upper), "constraints": constraints}
-    objective, gradient = lambda z: values(z)[0], lambda z: problem.gradients(z)[0]
-    optimize.minimize(objective, 0 * problem.origin, method="SLSQP", jac=gradient, options=SLSQP_NEVER_STOPS, **region)
+    optimize.minimize(
+        lambda z: values(z)[0],
+        np.zeros(len(problem.origin)),
+        jac=lambda z: problem.gradients(z)[0],
+        method="SLSQP",
+        bounds=optimize.Bounds(problem.lower, problem.upper),
+        constraints=[constraint(*kind) for kind in kinds if kind[1].any()],
+        options=SLSQP_NEVER_STOPS,
+    )
 
 
 def _ipopt(problem: _Adapter) -> None:

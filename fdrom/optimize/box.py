@@ -32,12 +32,16 @@ class Region:
     def length(self, step: Array) -> float:
         return float(np.linalg.norm(step[: self.count]))
 
+    def room(self, step: Array, direction: Array) -> Array:
+        """For each entry, the multiple of the direction that takes it to its bound."""
+        gaps = np.where(direction > 0, self.upper, self.lower) - step
+        return np.divide(gaps, direction, out=np.full(len(step), np.inf), where=direction != 0)
+
     def far_end(self, step: Array, direction: Array) -> float:
         """A multiple of the direction that leaves the ball, or takes nearly every entry to its bound."""
         if np.isfinite(self.radius) and self.length(direction):
             return 2 * self.radius / self.length(direction)
-        moving = direction != 0
-        room = (np.where(direction > 0, self.upper, self.lower) - step)[moving] / direction[moving]
+        room = self.room(step, direction)
         room = room[np.isfinite(room)]
         # Entries that barely move would put it astronomically far.
         return float(min(room.max(), FAR * np.median(room))) if len(room) else 1.0

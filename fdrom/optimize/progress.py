@@ -42,10 +42,17 @@ class Memory:
 class Progress:
     """`observe` is told of each step: whether it was accepted, and the model that proposed it."""
 
-    def __init__(self, model: Model, point: Point, options: Options, memory: Memory) -> None:
+    def __init__(
+        self,
+        model: Model,
+        point: Point,
+        options: Options,
+        memory: Memory,
+        observe: Callable[["Progress", bool, Local | None], None] = lambda *_: None,
+    ) -> None:
         self.model, self.options, self.memory, self.limits = model, options, memory, model.limits
         self.point, self.optimality, self.multipliers = point, np.inf, np.zeros(len(model.limits.floor))
-        self.observe: Callable[[Progress, bool, Local | None], None] = lambda *_: None
+        self.observe = observe
         self.failure, self.was_rejected = "", False
         self._best, self._idle = np.inf, 0
 
@@ -127,8 +134,9 @@ class Progress:
         return steepest <= min(slope, limits.infeasibility(self.point.values) / (OUT_OF_REACH * size))
 
     def give_up(self) -> NoReturn:
-        failure = "infeasible" if self.is_stuck_outside(NEARLY_STUCK) else "stalled"
-        raise Stop("converged" if self.has_converged else failure)
+        if self.has_converged:
+            raise Stop("converged")
+        raise Stop("infeasible" if self.is_stuck_outside(NEARLY_STUCK) else "stalled")
 
     def _measure(self, hint: Array | None = None) -> None:
         for confirmed in (False, True):

@@ -44,7 +44,9 @@ class _Merit:
         return float(values[0]) + self.penalty * self.limits.infeasibility(values)
 
 
-def _step(progress: Progress, local: Local, radius: float, start: Array | None = None, bend: Array | int = 0) -> Step:
+def _step(
+    progress: Progress, local: Local, radius: float, start: Array | None = None, bend: Array | float = 0.0
+) -> Step:
     """`bend` is added to the constraints' values."""
     limits = replace(progress.limits, floor=progress.limits.floor - bend, ceiling=progress.limits.ceiling - bend)
     search = Search(forcing(progress), may_convexify(progress, local), start=start)

@@ -13,7 +13,7 @@ from fdrom.optimize.curvature import is_convex
 
 def cauchy_point(gradient: Array, hessian: Array, box: Region) -> Array:
     """The first minimum along the steepest descent, bent by the box."""
-    stops, time = _room(np.zeros_like(gradient), -gradient, box), 0.0
+    stops, time = box.room(np.zeros_like(gradient), -gradient), 0.0
     for stop in np.unique(stops[stops > 0]):
         direction = -gradient * (stops > time)
         slope, curvature = (
@@ -49,14 +49,8 @@ def truncated_step(
         after = slope + size / curvature * hessian @ direction
         if after @ inverse @ after > size and (is_rough or not is_convex(hessian[free])):
             break
-        room = _room(step, direction, box)
+        room = box.room(step, direction)
         length = min(size / curvature, room.min())
         step = np.where(room <= length, np.where(direction > 0, box.upper, box.lower), step + length * direction)
         size = np.inf if length == room.min() else size
     return step
-
-
-def _room(step: Array, direction: Array, box: Region) -> Array:
-    """For each entry, the multiple of the direction that takes it to its bound."""
-    gaps = np.where(direction > 0, box.upper, box.lower) - step
-    return np.divide(gaps, direction, out=np.full(len(step), np.inf), where=direction != 0)

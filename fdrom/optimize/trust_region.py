@@ -54,7 +54,7 @@ def look_ahead(progress: Progress, propose: Callable[[float], Proposal]) -> Prop
     """Fit the radius to the local model's estimates, which cost no full solve. They may veto only a few times."""
     memory, options = progress.memory, progress.options.trust_region
     shorter: tuple[Proposal, float] | None = None
-    vetoes, may_grow = VETOES, not progress.was_rejected and memory.radius < LARGEST_TRIED
+    vetoes, may_grow = VETOES, not progress.was_rejected
     while memory.radius >= SMALLEST_RADIUS:
         radius = memory.radius
         try:
@@ -72,9 +72,14 @@ def look_ahead(progress: Progress, propose: Callable[[float], Proposal]) -> Prop
         if ratio is None or (ratio < 2 * options.accept and vetoes):
             vetoes, may_grow = vetoes - (ratio is not None), False
             memory.radius = min(length, radius) / 2
-        elif may_grow and abs(ratio - 1) < ACCURATE and indicator < 1 and proposal.step.fills(radius):
+        elif (
+            may_grow
+            and radius < LARGEST_TRIED
+            and abs(ratio - 1) < ACCURATE
+            and indicator < 1
+            and proposal.step.fills(radius)
+        ):
             shorter, memory.radius = (proposal, radius), max(options.grow, 2.0) * radius
-            may_grow = memory.radius < LARGEST_TRIED
         else:
             return proposal
     progress.give_up()

@@ -32,18 +32,23 @@ def train(comm: Comm, shares: Array, tolerances: Array, previous: Array | None =
     sizes = total(comm, np.abs(shares).sum(axis=0))
     shares /= np.maximum(np.maximum(tolerances, FLOOR * sizes), 1e-300)
     rows, room = _conditioned(comm, shares, cells)
-    # Most of the paper's rows are loose, and hold by themselves. So a row joins its program only once it is violated.
-    held = total(comm, np.abs(rows).sum(axis=0)) > room * (TIGHT if least else 0)
-    while (weights := _solve(comm, rows[:, held], room[held], cells, previous, least)) is not None:
+    weights = _least(comm, rows, room, cells, previous) if least else _solve(comm, rows, room, cells, previous, least)
+    if weights is not None and np.abs(total(comm, (weights - 1) @ shares)).max(initial=0.0) <= HELD:
+        return weights
+    logger.debug("The quadrature rows could not be held, so every cell is kept.")
+    return np.ones(len(shares))
+
+
+def _least(comm: Comm, rows: Array, room: Array, cells: int, previous: Array | None) -> Array | None:
+    """Most of the paper's rows are loose, and hold by themselves. So a row joins the program once it is violated."""
+    held = total(comm, np.abs(rows).sum(axis=0)) > room * TIGHT
+    while (weights := _solve(comm, rows[:, held], room[held], cells, previous, least=True)) is not None:
         misses = ~held * np.abs(total(comm, (weights - 1) @ rows)) / room
         worst = np.argsort(-misses)[: min(LEAST_BATCH + held.sum() // 2, (misses > 1).sum())]
         if not len(worst):
             break
         held[worst], previous = True, weights
-    if weights is not None and np.abs(total(comm, (weights - 1) @ shares)).max(initial=0.0) <= HELD:
-        return weights
-    logger.debug("The quadrature rows could not be held, so every cell is kept.")
-    return np.ones(len(shares))
+    return weights
 
 
 def _conditioned(comm: Comm, scaled: Array, cells: int) -> tuple[Array, Array]:
@@ -81,9 +86,11 @@ def _solve(comm: Comm, rows: Array, room: Array, cells: int, previous: Array | N
         if answer is None:
             return None
         remainder, values, duals = answer
+        if remainder <= ZERO and not least:
+            break
         gain = np.where(taken, -np.inf, rows @ duals - 1)
         chosen = np.argsort(-gain)[: min(batch, int((gain > LEAST_GAIN).sum()))]
-        if (remainder <= ZERO and not least) or not comm.allreduce(len(chosen)):
+        if not comm.allreduce(len(chosen)):
             break
     if remainder > ZERO:
         return None

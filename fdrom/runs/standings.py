@@ -103,12 +103,17 @@ class Standings:
         more = {"optimum": self.reference.objective, "goals": goals, "repeats": [r.seconds for r in self.runs[name]]}
         return self.typical(name).to_record() | more
 
-    def write(self, folder: Path) -> None:
+    def picture(self) -> bytes:
+        """A PNG of each method's typical run against its cost."""
         from fdrom.api import plots  # Matplotlib takes longer to load than `fdrom list` may
 
-        histories, written = {name: self.typical(name).history for name in self.runs}, Written(folder)
+        histories = {name: self.typical(name).history for name in self.runs}
         distances = {name: np.array([self.distance(row.objective) for row in rows]) for name, rows in histories.items()}
-        written.write("compare.png", plots.png(plots.comparison(histories, distances)))
+        return plots.png(plots.comparison(histories, distances))
+
+    def write(self, folder: Path) -> None:
+        written = Written(folder)
+        written.write("compare.png", self.picture())
         written.write("compare.txt", self.text())
         written.write("compare.json", json.dumps({name: self.record(name) for name in self.runs}, indent=1))
 

@@ -19,7 +19,9 @@ class KrylovInverse(Inverse):
 
     TRANSPOSABLE = frozenset({"gmres", "bcgs", "preonly", "ilu", "lu", "jacobi", "pbjacobi", "bjacobi", "asm", "none"})
 
-    def __init__(self, matrix: Matrix, ledger: Ledger, parameters: dict[str, Any], null: NullSpace, near_null: Array):
+    def __init__(
+        self, matrix: Matrix, ledger: Ledger, parameters: dict[str, Any], null: NullSpace, near_null: Array
+    ) -> None:
         super().__init__(matrix, ledger)
         self.parameters, self.null, self.near_null = parameters, null, near_null
         # A preconditioner alone may be too rough for the adjoints. If it is exact, this costs one iteration.

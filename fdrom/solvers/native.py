@@ -50,10 +50,15 @@ class NativeSolvers:
         problem, mesh, appctx = self.problem, self.problem.mesh, self.problem.appctx or {}
         right, left = problem.nullspace, problem.transpose_nullspace
         spaces = (right, left) if left is not None else (right, right)
-        known = {"nullspace": spaces[transpose], "transpose_nullspace": spaces[not transpose]}
-        known |= {"near_nullspace": problem.near_nullspace, "appctx": {"state": problem.state, **appctx}}
         with self.ledger.doing(COMPILATION), blaming_the_parameters():
-            solver = kind(variational, solver_parameters=parameters, **known)
+            solver = kind(
+                variational,
+                solver_parameters=parameters,
+                nullspace=spaces[transpose],
+                transpose_nullspace=spaces[not transpose],
+                near_nullspace=problem.near_nullspace,
+                appctx={"state": problem.state, **appctx},
+            )
         has_levels = any(key.endswith("_type") and value in ("mg", "fas") for key, value in parameters.items())
         if has_levels and coarser_meshes(mesh) and problem.moves_its_mesh:
             self._levels = self._levels or MovingLevels(mesh)
@@ -74,8 +79,14 @@ class NativeSolvers:
     @cached_property
     def _nonlinear(self) -> Solver:
         problem = self.problem
-        others = {"J": problem.J, "Jp": problem.Jp, "form_compiler_parameters": problem.form_compiler_parameters}
-        variational = Variational(problem.residual, problem.state, problem.bcs, **others)
+        variational = Variational(
+            problem.residual,
+            problem.state,
+            problem.bcs,
+            J=problem.J,
+            Jp=problem.Jp,
+            form_compiler_parameters=problem.form_compiler_parameters,
+        )
         return self._solver(variational, flatten_parameters(problem.solver_parameters))
 
     def approach(self, values: Values) -> Array:
@@ -89,7 +100,9 @@ class NativeSolvers:
 class NativeInverse(Inverse):
     """Firedrake's linear solver preconditions flexible GMRES on the exact Jacobian. One iteration is often enough."""
 
-    def __init__(self, matrix: Matrix, solvers: NativeSolvers, options: dict[str, Any], values: Callable[[], Values]):
+    def __init__(
+        self, matrix: Matrix, solvers: NativeSolvers, options: dict[str, Any], values: Callable[[], Values]
+    ) -> None:
         super().__init__(matrix, solvers.ledger)
         self.solvers, self.parameters, self.values = solvers, options, values
         self._right, self._solution = fd.Cofunction(self.layout.space.dual()), fd.Function(self.layout.space)

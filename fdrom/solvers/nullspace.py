@@ -39,7 +39,9 @@ def basis_vectors(layout: Layout, basis: NullBasis | None) -> Array:
 class NullSpace:
     """`vectors` are those of the Jacobian, and `left` those of its transpose, if they are known."""
 
-    def __init__(self, layout: Layout, declared: NullBasis | None, declared_left: NullBasis | None, fixed: Array):
+    def __init__(
+        self, layout: Layout, declared: NullBasis | None, declared_left: NullBasis | None, fixed: Array
+    ) -> None:
         self.layout, self.comm = layout, layout.comm
         self.vectors, self._declared_left = basis_vectors(layout, declared), basis_vectors(layout, declared_left)
         self.is_declared = declared is not None or declared_left is not None

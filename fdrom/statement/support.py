@@ -32,8 +32,10 @@ def _check_solver_arguments(problem: Statement) -> None:
     for name in ("appctx", "form_compiler_parameters"):
         if not isinstance(getattr(problem, name), Mapping | None):
             raise InputError(f"{name} must be a dictionary")
-    for name, form in [(name, getattr(problem, name)) for name in ("J", "Jp")]:
-        spaces = [a.function_space() for a in form.arguments()] if hasattr(form, "arguments") else []
+    for name, form in (("J", problem.J), ("Jp", problem.Jp)):
+        spaces = (
+            [a.function_space() for a in form.arguments()] if form is not None and hasattr(form, "arguments") else []
+        )
         if form is not None and spaces != [problem.state.function_space()] * 2:
             raise InputError(f"{name} must be a form with a trial and a test function in the state's space")
 

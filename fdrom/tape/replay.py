@@ -140,7 +140,9 @@ def _compare(problem: Problem, when: str, ours: _Values, theirs: _Values, nearby
         ("the boundary values", DIRECT_ERROR, [ours.boundary, theirs.boundary, nearby.boundary, state]),
         ("the residual", TOLERANCE, [ours.residual, theirs.residual, nearby.residual]),
     ):
-        for a, b, *others in (np.nan_to_num(arrays)[:, at] for at in layout.slices):
+        finite = np.nan_to_num(arrays)
+        for at in layout.slices:
+            a, b, *others = finite[:, at]
             error, size = largest(problem.comm, a - b), largest(problem.comm, np.array([a, *others]))
             if error > tolerance * size:
                 raise _mismatch(when, what, f"by up to {error:.3g}, beside {size:.3g}")

@@ -36,13 +36,14 @@ class Outputs:
         stations, pressure, patches = self.domain.nodes[:, 0], self.surface_pressure(), self._patches()
         if self.domain.comm.rank:
             return {}
+        cells = np.vstack(patches)
         return {
             "airfoil.dat": selig_text(outline, "fdrom optimized airfoil"),
             "pressure.csv": "x,cp\n" + "".join(f"{a:.9f},{b:.9f}\n" for a, b in zip(stations, pressure, strict=True)),
             "shapes.png": self._shapes(outline),
             "surface_pressure.png": _pressure(stations, pressure, wanted),
-            "density.png": _field(np.vstack(patches)[..., :3], outline, "Density", "ρ / ρ∞"),
-            "mach.png": _field(np.vstack(patches)[..., [0, 1, 3]], outline, "Mach number", "speed / speed of sound"),
+            "density.png": _field(cells[..., :3], outline, "Density", "ρ / ρ∞"),
+            "mach.png": _field(cells[..., [0, 1, 3]], outline, "Mach number", "speed / speed of sound"),
         }
 
     def _patches(self) -> Any:
