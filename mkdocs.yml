@@ -10,8 +10,14 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Using it: [install.md, scripts.md, plugins.md, airfoil.md, parallel.md, troubleshooting.md]
-  - Gallery: [gallery/heaters.md, gallery/conductivity.md, gallery/shaft.md]
+  - Using it: [install.md, scripts.md, equations.md, plugins.md, airfoil.md, parallel.md, troubleshooting.md]
+  - Gallery:
+      - gallery/heaters.md
+      - gallery/conductivity.md
+      - gallery/shaft.md
+      - gallery/bracket.md
+      - gallery/cooling.md
+      - gallery/sensors.md
   - Understanding it: [method.md, paper.md, performance.md]
   - Looking things up: [reference.md, architecture.md]
 markdown_extensions:

@@ -32,8 +32,16 @@ with System(problem) as system:
 
     figure = Figure(figsize=(10, 2.3), layout="constrained")
     for number, axes in enumerate(figure.subplots(1, 5)):
-        vector = local.basis[:, number] / np.abs(local.basis[:, number]).max()
-        draw(axes, system.layout, vector, f"vector {number + 1}", cmap="RdBu_r", vmin=-1, vmax=1)
+        vector = local.basis.blocks[0][:, number]
+        draw(
+            axes,
+            system.stages[0].layout,
+            vector / np.abs(vector).max(),
+            f"vector {number + 1}",
+            cmap="RdBu_r",
+            vmin=-1,
+            vmax=1,
+        )
     figure.savefig("basis.png", dpi=80)
 
     model, shares = local.quadratic, np.linspace(0, 2, 11)

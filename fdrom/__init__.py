@@ -15,6 +15,7 @@ key_the_kernel_cache()
 # Loaded on first use, so that the command line and stored results do not wait for Firedrake.
 _PUBLIC = {
     "api.problem": ["Problem"],
+    "statement.equations": ["Equation"],
     "statement.functionals": ["Constraint", "Functional"],
     "statement.controls": ["Control", "ShapeControl"],
     "statement.shapes": ["boundary_modes", "free_form_box", "extend_by_elasticity"],

@@ -29,6 +29,11 @@ def test_the_script_tutorial_and_the_readme_run(tmp_path):
     assert (tmp_path / "convergence.png").exists()
 
 
+def test_the_tutorial_on_several_equations_runs(tmp_path):
+    (tmp_path / "tutorial.py").write_text("\n".join(blocks("docs/equations.md", "python")))
+    assert runpy.run_path(str(tmp_path / "tutorial.py"))["result"].counts.full_solves > 1
+
+
 def test_the_plugin_tutorial_runs(tmp_path):
     (tmp_path / "fin").mkdir()
     for name, language in [("fin.py", "python"), ("pyproject.toml", "toml")]:

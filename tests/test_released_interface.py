@@ -22,7 +22,9 @@ def test_every_released_name_attribute_and_flag_is_there(present):
 
 @pytest.mark.parametrize("name", [name for name, arguments in RELEASED.items() if arguments])
 def test_a_released_call_means_the_same(present, name):
-    old, new = RELEASED[name], present[name]
+    old = RELEASED[name]
+    required = [argument[0] for argument in old if argument[2] is None]  # these may gain a default
+    new = [[called, kind, None if called in required else default] for called, kind, default in present[name]]
     by_position = [argument for argument in old if "POSITIONAL" in argument[1]]
     assert new[: len(by_position)] == by_position
     assert [argument for argument in old if argument not in new] == []

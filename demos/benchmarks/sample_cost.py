@@ -7,6 +7,7 @@ from common import airfoils, arguments, build, cases, show
 
 from fdrom.models.full import FullModel, FullPoint
 from fdrom.models.galerkin import Galerkin
+from fdrom.reduction.blocks import Basis
 from fdrom.solvers.system import System
 
 CELLS, VECTORS = 100, 20
@@ -23,7 +24,8 @@ for refine in (0, 1):
     with System(build(case.changed({"refine": refine})).problem) as system:
         random, cells = np.random.default_rng(0), system.forms.cells.owned
         point = FullPoint(FullModel(system), system.controls.start, system.guess, 0.0, 0.0)
-        basis, weights = random.random((system.layout.owned, VECTORS)), 1.0 * (random.permutation(cells) < CELLS)
+        basis, _ = Basis.empty(system.masses).extended(system.masses, random.random((system.layout.owned, VECTORS)))
+        weights = 1.0 * (random.permutation(cells) < CELLS)
         patches = (system.patch.weighted(weights), system.patch)
         rows.append([cells, *(seconds(Galerkin(point, basis, patch)) for patch in patches)])
 printed = [[cells, f"{1e3 * sampled:.2f}", f"{1e3 * whole:.2f}"] for cells, sampled, whole in rows]

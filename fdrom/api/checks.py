@@ -8,10 +8,12 @@ from pyadjoint import stop_annotating
 
 from fdrom.api.problem import Problem
 from fdrom.api.taped_gradients import NotComparable, taped_gradients
-from fdrom.base import Array, Options, SolveError, total
+from fdrom.base import Array, Options, SolveError, stacked, total
+from fdrom.elements.patch import Values
 from fdrom.models.design import Design
 from fdrom.models.full import TIGHT, WARM_PSEUDO_STEPS, FullModel, FullPoint
 from fdrom.models.scaling import curvature_along
+from fdrom.solvers.stage import Stage
 from fdrom.solvers.system import System
 from fdrom.statement.problem import Statement
 
@@ -69,21 +71,34 @@ def _within(name: str, error: float, tolerance: float) -> Finding:
 def _sums(system: System, point: FullPoint) -> list[Finding]:
     """Away from the solution, where the residual is not mere round-off."""
     random = np.random.default_rng(system.comm.rank)
-    problem, comm, layout, patch = system.problem, system.comm, system.layout, system.patch
-    u, tests = point.u * (1 + NUDGE * random.random(len(point.u))), random.random((len(point.u), 1))
+    u = point.u * (1 + NUDGE * random.random(len(point.u)))
     system.install(u, point.x)
-    inputs = system.values(u, point.x)
-    parts = np.hstack([patch.residual_shares(inputs, layout.expand(tests)), patch.integral_shares(inputs)])
-    residual = layout.read(fd.assemble(problem.residual, form_compiler_parameters=problem.form_compiler_parameters))
-    assembled = np.r_[total(comm, residual @ tests), [fd.assemble(form) for form in problem.outputs.forms]]
-    # Round-off goes with the size of the terms that cancel in a residual, which the Jacobian shows.
-    sizes = total(comm, np.abs(parts).sum(axis=0))
-    sizes[0] += total(comm, np.abs(system.jacobian_diagonal(inputs) * u).sum())
-    errors = np.abs(total(comm, parts.sum(axis=0)) - assembled) / np.where(sizes > 0, sizes, 1.0)
+    problem, inputs = system.problem, system.values(u, point.x)
+    stated = [stage for stage in system.stages if stage.equation.state in set(problem.states)]
+    residuals = [_residual_error(system, stage, inputs, random) for stage in stated]
+    shares = system.patch.integral_shares(inputs)
+    integrals = _errors(system, shares, np.array([fd.assemble(form) for form in problem.outputs.forms]))
     return [
-        _within("element sums of the residual, against assemble", errors[0], SUM_TOLERANCE),
-        _within("element sums of the functionals, against assemble", errors[1:].max(), SUM_TOLERANCE),
+        _within("element sums of the residual, against assemble", np.max(residuals), SUM_TOLERANCE),
+        _within("element sums of the functionals, against assemble", integrals.max(), SUM_TOLERANCE),
     ]
+
+
+def _residual_error(system: System, stage: Stage, inputs: Values, random: np.random.Generator) -> float:
+    layout, stated, jacobian = stage.layout, stage.equation.stated, stage.solver.jacobian
+    tests = random.random((layout.owned, 1))
+    blocks = [layout.expand(tests) if other is stage else np.zeros((other.layout.size, 1)) for other in system.stages]
+    residual = layout.read(fd.assemble(stated.residual, form_compiler_parameters=stated.form_compiler_parameters))
+    # Round-off goes with the size of the terms that cancel in a residual, which the Jacobian shows.
+    jacobian.update(inputs)
+    cancelled = np.abs(jacobian.matrix.diagonal() * layout.read(stated.state)).sum()
+    shares = system.patch.residual_shares(inputs, stacked(blocks))
+    return float(_errors(system, shares, total(system.comm, residual @ tests), cancelled)[0])
+
+
+def _errors(system: System, shares: Array, assembled: Array, cancelled: float = 0.0) -> Array:
+    sums, sizes = total(system.comm, [shares.sum(axis=0), np.abs(shares).sum(axis=0) + cancelled])
+    return np.abs(sums - assembled) / np.where(sizes > 0, sizes, 1.0)
 
 
 def _names(problem: Statement) -> list[str]:

@@ -2,14 +2,18 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import chain
 
 import firedrake as fd
 import numpy as np
 
 from fdrom.base import Array, MismatchError, anywhere, largest, total
 from fdrom.elements import sums
+from fdrom.elements.layout import Layout
 from fdrom.elements.patch import Patch, Values
+from fdrom.elements.terms import CompiledEquation
 from fdrom.solvers.system import System
+from fdrom.statement.equations import Equation
 from fdrom.statement.functionals import integrals_of
 
 TOLERANCE = 1e-10  # of the magnitudes that a sum adds up
@@ -30,22 +34,27 @@ def hold_against_firedrake(system: System, u: Array, x: Array, when: str) -> Non
 
 
 class _Comparison:
-    """The sums are the residual's owned rows, and then the integrals."""
+    """The sums are the residuals' owned rows, and then the integrals."""
 
     def __init__(self, system: System, u: Array, x: Array) -> None:
-        self.problem, self.comm, self.layout = system.problem, system.comm, system.layout
-        self.forms, self.fixed, self.patch = system.forms, system.fixed, system.patch
+        self.problem, self.comm, self.forms, self.patch = system.problem, system.comm, system.forms, system.patch
         self.u, self.inputs = u, system.values(u, x)
         self.ours, self.sizes = self._sums(system.patch, self.inputs)
 
     def differences(self) -> Iterator[tuple[str, str]]:
-        yield from self._boundary_values()
-        yield from self._residual()
+        own = {equation.state: (equation, rows) for equation, rows in self.forms.layout.pairs(np.arange(len(self.u)))}
+        for stated in self.problem.equations:
+            equation, rows = own[stated.state]
+            of = f" of {stated.label}" * (len(self.problem.equations) > 1)
+            differences = chain(self._boundary_values(stated, equation), self._residual(stated, equation, rows))
+            yield from ((what + of, difference) for what, difference in differences)
         yield from self._integrals()
 
     def _sums(self, patch: Patch, inputs: Values) -> Array:
         rows, integrals = sums.with_magnitudes(patch, inputs)
-        return np.vstack([self.layout.collect(rows), total(self.comm, integrals)]).T
+        return np.vstack(
+            [self.forms.layout.collect(dict(zip(patch.states, rows, strict=True))), total(self.comm, integrals)]
+        ).T
 
     @cached_property
     def _round_off(self) -> Array:
@@ -67,31 +76,29 @@ class _Comparison:
             allowed = allowed + self._round_off[at]
         return np.where(errors <= allowed, 0.0, np.nan_to_num(errors, nan=np.inf))
 
-    def _field(self, number: int) -> str:
-        return f" of field {number}" * (len(self.layout.fields) > 1)
-
-    def _boundary_values(self) -> Iterator[tuple[str, str]]:
-        theirs, ours = fd.Function(self.layout.space), np.full(len(self.u), np.nan)
-        self.layout.write(theirs, ours)
-        for condition in self.problem.bcs:
-            condition.apply(theirs)
-        ours[self.fixed] = self.u[self.fixed]
-        for number, at in enumerate(self.layout.slices):
-            a, b, what = ours[at], self.layout.read(theirs)[at], f"the boundary values{self._field(number)}"
+    def _boundary_values(self, stated: Equation, equation: CompiledEquation) -> Iterator[tuple[str, str]]:
+        layout, is_fixed = equation.layout, equation.dirichlet.is_fixed
+        applied, state = fd.Function(layout.space), layout.read(stated.state)
+        layout.write(applied, np.full(len(state), np.nan))
+        for condition in stated.bcs:
+            condition.apply(applied)
+        ours, theirs = np.where(is_fixed, state, np.nan), layout.read(applied)
+        for field, at in _fields(layout):
+            a, b, what = ours[at], theirs[at], f"the boundary values{field}"
             if anywhere(self.comm, (np.isnan(a) != np.isnan(b)).any()):
                 yield what, "they hold on other nodes"
-            if (error := largest(self.comm, np.nan_to_num(a - b))) > TOLERANCE * largest(self.comm, self.u[at]):
+            if (error := largest(self.comm, np.nan_to_num(a - b))) > TOLERANCE * largest(self.comm, state[at]):
                 yield what, f"they differ by up to {error:.3g}"
 
-    def _residual(self) -> Iterator[tuple[str, str]]:
-        problem, free = self.problem, np.delete(np.arange(len(self.u)), self.fixed)
-        theirs = self.layout.read(self.forms.assemble_plainly(problem.residual, problem.form_compiler_parameters))
-        misses = np.zeros(len(self.u))
-        misses[free] = self._misses(free, theirs[free])
-        for number, at in enumerate(self.layout.slices):
+    def _residual(self, stated: Equation, equation: CompiledEquation, rows: Array) -> Iterator[tuple[str, str]]:
+        layout, free = equation.layout, ~equation.dirichlet.is_fixed
+        theirs = layout.read(self.forms.assemble_plainly(stated.residual, stated.form_compiler_parameters))
+        misses = np.zeros(len(rows))
+        misses[free] = self._misses(rows[free], theirs[free])
+        for field, at in _fields(layout):
             if error := largest(self.comm, misses[at]):
-                size = largest(self.comm, self.sizes[at])
-                yield f"the residual{self._field(number)}", f"by up to {error:.3g}, beside terms of {size:.3g}"
+                size = largest(self.comm, self.sizes[rows[at]])
+                yield f"the residual{field}", f"by up to {error:.3g}, beside terms of {size:.3g}"
 
     def _integrals(self) -> Iterator[tuple[str, str]]:
         problem = self.problem
@@ -111,3 +118,8 @@ class _Comparison:
                     if anywhere(self.comm, self._misses(np.array([at]), np.array([theirs])).any()):
                         what = f"integral {number} of " * (len(forms) > 1) + name
                         yield what, f"{self.ours[at]:.12g} or {theirs:.12g}"
+
+
+def _fields(layout: Layout) -> list[tuple[str, slice]]:
+    """What a message calls each field, and its entries."""
+    return [(f" of field {number}" * (len(layout.fields) > 1), at) for number, at in enumerate(layout.slices)]

@@ -10,7 +10,7 @@ from fdrom.solvers.system import System
 
 
 def solve(problem: Problem, *, cross_check: bool = True) -> Array:
-    """Solve the PDE at the present controls, into `problem.state`. Returns the objective, then the constraints."""
+    """Solve the PDE at the present controls, into the states. Returns the objective, then the constraints."""
     with stop_annotating(), System(problem) as system:
         point = FullModel(system).start()
         if cross_check:

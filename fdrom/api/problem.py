@@ -5,7 +5,7 @@ import pyadjoint
 from fdrom.api.reduced_functional import ReducedObjective
 from fdrom.elements.compiled import compiled
 from fdrom.elements.dirichlet import Dirichlet
-from fdrom.elements.terms import Forms
+from fdrom.elements.forms import Forms
 from fdrom.solvers.hierarchy import remember_levels
 from fdrom.statement import support
 from fdrom.statement.problem import Statement
@@ -13,6 +13,8 @@ from fdrom.statement.problem import Statement
 
 class Problem(Statement):
     """Minimize `objective` over `controls`, subject to `constraints` and to the PDE `residual` = 0 for `state`.
+
+    For several PDEs, give a list of `Equation`s, in any order, in the place of `residual` and `state`.
 
     `bcs` and the arguments after it are as in Firedrake's `solve`. `J` and `Jp` help to solve; derivatives stay
     exact. The present value of `state` is the first guess.
@@ -28,11 +30,11 @@ class Problem(Statement):
 
     @property
     def forms(self) -> Forms:
-        return compiled(self).forms
+        return compiled(self)
 
     @property
     def dirichlet(self) -> Dirichlet:
-        return compiled(self).dirichlet
+        return next(equation.dirichlet for equation in self.forms.equations if equation.state is self.state)
 
     def reduced_functional(self) -> pyadjoint.ReducedFunctional:
         """The objective as a function of the controls, for pyadjoint's `taylor_test` and `minimize`."""

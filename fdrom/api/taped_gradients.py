@@ -10,13 +10,16 @@ import pyadjoint
 import ufl
 from firedrake.adjoint import compute_derivative
 from firedrake.petsc import PETSc
+from ufl.core.expr import Expr
 
 from fdrom.base import Array
 from fdrom.elements.rules import in_force
+from fdrom.solvers.stage import Stage
 from fdrom.solvers.system import System
 from fdrom.statement.boundary import boundary_data, with_data
 from fdrom.statement.dependence import hides_geometry, terminals
-from fdrom.statement.spaces import is_real
+from fdrom.statement.points import observations, point_integrals, without_points
+from fdrom.statement.spaces import Terminal, is_real, tensor_of
 
 LARGEST_LU = 50_000  # unknowns, past which a user's iterative solver is likely to be needed
 MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1}  # which then takes null pivots
@@ -30,39 +33,59 @@ class NotComparable(Exception):
 def taped_gradients(system: System) -> Array:
     """A row for each integral, at the installed state and controls."""
     problem, mesh = system.problem, system.problem.mesh
-    forms = [_with_rules(problem.residual, problem.form_compiler_parameters), *problem.outputs.forms]
-    _refuse_blind_spots(system, forms)
+    residuals = [_with_rules(equation.residual, equation.form_compiler_parameters) for equation in problem.equations]
+    _refuse_blind_spots(system, [*residuals, *problem.outputs.forms])
     # pyadjoint differentiates by functions alone, so a constant becomes one in the R space for each entry.
     real, stand_ins, leaves = fd.FunctionSpace(mesh, "R", 0), {}, []
     for terminal in system.controls.terminals:
         if isinstance(terminal, fd.Constant):
             leaves.append([fd.Function(real, val=value) for value in terminal.values()])
-            shape = terminal.ufl_shape
-            entries = np.fromiter(leaves[-1], object).reshape(shape).tolist()
-            stand_ins[terminal] = ufl.as_tensor(entries) if shape else entries
+            stand_ins[terminal] = tensor_of(leaves[-1], terminal.ufl_shape)
         else:
             leaves.append([fd.Function(terminal.function_space()) if terminal is mesh.coordinates else terminal])
-    data = [ufl.replace(boundary_data(condition), stand_ins) for condition in problem.bcs]
-    forms = [ufl.replace(form, stand_ins) for form in forms]
-    functions = {t for expression in (*forms, *data) for t in terminals(expression) if isinstance(t, fd.Function)}
+    expressions = [*problem.outputs.forms, *(e for equation in problem.equations for e in equation.expressions)]
+    functions = {t for expression in expressions for t in terminals(expression) if isinstance(t, fd.Function)}
+    meshes = {mesh, *(i.ufl_domain() for form in problem.outputs.forms for i in point_integrals(form))}
+    stages = {stage.equation.state: stage for stage in system.stages}
 
-    with _private_tape({mesh, mesh.coordinates, *functions}) as tape:
+    with _private_tape({*meshes, *(each.coordinates for each in meshes), *functions}) as tape:
         controls = [pyadjoint.Control(leaf) for group in leaves for leaf in group]
         for terminal, group in zip(system.controls.terminals, leaves, strict=True):
             if terminal is mesh.coordinates:
                 mesh.coordinates.assign(mesh.coordinates + group[0])
-        conditions = [
-            with_data(old, fd.Function(old.function_space().collapse()).interpolate(value))
-            for old, value in zip(problem.bcs, data, strict=True)
-        ]
         try:
-            fd.solve(forms[0] == 0, problem.state, conditions, **_solver_arguments(system))
-            integrals = [fd.assemble(form) for form in forms[1:]]
+            for equation, residual in zip(problem.equations, residuals, strict=True):
+                conditions = [_taped_condition(condition, stand_ins) for condition in equation.bcs]
+                arguments = _solver_arguments(stages[equation.state])
+                fd.solve(ufl.replace(residual, stand_ins) == 0, equation.state, conditions, **arguments)
+            integrals = [_taped_integral(ufl.replace(form, stand_ins)) for form in problem.outputs.forms]
             pyadjoint.pause_annotation()
             derivatives = [compute_derivative(value, controls, tape=tape) for value in integrals]
         except (fd.ConvergenceError, PETSc.Error) as error:
             raise NotComparable("pyadjoint's solver fails on the equation or on its adjoint") from error
         return np.array([_flat(system, leaves, derivative) for derivative in derivatives])
+
+
+def _taped_condition(condition: fd.DirichletBC, stand_ins: dict[Terminal, Expr]) -> fd.DirichletBC:
+    data = ufl.replace(boundary_data(condition), stand_ins)
+    return with_data(condition, fd.Function(condition.function_space().collapse()).interpolate(data))
+
+
+def _taped_integral(form: ufl.Form) -> pyadjoint.AdjFloat:
+    """pyadjoint differentiates an interpolation only as a step of its own, and a form only on one mesh."""
+    pieces = [ufl.Form([integral]) for integral in point_integrals(form)]
+    pieces = [
+        ufl.replace(piece, {observed: _observe(observed) for observed in observations(piece)}) for piece in pieces
+    ]
+    return sum(fd.assemble(piece) for piece in (*pieces, without_points(form)) if not piece.empty())
+
+
+def _observe(observed: fd.Interpolate) -> fd.Function:
+    """Firedrake fails on a derivative that vanishes in one field of a mixed space. A zero keeps every field in."""
+    (operand,), space = observed.ufl_operands, observed.ufl_function_space()
+    mixed = [t for t in terminals(operand) if isinstance(t, fd.Function) and len(t.subfunctions) > 1]
+    zero = sum(entry for function in mixed for entry in function) * fd.Constant(np.zeros(operand.ufl_shape))
+    return fd.Function(space).interpolate(operand + zero)
 
 
 def _with_rules(form: ufl.Form, parameters: Any) -> ufl.Form:
@@ -71,26 +94,28 @@ def _with_rules(form: ufl.Form, parameters: Any) -> ufl.Form:
     return ufl.Form([i.reconstruct(metadata=given | i.metadata()) for i in form.integrals()]) if given else form
 
 
-def _solver_arguments(system: System) -> dict[str, Any]:
+def _solver_arguments(stage: Stage) -> dict[str, Any]:
     """pyadjoint drops an `appctx` from its adjoint solve, and Firedrake's multigrid cannot follow a shape."""
-    problem = system.problem
-    is_large = problem.state.function_space().dim() > LARGEST_LU
-    is_plain = is_large and system.choice.kind == "krylov"
-    iterative = system.choice.assembled | {"snes_type": "ksponly", "ksp_rtol": 1e-11}
+    stated, choice = stage.equation.stated, stage.solver.choice
+    is_plain = stated.state.function_space().dim() > LARGEST_LU and choice.kind == "krylov"
+    iterative = choice.assembled | {"snes_type": "ksponly", "ksp_rtol": 1e-11}
     parameters = iterative if is_plain and iterative.get("ksp_type") != "preonly" else LU
-    null_spaces = dict.fromkeys(("nullspace", "transpose_nullspace"), problem.nullspace)
-    return {"solver_parameters": parameters, "near_nullspace": problem.near_nullspace} | null_spaces
+    null_spaces = dict.fromkeys(("nullspace", "transpose_nullspace"), stated.nullspace)
+    return {"solver_parameters": parameters, "near_nullspace": stated.near_nullspace} | null_spaces
 
 
 def _refuse_blind_spots(system: System, forms: list[ufl.Form]) -> None:
-    if any(is_real(space) for space in system.layout.fields):
+    problem, stages = system.problem, system.stages
+    if any(is_real(space) for stage in stages for space in stage.layout.fields):
         raise NotComparable("pyadjoint's solve cannot factorize a state with an R block")
-    if system.null.has_unlike_sides:
+    if any(stage.solver.jacobian.null.has_unlike_sides for stage in stages):
         raise NotComparable("pyadjoint does not exchange the two null spaces in its adjoint solve")
-    if system.problem.moves_its_mesh:
+    if problem.moves_its_mesh:
+        if any(map(point_integrals, forms)):
+            raise NotComparable("pyadjoint leaves out how values at points change with the shape")
         if any(hides_geometry(form) for form in forms):
             raise NotComparable("pyadjoint leaves out how cell sizes change with the shape")
-        if system.lifting.moves_with_shape:
+        if len(stages) > len(problem.equations) or any(stage.lifting.moves_with_shape for stage in stages):
             raise NotComparable("pyadjoint leaves out how boundary data change with the shape")
 
 

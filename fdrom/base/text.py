@@ -2,6 +2,7 @@
 
 import codecs
 import stat
+from collections.abc import Iterable
 from pathlib import Path
 
 from fdrom.base.errors import InputError
@@ -46,3 +47,13 @@ def _encoding(data: bytes) -> str:
     if data[1::2].count(0) > len(data) / 4:
         return "utf-16-le"
     return "utf-16-be" if data[::2].count(0) > len(data) / 4 else "utf-8"
+
+
+def distinct(wanted: Iterable[str]) -> list[str]:
+    """A name that is taken gains its place in the list."""
+    names: list[str] = []
+    for number, name in enumerate(wanted):
+        while name in names:
+            name = f"{name}_{number}"
+        names.append(name)
+    return names

@@ -4,8 +4,8 @@ import firedrake as fd
 import numpy as np
 
 from fdrom.base import Array, InputError, norm, total
+from fdrom.elements.forms import Forms
 from fdrom.elements.patch import Patch, Values
-from fdrom.elements.terms import Forms
 from fdrom.statement.controls import Control, check_order
 from fdrom.statement.dependence import is_uniform
 
@@ -146,7 +146,7 @@ class BasisGroup(FieldGroup):
 
 class ControlMap:
     def __init__(self, forms: Forms, controls: list[Control]) -> None:
-        self.comm = forms.comm
+        self.forms, self.comm = forms, forms.comm
         self.groups: list[Group] = []
         self.size = 0
         for control in controls:

@@ -1,36 +1,18 @@
-"""Dirichlet conditions, and the lifting: how their data change with the controls.
-
-Firedrake evaluates the data, from whatever controls are installed in the user's coefficients.
-"""
+"""An equation's Dirichlet conditions. Firedrake evaluates their data, from what is in the user's coefficients."""
 
 import firedrake as fd
 import numpy as np
-import ufl
-from ufl.algorithms import expand_derivatives
 
-from fdrom.base import COMPILATION, Array, anywhere, largest, total
-from fdrom.elements.control_map import BasisGroup, ControlMap, Group
-from fdrom.elements.terms import Forms, along_constants
-from fdrom.statement.boundary import boundary_data, with_data
-from fdrom.statement.dependence import reads_cells, reads_position, terminals
-from fdrom.statement.seams import has_seams
-from fdrom.statement.spaces import Terminal
-
-SHAPE_STEP = 1e-6  # of the mesh's extent
-BEND_STEP = 1e-4  # of a natural step: long enough to rise above the error of the shape's own difference
-
-# A control, a direction for it (None for a shape), and the conditions' derivatives along that, by their number.
-Part = tuple[Group, Terminal | None, dict[int, fd.DirichletBC]]
+from fdrom.base import Array
+from fdrom.elements.layout import Layout
+from fdrom.statement.boundary import holders
 
 
 class Dirichlet:
-    def __init__(self, forms: Forms, conditions: list[fd.DirichletBC]) -> None:
-        self.forms, self.conditions = forms, conditions
-        self.scratch = fd.Function(forms.layout.space)
-        # Where conditions overlap, the last one holds.
-        for number, condition in enumerate(conditions):
-            condition.set(self.scratch, number + 1.0)
-        marks = forms.layout.read(self.scratch).astype(int)
+    def __init__(self, layout: Layout, conditions: list[fd.DirichletBC]) -> None:
+        self.layout, self.conditions = layout, conditions
+        self.scratch = holders(layout.space, conditions)
+        marks = layout.read(self.scratch).astype(int)
         self.dofs, self.is_fixed = np.flatnonzero(marks), marks > 0
         self.holder = marks[self.dofs] - 1
         self.values()  # compiles the interpolations now, as part of building the problem
@@ -41,135 +23,5 @@ class Dirichlet:
         for number, condition in (dict(enumerate(self.conditions)) if conditions is None else conditions).items():
             condition.apply(self.scratch)
             held = self.holder == number
-            values[held] = self.forms.layout.read(self.scratch)[self.dofs[held]]
+            values[held] = self.layout.read(self.scratch)[self.dofs[held]]
         return values
-
-
-class Lifting:
-    """The derivative of the boundary data by the controls, at the installed controls `x`."""
-
-    def __init__(self, dirichlet: Dirichlet, controls: ControlMap) -> None:
-        self.dirichlet, self.controls, self.forms = dirichlet, controls, dirichlet.forms
-        self.is_affine, self.moves_with_shape = True, False
-        self._parts: list[Part] = []
-        self._columns: dict[Group, tuple[Array, Array]] = {}
-        for group in controls.groups:
-            if group.terminal is self.forms.mesh.coordinates:
-                if any(self._moves_data(group, condition) for condition in dirichlet.conditions):
-                    self._parts.append((group, None, {}))
-                    self.is_affine, self.moves_with_shape = False, True
-            else:
-                with self.forms.ledger.doing(COMPILATION):
-                    self._differentiate(group)
-        self.is_active = bool(self._parts)
-
-    def _differentiate(self, group: Group) -> None:
-        terminal, uniform = group.terminal, group.terminal in self.forms.directions
-        direction = self.forms.directions[terminal] if uniform else fd.Function(terminal.function_space())
-        derivatives = {}
-        for number, condition in enumerate(self.dirichlet.conditions):
-            data = boundary_data(condition)
-            if terminal in terminals(data):
-                if uniform:
-                    derivative = along_constants(data, {terminal: direction}, self.forms.mesh)
-                else:
-                    derivative = expand_derivatives(ufl.derivative(data, terminal, direction))
-                self.is_affine &= not set(terminals(derivative)) & set(self.controls.terminals)
-                derivatives[number] = with_data(condition, derivative)
-        if derivatives:
-            self._parts.append((group, direction, derivatives))
-            self.dirichlet.values(derivatives)
-
-    def _moves_data(self, group: Group, condition: fd.DirichletBC) -> bool:
-        """Whether any change of shape can alter a condition's data."""
-        data, space, mesh = boundary_data(condition), condition.function_space(), self.forms.mesh
-        is_copied = isinstance(data, fd.Function) and data.function_space() == space
-        if not isinstance(data, ufl.classes.Zero) and not is_copied and reads_cells(data, space):
-            return True
-        if not reads_position(data, mesh):
-            return False
-        coordinates, marks = mesh.coordinates.function_space(), condition.sub_domain
-        if has_seams(mesh) or type(condition) is not fd.DirichletBC:
-            return True
-        assert isinstance(group, BasisGroup)
-        by_node = group.basis[group.layout.places[0]].reshape(-1, coordinates.block_size * group.control.size)
-        has_own_nodes = not np.array_equal(condition.nodes, fd.DirichletBC(space, 0, marks).nodes)
-        moves = by_node[fd.DirichletBC(coordinates, 0, marks).nodes].any()
-        return anywhere(self.forms.comm, has_own_nodes or moves)
-
-    def _difference(self, group: Group, x: Array, step: Array) -> Array:
-        """UFL has no shape derivative of an interpolation, so this is a central difference."""
-        comm, coordinates = self.forms.comm, group.values(x[group.at])
-        reach = largest(comm, group.directions(step[group.at]))
-        if reach == 0:
-            return np.zeros(len(self.dirichlet.dofs))
-        length = SHAPE_STEP * largest(comm, coordinates - coordinates[:1]) / reach
-        ends = []
-        for sign in (1, -1):
-            self.controls.install(x + sign * length * step)
-            ends.append(self.dirichlet.values())
-        self.controls.install(x)
-        return (ends[0] - ends[1]) / (2 * length)
-
-    def _along(self, part: Part, x: Array, mu: Array) -> Array:
-        group, direction, derivatives = part
-        if direction is None:
-            step = np.zeros_like(x)
-            step[group.at] = mu
-            return self._difference(group, x, step)
-        self.forms.write(direction, group.directions(mu))
-        change = self.dirichlet.values(derivatives)
-        for piece in direction.subfunctions:  # the forms share a constant's direction, and expect it zero
-            piece.dat.data[...] = 0.0
-        return change
-
-    def _matrix(self, part: Part, x: Array) -> Array:
-        group = part[0]
-        if group not in self._columns or not (self.is_affine or np.array_equal(self._columns[group][0], x)):
-            columns = [self._along(part, x, unit) for unit in np.eye(group.control.size)]
-            self._columns[group] = (x.copy(), np.column_stack(columns))
-        return self._columns[group][1]
-
-    def apply(self, x: Array, steps: Array) -> Array:
-        """The change of the state's Dirichlet entries for each column of steps, as owned arrays."""
-        lifted = np.zeros((self.forms.layout.owned, steps.shape[1]))
-        for part in self._parts:
-            self.controls.install(x)
-            mu = steps[part[0].at]
-            if part[0].is_field:
-                lifted[self.dirichlet.dofs] += np.column_stack([self._along(part, x, column) for column in mu.T])
-            else:
-                lifted[self.dirichlet.dofs] += self._matrix(part, x) @ mu
-        return lifted
-
-    def pull_back(self, x: Array, gradient: Array) -> Array:
-        """The gradient by the controls that comes from an owned gradient by the state's Dirichlet entries."""
-        pulled, at_boundary = np.zeros(len(x)), gradient[self.dirichlet.dofs]
-        for part in self._parts:
-            self.controls.install(x)
-            group, direction, derivatives = part
-            if group.is_field and direction is not None:
-                for number, condition in derivatives.items():
-                    pulled[group.at] += group.pull_back(self._transposed(number, condition, direction, at_boundary))
-            else:
-                pulled[group.at] += at_boundary @ self._matrix(part, x)
-        return total(self.forms.comm, pulled)
-
-    def curvature(self, x: Array, gradient: Array, steps: Array) -> Array:
-        """The derivative of `pull_back` along each column of steps."""
-        here = self.pull_back(x, gradient)
-        return np.column_stack([self.pull_back(x + BEND_STEP * step, gradient) - here for step in steps.T]) / BEND_STEP
-
-    def _transposed(self, number: int, condition: fd.DirichletBC, direction: Terminal, at_boundary: Array) -> Array:
-        layout, held = self.forms.layout, self.dirichlet.holder == number
-        weights = np.zeros(layout.owned)
-        weights[self.dirichlet.dofs[held]] = at_boundary[held]
-        layout.write(self.dirichlet.scratch, weights)
-        part = self.dirichlet.scratch
-        for index in condition._indices:
-            part = part.sub(index)
-        dual = fd.Cofunction(condition.function_space().collapse().dual())
-        dual.dat.data_wo[...] = part.dat.data_ro
-        linear = ufl.replace(boundary_data(condition), {direction: fd.TestFunction(direction.function_space())})
-        target = self.forms.layout_of(direction)
-        return np.pad(target.read(fd.assemble(fd.interpolate(linear, dual))), (0, target.size - target.owned))

@@ -15,12 +15,18 @@ from fdrom.statement.spaces import SUPPORTS, Marker, Space, is_real
 
 @dataclass(eq=False)
 class Entities:
-    """Some of this rank's own cells or facets, each as its number in the base mesh and its layer."""
+    """Some of this rank's own cells or facets, each as its number in the base mesh and its layer.
+
+    Of the kind "point", they are the cells that hold points, and `points` numbers those. `owner` is the equation in
+    whose sample they count.
+    """
 
     mesh: fd.MeshGeometry
     kind: str
     base: Array
     layer: Array
+    points: Array | None = None
+    owner: int = 0
     _dofs: dict[tuple[Layout, int], Array] = field(default_factory=dict)
 
     @classmethod
@@ -36,6 +42,15 @@ class Entities:
         }.get(kind, np.arange(count))
         return cls(mesh, kind, np.repeat(base, len(layers)), np.tile(layers, len(base)))
 
+    @classmethod
+    def at_points(cls, points: fd.MeshGeometry) -> Self:
+        mesh, numbers = points._parent_mesh, np.arange(points.cell_set.size)
+        if mesh.extruded:
+            base, layer = points.cell_parent_base_cell_list[numbers], points.cell_parent_extrusion_height_list[numbers]
+        else:
+            base, layer = points.cell_parent_cell_list[numbers], 0 * numbers
+        return cls(mesh, "point", base, layer, numbers)
+
     def __len__(self) -> int:
         return len(self.base)
 
@@ -44,7 +59,12 @@ class Entities:
         return 2 if self.kind.startswith("interior") else 1
 
     def select(self, chosen: Array) -> "Entities":
-        return Entities(self.mesh, self.kind, self.base[chosen], self.layer[chosen])
+        points = None if self.points is None else self.points[chosen]
+        return Entities(self.mesh, self.kind, self.base[chosen], self.layer[chosen], points, self.owner)
+
+    def cells(self, layout: Layout) -> Array:
+        """For each side of each entity, the place of its cell's weight. `layout` has a field for each equation."""
+        return self.dofs(layout, self.owner)
 
     def dofs(self, layout: Layout, index: int = 0) -> Array:
         """For each entity, the ghosted entries of one field in a kernel's order: one side, then the other."""

@@ -17,14 +17,15 @@ from pyop2.global_kernel import compile_global_kernel
 from tsfc import kernel_args
 from tsfc.ufl_utils import extract_firedrake_constants
 
-from fdrom.base import Array, InputError
+from fdrom.base import Array, Comm, InputError
 from fdrom.statement.spaces import Space, Terminal, is_real
 
 SHAPE_STEP = 1e-5  # of a cell's extent: balances the error of a central difference with its round-off
 
 
 class Source(NamedTuple):
-    """One input of a kernel: a field of a "function", a "constant", or an entity's "facet" or "orientation"."""
+    """One input of a kernel: a field of a "function", a "constant", a point's "datum", or an entity's "facet" or
+    "orientation"."""
 
     kind: str
     terminal: Terminal = None
@@ -67,24 +68,30 @@ def compile_kernels(form: ufl.Form, mesh: fd.MeshGeometry) -> list[Kernel]:
         sides = 2 if info.integral_type.startswith("interior") else 1
         fields = tuple(index or 0 for index in indices)
         spaces = [a.function_space().subspaces[index] for a, index in zip(form.arguments(), fields, strict=True)]
-        shape = tuple(1 if is_real(space) else _arity(space, sides) for space in spaces)
+        shape = tuple(1 if is_real(space) else arity(space, sides) for space in spaces)
         sources = _sources(form, info, mesh)
-        arguments = [op2.DatKernelArg((int(np.prod(shape)),)), *(_argument(source, sides) for source in sources)]
-        function = compile_global_kernel(op2.GlobalKernel(info.kernel, arguments), mesh.comm)
-        kernels.append(Kernel(function, sources, fields, shape))
+        kernels.append(Kernel(loop_over(info.kernel, sources, shape, sides, mesh.comm), sources, fields, shape))
     return kernels
 
 
-def _arity(space: Space, sides: int) -> int:
+def loop_over(local: Any, sources: list[Source], shape: tuple[int, ...], sides: int, comm: Comm) -> Callable[..., Any]:
+    """The compiled loop around PyOP2's local kernel."""
+    arguments = [op2.DatKernelArg((int(np.prod(shape)),)), *(_argument(source, sides) for source in sources)]
+    return compile_global_kernel(op2.GlobalKernel(local, arguments), comm)
+
+
+def arity(space: Space, sides: int) -> int:
     return sides * space.block_size * (1 if is_real(space) else int(space.cell_node_map().arity))
 
 
 def _argument(source: Source, sides: int) -> op2.DatKernelArg | op2.GlobalKernelArg:
     if source.kind == "constant":
         return op2.GlobalKernelArg((int(np.prod(source.terminal.ufl_shape)),))
+    if source.kind == "datum":
+        return op2.DatKernelArg((source.terminal.function_space().block_size,))
     if source.kind == "function":
         space = source.terminal.function_space().subspaces[source.field]
-        return op2.DatKernelArg((1,), op2.MapKernelArg(_arity(space, sides)))
+        return op2.DatKernelArg((1,), op2.MapKernelArg(arity(space, sides)))
     return op2.DatKernelArg((sides,))
 
 
@@ -138,7 +145,7 @@ class DifferencedKernel(Kernel):
 
     def __init__(self, kernel: Kernel, coordinates: fd.Function, sides: int) -> None:
         self.dimension = coordinates.function_space().block_size
-        shape = (*kernel.shape, _arity(coordinates.function_space(), sides))
+        shape = (*kernel.shape, arity(coordinates.function_space(), sides))
         super().__init__(kernel, kernel.sources, (*kernel.fields, 0), shape)
         self.slot = [source.terminal is coordinates for source in kernel.sources].index(True)
 

@@ -7,15 +7,16 @@ from typing import Any, Self, TypeAlias
 import firedrake as fd
 import numpy as np
 
-from fdrom.base import Array
+from fdrom.base import Array, split
 from fdrom.elements.entities import Entities
+from fdrom.elements.forms import Forms
 from fdrom.elements.kernels import Feed, Kernel
 from fdrom.elements.layout import Layout
-from fdrom.elements.terms import Forms, Term
+from fdrom.elements.terms import Term
 from fdrom.statement.dependence import is_uniform
 from fdrom.statement.spaces import Terminal, is_real
 
-# The values of the state, the controls and the adjoint on a patch, by their UFL terminal. Directions have columns.
+# The values of the states, the controls and the adjoints on a patch, by their UFL terminal. Directions have columns.
 Values: TypeAlias = dict[Terminal, Array]
 
 CHUNK = 1 << 17  # numbers per batch of local tensors: small enough to stay in the processor's cache
@@ -24,21 +25,30 @@ CHUNK = 1 << 17  # numbers per batch of local tensors: small enough to stay in t
 class Patch:
     """The cells with a nonzero weight and the facets that touch them. Without `weights`, the whole mesh.
 
+    Each equation has its own weight for a cell. An array over all states has one after the other.
     `fixed` holds the ghosted values of the coefficients that do not vary; it fills as they are first needed.
     """
 
     def __init__(self, forms: Forms, fixed: Values, weights: Array | None = None) -> None:
         self.forms, self.fixed = forms, fixed
         self.weights = None if weights is None else forms.cells.expand(weights)
-        self.state, self.adjoint, self.integral_count = forms.state, forms.adjoint, forms.integral_count
+        self.states, self.adjoints, self.integral_count = forms.states, forms.adjoints, forms.integral_count
         self.owned_cells = forms.cells.owned
         self._cache: dict[Any, Any] = {}
 
     def weighted(self, weights: Array) -> Self:
         return type(self)(self.forms, self.fixed, weights)
 
-    def restrict_states(self, owned: Array) -> Array:
-        return self.restrict(self.state, self.forms.layout.expand(owned))
+    def restrict_state(self, number: int, owned: Array) -> Array:
+        """The patch's part of an array like one equation's state."""
+        equation = self.forms.equations[number]
+        return self.restrict(equation.state, equation.layout.expand(owned))
+
+    def by_state(self, joined: Array) -> Values:
+        """Takes apart an array over all the patch's states."""
+        parts = [(self.entries(equation.layout), equation.layout.size) for equation in self.forms.equations]
+        lengths = [size if entries is None else len(entries) for entries, size in parts]
+        return dict(zip(self.states, split(joined, lengths), strict=True))
 
     def cached(self, key: Hashable, make: Any) -> Any:
         if key not in self._cache:
@@ -49,7 +59,7 @@ class Patch:
         weights = self.weights
         if weights is None:
             return entities
-        return self.cached(entities, lambda: entities.select(weights[entities.dofs(self.forms.cells)].max(axis=1) > 0))
+        return self.cached(entities, lambda: entities.select(weights[entities.cells(self.forms.cells)].max(axis=1) > 0))
 
     def entries(self, layout: Layout) -> Array | None:
         """The ghosted entries that the patch reads, or None for all."""
@@ -57,7 +67,7 @@ class Patch:
             return None
 
         def find() -> Array:
-            regions = [self.within(self.forms.entities(kind)) for kind in self.forms.kinds]
+            regions = [self.within(entities) for entities in self.forms.regions]
             tables = [region.dofs(layout, i).ravel() for region in regions for i in range(len(layout.fields))]
             return np.unique(np.concatenate(tables))
 
@@ -93,10 +103,15 @@ class Patch:
 
         return self.cached((term, id(terminal), field), find)  # UFL's hashes are slow, and variables outlive a patch
 
+    def rows(self, term: Term) -> Array:
+        """The table for the test function of a residual's term."""
+        assert term.equation is not None
+        return self.axis(term, term.equation.state, term.index)
+
     def side_weights(self, term: Term, side: int | None) -> Array | None:
         """The weight of each side of each entity, or None if all are one. `side` keeps only that side."""
         entities, weights = self.within(term.entities), self.weights
-        by_side = None if weights is None else weights[entities.dofs(self.forms.cells)]
+        by_side = None if weights is None else weights[entities.cells(self.forms.cells)]
         if side is None or entities.sides == 1:
             return by_side
         return np.broadcast_to(np.eye(2)[side] * (1.0 if by_side is None else by_side), (len(entities), 2))
@@ -109,13 +124,20 @@ class Patch:
         return ((t, self.bind(t, kernel).evaluate(values)) for t in terms for kernel in self.forms.kernels(t))
 
     def fixed_values(self, terminal: Terminal) -> Array:
+        return self.cached(("fixed", terminal), lambda: self.restrict(terminal, self._whole(terminal)))
+
+    def point_values(self, data: fd.Function, entities: Entities) -> Array:
+        """A row for each of the entities, which are points."""
+        return self._whole(data).reshape(-1, data.function_space().block_size)[entities.points]
+
+    def _whole(self, terminal: Terminal) -> Array:
         if terminal not in self.fixed:
             if isinstance(terminal, fd.Constant):
                 self.fixed[terminal] = np.array(terminal.values(), dtype=float)
             else:
                 values = self.forms.layout_of(terminal).read_ghosted(terminal)
                 self.fixed[terminal] = values.astype(terminal.subfunctions[0].dat.dtype)
-        return self.cached(("fixed", terminal), lambda: self.restrict(terminal, self.fixed[terminal]))
+        return self.fixed[terminal]
 
 
 class Bound:
@@ -128,13 +150,15 @@ class Bound:
     def __init__(self, patch: Patch, term: Term, kernel: Kernel, side: int | None) -> None:
         forms = patch.forms
         self.kernel, self.entities = kernel, patch.within(term.entities)
-        varying = {forms.state, forms.adjoint, *forms.controls}
+        varying = {*forms.states, *forms.adjoints, *forms.controls}
         self.template: list[Feed] = []
         self.slots: list[tuple[int, Terminal]] = []
         for slot, (kind, terminal, field) in enumerate(kernel.sources):
             table = patch.table(term.entities, terminal, field) if kind == "function" else None
             if terminal is None:
                 values = self.entities.topology(kind)
+            elif kind == "datum":
+                values = patch.point_values(terminal, self.entities)
             elif terminal in varying:
                 values = np.empty(0)
                 self.slots.append((slot, terminal))
@@ -147,12 +171,12 @@ class Bound:
         weights = patch.side_weights(term, side)
         if weights is None:
             return
-        adjoints = [slot for slot, terminal in self.slots if terminal is forms.adjoint]
-        by_side = self.entities.sides == 2 and term.is_residual and not is_real(forms.layout.fields[term.index])
-        if not by_side:
+        equation = term.equation
+        if self.entities.sides == 1 or equation is None or is_real(equation.layout.fields[term.index]):
             self.output_weights = weights.mean(axis=1).reshape(-1, *[1] * len(kernel.shape))
             return
-        rows = np.repeat(weights, patch.table(term.entities, forms.state, term.index).shape[1] // 2, axis=1)
+        adjoints = [slot for slot, terminal in self.slots if terminal is equation.adjoint]
+        rows = np.repeat(weights, patch.table(term.entities, equation.state, term.index).shape[1] // 2, axis=1)
         if adjoints:
             self.adjoint_weights = (adjoints[0], rows)
         else:

@@ -4,23 +4,14 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.embedding import get_embedding_dg_element
 from pyop2 import op2
 from scipy.spatial import KDTree
 
 from fdrom.base import Array
-from fdrom.statement.spaces import Space, discontinuous, is_real
+from fdrom.statement.spaces import Space, discontinuous, is_pointwise, is_real
 
-POINTWISE = {"Lagrange", "Q", "Discontinuous Lagrange", "DQ", "Crouzeix-Raviart"}
 SAME_POINT = 1e-9  # of the mesh's extent
-
-
-def is_pointwise(element: ufl.AbstractFiniteElement) -> bool:
-    factors = getattr(element, "factor_elements", None) or element.sub_elements
-    if factors:
-        return all(map(is_pointwise, factors))
-    return element.family() in POINTWISE and element.variant() in (None, "spectral", "equispaced")
 
 
 class PortableField:

@@ -11,6 +11,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.domain_analysis import group_form_integrals
 
 from fdrom.base import InputError
+from fdrom.statement.points import point_integrals, without_points
 
 POINT_FAMILIES = ("Quadrature", "Boundary Quadrature")
 # The compiler parameters that a measure can carry, each with the values that mean "not set".
@@ -33,6 +34,8 @@ def _set_only(parameters: Mapping[str, Any], names: Iterable[str]) -> dict[str, 
 
 def with_fixed_rules(form: ufl.Form, parameters: Mapping[str, Any] | None = None) -> list[ufl.Integral]:
     """The integrals, grouped as the form compiler groups them, each with its rule in its metadata."""
+    if form.empty():
+        return []
     grouped = group_form_integrals(form, form.ufl_domains(), do_append_everywhere_integrals=True).integrals()
     given = in_force(parameters)
     return [_fixed(one, given, [other for other in grouped if _place(other) == _place(one)]) for one in grouped]
@@ -40,10 +43,10 @@ def with_fixed_rules(form: ufl.Form, parameters: Mapping[str, Any] | None = None
 
 def frozen(form: ufl.Form) -> ufl.Form:
     """The same functional, with rules that stay when an expression is put in the place of a function."""
-    integrals, named = with_fixed_rules(expand_derivatives(form)), dict[str, set[Any]]()
+    integrals, named = with_fixed_rules(expand_derivatives(without_points(form))), dict[str, set[Any]]()
     for integral in integrals:
         named.setdefault(integral.integral_type(), set()).update(set(integral.subdomain_id()) - {"otherwise"})
-    pieces = []
+    pieces = point_integrals(form)
     for integral in integrals:
         names = integral.subdomain_id()
         if "otherwise" in names:  # no measure can say that: it is everywhere, less the named parts that it skips

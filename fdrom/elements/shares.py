@@ -1,6 +1,8 @@
 """Each cell's weighted share of the sums in `sums`: a row for each cell of the patch that this rank owns.
 
-A cell owns its cell integrals and its exterior facets. An interior facet's term goes, in a residual, to the cell
+With several equations, a cell has a row for each, and a functional counts with the last equation whose state it reads.
+
+A cell owns its cell integrals, points and exterior facets. An interior facet's term goes, in a residual, to the cell
 that the test function lives on, and in a functional half to each side.
 """
 
@@ -25,7 +27,7 @@ class _Cells:
         self.shares = np.zeros((len(self.cells) + 1, *shape))
 
     def add(self, bound: Bound, side: int, values: Array, chunk: slice = slice(None)) -> None:
-        rows, width = self.rows[bound.entities.dofs(self.layout)[chunk, side]], self.shares[0].size
+        rows, width = self.rows[bound.entities.cells(self.layout)[chunk, side]], self.shares[0].size
         # np.add.at is fast only on one-dimensional arrays.
         np.add.at(self.shares.ravel(), (rows[:, None] * width + np.arange(width)).ravel(), values.ravel())
 
@@ -40,11 +42,18 @@ class _Cells:
         return self.shares[:own]
 
 
-def integrals(patch: Patch, values: Values, terms: list[Term] | None = None) -> Array:
-    """Shares of the problem's integrals, or of the single integral made of `terms`."""
-    count = patch.forms.integral_count if terms is None else 1
+def integrals(patch: Patch, values: Values) -> Array:
+    return _of_terms(patch, values, patch.forms.functionals, patch.integral_count)
+
+
+def volumes(patch: Patch, values: Values) -> Array:
+    """A column for each equation."""
+    return _of_terms(patch, values, patch.forms.volume, len(patch.states))
+
+
+def _of_terms(patch: Patch, values: Values, terms: list[Term], count: int) -> Array:
     cells = _Cells(patch, count)
-    for term in patch.forms.functionals if terms is None else terms:
+    for term in terms:
         for kernel in patch.forms.kernels(term):
             for side in range(term.entities.sides):
                 bound = patch.bind(term, kernel, side)
@@ -52,25 +61,21 @@ def integrals(patch: Patch, values: Values, terms: list[Term] | None = None) -> 
     return cells.owned()
 
 
-def volumes(patch: Patch, values: Values) -> Array:
-    return integrals(patch, values, patch.forms.volume)
-
-
 def residual(patch: Patch, values: Values, tests: Array) -> Array:
     """Shares of the residual tested with each column of `tests`."""
-    cells = _Cells(patch, tests.shape[1])
+    cells, own_tests = _Cells(patch, tests.shape[1]), list(patch.by_state(tests).values())
     for term in patch.forms.residual:
-        table = patch.axis(term, patch.forms.state, term.index)
+        onto = own_tests[term.entities.owner]
         for kernel in patch.forms.kernels(term):
             for side in range(term.entities.sides):
-                _project(cells, patch.bind(term, kernel, side), side, values, tests, table, 1.0)
+                _project(cells, patch.bind(term, kernel, side), side, values, onto, patch.rows(term), 1.0)
     return cells.owned()
 
 
 def gradients(patch: Patch, values: Values, factors: Array, directions: Values) -> Array:
     """Shares of `sums.gradients` along each of the directions."""
     cells = _Cells(patch, next(iter(directions.values())).shape[1])
-    pieces = sums.lagrangian_kernels(patch.forms, factors, list(directions), patch.forms.adjoint in values)
+    pieces = sums.lagrangian_kernels(patch.forms, values, factors, list(directions))
     for term, variable, kernel, factor in pieces:
         table = patch.axis(term, variable, kernel.fields[0])
         for side in range(term.entities.sides):
@@ -81,9 +86,10 @@ def gradients(patch: Patch, values: Values, factors: Array, directions: Values) 
 def residual_derivative(patch: Patch, values: Values, directions: Values, tests: Array) -> Array:
     """Shares of the tested residual's derivative, as (cell, test, direction)."""
     cells = _Cells(patch, tests.shape[1], next(iter(directions.values())).shape[1])
+    own_tests = list(patch.by_state(tests).values())
     for side in (0, 1):
         for term, bound, chunk, products in sums.residual_products(patch, values, directions, side):
-            local = tests[patch.axis(term, patch.forms.state, term.index)[chunk]]
+            local = own_tests[term.entities.owner][patch.rows(term)[chunk]]
             cells.add(bound, side, local.transpose(0, 2, 1) @ products, chunk)
     return cells.owned()
 

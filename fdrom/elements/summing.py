@@ -8,6 +8,7 @@ class Sums(Patch):
     """A patch that offers its weighted sums, and each cell's share of them. Another kind of PDE brings its own."""
 
     residual = sums.residual
+    residual_of = sums.residual_of
     residual_derivative = sums.residual_derivative
     integrals = sums.integrals
     gradients = sums.gradients

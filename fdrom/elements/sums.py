@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from fdrom.base import Array
+from fdrom.base import Array, stacked
+from fdrom.elements.forms import Forms
 from fdrom.elements.kernels import Kernel
 from fdrom.elements.patch import Bound, Patch, Values
-from fdrom.elements.terms import Forms, Term
+from fdrom.elements.terms import CompiledEquation, Term
 from fdrom.statement.spaces import Terminal
 
 DIRECTIONS_IN_CACHE = 8  # batches shrink once there are more
@@ -24,29 +25,35 @@ def integrals(patch: Patch, values: Values) -> Array:
 
 
 def residual(patch: Patch, values: Values) -> Array:
-    sums = np.zeros_like(values[patch.state])
-    for term, shares in patch.evaluated(patch.forms.residual, values):
-        _add(sums, patch.axis(term, patch.state, term.index), shares)
+    """That of all equations."""
+    return stacked([residual_of(patch, values, equation) for equation in patch.forms.equations])
+
+
+def residual_of(patch: Patch, values: Values, equation: CompiledEquation) -> Array:
+    sums = np.zeros_like(values[equation.state])
+    for term, shares in patch.evaluated(equation.residual, values):
+        _add(sums, patch.rows(term), shares)
     return sums
 
 
-def with_magnitudes(patch: Patch, values: Values) -> tuple[Array, Array]:
-    """`residual` and `integrals`, each with a second column: the sum of the magnitudes of the entities' shares."""
-    rows, totals = np.zeros((len(values[patch.state]), 2)), np.zeros((patch.integral_count, 2))
-    for term, shares in patch.evaluated(patch.forms.residual, values):
-        for column, part in zip(rows.T, (shares, np.abs(shares)), strict=True):
-            _add(column, patch.axis(term, patch.state, term.index), part)
+def with_magnitudes(patch: Patch, values: Values) -> tuple[list[Array], Array]:
+    """Each residual and `integrals`, with a second column: the sum of the magnitudes of the entities' shares."""
+    rows, totals = [np.zeros((len(values[state]), 2)) for state in patch.states], np.zeros((patch.integral_count, 2))
+    for equation, own in zip(patch.forms.equations, rows, strict=True):
+        for term, shares in patch.evaluated(equation.residual, values):
+            for column, part in zip(own.T, (shares, np.abs(shares)), strict=True):
+                _add(column, patch.rows(term), part)
     for term, shares in patch.evaluated(patch.forms.functionals, values):
         totals[term.index] += shares.sum(), np.abs(shares).sum()
     return rows, totals
 
 
 def lagrangian_kernels(
-    forms: Forms, factors: Array, variables: list[Terminal], with_residual: bool
+    forms: Forms, values: Values, factors: Array, variables: list[Terminal]
 ) -> Iterator[tuple[Term, Terminal, Kernel, float]]:
     """The pieces of the gradient of Σ factorₖ · integralₖ − adjoint · residual, each with its variable and factor."""
     terms = [(term, float(factors[term.index])) for term in forms.functionals]
-    terms += [(term, -1.0) for term in forms.residual if with_residual]
+    terms += [(term, -1.0) for equation in forms.equations if equation.adjoint in values for term in equation.residual]
     for term, factor in terms:
         for variable in variables if factor else ():
             for kernel in forms.kernels(term, variable, adjoint=term.is_residual):
@@ -54,9 +61,9 @@ def lagrangian_kernels(
 
 
 def gradients(patch: Patch, values: Values, factors: Array, variables: list[Terminal]) -> Values:
-    """The gradient of Σ factorₖ · integralₖ, less adjoint · residual if `values` has an adjoint."""
+    """The gradient of Σ factorₖ · integralₖ, less adjoint · residual for each adjoint in `values`."""
     sums = {variable: np.zeros_like(values[variable]) for variable in variables}
-    pieces = lagrangian_kernels(patch.forms, factors, variables, patch.forms.adjoint in values)
+    pieces = lagrangian_kernels(patch.forms, values, factors, variables)
     for term, variable, kernel, factor in pieces:
         table = patch.axis(term, variable, kernel.fields[0])
         _add(sums[variable], table, patch.bind(term, kernel).evaluate(values), factor)
@@ -75,15 +82,15 @@ def residual_products(
                     yield term, bound, chunk, tensors @ columns[table[chunk]]
 
 
-def residual_derivative(patch: Patch, values: Values, directions: Values) -> Array:
-    """The residual's derivative along each column of the directions."""
-    state = patch.forms.state
+def residual_derivative(patch: Patch, values: Values, directions: Values) -> dict[int, Array]:
+    """The residuals' derivatives along each column of the directions, by the number of each equation that has one."""
     width = next(iter(directions.values())).shape[1]
-    sums = np.zeros((len(values[state]), width))
+    equations = [equation for equation in patch.forms.equations if patch.forms.depends(equation, directions)]
+    sums = {equation.number: np.zeros((len(values[equation.state]), width)) for equation in equations}
     for term, _, chunk, products in residual_products(patch, values, directions):
-        table = patch.axis(term, state, term.index)[chunk]
-        rows, adder = patch.cached((term.entities, term.index, chunk.start, chunk.stop), partial(_adder, table))
-        sums[rows] += adder @ products.reshape(-1, width)
+        key = (term.entities, term.index, chunk.start, chunk.stop)
+        rows, adder = patch.cached(key, partial(_adder, patch.rows(term)[chunk]))
+        sums[term.entities.owner][rows] += adder @ products.reshape(-1, width)
     return sums
 
 
@@ -96,7 +103,7 @@ def curvature_products(
     """
     width = next(iter(directions.values())).shape[1]
     moved = [values | {v: values[v] + step * along[:, j] for v, along in directions.items()} for j in range(width)]
-    pieces = lagrangian_kernels(patch.forms, factors, list(directions), patch.forms.adjoint in values)
+    pieces = lagrangian_kernels(patch.forms, values, factors, list(directions))
     for term, variable, kernel, factor in pieces:
         if (side or 0) >= term.entities.sides:
             continue

@@ -17,7 +17,7 @@ from fdrom.models.full import FullPoint
 from fdrom.models.galerkin import Galerkin, Linearization
 from fdrom.models.scaling import Scaling
 from fdrom.models.system import System
-from fdrom.reduction.basis import gram_schmidt
+from fdrom.reduction.blocks import Basis
 
 CONTRACTION = 0.5  # if a larger basis leaves more of the residual than this, the model is out of its depth
 SOLVED = 1e-8  # but a residual below this share of an unchanged state's need not fall further
@@ -48,8 +48,8 @@ class Excursion:
     system: System
     point: FullPoint
     scaling: Scaling
-    sample: Callable[[Array, Linearization], Galerkin]
-    basis: Array
+    sample: Callable[[Basis, Linearization], Galerkin]
+    basis: Basis
     at_centre: Linearization
     linear: Linearization
     guide: Visit
@@ -94,7 +94,7 @@ class Excursion:
         point, system, rough, delta = self.point, self.system, self.visit(x), x - self.point.x
         correction = system.tangents(point.inputs, rough.residual, ROUGH)[:, None]
         with system.ledger.doing("basis"):
-            basis, coordinates = gram_schmidt(system.mass, system.homogeneous(correction), self.basis)
+            basis, coordinates = self.basis.extended(system.masses, system.homogeneous(correction))
             at_centre = self.at_centre.extended(point, basis)
         y, model = np.pad(rough.y, (0, at_centre.size - len(rough.y))), self.sample(basis, at_centre)
         there = replace(self, basis=basis, at_centre=at_centre, model=model)._guided_by(replace(rough, y=y))

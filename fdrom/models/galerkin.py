@@ -6,14 +6,15 @@ linearization at the centre, only the remainder beyond it is sampled, so values 
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
-from fdrom.base import Array, SolveError, total
+from fdrom.base import Array, SolveError, split, stacked, total
 from fdrom.elements.patch import Values
 from fdrom.elements.summing import Sums
 from fdrom.models.full import DIFFERENCE, FullPoint
+from fdrom.reduction.blocks import Basis
 
 SINGULAR = 1e-11  # a reduced Jacobian's least singular value, over its largest
 NEWTON_STEPS, LEAST_DAMPING = 40, 0.1
@@ -56,25 +57,29 @@ class Linearization:
         return Linearization(*(getattr(self, f.name) + factor * getattr(other, f.name) for f in fields(self)))
 
     @classmethod
-    def projected(cls, point: FullPoint, basis: Array) -> "Linearization":
+    def projected(cls, point: FullPoint, basis: Basis) -> "Linearization":
         """At the centre, from the full model's matrices."""
         direct = total(point.comm, point.adjoints.T @ point.forcing[1]) + point.integral_gradients
         return cls(point.integrals, np.zeros((len(direct), 0)), direct).extended(point, basis)
 
-    def extended(self, point: FullPoint, basis: Array) -> "Linearization":
+    def extended(self, point: FullPoint, basis: Basis) -> "Linearization":
         """The same at the centre, for a basis that has gained vectors."""
-        system, known = point.system, self.size
-        old, new, comm = basis[:, :known], basis[:, known:], system.comm
-        images = system.jacobian_times(point.inputs, new)
-        columns = total(comm, np.vstack([basis.T @ images, point.state_gradients.T @ new]))
-        rows = np.zeros((new.shape[1], 0))
-        if known:
-            rows = total(comm, system.jacobian_times(point.inputs, new, transpose=True).T @ old)
+        comm, known, new = point.comm, self.size, basis.between(self.size, basis.size)
+        jacobian, forcing = extended_jacobian(point, basis, self.jacobian), total(comm, point.forcing[1].T @ new).T
+        integrals = np.hstack([self.by_state[known:], total(comm, point.state_gradients.T @ new)])
         return Linearization(
-            np.r_[np.zeros(basis.shape[1]), self.integrals],
-            np.hstack([np.vstack([self.jacobian, rows, self.by_state[known:]]), columns]),
-            np.vstack([self.by_controls[:known], total(comm, new.T @ point.forcing[1]), self.by_controls[known:]]),
+            np.r_[np.zeros(basis.size), self.integrals],
+            np.vstack([jacobian, integrals]),
+            np.vstack([self.by_controls[:known], forcing, self.by_controls[known:]]),
         )
+
+
+def extended_jacobian(point: FullPoint, basis: Basis, known: Array) -> Array:
+    """The projection of the centre's Jacobian, from that on the basis's first vectors."""
+    old, new = basis.between(0, len(known)), basis.between(len(known), basis.size)
+    times = partial(point.system.jacobian_blocks, point.inputs)
+    rows = old.projected(partial(times, transpose=True), new).T if old.size else np.zeros((new.size, 0))
+    return np.hstack([np.vstack([known, total(point.comm, rows)]), total(point.comm, basis.projected(times, new))])
 
 
 def solve_reduced(matrix: Array, right: Array) -> Array:
@@ -88,42 +93,48 @@ def solve_reduced(matrix: Array, right: Array) -> Array:
 
 
 class Galerkin:
-    def __init__(self, point: FullPoint, basis: Array, patch: Sums, exact: Linearization | None = None) -> None:
+    def __init__(self, point: FullPoint, basis: Basis, patch: Sums, exact: Linearization | None = None) -> None:
         system = point.system
         self.patch, self.exact, self.comm, self.ledger = patch, exact, system.comm, system.ledger
-        self.state, self.size, self.count = patch.state, basis.shape[1], len(point.x)
+        self.states, self.size, self.count = patch.states, basis.size, len(point.x)
         self.centre = patch.restrict_all(point.inputs)
-        self.basis = patch.restrict_states(basis)
+        self.basis = basis.with_rows(patch.restrict_state)
         self.moves = patch.restrict_all(system.controls.directions(np.eye(self.count)))
         if system.has_lifting:
-            self.moves[self.state] = patch.restrict_states(point.forcing[0])
+            lifted = enumerate(split(point.forcing[0], [len(block) for block in basis.blocks]))
+            self.moves |= {self.states[number]: patch.restrict_state(number, rows) for number, rows in lifted}
 
     def inputs(self, y: Array, delta: Array) -> Values:
-        inputs = self.centre | {terminal: self.centre[terminal] + move @ delta for terminal, move in self.moves.items()}
-        return inputs | {self.state: inputs[self.state] + self.basis @ y}
+        return {terminal: self.centre[terminal] + change for terminal, change in self.directions(y, delta).items()}
 
     def directions(self, states: Array, steps: Array) -> Values:
         directions = {terminal: move @ steps for terminal, move in self.moves.items()}
-        return directions | {self.state: directions.get(self.state, 0.0) + self.basis @ states}
+        changes = zip(self.states, self.basis.parts(states), strict=True)
+        return directions | {state: directions.get(state, 0.0) + change for state, change in changes}
 
     def _sampled_residual(self, inputs: Values) -> Array:
         return total(self.comm, self.patch.residual(inputs) @ self.basis)
 
-    def _sampled_derivative(self, inputs: Values, directions: Values) -> Array:
-        return total(self.comm, self.basis.T @ self.patch.residual_derivative(inputs, directions))
+    def _sampled_jacobian(self, inputs: Values) -> Array:
+        def times(number: int, columns: Array) -> dict[int, Array]:
+            return self.patch.residual_derivative(inputs, {self.states[number]: columns})
+
+        return total(self.comm, self.basis.projected(times, self.basis))
 
     def _gradients(self, inputs: Values, factors: Array) -> tuple[Array, Array]:
         """This rank's share of the Lagrangian's, by y and by δ."""
         by = self.patch.gradients(inputs, factors, list(self.centre))
-        return by[self.state] @ self.basis, np.sum([by[key] @ move for key, move in self.moves.items()], axis=0)
+        by_state = stacked([by[state] for state in self.states])
+        return by_state @ self.basis, np.sum([by[key] @ move for key, move in self.moves.items()], axis=0)
 
     def _sampled(self, inputs: Values) -> Linearization:
         gradients = [self._gradients(inputs, unit) for unit in np.eye(self.patch.integral_count)]
         by_state, by_controls = zip(*gradients, strict=True)
+        forcing = self.basis.tested(self.patch.residual_derivative(inputs, self.moves), (self.count,))
         return Linearization(
             np.r_[self._sampled_residual(inputs), total(self.comm, self.patch.integrals(inputs))],
-            np.vstack([self._sampled_derivative(inputs, {self.state: self.basis}), total(self.comm, by_state)]),
-            np.vstack([self._sampled_derivative(inputs, self.moves), total(self.comm, by_controls)]),
+            np.vstack([self._sampled_jacobian(inputs), total(self.comm, by_state)]),
+            total(self.comm, np.vstack([forcing, by_controls])),
         )
 
     @cached_property
@@ -141,7 +152,7 @@ class Galerkin:
         return self._sampled_residual(self.inputs(y, delta)) + self._missed(y, delta)[: self.size]
 
     def jacobian(self, y: Array, delta: Array) -> Array:
-        return self._sampled_derivative(self.inputs(y, delta), {self.state: self.basis}) + self._defect.jacobian
+        return self._sampled_jacobian(self.inputs(y, delta)) + self._defect.jacobian
 
     def linearize(self, y: Array, delta: Array) -> Linearization:
         with self.ledger.doing("reduced solves"):
@@ -174,7 +185,7 @@ class Galerkin:
         raise SolveError("the reduced model's Newton method failed")
 
     def with_adjoint(self, y: Array, delta: Array, adjoint: Array) -> Values:
-        return self.inputs(y, delta) | {self.patch.adjoint: self.basis @ adjoint}
+        return self.inputs(y, delta) | dict(zip(self.patch.adjoints, self.basis.parts(adjoint), strict=True))
 
     def curvature(self, y: Array, delta: Array, linear: Linearization, factors: Array, steps: Array) -> Array:
         """`sums.curvature` between the columns of `steps`."""

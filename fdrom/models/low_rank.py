@@ -9,11 +9,11 @@ import numpy as np
 from fdrom.base import Array, total
 from fdrom.models.exact import MatrixFree
 from fdrom.models.full import DIFFERENCE, FullPoint
-from fdrom.models.galerkin import SINGULAR
+from fdrom.models.galerkin import SINGULAR, extended_jacobian
 from fdrom.models.scaling import Scaling
 from fdrom.models.system import System
 from fdrom.optimize.protocol import Demand
-from fdrom.reduction.basis import gram_schmidt
+from fdrom.reduction.blocks import Basis
 
 LARGEST_BASIS = 120  # past this, the Hessian is too far from low rank, and products become exact
 GOOD_PRODUCT = 1e-5  # a relative error below this is that of the differences
@@ -22,11 +22,11 @@ GOOD_PRODUCT = 1e-5  # a relative error below this is that of the differences
 class LowRankReducer:
     def __init__(self, system: System, scaling: Scaling) -> None:
         self.system, self.scaling = system, scaling
-        self.basis = np.zeros((len(system.guess), 0))
+        self.basis = Basis.empty(system.masses)
         self.is_exhausted = False
 
     def forget(self, keep: int) -> None:
-        self.basis = self.basis[:, : 2 * keep]
+        self.basis = self.basis.between(0, 2 * keep)
 
     def expand(self, point: FullPoint, demand: Demand) -> MatrixFree:
         if self.is_exhausted:
@@ -35,7 +35,7 @@ class LowRankReducer:
 
 
 class LowRankLocal(MatrixFree):
-    """Keeps, for each basis vector φ: J φ, the residual's control derivative against φ, and the Hessian times φ."""
+    """Keeps, for each basis vector φ, the residual's control derivative against φ, and the Hessian times φ."""
 
     def __init__(self, reducer: LowRankReducer, point: FullPoint, multipliers: Array) -> None:
         self.reducer = reducer
@@ -44,7 +44,7 @@ class LowRankLocal(MatrixFree):
     def use_adjoint(self, adjoint: Array) -> None:
         super().use_adjoint(adjoint)
         self.tested, self.mixed = (np.zeros((0, len(self.point.x))) for _ in range(2))
-        self.images, self.bent = (np.zeros((len(self.point.u), 0)) for _ in range(2))
+        self.jacobian, self.bent = np.zeros((0, 0)), np.zeros((len(self.point.u), 0))
         self.basis_size = 0
         if not self.reducer.is_exhausted:
             self._extend(self.point.adjoints)
@@ -52,8 +52,8 @@ class LowRankLocal(MatrixFree):
     def _extend(self, columns: Array) -> None:
         system, point, reducer = self.system, self.point, self.reducer
         with system.ledger.doing("basis"):
-            basis = reducer.basis = gram_schmidt(system.mass, system.homogeneous(columns), reducer.basis)[0]
-            new, length = basis[:, self.basis_size :], DIFFERENCE * self.scaling.length
+            basis = reducer.basis = reducer.basis.extended(system.masses, system.homogeneous(columns))[0]
+            new, length = basis @ np.eye(basis.size)[:, self.basis_size :], DIFFERENCE * self.scaling.length
             tested, mixed, bent = [self.tested], [self.mixed], [self.bent]
             for vector in new.T:
                 tested.append(-system.control_gradient(point.with_adjoint(vector), point.x, 0 * self.factors)[None])
@@ -63,11 +63,10 @@ class LowRankLocal(MatrixFree):
                 mixed.append((by_controls - self.by_controls)[None] / length)
                 bent.append((by_state - self.by_state)[:, None] / length)
             self.tested, self.mixed, self.bent = np.vstack(tested), np.vstack(mixed), np.hstack(bent)
-            self.images = np.hstack([self.images, system.jacobian_times(point.inputs, new)])
-            # The pseudo-inverse leaves out what a saddle point makes singular; `sharpen` then supplies it.
-            self.inverse = np.linalg.pinv(total(system.comm, basis.T @ self.images), SINGULAR)
-            self.state_hessian = total(system.comm, basis.T @ self.bent)
-        self.basis_size = basis.shape[1]
+            self.jacobian = extended_jacobian(point, basis, self.jacobian)
+            self.inverse = _pseudo_inverse(basis, self.jacobian)
+            self.state_hessian = total(system.comm, self.bent.T @ basis).T
+        self.basis_size = basis.size
 
     def product(self, step: Array) -> Array:
         if self.reducer.is_exhausted or not step.any():
@@ -94,3 +93,11 @@ class LowRankLocal(MatrixFree):
         self._extend(np.column_stack([tangent, second]))
         self.reducer.is_exhausted = self.basis_size > LARGEST_BASIS or self.basis_size == before
         return True
+
+
+def _pseudo_inverse(basis: Basis, jacobian: Array) -> Array:
+    """Equation by equation. It leaves out what a saddle point makes singular; `sharpen` then supplies that."""
+    inverse, identity = np.zeros_like(jacobian), np.eye(basis.size)
+    for block, place in basis.diagonal_blocks(jacobian):
+        inverse[place] = np.linalg.pinv(block, SINGULAR) @ (identity[place] - jacobian[place] @ inverse)
+    return inverse

@@ -44,7 +44,10 @@ def families(local: ReducedLocal) -> dict[str, Rows]:
     # that such a step changes it.
     length, steps = local.scaling.length, local.frame.basis
     both = model.directions(length * np.eye(size, size + count), steps @ np.eye(count, size + count, size))
-    tests, volumes = model.basis / (length * np.linalg.norm(linear.jacobian, 2) if size else 1), volume_row(model, 1.0)
+    units, volumes = np.ones(size), volume_row(model, 1.0)
+    for jacobian, place in model.basis.diagonal_blocks(linear.jacobian):
+        units[place] = length * np.linalg.norm(jacobian, 2)
+    tests = model.basis @ np.diag(1 / units)
     integrals = patch.integral_shares(model.centre)
     with_adjoint = model.with_adjoint(*local.origin, linear.adjoints @ local.factors)
     gradient = patch.gradient_shares(with_adjoint, lagrangian, both)

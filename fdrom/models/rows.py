@@ -28,7 +28,7 @@ def as_rows(values: Array, tolerance: Array | float) -> Rows:
 
 def volume_row(model: Galerkin, relative: float) -> Rows:
     volumes = model.patch.volume_shares(model.centre)
-    return as_rows(volumes, relative * total(model.comm, volumes.sum()))
+    return as_rows(volumes, relative * total(model.comm, volumes.sum(axis=0)))
 
 
 def curvature_sizes(hessian: Array) -> Array:

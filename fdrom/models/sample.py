@@ -9,6 +9,7 @@ from fdrom.models.full import FullPoint
 from fdrom.models.galerkin import Galerkin, Linearization
 from fdrom.models.sampled_hessian import Defect
 from fdrom.models.system import System
+from fdrom.reduction.blocks import Basis
 from fdrom.reduction.quadrature import train
 
 
@@ -28,11 +29,11 @@ class Sample:
         """Each new sample gets more patience, as some problems defeat them all."""
         return self.options.rows == "curvature" and self.failures < 2**self._trainings
 
-    def model(self, point: FullPoint, basis: Array, linear: Linearization) -> Galerkin:
+    def model(self, point: FullPoint, basis: Basis, linear: Linearization) -> Galerkin:
         return Galerkin(point, basis, self.patch, None if self.options.rows == "paper" else linear)
 
     def pool(
-        self, point: FullPoint, basis: Array, whole: Galerkin, linear: Linearization, factors: Array, steps: Array
+        self, point: FullPoint, basis: Basis, whole: Galerkin, linear: Linearization, factors: Array, steps: Array
     ) -> Galerkin:
         """The model on the cells that a new sample may be taken from. On a large mesh, they are a random part."""
         if self.options.rows == "both" or self.cells < 2 * self.options.pool:

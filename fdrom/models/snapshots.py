@@ -10,7 +10,7 @@ from fdrom.models.full import FullPoint
 from fdrom.models.galerkin import SINGULAR, Linearization
 from fdrom.models.scaling import state_norm
 from fdrom.models.system import System
-from fdrom.reduction.basis import Pod, gram_schmidt
+from fdrom.reduction.blocks import Basis, Pods
 
 logger = logging.getLogger("fdrom")
 
@@ -22,8 +22,8 @@ ENRICHMENTS, WEAK, SUPREMIZER_RESIDUAL = 3, 1e-8, 1e-6  # rounds of supremizers,
 
 class Snapshots:
     def __init__(self, system: System, options: ReductionOptions) -> None:
-        self.system, self.options, self.mass = system, options, system.mass
-        self.states, self.adjoints = (Pod(self.mass, 2 * options.pod_modes + 1) for _ in range(2))
+        self.system, self.options, self.masses = system, options, system.masses
+        self.states, self.adjoints = (Pods(self.masses, 2 * options.pod_modes + 1) for _ in range(2))
         self.sensitivities: Array | None = None
         self.drift, self._major = 0.0, 0
         self._last: tuple[Array, Array] | None = None
@@ -45,7 +45,7 @@ class Snapshots:
         count = self.options.pod_modes
         return [self.states.modes(count, self.options.basis == "affine"), self.adjoints.modes(count)]
 
-    def project(self, point: FullPoint, factors: Array, vectors: "BasisVectors") -> tuple[Array, Linearization]:
+    def project(self, point: FullPoint, factors: Array, vectors: "BasisVectors") -> tuple[Basis, Linearization]:
         """A basis on which the Galerkin model is regular, and its linearization; or a `SolveError`."""
         self._follow(point)
         with self.system.ledger.doing("basis"):
@@ -75,12 +75,12 @@ class Snapshots:
             with self.system.ledger.doing("basis"):
                 self.states.add(self.system.homogeneous(point.u[:, None]))
 
-    def _regular(self, point: FullPoint, others: Array) -> tuple[Array, Linearization]:
+    def _regular(self, point: FullPoint, others: Array) -> tuple[Basis, Linearization]:
         assert self.sensitivities is not None
         count, ledger, steps = len(point.x), self.system.ledger, point.whitened_steps
         with ledger.doing("basis"):
             columns = np.hstack([self.system.homogeneous(self.sensitivities @ steps), others])
-            basis, coordinates = gram_schmidt(self.mass, columns)
+            basis, coordinates = Basis.empty(self.masses).extended(self.masses, columns)
         # Krylov solves leave errors in the sensitivities that the projection may well mend.
         known, slack = coordinates[:, :count], DIRECT_MISS if self.system.has_factorization else ITERATIVE_MISS
         for _ in range(ENRICHMENTS):
@@ -88,8 +88,8 @@ class Snapshots:
                 linear = Linearization.projected(point, basis)
             if not linear.size:
                 return basis, linear
-            _, singular, right = np.linalg.svd(linear.jacobian)
-            if singular[-1] > SINGULAR * singular[0]:
+            is_regular, weak = _weak_directions(basis, linear.jacobian)
+            if is_regular:
                 miss = linear.sensitivities @ steps - np.pad(known, ((0, linear.size - len(known)), (0, 0)))
                 allowed = (slack + MISS_PER_DRIFT * self.drift) * np.linalg.norm(known) + 1e-300
                 if self.options.sensitivities != "fresh" or np.linalg.norm(miss) <= allowed:
@@ -97,13 +97,22 @@ class Snapshots:
                 if self.drift:
                     break
             # A supremizer J⁻ᵀ M φ is the test function that sees the direction φ best.
-            weak = right[singular <= max(WEAK * singular[0], singular[-1])]
             logger.debug("The reduced Jacobian is nearly singular; adding %d supremizers.", len(weak))
             loads = self.system.mass_times(basis @ weak.T)
             supremizers = self.system.backward(point.inputs, loads, SUPREMIZER_RESIDUAL)
             with ledger.doing("basis"):
-                basis, _ = gram_schmidt(self.mass, self.system.homogeneous(supremizers), basis)
+                basis, _ = basis.extended(self.masses, self.system.homogeneous(supremizers))
         raise SolveError("the reduced Jacobian is singular")
+
+
+def _weak_directions(basis: Basis, jacobian: Array) -> tuple[bool, Array]:
+    """Whether a reduced Jacobian is regular; and as rows, the directions that each equation feels least."""
+    is_regular, weak = True, []
+    for block, place in basis.diagonal_blocks(jacobian):
+        _, singular, right = np.linalg.svd(block)
+        is_regular &= bool(singular[-1] > SINGULAR * singular[0])
+        weak.append(right[singular <= max(WEAK * singular[0], singular[-1])] @ np.eye(basis.size)[place])
+    return is_regular, np.vstack(weak)
 
 
 # The vectors that join the sensitivities, given the snapshots, the centre and the Lagrangian's adjoint.

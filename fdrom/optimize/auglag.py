@@ -4,6 +4,7 @@ In the paper's symbols: `estimates` is −θ, `penalty` τ, `growth` a, `optimal
 and `slope` ‖χ‖. The reduced model that makes Algorithm 3 of Algorithm 1 is in `models/paper.py`.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,7 @@ from fdrom.optimize.protocol import Demand, Local
 from fdrom.optimize.trust_region import NEAR, Proposal, estimate_at, forcing, look_ahead, may_convexify, try_step
 
 LOOSEN, TIGHTEN = 0.1, 0.9  # the paper's powers of τ in π
+CAUTIOUS_STEPS = 8  # of a major iteration; caution with a sampled Hessian is steepest descent in a narrow valley
 LARGE_PENALTY, LARGEST_PENALTY = 1e4, 1e12  # from the first on, a violation that no longer falls ends the run
 
 
@@ -71,11 +73,12 @@ def trust_region(progress: Progress, merit: Augmented) -> bool:
         demand = Demand(multipliers, merit.estimates, merit.penalty, lagged or accuracy, memory.major)
         local = local or model.expand(point, demand)
         # The step. Under the paper's preset, `look_ahead` and `advance` leave it as it is.
-        proposal = look_ahead(progress, partial(_propose, progress, local, merit, local))
+        propose = partial(_propose, progress, local, merit, taken < CAUTIOUS_STEPS)
+        proposal = look_ahead(progress, partial(propose, local))
         if np.array_equal(proposal.x, point.x) and not progress.is_feasible:
             return taken > 0
         idle_slope = slope if proposal.predicted <= proposal.noise else np.inf
-        proposal = advance(progress, local, proposal, partial(_onward, progress, local, merit))
+        proposal = advance(progress, local, proposal, partial(_onward, propose))
         # The actual over the predicted decrease, acceptance, and the new radius.
         if try_step(progress, local, proposal):
             local = None
@@ -88,18 +91,20 @@ def _meets_goal(progress: Progress, descent: Array) -> bool:
     return bool(measure <= progress.memory.optimality_goal or length <= progress.options.optimality_tolerance / 2)
 
 
-def _onward(progress: Progress, local: Local, merit: Augmented, _: Proposal, around: Local, radius: float) -> Proposal:
-    return _propose(progress, local, merit, around, radius)
+def _onward(propose: Callable[[Local, float], Proposal], _: Proposal, around: Local, radius: float) -> Proposal:
+    return propose(around, radius)
 
 
-def _propose(progress: Progress, local: Local, merit: Augmented, around: Local, radius: float) -> Proposal:
+def _propose(
+    progress: Progress, local: Local, merit: Augmented, is_early: bool, around: Local, radius: float
+) -> Proposal:
     model, options = around.quadratic, progress.options.trust_region
     search = Search(
         forcing(progress),
         convexify=may_convexify(progress, around),
         whiten=options.norm != "controls",
         truncation=options.truncation,
-        is_rough=local.sampled_fraction < 1 and progress.optimality > NEAR,
+        is_rough=is_early and local.sampled_fraction < 1 and progress.optimality > NEAR,
     )
     step = penalized_step(around, merit, radius, search)
     x, noise = merit.limits.clip(model.x + step.change), progress.noise * (1 + float(np.linalg.norm(step.multipliers)))

@@ -13,7 +13,7 @@ import numpy as np
 from fdrom.api.history import Iteration
 from fdrom.api.problem import Problem
 from fdrom.api.snapshot import CHANGED, Snapshot
-from fdrom.base import Array, InputError, on_root, together
+from fdrom.base import Array, InputError, on_root, stacked, together
 from fdrom.base.storage import packed, read_arrays, write_bytes
 from fdrom.elements.portable import PortableField, matches
 from fdrom.models.scaling import Scaling
@@ -32,8 +32,9 @@ class Checkpoints:
 
     def __init__(self, folder: Path, problem: Problem) -> None:
         self.folder, self.problem, self.comm, self.layout = folder, problem, problem.comm, problem.forms.layout
-        self.state = fd.Function(problem.state.function_space())
-        self.fields = [PortableField(space) for space in self.layout.fields]
+        self.states = [fd.Function(equation.layout.space) for equation in self.layout.equations]
+        self.parts = [part for state in self.states for part in state.subfunctions]
+        self.fields = [PortableField(part.function_space()) for part in self.parts]
         self.control_points = [self._control_points(control) for control in problem.controls]
         self.fingerprints, self._fixed_files = fingerprints(problem), dict[str, str]()
 
@@ -59,8 +60,9 @@ class Checkpoints:
                 fixed |= {name: scaling[name] for name in SCALING_ARRAYS}
                 fixed |= {f"control{i}": points for i, points in enumerate(self.control_points)}
             self._fixed_files = self._write_on_each_rank(fixed)
-        self.layout.write(self.state, snapshot.u)
-        parts = enumerate(zip(self.fields, self.state.subfunctions, strict=True))
+        for (equation, rows), state in zip(self.layout.pairs(snapshot.u), self.states, strict=True):
+            equation.layout.write(state, rows)
+        parts = enumerate(zip(self.fields, self.parts, strict=True))
         arrays = {f"values{i}": field.values(part) for i, (field, part) in parts}
         files = self._write_on_each_rank(arrays | ({"x": snapshot.x} if is_first else {}))
         content = {
@@ -90,7 +92,7 @@ class Checkpoints:
         """`content` is what `read_manifest` gave."""
         ranks = content.get("ranks") or [[name] for name in content["files"]]  # format 1 has one file for each
         values, shared = together(self.comm, lambda: self._own_values(ranks))
-        for field, part, own in zip(self.fields, self.state.subfunctions, values, strict=True):
+        for field, part, own in zip(self.fields, self.parts, values, strict=True):
             field.assign(part, own)
         order = self._control_order(shared, len(ranks))
         scaling = Scaling(**content["scaling"] | {name: shared[name] for name in SCALING_ARRAYS})
@@ -100,7 +102,8 @@ class Checkpoints:
         metric = scaling.metric[np.ix_(*[order] * scaling.metric.ndim)]
         scaling = replace(scaling, metric=metric, floor=scaling.floor[order], reach=scaling.reach[order])
         record = [Iteration(**row) for row in content["history"]], content["counts"], content["times"]
-        return Snapshot(shared["x"][order], self.layout.read(self.state), scaling, Memory(**content["memory"]), *record)
+        u = stacked([e.layout.read(state) for e, state in zip(self.layout.equations, self.states, strict=True)])
+        return Snapshot(shared["x"][order], u, scaling, Memory(**content["memory"]), *record)
 
     def _own_values(self, ranks: list[list[str]]) -> tuple[list[Array], dict[str, Array]]:
         values = [np.full((len(f.points), f.width), np.nan) for f in self.fields]
@@ -110,8 +113,10 @@ class Checkpoints:
                 if f"values{i}" in stored and stored[f"values{i}"].shape[1] == own.shape[1]:
                     here, there = matches(field.points, stored[f"points{i}"])
                     own[here] = stored[f"values{i}"][there]
-        if any(np.isnan(own).any() for own in values):
-            raise InputError(f"{CHANGED}: it has another mesh or function space, or needs the same ranks")
+        if any(np.isnan(own).any() for own in values) or f"values{len(values)}" in stored:
+            raise InputError(
+                f"{CHANGED}: it has another mesh or function space, other equations, or needs the same ranks"
+            )
         return values, stored
 
     def _control_order(self, shared: dict[str, Array], ranks: int) -> Array:

@@ -1,6 +1,7 @@
 """The files of a finished run. `result.json` comes last, so a folder that has it is complete."""
 
 import csv
+import html
 import io
 import json
 import logging
@@ -18,11 +19,13 @@ from fdrom.api.problem import Problem
 from fdrom.api.result import Result
 from fdrom.base import Array, InputError, StorageError, on_root
 from fdrom.base.storage import packed
+from fdrom.base.text import distinct
 from fdrom.runs.case import Case
 from fdrom.runs.registry import Study
 from fdrom.runs.report import FORMAT, write_report
 from fdrom.runs.written import RECORDS, Written, numbered
 from fdrom.statement.dependence import is_uniform
+from fdrom.statement.equations import needs
 from fdrom.statement.spaces import discontinuous, has_cell_values
 
 logger = logging.getLogger("fdrom")
@@ -46,6 +49,7 @@ def write_outputs(path: Path, case: Case, study: Study, result: Result, weights:
             return None
 
     sample = None if weights is None else _sample(study.problem, weights)
+    equations = _equations(study.problem, weights)
     optional("The fields for ParaView", lambda: _write_fields(path, study.problem, weights))
     files = optional("The plugin's files", study.files) or {}
 
@@ -62,6 +66,7 @@ def write_outputs(path: Path, case: Case, study: Study, result: Result, weights:
         pictures = optional("The plugin's files", lambda: _write_files(put, files)) or []
         put("history.csv", history_csv(result))
         extras = {"title": case.name, "notes": notes, "pictures": pictures, "sample": sample is not None}
+        extras["equations"] = equations
         if sample is not None:
             put("sample.npz", packed(sample))
         put("extras.json", json.dumps({"format": FORMAT} | extras, indent=1))
@@ -69,6 +74,18 @@ def write_outputs(path: Path, case: Case, study: Study, result: Result, weights:
         put("result.json", json.dumps(result.to_record(), indent=1))
 
     on_root(comm, write)
+
+
+def _equations(problem: Problem, weights: Array | None) -> list[dict[str, Any]]:
+    """The rows of the report's table."""
+    names, rows = dict(zip(problem.states, problem.state_names, strict=True)), []
+    by_state = {} if weights is None else _weights(problem, weights)
+    for equation in problem.equations:
+        state, read = equation.state, [names[other.state] for other in needs(equation, problem.equations)]
+        cells = problem.comm.allreduce(int(np.count_nonzero(by_state[state].dat.data_ro))) if by_state else None
+        unknowns = int(problem.forms.layout_of(state).starts[-1])
+        rows.append({"state": names[state], "name": equation.name, "unknowns": unknowns, "reads": read, "cells": cells})
+    return rows
 
 
 def history_csv(result: Result) -> str:
@@ -95,21 +112,37 @@ def _write_files(put: Callable[[str, str | bytes], str], files: Mapping[str, Any
 def _write_fields(path: Path, problem: Problem, weights: Array | None) -> None:
     from firedrake.output import VTKFile
 
-    named = [("state", problem.state)] + [
+    named = list(zip(map(_as_array_name, problem.state_names), problem.states, strict=True)) + [
         (f"control_{number}", control.coefficient)
         for number, control in enumerate(problem.controls)
         if not is_uniform(control.coefficient) and control.coefficient is not problem.mesh.coordinates
     ]
     if weights is not None:
-        named.append(("weights", fd.Function(problem.forms.cells.space)))
-        problem.forms.cells.write(named[-1][1], weights)
-    # Under names of our own, as the writer does not escape them for XML.
+        by_state = _weights(problem, weights)
+        named += [
+            ("weights" + f"_{name}" * (len(by_state) > 1), by_state[state]) for name, state in named[: len(by_state)]
+        ]
     functions = [piece for name, function in named for piece in _pieces(name, function)]
+    for function, name in zip(functions, distinct(function.name() for function in functions), strict=True):
+        function.rename(name)
     comm = problem.comm
     names = on_root(comm, lambda: _reserve_fields(Written(path), comm.size))
     VTKFile(str(path / names[0]), comm=comm).write(*functions)
     comm.barrier()
     on_root(comm, lambda: Written(path).adopt(names))
+
+
+def _as_array_name(name: str) -> str:
+    """Firedrake's writer puts a name into XML as it is, and in ASCII."""
+    return html.escape(" ".join(name.split())).encode("ascii", "xmlcharrefreplace").decode() or "state"
+
+
+def _weights(problem: Problem, weights: Array) -> dict[fd.Function, fd.Function]:
+    """For each of the problem's states, the cells' weights in its equation."""
+    forms, function = problem.forms, fd.Function(problem.forms.cells.space)
+    forms.cells.write(function, weights)
+    by_state = dict(zip(forms.states, function.subfunctions, strict=True))
+    return {state: by_state[state] for state in problem.states}
 
 
 def _reserve_fields(written: Written, ranks: int) -> list[str]:
@@ -150,7 +183,7 @@ def _sample(problem: Problem, weights: Array) -> dict[str, Any] | None:
     layout = forms.layout_of(points)
     corners = layout.read_ghosted(points)[cells.dofs(layout)]
     corners = corners.reshape(len(cells), corners.shape[1] // space.block_size, space.block_size)
-    chosen = weights[cells.dofs(forms.cells)[:, 0]] > 0
+    chosen = np.any([weights[cells.dofs(forms.cells, n)[:, 0]] > 0 for n in range(len(forms.states))], axis=0)
     shown = np.random.default_rng(0).random(len(cells)) * comm.allreduce(len(cells)) < MOST_DRAWN_CELLS
     shown |= chosen & (comm.allreduce(int(chosen.sum())) < MOST_DRAWN_CELLS)
     parts = comm.gather((corners[shown].astype(np.float32), chosen[shown]))

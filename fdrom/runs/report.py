@@ -14,6 +14,7 @@ from fdrom.base.storage import check_format, read_arrays, read_json
 from fdrom.runs.written import Written
 
 FORMAT = 1
+EQUATION: dict[str, Any] = {"state": str, "name": str | None, "unknowns": int, "reads": list, "cells": int | None}
 
 
 def write_report(written: Written, result: Result) -> Path:
@@ -27,6 +28,7 @@ def write_report(written: Written, result: Result) -> Path:
     template = resources.files("fdrom.runs").joinpath("report.html").read_text(encoding="utf-8")
     rows = zip(result.constraint_names, result.constraint_bounds, result.constraints, result.multipliers, strict=True)
     tables = {"constraints": list(rows), "times": sorted(result.times.items(), key=lambda item: -item[1])}
+    tables["equations"] = extras.get("equations", [])
     pictures = {"convergence": _embedded(plots.png(result.plot())), "pictures": own, "sample": sample}
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         result=result, title=extras["title"], notes=extras["notes"], **tables, **pictures
@@ -44,7 +46,14 @@ def _extras(folder: Path) -> dict[str, Any]:
     check_format(extras, FORMAT, file)
     if any(not isinstance(extras.get(key), type(value)) for key, value in plain.items()):
         raise InputError(f"{file} is damaged")
+    equations = extras.get("equations", [])  # release 0.1 has none
+    if not isinstance(equations, list) or not all(map(_is_equation, equations)):
+        raise InputError(f"{file} is damaged")
     return extras
+
+
+def _is_equation(row: Any) -> bool:
+    return isinstance(row, dict) and all(isinstance(row.get(key, ...), kind) for key, kind in EQUATION.items())
 
 
 def _picture(folder: Path, name: Any) -> str:

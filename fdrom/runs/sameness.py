@@ -15,9 +15,11 @@ logger = logging.getLogger("fdrom")
 def fingerprints(problem: Problem) -> dict[str, str]:
     """A checksum of how each part is written. The values of coefficients are not in it."""
     parts: dict[str, list] = {
-        "the residual": [problem.residual.signature()],
+        "the residual": [equation.residual.signature() for equation in problem.equations],
         "the boundary conditions": [
-            (expression_signature(boundary_data(c), problem.mesh), str(c.sub_domain), c._indices) for c in problem.bcs
+            (expression_signature(boundary_data(c), problem.mesh), str(c.sub_domain), c._indices)
+            for equation in problem.equations
+            for c in equation.bcs
         ],
         "the constraints' bounds": [(c.lower, c.upper) for c in problem.constraints],
     }

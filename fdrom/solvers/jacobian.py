@@ -26,25 +26,25 @@ RUINED = 1e3  # an update that multiplies the error by this is dropped
 
 
 class Jacobian:
-    def __init__(self, native: NativeSolvers, patch: Patch, choice: SolverChoice, fixed: Array) -> None:
-        problem, forms = native.problem, patch.forms
-        self.layout, self.comm, self.ledger, self.fixed = forms.layout, forms.comm, forms.ledger, fixed
-        self.has_conditions, self._state = bool(problem.bcs), forms.state
-        self.null = NullSpace(self.layout, problem.nullspace, problem.transpose_nullspace, self.fixed)
+    def __init__(self, native: NativeSolvers, patch: Patch, choice: SolverChoice) -> None:
+        equation, stated = native.equation, native.equation.stated
+        self.layout, self.fixed, self._state = equation.layout, equation.dirichlet.dofs, equation.state
+        self.comm, self.ledger, self.has_conditions = native.forms.comm, native.ledger, bool(stated.bcs)
+        self.null = NullSpace(self.layout, stated.nullspace, stated.transpose_nullspace, self.fixed)
         self._values: Values = {}
         self._is_current = False
         self._springs: Array | None = None
         self._weights: Array | None = None
-        self.matrix = Matrix(patch, forms.residual, choice.matrix_kind)
+        self.matrix = Matrix(patch, equation, equation.residual, choice.matrix_kind)
         self.inverse: Inverse
         if choice.kind == "direct":
             self.inverse = DirectInverse(self.matrix, self.ledger, choice.assembled)
         elif choice.kind == "native":
             self.inverse = NativeInverse(self.matrix, native, choice.linear, lambda: self._values)
         else:
-            near_null = basis_vectors(self.layout, problem.near_nullspace)
+            near_null = basis_vectors(self.layout, stated.near_nullspace)
             self.inverse = KrylovInverse(self.matrix, self.ledger, choice.assembled, self.null, near_null)
-        self.is_linear = forms.state not in self.matrix.reads
+        self.is_linear = equation.state not in self.matrix.reads
 
     def update(self, values: Values, shift: Array | None = None) -> None:
         """Assemble at these values, unless nothing that the matrix depends on has changed."""

@@ -8,8 +8,9 @@ from scipy import sparse
 from ufl import L2
 
 from fdrom.base import Array, anywhere, destroy
+from fdrom.elements.layout import Layout
 from fdrom.elements.patch import Patch, Values
-from fdrom.elements.terms import Term
+from fdrom.elements.terms import CompiledEquation, Term
 from fdrom.statement.spaces import is_real
 
 # PETSc searches a row for each single entry. Adding them up first needs a table, which is made once the
@@ -33,22 +34,22 @@ class _Presummed:
 
 
 class Matrix:
-    """The derivative of residual terms by the state.
+    """The derivative of residual terms by their equation's state.
 
     `kind` is "baij", "aij", or "thin" for a matrix that couples no two components, whose zeros are then not stored.
     """
 
-    def __init__(self, patch: Patch, terms: list[Term], kind: str) -> None:
-        forms = patch.forms
-        self.layout = layout = forms.layout
+    def __init__(self, patch: Patch, equation: CompiledEquation, terms: list[Term], kind: str) -> None:
+        forms, state = patch.forms, equation.state
+        self.layout = layout = equation.layout
         node_size = layout.fields[0].block_size if len(layout.fields) == 1 and not is_real(layout.fields[0]) else 1
         self.blocks: list[tuple[Any, ...]] = [
-            (patch.bind(term, kernel), *(patch.axis(term, forms.state, f) for f in (term.index, kernel.fields[1])))
+            (patch.bind(term, kernel), patch.rows(term), patch.axis(term, state, kernel.fields[1]))
             for term in terms
-            for kernel in forms.kernels(term, forms.state)
+            for kernel in forms.kernels(term, state)
         ]
         self.reads = {terminal for bound, _, _ in self.blocks for _, terminal in bound.slots}
-        if kind == "baij" and _is_cellwise(patch):
+        if kind == "baij" and _is_cellwise(patch, layout):
             node_size = forms.entities("cell").dofs(layout).shape[1]
         counts = self._count_nonzeros(node_size)
         size = ((layout.owned, layout.starts[-1]),) * 2
@@ -157,9 +158,8 @@ class Matrix:
         destroy(self.mat, self._input, self._output)
 
 
-def _is_cellwise(patch: Patch) -> bool:
+def _is_cellwise(patch: Patch, layout: Layout) -> bool:
     """Whether each cell has its own run of entries, as in DG, so that a block can be a whole cell."""
-    layout = patch.forms.layout
     if len(layout.fields) > 1 or layout.space.ufl_element().sobolev_space != L2 or is_real(layout.space):
         return False
     table = patch.forms.entities("cell").dofs(layout)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -10,14 +10,14 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
-from fdrom.base import COMPILATION, Array, destroy
+from fdrom.base import COMPILATION, Array, destroy, stacked
+from fdrom.elements.forms import Forms
 from fdrom.elements.patch import Values
-from fdrom.elements.terms import Forms
+from fdrom.elements.terms import CompiledEquation
 from fdrom.solvers.hierarchy import MovingLevels
 from fdrom.solvers.inverse import Inverse, Shell, blaming_the_parameters
 from fdrom.solvers.matrix import Matrix
 from fdrom.statement.boundary import with_data
-from fdrom.statement.problem import Statement
 from fdrom.statement.spaces import coarser_meshes
 
 Variational: TypeAlias = fd.NonlinearVariationalProblem
@@ -31,13 +31,16 @@ RESTART, MARGIN = 100, 0.1  # later inner solves aim this far below what is stil
 class NativeSolvers:
     """They read the user's functions, so `install` must come first."""
 
-    def __init__(self, problem: Statement, forms: Forms) -> None:
-        self.problem, self.forms, self.ledger, self.layout = problem, forms, forms.ledger, forms.layout
+    def __init__(self, forms: Forms, equation: CompiledEquation) -> None:
+        self.forms, self.ledger = forms, forms.ledger
+        self.equation, self.stated, self.layout = equation, equation.stated, equation.layout
         self._levels: MovingLevels | None = None
 
     def install(self, values: Values) -> None:
-        for terminal in (self.forms.state, *self.forms.controls):
-            self.forms.write(terminal, values[terminal])
+        forms = self.forms
+        forms.layout.write(stacked([values[e.state][: e.layout.owned] for e in forms.equations]))
+        for terminal in forms.controls:
+            forms.write(terminal, values[terminal])
         self.follow()
 
     def follow(self) -> None:
@@ -47,8 +50,8 @@ class NativeSolvers:
 
     def _solver(self, variational: Variational, parameters: dict[str, Any], transpose: bool = False) -> Solver:
         kind = fd.LinearVariationalSolver if isinstance(variational, fd.LinearVariationalProblem) else Solver
-        problem, mesh, appctx = self.problem, self.problem.mesh, self.problem.appctx or {}
-        right, left = problem.nullspace, problem.transpose_nullspace
+        stated, mesh, appctx = self.stated, self.forms.mesh, self.stated.appctx or {}
+        right, left = stated.nullspace, stated.transpose_nullspace
         spaces = (right, left) if left is not None else (right, right)
         with self.ledger.doing(COMPILATION), blaming_the_parameters():
             solver = kind(
@@ -56,45 +59,56 @@ class NativeSolvers:
                 solver_parameters=parameters,
                 nullspace=spaces[transpose],
                 transpose_nullspace=spaces[not transpose],
-                near_nullspace=problem.near_nullspace,
-                appctx={"state": problem.state, **appctx},
+                near_nullspace=stated.near_nullspace,
+                appctx={"state": stated.state, **appctx},
             )
         has_levels = any(key.endswith("_type") and value in ("mg", "fas") for key, value in parameters.items())
-        if has_levels and coarser_meshes(mesh) and problem.moves_its_mesh:
+        if has_levels and coarser_meshes(mesh) and any(control is mesh.coordinates for control in self.forms.controls):
             self._levels = self._levels or MovingLevels(mesh)
             self.follow()
             solver.set_transfer_manager(self._levels)
         return solver
 
     def linear(self, right: fd.Cofunction, solution: fd.Function, options: dict[str, Any], transpose: bool) -> Solver:
-        problem = self.problem
-        forms = [fd.derivative(problem.residual, problem.state) if problem.J is None else problem.J, problem.Jp]
+        stated = self.stated
+        forms = [fd.derivative(stated.residual, stated.state) if stated.J is None else stated.J, stated.Jp]
         exact, rough = (fd.adjoint(form) if transpose and form is not None else form for form in forms)
-        zero, compiler = [with_data(condition, 0) for condition in problem.bcs], problem.form_compiler_parameters
+        zero, compiler = [with_data(condition, 0) for condition in stated.bcs], stated.form_compiler_parameters
         variational = fd.LinearVariationalProblem(
             exact, right, solution, zero, rough, form_compiler_parameters=compiler, constant_jacobian=True
         )
         return self._solver(variational, options, transpose)
 
     @cached_property
+    def _installed(self) -> fd.Function:
+        """The state before the user's solver runs, which has the boundary values."""
+        return fd.Function(self.layout.space)
+
+    @cached_property
     def _nonlinear(self) -> Solver:
-        problem = self.problem
+        stated = self.stated
         variational = Variational(
-            problem.residual,
-            problem.state,
-            problem.bcs,
-            J=problem.J,
-            Jp=problem.Jp,
-            form_compiler_parameters=problem.form_compiler_parameters,
+            stated.residual,
+            stated.state,
+            [with_data(condition, self._part(condition)) for condition in stated.bcs],
+            J=stated.J,
+            Jp=stated.Jp,
+            form_compiler_parameters=stated.form_compiler_parameters,
         )
-        return self._solver(variational, flatten_parameters(problem.solver_parameters))
+        return self._solver(variational, flatten_parameters(stated.solver_parameters))
+
+    def _part(self, condition: fd.DirichletBC) -> fd.Function:
+        return reduce(fd.Function.sub, condition._indices, self._installed)
 
     def approach(self, values: Values) -> Array:
         """The state at which the user's own nonlinear solver ends, whether or not it has converged."""
         self.install(values)
+        self.layout.write(self._installed, self.layout.read(self.stated.state))
         with suppress(fd.ConvergenceError, PETSc.Error):
             self._nonlinear.solve()
-        return self.layout.read(self.problem.state)
+        state, fixed = self.layout.read(self.stated.state), self.equation.dirichlet.dofs
+        state[fixed] = values[self.stated.state][fixed]  # without what is handed over
+        return state
 
 
 class NativeInverse(Inverse):
@@ -124,7 +138,7 @@ class NativeInverse(Inverse):
         solver, tolerance = self._built[self._transpose], self.ksp.getTolerances()[0]
         if self._failures >= INNER_FAILURES:
             return 0 * right  # which ends the outer iteration
-        if self.solvers.problem.J is not None:
+        if self.solvers.stated.J is not None:
             tolerance = max(tolerance, ROUGH)
         elif self.ksp.getIterationNumber():
             history = self.ksp.getConvergenceHistory()

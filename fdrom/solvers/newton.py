@@ -118,7 +118,8 @@ class Newton:
         elif iteration:
             self._error = self._estimate(norms[2] / self._norms[-2])
         # A part that has only just appeared has set its own scale, which hides whatever is left of its residual.
-        is_new = self.layout.part_count > 1 and self._step > NEW_PART and norms[2] > 0
+        # A linear solve has resolved each part on that scale already.
+        is_new = self.layout.part_count > 1 and self._step > NEW_PART and norms[2] > 0 and not self.jacobian.is_linear
         if self._error <= self._equations.tolerance and not is_new:
             return Reason.CONVERGED_SNORM_RELATIVE
         crawling = iteration >= self._window and norms[2] > CRAWLING * self._norms[-1 - self._window]

@@ -1,24 +1,25 @@
-"""A problem on the whole mesh, as operations on plain arrays: owned states `u` and the flat controls `x`."""
+"""A problem on the whole mesh, as operations on plain arrays: the owned states `u` and the flat controls `x`.
+
+The equations are solved one after the other, so the Jacobian of all is block triangular, and is never formed.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdrom.base import COMPILATION, Array, Ledger, SolveError, destroy, norm, total
+from fdrom.base import COMPILATION, Array, Ledger, SolveError, anywhere, destroy, norm, split, stacked, total
 from fdrom.elements.cells import CellSizes, Squeeze
 from fdrom.elements.compiled import compiled
 from fdrom.elements.control_map import ControlMap
-from fdrom.elements.dirichlet import Lifting
+from fdrom.elements.layout import Layout
 from fdrom.elements.patch import Values
 from fdrom.elements.summing import Sums
-from fdrom.solvers.continuation import Continuation
-from fdrom.solvers.jacobian import Jacobian
 from fdrom.solvers.matrix import Matrix
-from fdrom.solvers.native import NativeSolvers
-from fdrom.solvers.newton import VANISHED, Equations, Newton
-from fdrom.solvers.parameters import SolverChoice
+from fdrom.solvers.stage import Stage
+from fdrom.statement.points import check_values
 from fdrom.statement.problem import Statement
+from fdrom.statement.support import naming
 
 
 class System:
@@ -26,77 +27,82 @@ class System:
 
     def __init__(self, problem: Statement) -> None:
         self.problem, self.comm, self.outputs = problem, problem.comm, problem.outputs
-        self.forms, self._dirichlet = compiled(problem)
-        self.layout, self.fixed = self.forms.layout, self._dirichlet.dofs
+        self.forms = compiled(problem)
+        self.layout = self.forms.layout
         self.ledger = self.forms.ledger = Ledger()
-        self._mass: Matrix | None = None
+        self._masses: dict[Layout, Matrix] = {}
         self.poll: Callable[[], None] = lambda: None  # raises, on all ranks at once, to end a solve early
         with self.ledger.doing("set-up"):
-            self.guess = self.layout.read(problem.state)
+            check_values(problem.outputs.forms)
+            self.guess = self.layout.read()
             self.controls = ControlMap(self.forms, problem.controls)
             self.patch = Sums(self.forms, {})
             with self.ledger.doing(COMPILATION):
                 self._cells = CellSizes(problem.mesh) if problem.moves_its_mesh else None
             self._geometry = self.forms.present_geometry()
-            self.lifting = Lifting(self._dirichlet, self.controls)
-            self._boundary_values = self._dirichlet.values()
-            choice = SolverChoice.of(problem.solver_parameters, problem.J is not None, problem.Jp is not None)
-            self.choice, self.native = choice, NativeSolvers(problem, self.forms)
-            self.jacobian = Jacobian(self.native, self.patch, choice, self.fixed)
-            self.newton = Newton(self.jacobian, choice.newton)
-            self.has_lifting, self.has_factorization = self.lifting.is_active, choice.kind == "direct"
+            self.stages: list[Stage] = []
+            for equation in self.forms.equations:
+                with naming(equation.stated, problem):
+                    self.stages.append(Stage(self.patch, self.controls, equation, self.stages))
+            self._solvers = list(dict.fromkeys(stage.solver for stage in self.stages))
+            self.has_lifting = any(stage.lifting.is_active for stage in self.stages)
+            self.has_factorization = all(solver.choice.kind == "direct" for solver in self._solvers)
             floor, ceiling = np.array([(c.lower, c.upper) for c in problem.constraints]).reshape(-1, 2).T
-            self.constraint_bounds, self.null = (floor, ceiling), self.jacobian.null
-            self._own_iteration = self.native.approach if choice.has_own_iteration else None
+            self.constraint_bounds = (floor, ceiling)
 
     def __enter__(self) -> "System":
         return self
 
     def __exit__(self, *_: object) -> None:
-        destroy(self.newton, self.jacobian, self._mass)
+        destroy(*self._solvers, *self._masses.values())
         self.tidy()
 
     def tidy(self) -> None:
         """Free the parallel PETSc objects that Python has dropped. Only all ranks together can."""
         PETSc.garbage_cleanup(self.comm)
 
-    @property
-    def _mass_matrix(self) -> Matrix:
-        if self._mass is None:
+    def _pairs(self, owned: Array) -> list[tuple[Stage, Array]]:
+        """Each stage with a view of its rows."""
+        return list(zip(self.stages, split(owned, self.layout.lengths), strict=True))
+
+    def _mass(self, stage: Stage) -> Matrix:
+        if (layout := stage.layout) not in self._masses:
             with self.ledger.doing("set-up"):
-                self._mass = Matrix(self.patch, self.forms.mass, "thin")
-                self._mass.assemble(self._geometry)
-        return self._mass
+                terms = self.forms.state_mass_terms(stage.equation)
+                self._masses[layout] = Matrix(self.patch, stage.equation, terms, "thin")
+                self._masses[layout].assemble(self._geometry)
+        return self._masses[layout]
 
     @property
-    def mass(self) -> PETSc.Mat:
-        """The state's mass matrix on the starting mesh."""
-        return self._mass_matrix.mat
+    def masses(self) -> list[PETSc.Mat]:
+        """Each state's mass matrix on the starting mesh."""
+        return [self._mass(stage).mat for stage in self.stages]
 
     def mass_times(self, columns: Array) -> Array:
-        return self._mass_matrix.apply(columns)
+        return stacked([self._mass(stage).apply(rows) for stage, rows in self._pairs(columns)])
 
     def install(self, u: Array, x: Array) -> None:
-        """Write a state and controls into the user's functions."""
+        """Write the states and the controls into the user's functions."""
         self.controls.install(x)
-        self.layout.write(self.problem.state, u)
-        self.native.follow()
+        self.layout.write(u)
+        for solver in self._solvers:
+            solver.native.follow()
 
     def values(self, u: Array, x: Array, adjoint: Array | None = None) -> Values:
-        values = self.controls.values(x) | {self.forms.state: self.layout.expand(u)}
+        values = self.controls.values(x) | self.layout.ghosted(u)
         return values if adjoint is None else self.with_adjoint(values, adjoint)
 
     def with_adjoint(self, values: Values, adjoint: Array) -> Values:
-        return values | {self.forms.adjoint: self.layout.expand(adjoint)}
+        """An equation whose adjoint is zero gets none, and so drops out of the sums."""
+        used = [(equation, rows) for equation, rows in self.layout.pairs(adjoint) if anywhere(self.comm, rows.any())]
+        return values | {equation.adjoint: equation.layout.expand(rows) for equation, rows in used}
 
     def directions(self, states: Array, steps: Array) -> Values:
-        return self.controls.directions(steps) | {self.forms.state: self.layout.expand(states)}
+        return self.controls.directions(steps) | self.layout.ghosted(states)
 
     def homogeneous(self, columns: Array) -> Array:
         """Without Dirichlet entries and null vectors, as a basis must be."""
-        columns = columns.copy()
-        columns[self.fixed] = 0.0
-        return self.null.remove(columns)
+        return stacked([stage.homogeneous(rows) for stage, rows in self._pairs(columns)])
 
     def check_mesh(self, x: Array) -> None:
         if self._cells is not None:
@@ -112,62 +118,65 @@ class System:
     def with_boundary_values(self, u: Array, x: Array) -> Array:
         if self.has_lifting:
             self.controls.install(x)
-            self._boundary_values = self._dirichlet.values()
-        u = u.copy()
-        u[self.fixed] = self._boundary_values
-        return u
+        return stacked([stage.with_boundary_values(rows) for stage, rows in self._pairs(u)])
 
     def forward(self, x: Array, guess: Array, tolerance: float, pseudo_steps: int) -> tuple[Array, float]:
-        """The state at `x`, and its estimated relative error."""
+        """The states at `x`, and their largest estimated relative error."""
         self.controls.install(x)
         self.ledger.counts["full_solves"] += 1
-        controls = self.controls.values(x)
-
-        def values(u: Array) -> Values:
-            return controls | {self.forms.state: self.layout.expand(u)}
-
-        def residual(u: Array) -> Array:
-            self.poll()
-            return self.residual(values(u))
-
-        solver = Continuation(self.newton, Equations(residual, values, tolerance), self._own_iteration)
-        with self.ledger.doing("Newton"):
-            u, error = solver.solve(self.with_boundary_values(guess, x), pseudo_steps)
-            sizes = self.layout.part_sizes(u)
-            floors = VANISHED * self.layout.part_sizes(guess)
-            vanished = (sizes > 0) & (sizes < floors)
-            if vanished.any() and (self.jacobian.units.scales(sizes) < floors)[vanished].any():
-                # Perhaps only the guess's round-off is left there.
-                return solver.solve(self.with_boundary_values(u * ~vanished[self.layout.parts], x), pseudo_steps)
-        return u, error
+        values, states, errors = self.values(guess, x), [], []
+        for stage, rows in self._pairs(guess):
+            with naming(stage.equation.stated, self.problem), self.ledger.doing("Newton"):
+                state, error = stage.solve(values, rows, tolerance, pseudo_steps, self.poll)
+            values = values | {stage.equation.state: stage.layout.expand(state)}
+            states.append(state)
+            errors.append(error)
+        return stacked(states), max(errors)
 
     def tangents(self, values: Values | None, right: Array, tolerance: float, guess: Array | None = None) -> Array:
-        if values is not None:
-            self.jacobian.update(values)
-        return self.jacobian.solve(right, tolerance, guess=guess)
+        return self._substitute(values, right, tolerance, guess, transpose=False)
 
     def backward(self, values: Values, right: Array, tolerance: float, guess: Array | None = None) -> Array:
-        self.jacobian.update(values)
-        return self.jacobian.solve(right, tolerance, transpose=True, guess=guess)
+        return self._substitute(values, right, tolerance, guess, transpose=True)
 
-    def jacobian_times(self, values: Values, columns: Array, transpose: bool = False) -> Array:
-        self.jacobian.update(values)
-        return self.jacobian.apply(columns, transpose)
+    def _substitute(
+        self, values: Values | None, right: Array, tolerance: float, guess: Array | None, transpose: bool
+    ) -> Array:
+        """Solves stage by stage, in reverse for the transpose. A state that no control reaches needs neither."""
+        rests, solutions = split(right, self.layout.lengths), split(np.zeros_like(right), self.layout.lengths)
+        guesses = [None] * len(rests) if guess is None else split(guess, self.layout.lengths)
+        controlled = [stage for stage in self.stages if stage.is_controlled]
+        for stage in reversed(controlled) if transpose else controlled:
+            number, jacobian = stage.equation.number, stage.solver.jacobian
+            with naming(stage.equation.stated, self.problem):
+                if values is not None:
+                    jacobian.update(values)
+                solutions[number] = jacobian.solve(rests[number], tolerance, transpose, guesses[number])
+            for other, product in self._coupled(values, number, solutions[number], transpose).items():
+                rests[other] = rests[other] - product
+        return stacked(solutions)
 
-    def jacobian_diagonal(self, values: Values) -> Array:
-        self.jacobian.update(values)
-        return self.jacobian.matrix.diagonal()
+    def _coupled(self, values: Values | None, number: int, columns: Array, transpose: bool) -> dict[int, Array]:
+        """`jacobian_blocks` without the one on the diagonal."""
+        if transpose:
+            couplings = self.stages[number].couplings
+        else:
+            couplings = {n: stage.couplings[number] for n, stage in enumerate(self.stages) if number in stage.couplings}
+        return {other: coupling.apply(values, columns, transpose) for other, coupling in couplings.items()}
+
+    def jacobian_blocks(self, values: Values, number: int, columns: Array, transpose: bool = False) -> dict[int, Array]:
+        """The Jacobian times columns that are zero in all states but one. The product's blocks, by their number."""
+        jacobian = self.stages[number].solver.jacobian
+        jacobian.update(values)
+        return {number: jacobian.apply(columns, transpose)} | self._coupled(values, number, columns, transpose)
 
     def residual_sizes(self, x: Array, states: list[Array]) -> Array:
         """Norms that are free of units, near the state of the last Jacobian."""
         residuals = np.column_stack([self.residual(self.values(u, x)) for u in states])
-        return norm(self.comm, self.jacobian.row_weights()[:, None] * residuals)
+        return norm(self.comm, stacked([stage.row_weights() for stage in self.stages])[:, None] * residuals)
 
     def residual(self, values: Values) -> Array:
-        with self.ledger.doing("assembly"):
-            residual = self.layout.collect(self.patch.residual(values))
-        residual[self.fixed] = 0.0
-        return self.null.remove(residual, left=True) if self.null.is_declared else residual
+        return stacked([stage.residual(values) for stage in self.stages])
 
     def integrals(self, values: Values) -> Array:
         with self.ledger.doing("assembly"):
@@ -176,17 +185,19 @@ class System:
     def forcing(self, values: Values, x: Array, steps: Array) -> tuple[Array, Array]:
         """For each column of steps: the change in the boundary data, and in the residual at otherwise fixed state."""
         with self.ledger.doing("assembly"):
-            lifted = self.lifting.apply(x, steps)
-            directions = self.directions(lifted, steps) if self.has_lifting else self.controls.directions(steps)
-            change = self.layout.collect(self.patch.residual_derivative(values, directions))
-        change[self.fixed] = 0.0
-        return lifted, change
+            lifted = self.lifted(x, steps)
+            moved = [(stage, rows) for stage, rows in self._pairs(lifted) if stage.lifting.is_active]
+            directions = self.controls.directions(steps) | {s.equation.state: s.layout.expand(r) for s, r in moved}
+            changes = [np.zeros((length, steps.shape[1])) for length in self.layout.lengths]
+            for number, change in self.patch.residual_derivative(values, directions).items():
+                changes[number] = self.stages[number].layout.collect(change)
+                changes[number][self.stages[number].fixed] = 0.0
+        return lifted, stacked(changes)
 
     def state_gradient(self, values: Values, factors: Array) -> Array:
-        """The gradient by the state of Σ factorₖ · integralₖ, less adjoint · residual if `values` has an adjoint."""
-        state = self.forms.state
+        """The gradient by the states of Σ factorₖ · integralₖ, less adjoint · residual if `values` has an adjoint."""
         with self.ledger.doing("assembly"):
-            return self.layout.collect(self.patch.gradients(values, factors, [state])[state])
+            return self.layout.collect(self.patch.gradients(values, factors, self.forms.states))
 
     def control_gradient(self, values: Values, x: Array, factors: Array, by_state: Array | None = None) -> Array:
         """The same function's gradient by the controls, through the boundary data too. `by_state` saves a sweep."""
@@ -194,7 +205,7 @@ class System:
             gradient = self.controls.pull_back(self.patch.gradients(values, factors, self.controls.terminals))
             if self.has_lifting:
                 by_state = self.state_gradient(values, factors) if by_state is None else by_state
-                gradient += self.lifting.pull_back(x, by_state)
+                gradient += sum(stage.lifting.pull_back(x, rows) for stage, rows in self._pairs(by_state))
         return gradient
 
     def curvature(self, values: Values, states: Array, steps: Array, factors: Array, step: float) -> Array:
@@ -203,10 +214,11 @@ class System:
             return total(self.comm, self.patch.curvature(values, self.directions(states, steps), factors, step))
 
     def lifted(self, x: Array, steps: Array) -> Array:
-        return self.lifting.apply(x, steps)
+        return stacked([stage.lifting.apply(x, steps) for stage in self.stages])
 
     def lifting_curvature(self, values: Values, x: Array, steps: Array, factors: Array) -> Array:
         """What the curvature of the boundary data adds to the Hessian times each column of steps."""
-        if self.lifting.is_affine:
+        if all(stage.lifting.is_affine for stage in self.stages):
             return np.zeros(steps.shape)
-        return self.lifting.curvature(x, self.state_gradient(values, factors), steps)
+        bent = [pair for pair in self._pairs(self.state_gradient(values, factors)) if not pair[0].lifting.is_affine]
+        return np.sum([stage.lifting.curvature(x, rows, steps) for stage, rows in bent], axis=0)

@@ -4,6 +4,8 @@ import firedrake as fd
 import ufl
 from ufl.core.expr import Expr
 
+from fdrom.statement.spaces import Space
+
 
 def boundary_data(condition: fd.DirichletBC) -> Expr:
     """The expression behind a condition; `function_arg` would be its interpolant."""
@@ -22,3 +24,11 @@ def with_data(condition: fd.DirichletBC, data: Expr) -> fd.DirichletBC:
     other = fd.DirichletBC(condition.function_space(), data, condition.sub_domain)
     other.nodes = condition.nodes
     return other
+
+
+def holders(space: Space, conditions: list[fd.DirichletBC]) -> fd.Function:
+    """For each entry, the number of the last condition that sets it, from one; or zero."""
+    numbers = fd.Function(space)
+    for number, condition in enumerate(conditions, start=1):
+        condition.set(numbers, float(number))
+    return numbers

@@ -11,19 +11,38 @@ import ufl
 
 from fdrom.base import Comm, InputError
 from fdrom.statement.controls import Control
+from fdrom.statement.equations import Equation, in_solving_order, state_names
 from fdrom.statement.functionals import Constraint, Functional, Outputs, scalar_form
 from fdrom.statement.spaces import NullBasis, Terminal, coarser_meshes
 
 logger = logging.getLogger("fdrom")
 
 
+def _of_the_only_equation(name: str) -> Any:
+    def only(problem: "Statement") -> Equation:
+        if len(problem.equations) > 1:
+            raise AttributeError(f"this problem has several equations, each with its own {name}; see `equations`")
+        return problem.equations[0]
+
+    return property(lambda self: getattr(only(self), name), lambda self, value: setattr(only(self), name, value))
+
+
 class Statement:
-    """A problem as its user gave it. `fdrom.Problem` adds the checks and the compilation."""
+    """A problem as its user gave it. `fdrom.Problem` adds the checks and the compilation.
+
+    `equations` are in the order in which they are solved.
+    """
+
+    residual, state, bcs = map(_of_the_only_equation, ("residual", "state", "bcs"))
+    solver_parameters, J, Jp = map(_of_the_only_equation, ("solver_parameters", "J", "Jp"))
+    nullspace, near_nullspace = map(_of_the_only_equation, ("nullspace", "near_nullspace"))
+    transpose_nullspace, appctx = map(_of_the_only_equation, ("transpose_nullspace", "appctx"))
+    form_compiler_parameters = _of_the_only_equation("form_compiler_parameters")
 
     def __init__(
         self,
-        residual: ufl.Form,
-        state: fd.Function,
+        residual: ufl.Form | Sequence[Equation] | Equation,
+        state: fd.Function | None = None,
         *,
         objective: ufl.Form | Functional,
         controls: Iterable[Control] | Control,
@@ -38,18 +57,17 @@ class Statement:
         appctx: Mapping[str, Any] | None = None,
         form_compiler_parameters: Mapping[str, Any] | None = None,
     ) -> None:
-        if isinstance(residual, ufl.equation.Equation):
-            raise InputError("give the residual as a form F, not as an equation; for a == L, that is action(a, u) - L")
-        if not isinstance(solver_parameters, Mapping | None):
-            raise InputError("solver_parameters must be a dictionary of PETSc options")
-        self.residual, self.state = residual, state
+        own: dict[str, Any] = {"state": state, "bcs": bcs or None, "solver_parameters": solver_parameters}
+        own |= {"nullspace": nullspace, "near_nullspace": near_nullspace, "transpose_nullspace": transpose_nullspace}
+        own |= {"J": J, "Jp": Jp, "appctx": appctx, "form_compiler_parameters": form_compiler_parameters}
+        if isinstance(residual, Equation | list | tuple):
+            self.equations = in_solving_order(_listed_equations(residual, own))
+            self.state_names = state_names(self.equations)
+        else:
+            self.equations, self.state_names = [Equation(residual, **own)], ["state"]
         self.objective = objective if isinstance(objective, Functional) else scalar_form(objective, "the objective")
         self.controls = _list_of(Control, controls, "controls")
         self.constraints = _list_of(Constraint, constraints, "constraints")
-        self.bcs = _conditions(bcs)
-        self.solver_parameters = dict(solver_parameters or {})
-        self.nullspace, self.near_nullspace, self.transpose_nullspace = nullspace, near_nullspace, transpose_nullspace
-        self.J, self.Jp, self.appctx, self.form_compiler_parameters = J, Jp, appctx, form_compiler_parameters
         if not self.controls:
             raise InputError("a problem needs at least one control")
         self.constraint_names = [c.name or f"constraint {i}" for i, c in enumerate(self.constraints)]
@@ -63,8 +81,12 @@ class Statement:
         """Runs once the statement stands."""
 
     @property
+    def states(self) -> list[fd.Function]:
+        return [equation.state for equation in self.equations]
+
+    @property
     def mesh(self) -> fd.MeshGeometry:
-        return self.state.function_space().subspaces[0].mesh()
+        return self.equations[0].mesh
 
     @property
     def moves_its_mesh(self) -> bool:
@@ -83,9 +105,9 @@ class Statement:
 
     @contextmanager
     def restoring(self) -> Iterator[None]:
-        """After the block, the state and the controls have their present values again."""
+        """After the block, the states and the controls have their present values again."""
         coarser = [mesh.coordinates for mesh in coarser_meshes(self.mesh)]
-        saved = Saved([self.state, *(control.coefficient for control in self.controls), *coarser])
+        saved = Saved([*self.states, *(control.coefficient for control in self.controls), *coarser])
         try:
             yield
         finally:
@@ -117,9 +139,10 @@ def _list_of(kind: type, members: Any, name: str) -> list[Any]:
     return listed
 
 
-def _conditions(bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None) -> list[fd.DirichletBC]:
-    listed = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
-    for condition in listed:
-        if not isinstance(condition, fd.DirichletBC):
-            raise InputError(f"of boundary conditions, only DirichletBC is supported, not {type(condition).__name__}")
+def _listed_equations(equations: Sequence[Equation] | Equation, arguments: Mapping[str, Any]) -> list[Equation]:
+    listed = _list_of(Equation, equations, "equations")
+    if not listed:
+        raise InputError("a problem needs at least one equation")
+    if misplaced := [name for name, value in arguments.items() if value is not None]:
+        raise InputError(f"with a list of equations, give `{misplaced[0]}` to each Equation, and not to the Problem")
     return listed

@@ -3,22 +3,50 @@
 from typing import TypeAlias
 
 import firedrake as fd
+import numpy as np
+import ufl
 from firedrake.mg.utils import get_level
+from ufl.core.expr import Expr
 
 Space: TypeAlias = fd.functionspaceimpl.WithGeometryBase
 Terminal: TypeAlias = fd.Function | fd.Constant
 NullBasis: TypeAlias = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis
 Marker: TypeAlias = int | str
 
+POINTWISE = {"Lagrange", "Q", "Discontinuous Lagrange", "DQ", "Crouzeix-Raviart"}
+
 
 def is_real(space: Space) -> bool:
     return space.ufl_element().family() == "Real"
+
+
+def is_pointwise(element: ufl.AbstractFiniteElement) -> bool:
+    factors = getattr(element, "factor_elements", None) or element.sub_elements
+    if factors:
+        return all(map(is_pointwise, factors))
+    return element.family() in POINTWISE and element.variant() in (None, "spectral", "equispaced")
 
 
 def has_cell_values(space: Space) -> bool:
     """Whether its functions can be evaluated anywhere in a cell, and not only on facets or at quadrature points."""
     description = repr(space.ufl_element())
     return "Trace" not in description and "Quadrature" not in description
+
+
+def tensor_of(entries: list[Expr], shape: tuple[int, ...]) -> Expr:
+    return ufl.as_tensor(np.fromiter(entries, object).reshape(shape).tolist()) if shape else entries[0]
+
+
+def joined(parts: list[Expr]) -> Expr:
+    """The expression in a mixed space that has these fields."""
+    if len(parts) == 1:
+        return parts[0]
+    return ufl.as_vector([piece[index] for piece in parts for index in np.ndindex(piece.ufl_shape)])
+
+
+def in_field(part: Expr, whole: fd.Function, field: int) -> Expr:
+    """An expression shaped like `whole`, with `part` in one field and zero in the others."""
+    return joined([part if number == field else ufl.zero(*f.ufl_shape) for number, f in enumerate(whole.subfunctions)])
 
 
 def discontinuous(mesh: fd.MeshGeometry, degree: int, *, vector: bool = False) -> Space:
@@ -35,6 +63,8 @@ def coarser_meshes(mesh: fd.MeshGeometry) -> list[fd.MeshGeometry]:
     return list(hierarchy._meshes[: int(level * hierarchy.refinements_per_level)])[::-1]
 
 
-# What each kind of integral runs over. Horizontal facets of an extruded mesh are reached through their cells.
-SUPPORTS = dict.fromkeys(("cell", "exterior_facet_top", "exterior_facet_bottom", "interior_facet_horiz"), "cell")
+# What each kind of integral runs over. Points, and an extruded mesh's horizontal facets, are reached through cells.
+SUPPORTS = dict.fromkeys(
+    ("cell", "point", "exterior_facet_top", "exterior_facet_bottom", "interior_facet_horiz"), "cell"
+)
 SUPPORTS |= {kind + ending: kind for kind in ("exterior_facet", "interior_facet") for ending in ("", "_vert")}

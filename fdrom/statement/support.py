@@ -1,6 +1,7 @@
 """Refuses, with the reason, what fdrom would otherwise get wrong."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
@@ -12,11 +13,13 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_base_form_operators
 from ufl.domain import extract_domains
 
-from fdrom.base import InputError
+from fdrom.base import InputError, SolveError
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.controls import Control
 from fdrom.statement.dependence import is_nonlinear, smooth_terminals, storage, terminals
+from fdrom.statement.equations import Equation
 from fdrom.statement.functionals import Functional
+from fdrom.statement.points import SPELLING, check_points, check_values, is_points, point_integrals, without_points
 from fdrom.statement.problem import Statement
 from fdrom.statement.seams import has_seams, tears
 from fdrom.statement.spaces import SUPPORTS, Terminal
@@ -27,71 +30,86 @@ COPIED = (
 )
 
 
-def _check_solver_arguments(problem: Statement) -> None:
-    """Check the arguments that are those of Firedrake's `solve`."""
-    for name in ("appctx", "form_compiler_parameters"):
-        if not isinstance(getattr(problem, name), Mapping | None):
-            raise InputError(f"{name} must be a dictionary")
-    for name, form in (("J", problem.J), ("Jp", problem.Jp)):
-        spaces = (
-            [a.function_space() for a in form.arguments()] if form is not None and hasattr(form, "arguments") else []
-        )
-        if form is not None and spaces != [problem.state.function_space()] * 2:
-            raise InputError(f"{name} must be a form with a trial and a test function in the state's space")
-
-
 def check(problem: Statement) -> None:
     if complex_mode:
         raise InputError("complex scalars are not supported, and this Firedrake is built for them")
-    _check_residual(problem.residual, problem.state)
-    _check_solver_arguments(problem)
-    forms = [problem.residual, *problem.outputs.forms]
-    mesh = _only_mesh(forms, problem.state)
-    for form in forms:
-        _check_integrals(form)
-    data = [boundary_data(condition) for condition in problem.bcs]
-    for condition, expression in zip(problem.bcs, data, strict=True):
-        if condition.parent_function_space != problem.state.function_space():
+    mesh = _only_mesh(problem.equations)
+    for equation in problem.equations:
+        with naming(equation, problem):
+            _check_equation(equation, mesh)
+    for form in problem.outputs.forms:
+        for integral in point_integrals(form):
+            check_points(integral, mesh)
+        _check_integrals(without_points(form), mesh)
+    check_values(problem.outputs.forms)
+    present = {terminal for form in problem.outputs.forms for terminal in terminals(form)}
+    _check_controls(problem, mesh, present.union(*(equation.reads for equation in problem.equations)))
+
+
+@contextmanager
+def naming(equation: Equation, problem: Statement) -> Iterator[None]:
+    """If there are several equations, an error says which one it is about."""
+    try:
+        yield
+    except (InputError, SolveError) as error:
+        if len(problem.equations) == 1:
+            raise
+        raise type(error)(f"in {equation.label}, {error}") from error
+
+
+def _check_equation(equation: Equation, mesh: fd.MeshGeometry) -> None:
+    _check_solver_arguments(equation)
+    if point_integrals(equation.residual):
+        raise InputError(
+            "point evaluations in a residual are not supported; spread a point source over a narrow weight"
+        )
+    _check_integrals(equation.residual, mesh)
+    for condition in equation.bcs:
+        if condition.parent_function_space != equation.state.function_space():
             raise InputError("a boundary condition is on another space than the state's")
-        if problem.state in extract_coefficients(expression):
+        if equation.state in extract_coefficients(boundary_data(condition)):
             raise InputError("boundary data that depend on the state are not supported; impose them weakly")
-    _check_controls(problem, mesh, {t for expression in (*forms, *data) for t in terminals(expression)})
 
 
-def _check_residual(residual: ufl.Form, state: fd.Function) -> None:
-    if not isinstance(state, fd.Function):
-        raise InputError(f"the state must be a Function, not {type(state).__name__}")
-    if not isinstance(residual, ufl.Form):
-        raise InputError(f"the residual must be a UFL form made of integrals, not {type(residual).__name__}")
-    if len(residual.arguments()) != 1:
-        raise InputError("the residual must hold one test function and no trial function; write it with the state")
-    if residual.arguments()[0].function_space() != state.function_space():
-        raise InputError("the residual's test function must be in the state's space")
-    if state not in residual.coefficients():
-        raise InputError("the residual does not depend on the state; write a mixed one with split(state)")
-    if any(space.boundary_set for space in state.function_space().subspaces):
-        raise InputError("a RestrictedFunctionSpace is not supported; use the plain space with DirichletBC")
+def _check_solver_arguments(equation: Equation) -> None:
+    """Check the arguments that are those of Firedrake's `solve`."""
+    for name in ("appctx", "form_compiler_parameters"):
+        if not isinstance(getattr(equation, name), Mapping | None):
+            raise InputError(f"{name} must be a dictionary")
+    for name, form in (("J", equation.J), ("Jp", equation.Jp)):
+        spaces = (
+            [a.function_space() for a in form.arguments()] if form is not None and hasattr(form, "arguments") else []
+        )
+        if form is not None and spaces != [equation.state.function_space()] * 2:
+            raise InputError(f"{name} must be a form with a trial and a test function in the state's space")
 
 
-def _only_mesh(forms: list[ufl.Form], state: fd.Function) -> fd.MeshGeometry:
-    meshes = {mesh for form in forms for mesh in extract_domains(form)}
-    meshes |= {space.mesh() for space in state.function_space().subspaces}
-    if any(isinstance(mesh.topology, fd.mesh.VertexOnlyMeshTopology) for mesh in meshes):
-        raise InputError("point evaluations are not supported; integrate against a narrow weight instead")
-    if len(meshes) > 1:
-        raise InputError("several meshes are not supported; interpolate the data onto the state's mesh first")
-    (mesh,) = meshes
+def _only_mesh(equations: list[Equation]) -> fd.MeshGeometry:
+    mesh = equations[0].mesh
+    for equation in equations:
+        meshes = {space.mesh() for space in equation.state.function_space().subspaces}
+        if any(map(is_points, meshes)):
+            raise InputError(f"a state cannot live on points. To read a state there, {SPELLING}")
+        if meshes != {mesh}:
+            raise InputError(
+                f"the state {equation.state.name()!r} is on another mesh than {equations[0].state.name()!r}, and"
+                " several meshes are not supported. Put all states on one mesh, and mark its parts as subdomains"
+            )
     if mesh.extruded and mesh.variable_layers:
         raise InputError("extruded meshes with a varying number of layers are not supported")
     return mesh
 
 
-def _check_integrals(form: ufl.Form) -> None:
+def _check_integrals(form: ufl.Form, mesh: fd.MeshGeometry) -> None:
+    if others := {domain for integral in form.integrals() for domain in extract_domains(ufl.Form([integral]))} - {mesh}:
+        if any(map(is_points, others)):
+            raise InputError(f"point evaluations stand in an integral over the mesh; {SPELLING}")
+        raise InputError("several meshes are not supported; interpolate the data onto the state's mesh first")
     if operators := extract_base_form_operators(form):
         raise InputError(f"{type(operators[0]).__name__} inside a form is not supported: it has no per-cell derivative")
     for integral in form.integrals():
         if integral.integral_type() not in SUPPORTS:
-            raise InputError(f"{integral.integral_type()} integrals, such as point evaluations, are not supported")
+            raise InputError(f"{integral.integral_type()} integrals are not supported; for points, {SPELLING}")
         if integral.subdomain_data() is not None:
             raise InputError("subdomain_data is not supported; mark the cells with RelabeledMesh and use their id")
         if ufl.algorithms.analysis.extract_type(integral, ufl.classes.ComplexValue):
@@ -99,11 +117,11 @@ def _check_integrals(form: ufl.Form) -> None:
 
 
 def _check_controls(problem: Statement, mesh: fd.MeshGeometry, present: set[Terminal]) -> None:
-    varying = [problem.state]
+    varying = problem.states
     functionals = [f for f in (problem.objective, *(c.form for c in problem.constraints)) if isinstance(f, Functional)]
     for control in problem.controls:
         coefficient = control.coefficient
-        if coefficient is problem.state:
+        if any(coefficient is state for state in problem.states):
             raise InputError("the state cannot also be a control")
         if any(coefficient is other for other in varying):
             raise InputError(f"{control.label} is listed twice; join the two into one control")
@@ -142,12 +160,16 @@ def _check_seams(control: Control, mesh: fd.MeshGeometry) -> None:
 
 def doubts(problem: Statement) -> list[str]:
     """What is allowed, but is more often a slip than meant."""
-    equations = [problem.residual, *map(boundary_data, problem.bcs)]
-    reached = {terminal for expression in equations for terminal in terminals(expression)}
-    smooth = {terminal for expression in equations for terminal in smooth_terminals(expression)}
+    expressions = [expression for equation in problem.equations for expression in equation.expressions]
+    reached = {terminal for expression in expressions for terminal in terminals(expression)}
+    smooth = {terminal for expression in expressions for terminal in smooth_terminals(expression)}
     found = []
-    if (option := takes_one_step(problem.solver_parameters)) and is_nonlinear(problem.residual, problem.state):
-        found.append(f"The residual is nonlinear, and fdrom solves it fully, though solver_parameters has {option}.")
+    for equation in problem.equations:
+        if (option := takes_one_step(equation.solver_parameters)) and is_nonlinear(equation.residual, equation.state):
+            residual = "The residual" + f" of {equation.label}" * (len(problem.equations) > 1)
+            found.append(f"{residual} is nonlinear, and fdrom solves it fully, though solver_parameters has {option}.")
+    if problem.moves_its_mesh and any(map(point_integrals, problem.outputs.forms)):
+        found.append("The points of a VertexOnlyMesh move with the mesh: each keeps its place within its cell.")
     for number, control in enumerate(problem.controls):
         coefficient, label = control.coefficient, control.label if control.name else f"control {number}"
         if coefficient is not problem.mesh.coordinates and coefficient not in reached:

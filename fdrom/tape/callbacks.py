@@ -11,7 +11,6 @@ from pyadjoint import ReducedFunctional, compute_derivative
 
 from fdrom.api.problem import Problem
 from fdrom.base import Array, anywhere
-from fdrom.statement.boundary import boundary_data
 from fdrom.statement.dependence import terminals
 from fdrom.statement.problem import Saved
 from fdrom.tape.reading import Recording, refusal
@@ -32,7 +31,8 @@ def honour_callbacks(problem: Problem, functional: ReducedFunctional, tape: Reco
         _try_at_a_second_point(problem, tape, functional)
         problem.watchers.append(partial(_call_as_pyadjoint_would, problem, functional))
     unused = [name for name in given if not name.startswith("eval")]
-    if unused := unused + [name for name in ADJOINT_CALLBACKS if getattr(tape.solve, name) is not None]:
+    unused += [name for name in ADJOINT_CALLBACKS if any(getattr(step, name, None) for step in tape.states)]
+    if unused:
         problem.warn(f"fdrom takes its own derivatives, so a run does not call the tape's {', '.join(unused)}.")
 
 
@@ -77,8 +77,9 @@ def _entries(items: list[Any]) -> Array:
 
 @contextmanager
 def _changing_nothing(problem: Problem, name: str, values: list[Any]) -> Iterator[None]:
-    expressions = [problem.residual, *problem.outputs.forms, *map(boundary_data, problem.bcs)]
-    read = [t for expression in expressions for t in terminals(expression) if t is not problem.state]
+    expressions = [*problem.outputs.forms, *(e for equation in problem.equations for e in equation.expressions)]
+    states = set(problem.states)
+    read = [t for expression in expressions for t in terminals(expression) if t not in states]
     saved = Saved(item for item in (*read, problem.mesh.coordinates, *values) if hasattr(item, "dat"))
     yield
     if anywhere(problem.comm, saved.differs()):

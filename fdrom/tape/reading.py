@@ -1,4 +1,4 @@
-"""A tape with one steady solve, read as forms in the controls and the state."""
+"""A tape, read as forms in the controls and the states."""
 
 import operator
 from typing import Any
@@ -13,17 +13,20 @@ from pyadjoint.adjfloat import AdjFloatExprBlock
 from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
+from ufl.domain import extract_domains
 
 from fdrom.base import InputError
 from fdrom.elements.rules import frozen
-from fdrom.statement.boundary import boundary_data, with_data
+from fdrom.statement.boundary import boundary_data
 from fdrom.statement.dependence import terminals
 from fdrom.statement.functionals import Functional
-from fdrom.statement.spaces import Space, Terminal
+from fdrom.statement.points import is_points
+from fdrom.statement.spaces import Space, Terminal, joined
 
 SMOOTH = {name: getattr(ufl, name) for name in ("sqrt", "exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "atan")}
 SMOOTH |= {"log": ufl.ln, "_pyadjoint_power": operator.pow}
 WRITE_IT_IN = "write its expression into the form instead"
+PARTS = (blocks.SubfunctionBlock, blocks.FunctionMergeBlock)
 
 
 def refusal(reason: str) -> InputError:
@@ -33,10 +36,14 @@ def refusal(reason: str) -> InputError:
 class Recording:
     """pyadjoint's *variables* are the versions of each object; those in `varying` depend on a control.
 
-    `needed` are the blocks between the controls and the functional, in the order of the tape.
+    `needed` are the blocks between the controls and the functional or the `other` forms, in the order of the tape.
+    A *step* is one of them that becomes an equation: a solve, a projection, or an interpolation on the mesh. `states`
+    has the function for each step's result.
     """
 
-    def __init__(self, tape: Tape, functional: BlockVariable, controls: list[BlockVariable]) -> None:
+    def __init__(
+        self, tape: Tape, functional: BlockVariable, controls: list[BlockVariable], other: list[ufl.Form]
+    ) -> None:
         self.controls, self.result = controls, functional
         for variable in controls:
             if not isinstance(variable.output, fd.Function):
@@ -48,7 +55,7 @@ class Recording:
         self.integrals: dict[BlockVariable, ufl.Form] = {}
         for block in tape.get_blocks():
             self._follow(block)
-        needed, pending = set(), [functional]
+        needed, pending = set(), [functional, *(variable for form in other for variable in self._last(form))]
         while pending:
             block = self.makers.get(pending.pop())
             if block is not None and block not in needed:
@@ -57,7 +64,7 @@ class Recording:
         self.needed = [block for block in tape.get_blocks() if block in needed]
         if any(isinstance(variable.output, fd.MeshGeometry) for variable in self.varying):
             raise refusal("its mesh moves with a control; state the problem with fdrom.ShapeControl")
-        self.solve = self._only_solve()
+        self.states = self._states()
 
     def _follow(self, block: Block) -> None:
         self._unrecorded[block] = [self._latest[id(t)] for t in _unrecorded_reads(block) if id(t) in self._latest]
@@ -72,76 +79,87 @@ class Recording:
         guess = block.func if isinstance(block, blocks.GenericSolveBlock) and not block.linear else None
         return [v for v in block.get_dependencies() if v.output is not guess] + self._unrecorded[block]
 
-    def _only_solve(self) -> Block:
-        solves = [block for block in self.needed if isinstance(block, blocks.GenericSolveBlock)]
-        projections = [b for b in self.needed if isinstance(b, blocks.ProjectBlock | blocks.SupermeshProjectBlock)]
-        if projections and len({*solves, *projections}) == len(projections) + 1:
-            raise refusal(
-                f"{1 + len(projections)} solves lie between the controls and the functional, as each call of project"
-                f" is one; {WRITE_IT_IN}"
-            )
-        if len(solves) != 1:
-            raise refusal(
-                f"{len(solves)} solves lie between the controls and the functional, where one steady solve must."
-                " A projection and each time step count; join coupled equations in a mixed space."
-            )
-        if not isinstance(solves[0].lhs, ufl.Form) or (solves[0].linear and not isinstance(solves[0].rhs, ufl.Form)):
-            raise refusal("its solve takes an assembled matrix or vector; solve with the forms")
-        return solves[0]
+    def _states(self) -> dict[Block, fd.Function]:
+        """The last step into a function has that function. Earlier ones have copies, as do those into a part."""
+        taken, states = {id(variable.output) for variable in self.controls}, {}
+        for block in filter(_is_step, reversed(self.needed)):
+            (variable,) = block.get_outputs()
+            function = variable.output
+            if id(function) in taken or function._ad_floating_active:
+                function = fd.Function(function.function_space().collapse(), name=f"{function.name()} (earlier)")
+                copy_values(variable.saved_output, function)
+            states[block] = function
+            taken.add(id(function))
+        if not states:
+            raise refusal("no solve lies between the controls and the functional")
+        return dict(reversed(states.items()))
 
-    def residual(self) -> ufl.Form:
-        block = self.solve
-        residual = self.substituted(block, block.lhs)
-        return fd.action(residual, block.func) - self.substituted(block, block.rhs) if block.linear else residual
+    def function(self, variable: BlockVariable) -> fd.Function:
+        """The one that holds a control or a step's result."""
+        return self.states.get(self.makers.get(variable), variable.output)
 
-    def conditions(self, value: Any = None) -> list[fd.DirichletBC]:
-        """`value` gives what stands for each variable in the data; by default, its expression."""
-        value, found = value or self._field, []
-        for variable in self.solve.get_dependencies():
-            if isinstance(condition := variable.output, fd.DirichletBC):
-                maker = next(b for b in self._unrecorded if variable in b.get_outputs())
-                if recorded := maker.get_dependencies():
-                    data = value(recorded[0])
-                else:
-                    data = ufl.replace(boundary_data(condition), {v.output: value(v) for v in self.inputs(maker)})
-                found.append(with_data(condition, data))
-        return found + [condition for condition in self.solve.bcs if not isinstance(condition, fd.DirichletBC)]
+    def maker(self, condition: BlockVariable) -> Block:
+        return next(block for block in self._unrecorded if condition in block.get_outputs())
 
     def substituted(self, block: Block, expression: Expr) -> Expr:
+        """With the versions that the block read. A nonlinear solve reads its own state."""
         read = [v for v in self.inputs(block) if isinstance(v.output, fd.Function) or v in self.varying]
         present = {id(terminal) for terminal in terminals(expression)}
-        return ufl.replace(expression, {v.output: self._field(v) for v in read if id(v.output) in present})
+        changes = {v.output: self.field(v) for v in read if id(v.output) in present}
+        if isinstance(block, blocks.GenericSolveBlock) and not block.linear:
+            changes[block.func] = self.states[block]
+        return ufl.replace(expression, changes)
+
+    def _last(self, form: ufl.Form) -> list[BlockVariable]:
+        return [self._latest[id(t)] for t in terminals(form) if self._latest.get(id(t)) in self.varying]
 
     def at_the_end(self, form: ufl.Form) -> ufl.Form:
-        """A form that is not on the tape, with each function at its last version."""
-        last = [self._latest[id(t)] for t in terminals(form) if self._latest.get(id(t)) in self.varying]
-        changes = {v.output: field for v in last if (field := self._field(v)) is not v.output}
+        """One of the `other` forms, with each function at its last version."""
+        changes = {v.output: field for v in self._last(form) if (field := self.field(v)) is not v.output}
         return ufl.replace(frozen(form), changes) if changes else form
 
-    def _field(self, variable: BlockVariable) -> Expr:
-        """A function on the tape, as an expression of the controls and the state."""
+    def field(self, variable: BlockVariable) -> Expr:
+        """A function on the tape, as an expression of the controls and the states."""
         if variable not in self.varying:
             return variable.saved_output
         block = self.makers.get(variable)
-        if block is None or block is self.solve:
-            return variable.output
+        if block is None or block in self.states:
+            return self.function(variable)
         if isinstance(variable.output, fd.Constant):
             raise refusal("a Constant is assigned a value that depends on a control; use a Function in the R space")
         if isinstance(variable.output, float):
             raise refusal("an assembled number that depends on a control is assigned to a function")
         if isinstance(block, blocks.FunctionAssignBlock):
             is_copy = block.expr is None
-            source = self._field(block.get_dependencies()[0]) if is_copy else self.substituted(block, block.expr)
+            source = self.field(block.get_dependencies()[0]) if is_copy else self.substituted(block, block.expr)
             return _in_space(source, variable.output.function_space())
         if isinstance(block, blocks.SubfunctionBlock):
-            whole = block.get_dependencies()[0]
-            return ufl.replace(fd.split(whole.output)[block.sub_idx], {whole.output: self._field(whole)})
-        steps = {
-            blocks.AssembleBlock: "an interpolation (interpolate)",
-            blocks.FunctionMergeBlock: "an assign to a part of a mixed function",
-            blocks.ProjectBlock: "a projection (project)",
+            return self._parts(block.get_dependencies()[0])[block.sub_idx]
+        if isinstance(block, blocks.FunctionMergeBlock):
+            part, whole = block.get_dependencies()
+            return joined([self.field(part) if n == block.sub_idx else old for n, old in enumerate(self._parts(whole))])
+        if _is_interpolation(block):
+            operand, space = self.interpolated(block), variable.output.function_space()
+            is_there = extract_domains(block.form.ufl_operands[0]) in ((), (space.mesh(),))
+            return _in_space(operand, space) if is_there else fd.interpolate(operand, space)
+        kinds = {
+            blocks.AssembleBlock: "an assembled vector",
+            blocks.SupermeshProjectBlock: "a projection between meshes",
         }
-        raise refusal(f"{steps.get(type(block), f'a {type(block).__name__}')} depends on a control; {WRITE_IT_IN}")
+        raise refusal(f"{kinds.get(type(block), f'a {type(block).__name__}')} depends on a control; {WRITE_IT_IN}")
+
+    def _parts(self, whole: BlockVariable) -> list[Expr]:
+        function, field = whole.output, self.field(whole)
+        if len(function.function_space().subspaces) == 1:
+            return [field]
+        return [ufl.replace(part, {function: field}) for part in fd.split(function)]
+
+    def interpolated(self, block: Block) -> Expr:
+        if block.form.options.subset is not None or block.form.options.access not in (None, fd.WRITE):
+            raise refusal(
+                "an interpolation that depends on a control has a subset or an access mode; use a conditional"
+            )
+        return self.substituted(block, block.form.ufl_operands[0])
 
     def objective(self, scale: float) -> ufl.Form | Functional:
         """Fills `integrals`, with the form of each variable that is one."""
@@ -150,7 +168,7 @@ class Recording:
         for variable in symbols:
             block = self.makers[variable]
             # The compiler would choose the rule by the whole mixed space, and not by the part's.
-            has_parts = any(isinstance(self.makers.get(v), blocks.SubfunctionBlock) for v in self.inputs(block))
+            has_parts = any(isinstance(self.makers.get(v), PARTS) for v in self.inputs(block))
             self.integrals[variable] = self.substituted(block, frozen(block.form) if has_parts else block.form)
         forms = list(self.integrals.values())
         if formula.is_Symbol and len(forms) == 1 and scale == 1:
@@ -172,12 +190,34 @@ class Recording:
         raise refusal(f"its functional comes from a {type(block).__name__}, not from integrals and arithmetic")
 
 
+def copy_values(source: fd.Function, target: fd.Function) -> None:
+    """A tape may keep a number in the place of the field that it was assigned to."""
+    if source.function_space().ufl_element() != target.function_space().ufl_element():
+        target.assign(source)
+        return
+    for new, old in zip(source.subfunctions, target.subfunctions, strict=True):
+        old.dat.data_wo[...] = new.dat.data_ro
+
+
+def _is_interpolation(block: Block) -> bool:
+    if not isinstance(block, blocks.AssembleBlock) or not isinstance(block.form, ufl.Interpolate):
+        return False
+    return isinstance(block.get_outputs()[0].output, fd.Function)
+
+
+def _is_step(block: Block) -> bool:
+    if _is_interpolation(block):
+        return not is_points(block.form.target_space.subspaces[0].mesh())
+    return isinstance(block, blocks.GenericSolveBlock)
+
+
 def _unrecorded_reads(block: Block) -> list[Terminal]:
     """pyadjoint records neither the constants in a form, nor anything in an expression that is boundary data."""
     if isinstance(block, blocks.DirichletBCBlock):
         return [] if block.get_dependencies() else terminals(boundary_data(block.get_outputs()[0].output))
     forms = [getattr(block, name, None) for name in ("lhs", "rhs", "form")]
-    return [t for form in forms if isinstance(form, ufl.Form) for t in terminals(form) if isinstance(t, fd.Constant)]
+    forms = [form for form in forms if isinstance(form, ufl.Form | ufl.Interpolate)]
+    return [terminal for form in forms for terminal in terminals(form) if isinstance(terminal, fd.Constant)]
 
 
 def _in_space(expression: Expr, space: Space) -> Expr:

@@ -47,7 +47,7 @@ def test_a_weighted_sample_equals_the_weighted_form(name):
                 else np.ones(cells.owned)
             )
             cells.write(weight, weights)
-            residual = system.layout.read(assemble(weighted(problem.residual, weight))) @ tests
+            residual = system.stages[0].layout.read(assemble(weighted(problem.residual, weight))) @ tests
             objective = assemble(weighted(problem.objective, weight))
 
             assert weights @ shares.residual(system.patch, inputs, tests) == pytest.approx(residual, rel=1e-12)
@@ -64,11 +64,12 @@ def test_a_weighted_sample_equals_the_weighted_form(name):
 def test_the_jacobian_is_firedrakes(name):
     problem, random = CASES[name](), np.random.default_rng(0)
     with System(problem) as system:
-        system.jacobian.update(at_random_state(system, random))
+        jacobian = system.stages[0].solver.jacobian
+        jacobian.update(at_random_state(system, random))
         vector = random.random(system.layout.owned)
         matrix = assemble(derivative(problem.residual, problem.state), bcs=problem.bcs).petscmat
         expected = matrix.convert("dense").getDenseArray() @ vector
-        assert np.linalg.norm(system.jacobian.matrix.apply(vector) - expected) < 1e-12 * np.linalg.norm(expected)
+        assert np.linalg.norm(jacobian.matrix.apply(vector) - expected) < 1e-12 * np.linalg.norm(expected)
 
 
 def test_a_sample_reads_no_more_on_a_finer_mesh_and_compiles_nothing():

@@ -15,6 +15,7 @@ from fdrom.elements.patch import Patch
 from fdrom.reduction.basis import gram_schmidt
 from fdrom.reduction.quadrature import train
 from fdrom.solvers.system import System
+from scripts import SCRIPTS, Stating, Taping
 
 comm = COMM_WORLD
 random = np.random.default_rng(comm.rank)
@@ -42,11 +43,14 @@ def sums_basis_and_training():
     assert fdrom.check(problem).passed
     with System(problem) as system:
         owned = system.layout.owned
-        basis, _ = gram_schmidt(system.mass, random.random((owned, 2)) @ [[1, 0, 2], [0, 1, 3]])
+        basis, _ = gram_schmidt(system.masses[0], random.random((owned, 2)) @ [[1, 0, 2], [0, 1, 3]])
         assert total(comm, basis.T @ system.mass_times(basis)) == pytest.approx(np.eye(2), abs=1e-12)
         assert comm.size == 1 or owned < problem.state.function_space().dim()
 
-        inputs, tests = system.values(random.random(owned), system.controls.start), system.layout.expand(basis)
+        inputs, tests = (
+            system.values(random.random(owned), system.controls.start),
+            system.stages[0].layout.expand(basis),
+        )
         rows = shares.residual(system.patch, inputs, tests)
         exact = total(comm, rows.sum(axis=0))
         trained = train(comm, rows.copy(), np.full(2, 1e-4))
@@ -105,6 +109,11 @@ failures_on_one_rank()
 on_its_own_communicator()
 results = {" ".join(run): fdrom.minimize(CASES[run[0]](), *run[1:], **TIGHT) for run in RUNS}
 results["many controls"] = fdrom.minimize(distributed_source(16, budget=3.0), **TIGHT)
+for name, script in SCRIPTS.items():
+    problem = Stating(script).problem()
+    assert fdrom.check(problem, pyadjoint=False).passed, name
+    results[name] = fdrom.minimize(problem, **TIGHT)
+    results[f"{name}, from its tape"] = fdrom.minimize(Taping(script).problem(), "auglag", dense_limit=0, **TIGHT)
 for name, result in results.items():
     assert result.converged, f"{name}: {result.message}"
     assert len(set(comm.allgather((result.objective, result.controls.tobytes(), result.counts.full_solves)))) == 1

@@ -89,24 +89,6 @@ def test_a_tape_gives_a_problem_with_the_same_optimum(tape, record):
         assert np.ravel([float(b) for b in (best if count > 1 else [best])]) == pytest.approx(result.controls, rel=1e-2)
 
 
-def test_time_stepping_is_explained(tape):
-    V, u, v, k, _, load, misfit = poisson()
-    old = Function(V)
-    for _ in range(2):
-        solve(((u - old - load) * v + k * inner(grad(u), grad(v))) * dx == 0, u)
-        old.assign(u)
-    with pytest.raises(fdrom.InputError, match="2 solves"):
-        fdrom.from_pyadjoint(ReducedFunctional(assemble(misfit), Control(k)))
-
-
-def test_an_interpolated_control_is_explained(tape):
-    V, u, v, k, _, load, misfit = poisson()
-    coefficient = Function(V).interpolate(exp(k * load))
-    solve((coefficient * u - 1) * v * dx == 0, u)
-    with pytest.raises(fdrom.InputError, match="interpolat"):
-        fdrom.from_pyadjoint(ReducedFunctional(assemble(misfit), Control(k)))
-
-
 def test_the_problems_own_control_can_be_the_point_of_a_taylor_test():
     problem = CASES["field_in_the_boundary_data"]()
     field = problem.controls[0].coefficient

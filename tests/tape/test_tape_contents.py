@@ -75,7 +75,65 @@ def part_of_a_mixed_state(V, k, y):
     return assemble(exp(5 * (w.subfunctions[0] - 1) ** 2) * dx)
 
 
+def steps_in_time(V, k, y):
+    """Each solve is into the same function."""
+    u, old, v = Function(V), Function(V), TestFunction(V)
+    for _ in range(3):
+        solve(((u + u**3 - old - k * y) * v + 0.1 * inner(grad(u), grad(v))) * dx == 0, u)
+        old.assign(u)
+    return misfit(u)
+
+
+def loads_through_one_solver(V, k, y):
+    """With products and sums of the assembled numbers."""
+    u, load, v, works = Function(V), Function(V), TestFunction(V), []
+    left = (k * inner(grad(TrialFunction(V)), grad(v)) + TrialFunction(V) * v) * dx
+    solver = LinearVariationalSolver(LinearVariationalProblem(left, load * v * dx, u, DirichletBC(V, 0, 1)))
+    for power in (1, 2, 3):
+        load.interpolate(y**power)
+        solver.solve()
+        works.append(assemble(load * u * dx))
+    return sum(works) + 10 * works[0] * works[1] + 0.05 * assemble(k * dx)
+
+
+def overwritten(V, k, y):
+    """A function is interpolated from itself, and is then the right side of a solve into itself."""
+    u, v = by_solve(V, k), TestFunction(V)
+    u.interpolate(Function(V).assign(u) ** 2 + u.dx(0))
+    solve((TrialFunction(V) * v + inner(grad(TrialFunction(V)), grad(v))) * dx == u * v * dx, u)
+    return misfit(u)
+
+
+def gathered_in_a_mixed_function(V, k, y):
+    both = Function(V * V)
+    both.sub(0).assign(by_solve(V, k))
+    both.sub(1).interpolate(sqrt(k) * y)
+    return misfit(by_solve(V, both[0] + both[1]))
+
+
+def at_sensors(V, k, y):
+    P0 = FunctionSpace(VertexOnlyMesh(V.mesh(), [[0.3, 0.4], [0.8, 0.7]]), "DG", 0)
+    read = Function(P0).interpolate(by_solve(V, k))
+    return assemble(Function(P0).interpolate(Function(P0).assign(read - 1) ** 2) * dx)
+
+
+def at_sensors_within_the_form(V, k, y):
+    points = VertexOnlyMesh(V.mesh(), [[0.3, 0.4], [0.8, 0.7]])
+    return assemble((interpolate(by_solve(V, k), FunctionSpace(points, "DG", 0)) - 1) ** 2 * dx(points))
+
+
 HONOURED = {
+    "interpolated boundary data": lambda V, k, y: misfit(by_solve(V, k, data=Function(V).interpolate(k * y))),
+    "an interpolated coefficient": lambda V, k, y: misfit(by_solve(V, 1, Function(V).interpolate(exp(-k * y)))),
+    "a projected load": lambda V, k, y: misfit(by_solve(V, project(k * y**2, V))),
+    "a state as boundary data": lambda V, k, y: misfit(by_solve(V, k, data=project(by_solve(V, k) + y / 2, V))),
+    "a projection at the end": lambda V, k, y: misfit(project(by_solve(V, k), FunctionSpace(V.mesh(), "DG", 0))),
+    "steps in time": steps_in_time,
+    "loads through one solver": loads_through_one_solver,
+    "an overwritten function": overwritten,
+    "parts gathered in a mixed function": gathered_in_a_mixed_function,
+    "sensors": at_sensors,
+    "sensors within the form": at_sensors_within_the_form,
     "a quadrature degree in solve": lambda V, k, y: misfit(by_solve(V, k, form_compiler_parameters=ROUGH)),
     "appctx": lambda V, k, y: misfit(by_solver(V, k, solver_parameters=SHIFTED, appctx={"shift": 2.0})),
     "J": lambda V, k, y: misfit(by_solver(V, k, inexact=True)),
@@ -130,12 +188,17 @@ REFUSED = {
     "post_jacobian_callback": lambda V, k, y: misfit(by_solver(V, k, post_jacobian_callback=lambda *_: None)),
     "ksponly": lambda V, k, y: misfit(by_solver(V, k, solver_parameters={"snes_type": "ksponly"})),
     "stopped early": lambda V, k, y: misfit(by_solve(V, k, solver_parameters={"snes_rtol": 0.5})),
-    "interpolate": lambda V, k, y: misfit(by_solve(V, k, data=Function(V).interpolate(k * y))),
-    "project": lambda V, k, y: misfit(by_solve(V, project(k * y, V))),
+    "not values at nodes": lambda V, k, y: misfit(
+        by_solve(V, Function(FunctionSpace(V.mesh(), "RT", 1)).interpolate(as_vector([k * y, 0]))[0])
+    ),
+    "a subset or an access mode": lambda V, k, y: misfit(by_solve(V, Function(V).interpolate(k * y, access=MAX))),
+    "no solve lies between": lambda V, k, y: assemble(k**2 * dx),
+    "on the residual of the equation for": lambda V, k, y: misfit(by_solver(V, by_solve(V, k), compiler=ROUGH)),
     "a Constant is assigned": lambda V, k, y: misfit(by_solve(V, k, Constant(1).assign(assemble(k * dx)))),
     "an assembled number": lambda V, k, y: misfit(by_solve(V, real(V.mesh(), assemble(k * y * dx)))),
     "later change of a Constant": changed_constant,
     "subset": in_a_subset,
+    "interpolated from itself": lambda V, k, y: misfit((u := by_solve(V, k)).interpolate(u**2 + y)),
 }
 
 
@@ -185,6 +248,27 @@ def test_a_constraint_on_an_assigned_function_follows_the_control():
     taped = record(lambda: misfit(by_solve(V, double.assign(2 * k))), k)
     result = fdrom.minimize(fdrom.from_pyadjoint(taped, constraints=[fdrom.Constraint(double * dx, upper=0.6)]))
     assert (result.status, float(k)) == ("converged", approx(0.3))
+
+
+def test_a_constraint_may_read_a_solve_that_the_functional_does_not():
+    mesh, V, *_ = square()
+    k, other = real(mesh, 0.2), []
+    taped = record(lambda: other.append(by_solve(V, 2 * k)) or misfit(by_solve(V, k)), k)
+    bound = assemble(by_solve(V, 0.6) * dx)
+    result = fdrom.minimize(fdrom.from_pyadjoint(taped, constraints=fdrom.Constraint(other[0] * dx, upper=bound)))
+    assert (result.status, float(k)) == ("converged", approx(0.3))
+
+
+def test_a_solve_into_the_control_leaves_the_control_its_function():
+    mesh, V, *_, y = square()
+    source, v = Function(V).assign(1), TestFunction(V)
+
+    def script():
+        solve(2 * TrialFunction(V) * v * dx == source * v * dx, source)
+        return assemble((source - y) ** 2 * dx)
+
+    assert fdrom.minimize(fdrom.from_pyadjoint(record(script, source))).converged
+    assert errornorm(2 * y, source) < 1e-5
 
 
 def test_callbacks_that_watch_are_called_at_each_accepted_point(caplog):

@@ -1,0 +1,100 @@
+"""One equation within a system: its boundary data, its solver, and its coupling to the states before it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fdrom.base import COMPILATION, Array, destroy
+from fdrom.elements.control_map import ControlMap
+from fdrom.elements.lifting import Lifting
+from fdrom.elements.patch import Values
+from fdrom.elements.summing import Sums
+from fdrom.elements.terms import CompiledEquation
+from fdrom.solvers.continuation import Continuation, Solution
+from fdrom.solvers.coupling import Coupling
+from fdrom.solvers.jacobian import Jacobian
+from fdrom.solvers.native import NativeSolvers
+from fdrom.solvers.newton import VANISHED, Equations, Newton
+from fdrom.solvers.parameters import SolverChoice
+from fdrom.solvers.sharing import have_one_operator
+
+
+class Solver:
+    """An equation's matrix, with its factorization and Newton's method. Equations with one operator share it."""
+
+    def __init__(self, patch: Sums, equation: CompiledEquation) -> None:
+        stated = equation.stated
+        self.choice = SolverChoice.of(stated.solver_parameters, stated.J is not None, stated.Jp is not None)
+        self.native = NativeSolvers(patch.forms, equation)
+        self.jacobian = Jacobian(self.native, patch, self.choice)
+        self.newton = Newton(self.jacobian, self.choice.newton)
+
+    def destroy(self) -> None:
+        destroy(self.newton, self.jacobian)
+
+
+class Stage:
+    """`couplings` has the residual's derivative by each earlier state that the controls change, by its number."""
+
+    def __init__(self, patch: Sums, controls: ControlMap, equation: CompiledEquation, earlier: list["Stage"]) -> None:
+        forms = patch.forms
+        self.patch, self.equation, self.ledger = patch, equation, forms.ledger
+        self.layout, self.fixed = equation.layout, equation.dirichlet.dofs
+        self.lifting = Lifting(equation.dirichlet, controls)
+        self._boundary_values = equation.dirichlet.values()
+        linear = [stage for stage in earlier if stage.solver.jacobian.is_linear]
+        with self.ledger.doing(COMPILATION):
+            twin = next((stage for stage in linear if have_one_operator(forms, stage.equation, equation)), None)
+        self.solver: Solver = Solver(patch, equation) if twin is None else twin.solver
+        read = [s.equation for s in earlier if s.is_controlled and forms.depends(equation, [s.equation.state])]
+        self.couplings: dict[int, Coupling] = {other.number: Coupling(patch, equation, other) for other in read}
+        self.is_controlled: bool = bool(read) or self.lifting.is_active or forms.depends(equation, controls.terminals)
+        self._solution: Solution | None = None
+
+    def with_boundary_values(self, u: Array) -> Array:
+        """At the installed controls."""
+        if self.lifting.is_active:
+            self._boundary_values = self.equation.dirichlet.values()
+        u = u.copy()
+        u[self.fixed] = self._boundary_values
+        return u
+
+    def homogeneous(self, columns: Array) -> Array:
+        columns = columns.copy() if self.is_controlled else np.zeros_like(columns)
+        columns[self.fixed] = 0.0
+        return self.solver.jacobian.null.remove(columns)
+
+    def residual(self, values: Values) -> Array:
+        with self.ledger.doing("assembly"):
+            residual = self.layout.collect(self.patch.residual_of(values, self.equation))
+        residual[self.fixed], null = 0.0, self.solver.jacobian.null
+        return null.remove(residual, left=True) if null.is_declared else residual
+
+    def row_weights(self) -> Array:
+        return self.solver.jacobian.row_weights() if self.is_controlled else np.zeros(self.layout.owned)
+
+    def solve(
+        self, given: Values, guess: Array, tolerance: float, pseudo_steps: int, poll: Callable[[], None]
+    ) -> Solution:
+        """`given` has the installed controls and the earlier states. A state that no control reaches is kept."""
+        if self._solution is not None and self._solution[1] <= tolerance:
+            return self._solution
+
+        def values(u: Array) -> Values:
+            return given | {self.equation.state: self.layout.expand(u)}
+
+        def residual(u: Array) -> Array:
+            poll()
+            return self.residual(values(u))
+
+        solver, layout = self.solver, self.layout
+        own_iteration = solver.native.approach if solver.choice.has_own_iteration else None
+        continuation = Continuation(solver.newton, Equations(residual, values, tolerance), own_iteration)
+        u, error = continuation.solve(self.with_boundary_values(guess), pseudo_steps)
+        sizes, floors = layout.part_sizes(u), VANISHED * layout.part_sizes(guess)
+        vanished = (sizes > 0) & (sizes < floors)
+        if vanished.any() and (solver.jacobian.units.scales(sizes) < floors)[vanished].any():
+            # Perhaps only the guess's round-off is left there.
+            u, error = continuation.solve(self.with_boundary_values(u * ~vanished[layout.parts]), pseudo_steps)
+        self._solution = None if self.is_controlled else (u, error)
+        return u, error

@@ -1,0 +1,83 @@
+"""Point data: integrals over a `VertexOnlyMesh`, which are sums over its points."""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from fdrom.base import InputError
+
+SHOWN = 3  # points that an error names
+SPELLING = "write interpolate(u, P0) in an integral over dx(points), where P0 is the DG0 space of the points"
+
+
+def is_points(mesh: fd.MeshGeometry) -> bool:
+    return isinstance(mesh.topology, fd.mesh.VertexOnlyMeshTopology)
+
+
+def point_integrals(form: ufl.Form) -> list[ufl.Integral]:
+    return [integral for integral in form.integrals() if is_points(integral.ufl_domain())]
+
+
+def without_points(form: ufl.Form) -> ufl.Form:
+    plain = [integral for integral in form.integrals() if not is_points(integral.ufl_domain())]
+    return form if len(plain) == len(form.integrals()) else ufl.Form(plain)
+
+
+def observations(expression: Expr | ufl.Form) -> list[ufl.Interpolate]:
+    """The outermost interpolations, in the order in which they are written."""
+    pending = [i.integrand() for i in expression.integrals()] if isinstance(expression, ufl.Form) else [expression]
+    found, seen = list[ufl.Interpolate](), set[int]()
+    while pending:
+        if id(node := pending.pop(0)) not in seen:
+            seen.add(id(node))
+            if isinstance(node, ufl.Interpolate):
+                found.append(node)
+            else:
+                pending += node.ufl_operands
+    return found
+
+
+def point_data(integral: ufl.Integral) -> list[fd.Function]:
+    """The functions in an integral that have a value for each point."""
+    return [f for f in extract_coefficients(integral) if f.function_space().mesh() is integral.ufl_domain()]
+
+
+def check_points(integral: ufl.Integral, mesh: fd.MeshGeometry) -> None:
+    points, integrand = integral.ufl_domain(), integral.integrand()
+    if points._parent_mesh is not mesh:
+        advice = "build the VertexOnlyMesh on the state's mesh"
+        if is_points(points._parent_mesh):
+            advice = "interpolate the data from input_ordering onto the VertexOnlyMesh itself, and integrate there"
+        raise InputError(f"a form has points that do not lie in the state's mesh; {advice}")
+    if integral.integral_type() != "cell" or integral.subdomain_id() != "everywhere":
+        raise InputError("an integral over points must take all of them, as dx(points) does; weigh them by a function")
+    for observed in observations(integrand):
+        (operand,) = observed.ufl_operands
+        if observed.ufl_function_space().mesh() is not points:
+            raise InputError(f"an integral over points holds an interpolation onto another mesh; {SPELLING}")
+        if extract_type(operand, ufl.classes.BaseFormOperator) or set(extract_domains(operand)) - {mesh}:
+            raise InputError("what is interpolated onto points must be a plain expression on the state's mesh")
+    rest = ufl.replace(integrand, {o: fd.Function(o.ufl_function_space()) for o in observations(integrand)})
+    if extract_type(rest, ufl.classes.BaseFormOperator) or set(extract_domains(rest)) - {points}:
+        raise InputError(f"an integral over points reads the mesh, or a function on it, directly; {SPELLING}")
+
+
+def check_values(forms: list[ufl.Form]) -> None:
+    """Refuse point data with missing values."""
+    for integral in (integral for form in forms for integral in point_integrals(form)):
+        points = integral.ufl_domain()
+        for data in point_data(integral):
+            values = data.dat.data_ro
+            is_missing = ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+            own = points.coordinates.dat.data_ro.reshape(len(values), points.geometric_dimension)[is_missing]
+            if places := sorted(place for part in points.comm.allgather(own.tolist()) for place in part):
+                named = ", ".join(f"({', '.join(f'{x:.6g}' for x in place)})" for place in places[:SHOWN])
+                raise InputError(
+                    f"the point data {data.name()!r} have missing values (NaN or infinite) at {len(places)} of their"
+                    f" points: {named}{', …' * (len(places) > SHOWN)}. Leave those points out of the VertexOnlyMesh,"
+                    " or give them any number and a weight of zero"
+                )
