@@ -60,3 +60,4 @@ if __name__ == "__main__":
 
     print(result.message)
     assert result.converged and abs(assemble(effort) - 1) < 1e-6 and result.objective < 0.9 * result.initial_objective
+    assert result.counts.full_solves <= 12

@@ -16,7 +16,8 @@ class Frame:
 
     def __init__(self, point: FullPoint, states: Array, scaling: Scaling, options: Options) -> None:
         if options.trust_region.norm == "state":
-            self.metric = scaling.step_metric(gram(point, states))
+            felt = scaling.step_metric(gram(point, states))
+            self.metric = felt + _bending(point, felt)
         elif options.trust_region.norm == "start":
             self.metric = scaling.start_metric()
         else:
@@ -35,6 +36,21 @@ class Frame:
         curvature = np.nan_to_num(curvature, nan=0.0, posinf=0.0, neginf=0.0)
         hessian, gauss_newton = (self.back.T @ (part + part.T) @ self.back / 2 + outer for part in curvature)
         return Quadratic(x, outputs / scales, slopes @ gradients / scales[:, None], hessian, self.metric, gauss_newton)
+
+
+def _bending(point: FullPoint, metric: Array) -> Array:
+    """The size of the curvature of the constraints on the controls alone, such as a limit on their energy.
+
+    The state's change says nothing of it, so a step that is short for the state could leave their linearization far.
+    """
+    steps, sizes = whitening(metric), np.zeros_like(metric)
+    reads_state, unmoved = norm(point.comm, point.state_gradients) > 0, np.zeros((len(point.u), len(steps)))
+    for factors in point.slopes[1:] / point.scales[1:, None]:
+        if not factors[reads_state].any():
+            bend = point.system.curvature(point.inputs, unmoved, steps, factors, DIFFERENCE)[0]
+            values, vectors = np.linalg.eigh(np.nan_to_num(bend, posinf=0.0, neginf=0.0))
+            sizes += (vectors * np.abs(values)) @ vectors.T
+    return metric @ steps @ sizes @ steps.T @ metric
 
 
 class Predicting(Local):

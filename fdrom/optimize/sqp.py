@@ -1,6 +1,6 @@
 """Trust-region SQP with the exact penalty objective + penalty · ‖violation‖₂ as its merit function."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +9,7 @@ from fdrom.arrays import Array
 from fdrom.optimize.advance import advance
 from fdrom.optimize.penalized import Search, Step
 from fdrom.optimize.progress import STUCK, Progress, Stop
-from fdrom.optimize.protocol import Demand, Limits, Local
+from fdrom.optimize.protocol import Demand, Local
 from fdrom.optimize.subproblem import constrained_step
 from fdrom.optimize.trust_region import Proposal, Unusable, estimate_at, forcing, look_ahead, may_convexify, try_step
 
@@ -17,6 +17,7 @@ FREE_ITERATIONS = 10  # the penalty may fall only this long, so that the merit f
 LEAST_PENALTY, PENALTY_MARGIN, PENALTY_FALL = 1e-6, 1.5, 3  # the margin is over the multipliers' norm
 NEGLIGIBLE = 1e3  # times the noise: a stationary start whose model promises no more is no saddle
 STUCK_STEPS, NO_GAIN = 3, 0.999  # so many steps that leave this share of the violation end the run
+FARTHEST, GROWTH = 0.3, 1.1  # a step may end this far outside the scaled constraints, or this times as far as it began
 SLIGHT_BEND, ROUND_OFF = 0.1, 1e-14  # below this share of the tolerance, the constraints' curvature gets no correction
 
 
@@ -35,13 +36,16 @@ def run(progress: Progress) -> None:
             raise Stop("infeasible")
 
 
-@dataclass(frozen=True)
 class _Merit:
-    limits: Limits
-    penalty: float
+    """Infinite far outside the constraints, where the objective can gain more than any fair penalty takes back."""
+
+    def __init__(self, progress: Progress, penalty: float) -> None:
+        self.limits, self.penalty = progress.limits, penalty
+        self.farthest = max(FARTHEST, GROWTH * self.limits.infeasibility(progress.point.values))
 
     def __call__(self, values: Array) -> float:
-        return float(values[0]) + self.penalty * self.limits.infeasibility(values)
+        outside = self.limits.infeasibility(values)
+        return float(values[0]) + self.penalty * outside if outside <= self.farthest else np.inf
 
 
 def _step(
@@ -61,7 +65,7 @@ def _merit_for(progress: Progress, values: Array, step: Step) -> _Merit:
     if gain > ROUND_OFF:
         needed = max(needed, 2 * (step.values[0] - values[0]) / gain)
     memory.penalty = max(needed, memory.penalty / (PENALTY_FALL if memory.iteration < FREE_ITERATIONS else 1))
-    return _Merit(limits, memory.penalty)
+    return _Merit(progress, memory.penalty)
 
 
 def _propose(progress: Progress, local: Local, radius: float) -> Proposal:
@@ -96,7 +100,7 @@ def _corrected(progress: Progress, local: Local, around: Local, proposal: Propos
 
 def _onward(progress: Progress, local: Local, last: Proposal, around: Local, radius: float) -> Proposal:
     model, limits, step = around.quadratic, progress.limits, _step(progress, around, radius)
-    merit = _Merit(limits, max(progress.memory.penalty, 2 * float(np.linalg.norm(step.multipliers))))
+    merit = _Merit(progress, max(progress.memory.penalty, 2 * float(np.linalg.norm(step.multipliers))))
     x, promised = limits.clip(model.x + step.change), merit(model.values) - merit(step.values)
     proposal = Proposal(x, step, merit, promised, last.noise, estimate_at(progress, local, x, step))
     return _corrected(progress, local, around, proposal, radius)

@@ -127,3 +127,15 @@ def test_random_convex_problems_match_scipy(method, seed, dense):
         lambda x: function(x)[0], np.zeros(4), bounds=[(-0.8, 0.8)] * 4, constraints=constraints, tol=1e-13
     )
     assert (status, x) == ("converged", pytest.approx(other.x, abs=1e-4))
+
+
+def test_sqp_does_not_run_far_outside_a_constraint_whose_gradient_starts_at_zero():
+    limits = Limits(np.full(2, -np.inf), np.full(2, np.inf), np.array([-np.inf]), np.ones(1))
+    model, violations = Algebraic(lambda x: [-x[0] - 2 * x[1], x @ x], limits, dense=True), []
+    progress = Progress(model, model.evaluate(np.zeros(2)), Options(), Memory(10.0))
+    progress.observe = lambda *_: violations.append(progress.violation)
+    progress.begin()
+    with pytest.raises(Stop, match="converged"):
+        sqp.run(progress)
+    assert progress.point.x == pytest.approx(np.array([1, 2]) / np.sqrt(5), abs=1e-6)
+    assert max(violations) <= 0.3
