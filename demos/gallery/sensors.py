@@ -1,5 +1,6 @@
 """Recover a plate's conductivity from 150 noisy thermometers, whose readings are in a CSV file."""
 
+import csv
 from pathlib import Path
 
 import numpy as np
@@ -10,16 +11,18 @@ from matplotlib.figure import Figure
 import fdrom
 
 NOISE = 0.002  # the deviation of a reading
-table = np.genfromtxt(Path(__file__).with_name("sensors.csv"), delimiter=",", names=True, encoding="utf-8-sig")
+with open(Path(__file__).with_name("sensors.csv"), encoding="utf-8-sig", newline="") as file:
+    rows = csv.DictReader(file, skipinitialspace=True)
+    table = np.array([[float(row[name]) for name in ("x", "y", "temperature")] for row in rows])
 
 mesh = UnitSquareMesh(32, 32)
 V = FunctionSpace(mesh, "CG", 2)
 u, v, log_k = Function(V, name="temperature"), TestFunction(V), Function(FunctionSpace(mesh, "CG", 1))
 
 # Firedrake orders the points in its own way. `input_ordering` has the order of the file, on the first rank.
-sensors = VertexOnlyMesh(mesh, np.c_[table["x"], table["y"]])
+sensors = VertexOnlyMesh(mesh, table[:, :2])
 P0, listed = FunctionSpace(sensors, "DG", 0), Function(FunctionSpace(sensors.input_ordering, "DG", 0))
-listed.dat.data_wo[:] = table["temperature"] if mesh.comm.rank == 0 else []
+listed.dat.data_wo[:] = table[:, 2] if mesh.comm.rank == 0 else []
 readings = Function(P0, name="readings").interpolate(listed)
 
 misfit = ((interpolate(u, P0) - readings) / NOISE) ** 2 * dx(sensors)
@@ -41,7 +44,7 @@ if __name__ == "__main__":
     for axes, field, title in zip(figure.subplots(1, 2), (truth, log_k), ("the truth", "recovered"), strict=True):
         colours = tripcolor(field, axes=axes, vmin=-1, vmax=1, cmap="RdBu_r")
         axes.set(title=title, aspect="equal")
-    axes.plot(table["x"], table["y"], "k.", markersize=3)
+    axes.plot(table[:, 0], table[:, 1], "k.", markersize=3)
     figure.colorbar(colours, label="log conductivity")
     figure.savefig("sensors.png", dpi=80)
 
