@@ -1,7 +1,7 @@
 """What every layer needs: errors, MPI helpers, options and files. Nothing here loads Firedrake."""
 
 from fdrom.arrays import Array
-from fdrom.base.blocks import split, stacked
+from fdrom.base.blocks import side_by_side, split, stacked
 from fdrom.base.errors import FdromError, InputError, MismatchError, SingularError, SolveError, StorageError
 from fdrom.base.ledger import COMPILATION, Ledger
 from fdrom.base.options import Options, ReductionOptions

@@ -165,6 +165,7 @@ class Bound:
             else:
                 values = patch.fixed_values(terminal)
             self.template.append(Feed(values, table))
+        self.reads = {terminal for _, terminal in self.slots}
 
         self.output_weights: Array | None = None
         self.adjoint_weights: tuple[int, Array] | None = None

@@ -12,6 +12,7 @@ class Sums(Patch):
     residual_derivative = sums.residual_derivative
     integrals = sums.integrals
     gradients = sums.gradients
+    hessian_products = sums.hessian_products
     curvature = sums.curvature
 
     residual_shares = shares.residual

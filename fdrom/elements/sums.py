@@ -1,7 +1,9 @@
 """Weighted sums of the terms over a patch. All are this rank's share, in the patch's numbering."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 from scipy import sparse
@@ -70,6 +72,19 @@ def gradients(patch: Patch, values: Values, factors: Array, variables: list[Term
     return sums
 
 
+def hessian_products(patch: Patch, values: Values, directions: Values, factors: Array, step: float) -> Values:
+    """The change in `gradients` along each column of the directions. A term that is linear in them costs nothing."""
+    sums = {variable: np.zeros(columns.shape, order="F") for variable, columns in directions.items()}
+    for term, variable, kernel, factor in lagrangian_kernels(patch.forms, values, factors, list(directions)):
+        bound, table = patch.bind(term, kernel), patch.axis(term, variable, kernel.fields[0])
+        if read := bound.reads & directions.keys():
+            centre = bound.evaluate(values)
+            for j in range(directions[variable].shape[1]):
+                moved = values | {v: values[v] + step * directions[v][:, j] for v in read}
+                _add(sums[variable][:, j], table, bound.evaluate(moved) - centre, factor / step)
+    return sums
+
+
 def residual_products(
     patch: Patch, values: Values, directions: Values, side: int | None = None
 ) -> Iterator[tuple[Term, Bound, slice, Array]]:
@@ -97,28 +112,47 @@ def residual_derivative(patch: Patch, values: Values, directions: Values) -> dic
 def curvature_products(
     patch: Patch, values: Values, directions: Values, factors: Array, step: float, side: int | None = None
 ) -> Iterator[tuple[Term, Bound, slice, Array, Array]]:
-    """Batches of local directions, and of the local Hessian times them, both as (direction, entity, entry).
+    """Batches of local directions, and of a local matrix times them, both as (direction, entity, entry).
 
-    The Hessian is that of `gradients`' function: a forward difference of UFL's first derivatives.
+    The matrix's symmetric part is the Hessian of `gradients`' function: a forward difference of UFL's first
+    derivatives. A variable that a term is linear in needs no difference of its own, but counts twice in the others'.
     """
     width = next(iter(directions.values())).shape[1]
-    moved = [values | {v: values[v] + step * along[:, j] for v, along in directions.items()} for j in range(width)]
-    pieces = lagrangian_kernels(patch.forms, values, factors, list(directions))
-    for term, variable, kernel, factor in pieces:
+
+    @cache
+    def moved(variable: Terminal, multiple: int) -> Array:
+        rows = np.multiply(directions[variable].T, multiple * step, order="C")
+        return np.add(rows, values[variable], out=rows)
+
+    for term, pieces in groupby(lagrangian_kernels(patch.forms, values, factors, list(directions)), itemgetter(0)):
         if (side or 0) >= term.entities.sides:
             continue
-        bound, table = patch.bind(term, kernel, side), patch.axis(term, variable, kernel.fields[0])
-        centre = bound.feeds(values)
-        others = [bound.feeds(point, like=centre) for point in moved]
-        for chunk in bound.chunks(max(1, width // DIRECTIONS_IN_CACHE)):
-            changes = np.array([bound.run(feeds, chunk) for feeds in others])
-            changes -= bound.run(centre, chunk)
-            changes *= factor / step
-            yield term, bound, chunk, directions[variable][table[chunk]].transpose(2, 0, 1), changes
+        bounds = [(variable, patch.bind(term, kernel, side), factor) for _, variable, kernel, factor in pieces]
+        linear = _jointly_linear([(variable, bound) for variable, bound, _ in bounds])
+        for variable, bound, factor in (piece for piece in bounds if piece[0] not in linear):
+            centre, table = bound.feeds(values), patch.axis(term, variable, bound.kernel.fields[0])
+            read = {v: moved(v, 2 if v in linear else 1) for v in bound.reads & directions.keys()}
+            others = [bound.feeds(values | {v: rows[j] for v, rows in read.items()}, centre) for j in range(width)]
+            for chunk in bound.chunks(max(1, width // DIRECTIONS_IN_CACHE)):
+                changes = np.array([bound.run(feeds, chunk) for feeds in others])
+                changes -= bound.run(centre, chunk)
+                changes *= factor / step
+                yield term, bound, chunk, directions[variable][table[chunk]].transpose(2, 0, 1), changes
+
+
+def _jointly_linear(derivatives: list[tuple[Terminal, Bound]]) -> set[Terminal]:
+    """Variables whose derivatives read none of them. Those with the most entries, and so the dearest, come first."""
+    linear: set[Terminal] = set()
+    for variable, _ in sorted(derivatives, key=lambda pair: -pair[1].kernel.shape[0]):
+        more = linear | {variable}
+        if not any(bound.reads & more for by, bound in derivatives if by in more):
+            linear = more
+    return linear
 
 
 def add_curvature(sums: Array, term: Term, along: Array, changes: Array) -> None:
-    sums[: 1 if term.is_residual else 2] += along.reshape(len(along), -1) @ changes.reshape(len(along), -1).T
+    products = along.reshape(len(along), -1) @ changes.reshape(len(along), -1).T
+    sums[: 1 if term.is_residual else 2] += (products + products.T) / 2
 
 
 def curvature(patch: Patch, values: Values, directions: Values, factors: Array, step: float) -> Array:

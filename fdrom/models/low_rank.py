@@ -11,7 +11,7 @@ from fdrom.models.exact import MatrixFree
 from fdrom.models.full import DIFFERENCE, FullPoint
 from fdrom.models.galerkin import SINGULAR, extended_jacobian
 from fdrom.models.scaling import Scaling
-from fdrom.models.system import System
+from fdrom.models.system import ControlDerivatives, System
 from fdrom.optimize.protocol import Demand
 from fdrom.reduction.blocks import Basis
 
@@ -38,49 +38,45 @@ class LowRankLocal(MatrixFree):
     """Keeps, for each basis vector φ, the residual's control derivative against φ, and the Hessian times φ."""
 
     def __init__(self, reducer: LowRankReducer, point: FullPoint, multipliers: Array) -> None:
-        self.reducer = reducer
+        self.reducer, self.length = reducer, DIFFERENCE * reducer.scaling.length
         super().__init__(point, multipliers, reducer.scaling)
 
     def use_adjoint(self, adjoint: Array) -> None:
         super().use_adjoint(adjoint)
         self.tested, self.mixed = (np.zeros((0, len(self.point.x))) for _ in range(2))
-        self.jacobian, self.bent = np.zeros((0, 0)), np.zeros((len(self.point.u), 0))
+        self.jacobian, self.state_hessian = np.zeros((0, 0)), np.zeros((0, 0))
         self.basis_size = 0
         if not self.reducer.is_exhausted:
+            self.inputs = self.point.with_adjoint(adjoint)
+            blocks = self.system.control_blocks(self.inputs, self.factors, self.scaling.reach)
+            self.derivatives: ControlDerivatives = blocks or _Swept(self)
             self._extend(self.point.adjoints)
 
     def _extend(self, columns: Array) -> None:
         system, point, reducer = self.system, self.point, self.reducer
         with system.ledger.doing("basis"):
             basis = reducer.basis = reducer.basis.extended(system.masses, system.homogeneous(columns))[0]
-            new, length = basis @ np.eye(basis.size)[:, self.basis_size :], DIFFERENCE * self.scaling.length
-            tested, mixed, bent = [self.tested], [self.mixed], [self.bent]
-            for vector in new.T:
-                tested.append(-system.control_gradient(point.with_adjoint(vector), point.x, 0 * self.factors)[None])
-                moved = system.values(point.u + length * vector, point.x, self.adjoint)
-                by_state = system.state_gradient(moved, self.factors)
-                by_controls = system.control_gradient(moved, point.x, self.factors, by_state)
-                mixed.append((by_controls - self.by_controls)[None] / length)
-                bent.append((by_state - self.by_state)[:, None] / length)
-            self.tested, self.mixed, self.bent = np.vstack(tested), np.vstack(mixed), np.hstack(bent)
+            added = basis.between(self.basis_size, basis.size)
+            if not added.size:
+                return
+            new = added @ np.eye(added.size)
+            bent = system.state_hessian(self.inputs, new, self.factors, self.length)
+            self.tested = np.vstack([self.tested, self.derivatives.tested(new).T])
+            self.mixed = np.vstack([self.mixed, self.derivatives.mixed(new).T])
             self.jacobian = extended_jacobian(point, basis, self.jacobian)
             self.inverse = _pseudo_inverse(basis, self.jacobian)
-            self.state_hessian = total(system.comm, self.bent.T @ basis).T
+            rows = total(system.comm, bent.T @ basis)
+            self.state_hessian = np.block([[self.state_hessian, rows[:, : self.basis_size].T], [rows]])
         self.basis_size = basis.size
 
     def product(self, step: Array) -> Array:
         if self.reducer.is_exhausted or not step.any():
             return super().product(step)
-        system, point, length = self.system, self.point, DIFFERENCE * self.unit(step)
-        system.ledger.counts["reduced_solves"] += 1
-        with system.ledger.doing("reduced solves"):
-            x = point.x + length * step
-            u = point.u + length * system.lifted(point.x, step[:, None])[:, 0] if system.has_lifting else point.u
-            moved = system.control_gradient(system.values(u, x, self.adjoint), x, self.factors)
+        self.system.ledger.counts["reduced_solves"] += 1
+        with self.system.ledger.doing("reduced solves"):
             y = -self.inverse @ (self.tested @ step)
             second = (self.state_hessian @ y + self.mixed @ step) @ self.inverse
-            direct = (moved - self.by_controls) / length
-            return direct + y @ self.mixed - second @ self.tested + self.outer_product(step)
+            return self.derivatives.direct(step) + y @ self.mixed - second @ self.tested + self.outer_product(step)
 
     def sharpen(self, step: Array, tolerance: float) -> bool:
         if self.reducer.is_exhausted or not step.any():
@@ -89,10 +85,35 @@ class LowRankLocal(MatrixFree):
         error = np.linalg.norm((exact - self.product(step)) / np.sqrt(self.scaling.metric))
         if error <= max(tolerance, GOOD_PRODUCT * np.linalg.norm(exact / np.sqrt(self.scaling.metric))):
             return False
-        before = self.basis_size
+        before, self.error = self.basis_size, float(error)
         self._extend(np.column_stack([tangent, second]))
         self.reducer.is_exhausted = self.basis_size > LARGEST_BASIS or self.basis_size == before
         return True
+
+
+class _Swept:
+    """The `ControlDerivatives` of any system, at one sweep over the cells for each product."""
+
+    def __init__(self, local: LowRankLocal) -> None:
+        self.local, self.system, self.point = local, local.system, local.point
+
+    def _change(self, u: Array, x: Array) -> Array:
+        values = self.system.values(u, x, self.local.adjoint)
+        return self.system.control_gradient(values, x, self.local.factors) - self.local.by_controls
+
+    def direct(self, step: Array) -> Array:
+        system, point, length = self.system, self.point, DIFFERENCE * self.local.unit(step)
+        x = point.x + length * step
+        u = point.u + length * system.lifted(point.x, step[:, None])[:, 0] if system.has_lifting else point.u
+        return self._change(u, x) / length
+
+    def mixed(self, states: Array) -> Array:
+        point, length = self.point, self.local.length
+        return np.column_stack([self._change(point.u + length * s, point.x) for s in states.T]) / length
+
+    def tested(self, states: Array) -> Array:
+        point, none = self.point, 0 * self.local.factors
+        return -np.column_stack([self.system.control_gradient(point.with_adjoint(s), point.x, none) for s in states.T])
 
 
 def _pseudo_inverse(basis: Basis, jacobian: Array) -> Array:

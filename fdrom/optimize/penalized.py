@@ -13,6 +13,7 @@ from fdrom.optimize.truncated import truncated_step
 
 FILLED, AT_EDGE = 0.9, 0.99  # shares of the radius: a step that would use a larger one, and one that it has cut short
 MOST_SHARPENINGS, CUT_SHORT_SLACK = 100, 10
+ROUGH = 0.1  # while a Hessian is still being sharpened, its subproblem is solved to this share of its error
 DENSE_MARGIN, EXACT = 1e-3, 1e-13  # products with a dense Hessian are cheap, so those subproblems are solved finely
 
 
@@ -67,12 +68,13 @@ class Search:
 
 
 def penalized_step(local: Local, merit: Augmented, radius: float, search: Search) -> Step:
-    tolerance, convexify, start = search.tolerance, search.convexify, search.start
+    tolerance, convexify, start, rough = search.tolerance, search.convexify, search.start, 0.0
     for _ in range(MOST_SHARPENINGS):
         model = local.quadratic
         if callable(model.hessian):
             watch = CurvatureWatch(model.hessian, model.gradients[1:], merit.penalty)
-            step = _scaled_step(model, watch, merit, radius, replace(search, start=start))
+            eased = replace(search, start=start, tolerance=max(tolerance, rough))
+            step = _scaled_step(model, watch, merit, radius, eased)
             if convexify and watch.found_negative and local.simplify():
                 start = None
                 continue
@@ -80,7 +82,11 @@ def penalized_step(local: Local, merit: Augmented, radius: float, search: Search
             hessian = _convexified(model, merit) if convexify else model.hessian
             step = _dense_step(model, hessian, merit, radius, search)
         # A step that the radius cuts short need not be accurate.
-        if not local.sharpen(step.change, tolerance * (CUT_SHORT_SLACK if step.length > AT_EDGE * radius else 1)):
+        if local.sharpen(step.change, tolerance * (CUT_SHORT_SLACK if step.length > AT_EDGE * radius else 1)):
+            rough = ROUGH * local.error
+        elif rough > tolerance:
+            rough = 0.0
+        else:
             break
         start = step.change
     return step

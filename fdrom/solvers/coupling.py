@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from fdrom.base import Array
+from fdrom.elements.assembled import residual_by
 from fdrom.elements.patch import Patch, Values
 from fdrom.elements.terms import CompiledEquation
 
@@ -12,13 +13,10 @@ class Coupling:
     """It is only multiplied, so each rank keeps its own cells' share, between ghosted entries."""
 
     def __init__(self, patch: Patch, equation: CompiledEquation, earlier: CompiledEquation) -> None:
-        self.rows, self.columns, self.ledger = equation.layout, earlier.layout, patch.forms.ledger
-        self.blocks = [
-            (patch.bind(term, kernel), patch.rows(term), patch.axis(term, earlier.state, kernel.fields[1]))
-            for term in equation.residual
-            for kernel in patch.forms.kernels(term, earlier.state)
-        ]
-        self.reads = {terminal for bound, _, _ in self.blocks for _, terminal in bound.slots}
+        self.patch, self.equation, self.earlier = patch, equation, earlier
+        self.rows, self.columns = equation.layout, earlier.layout
+        kernels = [(term, kernel) for term in equation.residual for kernel in patch.forms.kernels(term, earlier.state)]
+        self.reads = {terminal for term, kernel in kernels for terminal in patch.bind(term, kernel).reads}
         self._values: Values | None = None
         self._matrix = sparse.csr_array((self.rows.size, self.columns.size))
 
@@ -26,12 +24,8 @@ class Coupling:
         known, self._values = self._values, values
         if known is values or (known is not None and all(np.array_equal(values[t], known[t]) for t in self.reads)):
             return
-        self._matrix = sparse.csr_array(self._matrix.shape)
-        with self.ledger.doing("assembly"):
-            for bound, rows, columns in self.blocks:
-                places = np.repeat(rows, columns.shape[1], axis=1), np.tile(columns, rows.shape[1])
-                entries = (bound.evaluate(values).ravel(), tuple(place.ravel() for place in places))
-                self._matrix += sparse.csr_array(entries, self._matrix.shape)
+        with self.patch.forms.ledger.doing("assembly"):
+            self._matrix = residual_by(self.patch, values, self.equation, self.earlier.state)
 
     def apply(self, values: Values | None, columns: Array, transpose: bool) -> Array:
         """The product with an owned array. Without `values`, the block stays where it last was."""

@@ -38,6 +38,11 @@ class DirectInverse(Inverse):
         self._create()
         self.price = FIRST_PRICE  # of a factorization
         self._spent, self._calls, self._per_digit, self._first_norm = 0.0, 0, 0.0, 1.0
+        self._wasted = 0.0  # what a new factorization would have saved on the matrix as it is now
+
+    def matrix_changed(self) -> None:
+        super().matrix_changed()
+        self._wasted = 0.0
 
     def _create(self) -> None:
         self.ksp = PETSc.KSP().create(self.layout.comm)
@@ -80,17 +85,21 @@ class DirectInverse(Inverse):
         if not np.isfinite(residual):
             return reasons.DIVERGED_DTOL
         # Give up as soon as the rate so far shows that a new factorization is the cheaper way.
-        hopeless = iteration >= 2 and (residual / self._first_norm) ** (self._budget / iteration) > tolerance
-        return reasons.DIVERGED_MAX_IT if hopeless or iteration > self._budget else reasons.CONVERGED_ITERATING
+        budget = min(self._budget, self.price / self.equations)
+        hopeless = iteration >= 2 and (residual / self._first_norm) ** (budget / iteration) > tolerance
+        return reasons.DIVERGED_MAX_IT if hopeless or iteration > budget else reasons.CONVERGED_ITERATING
 
     def apply(self, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
         if self.ksp.getPC().getFailedReason():
             return None
         if self.is_fresh:
             return self._substitute(columns, transpose)
+        if self._wasted > self.price:
+            return None
         if columns.shape[1] == 1:
             solutions = self._krylov(self.gmres, columns, transpose, tolerances)
             self._spent += (count := self.gmres.getIterationNumber())
+            self._wasted += count - 1
             self._per_digit = (count - 1) / max(1.0, -np.log10(tolerances[0]))
         else:
             solutions = self._refine(columns, transpose, tolerances)
@@ -104,6 +113,7 @@ class DirectInverse(Inverse):
         for sweep in range(1, sweeps + 1):
             solutions += self._substitute(rest, transpose)
             self._spent += cost * (sweep > 1)
+            self._wasted += cost * (sweep > 1)
             rest = columns - self.matrix.apply(solutions, transpose)
             reached = norm(comm, rest) / sizes
             if (reached <= tolerances).all():

@@ -92,6 +92,7 @@ class Inverse:
     def __init__(self, matrix: Matrix, ledger: Ledger) -> None:
         self.matrix, self.layout, self.ledger = matrix, matrix.layout, ledger
         self.is_fresh = self.is_ready = False
+        self.equations = 1  # so many have this matrix
         self.has_converged = False  # by the Krylov method's own norm, at least once
 
     @property

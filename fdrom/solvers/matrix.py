@@ -48,7 +48,7 @@ class Matrix:
             for term in terms
             for kernel in forms.kernels(term, state)
         ]
-        self.reads = {terminal for bound, _, _ in self.blocks for _, terminal in bound.slots}
+        self.reads = {terminal for bound, _, _ in self.blocks for terminal in bound.reads}
         if kind == "baij" and _is_cellwise(patch, layout):
             node_size = forms.entities("cell").dofs(layout).shape[1]
         counts = self._count_nonzeros(node_size)

@@ -46,6 +46,7 @@ class Stage:
         with self.ledger.doing(COMPILATION):
             twin = next((stage for stage in linear if have_one_operator(forms, stage.equation, equation)), None)
         self.solver: Solver = Solver(patch, equation) if twin is None else twin.solver
+        self.solver.jacobian.inverse.equations += twin is not None
         read = [s.equation for s in earlier if s.is_controlled and forms.depends(equation, [s.equation.state])]
         self.couplings: dict[int, Coupling] = {other.number: Coupling(patch, equation, other) for other in read}
         self.is_controlled: bool = bool(read) or self.lifting.is_active or forms.depends(equation, controls.terminals)

@@ -8,18 +8,33 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdrom.base import COMPILATION, Array, Ledger, SolveError, anywhere, destroy, norm, split, stacked, total
+from fdrom.base import (
+    COMPILATION,
+    Array,
+    Ledger,
+    SolveError,
+    anywhere,
+    destroy,
+    norm,
+    side_by_side,
+    split,
+    stacked,
+    total,
+)
 from fdrom.elements.cells import CellSizes, Squeeze
 from fdrom.elements.compiled import compiled
 from fdrom.elements.control_map import ControlMap
 from fdrom.elements.layout import Layout
 from fdrom.elements.patch import Values
 from fdrom.elements.summing import Sums
+from fdrom.solvers.control_blocks import ControlBlocks
 from fdrom.solvers.matrix import Matrix
 from fdrom.solvers.stage import Stage
 from fdrom.statement.points import check_values
 from fdrom.statement.problem import Statement
 from fdrom.statement.support import naming
+
+WIDEST_BATCH = 32  # columns; more gain nothing, and leave the cache
 
 
 class System:
@@ -143,18 +158,36 @@ class System:
         self, values: Values | None, right: Array, tolerance: float, guess: Array | None, transpose: bool
     ) -> Array:
         """Solves stage by stage, in reverse for the transpose. A state that no control reaches needs neither."""
-        rests, solutions = split(right, self.layout.lengths), split(np.zeros_like(right), self.layout.lengths)
-        guesses = [None] * len(rests) if guess is None else split(guess, self.layout.lengths)
-        controlled = [stage for stage in self.stages if stage.is_controlled]
-        for stage in reversed(controlled) if transpose else controlled:
-            number, jacobian = stage.equation.number, stage.solver.jacobian
-            with naming(stage.equation.stated, self.problem):
+        whole = np.zeros_like(right)
+        rests, solutions = split(right, self.layout.lengths), split(whole, self.layout.lengths)
+        guesses = None if guess is None else split(guess, self.layout.lengths)
+        batches = self._batches(int(np.prod(right.shape[1:])))
+        for batch in reversed(batches) if transpose else batches:
+            numbers, jacobian = [stage.equation.number for stage in batch], batch[0].solver.jacobian
+            with naming(batch[0].equation.stated, self.problem):
                 if values is not None:
                     jacobian.update(values)
-                solutions[number] = jacobian.solve(rests[number], tolerance, transpose, guesses[number])
-            for other, product in self._coupled(values, number, solutions[number], transpose).items():
-                rests[other] = rests[other] - product
-        return stacked(solutions)
+                start = None if guesses is None else side_by_side([guesses[number] for number in numbers])
+                solved = jacobian.solve(
+                    side_by_side([rests[number] for number in numbers]), tolerance, transpose, start
+                )
+            for number, own in zip(numbers, np.split(solved, len(batch), axis=-1), strict=True):
+                solutions[number][...] = own.reshape(rests[number].shape)
+                for other, product in self._coupled(values, number, solutions[number], transpose).items():
+                    rests[other] = rests[other] - product
+        return whole
+
+    def _batches(self, width: int) -> list[list[Stage]]:
+        """Runs of stages with one matrix, of which none reads another. One pass over its factors serves them all."""
+        batches: list[list[Stage]] = []
+        for stage in (stage for stage in self.stages if stage.is_controlled):
+            last = batches[-1] if batches else []
+            are_alike = all(s.solver is stage.solver and s.equation.number not in stage.couplings for s in last)
+            if last and are_alike and (len(last) + 1) * width <= WIDEST_BATCH:
+                last.append(stage)
+            else:
+                batches.append([stage])
+        return batches
 
     def _coupled(self, values: Values | None, number: int, columns: Array, transpose: bool) -> dict[int, Array]:
         """`jacobian_blocks` without the one on the diagonal."""
@@ -199,6 +232,11 @@ class System:
         with self.ledger.doing("assembly"):
             return self.layout.collect(self.patch.gradients(values, factors, self.forms.states))
 
+    def state_hessian(self, values: Values, states: Array, factors: Array, step: float) -> Array:
+        """The change in `state_gradient` along each column of states."""
+        with self.ledger.doing("Hessian"):
+            return self.layout.collect(self.patch.hessian_products(values, self.layout.ghosted(states), factors, step))
+
     def control_gradient(self, values: Values, x: Array, factors: Array, by_state: Array | None = None) -> Array:
         """The same function's gradient by the controls, through the boundary data too. `by_state` saves a sweep."""
         with self.ledger.doing("assembly"):
@@ -212,6 +250,13 @@ class System:
         """`sums.curvature` between steps whose changes of state are `states`."""
         with self.ledger.doing("Hessian"):
             return total(self.comm, self.patch.curvature(values, self.directions(states, steps), factors, step))
+
+    def control_blocks(self, values: Values, factors: Array, reach: Array) -> ControlBlocks | None:
+        """None where the controls move the mesh or boundary data."""
+        if self.has_lifting or self.problem.moves_its_mesh:
+            return None
+        with self.ledger.doing("Hessian"):
+            return ControlBlocks(self.patch, self.controls, values, factors, reach)
 
     def lifted(self, x: Array, steps: Array) -> Array:
         return stacked([stage.lifting.apply(x, steps) for stage in self.stages])

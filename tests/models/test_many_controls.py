@@ -6,7 +6,10 @@ from firedrake import *
 from scipy import optimize
 
 import fdrom
-from catalog import coefficient_field, distributed_source
+from catalog import CASES, coefficient_field, distributed_source
+from fdrom.models.full import FullModel
+from fdrom.solvers.system import System
+from scripts import SCRIPTS, Stating
 
 
 def by_lbfgs(problem):
@@ -59,3 +62,45 @@ def test_full_solves_stay_flat_under_refinement():
     assert (results[0].objective - results[1].objective) / (
         results[1].objective - results[2].objective
     ) == pytest.approx(4, rel=0.2)
+
+
+def differenced(system, point, adjoint, factors, change, step):
+    """The central difference of the Lagrangian's gradient by the controls."""
+    ends = [(point.u + sign * 1e-5 * change, point.x + sign * 1e-5 * step) for sign in (1, -1)]
+    ahead, behind = (system.control_gradient(system.values(u, x, adjoint), x, factors) for u, x in ends)
+    return (ahead - behind) / 2e-5
+
+
+ASSEMBLED = {
+    **{name: CASES[name] for name in ("conduction", "discontinuous_with_facet_functionals", "real_block_in_the_state")},
+    **{name: Stating(SCRIPTS[name]).problem for name in ("filter_then_elasticity", "field_from_sensors")},
+    "a field": lambda: coefficient_field(4),
+}
+
+
+@pytest.mark.parametrize("name", ASSEMBLED)
+def test_assembled_derivatives_by_the_controls_equal_differences_of_the_gradient(name):
+    random = np.random.default_rng(0)
+    with System(ASSEMBLED[name]()) as system:
+        point = FullModel(system).start()
+        factors, step = random.random(len(point.integrals)), random.random(len(point.x))
+        adjoint, change = system.homogeneous(random.random((len(point.u), 2))).T
+        inputs = point.with_adjoint(adjoint)
+        blocks = system.control_blocks(inputs, factors, np.ones(len(step)))
+        found = blocks.direct(step) + blocks.mixed(change[:, None])[:, 0]
+        expected = differenced(system, point, adjoint, factors, change, step)
+        assert found == pytest.approx(expected, abs=1e-6 * np.abs(expected).max())
+        forcing = system.forcing(point.inputs, point.x, step[:, None])[1][:, 0]
+        assert step @ blocks.tested(change[:, None])[:, 0] == pytest.approx(change @ forcing, rel=1e-10)
+
+        moved = [system.values(point.u + sign * 1e-5 * change, point.x, adjoint) for sign in (1, -1)]
+        expected = np.subtract(*(system.state_gradient(values, factors) for values in moved)) / 2e-5
+        found = system.state_hessian(inputs, change[:, None], factors, 1e-7)[:, 0]
+        assert found == pytest.approx(expected, abs=1e-5 * np.abs(expected).max() + 1e-8)
+
+
+@pytest.mark.parametrize("name", ["shape_of_a_curved_disk", "field_in_the_boundary_data", "several_kinds_of_control"])
+def test_the_low_rank_model_reaches_the_dense_ones_optimum(name):
+    dense, low_rank = fdrom.minimize(CASES[name]()), fdrom.minimize(CASES[name](), dense_limit=0)
+    assert dense.converged and low_rank.converged and low_rank.counts.reduced_solves > 0
+    assert low_rank.objective == pytest.approx(dense.objective, abs=1e-6 * abs(dense.initial_objective))
