@@ -20,6 +20,7 @@ PATIENT_WINDOW = 8  # steps in which a patient iteration must lower the residual
 CRAWLING, STAGNANT, CLOSING_IN = 0.9, 0.5, 0.03  # shares of the residual left: by a window, by a step, since the start
 MARGIN, LINEAR_FORCING, FORCING = 0.2, (1e-11, 1e-2), (1e-6, 1e-2)  # on the tolerance; ranges of a solve's residual
 SHORT_STEP, FAST = 1e-3, 0.03  # after a relative step this short, which left this share, the Jacobian is kept
+BALANCED = 1e-6  # of a load
 NEW_PART, UNBALANCED = 0.5, 1e-9  # a relative step; and data along a null vector, as a share of the terms
 
 
@@ -95,6 +96,7 @@ class Newton:
         if not self._is_weighed:  # some line searches solve again
             units, self._is_weighed = self.jacobian.units, True
             self._scales = units.scales(np.maximum(sizes, layout.part_sizes(state - change)))
+            self._load = residual
             self._step = float((layout.part_sizes(change) / (self._scales + 1e-300)).max())
             # The line search compares with the norm that it already has, so the new weights must keep that.
             weights = units.row_weights(self._scales, residual)
@@ -118,12 +120,18 @@ class Newton:
         elif iteration:
             self._error = self._estimate(norms[2] / self._norms[-2])
         # A part that has only just appeared has set its own scale, which hides whatever is left of its residual.
-        # A linear solve has resolved each part on that scale already.
-        is_new = self.layout.part_count > 1 and self._step > NEW_PART and norms[2] > 0 and not self.jacobian.is_linear
+        is_new = self.layout.part_count > 1 and self._step > NEW_PART and norms[2] > 0 and not self._is_balanced()
         if self._error <= self._equations.tolerance and not is_new:
             return Reason.CONVERGED_SNORM_RELATIVE
         crawling = iteration >= self._window and norms[2] > CRAWLING * self._norms[-1 - self._window]
         return Reason.DIVERGED_MAX_IT if crawling or iteration >= self.snes.max_it else Reason.CONVERGED_ITERATING
+
+    def _is_balanced(self) -> bool:
+        """Whether a linear equation's step has left next to nothing of each part's load. A singular one's does not."""
+        if not (self.jacobian.is_linear and self._is_weighed):
+            return False
+        loads = self.jacobian.units.loads(self._scales, self._load)
+        return bool((self.layout.part_sizes(self._work.array_r / self._weights) <= BALANCED * loads).all())
 
     def _estimate(self, contraction: float) -> float:
         if contraction > STAGNANT and self._step <= NOISE:

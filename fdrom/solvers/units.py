@@ -45,6 +45,12 @@ class Units:
         usual = typical[layout.parts]
         return 1 / np.where(terms > 0, np.clip(usual, terms / ALIKE, terms * ALIKE), usual)
 
+    def loads(self, scales: Array, residual: Array) -> Array:
+        """What drives each part: its residual, or else the other fields' terms. Infinite where nothing does."""
+        fields = np.searchsorted(self.layout.first_parts, np.arange(len(scales)), side="right")
+        own, others = self.layout.part_sizes(residual), (self._coupling * (fields[:, None] != fields)) @ scales
+        return np.where(own > 0, own, np.where(others > 0, others, np.inf))
+
     def typical(self, values: Array) -> Array:
         """The geometric mean of each part's positive entries, or zero."""
         parts, count = self.layout.parts[values > 0], self.layout.part_count

@@ -130,12 +130,13 @@ def test_a_field_whose_solution_is_exactly_zero(guess, solver):
     assert_optimum(problem, k, lambda: plain(F, w, bcs, objective))
 
 
-def test_a_small_singular_equation_is_not_overlooked():
+@pytest.mark.parametrize("is_coupled", [False, True])
+def test_a_small_singular_equation_is_not_overlooked(is_coupled):
     mesh, V, *_ = square()
     W = V * VectorFunctionSpace(mesh, "CG", 1)
     w, k, (p, q) = Function(W), Constant(1.0), TestFunctions(W)
     a, b = split(w)
-    F = (inner(grad(a), grad(p)) - k * p + 1e-9 * (inner(grad(b), grad(q)) - q[0])) * dx
+    F = (inner(grad(a), grad(p)) - k * p + 1e-9 * (inner(grad(b), grad(q)) - (a if is_coupled else 1) * q[0])) * dx
     problem = fdrom.Problem(F, w, bcs=DirichletBC(W.sub(0), 0, 1), objective=a * dx, controls=fdrom.Control(k))
     with pytest.raises(fdrom.SolveError):
         fdrom.solve(problem)
