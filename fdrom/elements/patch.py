@@ -197,7 +197,7 @@ class Bound:
         return feeds
 
     def chunks(self, width: int = 1) -> Iterator[slice]:
-        step = max(1, CHUNK // (math.prod(self.kernel.shape) * width))
+        step = max(1, CHUNK // max(1, math.prod(self.kernel.shape) * width))
         return (slice(start, min(start + step, len(self.entities))) for start in range(0, len(self.entities), step))
 
     def run(self, feeds: list[Feed], chunk: slice | None = None) -> Array:
