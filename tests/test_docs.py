@@ -101,7 +101,7 @@ def test_a_benchmark_runs_on_a_small_problem(name, monkeypatch, capsys, tmp_path
         ("cross_check.py --target heat --repeats 1", r"heat .* [\d.]+%"),
         ("devices.py --target ../conduction.py --repeats 1", r"conduction.py .* \d+ in [\d.]+ s"),
         ("overhead.py --target heat --set refine=0", "over one cold solve"),
-        ("load_cases.py --target solid --set cells=1 --repeats 1", r"the optimum .* [\d.]+×"),
+        ("load_cases.py --target solid --set cells=2 --repeats 1", r"the optimum .* [\d.]+×"),
         ("against_pyadjoint.py --target sensors --repeats 1", r"L-BFGS-B.* [\d.]+×"),
     ],
 )

@@ -154,7 +154,11 @@ def test_a_trailing_edge_that_crosses_by_rounding_is_closed(file, overshoot):
     assert read_airfoil(file) == pytest.approx(CLEAN * np.r_[[[1, 0]], np.ones((39, 2)), [[1, 0]]], abs=1e-9)
 
 
-@given(st.floats(0.3, 0.8), st.floats(0.0, 0.02), st.floats(0.05, 0.3), st.sampled_from([1.0, 2.0, 4.0]))
+# Once a compiled form is loaded, the processor may flush subnormal numbers to zero.
+HEIGHTS = st.floats(0.0, 0.02, allow_subnormal=False)
+
+
+@given(st.floats(0.3, 0.8), HEIGHTS, st.floats(0.05, 0.3), st.sampled_from([1.0, 2.0, 4.0]))
 def test_a_fit_never_crosses_and_is_as_close_as_it_says(place, height, width, cusp):
     """A kinked mean line, and a tail that may be a thin cusp."""
     x = (1 - np.cos(np.linspace(0, np.pi, 81))) / 2

@@ -38,7 +38,9 @@ def test_every_method_and_model_reaches_pyadjoints_optimum(name):
 
 @pytest.mark.parametrize("name", ["load_cases", "flow_then_heat", "parts_and_gradients_at_sensors"])
 def test_the_papers_method_reaches_it_too(name):
-    result = fdrom.minimize(Stating(SCRIPTS[name]).problem(), preset="paper", violation_tolerance=1e-8)
+    # The preset's own tolerances allow a constraint more slack than this comparison does.
+    tolerances = {"optimality_tolerance": 1e-7, "violation_tolerance": 1e-8}
+    result = fdrom.minimize(Stating(SCRIPTS[name]).problem(), preset="paper", **tolerances)
     assert_reached(result, name)
     assert min(row.sampled_fraction for row in result.history[1:]) < 1
 
