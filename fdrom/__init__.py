@@ -16,6 +16,7 @@ key_the_kernel_cache()
 _PUBLIC = {
     "api.problem": ["Problem"],
     "statement.equations": ["Equation"],
+    "statement.time": ["TimeSteps", "over_time", "at_every_step"],
     "statement.functionals": ["Constraint", "Functional"],
     "statement.controls": ["Control", "ShapeControl"],
     "statement.shapes": ["boundary_modes", "free_form_box", "extend_by_elasticity"],

@@ -8,11 +8,13 @@ from pyadjoint import stop_annotating
 
 from fdrom.api.problem import Problem
 from fdrom.api.taped_gradients import NotComparable, taped_gradients
-from fdrom.base import Array, Options, SolveError, stacked, total
+from fdrom.api.wiring import Instant, design_of, instants, solver_of, system_of
+from fdrom.base import Array, Options, SolveError, split, stacked, total
 from fdrom.elements.patch import Values
-from fdrom.models.design import Design
-from fdrom.models.full import TIGHT, WARM_PSEUDO_STEPS, FullModel, FullPoint
-from fdrom.models.scaling import curvature_along
+from fdrom.models.full import FullPoint
+from fdrom.models.scaled import Scaled
+from fdrom.models.solved import Solved
+from fdrom.solvers.march import March
 from fdrom.solvers.stage import Stage
 from fdrom.solvers.system import System
 from fdrom.statement.problem import Statement
@@ -51,14 +53,14 @@ class Report:
 
 def check(problem: Problem, *, pyadjoint: bool = True) -> Report:
     """Test the derivatives at the present controls, which are left as they are. Returns `passed` and `findings`."""
-    with stop_annotating(), System(problem) as system:
+    with stop_annotating(), system_of(problem) as system:
         try:
-            full = FullModel(system)
-            point = full.start()
-            design = Design(full, point, "full", Options(), None)
-            findings = _sums(system, point)
-            for number, group in enumerate(system.controls.groups):
-                findings += _taylor(system, design, point, group.at, group.control.name or f"control {number}")
+            point = solver_of(system, every_gradient=True).start()
+            design = design_of(point, "full", Options())
+            findings = [finding for instant in instants(point) for finding in _sums(instant)]
+            places = split(np.arange(len(point.x)), [control.size for control in problem.controls])
+            for number, (control, at) in enumerate(zip(problem.controls, places, strict=True)):
+                findings += _taylor(problem, design, point, at, control.name or f"control {number}")
             return Report(findings + (_against_pyadjoint(system, design, point) if pyadjoint else []))
         finally:
             system.install(system.guess, system.controls.present)
@@ -68,19 +70,23 @@ def _within(name: str, error: float, tolerance: float) -> Finding:
     return Finding(name, bool(error <= tolerance), f"relative error {error:.1e} (at most {tolerance:g})")
 
 
-def _sums(system: System, point: FullPoint) -> list[Finding]:
+def _sums(instant: Instant) -> list[Finding]:
     """Away from the solution, where the residual is not mere round-off."""
-    random = np.random.default_rng(system.comm.rank)
-    u = point.u * (1 + NUDGE * random.random(len(point.u)))
-    system.install(u, point.x)
-    problem, inputs = system.problem, system.values(u, point.x)
+    system, random = instant.system, np.random.default_rng(instant.system.comm.rank)
+    u = instant.u * (1 + NUDGE * random.random(len(instant.u)))
+    system.install(u, instant.x, instant.given)
+    problem, inputs = system.problem, system.values(u, instant.x) | instant.given
     stated = [stage for stage in system.stages if stage.equation.state in set(problem.states)]
     residuals = [_residual_error(system, stage, inputs, random) for stage in stated]
     shares = system.patch.integral_shares(inputs)
-    integrals = _errors(system, shares, np.array([fd.assemble(form) for form in problem.outputs.forms]))
+    integrals = _errors(system, shares, np.array([fd.assemble(form) for form in problem.integrals]))[instant.counted]
     return [
-        _within("element sums of the residual, against assemble", np.max(residuals), SUM_TOLERANCE),
-        _within("element sums of the functionals, against assemble", integrals.max(), SUM_TOLERANCE),
+        _within(f"element sums of the residual{instant.label}, against assemble", np.max(residuals), SUM_TOLERANCE),
+        _within(
+            f"element sums of the functionals{instant.label}, against assemble",
+            integrals.max(initial=0.0),
+            SUM_TOLERANCE,
+        ),
     ]
 
 
@@ -105,21 +111,25 @@ def _names(problem: Statement) -> list[str]:
     return ["the objective", *problem.constraint_names]
 
 
-def _taylor(system: System, design: Design, point: FullPoint, at: slice, control: str) -> list[Finding]:
+def _rows(problem: Statement) -> list[Array]:
+    """Those of each of `_names` among the outputs."""
+    return [np.zeros(1, int), *(1 + own for own in problem.constraint_rows)]
+
+
+def _taylor(problem: Statement, design: Scaled, point: Solved, at: Array, control: str) -> list[Finding]:
     limits, step = design.limits, np.zeros(len(point.x))
     step[at] = np.random.default_rng(0).uniform(0.2, 1, len(step[at])) * design.scaling.reach[at]
     step *= np.where(limits.upper - point.x >= point.x - limits.lower, 1, -1)
     if design.is_dense:
         step /= np.sqrt(step @ design.metric @ step)
     multipliers, slopes = np.ones(len(limits.floor)), point.gradients @ step
-    bend, tangent = curvature_along(point, step, multipliers)
+    bend = point.along(step, multipliers).bend
     lengths, near = [], []
     for length in STEPS:
         x = point.x + length * step
         try:
-            system.check_mesh(x)
-            solution = system.forward(x, point.u + length * tangent, SOLVE_TOLERANCE, WARM_PSEUDO_STEPS)
-            near.append(FullPoint(design.full, x, *solution, TIGHT))
+            point.system.check_mesh(x)
+            near.append(point.precisely_at(x, SOLVE_TOLERANCE))
             lengths.append(length)
         except SolveError as error:
             failure = error
@@ -127,8 +137,13 @@ def _taylor(system: System, design: Design, point: FullPoint, at: slice, control
         return [Finding(f"derivatives by {control}", False, f"the PDE cannot be solved nearby: {failure}")]
     remainders = np.abs([other.values - point.values - h * slopes for h, other in zip(lengths, near, strict=True)])
     findings = [
-        _order(f"gradient of {name} by {control}", np.array(lengths), remainder, NOISE * (CLEAR + abs(value)))
-        for name, remainder, value in zip(_names(system.problem), remainders.T, point.values, strict=True)
+        _order(
+            f"gradient of {name} by {control}",
+            np.array(lengths),
+            remainders[:, own].max(axis=1),
+            NOISE * (CLEAR + np.abs(point.values[own]).max()),
+        )
+        for name, own in zip(_names(problem), _rows(problem), strict=True)
     ]
     change = (near[-2].gradients - point.gradients) @ step / lengths[-2]
     miss = abs(change.sum() - bend) / (np.abs(change).sum() + LEAST_BEND)
@@ -145,7 +160,9 @@ def _order(name: str, lengths: Array, remainders: Array, noise: float) -> Findin
     return Finding(name, order >= LEAST_ORDER, f"Taylor order {order:.2f} (at least {LEAST_ORDER})")
 
 
-def _against_pyadjoint(system: System, design: Design, point: FullPoint) -> list[Finding]:
+def _against_pyadjoint(system: System | March, design: Scaled, point: Solved) -> list[Finding]:
+    if not (isinstance(system, System) and isinstance(point, FullPoint)):
+        return [Finding("gradients, against pyadjoint", None, "only steady problems are compared")]
     system.install(point.u, point.x)
     try:
         theirs = point.slopes @ taped_gradients(system) / point.scales[:, None]

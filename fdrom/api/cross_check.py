@@ -7,12 +7,13 @@ from itertools import chain
 import firedrake as fd
 import numpy as np
 
+from fdrom.api.wiring import Instant, instants
 from fdrom.base import Array, MismatchError, anywhere, largest, total
 from fdrom.elements import sums
 from fdrom.elements.layout import Layout
 from fdrom.elements.patch import Patch, Values
 from fdrom.elements.terms import CompiledEquation
-from fdrom.solvers.system import System
+from fdrom.models.solved import Solved
 from fdrom.statement.equations import Equation
 from fdrom.statement.functionals import integrals_of
 
@@ -20,12 +21,16 @@ TOLERANCE = 1e-10  # of the magnitudes that a sum adds up
 JITTER, JITTERS = 1e-11, 3  # the relative change of all inputs that stands in for round-off, and the tries
 
 
-def hold_against_firedrake(system: System, u: Array, x: Array, when: str) -> None:
-    """Raise a `MismatchError` unless Firedrake agrees at this state and these controls, which are left installed."""
-    with system.ledger.doing("cross-check"):
-        system.install(u, x)
-        comparison = _Comparison(system, u, x)
-        for what, difference in comparison.differences():
+def hold_against_firedrake(point: Solved, when: str) -> None:
+    """Raise a `MismatchError` unless Firedrake agrees at this point. It changes the user's functions."""
+    for instant in instants(point):
+        _hold(instant, when + instant.label)
+
+
+def _hold(instant: Instant, when: str) -> None:
+    with instant.system.ledger.doing("cross-check"):
+        instant.install()
+        for what, difference in _Comparison(instant).differences():
             raise MismatchError(
                 f"{when}, fdrom and plain Firedrake disagree on {what}: {difference}. Was a form, a coefficient or a"
                 " compiler parameter changed after the Problem was built, or during the run? If not, the form holds"
@@ -36,9 +41,10 @@ def hold_against_firedrake(system: System, u: Array, x: Array, when: str) -> Non
 class _Comparison:
     """The sums are the residuals' owned rows, and then the integrals."""
 
-    def __init__(self, system: System, u: Array, x: Array) -> None:
+    def __init__(self, instant: Instant) -> None:
+        system, u, self.counted = instant.system, instant.u, instant.counted
         self.problem, self.comm, self.forms, self.patch = system.problem, system.comm, system.forms, system.patch
-        self.u, self.inputs = u, system.values(u, x)
+        self.u, self.inputs = u, system.values(u, instant.x) | instant.given
         self.ours, self.sizes = self._sums(system.patch, self.inputs)
 
     def differences(self) -> Iterator[tuple[str, str]]:
@@ -104,17 +110,15 @@ class _Comparison:
         problem = self.problem
         outputs = [problem.objective, *(constraint.form for constraint in problem.constraints)]
         names = ["the objective", *(f"the constraint {name!r}" for name in problem.constraint_names)]
-        compiled = {id(form): len(self.u) + number for number, form in enumerate(problem.outputs.forms)}
-        if len(outputs) != len(problem.outputs.functionals):
+        if len(outputs) != len(problem.stated_outputs):
             yield "the constraints", "their number has changed"
-        checked = set()
-        for name, output, known in zip(names, outputs, problem.outputs.functionals, strict=True):
+        unchecked = {len(self.u) + number: problem.summands[number] for number in self.counted}
+        for name, output, known in zip(names, outputs, problem.stated_outputs, strict=True):
             if output is not known:
                 yield name, "it has been replaced"
             for number, form in enumerate(forms := integrals_of(output), start=1):
-                if (at := compiled[id(form)]) not in checked:
-                    checked.add(at)
-                    theirs = float(self.forms.assemble_plainly(form))
+                for at in [at for at, summand in unchecked.items() if summand.source is form]:
+                    theirs = float(self.forms.assemble_plainly(unchecked.pop(at).form))
                     if anywhere(self.comm, self._misses(np.array([at]), np.array([theirs])).any()):
                         what = f"integral {number} of " * (len(forms) > 1) + name
                         yield what, f"{self.ours[at]:.12g} or {theirs:.12g}"

@@ -17,18 +17,18 @@ from fdrom.api.cross_check import hold_against_firedrake
 from fdrom.api.history import Iteration
 from fdrom.api.problem import Problem
 from fdrom.api.result import Counts, Result
+from fdrom.api.series import nearest_rows, series
 from fdrom.api.snapshot import Snapshot
 from fdrom.api.verdict import Ending
+from fdrom.api.wiring import design_of, solver_of, system_of
 from fdrom.base import Array, InputError, SolveError, anywhere, optional, together
 from fdrom.base.interrupts import Interrupts
 from fdrom.base.options import BASELINES, Options, check_names, method_of, preset_options
 from fdrom.base.settings import flatten, updated
-from fdrom.models.design import Design
-from fdrom.models.full import FullModel, FullPoint
+from fdrom.models.solved import Solved
 from fdrom.optimize import auglag, baselines, sqp
 from fdrom.optimize.progress import Memory, Progress, Stop
 from fdrom.optimize.protocol import Local
-from fdrom.solvers.system import System
 
 logger = logging.getLogger("fdrom")
 Callback = Callable[[Iteration], Any]
@@ -61,7 +61,10 @@ def minimize(
 
 
 class Optimization:
-    """One run. `keep` gets a snapshot after each step; `weights` are those of the last sample, if there was one."""
+    """One run. `keep` gets a snapshot after each step; `weights` are those of the last sample, if there was one.
+
+    Afterwards, `point` is the last one. It can be read, but solves no more.
+    """
 
     def __init__(self, problem: Problem, method: str | None, model: str, options: Options) -> None:
         count = sum(control.size for control in problem.controls)
@@ -81,7 +84,11 @@ class Optimization:
     def run(self, callback: Callback | None, resume: Snapshot | None = None, signals: tuple[int, ...] = ()) -> Result:
         """An interruption is raised again once the best point is in the user's functions."""
         self.callback = callback
-        with stop_annotating(), System(self.problem) as system, Interrupts(system.comm, signals) as interrupts:
+        with (
+            stop_annotating(),
+            system_of(self.problem, self.options) as system,
+            Interrupts(system.comm, signals) as interrupts,
+        ):
             self.system, self.ledger, system.poll = system, system.ledger, interrupts.poll
             best = (system.guess, system.controls.present)
             try:
@@ -90,13 +97,14 @@ class Optimization:
                     status = self._iterate(progress, fresh=resume is None)
                 finally:
                     best = (self._point(progress).u, progress.point.x)
-                self._cross_check(self._point(progress), "at the end")
+                self.point = self._point(progress)
+                self._cross_check(self.point, "at the end")
                 return self._result(progress, status)
             finally:
                 system.install(*best)
 
     def _start(self, resume: Snapshot | None) -> Progress:
-        full, ledger = FullModel(self.system), self.ledger
+        full, ledger = solver_of(self.system, self.method in BASELINES), self.ledger
         if resume is not None:
             self.history = list(resume.history)
             ledger.counts.update(resume.counts)
@@ -107,7 +115,7 @@ class Optimization:
         try:
             if not np.isfinite(point.gradients).all():
                 raise SolveError("they are not finite")
-            self.design = Design(full, point, self.model, self.options, resume.scaling if resume else None)
+            self.design = design_of(point, self.model, self.options, resume.scaling if resume else None)
         except SolveError as error:
             raise SolveError(f"the derivatives cannot be taken at the starting point: {error}") from error
         if resume is not None:
@@ -115,9 +123,9 @@ class Optimization:
         memory = resume.memory if resume else Memory(self.options.trust_region.radius or self.design.scaling.radius)
         return Progress(self.design, point, self.options, memory, self._observe)
 
-    def _cross_check(self, point: FullPoint, when: str) -> None:
+    def _cross_check(self, point: Solved, when: str) -> None:
         if self.options.cross_check:
-            hold_against_firedrake(self.system, point.u, point.x, when)
+            hold_against_firedrake(point, when)
 
     def _iterate(self, progress: Progress, fresh: bool) -> str:
         try:
@@ -132,8 +140,8 @@ class Optimization:
         return "stalled"
 
     @staticmethod
-    def _point(progress: Progress) -> FullPoint:
-        assert isinstance(progress.point, FullPoint)
+    def _point(progress: Progress) -> Solved:
+        assert isinstance(progress.point, Solved)
         return progress.point
 
     def _violations(self, progress: Progress) -> Array:
@@ -178,7 +186,9 @@ class Optimization:
     def _result(self, progress: Progress, status: str) -> Result:
         point, ledger, scales = self._point(progress), self.ledger, self.design.scaling.scales
         names, violations = self.problem.constraint_names, self._violations(progress)
-        violated = list(compress(names, violations / scales[1:] > self.options.violation_tolerance))
+        is_violated, own_rows = violations / scales[1:] > self.options.violation_tolerance, self.problem.constraint_rows
+        violated = list(compress(names, (is_violated[own].any() for own in own_rows)))
+        rows, multipliers = point.outputs[1:], progress.multipliers * scales[0] / scales[1:]
         violation, objectives = float(violations.max(initial=0.0)), (self.history[0].objective, float(point.outputs[0]))
         ending = Ending(status, progress.failure, ledger.counts["full_solves"], *objectives, violated, violation)
         status, message = ending.verdict(self.system.squeeze(point.x))
@@ -191,8 +201,8 @@ class Optimization:
             objective=float(point.outputs[0]),
             initial_objective=self.history[0].objective,
             controls=point.x.copy(),
-            constraints=point.outputs[1:].copy(),
-            multipliers=progress.multipliers * scales[0] / scales[1:],
+            constraints=rows[nearest_rows(self.problem, rows)],
+            multipliers=np.array([multipliers[own].sum() for own in own_rows]),
             violation=violation,
             optimality=float(progress.optimality),
             counts=Counts(ledger.counts),
@@ -205,6 +215,7 @@ class Optimization:
             options=flatten(self.options),
             versions=versions(),
             history=self.history,
+            series=series(self.problem, rows, multipliers),
         )
 
 

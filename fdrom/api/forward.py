@@ -1,19 +1,35 @@
 """A plain PDE solve, with the solver that the optimizers use."""
 
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 from pyadjoint import stop_annotating
 
 from fdrom.api.cross_check import hold_against_firedrake
 from fdrom.api.problem import Problem
-from fdrom.base import Array
-from fdrom.models.full import FullModel
-from fdrom.solvers.system import System
+from fdrom.api.series import nearest_rows
+from fdrom.api.wiring import instants, solver_of, system_of
+from fdrom.base import Array, InputError
 
 
-def solve(problem: Problem, *, cross_check: bool = True) -> Array:
-    """Solve the PDE at the present controls, into the states. Returns the objective, then the constraints."""
-    with stop_annotating(), System(problem) as system:
-        point = FullModel(system).start()
-        if cross_check:
-            hold_against_firedrake(system, point.u, point.x, "at the solution")
-        system.install(point.u, point.x)
-        return point.outputs
+def solve(problem: Problem, *, cross_check: bool = True, each_step: Callable[[int, float], Any] | None = None) -> Array:
+    """Solve the PDE at the present controls, into the states. Returns the objective, then the constraints.
+
+    With time steps, `each_step(n, t)` is called for each, with that step in the states, the controls and the data.
+    """
+    if each_step is not None and problem.time is None:
+        raise InputError("`each_step` needs a problem with time steps")
+    with stop_annotating(), system_of(problem) as system:
+        point = solver_of(system).start()
+        try:
+            if cross_check:
+                hold_against_firedrake(point, "at the solution")
+            if each_step is not None and problem.time is not None:
+                steps = range(1, problem.time.count + 1)
+                for n, instant in zip(steps, instants(point, steps), strict=True):
+                    instant.install()
+                    each_step(n, float(problem.time.times[n]))
+        finally:
+            system.install(point.u, point.x)
+        return np.r_[point.outputs[0], point.outputs[1:][nearest_rows(problem, point.outputs[1:])]]

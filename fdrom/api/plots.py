@@ -13,6 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from fdrom.api.history import Iteration
 from fdrom.base import Array
 
+MOST_PANELS, MOST_LINES = 12, 10
+
 
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
@@ -44,6 +46,37 @@ def convergence(history: Sequence[Iteration], has_constraints: bool) -> Figure:
         _on_log_scale(right, solves, column(history, name), label=name)
     right.set(title="First-order conditions", xlabel="full solves")
     right.legend(frameon=False)
+    return figure
+
+
+def over_time(
+    series: Mapping[str, Any], controls: Array, names: Sequence[str], bounds: Sequence[Sequence[float | None]]
+) -> Figure | None:
+    """Each signal, and each constraint that holds at every step. `names` and `bounds` are those of all constraints."""
+    signals, constraints = (series.get(key, [])[:MOST_PANELS] for key in ("signals", "constraints"))
+    if not (count := len(signals) + len(constraints)):
+        return None
+    figure = Figure(figsize=(8, 0.6 + 2.1 * count), layout="constrained")
+    panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+    for axes, signal in zip(panels, signals, strict=False):
+        knots, size = signal["knots"], signal["size"]
+        values = controls[signal["first"] :][: len(knots) * size].reshape(len(knots), size)
+        if size <= MOST_LINES:
+            axes.plot(knots, values, marker="o", markersize=3, label=[f"entry {i}" for i in range(size)])
+        else:
+            axes.fill_between(knots, values.min(axis=1), values.max(axis=1), alpha=0.3, label="range of the entries")
+            axes.plot(knots, values.mean(axis=1), label="their mean")
+        if size > 1:
+            axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
+        axes.set_title(signal["name"], parse_math=False)
+    for axes, constraint in zip(panels[len(signals) :], constraints, strict=True):
+        axes.plot(series["times"][1:], constraint["values"])
+        for bound in (bound for bound in bounds[constraint["number"]] if bound is not None):
+            axes.axhline(bound, color="C3", linestyle="--", linewidth=1)
+        axes.set_title(names[constraint["number"]], parse_math=False)
+    for axes in panels:
+        axes.grid(alpha=0.3)
+    panels[-1].set(xlabel="time")
     return figure
 
 

@@ -15,6 +15,7 @@ class Problem(Statement):
     """Minimize `objective` over `controls`, subject to `constraints` and to the PDE `residual` = 0 for `state`.
 
     For several PDEs, give a list of `Equation`s, in any order, in the place of `residual` and `state`.
+    With `time`, a `TimeSteps`, the equations are those of one step.
 
     `bcs` and the arguments after it are as in Firedrake's `solve`. `J` and `Jp` help to solve; derivatives stay
     exact. The present value of `state` is the first guess.

@@ -10,18 +10,21 @@ import pyadjoint
 from pyadjoint import AdjFloat
 from pyadjoint.enlisting import Enlist
 
+from fdrom.api.wiring import solver_of, system_of
 from fdrom.base import Array, InputError, Options
 from fdrom.elements.control_map import Group
+from fdrom.elements.schedule import Signal
 from fdrom.models.exact import MatrixFree
-from fdrom.models.full import FullModel
+from fdrom.models.full import FullPoint
 from fdrom.models.scaling import Scaling, measure
+from fdrom.models.timed import exact as timed
+from fdrom.models.timed.full import TimedPoint
 from fdrom.optimize.protocol import Limits
-from fdrom.solvers.system import System
 from fdrom.statement.problem import Statement
 
 
-def _is_function(group: Group) -> bool:
-    return isinstance(group.terminal, fd.Function) and group.control.basis is None
+def _is_function(group: Group | Signal) -> bool:
+    return isinstance(group.terminal, fd.Function) and group.control.basis is None and group.control.knots is None
 
 
 def _traceless(method: Callable[..., Any]) -> Any:
@@ -36,7 +39,8 @@ def _traceless(method: Callable[..., Any]) -> Any:
 
 
 class ReducedObjective(pyadjoint.ReducedFunctional):
-    """Its `controls` are a copy of each function, and an `AdjFloat` for each entry of a constant, basis or shape.
+    """Its `controls` are a copy of each function, and an `AdjFloat` for each entry of a constant, basis, shape or
+    signal.
 
     The problem's own state and controls keep their values. Bounds and constraints are not part of it.
     """
@@ -44,8 +48,8 @@ class ReducedObjective(pyadjoint.ReducedFunctional):
     def __init__(self, problem: Statement) -> None:
         self._problem = problem
         with pyadjoint.stop_annotating(), problem.restoring():
-            self._system = System(problem)
-            self._model = FullModel(self._system)
+            self._system = system_of(problem)
+            self._model = solver_of(self._system)
             self._point = self._model.start()
         # SciPy, behind pyadjoint's minimize, needs the gradient in the plain inner product.
         controls = [pyadjoint.Control(value, riesz_map="l2") for value in self._objects(self._point.x, dual=False)]
@@ -73,7 +77,13 @@ class ReducedObjective(pyadjoint.ReducedFunctional):
     def hessian(
         self, m_dot: Any, hessian_input: Any = None, evaluate_tlm: bool = True, apply_riesz: bool = False
     ) -> Any:
-        local = MatrixFree(self._point, np.zeros(len(self._point.outputs) - 1), self._scaling)
+        point, none = self._point, np.zeros(len(self._point.outputs) - 1)
+        assert isinstance(point, FullPoint | TimedPoint)
+        local = (
+            MatrixFree(point, none, self._scaling)
+            if isinstance(point, FullPoint)
+            else timed.MatrixFree(point, none, self._scaling)
+        )
         product = local.product(self._flat(m_dot)) + float(hessian_input or 0.0) * self._point.gradients[0]
         return self._covector(product, apply_riesz)
 

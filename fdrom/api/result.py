@@ -31,6 +31,9 @@ class Result:
 
     `converged` means that the full model meets the first-order conditions. The Lagrangian is
     objective + multipliers · constraints, so a multiplier is positive at an upper bound.
+
+    A constraint at every step has its worst value in `constraints`, and the sum of its multipliers in `multipliers`.
+    With time steps, `series` has the `times`, the knots of the `signals`, and such `constraints` step by step.
     """
 
     converged: bool
@@ -53,6 +56,7 @@ class Result:
     options: dict[str, Any] = field(repr=False)
     versions: dict[str, str] = field(repr=False)
     history: list[Iteration] = field(repr=False)
+    series: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def to_record(self) -> dict[str, Any]:
         record = {f.name: getattr(self, f.name) for f in fields(self)}
@@ -62,6 +66,7 @@ class Result:
     @classmethod
     def from_record(cls, record: dict[str, Any], source: Path) -> "Result":
         check_format(record, FORMAT, source)
+        record = {"series": {}} | record  # release 0.1 has none
         try:
             values: dict[str, Any] = {f.name: record[f.name] for f in fields(cls)}
             values |= {name: np.array(values[name], dtype=float) for name in ARRAYS}

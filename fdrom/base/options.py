@@ -62,6 +62,7 @@ class ReductionOptions(_Checked):
     pool: int = option(800, "On a mesh over twice this size, train on a random pool of so many cells.", least=10)
     kappa: float = option(1e-6, "The paper's factor between criticality and row tolerances.", above=0)
     steps: int = option(6, "Further steps on the nonlinear reduced model between full solves.", least=0)
+    time_modes: int = option(60, "With time steps, the most basis vectors for each field.", least=1, most=500)
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,7 @@ class Options(_Checked):
     reduction: ReductionOptions = field(default_factory=ReductionOptions)
     baseline: BaselineOptions = field(default_factory=BaselineOptions)
     cross_check: bool = option(True, "At the start and the end, hold every form against plain Firedrake.")
+    memory_budget: float = option(2000.0, "Megabytes on each rank for trajectories; the rest goes to disk.", least=0)
 
 
 PRESETS = {

@@ -144,14 +144,18 @@ class BasisGroup(FieldGroup):
         return total(self.forms.comm, self._node_masses(patch) @ self.basis**2)
 
 
+def group_of(forms: Forms, control: Control, at: slice) -> Group:
+    kind = Group if is_uniform(control.coefficient) else FieldGroup if control.basis is None else BasisGroup
+    return kind(forms, control, at)
+
+
 class ControlMap:
     def __init__(self, forms: Forms, controls: list[Control]) -> None:
         self.forms, self.comm = forms, forms.comm
         self.groups: list[Group] = []
         self.size = 0
         for control in controls:
-            kind = Group if is_uniform(control.coefficient) else FieldGroup if control.basis is None else BasisGroup
-            self.groups.append(kind(forms, control, slice(self.size, self.size + control.size)))
+            self.groups.append(group_of(forms, control, slice(self.size, self.size + control.size)))
             self.size += control.size
         self.terminals = [group.terminal for group in self.groups]
         self.lower = np.concatenate([group.bound(group.control.lower) for group in self.groups])
@@ -162,6 +166,11 @@ class ControlMap:
             if not np.isfinite(self.present[group.at]).all():
                 raise InputError(f"the present value of {group.control.label} is not finite")
         self.start = np.clip(self.present, self.lower, self.upper)
+
+    def bundles(self, by_entry: bool) -> Array:
+        """For each entry, its own number or its control's."""
+        sizes = [group.control.size for group in self.groups]
+        return np.arange(self.size) if by_entry else np.repeat(np.arange(len(sizes)), sizes)
 
     def values(self, x: Array) -> Values:
         return {group.terminal: group.values(x[group.at]) for group in self.groups}

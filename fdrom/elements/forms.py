@@ -22,7 +22,7 @@ from fdrom.elements.rules import in_force, with_fixed_rules
 from fdrom.elements.states import States
 from fdrom.elements.terms import CompiledEquation, Term, along_constants, mass_form
 from fdrom.statement.dependence import is_uniform, terminals
-from fdrom.statement.handover import whole_states, with_handovers
+from fdrom.statement.handover import Handover, whole_states, with_handovers
 from fdrom.statement.points import point_integrals, without_points
 from fdrom.statement.problem import Statement
 from fdrom.statement.spaces import Marker, Space, Terminal, discontinuous
@@ -47,11 +47,17 @@ class Forms:
         self._masses: dict[fd.Function, list[Term]] = {}
         self._assemblers: dict[Any, tuple[Any, Any]] = {}
         self._notice = CompilerNotice(self.comm.rank == 0)
-        stated, handovers = with_handovers(problem.equations)
+        stated, handovers = with_handovers(problem.equations, problem.time.earlier if problem.time else [])
         self.equations = [CompiledEquation(e, number, self.layout_of(e.state)) for number, e in enumerate(stated)]
         self.states, self.adjoints = [e.state for e in self.equations], [e.adjoint for e in self.equations]
         self.layout = States(self.equations, handovers)
         self._meanings = whole_states(handovers) | {mesh.coordinates: fd.SpatialCoordinate(mesh)}
+        # For each function that holds a previous value: whose it is, and of how many steps ago.
+        self.lags: dict[fd.Function, tuple[CompiledEquation, int]] = {}
+        self._lagging: list[Handover] = []
+        self._add_lags(problem.time.previous if problem.time else {}, handovers)
+        self.depth = max((lag for _, lag in self.lags.values()), default=0)
+        self.changing: list[Terminal] = []  # the data that differ from step to step in the present run
         cells = [discontinuous(mesh, 0)] * len(stated)
         self.cells = Layout(fd.MixedFunctionSpace(cells) if len(cells) > 1 else cells[0], self.comm)
         # Stand-ins: their values come with each evaluation.
@@ -61,12 +67,29 @@ class Forms:
                 form, parameters = equation.stated.residual, equation.stated.form_compiler_parameters
                 equation.residual = self._split_residual(form, parameters, equation)
         self.residual = [term for equation in self.equations for term in equation.residual]
-        integrals = problem.outputs.forms
+        integrals = problem.integrals
         self.functionals = [term for i, form in enumerate(integrals) for term in self._split_functional(form, i)]
         self.integral_count = len(integrals)
         (volume,) = self._split_functional(fd.Constant(1.0) * fd.dx(domain=mesh), 0)
         self.volume = [replace(volume, entities=self._owned(volume.entities, n), index=n) for n in range(len(stated))]
         self.regions = list(dict.fromkeys(t.entities for t in (*self.residual, *self.functionals, *self.volume)))
+
+    def _add_lags(self, previous: Mapping[fd.Function, list[fd.Function]], handovers: list[Handover]) -> None:
+        """What is handed over to a state has previous values of its own."""
+        equations = dict(zip(self.states, self.equations, strict=True))
+        for state, functions in previous.items():
+            for lag, function in enumerate(functions, start=1):
+                self.lags[function] = (equations[state], lag)
+                own = [handover for handover in handovers if handover.state is state]
+                lagging = [h._replace(state=function, data=fd.Function(h.data.function_space())) for h in own]
+                self.lags |= {new.data: (equations[old.data], lag) for old, new in zip(own, lagging, strict=True)}
+                self._meanings |= whole_states(lagging)
+                self._lagging += lagging
+
+    @property
+    def varying(self) -> set[Terminal]:
+        """All whose values come with each evaluation."""
+        return {*self.states, *self.adjoints, *self.controls, *self.lags, *self.changing}
 
     def layout_of(self, function: fd.Function) -> Layout:
         space = function.function_space()
@@ -74,11 +97,25 @@ class Forms:
             self._layouts[space] = Layout(space, self.comm)
         return self._layouts[space]
 
+    def read(self, terminal: Terminal) -> Array:
+        """The present ghosted values."""
+        if isinstance(terminal, fd.Constant):
+            return np.array(terminal.values(), dtype=float)
+        return self.layout_of(terminal).read_ghosted(terminal)
+
     def write(self, terminal: Terminal, ghosted: Array) -> None:
         if isinstance(terminal, fd.Constant):
             terminal.dat.data[...] = ghosted.reshape(terminal.dat.data_ro.shape)
         else:
             self.layout_of(terminal).write(terminal, ghosted)
+
+    def install(self, given: Mapping[Terminal, Array]) -> None:
+        """Write controls, data or previous values into the user's coefficients."""
+        for terminal, values in given.items():
+            self.write(terminal, values)
+        for function, field, data, _ in self._lagging:
+            if function in given:
+                function.subfunctions[field].dat.data[...] += data.dat.data_ro
 
     def entities(self, kind: str, subdomains: tuple[Marker, ...] = ("otherwise",), named: tuple = ()) -> Entities:
         key = (kind, subdomains, named if "otherwise" in subdomains else ())
@@ -125,7 +162,7 @@ class Forms:
             return assembler.assemble()
 
     def present_geometry(self) -> dict[Terminal, Array]:
-        return {self.mesh.coordinates: self.layout_of(self.mesh.coordinates).read_ghosted(self.mesh.coordinates)}
+        return {self.mesh.coordinates: self.read(self.mesh.coordinates)}
 
     def _split_residual(
         self, form: ufl.Form, parameters: Mapping[str, Any] | None, equation: CompiledEquation

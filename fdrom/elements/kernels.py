@@ -33,10 +33,13 @@ class Source(NamedTuple):
 
 
 class Feed:
-    """The data for one source. Without a table, `values` has a row per entity or, for a constant, serves them all."""
+    """The data for one source. Without a table, `values` has a row per entity or, for a constant, serves them all.
 
-    def __init__(self, values: Array, table: Array | None = None) -> None:
-        self.values, self.table = values, table
+    If it `has_steps`, there is one more axis in front, for the time steps of a batch.
+    """
+
+    def __init__(self, values: Array, table: Array | None = None, has_steps: bool = False) -> None:
+        self.values, self.table, self.has_steps = values, table, has_steps
         self.address, self.table_address = values.ctypes.data, 0 if table is None else table.ctypes.data
 
 
@@ -58,6 +61,16 @@ class Kernel:
             is_shared = feed.table is not None or source.kind == "constant"
             data.append(feed.address + (0 if is_shared else start * feed.values.strides[0]))
         self.function(0, stop - start, output.ctypes.data, *data, *tables)
+        return output
+
+    def at_steps(self, feeds: Sequence[Feed], count: int, entities: int) -> Array:
+        """The tensors of all entities at each of `count` time steps."""
+        output = np.zeros((count, entities, *self.shape))
+        first = np.array([output.ctypes.data, *(feed.address for feed in feeds)])
+        strides = [output.strides[0], *(feed.values.strides[0] * feed.has_steps for feed in feeds)]
+        tables = [feed.table_address for feed in feeds if feed.table is not None]
+        for addresses in (first + np.outer(np.arange(count), strides)).tolist() if entities else ():
+            self.function(0, entities, *addresses, *tables)
         return output
 
 
@@ -130,11 +143,16 @@ class ComponentKernel(Kernel):
     def __init__(self, kernel: Kernel, direction: Terminal) -> None:
         self.count = int(np.prod(direction.ufl_shape))
         super().__init__(kernel, kernel.sources, (*kernel.fields, 0), (*kernel.shape, self.count))
-        self.slot = [source.terminal is direction for source in kernel.sources].index(True)
+        self.inner, self.slot = kernel, [source.terminal is direction for source in kernel.sources].index(True)
+
+    def _each(self, feeds: Sequence[Feed]) -> list[list[Feed]]:
+        return [[*feeds[: self.slot], Feed(unit), *feeds[self.slot + 1 :]] for unit in np.eye(self.count)]
 
     def __call__(self, feeds: Sequence[Feed], start: int, stop: int) -> Array:
-        before, after = feeds[: self.slot], feeds[self.slot + 1 :]
-        return np.stack([self.function([*before, Feed(e), *after], start, stop) for e in np.eye(self.count)], axis=-1)
+        return np.stack([self.inner(own, start, stop) for own in self._each(feeds)], axis=-1)
+
+    def at_steps(self, feeds: Sequence[Feed], count: int, entities: int) -> Array:
+        return np.stack([self.inner.at_steps(own, count, entities) for own in self._each(feeds)], axis=-1)
 
 
 class DifferencedKernel(Kernel):
@@ -166,3 +184,9 @@ class DifferencedKernel(Kernel):
 
         differences = np.stack([moved(i, step) - moved(i, -step) for i in range(points.shape[1])], axis=-1)
         return differences / (2 * step).reshape(-1, *[1] * len(self.shape))
+
+    def at_steps(self, feeds: Sequence[Feed], count: int, entities: int) -> Array:
+        if not entities:
+            return np.zeros((count, 0, *self.shape))
+        each = ([Feed(f.values[n], f.table) if f.has_steps else f for f in feeds] for n in range(count))
+        return np.array([self(own, 0, entities) for own in each])

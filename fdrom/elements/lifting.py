@@ -99,6 +99,10 @@ class Lifting:
             piece.dat.data[...] = 0.0
         return change
 
+    def forget(self) -> None:
+        """Other data than the controls have changed."""
+        self._columns.clear()
+
     def _matrix(self, part: Part, x: Array) -> Array:
         group = part[0]
         if group not in self._columns or not (self.is_affine or np.array_equal(self._columns[group][0], x)):

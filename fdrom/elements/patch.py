@@ -14,6 +14,7 @@ from fdrom.elements.kernels import Feed, Kernel
 from fdrom.elements.layout import Layout
 from fdrom.elements.terms import Term
 from fdrom.statement.dependence import is_uniform
+from fdrom.statement.points import is_points
 from fdrom.statement.spaces import Terminal, is_real
 
 # The values of the states, the controls and the adjoints on a patch, by their UFL terminal. Directions have columns.
@@ -75,7 +76,8 @@ class Patch:
 
     def restrict(self, terminal: Terminal, ghosted: Array) -> Array:
         """The patch's part of a ghosted array."""
-        entries = None if isinstance(terminal, fd.Constant) else self.entries(self.forms.layout_of(terminal))
+        is_whole = isinstance(terminal, fd.Constant) or is_points(terminal.function_space().subspaces[0].mesh())
+        entries = None if is_whole else self.entries(self.forms.layout_of(terminal))
         return ghosted if entries is None else ghosted[entries]
 
     def restrict_all(self, values: Values) -> Values:
@@ -126,17 +128,9 @@ class Patch:
     def fixed_values(self, terminal: Terminal) -> Array:
         return self.cached(("fixed", terminal), lambda: self.restrict(terminal, self._whole(terminal)))
 
-    def point_values(self, data: fd.Function, entities: Entities) -> Array:
-        """A row for each of the entities, which are points."""
-        return self._whole(data).reshape(-1, data.function_space().block_size)[entities.points]
-
     def _whole(self, terminal: Terminal) -> Array:
         if terminal not in self.fixed:
-            if isinstance(terminal, fd.Constant):
-                self.fixed[terminal] = np.array(terminal.values(), dtype=float)
-            else:
-                values = self.forms.layout_of(terminal).read_ghosted(terminal)
-                self.fixed[terminal] = values.astype(terminal.subfunctions[0].dat.dtype)
+            self.fixed[terminal] = self.forms.read(terminal).astype(terminal.subfunctions[0].dat.dtype)
         return self.fixed[terminal]
 
 
@@ -148,22 +142,18 @@ class Bound:
     """
 
     def __init__(self, patch: Patch, term: Term, kernel: Kernel, side: int | None) -> None:
-        forms = patch.forms
-        self.kernel, self.entities = kernel, patch.within(term.entities)
-        varying = {*forms.states, *forms.adjoints, *forms.controls}
+        self.kernel, self.entities, varying = kernel, patch.within(term.entities), patch.forms.varying
         self.template: list[Feed] = []
         self.slots: list[tuple[int, Terminal]] = []
         for slot, (kind, terminal, field) in enumerate(kernel.sources):
             table = patch.table(term.entities, terminal, field) if kind == "function" else None
             if terminal is None:
                 values = self.entities.topology(kind)
-            elif kind == "datum":
-                values = patch.point_values(terminal, self.entities)
             elif terminal in varying:
                 values = np.empty(0)
                 self.slots.append((slot, terminal))
             else:
-                values = patch.fixed_values(terminal)
+                values = self.input(slot, patch.fixed_values(terminal))
             self.template.append(Feed(values, table))
         self.reads = {terminal for _, terminal in self.slots}
 
@@ -183,11 +173,21 @@ class Bound:
         else:
             self.output_weights = rows.reshape(*rows.shape, *[1] * (len(kernel.shape) - 1))
 
+    def input(self, slot: int, values: Array) -> Array:
+        """A terminal's values as the kernel reads them: point data have a row for each of the entities."""
+        source = self.kernel.sources[slot]
+        if source.kind != "datum" or self.entities.points is None:
+            return values
+        size = source.terminal.function_space().block_size
+        return np.take(
+            values.reshape(*values.shape[:-1], values.shape[-1] // size, size), self.entities.points, axis=-2
+        )
+
     def feeds(self, values: Values, like: list[Feed] | None = None) -> list[Feed]:
         """The kernel's inputs. `like` lends its weighted adjoint."""
         feeds = self.template.copy()
         for slot, terminal in self.slots:
-            feeds[slot] = Feed(values[terminal], feeds[slot].table)
+            feeds[slot] = Feed(self.input(slot, values[terminal]), feeds[slot].table)
         if self.adjoint_weights is not None:
             slot, rows = self.adjoint_weights
             adjoint, table = feeds[slot].values, feeds[slot].table

@@ -11,6 +11,7 @@ class States:
         self.equations, self.handovers = equations, handovers
         self.lengths = [equation.layout.owned for equation in equations]
         self.owned = sum(self.lengths)
+        self.is_fixed = stacked([equation.dirichlet.is_fixed for equation in equations])
 
     def pairs(self, owned: Array) -> list[tuple[CompiledEquation, Array]]:
         """Each equation with a view of its rows."""

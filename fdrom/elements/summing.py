@@ -1,7 +1,10 @@
 """All that a model knows of elements."""
 
+from fdrom.base import Array
 from fdrom.elements import shares, sums
+from fdrom.elements.batches import Batches, Move
 from fdrom.elements.patch import Patch
+from fdrom.statement.spaces import Terminal
 
 
 class Sums(Patch):
@@ -14,6 +17,13 @@ class Sums(Patch):
     gradients = sums.gradients
     hessian_products = sums.hessian_products
     curvature = sums.curvature
+
+    def reads(self, factors: Array, variable: Terminal) -> bool:
+        """Whether the integrals with a factor depend on a variable."""
+        return any(self.forms.kernels(term, variable) for term in self.forms.functionals if factors[term.index])
+
+    def batches(self, moves: dict[Terminal, Move], width: int) -> Batches:
+        return Batches(self, moves, width)
 
     residual_shares = shares.residual
     residual_derivative_shares = shares.residual_derivative

@@ -3,8 +3,9 @@
 import numpy as np
 
 from fdrom.base import Array, Options, norm
-from fdrom.models.full import DIFFERENCE, FullPoint
-from fdrom.models.scaling import Scaling, gram
+from fdrom.models.full import FullPoint
+from fdrom.models.scaling import Scaling
+from fdrom.models.solved import DIFFERENCE
 from fdrom.optimize.protocol import Estimate, Local, Quadratic
 from fdrom.optimize.qp import whitening
 
@@ -15,13 +16,9 @@ class Frame:
     """The trust region's metric at a point. `basis` has whitened steps as columns, and `back` is its inverse."""
 
     def __init__(self, point: FullPoint, states: Array, scaling: Scaling, options: Options) -> None:
+        self.metric = scaling.region_metric(point.inner(states), options)
         if options.trust_region.norm == "state":
-            felt = scaling.step_metric(gram(point, states))
-            self.metric = felt + _bending(point, felt)
-        elif options.trust_region.norm == "start":
-            self.metric = scaling.start_metric()
-        else:
-            self.metric = np.eye(len(point.x)) * np.diag(scaling.metric).mean()
+            self.metric = self.metric + _bending(point, self.metric)
         self.basis = whitening(self.metric)
         self.back = self.basis.T @ self.metric
         point.whiten(self.basis, self.back)

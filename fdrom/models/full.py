@@ -6,15 +6,12 @@ import numpy as np
 
 from fdrom.base import Array, SolveError, norm, total
 from fdrom.elements.patch import Values
+from fdrom.models.solved import COLD_PSEUDO_STEPS, DIFFERENCE, SHORTEST, TIGHT, WARM_PSEUDO_STEPS, Along, Solved, Solver
 from fdrom.models.system import System
 
-TIGHT = 1e-10  # the relative error of a state or adjoint that counts as exact
 SENSITIVITY, FIRST_SENSITIVITY = 1e-3, 1e-4  # relative residuals. They enter only the Hessian, and at first the metric
-MARGIN, LOOSEST_STATE, LOOSEST_ADJOINT = 1e-4, 1e-7, 1e-6  # solves are this much finer than the gradient that is left
 GUESS_STEP, GUESS_RESIDUAL = 1e-4, 1e-2  # the difference and the solve behind a first guess
 WORSE = 3  # a prediction with this many times the last state's residual is no better start
-DIFFERENCE = 1e-6  # the step of differenced Hessians, in units of a natural step
-COLD_PSEUDO_STEPS, WARM_PSEUDO_STEPS = 200, 10
 
 
 def _independent(gram: Array) -> tuple[Array, Array]:
@@ -24,8 +21,11 @@ def _independent(gram: Array) -> tuple[Array, Array]:
     return vectors / sizes[:, None], vectors.T * sizes * (np.diag(gram) > 0)
 
 
-class FullPoint:
+class FullPoint(Solved):
     """The state `u` at controls `x`. Each integral has its own adjoint; outputs are functions of the integrals."""
+
+    model: "FullModel"
+    system: System
 
     def __init__(self, model: "FullModel", x: Array, u: Array, error: float, accuracy: float) -> None:
         """`error` is the state's, and `accuracy` what is asked of the adjoints; both are relative."""
@@ -50,21 +50,9 @@ class FullPoint:
         return u, residual, self.system.integrals(inputs) - total(self.comm, residual @ self.adjoints)
 
     @property
-    def scales(self) -> Array:
-        return self.model.scales
-
-    @property
-    def values(self) -> Array:
-        return self.outputs / self.scales
-
-    @property
     def gradients(self) -> Array:
         gradients = self.integral_gradients  # first, as the adjoints correct the slopes
         return self.slopes @ gradients / self.scales[:, None]
-
-    def mix(self, multipliers: Array) -> Array:
-        """The Lagrangian's factor on each output."""
-        return np.r_[1.0, multipliers] / self.scales
 
     @cached_property
     def state_gradients(self) -> Array:
@@ -128,15 +116,43 @@ class FullPoint:
     def lifting_curvature(self, steps: Array, factors: Array) -> Array:
         return self.system.lifting_curvature(self.with_adjoint(self.adjoints @ factors), self.x, steps, factors)
 
+    def inner(self, states: Array) -> Array:
+        """The inner products of columns of states."""
+        return total(self.comm, states.T @ self.system.mass_times(states))
 
-class FullModel:
+    def norm(self, state: Array) -> float:
+        return float(np.sqrt(self.inner(state[:, None])[0, 0]))
+
+    @property
+    def state_size(self) -> float:
+        return self.norm(self.u)
+
+    def gram(self, steps: Array | None = None) -> Array:
+        return self.inner(self.sensitivities if steps is None else self.tangents(steps, SENSITIVITY)[0])
+
+    def along(self, step: Array, multipliers: Array) -> Along:
+        steps, mix = step[:, None], self.mix(multipliers)
+        states = self.change_of_state(steps)
+        factors, changes = mix @ self.slopes, self.integral_gradients @ step
+        bend = self.curvature(states, steps, factors)[0, 0, 0] + step @ self.lifting_curvature(steps, factors)[:, 0]
+        bend += changes @ np.tensordot(mix, self.bends, 1) @ changes
+        by_state = np.abs(self.state_gradients) @ np.abs(self.slopes[0])
+        through_state = total(self.comm, by_state @ (np.abs(states[:, 0]) + SHORTEST * np.abs(self.u)))
+        uncancelled = float(through_state + SHORTEST * abs(self.outputs[0])) / self.scales[0]
+        return Along(float(bend) if np.isfinite(bend) else 0.0, self.norm(states[:, 0]), uncancelled)
+
+    def precisely_at(self, x: Array, tolerance: float) -> "FullPoint":
+        guess = self.u + self.change_of_state((x - self.x)[:, None])[:, 0]
+        return FullPoint(self.model, x, *self.system.forward(x, guess, tolerance, WARM_PSEUDO_STEPS), TIGHT)
+
+
+class FullModel(Solver):
     """`anchor` is the latest point with adjoints: the next solve starts from it, and is corrected by them."""
 
+    system: System
+
     def __init__(self, system: System) -> None:
-        self.system = system
-        self.scales = np.ones(1 + len(system.constraint_bounds[0]))
-        # A natural step's share of the state, and the accuracy that the tolerances need of an adjoint.
-        self.resolution, self.finest = 1.0, TIGHT
+        super().__init__(system)
         self.anchor: FullPoint | None = None
         self.whitened: tuple[Array, Array] | None = None
         self.last_sensitivities: Array | None = None
@@ -146,16 +162,8 @@ class FullModel:
     def latest_adjoints(self) -> Array | None:
         return None if self.anchor is None else self.anchor.adjoints
 
-    def start(self, x: Array | None = None, guess: Array | None = None) -> FullPoint:
-        system = self.system
-        x = system.controls.start if x is None else x
-        try:
-            system.check_mesh(x)
-            u, error = system.forward(x, system.guess if guess is None else guess, TIGHT, COLD_PSEUDO_STEPS)
-            return self._remember(FullPoint(self, x, u, error, TIGHT))
-        except SolveError as error:
-            advice = "Give the state a better first guess, or start from other controls."
-            raise SolveError(f"the PDE cannot be solved at the starting point: {error}. {advice}") from error
+    def _cold(self, x: Array, guess: Array) -> FullPoint:
+        return self._remember(FullPoint(self, x, *self.system.forward(x, guess, TIGHT, COLD_PSEUDO_STEPS), TIGHT))
 
     def evaluate(self, x: Array, guess: Array | None) -> FullPoint:
         """Solve at `x`, from `guess` or else along the tangent, and only as accurately as the step's length needs."""
@@ -169,17 +177,14 @@ class FullModel:
             system.check_mesh(x)
             guess = self._better_start(x, guess if guess is not None else self._tangent_guess(anchor, x), anchor.u)
             moved, size = norm(system.comm, np.column_stack([guess - anchor.u, guess]))
-            # What a step leaves of the gradient goes with the square of its length.
-            left = float(moved / (size or 1.0) / self.resolution) ** 2
-            tolerance = min(max(MARGIN * left * self.resolution, TIGHT / 2), LOOSEST_STATE)
-            u, error = system.forward(x, guess, tolerance, WARM_PSEUDO_STEPS)
-            return self._remember(FullPoint(self, x, u, error, min(max(MARGIN * left, self.finest), LOOSEST_ADJOINT)))
+            tolerance, accuracy = self._tolerances(float(moved / (size or 1.0)))
+            return self._remember(FullPoint(self, x, *system.forward(x, guess, tolerance, WARM_PSEUDO_STEPS), accuracy))
         except SolveError as error:
             self._recent[x.tobytes()] = str(error)
             raise
 
-    def polished(self, point: FullPoint) -> FullPoint:
-        """The same point, with the state and the adjoints exact."""
+    def polished(self, point: Solved, multipliers: Array) -> FullPoint:
+        assert isinstance(point, FullPoint)
         if point.error > TIGHT:
             u, error = self.system.forward(point.x, point.u, TIGHT, 0)
             return self._remember(FullPoint(self, point.x, u, error, self.finest))

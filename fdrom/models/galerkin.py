@@ -13,7 +13,8 @@ import numpy as np
 from fdrom.base import Array, SolveError, split, stacked, total
 from fdrom.elements.patch import Values
 from fdrom.elements.summing import Sums
-from fdrom.models.full import DIFFERENCE, FullPoint
+from fdrom.models.full import FullPoint
+from fdrom.models.solved import DIFFERENCE
 from fdrom.reduction.blocks import Basis
 
 SINGULAR = 1e-11  # a reduced Jacobian's least singular value, over its largest

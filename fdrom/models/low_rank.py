@@ -8,9 +8,10 @@ import numpy as np
 
 from fdrom.base import Array, total
 from fdrom.models.exact import MatrixFree
-from fdrom.models.full import DIFFERENCE, FullPoint
+from fdrom.models.full import FullPoint
 from fdrom.models.galerkin import SINGULAR, extended_jacobian
 from fdrom.models.scaling import Scaling
+from fdrom.models.solved import DIFFERENCE
 from fdrom.models.system import ControlDerivatives, System
 from fdrom.optimize.protocol import Demand
 from fdrom.reduction.blocks import Basis

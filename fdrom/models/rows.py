@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdrom.base import Array, total
-from fdrom.models.full import DIFFERENCE
+from fdrom.base import Array, Comm, total
 from fdrom.models.galerkin import Galerkin, Linearization, solve_reduced
+from fdrom.models.solved import DIFFERENCE
 
 MOST_CURVATURE_ROWS = 210  # all those of 20 controls
 LEAST_CURVATURE, MEDIAN_SHARE = 1e-4, 0.3  # floors on a row's size, so that a flat direction asks for no cells
@@ -82,10 +82,14 @@ def pool_weights(model: Galerkin, linear: Linearization, factors: Array, steps: 
     """
     mixed = steps @ np.random.default_rng(0).standard_normal((model.count, 2)) / np.sqrt(model.count)
     local, _ = _curvature_shares(model, linear, factors, mixed, np.triu_indices(2))
-    sizes = np.linalg.norm(np.nan_to_num(local, posinf=0.0, neginf=0.0), axis=1)
-    cells, summed = total(model.comm, [len(sizes), sizes.sum()])
-    by_curvature = sizes / summed if summed else np.full(len(sizes), 1 / cells)
-    chances = np.minimum(1.0, size * (EVEN_SHARE / cells + (1 - EVEN_SHARE) * by_curvature))
+    return drawn_weights(model.comm, np.linalg.norm(np.nan_to_num(local, posinf=0.0, neginf=0.0), axis=1), size)
+
+
+def drawn_weights(comm: Comm, sizes: Array, size: int) -> Array:
+    """The same, for chances that follow the cells' `sizes`."""
+    cells, summed = total(comm, [len(sizes), sizes.sum()])
+    by_size = sizes / summed if summed else np.full(len(sizes), 1 / cells)
+    chances = np.minimum(1.0, size * (EVEN_SHARE / cells + (1 - EVEN_SHARE) * by_size))
     # One draw at even intervals along the cells' order, which keeps neighbours together, so the pool is well spread.
     drawn = np.diff(np.floor(np.cumsum(np.r_[0.5, chances]))) > 0
     return drawn / chances

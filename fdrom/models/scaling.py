@@ -8,21 +8,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fdrom.base import Array, Options, total
-from fdrom.models.full import FullPoint
+from fdrom.base import Array, Options
+from fdrom.models.solved import SHORTEST, Solved
 from fdrom.optimize.protocol import Limits
 from fdrom.optimize.qp import whitening
 
 # Shares of the metric's diagonal added to it, for combinations of controls that the state hardly feels.
 STEP_FLOOR, OPTIMALITY_FLOOR, START_FLOOR = 1e-6, 1e-4, 1e-3
+SIGNAL_FLOOR = 1e-4  # the same for a signal, whose quick changes the state hardly feels
 WEAKEST = 1e-3  # over its span, a control counts as moving the state at least this share of what the strongest does
 # Shares of `uncancelled` below which a slope is the adjoint's error, and a curvature that of its differences.
 FLAT_SLOPE, FLAT_BEND = 1e-9, 1e-7
-SHORTEST, LONGEST = 1e-3, 10  # a natural step: at least this share of the state, at most this many objective's steps
+LONGEST = 10  # a natural step is at most this many of the objective's steps
 NO_CURVATURE, UNFELT, UNSCALED_FLOOR = 1e6, 1e-10, 1e-12  # a minimum so many steps away is none; such an effect too
 SPANS, VALUE_SHARE = 1e2, 1e-4  # a constraint's scale: at most its change over so many spans, at least this of it
 DECADES, WIDE_BOUNDS = 10, 1e3  # a span this far from one is round-off, and bounds this much wider are a formality
-ROUGH = 1e-3  # the relative residual of a tangent that only sets a scale
 
 
 @dataclass
@@ -38,8 +38,12 @@ class Scaling:
     radius: float
     strictness: float = 1.0
 
-    def step_metric(self, gram: Array) -> Array:
+    def region_metric(self, gram: Array, options: Options) -> Array:
         """The trust region's metric, from the Gram matrix of the present sensitivities."""
+        if options.trust_region.norm == "start":
+            return self.start_metric()
+        if options.trust_region.norm == "controls":
+            return np.eye(len(gram)) * np.diag(self.metric).mean()
         gram = gram / self.length**2
         return gram + np.diag(np.maximum(self.floor, STEP_FLOOR * np.diag(gram)))
 
@@ -51,32 +55,25 @@ class Scaling:
         return self.metric if self.metric.ndim == 1 else self.metric + OPTIMALITY_FLOOR * np.diag(np.diag(self.metric))
 
 
-def gram(point: FullPoint, states: Array) -> Array:
-    return total(point.comm, states.T @ point.system.mass_times(states))
-
-
-def state_norm(point: FullPoint, state: Array) -> float:
-    return float(np.sqrt(gram(point, state[:, None])[0, 0]))
-
-
-def measure(point: FullPoint, limits: Limits, options: Options) -> Scaling:
+def measure(point: Solved, limits: Limits, options: Options) -> Scaling:
     """`limits` are in the user's units, as are the point's values so far."""
-    count, dense, size = len(point.x), len(point.x) <= options.dense_limit, state_norm(point, point.u)
+    count, dense, size = len(point.x), len(point.x) <= options.dense_limit, point.state_size
     if not options.scale:
         ones, scales = np.ones(count), np.ones(len(point.outputs))
         return Scaling(scales, np.diag(ones) if dense else ones, UNSCALED_FLOOR * ones, ones, 1.0, size, 1.0)
-    metric, floor, reach = _dense_metric(point, limits, size) if dense else _diagonal_metric(point, limits, size)
+    # A tangent for each knot of a signal would cost more than it tells.
+    is_coupled = dense and all(group.control.knots is None for group in point.system.controls.groups)
+    metric, floor, reach = _dense_metric(point, limits) if is_coupled else _diagonal_metric(point, limits, dense)
     scaling = Scaling(np.ones(0), metric, floor, reach, 1.0, size, 1.0)
     metric = scaling.optimality_metric()
     basis = whitening(metric) if dense else None
-    ascents = point.gradients / metric if basis is None else point.gradients @ basis @ basis.T
-    slopes = np.sqrt(np.einsum("ij,ij->i", ascents, point.gradients))
+    steepest = point.gradients / metric if basis is None else point.gradients @ basis @ basis.T
+    slopes = np.sqrt(np.einsum("ij,ij->i", steepest, point.gradients))
 
     excess = np.abs(limits.excess(point.outputs))
     guess = size or (abs(point.outputs[0]) / slopes[0] if point.outputs[0] and slopes[0] else 1.0)
-    direction = ascents[0] / slopes[0] if slopes[0] else reach / np.sqrt(count if dense else 1)
-    bend, change = curvature_along(point, guess * direction, np.zeros(len(excess)))
-    terms = uncancelled(point, change)
+    direction = steepest[0] / slopes[0] if slopes[0] else reach / np.sqrt(count if dense else 1)
+    bend, _, terms = point.along(guess * direction, np.zeros(len(excess)))
     is_flat = slopes[0] * guess <= FLAT_SLOPE * terms and abs(bend) <= FLAT_BEND * terms
     slopes[0], bend = (0.0, 0.0) if is_flat else (slopes[0], abs(bend) / guess**2)
     # The natural step: to the minimum along the gradient if that is near, and far enough to meet the constraints.
@@ -92,31 +89,14 @@ def measure(point: FullPoint, limits: Limits, options: Options) -> Scaling:
     return Scaling(np.where(scales > 0, scales, 1.0), metric, floor, reach * length, length, size, radius)
 
 
-def _constraint_scales(point: FullPoint, limits: Limits, changes: Array) -> Array:
+def _constraint_scales(point: Solved, limits: Limits, changes: Array) -> Array:
     """`changes` are those of the outputs over a natural step."""
     values, over_spans = point.outputs[1:], np.abs(point.gradients[1:]) @ _spans(point, limits)
     to_bound = np.nan_to_num(np.minimum(np.abs(values - limits.floor), np.abs(values - limits.ceiling)), posinf=0.0)
     return np.maximum.reduce([np.minimum(changes[1:], SPANS * over_spans), to_bound, VALUE_SHARE * np.abs(values)])
 
 
-def uncancelled(point: FullPoint, change: Array) -> float:
-    """What a change of state would do to the objective if nothing cancelled, plus a little of the objective's size."""
-    by_state = np.abs(point.state_gradients) @ np.abs(point.slopes[0])
-    through_state = total(point.comm, by_state @ (np.abs(change) + SHORTEST * np.abs(point.u)))
-    return float(through_state + SHORTEST * abs(point.outputs[0])) / point.scales[0]
-
-
-def curvature_along(point: FullPoint, step: Array, multipliers: Array) -> tuple[float, Array]:
-    """The Lagrangian's second derivative along a step of natural size, and the change of state that goes with it."""
-    steps, mix = step[:, None], point.mix(multipliers)
-    states = point.change_of_state(steps)
-    factors, changes = mix @ point.slopes, point.integral_gradients @ step
-    bend = point.curvature(states, steps, factors)[0, 0, 0] + step @ point.lifting_curvature(steps, factors)[:, 0]
-    bend += changes @ np.tensordot(mix, point.bends, 1) @ changes
-    return float(bend) if np.isfinite(bend) else 0.0, states[:, 0]
-
-
-def _spans(point: FullPoint, limits: Limits) -> Array:
+def _spans(point: Solved, limits: Limits) -> Array:
     """A plausible range for each control. One far too small would hide its gradient, so a tiny value is no evidence."""
     with np.errstate(all="ignore"):
         decades = np.log10(np.abs(point.outputs[:, None] / point.gradients))
@@ -137,23 +117,33 @@ def _filled(effects: Array, spans: Array, size: float) -> tuple[Array, Array]:
     return np.where(felt, np.maximum(effects, least), made_up), felt & (effects >= least)
 
 
-def _dense_metric(point: FullPoint, limits: Limits, size: float) -> tuple[Array, Array, Array]:
-    matrix = gram(point, point.sensitivities)
-    effects, felt = _filled(np.sqrt(np.diag(matrix)), _spans(point, limits), size)
+def _dense_metric(point: Solved, limits: Limits) -> tuple[Array, Array, Array]:
+    matrix = point.gram()
+    effects, felt = _filled(np.sqrt(np.diag(matrix)), _spans(point, limits), point.state_size)
     floor = np.where(felt, STEP_FLOOR, 1.0) * effects**2
     return matrix + np.diag(floor), floor, 1 / effects
 
 
-def _diagonal_metric(point: FullPoint, limits: Limits, size: float) -> tuple[Array, Array, Array]:
-    """Each control's L² norm, weighted by its effect on the state along the gradient."""
-    system, count = point.system, len(point.x)
+def ascents(point: Solved, gradient: Array, by_entry: bool) -> tuple[Array, Array, Array]:
+    """The controls fall into *bundles*: each `Control`, or `by_entry` each of its entries at all knots.
+
+    Returns each bundle's steepest step in the L² norm, as a column; and each control's bundle, and share of that norm.
+    """
+    system = point.system
+    bundles = system.controls.bundles(by_entry)
     masses = np.concatenate([group.masses(system.patch) for group in system.controls.groups])
-    steps, spans = np.zeros((count, len(system.controls.groups))), []
-    for column, group in enumerate(system.controls.groups):
-        masses[group.at] /= masses[group.at].sum()
-        ascent = point.gradients[0, group.at] / masses[group.at] if point.gradients[0, group.at].any() else 1.0
-        steps[group.at, column] = ascent / np.sqrt(np.sum(masses[group.at] * ascent**2))
-        spans.append(np.median(_spans(point, limits)[group.at]))
-    effects, _ = _filled(np.sqrt(np.diag(gram(point, point.tangents(steps, ROUGH)[0]))), np.array(spans), size)
-    per_entry = np.repeat(effects, [group.control.size for group in system.controls.groups])
-    return masses * per_entry**2, np.zeros(count), 1 / per_entry
+    masses /= np.bincount(bundles, masses)[bundles]
+    ascent = np.where(np.bincount(bundles, np.abs(gradient))[bundles] > 0, gradient / masses, 1.0)
+    ascent /= np.sqrt(np.bincount(bundles, masses * ascent**2))[bundles]
+    return ascent[:, None] * (bundles[:, None] == np.arange(bundles.max() + 1)), bundles, masses
+
+
+def _diagonal_metric(point: Solved, limits: Limits, dense: bool) -> tuple[Array, Array, Array]:
+    """Each control's L² norm, weighted by its bundle's effect on the state along the gradient."""
+    (steps, bundles, masses), spans = ascents(point, point.gradients[0], dense), _spans(point, limits)
+    spans = np.array([np.median(spans[bundles == number]) for number in range(steps.shape[1])])
+    effects, felt = _filled(np.sqrt(np.diag(point.gram(steps))), spans, point.state_size)
+    metric, reach = masses * effects[bundles] ** 2, 1 / effects[bundles]
+    if not dense:
+        return metric, np.zeros(len(metric)), reach
+    return np.diag(metric), np.where(felt[bundles], SIGNAL_FLOOR, 1.0) * metric, reach

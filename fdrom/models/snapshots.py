@@ -8,7 +8,6 @@ import numpy as np
 from fdrom.base import Array, ReductionOptions, SolveError
 from fdrom.models.full import FullPoint
 from fdrom.models.galerkin import SINGULAR, Linearization
-from fdrom.models.scaling import state_norm
 from fdrom.models.system import System
 from fdrom.reduction.blocks import Basis, Pods
 
@@ -65,8 +64,8 @@ class Snapshots:
         is_new = self._last is None or self._last[0] is not point.x
         if is_new and self._last is not None and self.sensitivities is not None:
             change = point.u - self._last[1]
-            miss = state_norm(point, change - self.sensitivities @ (point.x - self._last[0]))
-            self.drift += miss / (state_norm(point, change) or np.inf)
+            miss = point.norm(change - self.sensitivities @ (point.x - self._last[0]))
+            self.drift += miss / (point.norm(change) or np.inf)
         allowed = DIRECT_DRIFT if self.system.has_factorization else ITERATIVE_DRIFT
         if self.sensitivities is None or (self.drift > allowed and self.options.sensitivities == "fresh"):
             self.sensitivities, self.drift = point.sensitivities, 0.0

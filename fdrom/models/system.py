@@ -1,10 +1,11 @@
-"""What the models know of a PDE. One steady equation or a chain of them offers it, and a trajectory can too.
+"""What the models know of a PDE: one steady equation or a chain of them. That is also one step of a trajectory.
 
 `u` is this rank's part of the whole state, with a block of rows for each equation. `x` are the flat controls, and
 `values` are both as the kernels read them.
 The *Lagrangian* is Σ factorₖ · integralₖ, less adjoint · residual if `values` has an adjoint.
 """
 
+from collections.abc import Callable
 from typing import Protocol
 
 from petsc4py import PETSc
@@ -12,6 +13,7 @@ from petsc4py import PETSc
 from fdrom.base import Array, Comm, Ledger
 from fdrom.elements.control_map import ControlMap
 from fdrom.elements.patch import Values
+from fdrom.elements.schedule import Schedule
 from fdrom.elements.summing import Sums
 from fdrom.statement.functionals import Outputs
 
@@ -24,19 +26,30 @@ class ControlDerivatives(Protocol):
     def tested(self, states: Array) -> Array: ...
 
 
-class System(Protocol):
+class Pde(Protocol):
+    """What a steady problem and a trajectory have in common."""
+
     comm: Comm
     ledger: Ledger
-    controls: ControlMap
     outputs: Outputs
     guess: Array
     constraint_bounds: tuple[Array, Array]
-    has_lifting: bool  # whether the controls move the boundary data
-    has_factorization: bool  # whether a further linear solve is cheap
     patch: Sums
 
-    # Forward: the state for given controls.
+    @property
+    def controls(self) -> ControlMap | Schedule: ...
     def check_mesh(self, x: Array) -> None: ...
+    def install(self, u: Array, x: Array) -> None: ...
+
+
+class System(Pde, Protocol):
+    has_lifting: bool  # whether the controls move the boundary data
+    has_factorization: bool  # whether a further linear solve is cheap
+
+    @property
+    def controls(self) -> ControlMap: ...
+
+    # Forward: the state for given controls.
     def with_boundary_values(self, u: Array, x: Array) -> Array: ...
     def forward(self, x: Array, guess: Array, tolerance: float, pseudo_steps: int) -> tuple[Array, float]: ...
 
@@ -59,6 +72,7 @@ class System(Protocol):
     def control_gradient(self, values: Values, x: Array, factors: Array, by_state: Array | None = None) -> Array: ...
     def curvature(self, values: Values, states: Array, steps: Array, factors: Array, step: float) -> Array: ...
     def control_blocks(self, values: Values, factors: Array, reach: Array) -> ControlDerivatives | None: ...
+    def direct_hessian(self, values: Values, factors: Array, reach: Array) -> Callable[[Array], Array]: ...
     def lifted(self, x: Array, steps: Array) -> Array: ...
     def lifting_curvature(self, values: Values, x: Array, steps: Array, factors: Array) -> Array: ...
 
@@ -67,3 +81,4 @@ class System(Protocol):
     def masses(self) -> list[PETSc.Mat]: ...
     def homogeneous(self, columns: Array) -> Array: ...
     def mass_times(self, columns: Array) -> Array: ...
+    def mass_times_one(self, number: int, columns: Array) -> Array: ...

@@ -11,7 +11,6 @@ from fdrom.optimize.trust_region import Proposal, Unusable
 logger = logging.getLogger("fdrom")
 
 TRUSTED_INDICATOR = 0.5  # beyond this, the reduced state is too poor to steer by
-ENOUGH = 1e-6  # a step that promises less than this share of the first is the last
 GAIN = 0.1  # the least share of its promise that a step must gain
 REACH = 3  # in radii: how far from the centre these steps may lead
 ABOVE_NOISE, SHRINK, KEPT_PROMISE = 1e2, 3, 0.5  # the last is the share of the first step's promise that must remain
@@ -25,7 +24,7 @@ def advance(progress: Progress, local: Local, first: Proposal, onward: Onward) -
     """
     centre, steps, best = local.quadratic, progress.options.reduction.steps, first
     radius, reach = min(progress.memory.radius, 2 * first.step.length), REACH * progress.memory.radius
-    model, misses, enough = None, 0, max(ABOVE_NOISE * first.noise, ENOUGH * first.predicted)
+    model, misses, enough = None, 0, max(ABOVE_NOISE * first.noise, local.resolution * first.predicted)
     verified = first
     if first.estimate is None or progress.was_rejected:
         return first

@@ -40,17 +40,22 @@ class Checkpoints:
 
     def _control_points(self, control: Control) -> Array:
         """For a whole field, whose order depends on the partition, each entry's field, point and component."""
+        if control.knots is not None and control.basis is None and not is_uniform(control.coefficient):
+            own = self._control_points(control.instant)
+            return np.vstack(
+                [np.pad(own, ((0, 0), (0, 1)), constant_values=knot) for knot in range(len(control.knots))]
+            )
         if control.basis is not None or is_uniform(control.coefficient):
             return np.arange(control.size, dtype=float)[:, None]
-        own = []
+        parts = []
         for number, space in enumerate(control.coefficient.function_space().subspaces):
             field = PortableField(space)
             if not field.is_pointwise:
                 return np.column_stack([np.arange(control.size), np.full(control.size, self.comm.size)]).astype(float)
             points = np.pad(field.points, ((0, 0), (0, 6 - field.points.shape[1])))
             labels = np.tile(number + np.arange(space.block_size) / space.block_size, len(points))
-            own.append(np.column_stack([np.repeat(points, space.block_size, axis=0), labels]))
-        return np.vstack(self.comm.allgather(np.vstack(own)))
+            parts.append(np.column_stack([np.repeat(points, space.block_size, axis=0), labels]))
+        return np.vstack(self.comm.allgather(np.vstack(parts)))
 
     def write(self, snapshot: Snapshot) -> None:
         scaling, is_first = vars(snapshot.scaling), self.comm.rank == 0
@@ -96,7 +101,7 @@ class Checkpoints:
             field.assign(part, own)
         order = self._control_order(shared, len(ranks))
         scaling = Scaling(**content["scaling"] | {name: shared[name] for name in SCALING_ARRAYS})
-        if len(scaling.scales) != 1 + len(self.problem.constraints):
+        if len(scaling.scales) != 1 + sum(map(len, self.problem.constraint_rows)):
             raise InputError(f"{CHANGED}: it has other constraints")
         warn_of_edits(content.get("fingerprints", {}), self.fingerprints)
         metric = scaling.metric[np.ix_(*[order] * scaling.metric.ndim)]

@@ -30,6 +30,11 @@ def write_report(written: Written, result: Result) -> Path:
     tables = {"constraints": list(rows), "times": sorted(result.times.items(), key=lambda item: -item[1])}
     tables["equations"] = extras.get("equations", [])
     pictures = {"convergence": _embedded(plots.png(result.plot())), "pictures": own, "sample": sample}
+    try:
+        timed = plots.over_time(result.series, result.controls, result.constraint_names, result.constraint_bounds)
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise InputError(f"the series in {folder / 'result.json'} are damaged: {error!r}") from error
+    pictures["over_time"] = timed and _embedded(plots.png(timed))
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         result=result, title=extras["title"], notes=extras["notes"], **tables, **pictures
     )

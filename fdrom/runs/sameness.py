@@ -23,6 +23,11 @@ def fingerprints(problem: Problem) -> dict[str, str]:
         ],
         "the constraints' bounds": [(c.lower, c.upper) for c in problem.constraints],
     }
+    if problem.time is not None:
+        parts["the times"] = [
+            problem.time.times.tolist(),
+            *(c.knots.tolist() for c in problem.controls if c.knots is not None),
+        ]
     outputs = [problem.objective, *(constraint.form for constraint in problem.constraints)]
     for name, output in zip(["the objective", *problem.constraint_names], outputs, strict=True):
         function = [expression_signature(output.expression, problem.mesh)] if isinstance(output, Functional) else []

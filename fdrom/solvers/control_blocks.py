@@ -1,5 +1,7 @@
 """The derivatives by the controls at one point, assembled, for many products with each."""
 
+from functools import cached_property, partial
+
 import numpy as np
 from scipy import sparse
 
@@ -7,7 +9,6 @@ from fdrom.base import Array
 from fdrom.elements import assembled
 from fdrom.elements.control_map import ControlMap
 from fdrom.elements.patch import Patch, Values
-from fdrom.elements.terms import CompiledEquation
 from fdrom.statement.spaces import Terminal
 
 STEP = 1e-5  # of a central difference, in units of a natural step
@@ -21,18 +22,27 @@ class ControlBlocks:
     """
 
     def __init__(self, patch: Patch, controls: ControlMap, values: Values, factors: Array, reach: Array) -> None:
-        self.controls, self.layout, terminals = controls, patch.forms.layout, controls.terminals
-        steps = {m: STEP * (np.abs(change).max(initial=0.0) or 1.0) for m, change in controls.directions(reach).items()}
+        self.patch, self.controls, self.values, self.factors = patch, controls, values, factors
+        self.layout, changes = patch.forms.layout, controls.directions(reach)
+        self._steps = {m: STEP * (np.abs(change).max(initial=0.0) or 1.0) for m, change in changes.items()}
 
-        def second(variable: Terminal) -> Blocks:
-            return {m: assembled.gradient_by(patch, values, factors, variable, m, steps[m]).T for m in terminals}
+    def _second(self, variables: list[Terminal]) -> dict[Terminal, Blocks]:
+        by = partial(assembled.gradient_by, self.patch, self.values, self.factors)
+        with self.patch.forms.ledger.doing("Hessian"):
+            return {v: {m: by(v, m, step).T for m, step in self._steps.items()} for v in variables}
 
-        def forcing(equation: CompiledEquation) -> Blocks:
-            return {m: assembled.residual_by(patch, values, equation, m).T for m in terminals}
+    @cached_property
+    def _direct(self) -> dict[Terminal, Blocks]:
+        return self._second(self.controls.terminals)
 
-        self._direct = {m: second(m) for m in terminals}
-        self._mixed = {state: second(state) for state in patch.states}
-        self._forcing = {equation.state: forcing(equation) for equation in patch.forms.equations}
+    @cached_property
+    def _mixed(self) -> dict[Terminal, Blocks]:
+        return self._second(self.patch.states)
+
+    @cached_property
+    def _forcing(self) -> dict[Terminal, Blocks]:
+        by = partial(assembled.residual_by, self.patch, self.values)
+        return {e.state: {m: by(e, m).T for m in self._steps} for e in self.patch.forms.equations}
 
     def direct(self, step: Array) -> Array:
         """The Lagrangian's Hessian at a fixed state, times a step."""

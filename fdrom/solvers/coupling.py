@@ -1,36 +1,51 @@
-"""A block of the Jacobian below its diagonal: one equation's residual by an earlier equation's state."""
+"""An equation's residual by a variable that it reads: an earlier equation's state, a previous value, or a control."""
 
 import numpy as np
 from scipy import sparse
 
 from fdrom.base import Array
-from fdrom.elements.assembled import residual_by
+from fdrom.elements.layout import Layout
 from fdrom.elements.patch import Patch, Values
 from fdrom.elements.terms import CompiledEquation
+from fdrom.statement.spaces import Terminal
 
 
 class Coupling:
     """It is only multiplied, so each rank keeps its own cells' share, between ghosted entries."""
 
-    def __init__(self, patch: Patch, equation: CompiledEquation, earlier: CompiledEquation) -> None:
-        self.patch, self.equation, self.earlier = patch, equation, earlier
-        self.rows, self.columns = equation.layout, earlier.layout
-        kernels = [(term, kernel) for term in equation.residual for kernel in patch.forms.kernels(term, earlier.state)]
-        self.reads = {terminal for term, kernel in kernels for terminal in patch.bind(term, kernel).reads}
+    def __init__(self, patch: Patch, equation: CompiledEquation, variable: Terminal) -> None:
+        self.forms, self.equation, self.variable = patch.forms, equation, variable
+        self._blocks = [
+            (patch.bind(term, kernel), patch.rows(term), patch.axis(term, variable, kernel.fields[1]))
+            for term in equation.residual
+            for kernel in patch.forms.kernels(term, variable)
+        ]
+        self.reads = {terminal for bound, _, _ in self._blocks for terminal in bound.reads}
         self._values: Values | None = None
-        self._matrix = sparse.csr_array((self.rows.size, self.columns.size))
+        width = len(self.forms.read(variable))
+        keys = [
+            (rows[:, :, None].astype(np.int64) * width + columns[:, None]).ravel() for _, rows, columns in self._blocks
+        ]
+        # Where each entry of the local tensors stands among the matrix's entries.
+        positions, self._places = np.unique(np.concatenate([np.zeros(0, int), *keys]), return_inverse=True)
+        self._matrix = sparse.csr_array(
+            (np.ones(len(positions)), np.divmod(positions, max(width, 1))), (equation.layout.size, width)
+        )
 
-    def _update(self, values: Values) -> None:
-        known, self._values = self._values, values
-        if known is values or (known is not None and all(np.array_equal(values[t], known[t]) for t in self.reads)):
-            return
-        with self.patch.forms.ledger.doing("assembly"):
-            self._matrix = residual_by(self.patch, values, self.equation, self.earlier.state)
+    def matrix(self, values: Values | None) -> sparse.csr_array:
+        """Without `values`, it stays where it last was."""
+        known = self._values
+        if values is None or values is known:
+            return self._matrix
+        self._values = values
+        if known is None or not all(np.array_equal(values[t], known[t]) for t in self.reads):
+            with self.forms.ledger.doing("assembly"):
+                entries = np.concatenate([[], *(bound.evaluate(values).ravel() for bound, _, _ in self._blocks)])
+                self._matrix.data[:] = np.bincount(self._places, entries, self._matrix.nnz)
+        return self._matrix
 
     def apply(self, values: Values | None, columns: Array, transpose: bool) -> Array:
-        """The product with an owned array. Without `values`, the block stays where it last was."""
-        if values is not None:
-            self._update(values)
-        if transpose:
-            return self.columns.collect(self._matrix.T @ self.rows.expand(columns))
-        return self.rows.collect(self._matrix @ self.columns.expand(columns))
+        """The product with an owned array, if the variable is a function."""
+        rows: Layout = self.equation.layout
+        own, matrix = self.forms.layout_of(self.variable), self.matrix(values)
+        return own.collect(matrix.T @ rows.expand(columns)) if transpose else rows.collect(matrix @ own.expand(columns))

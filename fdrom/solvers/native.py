@@ -39,8 +39,7 @@ class NativeSolvers:
     def install(self, values: Values) -> None:
         forms = self.forms
         forms.layout.write(stacked([values[e.state][: e.layout.owned] for e in forms.equations]))
-        for terminal in forms.controls:
-            forms.write(terminal, values[terminal])
+        forms.install({terminal: values[terminal] for terminal in (*forms.controls, *forms.lags, *forms.changing)})
         self.follow()
 
     def follow(self) -> None:

@@ -38,7 +38,7 @@ def have_one_operator(forms: Forms, first: CompiledEquation, second: CompiledEqu
     (writing, coefficients), (other_writing, others) = _operator(forms, first), _operator(forms, second)
     if writing != other_writing:
         return False
-    varying = {*forms.states, *forms.controls}
+    varying = forms.varying
     is_same = np.array_equal(first.dirichlet.dofs, second.dirichlet.dofs) and all(
         one is other or not ({one, other} & varying or _differ(one, other))
         for one, other in zip(coefficients, others, strict=True)

@@ -17,6 +17,8 @@ from fdrom.solvers.native import NativeSolvers
 from fdrom.solvers.newton import VANISHED, Equations, Newton
 from fdrom.solvers.parameters import SolverChoice
 from fdrom.solvers.sharing import have_one_operator
+from fdrom.statement.boundary import boundary_data
+from fdrom.statement.dependence import terminals
 
 
 class Solver:
@@ -48,13 +50,16 @@ class Stage:
         self.solver: Solver = Solver(patch, equation) if twin is None else twin.solver
         self.solver.jacobian.inverse.equations += twin is not None
         read = [s.equation for s in earlier if s.is_controlled and forms.depends(equation, [s.equation.state])]
-        self.couplings: dict[int, Coupling] = {other.number: Coupling(patch, equation, other) for other in read}
-        self.is_controlled: bool = bool(read) or self.lifting.is_active or forms.depends(equation, controls.terminals)
+        self.couplings: dict[int, Coupling] = {other.number: Coupling(patch, equation, other.state) for other in read}
+        is_read = bool(read or forms.lags) or forms.depends(equation, controls.terminals)
+        self.is_controlled: bool = is_read or self.lifting.is_active  # with time steps, every equation counts as that
+        data = {terminal for condition in equation.stated.bcs for terminal in terminals(boundary_data(condition))}
+        self.boundary_changes = bool(data.intersection(forms.changing))
         self._solution: Solution | None = None
 
     def with_boundary_values(self, u: Array) -> Array:
-        """At the installed controls."""
-        if self.lifting.is_active:
+        """At the installed controls and data."""
+        if self.lifting.is_active or self.boundary_changes:
             self._boundary_values = self.equation.dirichlet.values()
         u = u.copy()
         u[self.fixed] = self._boundary_values

@@ -40,17 +40,17 @@ WIDEST_BATCH = 32  # columns; more gain nothing, and leave the cache
 class System:
     """Reads the problem's coefficients as they are now. Close it to free the PETSc objects."""
 
-    def __init__(self, problem: Statement) -> None:
+    def __init__(self, problem: Statement, ledger: Ledger | None = None) -> None:
         self.problem, self.comm, self.outputs = problem, problem.comm, problem.outputs
         self.forms = compiled(problem)
         self.layout = self.forms.layout
-        self.ledger = self.forms.ledger = Ledger()
+        self.ledger = self.forms.ledger = ledger or Ledger()
         self._masses: dict[Layout, Matrix] = {}
         self.poll: Callable[[], None] = lambda: None  # raises, on all ranks at once, to end a solve early
         with self.ledger.doing("set-up"):
-            check_values(problem.outputs.forms)
+            check_values(problem.integrals)
             self.guess = self.layout.read()
-            self.controls = ControlMap(self.forms, problem.controls)
+            self.controls = ControlMap(self.forms, [control.instant for control in problem.controls])
             self.patch = Sums(self.forms, {})
             with self.ledger.doing(COMPILATION):
                 self._cells = CellSizes(problem.mesh) if problem.moves_its_mesh else None
@@ -62,7 +62,8 @@ class System:
             self._solvers = list(dict.fromkeys(stage.solver for stage in self.stages))
             self.has_lifting = any(stage.lifting.is_active for stage in self.stages)
             self.has_factorization = all(solver.choice.kind == "direct" for solver in self._solvers)
-            floor, ceiling = np.array([(c.lower, c.upper) for c in problem.constraints]).reshape(-1, 2).T
+            rows = zip(problem.constraints, problem.constraint_rows, strict=True)
+            floor, ceiling = np.array([(c.lower, c.upper) for c, own in rows for _ in own]).reshape(-1, 2).T
             self.constraint_bounds = (floor, ceiling)
 
     def __enter__(self) -> "System":
@@ -96,9 +97,14 @@ class System:
     def mass_times(self, columns: Array) -> Array:
         return stacked([self._mass(stage).apply(rows) for stage, rows in self._pairs(columns)])
 
-    def install(self, u: Array, x: Array) -> None:
-        """Write the states and the controls into the user's functions."""
+    def mass_times_one(self, number: int, columns: Array) -> Array:
+        """For the rows of one equation."""
+        return self._mass(self.stages[number]).apply(columns)
+
+    def install(self, u: Array, x: Array, given: Values | None = None) -> None:
+        """Write the states and the controls into the user's functions, and what a time step is `given`."""
         self.controls.install(x)
+        self.forms.install(given or {})
         self.layout.write(u)
         for solver in self._solvers:
             solver.native.follow()
@@ -137,9 +143,13 @@ class System:
 
     def forward(self, x: Array, guess: Array, tolerance: float, pseudo_steps: int) -> tuple[Array, float]:
         """The states at `x`, and their largest estimated relative error."""
-        self.controls.install(x)
         self.ledger.counts["full_solves"] += 1
-        values, states, errors = self.values(guess, x), [], []
+        return self.solve(x, guess, tolerance, pseudo_steps, {})
+
+    def solve(self, x: Array, guess: Array, tolerance: float, pseudo_steps: int, given: Values) -> tuple[Array, float]:
+        """One pass through the equations. A time step is `given` its previous values and its data."""
+        self.controls.install(x)
+        values, states, errors = self.values(guess, x) | given, [], []
         for stage, rows in self._pairs(guess):
             with naming(stage.equation.stated, self.problem), self.ledger.doing("Newton"):
                 state, error = stage.solve(values, rows, tolerance, pseudo_steps, self.poll)
@@ -253,10 +263,12 @@ class System:
 
     def control_blocks(self, values: Values, factors: Array, reach: Array) -> ControlBlocks | None:
         """None where the controls move the mesh or boundary data."""
-        if self.has_lifting or self.problem.moves_its_mesh:
-            return None
-        with self.ledger.doing("Hessian"):
-            return ControlBlocks(self.patch, self.controls, values, factors, reach)
+        is_plain = not (self.has_lifting or self.problem.moves_its_mesh)
+        return ControlBlocks(self.patch, self.controls, values, factors, reach) if is_plain else None
+
+    def direct_hessian(self, values: Values, factors: Array, reach: Array) -> Callable[[Array], Array]:
+        """Multiplies by the second derivatives of the forms by the controls, at fixed states and boundary values."""
+        return ControlBlocks(self.patch, self.controls, values, factors, reach).direct
 
     def lifted(self, x: Array, steps: Array) -> Array:
         return stacked([stage.lifting.apply(x, steps) for stage in self.stages])

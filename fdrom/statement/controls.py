@@ -13,6 +13,7 @@ from ufl.domain import extract_domains
 
 from fdrom.base import Array, InputError
 from fdrom.statement.spaces import Terminal
+from fdrom.statement.time import increasing
 
 Limit: TypeAlias = float | Sequence[float | None] | Array | Expr | None
 
@@ -23,6 +24,9 @@ class Control:
     It starts at its present value, moved inside the bounds. A bound is a number or one per entry, with None for none;
     for a whole field it may also be a function or a UFL expression. `basis` holds functions or UFL expressions; if they
     cannot express the present field, the amplitudes perturb it, from zero.
+
+    With `knots`, a list of times, it varies in time, linearly between them. All entries of the first knot come first,
+    and bounds may be given for one knot or for all. After a run, `signal` has a row for each knot.
     """
 
     def __init__(
@@ -33,6 +37,7 @@ class Control:
         upper: Limit = None,
         basis: Iterable[Expr] | None = None,
         name: str | None = None,
+        knots: Sequence[float] | Array | None = None,
     ) -> None:
         if not isinstance(coefficient, fd.Constant | fd.Function):
             raise InputError(f"a control must be a Constant or a Function, not {type(coefficient).__name__}")
@@ -42,6 +47,11 @@ class Control:
             self.size = len(self.basis)
         else:
             self.size = coefficient.values().size if isinstance(coefficient, fd.Constant) else _dimension(coefficient)
+        self.knots = None if knots is None else increasing(knots, "knots")
+        # The control within one time step.
+        self.instant: Control = self if knots is None else Control(coefficient, basis=self.basis, name=name)
+        self.size *= 1 if self.knots is None else len(self.knots)
+        self.signal: Array | None = None
         self.bound_expressions = [bound for bound in (lower, upper) if isinstance(bound, ufl.core.expr.Expr)]
         self.lower = self._bound(lower, -np.inf, "lower")
         self.upper = self._bound(upper, np.inf, "upper")
@@ -62,9 +72,10 @@ class Control:
             values = np.array(_numbers(bound, default), dtype=float)
         except (TypeError, ValueError) as error:
             raise InputError(f"the {side} bound of {self.label} must be made of numbers, not {bound!r}") from error
-        if values.size not in (1, self.size):
-            raise InputError(f"the {side} bound of {self.label} has {values.size} entries; it needs 1 or {self.size}")
-        return np.broadcast_to(values, self.size).copy()
+        if values.size not in (sizes := sorted({1, self.instant.size, self.size})):
+            needed = " or ".join(map(str, sizes))
+            raise InputError(f"the {side} bound of {self.label} has {values.size} entries; it needs {needed}")
+        return np.resize(values, self.size)
 
     def _field_bound(self, bound: Expr, side: str) -> fd.Function:
         """The bound's interpolant in the control's space."""

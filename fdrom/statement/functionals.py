@@ -15,6 +15,7 @@ from ufl.core.expr import Expr
 
 from fdrom.base import Array, InputError
 from fdrom.statement.controls import check_order
+from fdrom.statement.time import kinds
 
 Operand: TypeAlias = "Functional | ufl.Form | float | Expr"
 Operation: TypeAlias = Callable[[Any, Any], Any]
@@ -130,6 +131,10 @@ class Constraint:
         except (TypeError, ValueError) as error:
             raise InputError(f"the bounds of {label} must be numbers") from error
         check_order(np.array(self.lower), np.array(self.upper), label)
+
+    @property
+    def is_at_every_step(self) -> bool:
+        return isinstance(self.form, ufl.Form) and kinds(self.form) == {"at_every_step"}
 
 
 class Outputs:

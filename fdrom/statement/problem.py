@@ -9,11 +9,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from fdrom.base import Comm, InputError
+from fdrom.base import Comm, InputError, split
 from fdrom.statement.controls import Control
+from fdrom.statement.dependence import terminals
 from fdrom.statement.equations import Equation, in_solving_order, state_names
 from fdrom.statement.functionals import Constraint, Functional, Outputs, scalar_form
 from fdrom.statement.spaces import NullBasis, Terminal, coarser_meshes
+from fdrom.statement.time import TimeSteps, summands
 
 logger = logging.getLogger("fdrom")
 
@@ -56,7 +58,11 @@ class Statement:
         Jp: ufl.BaseForm | None = None,
         appctx: Mapping[str, Any] | None = None,
         form_compiler_parameters: Mapping[str, Any] | None = None,
+        time: TimeSteps | None = None,
     ) -> None:
+        if not isinstance(time, TimeSteps | None):
+            raise InputError(f"`time` must be an fdrom.TimeSteps, not {type(time).__name__}")
+        self.time = time
         own: dict[str, Any] = {"state": state, "bcs": bcs or None, "solver_parameters": solver_parameters}
         own |= {"nullspace": nullspace, "near_nullspace": near_nullspace, "transpose_nullspace": transpose_nullspace}
         own |= {"J": J, "Jp": Jp, "appctx": appctx, "form_compiler_parameters": form_compiler_parameters}
@@ -71,7 +77,13 @@ class Statement:
         if not self.controls:
             raise InputError("a problem needs at least one control")
         self.constraint_names = [c.name or f"constraint {i}" for i, c in enumerate(self.constraints)]
-        self.outputs = Outputs([self.objective, *(constraint.form for constraint in self.constraints)])
+        self.stated_outputs = [self.objective, *(constraint.form for constraint in self.constraints)]
+        stepwise = [constraint.form for constraint in self.constraints if constraint.is_at_every_step]
+        self.outputs = Outputs([self.objective, *(c.form for c in self.constraints if not c.is_at_every_step)])
+        self.summands = [summand for form in (*self.outputs.forms, *stepwise) for summand in summands(form)]
+        counts = [time.count if time and constraint.is_at_every_step else 1 for constraint in self.constraints]
+        # A constraint at every step has a row for each.
+        self.constraint_rows = split(np.arange(sum(counts)), counts)
         # Each gets the objective of every accepted point, with that point in the state and the controls.
         self.watchers: list[Callable[[float], None]] = []
         self.warnings: list[str] = []
@@ -83,6 +95,19 @@ class Statement:
     @property
     def states(self) -> list[fd.Function]:
         return [equation.state for equation in self.equations]
+
+    @property
+    def integrals(self) -> list[ufl.Form]:
+        """The forms that the objective and the constraints need of each solve."""
+        return [summand.form for summand in self.summands]
+
+    @property
+    def reads(self) -> list[Terminal]:
+        """The functions and constants in all forms, boundary data and initial values."""
+        expressions = [*self.integrals, *(e for equation in self.equations for e in equation.expressions)]
+        expressions += [form for e in self.equations for form in (e.J, e.Jp) if isinstance(form, ufl.Form)]
+        expressions += self.time.initial.values() if self.time else []
+        return list(dict.fromkeys(terminal for expression in expressions for terminal in terminals(expression)))
 
     @property
     def mesh(self) -> fd.MeshGeometry:
@@ -107,11 +132,14 @@ class Statement:
     def restoring(self) -> Iterator[None]:
         """After the block, the states and the controls have their present values again."""
         coarser = [mesh.coordinates for mesh in coarser_meshes(self.mesh)]
-        saved = Saved([*self.states, *(control.coefficient for control in self.controls), *coarser])
+        earlier, signals = self.time.earlier if self.time else [], [control.signal for control in self.controls]
+        saved = Saved([*self.states, *(control.coefficient for control in self.controls), *coarser, *earlier])
         try:
             yield
         finally:
             saved.restore()
+            for control, signal in zip(self.controls, signals, strict=True):
+                control.signal = signal
 
 
 class Saved:

@@ -11,6 +11,7 @@ from petsctools import flatten_parameters
 from pyadjoint import stop_annotating
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_base_form_operators
+from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from fdrom.base import InputError, SolveError
@@ -23,6 +24,7 @@ from fdrom.statement.points import SPELLING, check_points, check_values, is_poin
 from fdrom.statement.problem import Statement
 from fdrom.statement.seams import has_seams, tears
 from fdrom.statement.spaces import SUPPORTS, Terminal
+from fdrom.statement.time_support import check_time
 
 COPIED = (
     "If it was used in interpolate, project, assign or float(), only its value at that moment was kept;"
@@ -37,13 +39,19 @@ def check(problem: Statement) -> None:
     for equation in problem.equations:
         with naming(equation, problem):
             _check_equation(equation, mesh)
-    for form in problem.outputs.forms:
+    for form in problem.integrals:
         for integral in point_integrals(form):
             check_points(integral, mesh)
         _check_integrals(without_points(form), mesh)
-    check_values(problem.outputs.forms)
-    present = {terminal for form in problem.outputs.forms for terminal in terminals(form)}
-    _check_controls(problem, mesh, present.union(*(equation.reads for equation in problem.equations)))
+    check_values(problem.integrals)
+    present = {terminal for form in problem.integrals for terminal in terminals(form)}
+    present = present.union(*(equation.reads for equation in problem.equations))
+    check_time(problem, present)
+    _check_controls(problem, mesh, present.union(*map(terminals, _initial_values(problem))))
+
+
+def _initial_values(problem: Statement) -> list[Expr]:
+    return list(problem.time.initial.values()) if problem.time else []
 
 
 @contextmanager
@@ -130,6 +138,8 @@ def _check_controls(problem: Statement, mesh: fd.MeshGeometry, present: set[Term
         if any(coefficient in terminals(functional.expression) for functional in functionals):
             raise InputError(f"{control.label} is in a Functional's function; pass it in through one of the forms")
         if coefficient is mesh.coordinates:
+            if control.knots is not None:
+                raise InputError("a shape cannot have knots, as a mesh that moves in time is not supported")
             _check_seams(control, mesh)
         varying.append(coefficient)
     for control in problem.controls:
@@ -161,6 +171,7 @@ def _check_seams(control: Control, mesh: fd.MeshGeometry) -> None:
 def doubts(problem: Statement) -> list[str]:
     """What is allowed, but is more often a slip than meant."""
     expressions = [expression for equation in problem.equations for expression in equation.expressions]
+    expressions += _initial_values(problem)
     reached = {terminal for expression in expressions for terminal in terminals(expression)}
     smooth = {terminal for expression in expressions for terminal in smooth_terminals(expression)}
     found = []
@@ -168,7 +179,7 @@ def doubts(problem: Statement) -> list[str]:
         if (option := takes_one_step(equation.solver_parameters)) and is_nonlinear(equation.residual, equation.state):
             residual = "The residual" + f" of {equation.label}" * (len(problem.equations) > 1)
             found.append(f"{residual} is nonlinear, and fdrom solves it fully, though solver_parameters has {option}.")
-    if problem.moves_its_mesh and any(map(point_integrals, problem.outputs.forms)):
+    if problem.moves_its_mesh and any(map(point_integrals, problem.integrals)):
         found.append("The points of a VertexOnlyMesh move with the mesh: each keeps its place within its cell.")
     for number, control in enumerate(problem.controls):
         coefficient, label = control.coefficient, control.label if control.name else f"control {number}"

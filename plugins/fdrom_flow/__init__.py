@@ -1,10 +1,10 @@
-"""An obstacle in a stream: steady Navier-Stokes flow by Taylor-Hood elements, and the shape of least drag."""
+"""Navier-Stokes flow past an obstacle, by Taylor-Hood elements: the shape of least drag, and a calmed wake."""
 
 import importlib
 from typing import Any
 
 import fdrom
-from fdrom_flow.options import ObstacleOptions
+from fdrom_flow.options import ObstacleOptions, WakeOptions
 
 
 def obstacle(options: ObstacleOptions) -> "fdrom.Problem":
@@ -14,8 +14,15 @@ def obstacle(options: ObstacleOptions) -> "fdrom.Problem":
     return problem(options)
 
 
+def wake(options: WakeOptions) -> "fdrom.Study":
+    """Two forces behind a cylinder, varying in time, calm its vortex street."""
+    from fdrom_flow.street import study
+
+    return study(options)
+
+
 def __getattr__(name: str) -> Any:
     """The names in `stream` are this package's too."""
-    if name.startswith("__") or name == "stream":
+    if name.startswith("__") or name in ("stream", "street"):
         raise AttributeError(name)
     return getattr(importlib.import_module("fdrom_flow.stream"), name)

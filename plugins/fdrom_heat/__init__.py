@@ -1,10 +1,10 @@
-"""A cold plate under four chips: nonlinear heat conduction, with a limit on each chip's temperature."""
+"""Nonlinear heat conduction: a cold plate under four chips, and an oven whose heaters vary in time."""
 
 import importlib
 from typing import Any
 
 import fdrom
-from fdrom_heat.options import HeatOptions
+from fdrom_heat.options import HeatOptions, OvenOptions
 
 
 def heat(options: HeatOptions) -> "fdrom.Problem":
@@ -14,8 +14,15 @@ def heat(options: HeatOptions) -> "fdrom.Problem":
     return problem(options)
 
 
+def oven(options: OvenOptions) -> "fdrom.Study":
+    """Four heaters bring a reacting, stirred medium to an even temperature, under a limit at every time step."""
+    from fdrom_heat.medium import study
+
+    return study(options)
+
+
 def __getattr__(name: str) -> Any:
     """The names in `plate` are this package's too."""
-    if name.startswith("__") or name == "plate":
+    if name.startswith("__") or name in ("plate", "medium"):
         raise AttributeError(name)
     return getattr(importlib.import_module("fdrom_heat.plate"), name)

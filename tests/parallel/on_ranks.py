@@ -16,6 +16,7 @@ from fdrom.reduction.basis import gram_schmidt
 from fdrom.reduction.quadrature import train
 from fdrom.solvers.system import System
 from scripts import SCRIPTS, Stating, Taping
+from timed_cases import TIMED, backward_euler
 
 comm = COMM_WORLD
 random = np.random.default_rng(comm.rank)
@@ -114,6 +115,10 @@ for name, script in SCRIPTS.items():
     assert fdrom.check(problem, pyadjoint=False).passed, name
     results[name] = fdrom.minimize(problem, **TIGHT)
     results[f"{name}, from its tape"] = fdrom.minimize(Taping(script).problem(), "auglag", dense_limit=0, **TIGHT)
+for name, build in TIMED.items():
+    results[name] = fdrom.minimize(build(), memory_budget=0.002, **TIGHT)
+results["many controls in time"] = fdrom.minimize(TIMED["initial_field_from_sensors"](), dense_limit=0, **TIGHT)
+results["a pool in time"] = fdrom.minimize(backward_euler(cells=8), reduction={"pool": 20}, **TIGHT)
 for name, result in results.items():
     assert result.converged, f"{name}: {result.message}"
     assert len(set(comm.allgather((result.objective, result.controls.tobytes(), result.counts.full_solves)))) == 1

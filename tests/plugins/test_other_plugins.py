@@ -10,8 +10,8 @@ import fdrom
 from fdrom.runs.build import build
 from fdrom.runs.case import read_case
 from fdrom_elastic import LENGTH, POISSON, SIDE, YOUNG, BracketOptions, bracket
-from fdrom_flow import ObstacleOptions, obstacle
-from fdrom_heat import HeatOptions, heat
+from fdrom_flow import BODY, ObstacleOptions, WakeOptions, obstacle, wake
+from fdrom_heat import HeatOptions, OvenOptions, heat, oven
 from processes import ROOT, fdrom_command, run
 
 
@@ -92,3 +92,29 @@ def test_an_outside_package_adds_a_plugin_and_a_broken_one_harms_no_other(tmp_pa
     assert "not a plain file name" in fdrom_command("run", "rod", "--set", "level=8", "--out", "out", **settings)
     assert np.loadtxt(tmp_path / "out" / "mu.txt") == pytest.approx(2, rel=1e-5)
     assert fdrom.load(tmp_path / "out").options["level"] == 8 and not (tmp_path / "escape.txt").exists()
+
+
+def test_the_oven_keeps_its_limit_and_reaches_slsqps_optimum():
+    study = oven(OvenOptions(refine=-2, steps=12, knots=4))
+    with study.problem.restoring():
+        theirs = fdrom.minimize(study.problem, "slsqp", optimality_tolerance=1e-5)
+    ours = fdrom.minimize(study.problem)
+    assert ours.converged and theirs.converged and ours.counts.full_solves <= 6 and ours.multipliers[0] > 0
+    assert (ours.objective, ours.constraints[0]) == pytest.approx((theirs.objective, 0.95), rel=1e-6)
+    assert list(study.files()) == ["temperature.png"]
+
+
+def test_the_wake_sheds_vortices_at_their_known_rate_and_forces_calm_it():
+    study, lifts = wake(WakeOptions(refine=-1, steps=40, knots=5)), []
+    problem = study.problem
+    with problem.restoring():
+        fdrom.solve(
+            problem,
+            each_step=lambda n, t: lifts.append(assemble(problem.state[2] * FacetNormal(problem.mesh)[1] * ds(BODY))),
+        )
+    turns = problem.time.times[1:-1][np.diff(np.sign(lifts)) != 0]
+    # The Strouhal number is 0.165 in an open stream; a boundary at eight diameters and a coarse mesh move it.
+    assert 0.14 < 1 / (2 * np.diff(turns).mean()) < 0.19
+    result = fdrom.minimize(problem, max_iterations=4)
+    assert result.objective < 0.9 * result.initial_objective and all(row.basis_size for row in result.history[1:])
+    assert list(study.files()) == ["vorticity.png"]

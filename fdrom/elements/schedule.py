@@ -1,0 +1,88 @@
+"""From the flat controls of a whole trajectory to those of one step, and back."""
+
+import numpy as np
+
+from fdrom.base import Array, InputError
+from fdrom.elements.control_map import ControlMap, Group
+from fdrom.elements.patch import Patch
+from fdrom.statement.controls import Control, check_order
+
+SAME = 1e-12  # of a signal's size: the round-off in a coefficient that a run has left
+
+
+class Signal:
+    """One control's entries at each of its knots. A control without knots has one. `instant` is it within a step."""
+
+    def __init__(self, control: Control, instant: Group, times: Array, start: int) -> None:
+        self.control, self.instant, self.terminal = control, instant, instant.terminal
+        self.at, self.read, self.write = slice(start, start + control.size), instant.read, instant.write
+        self.knots = knots = times[:1] if control.knots is None else control.knots
+        place = np.interp(times, knots, np.arange(len(knots)))
+        # For each time, the knots before and after it, and their shares.
+        self._near = np.minimum(place.astype(int)[:, None] + [0, 1], len(knots) - 1)
+        self._shares = np.column_stack([1 - place % 1, place % 1])
+        self._spans = np.convolve(np.diff(knots), [0.5, 0.5]) if len(knots) > 1 else np.ones(1)
+
+    def by_knot(self, x: Array) -> Array:
+        """A view of its part of all controls, or of columns of them."""
+        return x[self.at].reshape(len(self.knots), self.instant.control.size, *x.shape[1:])
+
+    def value(self, n: int | Array, by_knot: Array) -> Array:
+        near, shares = by_knot[self._near[n].T], self._shares[n].T
+        return (near * shares.reshape(*shares.shape, *[1] * (by_knot.ndim - 1))).sum(axis=0)
+
+    def add(self, n: int, gradient: Array, by_knot: Array) -> None:
+        for knot, share in zip(self._near[n], self._shares[n], strict=True):
+            by_knot[knot] += share * gradient
+
+    def present(self) -> Array:
+        """The signal that a run has left, if the coefficient still has its last value. Otherwise a constant one."""
+        now, known = self.instant.present(), self.control.signal
+        if known is not None and np.abs(self.value(-1, known) - now).max() <= SAME * np.abs(known).max():
+            return known.ravel()
+        return np.tile(now, len(self.knots))
+
+    def bound(self, bound: Array) -> Array:
+        return np.resize(self.instant.bound(bound), self.control.size)
+
+    def masses(self, patch: Patch) -> Array:
+        return np.outer(self._spans, self.instant.masses(patch)).ravel()
+
+
+class Schedule:
+    """Like the `ControlMap` of a steady problem. `instant` is that of a step."""
+
+    def __init__(self, instant: ControlMap, controls: list[Control], times: Array) -> None:
+        self.instant, self.size, self.groups = instant, 0, list[Signal]()
+        for control, own in zip(controls, instant.groups, strict=True):
+            self.groups.append(Signal(control, own, times, self.size))
+            self.size += control.size
+        self.lower = np.concatenate([group.bound(group.control.lower) for group in self.groups])
+        self.upper = np.concatenate([group.bound(group.control.upper) for group in self.groups])
+        self.present = np.concatenate([group.present() for group in self.groups])
+        for group in self.groups:
+            check_order(self.lower[group.at], self.upper[group.at], group.control.label)
+        if not np.isfinite(self.present).all():
+            raise InputError("a control's signal is not finite")
+        self.start = np.clip(self.present, self.lower, self.upper)
+
+    def bundles(self, by_entry: bool) -> Array:
+        """The same at all knots."""
+        own = self.instant.bundles(by_entry)
+        return np.concatenate([np.tile(own[group.instant.at], len(group.knots)) for group in self.groups])
+
+    def at(self, n: int | Array, x: Array) -> Array:
+        """The controls of step `n`, or a row of them for each of several steps. `x` may have columns."""
+        return np.concatenate([group.value(n, group.by_knot(x)) for group in self.groups], axis=np.ndim(n))
+
+    def add(self, n: int, gradient: Array, total: Array) -> None:
+        """Add a gradient by the controls of step `n` to one by all controls."""
+        for group in self.groups:
+            group.add(n, gradient[group.instant.at], group.by_knot(total))
+
+    def install(self, x: Array) -> None:
+        """The coefficients get their values at the last step."""
+        self.instant.install(self.at(-1, x))
+        for group in self.groups:
+            if group.control.knots is not None:
+                group.control.signal = group.by_knot(x).copy()

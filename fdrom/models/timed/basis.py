@@ -1,0 +1,93 @@
+"""One spatial basis for all time steps, from a few trajectories of changes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from fdrom.base import Array, on_root, split, stacked, total
+from fdrom.elements.fields import FieldGroup
+from fdrom.models.timed.system import Trajectory
+from fdrom.reduction.blocks import Basis
+from fdrom.reduction.streaming import StreamingPod
+
+Changes = Callable[[int], Array]  # of the states at a time step, with a column for each trajectory
+SNAPSHOTS = 50  # of each trajectory, at even intervals
+NO_TRACE = 1e-9  # of a vector's sum of squares: less than this is not on the boundary
+
+
+@dataclass(frozen=True)
+class TimedBasis:
+    """`projection` gives the coordinates of a state, from its `measured` rows.
+
+    The `driven` vectors are not zero on Dirichlet nodes, so the boundary values set their coordinates, through
+    `boundary`. The others are the test functions.
+    """
+
+    vectors: Basis
+    projection: Basis
+    measured: Array
+    driven: Array
+    boundary: Array
+
+    @property
+    def size(self) -> int:
+        return self.vectors.size
+
+    def coordinates(self, system: Trajectory, changes: Array) -> Array:
+        return total(system.comm, changes.T @ self.projection).T
+
+
+def times_of_snapshots(system: Trajectory, count: int) -> Array:
+    """Steps at even intervals, with the first and the last."""
+    return np.unique(np.linspace(1, system.count, count).round().astype(int))
+
+
+def timed_basis(system: Trajectory, changes: Changes, modes: int) -> TimedBasis:
+    """Each trajectory counts equally, whatever its size."""
+    groups, times = system.field_groups(), [0, *times_of_snapshots(system, SNAPSHOTS)]
+    found = [(group, _modes(system, group, changes, times, modes)) for group in groups]
+    own = [[pair for pair in found if pair[0].number == number] for number in range(len(system.lengths))]
+    blocks = [np.hstack([vectors for _, vectors in pairs]) for pairs in own]
+    weighted = [np.hstack([_weighted(system, *pair) for pair in pairs]) for pairs in own]
+    sizes = [block.shape[1] for block in blocks]
+    places = split(np.arange(sum(sizes)), sizes)
+    return _with_boundary(system, Basis(blocks, places), Basis(weighted, places), groups)
+
+
+def _modes(system: Trajectory, group: FieldGroup, changes: Changes, times: list[int], count: int) -> Array:
+    def snapshots(n: int) -> Array:
+        return split(changes(n), system.lengths)[group.number] * group.rows[:, None]
+
+    weighted = partial(_weighted, system, group)
+    energies = total(system.comm, sum(np.einsum("ij,ij->j", own, weighted(own)) for own in map(snapshots, times)))
+    pod = StreamingPod(system.comm, weighted, count)
+    for n in times:
+        pod.add(snapshots(n) / np.sqrt(np.where(energies > 0, energies, 1.0)))
+    return _traces_first(system, group, pod.modes())
+
+
+def _weighted(system: Trajectory, group: FieldGroup, rows: Array) -> Array:
+    return system.step.mass_times_one(group.number, rows * group.measured[:, None])
+
+
+def _traces_first(system: Trajectory, group: FieldGroup, vectors: Array) -> Array:
+    """The same space, turned so that the vectors' values on Dirichlet nodes are orthogonal, and most are zero."""
+    traces = vectors[split(system.is_fixed, system.lengths)[group.number]]
+    gram = total(system.comm, traces.T @ traces)
+    return vectors @ on_root(system.comm, lambda: np.linalg.eigh(gram)[1][:, ::-1]) if gram.any() else vectors
+
+
+def _with_boundary(system: Trajectory, vectors: Basis, projection: Basis, groups: list[FieldGroup]) -> TimedBasis:
+    fixed = split(system.is_fixed, system.lengths)
+    traces = vectors.with_rows(lambda number, block: block[fixed[number]])
+    measured = [np.any([g.measured for g in groups if g.number == number], axis=0) for number in range(len(fixed))]
+    inside = vectors.with_rows(lambda number, block: block[measured[number]])
+    sizes, whole = total(
+        system.comm, [np.concatenate([(b**2).sum(axis=0) for b in own.blocks]) for own in (traces, inside)]
+    )
+    driven = np.flatnonzero(sizes > NO_TRACE * whole)
+    return TimedBasis(
+        vectors, projection, stacked(measured), driven, (traces @ np.eye(vectors.size)[:, driven] / sizes[driven]).T
+    )

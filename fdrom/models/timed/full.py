@@ -1,0 +1,289 @@
+"""The full model of a trajectory: one pass through all steps, with its adjoints and tangents."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fdrom.base import Array, SolveError, total
+from fdrom.base.tracks import Track
+from fdrom.elements.patch import Values
+from fdrom.models.solved import COLD_PSEUDO_STEPS, DIFFERENCE, SHORTEST, TIGHT, WARM_PSEUDO_STEPS, Along, Solved, Solver
+from fdrom.models.timed.system import Slopes, Trajectory
+
+Guide = Callable[[int], Array]
+TANGENT = 1e-4  # the relative residual of a step's tangents. They enter only the Hessian and the metric
+KEPT_TANGENTS, IN_SPAN = 16, 1e-9  # so many are stored; a step this near to their span needs no sweep
+NEAR, AT_BOUND = 0.1, 1e-5  # distances from a bound, as shares of a constraint's range over time, and of its scale
+
+
+class Tangents(NamedTuple):
+    """The `changes` of state at each time step for columns of `steps`, and their inner products over all time."""
+
+    steps: Array
+    changes: Track
+    gram: Array
+
+
+class Run(NamedTuple):
+    """One pass through the steps, each solved to the relative `error`. `summands` and `missed` are from `_summed`."""
+
+    x: Array
+    states: Track
+    summands: Array
+    missed: Array
+    error: float
+
+
+class TimedPoint(Solved):
+    """Each integral has its own adjoint. Norms of states are root mean squares over time.
+
+    Of a constraint at every step, only the rows that may be active get exact gradients. The others keep those of the
+    `outlook`, a model's prediction. Without one, all that have been near a bound are exact, and the others zero.
+    """
+
+    model: "TimedModel"
+    system: Trajectory
+
+    def __init__(
+        self, model: "TimedModel", run: Run, accuracy: float, outlook: Array | None = None, active: Array | bool = False
+    ) -> None:
+        """`accuracy` is the relative one of each step's adjoints. The `active` rows are exact in any case."""
+        self.model, self.system, self.run, self.accuracy, self.outlook = model, model.system, run, accuracy, outlook
+        self.x, self.states, self.summands, self.u = run.x, run.states, run.summands, run.states[model.system.count]
+        self.comm, self.tally, lengths = model.system.comm, model.system.tally, model.system.time.lengths
+        self.shares = lengths / lengths.sum()
+        self.tangents: Tangents | None = None
+        self._correct(run.missed)
+        self.exact_rows = self._rows_that_matter() | active
+
+    def _correct(self, missed: Array) -> None:
+        """The adjoint-weighted residuals take the solver's error out of the integrals, to first order."""
+        self.integrals = self.tally.integrals(self.summands) - total(self.comm, missed)
+        whole, self.slopes, self.bends = self.system.outputs.expand(self.integrals)
+        self.outputs = self.tally.joined(whole, self.summands[:, self.tally.each])
+        if not np.isfinite(np.r_[self.outputs, self.slopes.ravel()]).all():
+            raise SolveError("the objective or a constraint is not finite")
+
+    def _rows_that_matter(self) -> Array:
+        """With an outlook: the rows at a bound, and the peaks near or past one with their neighbours."""
+        floor, ceiling = (bound[self.tally.steps - 1] for bound in self.system.constraint_bounds)
+        stepwise = self.outputs[self.tally.steps]
+        excess, spread = np.maximum(floor - stepwise, stepwise - ceiling), np.ptp(stepwise, axis=0)
+        is_near, is_at_bound = excess >= -NEAR * spread, np.abs(excess) <= AT_BOUND * self.scales[self.tally.steps]
+        self.model.watched |= is_near | is_at_bound
+        if self.outlook is None:
+            return self.model.watched.copy()
+        padded = np.pad(excess, ((2, 2), (0, 0)), constant_values=-np.inf)
+        peaks = (padded[1:-1] > padded[:-2]) & (padded[1:-1] >= padded[2:])
+        return ((peaks[:-2] | peaks[1:-1] | peaks[2:]) & is_near) | is_at_bound
+
+    def estimated(self, x: Array, states: Track) -> Array:
+        """The outputs at other controls, from rough states there and this point's adjoints."""
+        system = self.system
+        steps = ((n, system.values(x, states, n)) for n in range(1, system.count + 1))
+        summands, missed = _summed(system, steps, self.adjoints)
+        whole = system.outputs.expand(self.tally.integrals(summands) - total(self.comm, missed))[0]
+        return self.tally.joined(whole, summands[:, self.tally.each])
+
+    def inputs(self, n: int) -> Values:
+        return self.system.values(self.x, self.states, n)
+
+    def _slopes_of(self, loads: Callable[[int], Array]) -> Slopes:
+        """`loads` gives a step's factors on the summands, in a column for each function."""
+        system = self.system
+
+        def slopes(n: int, values: Values) -> Values:
+            own = loads(n)
+            by = {variable: np.zeros((len(values[variable]), own.shape[1])) for variable in system.variables}
+            with system.ledger.doing("assembly"):
+                for unit in np.eye(len(own))[own.any(axis=1)]:
+                    for variable, gradient in system.patch.gradients(values, unit, system.variables).items():
+                        by[variable] += np.outer(gradient, unit @ own)
+            return by
+
+        return slopes
+
+    @cached_property
+    def _backward(self) -> tuple[Track, Array, Array]:
+        """One sweep gives the adjoints, the integrals' gradients and the exact rows', unless tangents are fewer."""
+        system, weights, count = self.system, self.tally.weights, self.tally.weights.shape[2]
+        steps, which = np.nonzero(self.exact_rows & (self.exact_rows.sum() <= len(self.x)))
+        units = np.eye(weights.shape[1])[:, self.tally.each[which]]
+        slopes = self._slopes_of(lambda n: np.hstack([weights[n - 1], units * (steps == n - 1)]))
+        adjoints, gradients, missed = Track(system.store), np.zeros((len(self.x), count + len(steps))), np.zeros(count)
+        for n, values, own in system.backward(self.x, self.states, slopes, self.accuracy, gradients):
+            adjoints[n] = own[:, :count]
+            missed += system.step.residual(values) @ own[:, :count] if n else 0.0
+        self.model.anchor = self
+        self._correct(missed)
+        return adjoints, gradients.T[:count], gradients.T[count:]
+
+    @property
+    def adjoints(self) -> Track:
+        """With a column for each integral. Their Dirichlet rows are not part of them; see `Trajectory.backward`."""
+        return self._backward[0]
+
+    @property
+    def integral_gradients(self) -> Array:
+        return self._backward[1]
+
+    @cached_property
+    def step_gradients(self) -> tuple[Array, Array]:
+        """Of the constraints at every step, as (step, constraint, control); and which of them are exact."""
+        gradients = np.zeros((*self.exact_rows.shape, len(self.x))) if self.outlook is None else self.outlook.copy()
+        if self.exact_rows.sum() <= len(self.x):
+            gradients[self.exact_rows] = self._backward[2]
+            return gradients, self.exact_rows
+        for n, values, directions in self.sweep(np.eye(len(self.x)), self.accuracy):
+            gradients[n - 1] = self.stepwise_slopes(values, directions)
+        return gradients, np.ones_like(self.exact_rows)
+
+    def stepwise_slopes(self, values: Values, directions: Values) -> Array:
+        """Of one step's constraints, along columns of directions."""
+        patch, width = self.system.patch, next(iter(directions.values())).shape[1]
+        by = [patch.gradients(values, unit, list(directions)) for unit in np.eye(patch.integral_count)[self.tally.each]]
+        return total(self.comm, [sum(own[v] @ directions[v] for v in own) for own in by]).reshape(-1, width)
+
+    @property
+    def gradients(self) -> Array:
+        gradients = self.integral_gradients  # first, as the adjoints correct the slopes
+        return self.tally.joined(self.slopes @ gradients, self.step_gradients[0]) / self.scales[:, None]
+
+    def factors(self, multipliers: Array) -> Array:
+        """The Lagrangian's, on the integrals."""
+        return self.mix(multipliers)[self.tally.whole] @ self.slopes
+
+    def lagrangian(self, multipliers: Array) -> tuple[Array, Callable[[int], Array]]:
+        """Its factor on each summand at each step, and its adjoint at a step."""
+        adjoints, system = self.adjoints, self.system
+        mix, factors = self.mix(multipliers), self.factors(multipliers)
+        loads = self.tally.loads(factors, mix)
+        if not mix[self.tally.steps].any():
+            return loads, lambda n: adjoints[n] @ factors
+        own, slopes = Track(system.store), self._slopes_of(lambda n: loads[n - 1][:, None])
+        for n, _, adjoint in system.backward(self.x, self.states, slopes, TANGENT, np.zeros((len(self.x), 1))):
+            own[n] = adjoint[:, 0]
+        return loads, own.__getitem__
+
+    def with_adjoint(self, values: Values, adjoint: Array) -> Values:
+        return self.system.step.with_adjoint(values, adjoint * ~self.system.is_fixed)
+
+    def changes(self, steps: Array, tolerance: float = TANGENT) -> Iterator[tuple[int, Array]]:
+        """Of the states at each time step, for columns of steps. Stored tangents serve if they span those."""
+        if self.tangents is not None and tolerance >= TANGENT:
+            known, lengths = self.tangents.steps, np.linalg.norm(self.tangents.steps, axis=0) + 1e-300
+            mixture = np.linalg.lstsq(known / lengths, steps)[0] / lengths[:, None]
+            if (np.abs(known @ mixture - steps) <= IN_SPAN * (np.abs(known) @ np.abs(mixture))).all():
+                changes = self.tangents.changes
+                return ((n, changes[n] @ mixture) for n in range(1 - self.system.depth, self.system.count + 1))
+        return self.system.tangents(self.x, self.states, steps, tolerance)
+
+    def sweep(self, steps: Array, tolerance: float = TANGENT) -> Iterator[tuple[int, Values, Values]]:
+        """Each time step's values, and their change for columns of steps."""
+        recent: dict[int, Array] = {}
+        for n, recent[n] in self.changes(steps, tolerance):
+            if n > 0:
+                yield n, self.inputs(n), self.system.directions(steps, recent, n)
+                del recent[n - self.system.depth]
+
+    def share_of_gram(self, n: int, changes: Array) -> Array:
+        """This rank's, of one time step."""
+        return self.shares[n - 1] * (changes.T @ self.system.step.mass_times(changes))
+
+    def keep_tangents(self, steps: Array) -> Tangents:
+        changes, gram = Track(self.system.store), np.zeros((steps.shape[1],) * 2)
+        for n, change in self.changes(steps):
+            changes[n] = change
+            gram += self.share_of_gram(n, change) if n > 0 else 0.0
+        self.tangents = Tangents(steps, changes, total(self.comm, gram))
+        return self.tangents
+
+    def gram(self, steps: Array | None = None) -> Array:
+        steps = np.eye(len(self.x)) if steps is None else steps
+        if self.tangents is None and steps.shape[1] <= KEPT_TANGENTS:
+            return self.keep_tangents(steps).gram
+        return total(self.comm, sum(self.share_of_gram(n, change) for n, change in self.changes(steps) if n > 0))
+
+    @cached_property
+    def state_size(self) -> float:
+        squares = sum(self.share_of_gram(n, self.states[n]) for n in range(1, self.system.count + 1))
+        return float(np.sqrt(total(self.comm, squares)))
+
+    def outer_curvature(self, multipliers: Array, gradients: Array) -> Array:
+        """What functions of several integrals add to the Hessian, between the columns of the integrals' gradients."""
+        return gradients.T @ np.tensordot(self.mix(multipliers)[self.tally.whole], self.bends, 1) @ gradients
+
+    def along(self, step: Array, multipliers: Array) -> Along:
+        system, steps, (loads, adjoint) = self.system, step[:, None], self.lagrangian(multipliers)
+        objective, states, sums = self.tally.weights @ np.abs(self.slopes[0]), system.patch.states, np.zeros(3)
+        for n, values, directions in self.sweep(steps):
+            with system.ledger.doing("Hessian"):
+                inputs = self.with_adjoint(values, adjoint(n))
+                bend = system.patch.curvature(inputs, directions, loads[n - 1], DIFFERENCE)[0, 0, 0]
+                by = system.patch.gradients(values, objective[n - 1], states)
+            terms = sum(np.abs(by[s]) @ (np.abs(directions[s][:, 0]) + SHORTEST * np.abs(values[s])) for s in states)
+            sums += np.r_[bend, self.share_of_gram(n, self.owned(directions))[0, 0], terms]
+        bend, squares, terms = total(self.comm, sums)
+        bend += step @ system.lifting_curvature(self.x, adjoint, steps)[:, 0]
+        bend += self.outer_curvature(multipliers, self.integral_gradients @ steps)[0, 0]
+        uncancelled = (terms + SHORTEST * abs(self.outputs[0])) / self.scales[0]
+        return Along(float(bend) if np.isfinite(bend) else 0.0, float(np.sqrt(squares)), float(uncancelled))
+
+    def owned(self, directions: Values) -> Array:
+        """The states' rows."""
+        parts = zip(self.system.patch.states, self.system.lengths, strict=True)
+        return np.concatenate([directions[state][:length] for state, length in parts])
+
+    def precisely_at(self, x: Array, tolerance: float) -> "TimedPoint":
+        return TimedPoint(self.model, self.model.run(x, self.states.__getitem__, tolerance), TIGHT)
+
+
+class TimedModel(Solver):
+    """`anchor` is the latest point with adjoints. The `watched` rows of `Tally.steps` have been near a bound."""
+
+    system: Trajectory
+
+    def __init__(self, system: Trajectory, watch_all: bool) -> None:
+        super().__init__(system)
+        self.anchor: TimedPoint | None = None
+        self.watched = np.full(system.tally.steps.shape, watch_all)
+
+    def run(self, x: Array, guide: Guide | None, error: float) -> Run:
+        system, anchor, states = self.system, self.anchor, Track(self.system.store)
+        steps = system.forward(x, guide, error, COLD_PSEUDO_STEPS if anchor is None else WARM_PSEUDO_STEPS, states)
+        return Run(x, states, *_summed(system, steps, None if anchor is None else anchor.adjoints), error)
+
+    def _cold(self, x: Array, guess: Array) -> TimedPoint:
+        self.anchor = None
+        return TimedPoint(self, self.run(x, None, TIGHT), TIGHT)
+
+    def evaluate(self, x: Array, guide: Guide | None, moved: float, outlook: Array | None) -> TimedPoint:
+        """`guide` is a predicted trajectory, and `moved` the share of the state that the step should change."""
+        anchor = self.anchor
+        assert anchor is not None
+        if np.array_equal(x, anchor.x):
+            return anchor
+        self.system.check_mesh(x)
+        error, accuracy = self._tolerances(moved)
+        error = min(error, TIGHT) if self.watched.any() else error  # no adjoint corrects a constraint at every step
+        return TimedPoint(self, self.run(x, guide or anchor.states.__getitem__, error), accuracy, outlook)
+
+    def polished(self, point: Solved, multipliers: Array) -> TimedPoint:
+        assert isinstance(point, TimedPoint)
+        run, active = point.run, multipliers[self.system.tally.steps - 1] != 0
+        if run.error > TIGHT:
+            run = self.run(run.x, run.states.__getitem__, TIGHT)
+        elif point.accuracy <= self.finest and point.step_gradients[1][active].all():
+            return point
+        return TimedPoint(self, run, self.finest, point.outlook, active)
+
+
+def _summed(system: Trajectory, steps: Iterable[tuple[int, Values]], adjoints: Track | None) -> tuple[Array, Array]:
+    """The summands at each step, and this rank's share of the residuals tested with each integral's adjoint."""
+    summands, missed = np.zeros(system.tally.weights.shape[:2]), np.zeros(system.tally.weights.shape[2])
+    for n, values in steps:
+        summands[n - 1] = system.step.integrals(values)
+        missed += 0.0 if adjoints is None else system.step.residual(values) @ adjoints[n]
+    return summands, missed

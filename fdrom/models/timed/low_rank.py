@@ -1,0 +1,98 @@
+"""The reduced model for a trajectory with many controls: the Hessian's large part through the states has low rank.
+
+A sweep costs little more for many columns than for one, so a few sweeps find that part. The part that passes through no
+state, such as a regularization, is assembled. BFGS updates from the later gradients mend what is left.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fdrom.base import Array
+from fdrom.models.scaling import Scaling
+from fdrom.models.timed.exact import MatrixFree
+from fdrom.models.timed.full import TANGENT, TimedPoint
+from fdrom.optimize.protocol import Local, Quadratic
+from fdrom.optimize.secant import bfgs_update
+
+BLOCK, MOST_BLOCKS = 50, 8  # columns in a sweep, and sweeps
+NO_CURVATURE = 1e-7  # of the largest eigenvalue
+SPARE = 0.2  # the search ends once this share of the vectors feel the direct part more than the states
+STEPS_FOR_A_BLOCK = 4  # a sweep for a block costs as much as so many steps, after which the Hessian is found anew
+Product = Callable[[Array], Array]
+
+
+class LowRankReducer:
+    def __init__(self, scaling: Scaling) -> None:
+        self.scaling, self.steps_left = scaling, 0
+        self._last: tuple[Array, Array] | None = None
+
+    def expand(self, point: TimedPoint, multipliers: Array) -> Local:
+        if self._last is None or not self.steps_left:
+            self._renew(point, multipliers)
+        elif (step := point.x - self._last[0]).any():
+            self._update(step, np.r_[1.0, multipliers] @ (point.gradients - self._last[1]))
+        self._last, self.steps_left = (point.x, point.gradients), self.steps_left - 1
+        local = Local(Quadratic(point.x, point.values, point.gradients, self._hessian(), self.scaling.metric))
+        local.basis_size = len(self._signs)
+        return local
+
+    def _hessian(self) -> Product:
+        direct, rest, rows, signs = self._direct, self._rest, self._rows, self._signs
+        return lambda step: direct(step[:, None])[:, 0] + rest * step + (signs * (rows @ step)) @ rows
+
+    def _renew(self, point: TimedPoint, multipliers: Array) -> None:
+        """The Gauss-Newton Hessian, on a block Krylov space that starts with the gradient."""
+        exact, roots = MatrixFree(point, multipliers, self.scaling), np.sqrt(self.scaling.metric)[:, None]
+        exact.simplify()
+        self._direct = direct = _direct_hessian(point, exact.loads, self.scaling.reach)
+        gradient = np.r_[1.0, multipliers] @ point.gradients / roots[:, 0]
+        new = np.column_stack([gradient, np.random.default_rng(0).standard_normal((len(gradient), BLOCK - 1))])
+        tried, products, blocks, is_complete = new[:, :0], new[:, :0], 0, False
+        while not is_complete and blocks < MOST_BLOCKS:
+            new = np.linalg.qr(np.hstack([tried, new]))[0][:, tried.shape[1] :]
+            found = np.nan_to_num((exact.products(new / roots, TANGENT) - direct(new / roots)) / roots)
+            tried, products, new, blocks = np.hstack([tried, new]), np.hstack([products, found]), found, blocks + 1
+            vectors, sizes = _nystrom(tried, products)
+            felt = np.einsum("ij,ij->j", vectors / roots, direct(vectors / roots))
+            is_complete = (sizes > felt).sum() <= (1 - SPARE) * tried.shape[1] or tried.shape[1] == len(gradient)
+        self._rows, self._signs = (roots * vectors * np.sqrt(sizes)).T, np.ones(len(sizes))
+        # What is not found curves no more than the least that is. Too much is safer than too little.
+        rest = 1.0 if not len(sizes) else NO_CURVATURE * sizes[0] if is_complete else sizes[-1]
+        self._rest = rest * self.scaling.metric
+        self.steps_left = STEPS_FOR_A_BLOCK * blocks
+
+    def _update(self, step: Array, change: Array) -> None:
+        rows, signs = bfgs_update(step, self._hessian()(step), change)
+        self._rows, self._signs = np.vstack([self._rows, rows]), np.r_[self._signs, signs]
+
+
+def _nystrom(tried: Array, products: Array) -> tuple[Array, Array]:
+    """The leading eigenvectors and eigenvalues of a positive matrix, from its products with orthonormal columns."""
+    core, turn = np.linalg.eigh((tried.T @ products + products.T @ tried) / 2)
+    kept = core > NO_CURVATURE * np.abs(core).max()
+    vectors, roots, _ = np.linalg.svd(products @ turn[:, kept] / np.sqrt(core[kept]), full_matrices=False)
+    return vectors, roots**2
+
+
+def _direct_hessian(point: TimedPoint, loads: Array, reach: Array) -> Product:
+    """The summands' second derivatives by each control, as they are in the last step. It multiplies columns."""
+    system, values, steps = point.system, point.inputs(point.system.count), np.arange(1, point.system.count + 1)
+    parts = []
+    for unit, own in zip(np.eye(loads.shape[1]), loads.T, strict=True):
+        product = system.step.direct_hessian(values, unit, system.controls.at(1, reach))
+        for group in system.controls.groups:
+            if own.any() and system.patch.reads(unit, group.terminal):
+                hats = group.value(steps, np.eye(len(group.knots)))
+                parts.append((product, group, hats.T @ (own[:, None] * hats)))
+
+    def times(columns: Array) -> Array:
+        products = np.zeros(columns.shape)
+        for product, group, overlaps in parts:
+            mixed = np.einsum("kl,lec->ekc", overlaps, group.by_knot(columns))
+            instant = np.zeros((system.step.controls.size, mixed[0].size))
+            instant[group.instant.at] = mixed.reshape(len(mixed), -1)
+            group.by_knot(products)[...] += product(instant)[group.instant.at].reshape(mixed.shape).swapaxes(0, 1)
+        return products
+
+    return times

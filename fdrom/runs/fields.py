@@ -1,0 +1,101 @@
+"""The fields for ParaView: one set, or a series over the time steps."""
+
+import html
+import logging
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from fdrom.api.problem import Problem
+from fdrom.api.wiring import instants
+from fdrom.base import Array, on_root
+from fdrom.base.text import distinct
+from fdrom.models.solved import Solved
+from fdrom.runs.written import Written, numbered
+from fdrom.statement.dependence import is_uniform
+from fdrom.statement.spaces import has_cell_values
+
+logger = logging.getLogger("fdrom")
+
+MOST_FRAMES = 201
+
+
+def write_fields(path: Path, problem: Problem, point: Solved, weights: Array | None) -> None:
+    """Of a long trajectory, only some steps at even intervals. The last is left in the user's functions."""
+    from firedrake.output import VTKFile
+
+    comm, time = problem.comm, problem.time
+    steps = [0] if time is None else np.unique(np.linspace(0, time.count, MOST_FRAMES).round().astype(int)).tolist()
+    names = on_root(comm, lambda: _reserve_fields(Written(path), comm.size, len(steps)))
+    file = VTKFile(str(path / names[0]), comm=comm)
+    try:
+        for n, instant in zip(steps, instants(point, steps), strict=True):
+            instant.install()
+            file.write(*_functions(problem, weights), **({} if time is None else {"time": float(time.times[n])}))
+    finally:
+        point.system.install(point.u, point.x)
+    comm.barrier()
+    on_root(comm, lambda: Written(path).adopt(names))
+
+
+def _functions(problem: Problem, weights: Array | None) -> list[fd.Function]:
+    named = list(zip(map(_as_array_name, problem.state_names), problem.states, strict=True)) + [
+        (f"control_{number}", control.coefficient)
+        for number, control in enumerate(problem.controls)
+        if not is_uniform(control.coefficient) and control.coefficient is not problem.mesh.coordinates
+    ]
+    if weights is not None:
+        by_state = weights_by_state(problem, weights)
+        named += [
+            ("weights" + f"_{name}" * (len(by_state) > 1), by_state[state]) for name, state in named[: len(by_state)]
+        ]
+    functions = [piece for name, function in named for piece in _pieces(name, function)]
+    for function, name in zip(functions, distinct(function.name() for function in functions), strict=True):
+        function.rename(name)
+    return functions
+
+
+def _as_array_name(name: str) -> str:
+    """Firedrake's writer puts a name into XML as it is, and in ASCII."""
+    return html.escape(" ".join(name.split())).encode("ascii", "xmlcharrefreplace").decode() or "state"
+
+
+def weights_by_state(problem: Problem, weights: Array) -> dict[fd.Function, fd.Function]:
+    """For each of the problem's states, the cells' weights in its equation."""
+    forms, function = problem.forms, fd.Function(problem.forms.cells.space)
+    forms.cells.write(function, weights)
+    by_state = dict(zip(forms.states, function.subfunctions, strict=True))
+    return {state: by_state[state] for state in problem.states}
+
+
+def _reserve_fields(written: Written, ranks: int, frames: int) -> list[str]:
+    """The names of the files that Firedrake's writer will make, none of which is a user's."""
+    endings = [".vtu"] if ranks == 1 else [".pvtu", *(f"_{rank}.vtu" for rank in range(ranks))]
+    endings = [f"_{frame}{ending}" for frame in range(frames) for ending in endings]
+    sets = ([f"{stem}.pvd", *(f"{stem}/{stem}{ending}" for ending in endings)] for stem in numbered("fields"))
+    names = next(names for names in sets if all(map(written.may_write, names)))
+    if names[0] != "fields.pvd":
+        logger.warning("The fields are in %s, as files that are not fdrom's have their usual names.", names[0])
+    written.announce(names)
+    return names
+
+
+def _pieces(name: str, function: fd.Function) -> list[Any]:
+    """Each field of a function; and each component of a vector that is too long for VTK."""
+    pieces, parts = [], function.subfunctions
+    for number, part in enumerate(parts):
+        label = f"{name}_{number}" if len(parts) > 1 else name
+        if is_uniform(part) or not has_cell_values(part.function_space()):
+            continue
+        if max(part.ufl_shape, default=0) <= 3 and len(part.ufl_shape) <= 2:
+            pieces.append(fd.Function(part, name=label))
+        else:
+            count = part.function_space().block_size
+            scalar = part.function_space().sub(0).collapse()
+            columns = part.dat.data_ro.reshape(-1, count).T
+            pieces += [fd.Function(scalar, name=f"{label}_{i}") for i in range(count)]
+            for piece, values in zip(pieces[-count:], columns, strict=True):
+                piece.dat.data_wo[:] = values
+    return pieces

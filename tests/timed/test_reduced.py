@@ -1,0 +1,100 @@
+"""The reduced trajectory against the full one and against differences, and the parts that build it."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+
+import fdrom
+from fdrom.api.wiring import design_of, solver_of, system_of
+from fdrom.optimize.protocol import Demand
+from fdrom.optimize.secant import bfgs_update
+from fdrom.reduction.greedy import greedy_weights
+from fdrom.reduction.streaming import StreamingPod
+from timed_cases import TIMED, backward_euler
+
+SEEDS = st.integers(0, 2**32 - 1)
+
+
+@pytest.fixture(scope="module", params=sorted(set(TIMED) - {"bdf2_with_a_control_in_the_initial_state"}))
+def models(request):
+    """The local model of each kind, with a multiplier on every row."""
+    problem = TIMED[request.param]()
+    with system_of(problem) as system:
+        point = solver_of(system, every_gradient=True).start()
+        scaling = design_of(point, "full", fdrom.Options()).scaling
+        demand = Demand(np.full(len(point.outputs) - 1, 0.1))
+        found = {m: design_of(point, m, fdrom.Options(), scaling).expand(point, demand) for m in ("full", "rom", "eqp")}
+        step = np.random.default_rng(0).uniform(0.2, 1, len(point.x)) * scaling.reach
+        yield found, step / np.sqrt(step @ found["full"].quadratic.metric @ step), demand.multipliers
+
+
+@pytest.mark.parametrize("kind", ["rom", "eqp"])
+def test_values_and_gradients_are_exact_at_the_centre_and_the_hessian_is_near(models, kind):
+    found, step, _ = models
+    full, reduced = found["full"].quadratic, found[kind].quadratic
+    assert found[kind].basis_size > 0
+    assert found[kind].estimate(full.x).values == approx(full.values, abs=1e-12)
+    assert reduced.gradients @ step == approx(full.gradients @ step, abs=1e-9)
+    assert step @ reduced.hessian @ step == approx(step @ full.hessian @ step, rel=0.1)
+
+
+@pytest.mark.parametrize("kind", ["rom", "eqp"])
+def test_away_from_the_centre_the_derivatives_are_those_of_the_models_values(models, kind):
+    found, step, multipliers = models
+    local = found[kind]
+    x, mix = local.quadratic.x + 0.1 * step, np.r_[1, multipliers]
+    there = local.recentre(x, multipliers)
+    ahead, behind = (local.estimate(x + sign * 5e-3 * step).values for sign in (1, -1))
+    assert there.gradients @ step == approx((ahead - behind) / 1e-2, abs=1e-4)
+    assert step @ there.hessian @ step == approx(mix @ (ahead - 2 * there.values + behind) / 5e-3**2, rel=0.02)
+
+
+def test_a_sample_is_a_small_part_of_a_fine_mesh_and_the_trajectories_stay_few():
+    coarse, fine = (fdrom.minimize(backward_euler(cells)) for cells in (12, 48))
+    assert coarse.converged and fine.converged and fine.counts.full_solves <= coarse.counts.full_solves + 1 <= 6
+    assert max(row.sampled_fraction for row in fine.history) < 0.1
+
+
+def test_where_no_basis_can_follow_the_full_model_takes_over_and_few_are_tried():
+    full, starved = (
+        fdrom.minimize(backward_euler(), model="full"),
+        fdrom.minimize(backward_euler(), reduction={"time_modes": 1}),
+    )
+    assert starved.converged and not any(row.basis_size for row in starved.history)
+    assert starved.counts.full_solves == full.counts.full_solves > 2 * starved.counts.trainings - 2
+
+
+@given(SEEDS, st.integers(1, 6), st.integers(1, 9))
+def test_a_streamed_pod_spans_snapshots_of_low_rank(seed, rank, batch):
+    random = np.random.default_rng(seed)
+    snapshots, masses = random.normal(size=(30, rank)) @ random.normal(size=(rank, 40)), random.uniform(1, 2, (30, 1))
+    pod = StreamingPod(COMM_SELF, lambda columns: masses * columns, 6)
+    for first in range(0, 40, batch):
+        pod.add(snapshots[:, first : first + batch])
+    modes = pod.modes()
+    assert modes.T @ (masses * modes) == approx(np.eye(rank), abs=1e-8)
+    leading = np.linalg.svd(np.sqrt(masses) * snapshots)[0][:, :rank]
+    assert np.abs(leading.T @ (np.sqrt(masses) * modes)) == approx(np.eye(rank), abs=1e-6)
+
+
+@given(SEEDS, st.integers(1, 30), st.sampled_from([0.1, 1e-3]))
+def test_greedy_weights_hold_their_rows_on_few_cells(seed, count, tolerance):
+    shares = np.random.default_rng(seed).normal(0.1, 1, (300, count))
+    weights, target = greedy_weights(COMM_SELF, shares, tolerance), shares.sum(axis=0)
+    assert weights.min() >= 0 and np.count_nonzero(weights) <= count
+    assert np.linalg.norm(weights @ shares - target) <= tolerance * np.linalg.norm(target)
+
+
+@given(SEEDS)
+def test_an_update_keeps_a_hessian_positive_and_meets_a_fair_secant(seed):
+    random = np.random.default_rng(seed)
+    root, (step, found) = random.normal(size=(5, 5)), random.normal(size=(2, 5))
+    hessian = root @ root.T + 0.1 * np.eye(5)
+    for change in (found, (hessian + np.outer(found, found)) @ step):
+        rows, signs = bfgs_update(step, hessian @ step, change)
+        updated = hessian + (signs * rows.T) @ rows
+        assert np.linalg.eigvalsh(updated).min() > 0
+    assert updated @ step == approx(change)
