@@ -12,9 +12,14 @@ from fdrom.base import InputError
 from fdrom.statement.controls import Control, Limit
 from fdrom.statement.functionals import Constraint, Functional, integrals_of
 from fdrom.tape.callbacks import honour_callbacks
+from fdrom.tape.loop import Loop, has_loop
 from fdrom.tape.reading import Recording, refusal
+from fdrom.tape.repeats import Repeats
 from fdrom.tape.replay import hold_against_tape
 from fdrom.tape.steps import equation_of
+from fdrom.tape.timed import Bounds, controls_of, follow_signals, hold_against_loop
+
+LONGEST_CHAIN = 12  # a loop of so few solves, if it cannot be read as time steps, is taken as separate equations
 
 
 @no_annotations
@@ -31,7 +36,7 @@ def from_pyadjoint(
 
     The tape may hold solves, `assign`, `interpolate`, `project`, integrals, and arithmetic on those. Each solve keeps
     its solver, unless `solver_parameters` are given for all. With `cross_check`, the problem is held against the
-    tape at its present controls and at a second point.
+    tape at its present controls and at a second point. A time loop becomes `TimeSteps`, with step n at the time n.
     """
     functional = reduced_functional
     _check_functional(functional)
@@ -42,22 +47,52 @@ def from_pyadjoint(
     given = [constraints] if isinstance(constraints, Constraint) else list(constraints or ())
     limited = [form for c in given if isinstance(c, Constraint) for form in integrals_of(c.form)]
     tape = Recording(functional.tape, functional.functional.block_variable, variables, limited)
-    bounded = zip([variable.output for variable in variables], lowers, uppers, strict=True)
-    problem = Problem(
-        [equation_of(tape, step, solver_parameters) for step in tape.states],
-        objective=tape.objective(float(functional.scale)),
-        controls=[Control(function, lower=low, upper=high, name=function.name()) for function, low, high in bounded],
-        constraints=[_restated(constraint, tape) for constraint in given],
-    )
-    if len(tape.states) == 1:  # as in Problem(F, u)
+    bounds, scale = dict(zip(variables, zip(lowers, uppers, strict=True), strict=True)), float(functional.scale)
+    if len(bounds) < len(variables):
+        raise InputError("a control is listed twice; join the two into one control")
+    repeats, loop = Repeats(tape), None
+    if has_loop(repeats):
+        try:
+            problem = _with_time(loop := Loop(repeats), bounds, given, solver_parameters, scale)
+        except InputError:
+            if len(tape.states) > LONGEST_CHAIN:
+                raise
+            loop = None
+    if loop is None:
+        problem = _as_a_chain(tape, bounds, given, solver_parameters, scale)
+    if len(problem.equations) == 1:  # as in Problem(F, u)
         problem.state_names = ["state"]
     for control in functional.controls:
         if isinstance(control.control, fd.Function):
             control.control.assign(control.tape_value())
-    if cross_check:
-        hold_against_tape(problem, tape, float(functional.scale))
+    if loop is not None:
+        follow_signals(problem, loop)
+        if cross_check:
+            hold_against_loop(problem, loop, scale)
+    elif cross_check:
+        hold_against_tape(problem, tape, scale)
     honour_callbacks(problem, functional, tape)
     return problem
+
+
+def _as_a_chain(
+    tape: Recording, bounds: Bounds, given: list[Constraint], parameters: dict[str, Any] | None, scale: float
+) -> Problem:
+    return Problem(
+        [equation_of(tape, step, parameters) for step in tape.states],
+        objective=tape.objective(scale),
+        controls=[Control(v.output, lower=low, upper=high, name=v.output.name()) for v, (low, high) in bounds.items()],
+        constraints=[_restated(constraint, tape) for constraint in given],
+    )
+
+
+def _with_time(
+    loop: Loop, bounds: Bounds, given: list[Constraint], parameters: dict[str, Any] | None, scale: float
+) -> Problem:
+    equations, objective = loop.equations(parameters), loop.objective(scale)
+    constraints = [_restated(constraint, loop) for constraint in given]
+    controls = controls_of(loop, bounds)
+    return Problem(equations, objective=objective, controls=controls, constraints=constraints, time=loop.time_steps())
 
 
 def _check_functional(functional: ReducedFunctional) -> None:
@@ -78,7 +113,7 @@ def _each(bound: Limit, count: int, chosen: list[int]) -> list[Any]:
     return [bound[number] for number in chosen] if len(bound) == count else list(bound)
 
 
-def _restated(constraint: Constraint, tape: Recording) -> Constraint:
+def _restated(constraint: Constraint, tape: Recording | Loop) -> Constraint:
     """A constraint may read functions that the tape assigns from the controls."""
     if not isinstance(constraint, Constraint):
         return constraint

@@ -52,7 +52,9 @@ class Recording:
         self.varying, self.makers = set(controls), dict[Any, Any]()
         self._latest = {id(variable.output): variable for variable in controls}
         self._unrecorded: dict[Block, list[BlockVariable]] = {}
+        self._all_makers: dict[BlockVariable, Block] = {}
         self.integrals: dict[BlockVariable, ufl.Form] = {}
+        self.stand_ins: dict[BlockVariable | fd.Constant, Expr] = {}  # for what changes in a time loop
         for block in tape.get_blocks():
             self._follow(block)
         needed, pending = set(), [functional, *(variable for form in other for variable in self._last(form))]
@@ -72,6 +74,7 @@ class Recording:
         if any(variable in self.varying for variable in self.inputs(block)):
             self.varying.update(outputs)
             self.makers |= dict.fromkeys(outputs, block)
+        self._all_makers |= dict.fromkeys(block.get_outputs(), block)
         self._latest |= {id(variable.output): variable for variable in block.get_outputs()}
 
     def inputs(self, block: Block) -> list[BlockVariable]:
@@ -99,13 +102,18 @@ class Recording:
         return self.states.get(self.makers.get(variable), variable.output)
 
     def maker(self, condition: BlockVariable) -> Block:
-        return next(block for block in self._unrecorded if condition in block.get_outputs())
+        return self._all_makers[condition]
+
+    @property
+    def constants(self) -> dict[fd.Constant, Expr]:
+        return {key: value for key, value in self.stand_ins.items() if isinstance(key, fd.Constant)}
 
     def substituted(self, block: Block, expression: Expr) -> Expr:
         """With the versions that the block read. A nonlinear solve reads its own state."""
         read = [v for v in self.inputs(block) if isinstance(v.output, fd.Function) or v in self.varying]
         present = {id(terminal) for terminal in terminals(expression)}
         changes = {v.output: self.field(v) for v in read if id(v.output) in present}
+        changes = self.constants | changes
         if isinstance(block, blocks.GenericSolveBlock) and not block.linear:
             changes[block.func] = self.states[block]
         return ufl.replace(expression, changes)
@@ -120,6 +128,8 @@ class Recording:
 
     def field(self, variable: BlockVariable) -> Expr:
         """A function on the tape, as an expression of the controls and the states."""
+        if variable in self.stand_ins:
+            return self.stand_ins[variable]
         if variable not in self.varying:
             return variable.saved_output
         block = self.makers.get(variable)
@@ -161,15 +171,16 @@ class Recording:
             )
         return self.substituted(block, block.form.ufl_operands[0])
 
+    def integral(self, block: Block) -> ufl.Form:
+        # The compiler would choose the rule by the whole mixed space, and not by the part's.
+        has_parts = any(isinstance(self.makers.get(v), PARTS) for v in self.inputs(block))
+        return self.substituted(block, frozen(block.form) if has_parts else block.form)
+
     def objective(self, scale: float) -> ufl.Form | Functional:
         """Fills `integrals`, with the form of each variable that is one."""
         symbols: dict[BlockVariable, sympy.Symbol] = {}
         formula = self._number(self.result, symbols)
-        for variable in symbols:
-            block = self.makers[variable]
-            # The compiler would choose the rule by the whole mixed space, and not by the part's.
-            has_parts = any(isinstance(self.makers.get(v), PARTS) for v in self.inputs(block))
-            self.integrals[variable] = self.substituted(block, frozen(block.form) if has_parts else block.form)
+        self.integrals = {variable: self.integral(self.makers[variable]) for variable in symbols}
         forms = list(self.integrals.values())
         if formula.is_Symbol and len(forms) == 1 and scale == 1:
             return forms[0]

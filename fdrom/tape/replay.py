@@ -87,13 +87,13 @@ class _Step:
         layout.write(self.state, state)
         return bool(layout.part_sizes(residual).max() <= SOLVED * layout.part_sizes(reference).max())
 
-    @property
-    def allowed_error(self) -> float:
-        """What the tape's solver may leave. That of a projection is iterative."""
-        given = flatten_parameters(dict(getattr(self.block, "forward_kwargs", {}).get("solver_parameters") or {}))
-        if isinstance(self.block, blocks.ProjectBlock) or SolverChoice.of(given, False, False).kind != "direct":
-            return ITERATIVE_ERROR
-        return min(max(DIRECT_ERROR, CONDITION * float(given.get("snes_rtol", 0))), ITERATIVE_ERROR)
+
+def allowed_error(step: Block) -> float:
+    """What the tape's solver may leave. That of a projection is iterative."""
+    given = flatten_parameters(dict(getattr(step, "forward_kwargs", {}).get("solver_parameters") or {}))
+    if isinstance(step, blocks.ProjectBlock) or SolverChoice.of(given, False, False).kind != "direct":
+        return ITERATIVE_ERROR
+    return min(max(DIRECT_ERROR, CONDITION * float(given.get("snes_rtol", 0))), ITERATIVE_ERROR)
 
 
 def hold_against_tape(problem: Problem, tape: Recording, scale: float) -> None:
@@ -159,7 +159,7 @@ def _compare(steps: list[_Step], when: str, ours: _Values, theirs: _Values, near
     names = [f"integral {number + 1} of the objective" if count > 1 else "the objective" for number in range(count)]
     for name, a, b, other in zip([*names, "the objective"], ours.numbers, theirs.numbers, nearby.numbers, strict=True):
         if abs(a - b) > TOLERANCE * np.fmax(abs(a), abs(other)) or np.isnan(a) != np.isnan(b):
-            raise _mismatch(when, name, f"{a:.10g} or {b:.10g}")
+            raise mismatch(when, name, f"{a:.10g} or {b:.10g}")
     for step, *rows in zip(steps, ours.rows, theirs.rows, nearby.rows, strict=True):
         layout, (boundaries, residuals) = step.layout, zip(*rows, strict=True)
         # An iterative solver may leave its error in the boundary values too.
@@ -172,10 +172,10 @@ def _compare(steps: list[_Step], when: str, ours: _Values, theirs: _Values, near
                 a, b, *others = finite[:, at]
                 error, size = largest(layout.comm, a - b), largest(layout.comm, np.array([a, *others]))
                 if error > tolerance * size:
-                    raise _mismatch(when, what + step.label, f"by up to {error:.3g}, beside {size:.3g}")
+                    raise mismatch(when, what + step.label, f"by up to {error:.3g}, beside {size:.3g}")
 
 
-def _mismatch(when: str, what: str, difference: str) -> MismatchError:
+def mismatch(when: str, what: str, difference: str) -> MismatchError:
     return MismatchError(f"{when}, the tape and the problem read from it disagree on {what}: {difference}. {CAUSES}")
 
 
@@ -185,12 +185,12 @@ def _compare_solutions(problem: Problem, steps: list[_Step], recorded: float) ->
     try:
         objective = solve(problem, cross_check=False)[0]
     except SolveError as error:
-        raise _mismatch("at the start", "the residual", f"only the tape has a solution ({error})") from error
+        raise mismatch("at the start", "the residual", f"only the tape has a solution ({error})") from error
     allowed = 0.0
     for step, state in zip(steps, states, strict=True):
-        layout, allowed = step.layout, max(allowed, step.allowed_error)  # an error passes on to the later steps
+        layout, allowed = step.layout, max(allowed, allowed_error(step.block))  # an error passes on to the later steps
         has_moved = (layout.part_sizes(layout.read(step.state) - state) > allowed * layout.part_sizes(state)).any()
         if has_moved and abs(objective - recorded) > allowed * abs(objective):
             found = f"with the equation solved, the objective is {objective:.10g}, and the tape has {recorded:.10g}"
             advice = "The tape's solver may have stopped early; then tighten it, or pass cross_check=False"
-            raise _mismatch("at the start", f"the residual{step.label}", f"{found}. {advice}")
+            raise mismatch("at the start", f"the residual{step.label}", f"{found}. {advice}")

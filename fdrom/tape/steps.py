@@ -52,7 +52,9 @@ def conditions(tape: Recording, solve: Block, value: Callable[[BlockVariable], E
             if recorded := maker.get_dependencies():
                 data = value(recorded[0])
             else:
-                data = ufl.replace(boundary_data(condition), {v.output: value(v) for v in tape.inputs(maker)})
+                data = ufl.replace(
+                    boundary_data(condition), tape.constants | {v.output: value(v) for v in tape.inputs(maker)}
+                )
             found.append(with_data(condition, data))
     return found + [condition for condition in solve.bcs if not isinstance(condition, fd.DirichletBC)]
 

@@ -1,0 +1,143 @@
+"""Finds a time loop on a tape, and how each pass through it reads what one of them does."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import firedrake as fd
+import ufl
+from firedrake.adjoint_utils import blocks
+from pyadjoint import Block
+from pyadjoint.block_variable import BlockVariable
+
+from fdrom.base import InputError
+from fdrom.statement.boundary import boundary_data
+from fdrom.statement.dependence import expression_signature, terminals
+from fdrom.tape.reading import Recording, refusal
+
+LEAST_PASSES, LONGEST_PASS = 3, 20
+Source: TypeAlias = BlockVariable | fd.Constant
+
+
+@dataclass
+class Reads:
+    """What a pattern's variables and constants are in one pass.
+
+    `results` are those of the loop's steps, as (place in a pass, passes ago). `before` has what stands for such a
+    result before the first pass, by its place and how many passes earlier that is.
+    """
+
+    results: dict[BlockVariable, tuple[int, int]] = field(default_factory=dict)
+    before: dict[tuple[int, int], BlockVariable] = field(default_factory=dict)
+    controls: dict[BlockVariable, BlockVariable] = field(default_factory=dict)
+    data: dict[Source, Source] = field(default_factory=dict)
+
+
+class Repeats:
+    """`passes` are the longest run of steps that repeat, numbered from one. There are none if nothing repeats."""
+
+    def __init__(self, tape: Recording) -> None:
+        self.tape, self._writings = tape, dict[Block, tuple[Hashable, list[fd.Constant]]]()
+        self.mesh = next(iter(tape.states.values())).function_space().subspaces[0].mesh()
+        steps = list(tape.states)
+        start, length, count = _longest_run([self._writing(step)[0] for step in steps])
+        self.passes = {n + 1: steps[start + n * length :][:length] for n in range(count)}
+        self.place = {step: (n, place) for n, own in self.passes.items() for place, step in enumerate(own)}
+        self.others = [step for step in steps if step not in self.place]
+
+    def _writing(self, block: Block) -> tuple[Hashable, list[fd.Constant]]:
+        """What must be the same in each pass, and the constants, which a tape does not record."""
+        if block not in self._writings:
+            if isinstance(block, blocks.DirichletBCBlock):
+                condition = block.get_outputs()[0].output
+                written = [] if block.get_dependencies() else [boundary_data(condition)]
+                details: Hashable = (str(condition.sub_domain), condition._indices)
+            else:
+                written = [getattr(block, name, None) for name in ("lhs", "rhs", "form", "expr")]
+                details = getattr(block, "sub_idx", None)
+            written = [own.ufl_operands[0] if isinstance(own, ufl.Interpolate) else own for own in written]
+            written = [own for own in written if isinstance(own, ufl.Form | ufl.core.expr.Expr)]
+            signatures = [w.signature() if isinstance(w, ufl.Form) else self._signature(w) for w in written]
+            spaces = [v.output.function_space() for v in block.get_outputs() if isinstance(v.output, fd.Function)]
+            constants = [t for own in written for t in terminals(own) if isinstance(t, fd.Constant)]
+            self._writings[block] = (type(block).__name__, details, *signatures, *map(repr, spaces)), constants
+        return self._writings[block]
+
+    def _signature(self, expression: ufl.core.expr.Expr) -> str:
+        return expression_signature(expression, next(iter(ufl.domain.extract_domains(expression)), self.mesh))
+
+    def origin(self, variable: BlockVariable) -> BlockVariable:
+        """The variable that this is a plain copy of."""
+        while isinstance(block := self.tape.makers.get(variable), blocks.FunctionAssignBlock) and block.expr is None:
+            source = block.get_dependencies()[0]
+            if (
+                not isinstance(source.output, fd.Function)
+                or source.output.function_space() != variable.output.function_space()
+            ):
+                break
+            variable = source
+        return variable
+
+    def sources(self, block: Block) -> set[BlockVariable]:
+        """The controls and the steps' results that a block reads, directly or through others."""
+        found: set[BlockVariable] = set()
+        for variable in (v for v in self.tape.inputs(block) if v in self.tape.varying):
+            maker = self.tape.makers.get(variable)
+            found |= {variable} if maker is None or maker in self.tape.states else self.sources(maker)
+        return found
+
+    def match(self, pattern: Block, home: int, block: Block, n: int, reads: Reads) -> None:
+        """Fills `reads` for a block in pass `n`, which must be like a `pattern` in the pass `home`."""
+        (writing, constants), (own_writing, own_constants) = self._writing(pattern), self._writing(block)
+        wanted, found = self.tape.inputs(pattern), self.tape.inputs(block)
+        if writing != own_writing or len(wanted) != len(found):
+            raise unlike(n, "uses other forms, boundary conditions or assignments than the last")
+        reads.data |= dict(zip(constants, own_constants, strict=True))
+        for pair in zip(wanted, found, strict=True):
+            self._match_variable(*pair, home, n, reads)
+
+    def _match_variable(self, wanted: BlockVariable, found: BlockVariable, home: int, n: int, reads: Reads) -> None:
+        tape = self.tape
+        if isinstance(wanted.output, fd.DirichletBC) and isinstance(found.output, fd.DirichletBC):
+            return self.match(tape.maker(wanted), home, tape.maker(found), n, reads)
+        name = repr(wanted.output.name()) if isinstance(wanted.output, fd.Function) else "a value"
+        wanted, found = self.origin(wanted), self.origin(found)
+        maker, own_maker = tape.makers.get(wanted), tape.makers.get(found)
+        if maker in self.place:
+            (when, place), earlier = self.place[maker], self.place[maker][0] - home + n
+            reads.results[wanted] = (place, home - when)
+            if earlier < 1 and own_maker not in self.place:
+                is_same = reads.before.setdefault((place, 1 - earlier), found) is found
+            else:
+                is_same = self.place.get(own_maker) == (earlier, place)
+        elif wanted not in tape.varying:
+            is_same = found not in tape.varying
+            if isinstance(wanted.output, fd.Function):
+                is_same &= reads.data.setdefault(wanted, found) is found
+            elif isinstance(wanted.output, float):
+                is_same &= wanted.saved_output == found.saved_output
+        elif maker is None:
+            is_same = found in tape.controls and reads.controls.setdefault(wanted, found) is found
+        elif maker in tape.states:
+            raise refusal(f"its time loop reads {name}, which comes from a solve or an interpolation outside the loop")
+        elif is_same := own_maker is not None and own_maker not in tape.states:
+            self.match(maker, home, own_maker, n, reads)
+        if not is_same:
+            raise unlike(n, f"takes {name} from elsewhere than the last does")
+
+
+def unlike(n: int, difference: str) -> InputError:
+    return refusal(f"step {n} of its time loop {difference}; all steps must be alike")
+
+
+def _longest_run(keys: list[Hashable]) -> tuple[int, int, int]:
+    """Where the longest repetition starts, the length of what is repeated, and how often it comes. It ends late."""
+    best = (0, 0, 0)
+    for length in range(1, min(LONGEST_PASS, len(keys) // LEAST_PASSES) + 1):
+        run = 0
+        for end in range(length, len(keys)):
+            run = run + 1 if keys[end] == keys[end - length] else 0
+            count = 1 + run // length
+            if count >= LEAST_PASSES and (count * length, -length) >= (best[1] * best[2], -best[1]):
+                best = (end + 1 - count * length, length, count)
+    return best
