@@ -29,8 +29,9 @@ def test_the_script_tutorial_and_the_readme_run(tmp_path):
     assert (tmp_path / "convergence.png").exists()
 
 
-def test_the_tutorial_on_several_equations_runs(tmp_path):
-    (tmp_path / "tutorial.py").write_text("\n".join(blocks("docs/equations.md", "python")))
+@pytest.mark.parametrize("page", ["equations", "time"])
+def test_a_further_tutorial_runs(page, tmp_path):
+    (tmp_path / "tutorial.py").write_text("\n".join(blocks(f"docs/{page}.md", "python")))
     assert runpy.run_path(str(tmp_path / "tutorial.py"))["result"].counts.full_solves > 1
 
 
@@ -50,7 +51,9 @@ def test_the_plugin_tutorial_runs(tmp_path):
 def test_commands_and_links_are_valid(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     text = page.read_text()
-    for command in re.findall(r"fdrom ((?:run|check|compare) (?:airfoil|heat|obstacle|bracket|demos/)[^`#\n]*)", text):
+    for command in re.findall(
+        r"fdrom ((?:run|check|compare) (?:airfoil|heat|obstacle|bracket|oven|wake|demos/)[^`#\n]*)", text
+    ):
         arguments = parser().parse_args(shlex.split(command))
         assert from_target(arguments.target).changed(dict(arguments.set)).resolve()
     for path in re.findall(r"\]\((?!http)([^)#]+)", text):
@@ -102,6 +105,7 @@ def test_a_benchmark_runs_on_a_small_problem(name, monkeypatch, capsys, tmp_path
         ("devices.py --target ../conduction.py --repeats 1", r"conduction.py .* \d+ in [\d.]+ s"),
         ("overhead.py --target heat --set refine=0", "over one cold solve"),
         ("load_cases.py --target solid --set cells=2 --repeats 1", r"the optimum .* [\d.]+×"),
+        ("in_time.py --target oven --set refine=-3 --set steps=4 --set knots=2", r"IPOPT .* \d+ in [\d.]+ s"),
         ("against_pyadjoint.py --target sensors --repeats 1", r"L-BFGS-B.* [\d.]+×"),
     ],
 )
