@@ -11,6 +11,7 @@ from fdrom.api.problem import Problem
 from fdrom.base import InputError
 from fdrom.statement.controls import Control, Limit
 from fdrom.statement.functionals import Constraint, Functional, integrals_of
+from fdrom.statement.time import kinds
 from fdrom.tape.callbacks import honour_callbacks
 from fdrom.tape.loop import Loop, has_loop
 from fdrom.tape.reading import Recording, refusal
@@ -55,7 +56,7 @@ def from_pyadjoint(
         try:
             problem = _with_time(loop := Loop(repeats), bounds, given, solver_parameters, scale)
         except InputError:
-            if len(tape.states) > LONGEST_CHAIN:
+            if len(tape.states) > LONGEST_CHAIN or any(kinds(form) - {"last"} for form in limited):
                 raise
             loop = None
     if loop is None:

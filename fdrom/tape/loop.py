@@ -18,10 +18,10 @@ from fdrom.statement.dependence import terminals
 from fdrom.statement.equations import Equation
 from fdrom.statement.functionals import Functional
 from fdrom.statement.spaces import Terminal
-from fdrom.statement.time import TimeSteps, over_time
+from fdrom.statement.time import TimeSteps, kinds, over_time
 from fdrom.tape.linear import weighted_integrals
 from fdrom.tape.reading import Recording, copy_values, refusal
-from fdrom.tape.repeats import Reads, Repeats, Source
+from fdrom.tape.repeats import LEAST_PASSES, Reads, Repeats, Source
 from fdrom.tape.steps import equation_of
 
 
@@ -123,6 +123,11 @@ class Loop:
 
     def at_the_end(self, form: ufl.Form) -> ufl.Form:
         """A form of the user's, with each function as it is after a step."""
+        if kinds(form) - {"last"} and (data := self.tape.rewritten_data(form, LEAST_PASSES)):
+            raise refusal(
+                f"a constraint over its time loop reads {data[0].name()!r}, which changes from step to step; state the"
+                " problem with fdrom.TimeSteps and its `update`"
+            )
         view = copy(self.tape)
         view.stand_ins = {controls[-1]: signal for signal, controls in self.signals.items()}
         for n, steps in self.repeats.passes.items():

@@ -1,6 +1,7 @@
 """A tape, read as forms in the controls and the states."""
 
 import operator
+from collections import Counter
 from typing import Any
 
 import firedrake as fd
@@ -120,6 +121,11 @@ class Recording:
 
     def _last(self, form: ufl.Form) -> list[BlockVariable]:
         return [self._latest[id(t)] for t in terminals(form) if self._latest.get(id(t)) in self.varying]
+
+    def rewritten_data(self, form: ufl.Form, times: int) -> list[fd.Function]:
+        """The functions in a form that depend on no control, and that the tape writes at least so many times."""
+        writes = Counter(id(variable.output) for variable in self._all_makers)
+        return [t for t in terminals(form) if writes[id(t)] >= times and self._latest[id(t)] not in self.varying]
 
     def at_the_end(self, form: ufl.Form) -> ufl.Form:
         """One of the `other` forms, with each function at its last version."""

@@ -117,6 +117,13 @@ def test_a_constraint_may_hold_at_every_step_of_a_tapes_loop():
     assert result.converged and max(result.series["constraints"][0]["values"]) == approx(limit, rel=1e-7)
 
 
+def test_a_constraint_over_the_loop_does_not_silently_read_the_last_steps_data():
+    t = Function(R, name="clock")
+    functional = taped(trapezoids_with_time_and_data, clock=t)
+    with pytest.raises(fdrom.InputError, match="'clock', which changes from step to step"):
+        fdrom.from_pyadjoint(functional, constraints=fdrom.Constraint(fdrom.at_every_step(t * DX), upper=1))
+
+
 def test_a_constant_that_the_tape_does_not_record_is_found_out():
     with pytest.raises(fdrom.MismatchError, match="in step 1.*a later change of a Constant"):
         fdrom.from_pyadjoint(taped(trapezoids_with_time_and_data, clock=Constant(0.0)))
