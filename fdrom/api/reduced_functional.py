@@ -10,15 +10,11 @@ import pyadjoint
 from pyadjoint import AdjFloat
 from pyadjoint.enlisting import Enlist
 
-from fdrom.api.wiring import solver_of, system_of
+from fdrom.api.wiring import matrix_free, solver_of, system_of
 from fdrom.base import Array, InputError, Options
 from fdrom.elements.control_map import Group
 from fdrom.elements.schedule import Signal
-from fdrom.models.exact import MatrixFree
-from fdrom.models.full import FullPoint
 from fdrom.models.scaling import Scaling, measure
-from fdrom.models.timed import exact as timed
-from fdrom.models.timed.full import TimedPoint
 from fdrom.optimize.protocol import Limits
 from fdrom.statement.problem import Statement
 
@@ -77,13 +73,7 @@ class ReducedObjective(pyadjoint.ReducedFunctional):
     def hessian(
         self, m_dot: Any, hessian_input: Any = None, evaluate_tlm: bool = True, apply_riesz: bool = False
     ) -> Any:
-        point, none = self._point, np.zeros(len(self._point.outputs) - 1)
-        assert isinstance(point, FullPoint | TimedPoint)
-        local = (
-            MatrixFree(point, none, self._scaling)
-            if isinstance(point, FullPoint)
-            else timed.MatrixFree(point, none, self._scaling)
-        )
+        local = matrix_free(self._point, np.zeros(len(self._point.outputs) - 1), self._scaling)
         product = local.product(self._flat(m_dot)) + float(hessian_input or 0.0) * self._point.gradients[0]
         return self._covector(product, apply_riesz)
 

@@ -6,11 +6,13 @@ from typing import NamedTuple
 from fdrom.base import Array, Options
 from fdrom.elements.patch import Values
 from fdrom.models.design import Design
+from fdrom.models.exact import MatrixFree
 from fdrom.models.full import FullModel, FullPoint
 from fdrom.models.scaled import Scaled
 from fdrom.models.scaling import Scaling
 from fdrom.models.solved import Solved, Solver
 from fdrom.models.timed.design import TimedDesign
+from fdrom.models.timed.exact import MatrixFree as TimedMatrixFree
 from fdrom.models.timed.full import TimedModel, TimedPoint
 from fdrom.solvers.march import March
 from fdrom.solvers.system import System
@@ -50,6 +52,13 @@ def design_of(point: Solved, model: str, options: Options, scaling: Scaling | No
         return TimedDesign(point.model, point, model, options, scaling)
     assert isinstance(point, FullPoint)
     return Design(point.model, point, model, options, scaling)
+
+
+def matrix_free(point: Solved, multipliers: Array, scaling: Scaling) -> MatrixFree | TimedMatrixFree:
+    if isinstance(point, TimedPoint):
+        return TimedMatrixFree(point, multipliers, scaling)
+    assert isinstance(point, FullPoint)
+    return MatrixFree(point, multipliers, scaling)
 
 
 def instants(point: Solved, steps: Iterable[int] | None = None) -> Iterator[Instant]:

@@ -12,17 +12,7 @@ from fdrom.base import Array
 from fdrom.elements.kernels import Feed
 from fdrom.elements.patch import Bound, Patch, Values
 from fdrom.elements.sums import lagrangian_kernels
-from fdrom.elements.terms import CompiledEquation
 from fdrom.statement.spaces import Terminal
-
-
-def residual_by(patch: Patch, values: Values, equation: CompiledEquation, variable: Terminal) -> sparse.csr_array:
-    matrix = sparse.csr_array((len(values[equation.state]), len(values[variable])))
-    for term in equation.residual:
-        for kernel in patch.forms.kernels(term, variable):
-            tensors, columns = patch.bind(term, kernel).evaluate(values), patch.axis(term, variable, kernel.fields[1])
-            matrix += _summed(tensors, patch.rows(term), columns, matrix.shape)
-    return matrix
 
 
 def gradient_by(

@@ -22,8 +22,8 @@ class Start:
 
     def __init__(self, controls: ControlMap, time: TimeSteps, guess: Array) -> None:
         forms = controls.forms
-        self.controls, self.lengths, self._fixed = controls, forms.layout.lengths, [guess.copy()]
-        self._fixed += [guess.copy() for _ in range(forms.depth - 1)]
+        self.controls, self.lengths = controls, forms.layout.lengths
+        self._fixed = [guess.copy() for _ in range(forms.depth)]
         self.liftings: dict[int, Lifting] = {}
         given: dict[int, Array] = {}
         for equation in (e for e in forms.equations if e.state in time.initial):
@@ -58,13 +58,6 @@ class Start:
             for rows in states:
                 split(rows, self.lengths)[number][:] = values
         return states
-
-    def apply(self, x: Array, steps: Array) -> Array:
-        """The change in each of `states`, for each column of steps."""
-        changes = np.zeros((sum(self.lengths), steps.shape[1]))
-        for number, lifting in self.liftings.items():
-            split(changes, self.lengths)[number][:] = lifting.apply(x, steps)
-        return changes
 
 
 def _everywhere(space: Space, value: Expr) -> list[fd.DirichletBC]:

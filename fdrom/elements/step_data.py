@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fdrom.base import InputError, total
+from fdrom.base import InputError, anywhere, total
 from fdrom.base.tracks import Store, Track
 from fdrom.elements.forms import Forms
 from fdrom.elements.patch import Values
@@ -29,7 +29,7 @@ class StepData:
         barred = set().union(*map(storage, self._unknown))
         data = [*time.clocks, *problem.reads, problem.mesh.coordinates]
         self._data = [terminal for terminal in dict.fromkeys(data) if not storage(terminal) & barred]
-        if time in _last_runs and not total(forms.comm, _last_runs[time][1].differs()):
+        if time in _last_runs and not anywhere(forms.comm, _last_runs[time][1].differs()):
             _last_runs[time][0].restore()
         before = Saved(self._data)
         with ExitStack() as on_failure:
@@ -68,7 +68,7 @@ class StepData:
                 for i in np.flatnonzero(changes[n] == n):
                     self._check(n, self._data[i], now[i])
                     self._track[i, n] = now[i]
-            if total(forms.comm, hidden.differs()):
+            if anywhere(forms.comm, hidden.differs()):
                 raise InputError("`update` changes a state, a previous value or a control; fdrom sets those itself")
         finally:
             unknown.restore()
@@ -94,7 +94,7 @@ class StepData:
         when = f"at step {n} (t = {self.time.times[n]:g})"
         if storage(terminal) & storage(self.problem.mesh.coordinates):
             raise InputError(f"{when}, `update` moves the mesh, which is not supported")
-        if total(self.forms.comm, not np.isfinite(values).all()):
+        if anywhere(self.forms.comm, not np.isfinite(values).all()):
             try:
                 check_values(self.problem.integrals)
             except InputError as error:

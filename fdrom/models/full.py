@@ -123,7 +123,7 @@ class FullPoint(Solved):
     def norm(self, state: Array) -> float:
         return float(np.sqrt(self.inner(state[:, None])[0, 0]))
 
-    @property
+    @cached_property
     def state_size(self) -> float:
         return self.norm(self.u)
 

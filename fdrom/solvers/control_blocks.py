@@ -9,6 +9,7 @@ from fdrom.base import Array
 from fdrom.elements import assembled
 from fdrom.elements.control_map import ControlMap
 from fdrom.elements.patch import Patch, Values
+from fdrom.solvers.coupling import Coupling
 from fdrom.statement.spaces import Terminal
 
 STEP = 1e-5  # of a central difference, in units of a natural step
@@ -41,8 +42,10 @@ class ControlBlocks:
 
     @cached_property
     def _forcing(self) -> dict[Terminal, Blocks]:
-        by = partial(assembled.residual_by, self.patch, self.values)
-        return {e.state: {m: by(e, m).T for m in self._steps} for e in self.patch.forms.equations}
+        patch, values = self.patch, self.values
+        return {
+            e.state: {m: Coupling(patch, e, m).matrix(values).T for m in self._steps} for e in patch.forms.equations
+        }
 
     def direct(self, step: Array) -> Array:
         """The Lagrangian's Hessian at a fixed state, times a step."""

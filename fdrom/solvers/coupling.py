@@ -4,7 +4,6 @@ import numpy as np
 from scipy import sparse
 
 from fdrom.base import Array
-from fdrom.elements.layout import Layout
 from fdrom.elements.patch import Patch, Values
 from fdrom.elements.terms import CompiledEquation
 from fdrom.statement.spaces import Terminal
@@ -46,6 +45,5 @@ class Coupling:
 
     def apply(self, values: Values | None, columns: Array, transpose: bool) -> Array:
         """The product with an owned array, if the variable is a function."""
-        rows: Layout = self.equation.layout
-        own, matrix = self.forms.layout_of(self.variable), self.matrix(values)
+        rows, own, matrix = self.equation.layout, self.forms.layout_of(self.variable), self.matrix(values)
         return own.collect(matrix.T @ rows.expand(columns)) if transpose else rows.collect(matrix @ own.expand(columns))

@@ -97,14 +97,18 @@ class March:
         """The change in `values`, for columns of steps and their changes of state."""
         return self.step.directions(changes[n], self.controls.at(n, steps)) | self.lagged(changes, n)
 
-    def _liftings(self, n: int) -> dict[int, Lifting]:
-        """The active ones of a step, by their equation's number. This installs the data that they read."""
-        stages = self.step.stages
-        if n == 0 or any(stage.boundary_changes for stage in stages):
+    def _install_data(self, n: int) -> None:
+        """For the initial and boundary values, which Firedrake evaluates from the user's coefficients."""
+        changing = [stage for stage in self.step.stages if stage.boundary_changes]
+        if n == 0 or changing:
             self.data.install(n)
-        for stage in stages:
-            if stage.boundary_changes:
-                stage.lifting.forget()
+        for stage in changing:
+            stage.lifting.forget()
+
+    def _liftings(self, n: int) -> dict[int, Lifting]:
+        """The active ones of a step, by their equation's number, with that step's data installed."""
+        self._install_data(n)
+        stages = self.step.stages
         return self.start.liftings if n == 0 else {i: s.lifting for i, s in enumerate(stages) if s.lifting.is_active}
 
     def lifted(self, x: Array, steps: Array, n: int) -> Array:
@@ -120,13 +124,13 @@ class March:
     ) -> Iterator[tuple[int, Values]]:
         """Fills `states`, and yields each step's values. A step's first guess changes as much as the `guide` does."""
         self.ledger.counts["full_solves"] += 1
-        self._liftings(0)
+        self._install_data(0)
         for lag, start in enumerate(self.start.states(self.controls.at(0, x))):
             states[-lag] = start
         with counted(self.comm, range(1, self.count + 1), "stepping") as numbers:
             for n in numbers:
                 change = guide(n) - guide(n - 1) if guide else self._trend(states, n)
-                self._liftings(n)
+                self._install_data(n)
                 states[n] = self._solved(x, states, n, change, tolerance, pseudo_steps)
                 yield n, self.values(x, states, n)
 

@@ -37,7 +37,8 @@ def from_pyadjoint(
 
     The tape may hold solves, `assign`, `interpolate`, `project`, integrals, and arithmetic on those. Each solve keeps
     its solver, unless `solver_parameters` are given for all. With `cross_check`, the problem is held against the
-    tape at its present controls and at a second point. A time loop becomes `TimeSteps`, with step n at the time n.
+    tape at its present controls and at a second point. A time loop becomes `TimeSteps`, with step n at the time n,
+    and is held against the tape's states at its present controls alone.
     """
     functional = reduced_functional
     _check_functional(functional)

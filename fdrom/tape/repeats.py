@@ -43,7 +43,6 @@ class Repeats:
         start, length, count = _longest_run([self._writing(step)[0] for step in steps])
         self.passes = {n + 1: steps[start + n * length :][:length] for n in range(count)}
         self.place = {step: (n, place) for n, own in self.passes.items() for place, step in enumerate(own)}
-        self.others = [step for step in steps if step not in self.place]
 
     def _writing(self, block: Block) -> tuple[Hashable, list[fd.Constant]]:
         """What must be the same in each pass, and the constants, which a tape does not record."""

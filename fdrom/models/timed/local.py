@@ -18,10 +18,8 @@ from fdrom.optimize.secant import bfgs_update
 logger = logging.getLogger("fdrom")
 
 REMEMBERED = 3
-SAME_CURVATURE, SAME_PULL = (
-    0.01,
-    0.1,
-)  # it is computed anew after such a natural step, or such a share of the multipliers
+# The curvature is computed anew after such a natural step, or such a relative change in the multipliers.
+SAME_CURVATURE, SAME_PULL = 0.01, 0.1
 
 
 class Hessians:

@@ -5,7 +5,7 @@ An integral is the centre's, plus its exact gradient times δ, plus what its Lag
 values and gradients at the centre are exact, whatever the basis and the weights are.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,10 +13,8 @@ from fdrom.base import Array, SolveError
 from fdrom.base.tracks import Track
 from fdrom.models.timed.rows import StepRows
 
-NEWTON_STEPS, GOOD_CONTRACTION = (
-    30,
-    0.3,
-)  # a window's matrices are kept while each step is this much shorter than the last
+NEWTON_STEPS = 30
+GOOD_CONTRACTION = 0.3  # a window's matrices are kept while each step is this much shorter than the last
 ACCURACY, FINEST = 1e-7, 1e-12  # of a reduced state: relative to itself, and at best to the full state
 
 
@@ -50,7 +48,7 @@ class ReducedTrajectory:
         centre = self.linearize(np.zeros(self.count), np.zeros((system.count + self.depth, self.size)), is_centre=True)
         exact, known = point.step_gradients
         self._step_defect = (exact - centre.step_gradients) * known[:, :, None]
-        self.centre = Linearized(**vars(centre) | {"step_gradients": centre.step_gradients + self._step_defect})
+        self.centre = replace(centre, step_gradients=centre.step_gradients + self._step_defect)
 
     def _coordinates(self, steps: Array, y: Array, delta: Array) -> Array:
         """z at these steps. Both `y` and `delta` may have columns."""
@@ -93,7 +91,7 @@ class ReducedTrajectory:
         integrals = point.integrals + point.integral_gradients @ delta
         stepwise = point.outputs[tally.steps] + np.dot(self._step_defect, delta)
         for number, steps in enumerate(rows.windows):
-            y[steps + self.depth - 1] = self._newton(guide, number, y, delta, tolerance)
+            self._newton(guide, number, y, delta, tolerance)
             z = self._coordinates(steps, y, delta)
             changes = rows.rows(number, z)
             integrals = integrals + self._lagrangians(steps, changes[:, :, None]).sum(axis=0)[:, 0]
@@ -101,7 +99,8 @@ class ReducedTrajectory:
             stepwise[steps - 1] += changes[:, rows.parts][:, tally.each]
         return y, integrals, stepwise
 
-    def _newton(self, guide: Linearized, number: int, y: Array, delta: Array, tolerance: float) -> Array:
+    def _newton(self, guide: Linearized, number: int, y: Array, delta: Array, tolerance: float) -> None:
+        """Solves for one window's rows of `y`, in place."""
         steps, slopes, inverses = (
             self.rows.windows[number],
             guide.kept[number, "slopes"],
@@ -122,7 +121,7 @@ class ReducedTrajectory:
                 break
             y[own] += change
             if last <= tolerance:
-                return y[own]
+                return
         raise SolveError("the reduced model's Newton method failed")
 
     def _lagrangians(self, steps: Array, rows: Array) -> Array:

@@ -17,10 +17,8 @@ from fdrom.models.timed.basis import TimedBasis
 from fdrom.models.timed.full import TimedPoint
 from fdrom.statement.spaces import Terminal
 
-CELLS_IN_A_WINDOW, LONGEST_WINDOW = (
-    3000,
-    25,
-)  # summed over its steps: enough to hide Python, and few enough for the cache
+# Cells are summed over a window's steps: enough to hide Python, and few enough for the cache.
+CELLS_IN_A_WINDOW, LONGEST_WINDOW = 3000, 25
 ANCHORS, SAME, PROBES = 6, 1e-7, 8  # the most steps that are projected exactly; a relative difference that needs none
 BEND_STEP = 100 * DIFFERENCE  # longer, as the summands are mostly quadratic and two such differences are subtracted
 
@@ -156,9 +154,9 @@ class StepRows:
     ) -> Array:
         """Of Σ loads · summands, less the residual tested with the adjoints times `factors` and a `reduced` adjoint."""
         values, moves = self.batches.moved(self.centre(number), z), self.batches.moves
-        reduced = np.delete(reduced, self.basis.driven, axis=1) @ np.delete(
-            np.eye(self.size), self.basis.driven, axis=0
-        )
+        reduced = np.where(
+            np.isin(np.arange(self.size), self.basis.driven), 0.0, reduced
+        )  # those are no test functions
         for stand_in, (state, adjoints) in zip(self.patch.adjoints, self.adjoints(number).items(), strict=True):
             values[stand_in] = factors @ adjoints + reduced[:, moves[state].places] @ moves[state].vectors.T
         sums = total(self.comm, self.batches.curvature(values, directions, loads, DIFFERENCE))
