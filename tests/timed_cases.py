@@ -46,19 +46,19 @@ def backward_euler(cells=4, steps=8, limit=0.55, **settings):
 def crank_nicolson_with_uneven_steps_and_data():
     mesh, x, y, u, old, v = scalar()
     V, t, dt, gain = u.function_space(), Constant(0.0), Constant(0.0), Constant(0.0)
-    q, wanted = Function(V), Function(V)
+    q, q_old, wanted = Function(V), Function(V), Function(V)
 
     def update(n, now):
         wanted.interpolate(x * (1 + t))
         gain.assign(1 + n % 2)
 
-    F = (((u - old) / dt - gain * q) * v + (diffusion(u, v) + diffusion(old, v)) / 2) * DX
-    times = np.linspace(0, 1, 7) ** 1.5
+    F = (((u - old) / dt - gain * (q + q_old) / 2) * v + (diffusion(u, v) + diffusion(old, v)) / 2) * DX
+    times, previous = np.linspace(0, 1, 7) ** 1.5, {u: old, q: q_old}
     return Problem(
         F,
         u,
         bcs=DirichletBC(V, y * sin(2 * t), 2),
-        time=TimeSteps(times, previous={u: old}, initial={u: 0.3 * (1 - x)}, time=t, step=dt, update=update),
+        time=TimeSteps(times, previous=previous, initial={u: 0.3 * (1 - x)}, time=t, step=dt, update=update),
         objective=over_time(((u - wanted) ** 2 + 1e-2 * q**2) * DX),
         controls=Control(q, basis=[x, 1 - x, y * y], knots=[0, 1], upper=[3, 3, 0.1]),
         constraints=Constraint(over_time(q**2 * DX), upper=0.5),
@@ -84,13 +84,13 @@ def bdf2_with_a_control_in_the_initial_state():
 def splitting_with_a_state_in_the_boundary_data():
     mesh, x, y, u, old, v = scalar()
     W = FunctionSpace(mesh, "CG", 2)
-    w, w_old, s, q = Function(W, name="w"), Function(W), TestFunction(W), Constant(0.3)
+    w, w_old, s, q, q_old = Function(W, name="w"), Function(W), TestFunction(W), Constant(0.3), Constant(0.0)
     reacting = Equation(((u - old) / 0.2 + u**3 + 0.5 * w_old - q * x) * v * DX, u)
     spreading = Equation((((w - w_old) / 0.2 - u) * s + diffusion(w, s)) * DX, w, bcs=DirichletBC(W, u * y, 2))
     return Problem(
         [spreading, reacting],
-        time=TimeSteps(np.linspace(0, 1, 6), previous={u: old, w: w_old}, initial={w: 0.1 * x}),
-        objective=over_time(((w - 0.3) ** 2 + 1e-2 * q**2 + 0.1 * (w - w_old) ** 2) * DX),
+        time=TimeSteps(np.linspace(0, 1, 6), previous={u: old, w: w_old, q: q_old}, initial={w: 0.1 * x}),
+        objective=over_time(((w - 0.3) ** 2 + 1e-2 * q**2 + 0.1 * (w - w_old) ** 2 + 0.1 * (q - q_old) ** 2) * DX),
         controls=Control(q, knots=[0, 0.5, 1]),
     )
 

@@ -68,14 +68,19 @@ class Loop:
     def _controls(self, now):
         values = {}
         for control, knots in zip(self.problem.controls, self.knots, strict=True):
+            if control.coefficient is self.problem.mesh.coordinates:
+                continue
             shares = [1] if control.knots is None else [np.interp(now, control.knots, e) for e in np.eye(len(knots))]
             values[control.coefficient] = sum(Constant(share) * knot for share, knot in zip(shares, knots, strict=True))
         return values
 
     def _run(self, data):
         problem, time, known = self.problem, self.time, data[0] | self._controls(self.time.times[0])
+        if problem.moves_its_mesh:  # the cases' one shape has no other control
+            nodes = problem.mesh.coordinates
+            nodes.assign(Function(nodes.function_space()).interpolate(problem.controls[0].origin + self.knots[0][0]))
         earlier, values = {}, {id(summand): [] for summand in problem.summands}
-        for state, functions in time.previous.items():
+        for state, functions in problem.previous.items():
             start = time.initial.get(state)
             first = start is not None and Function(state.function_space()).interpolate(ufl.replace(start, known))
             earlier[state] = [copied(f) if start is None else first for f in functions]
@@ -83,7 +88,9 @@ class Loop:
             known = (
                 data[n] | self._controls(now) | {state: Function(state.function_space()) for state in problem.states}
             )
-            known |= {f: old for s, own in time.previous.items() for f, old in zip(own, earlier[s], strict=True)}
+            for key, own in time.previous.items():
+                signal = (self._controls(time.times[max(n - ago, 0)])[key] for ago in range(1, len(own) + 1))
+                known |= dict(zip(own, earlier.get(key, signal), strict=True))
             for equation in problem.equations:
                 conditions = [self._condition(condition, known) for condition in equation.bcs]
                 solve(

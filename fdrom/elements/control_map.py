@@ -1,5 +1,8 @@
 """From the flat vector of controls, which every rank holds, to the values of coefficients, and back."""
 
+from copy import copy
+from typing import Self
+
 import firedrake as fd
 import numpy as np
 
@@ -8,6 +11,7 @@ from fdrom.elements.forms import Forms
 from fdrom.elements.patch import Patch, Values
 from fdrom.statement.controls import Control, check_order
 from fdrom.statement.dependence import is_uniform
+from fdrom.statement.spaces import Terminal
 
 EXPRESSED, UNCHANGED, UNUSED = 1e-10, 1e-14, 1e-13  # round-off, as shares of a field: in a fit, a copy, an amplitude
 
@@ -19,6 +23,12 @@ class Group:
 
     def __init__(self, forms: Forms, control: Control, at: slice) -> None:
         self.forms, self.control, self.terminal, self.at = forms, control, control.coefficient, at
+
+    def into(self, terminal: Terminal, at: slice) -> Self:
+        """The same map, from other entries to another coefficient."""
+        other = copy(self)
+        other.control, other.terminal, other.at = copy(self.control), terminal, at
+        return other
 
     def present(self) -> Array:
         return self.read(self.terminal)
@@ -150,6 +160,8 @@ def group_of(forms: Forms, control: Control, at: slice) -> Group:
 
 
 class ControlMap:
+    """Within a time step, the controls' previous values follow them as further groups."""
+
     def __init__(self, forms: Forms, controls: list[Control]) -> None:
         self.forms, self.comm = forms, forms.comm
         self.groups: list[Group] = []
@@ -157,6 +169,9 @@ class ControlMap:
         for control in controls:
             self.groups.append(group_of(forms, control, slice(self.size, self.size + control.size)))
             self.size += control.size
+        for terminal, number, _ in forms.lagged_controls:
+            self.groups.append(self.groups[number].into(terminal, slice(self.size, self.size + controls[number].size)))
+            self.size += controls[number].size
         self.terminals = [group.terminal for group in self.groups]
         self.lower = np.concatenate([group.bound(group.control.lower) for group in self.groups])
         self.upper = np.concatenate([group.bound(group.control.upper) for group in self.groups])

@@ -40,14 +40,15 @@ class Forms:
 
     def __init__(self, problem: Statement) -> None:
         self.mesh = mesh = problem.mesh
-        self.comm, self.controls = mesh.comm, [control.coefficient for control in problem.controls]
+        self.comm, self.lagged_controls = mesh.comm, problem.lagged_controls
+        self.controls = [*(c.coefficient for c in problem.controls), *(value for value, _, _ in self.lagged_controls)]
         self.ledger = Ledger()
         self._layouts: dict[Space, Layout] = {}
         self._entities: dict[Hashable, Entities] = {}
         self._masses: dict[fd.Function, list[Term]] = {}
         self._assemblers: dict[Any, tuple[Any, Any]] = {}
         self._notice = CompilerNotice(self.comm.rank == 0)
-        stated, handovers = with_handovers(problem.equations, problem.time.earlier if problem.time else [])
+        stated, handovers = with_handovers(problem.equations, [f for own in problem.previous.values() for f in own])
         self.equations = [CompiledEquation(e, number, self.layout_of(e.state)) for number, e in enumerate(stated)]
         self.states, self.adjoints = [e.state for e in self.equations], [e.adjoint for e in self.equations]
         self.layout = States(self.equations, handovers)
@@ -55,7 +56,7 @@ class Forms:
         # For each function that holds a previous value: whose it is, and of how many steps ago.
         self.lags: dict[fd.Function, tuple[CompiledEquation, int]] = {}
         self._lagging: list[Handover] = []
-        self._add_lags(problem.time.previous if problem.time else {}, handovers)
+        self._add_lags(problem.previous, handovers)
         self.depth = max((lag for _, lag in self.lags.values()), default=0)
         self.changing: list[Terminal] = []  # the data that differ from step to step in the present run
         cells = [discontinuous(mesh, 0)] * len(stated)

@@ -50,13 +50,20 @@ class Signal:
 
 
 class Schedule:
-    """Like the `ControlMap` of a steady problem. `instant` is that of a step."""
+    """Like the `ControlMap` of a steady problem. `instant` is that of a step.
+
+    `readers` has a signal for each of its groups: the controls, and then their previous values.
+    """
 
     def __init__(self, instant: ControlMap, controls: list[Control], times: Array) -> None:
         self.instant, self.size, self.groups = instant, 0, list[Signal]()
-        for control, own in zip(controls, instant.groups, strict=True):
+        for control, own in zip(controls, instant.groups, strict=False):
             self.groups.append(Signal(control, own, times, self.size))
             self.size += control.size
+        self.readers = self.groups.copy()
+        for own, (_, number, ago) in zip(instant.groups[len(controls) :], instant.forms.lagged_controls, strict=True):
+            earlier = times[np.maximum(np.arange(len(times)) - ago, 0)]
+            self.readers.append(Signal(controls[number], own, earlier, self.groups[number].at.start))
         self.lower = np.concatenate([group.bound(group.control.lower) for group in self.groups])
         self.upper = np.concatenate([group.bound(group.control.upper) for group in self.groups])
         self.present = np.concatenate([group.present() for group in self.groups])
@@ -73,11 +80,11 @@ class Schedule:
 
     def at(self, n: int | Array, x: Array) -> Array:
         """The controls of step `n`, or a row of them for each of several steps. `x` may have columns."""
-        return np.concatenate([group.value(n, group.by_knot(x)) for group in self.groups], axis=np.ndim(n))
+        return np.concatenate([group.value(n, group.by_knot(x)) for group in self.readers], axis=np.ndim(n))
 
     def add(self, n: int, gradient: Array, total: Array) -> None:
         """Add a gradient by the controls of step `n` to one by all controls."""
-        for group in self.groups:
+        for group in self.readers:
             group.add(n, gradient[group.instant.at], group.by_knot(total))
 
     def install(self, x: Array) -> None:

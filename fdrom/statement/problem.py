@@ -97,6 +97,19 @@ class Statement:
         return [equation.state for equation in self.equations]
 
     @property
+    def previous(self) -> dict[fd.Function, list[fd.Function]]:
+        """The states' previous values, last first."""
+        given = self.time.previous if self.time else {}
+        return {state: given[state] for state in self.states if state in given}
+
+    @property
+    def lagged_controls(self) -> list[tuple[Terminal, int, int]]:
+        """Each previous value of a control, with that control's number, and how many steps ago it is."""
+        given = self.time.previous if self.time else {}
+        lists = [given.get(control.coefficient, []) for control in self.controls]
+        return [(value, number, ago) for number, own in enumerate(lists) for ago, value in enumerate(own, start=1)]
+
+    @property
     def integrals(self) -> list[ufl.Form]:
         """The forms that the objective and the constraints need of each solve."""
         return [summand.form for summand in self.summands]

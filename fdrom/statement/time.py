@@ -20,8 +20,10 @@ MARKS: tuple[When, ...] = ("over_time", "at_every_step")
 class TimeSteps:
     """The steps from `times[0]` to `times[-1]`, in each of which the problem's equations are solved once.
 
-    `previous` maps a state to the function that holds its last value, or to a list of them, last first. `initial` maps
-    a state to the function or expression that all of those start at; without it, they start at their present values.
+    `previous` maps a state to the function that holds its last value, or to a list of them, last first. It may do the
+    same for a control with knots, whose values before the first step are the one at `times[0]`. `initial` maps a state
+    to the function or expression that its previous values start at; without it, they start at their present values.
+
     In step n, `time` is tₙ and `step` is tₙ − tₙ₋₁. `update(n, t)` may change any other data, but must not read a state
     or a control. It is called once for each step, in order, at the start of a run, and what it does is recorded.
     """
@@ -30,7 +32,7 @@ class TimeSteps:
         self,
         times: Sequence[float] | Array,
         *,
-        previous: Mapping[fd.Function, fd.Function | Sequence[fd.Function]],
+        previous: Mapping[Terminal, Terminal | Sequence[Terminal]],
         initial: Mapping[fd.Function, Expr | float] | None = None,
         time: Terminal | None = None,
         step: Terminal | None = None,
@@ -39,8 +41,6 @@ class TimeSteps:
         self.times, self.time, self.step, self.update = increasing(times, "times"), time, step, update
         self.count, self.lengths = len(self.times) - 1, np.diff(self.times)
         self.previous = {state: _earlier(state, given) for state, given in _by_state(previous, "previous").items()}
-        if not self.previous:
-            raise InputError("`previous` is empty; map a state to the function that holds its last value")
         self.initial = {state: self._start(state, given) for state, given in _by_state(initial, "initial").items()}
         for name, clock in (("time", time), ("step", step)):
             if clock is not None and not (isinstance(clock, Terminal) and is_uniform(clock) and not clock.ufl_shape):
@@ -49,8 +49,8 @@ class TimeSteps:
             raise InputError(f"`update` must be a function of the step's number and time, not {type(update).__name__}")
 
     @property
-    def earlier(self) -> list[fd.Function]:
-        """All functions in `previous`."""
+    def earlier(self) -> list[Terminal]:
+        """All values in `previous`."""
         return [function for functions in self.previous.values() for function in functions]
 
     @property
@@ -58,7 +58,7 @@ class TimeSteps:
         return [clock for clock in (self.time, self.step) if clock is not None]
 
     def _start(self, state: fd.Function, given: Any) -> Expr:
-        what = f"the initial value of {state.name()!r}"
+        what = f"the initial value of {name_of(state)!r}"
         if state not in self.previous:
             raise InputError(f"{what} would have no effect, as that state is not in `previous`")
         try:
@@ -84,19 +84,27 @@ def increasing(times: Any, name: str) -> Array:
     return values
 
 
-def _by_state(given: Any, name: str) -> dict[fd.Function, Any]:
-    if not isinstance(given, Mapping | None) or not all(isinstance(state, fd.Function) for state in given or ()):
+def name_of(terminal: Terminal) -> str:
+    return str(terminal.name if isinstance(terminal, fd.Constant) else terminal.name())
+
+
+def _by_state(given: Any, name: str) -> dict[Terminal, Any]:
+    if not isinstance(given, Mapping | None) or not all(isinstance(state, Terminal) for state in given or ()):
         raise InputError(f"`{name}` must be a dictionary whose keys are states, such as {{u: u_old}}")
     return dict(given or {})
 
 
-def _earlier(state: fd.Function, given: Any) -> list[fd.Function]:
-    functions = list(given) if isinstance(given, list | tuple) else [given]
-    if not functions or not all(
-        isinstance(f, fd.Function) and f.function_space() == state.function_space() for f in functions
-    ):
-        raise InputError(f"the previous values of {state.name()!r} must be whole Functions in its own space")
-    return functions
+def _earlier(now: Terminal, given: Any) -> list[Terminal]:
+    values = list(given) if isinstance(given, list | tuple) else [given]
+    if isinstance(now, fd.Constant):
+        wanted = "Constants of its own shape"
+        are_alike = all(isinstance(c, fd.Constant) and c.ufl_shape == now.ufl_shape for c in values)
+    else:
+        wanted = "whole Functions in its own space"
+        are_alike = all(isinstance(f, fd.Function) and f.function_space() == now.function_space() for f in values)
+    if not (values and are_alike):
+        raise InputError(f"the previous values of {name_of(now)!r} must be {wanted}")
+    return values
 
 
 @cache

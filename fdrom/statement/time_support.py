@@ -7,7 +7,7 @@ from fdrom.statement.dependence import storage, terminals
 from fdrom.statement.functionals import Functional, integrals_of
 from fdrom.statement.problem import Statement
 from fdrom.statement.spaces import Terminal
-from fdrom.statement.time import TimeSteps, kinds
+from fdrom.statement.time import TimeSteps, kinds, name_of
 
 NEEDS_TIME = "needs time steps; give the Problem `time=fdrom.TimeSteps(...)`"
 ROUND_OFF = 1e-9  # of the whole duration
@@ -51,14 +51,20 @@ def _check_outputs(problem: Statement) -> None:
 
 def _check_roles(problem: Statement, time: TimeSteps, present: set[Terminal]) -> None:
     controls = [control.coefficient for control in problem.controls]
+    signals = [control.coefficient for control in problem.controls if control.knots is not None]
     for state, functions in time.previous.items():
-        if state not in set(problem.states):
-            raise InputError(f"`previous` has the key {state.name()!r}, which is no state; write {{u: u_old}}")
+        if state not in {*problem.states, *signals}:
+            raise InputError(
+                f"`previous` has the key {name_of(state)!r}, which is no state and no control with knots; write"
+                " {u: u_old}"
+            )
         if set(functions) & set(controls):
             raise InputError(
-                f"a previous value of {state.name()!r} is a control. To control the initial state, make a Function u0"
+                f"a previous value of {name_of(state)!r} is a control. To control the initial state, make a Function u0"
                 " for that, and pass initial={u: u0}"
             )
+    if not problem.previous:
+        raise InputError("`previous` has no state; map one to the function that holds its last value")
     roles = [*problem.states, *controls, *time.earlier, *time.clocks]
     for own in (*time.earlier, *time.clocks):
         if sum(bool(storage(other) & storage(own)) for other in roles) > 1:
@@ -66,11 +72,11 @@ def _check_roles(problem: Statement, time: TimeSteps, present: set[Terminal]) ->
     for state, functions in time.previous.items():
         if any(other is not own and storage(other) & storage(own) for own in functions for other in present):
             raise InputError(
-                f"a form reads a previous value of {state.name()!r} through .sub() or .subfunctions, which UFL cannot"
+                f"a form reads a previous value of {name_of(state)!r} through .sub() or .subfunctions, which UFL cannot"
                 " differentiate; use split() or an index"
             )
         if not set(functions) & present:
-            raise InputError(f"the previous value of {state.name()!r} appears in no form and no boundary condition")
+            raise InputError(f"the previous value of {name_of(state)!r} appears in no form and no boundary condition")
     for output in problem.stated_outputs:
         if isinstance(output, Functional) and set(terminals(output.expression)) & set(time.clocks):
             raise InputError("`time` or `step` is in a Functional's function; pass it in through one of the forms")
@@ -80,7 +86,9 @@ def _check_initial(problem: Statement, time: TimeSteps) -> None:
     changed = set().union(*map(storage, (*problem.states, *time.earlier)))
     controls = {control.coefficient for control in problem.controls}
     for state, start in time.initial.items():
-        what, reads = f"the initial value of {state.name()!r}", set(terminals(start))
+        what, reads = f"the initial value of {name_of(state)!r}", set(terminals(start))
+        if state in controls:
+            raise InputError(f"{what} cannot be given, as that is a control; its previous values follow its knots")
         if set(extract_domains(start)) - {problem.mesh}:
             raise InputError(f"{what} is on another mesh; interpolate it into the state's space first")
         if (reads & controls or problem.moves_its_mesh) and any(storage(read) & changed for read in reads):

@@ -1,6 +1,7 @@
 """A tape's functional as a weighted sum of integrals. A time loop makes it too long for a formula."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
@@ -9,8 +10,15 @@ import ufl
 from firedrake.adjoint_utils import blocks
 from pyadjoint import Block
 from pyadjoint.adjfloat import AdjFloatExprBlock
+from pyadjoint.block_variable import BlockVariable
+from ufl.classes import Division, Product, Sum
+from ufl.core.expr import Expr
 
+from fdrom.elements.rules import frozen
+from fdrom.statement.dependence import terminals
 from fdrom.tape.reading import Recording, refusal
+
+FARTHEST = 2  # an integral may read the controls of so many steps before its own, as a second difference does
 
 
 def weighted_integrals(tape: Recording) -> tuple[dict[Block, float], float]:
@@ -32,6 +40,36 @@ def weighted_integrals(tape: Recording) -> tuple[dict[Block, float], float]:
         else:
             raise refusal(f"its functional comes from a {type(block).__name__}, not from integrals and arithmetic")
     return dict(reversed(integrals.items())), constant
+
+
+def by_step(tape: Recording, block: Block, stepwise: set[BlockVariable]) -> list[Block]:
+    """An assembly, taken apart into its terms if it reads the `stepwise` controls of many steps."""
+    controls = {id(v.output) for v in tape.inputs(block) if tape.origin(v) in stepwise}
+
+    def is_wide(expression: Expr) -> bool:
+        return sum(id(terminal) in controls for terminal in terminals(expression)) > FARTHEST + 1
+
+    def terms(integrand: Expr) -> Iterator[Expr]:
+        pending = [integrand]
+        while pending:
+            whole = pending.pop()
+            if isinstance(whole, Sum):
+                pending += whole.ufl_operands
+            elif isinstance(whole, Product | Division) and is_wide(whole):
+                a, b = whole.ufl_operands
+                if is_wide(a) and not is_wide(b):
+                    yield from (type(whole)(term, b) for term in terms(a))
+                elif is_wide(b) and not is_wide(a) and isinstance(whole, Product):
+                    yield from (a * term for term in terms(b))
+                else:
+                    yield whole
+            else:
+                yield whole
+
+    if not is_wide(block.form):
+        return [block]
+    parts = [i.reconstruct(integrand=term) for i in frozen(block.form).integrals() for term in terms(i.integrand())]
+    return [tape.part_of(block, ufl.Form([part])) for part in parts]
 
 
 @cache

@@ -19,7 +19,7 @@ from fdrom.statement.equations import Equation
 from fdrom.statement.functionals import Functional
 from fdrom.statement.spaces import Terminal
 from fdrom.statement.time import TimeSteps, kinds, over_time
-from fdrom.tape.linear import weighted_integrals
+from fdrom.tape.linear import FARTHEST, by_step, weighted_integrals
 from fdrom.tape.reading import Recording, copy_values, refusal
 from fdrom.tape.repeats import LEAST_PASSES, Reads, Repeats, Source
 from fdrom.tape.steps import equation_of
@@ -76,11 +76,25 @@ class Loop:
                 )
             self.signals[fd.Function(variable.output.function_space(), name=variable.output.name())] = controls
 
-    def _lagged(self, place: int, ago: int) -> fd.Function:
-        state = self.states[place]
-        while ago and len(earlier := self.previous.setdefault(state, [])) < ago:
-            earlier.append(fd.Function(state.function_space()))
-        return earlier[ago - 1] if ago else state
+    def _lagged(self, now: fd.Function, ago: int) -> fd.Function:
+        """A state or a signal, as it was so many steps ago."""
+        while ago and len(earlier := self.previous.setdefault(now, [])) < ago:
+            earlier.append(fd.Function(now.function_space()))
+        return earlier[ago - 1] if ago else now
+
+    def _control(self, variable: BlockVariable, read: dict[int, BlockVariable]) -> fd.Function:
+        """What stands for a control, in whose place each pass has `read` one."""
+        signal = next((signal for signal, own in self.signals.items() if variable in own), None)
+        if signal is None and len(set(read.values())) == 1:
+            return variable.output
+        steps = {control: n for n, control in enumerate(self.signals.get(signal, []), start=1)}
+        ago, *others = {n - steps.get(control, -FARTHEST) for n, control in read.items()}
+        if others or not 0 <= ago <= FARTHEST:
+            raise refusal(
+                f"an integral reads the control {variable.output.name()!r} beside those of other time steps, which are"
+                f" more than {FARTHEST} steps later, or not alike in all steps"
+            )
+        return self._lagged(signal, ago)
 
     def _changing(self, like: Terminal, values: dict[int, Any]) -> Terminal:
         """A coefficient that `update` gives these values."""
@@ -98,20 +112,10 @@ class Loop:
     def _view(self, pattern: _Pattern) -> Recording:
         """The tape, on which what the pattern reads is that of any one step."""
         own, view = pattern.passes[pattern.home], copy(self.tape)
-        view.stand_ins = {variable: self._lagged(*place) for variable, place in own.results.items()}
+        view.stand_ins = {v: self._lagged(self.states[place], ago) for v, (place, ago) in own.results.items()}
         for variable in own.controls:
             read = {n: reads.controls[variable] for n, reads in pattern.passes.items()}
-            signal = next(
-                (f for f, all_ in self.signals.items() if all(all_[n - 1] is c for n, c in read.items())), None
-            )
-            if signal is None and (
-                len(set(read.values())) > 1 or any(variable in own for own in self.signals.values())
-            ):
-                raise refusal(
-                    f"an integral reads the control {variable.output.name()!r} beside those of other time steps; put"
-                    " each step's control in an integral of its own"
-                )
-            view.stand_ins[variable] = variable.output if signal is None else signal
+            view.stand_ins[variable] = self._control(variable, read)
         for source in own.data:
             values = {n: reads.data[source] for n, reads in pattern.passes.items()}
             if any(value is not source for value in values.values()):
@@ -133,7 +137,7 @@ class Loop:
         for n, steps in self.repeats.passes.items():
             for place, step in enumerate(steps):
                 if self.count - n <= len(self.previous.get(self.states[place], [])):
-                    view.stand_ins[step.get_outputs()[0]] = self._lagged(place, self.count - n)
+                    view.stand_ins[step.get_outputs()[0]] = self._lagged(self.states[place], self.count - n)
         restated = view.at_the_end(form)
         if unread := set(terminals(restated)) & set(self.tape.states.values()) - set(self.states):
             raise refusal(f"a constraint reads {unread.pop().name()!r}, which no last step of its time loop has")
@@ -141,7 +145,9 @@ class Loop:
 
     def objective(self, scale: float) -> ufl.Form | Functional:
         """Integrals that are alike become one sum over time, whose factor changes from step to step."""
-        integrals, constant = weighted_integrals(self.tape)
+        whole, constant = weighted_integrals(self.tape)
+        stepwise = {control for own in self.signals.values() for control in own}
+        integrals = {part: factor for block, factor in whole.items() for part in by_step(self.tape, block, stepwise)}
         forms, groups = list[ufl.Form](), list[tuple[_Pattern, dict[int, float]]]()
         for block, factor in reversed(integrals.items()):
             if not (n := self._pass_of(block)):
@@ -205,7 +211,7 @@ class Loop:
                 initial[state] = self._initial(given[min(given)])
             else:
                 for ago, variable in given.items():
-                    copy_values(variable.saved_output, self._lagged(place, ago))
+                    copy_values(variable.saved_output, self._lagged(state, ago))
         return TimeSteps(np.arange(self.count + 1), previous=self.previous, initial=initial, update=self._update())
 
     def _update(self) -> Callable[[int, float], None]:

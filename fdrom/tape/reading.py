@@ -2,6 +2,7 @@
 
 import operator
 from collections import Counter
+from copy import copy
 from typing import Any
 
 import firedrake as fd
@@ -101,6 +102,25 @@ class Recording:
     def function(self, variable: BlockVariable) -> fd.Function:
         """The one that holds a control or a step's result."""
         return self.states.get(self.makers.get(variable), variable.output)
+
+    def origin(self, variable: BlockVariable) -> BlockVariable:
+        """The variable that this is a plain copy of."""
+        while isinstance(block := self.makers.get(variable), blocks.FunctionAssignBlock) and block.expr is None:
+            source = block.get_dependencies()[0]
+            if (
+                not isinstance(source.output, fd.Function)
+                or source.output.function_space() != variable.output.function_space()
+            ):
+                break
+            variable = source
+        return variable
+
+    def part_of(self, assembly: Block, form: ufl.Form) -> Block:
+        """A block, not on the tape, that assembles a part of another's form."""
+        part, absent = copy(assembly), set(map(id, terminals(assembly.form))) - set(map(id, terminals(form)))
+        part.form, part._dependencies = form, [v for v in assembly.get_dependencies() if id(v.output) not in absent]
+        self._unrecorded[part] = [v for v in self._unrecorded[assembly] if id(v.output) not in absent]
+        return part
 
     def maker(self, condition: BlockVariable) -> Block:
         return self._all_makers[condition]

@@ -65,18 +65,6 @@ class Repeats:
     def _signature(self, expression: ufl.core.expr.Expr) -> str:
         return expression_signature(expression, next(iter(ufl.domain.extract_domains(expression)), self.mesh))
 
-    def origin(self, variable: BlockVariable) -> BlockVariable:
-        """The variable that this is a plain copy of."""
-        while isinstance(block := self.tape.makers.get(variable), blocks.FunctionAssignBlock) and block.expr is None:
-            source = block.get_dependencies()[0]
-            if (
-                not isinstance(source.output, fd.Function)
-                or source.output.function_space() != variable.output.function_space()
-            ):
-                break
-            variable = source
-        return variable
-
     def sources(self, block: Block) -> set[BlockVariable]:
         """The controls and the steps' results that a block reads, directly or through others."""
         found: set[BlockVariable] = set()
@@ -100,7 +88,7 @@ class Repeats:
         if isinstance(wanted.output, fd.DirichletBC) and isinstance(found.output, fd.DirichletBC):
             return self.match(tape.maker(wanted), home, tape.maker(found), n, reads)
         name = repr(wanted.output.name()) if isinstance(wanted.output, fd.Function) else "a value"
-        wanted, found = self.origin(wanted), self.origin(found)
+        wanted, found = tape.origin(wanted), tape.origin(found)
         maker, own_maker = tape.makers.get(wanted), tape.makers.get(found)
         if maker in self.place:
             (when, place), earlier = self.place[maker], self.place[maker][0] - home + n

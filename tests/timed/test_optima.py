@@ -35,9 +35,9 @@ def test_the_derivatives_pass_taylor_tests(name):
     assert report.passed and sum("Taylor order" in finding.detail for finding in report.findings) >= 1, str(report)
 
 
-@pytest.mark.parametrize("name", sorted(set(TIMED) - {"shape"}))
+@pytest.mark.parametrize("name", TIMED)
 def test_pyadjoint_finds_the_optimum_stationary(name):
-    problem, result = built(name), optimum(name)
+    problem, result = TIMED[name](), optimum(name)  # a tape leaves its mesh where it last was
     assert result.converged, result.message
     with system_of(problem) as system:
         lower, upper, start = system.controls.lower, system.controls.upper, system.controls.start

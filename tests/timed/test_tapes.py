@@ -1,5 +1,7 @@
 """Scripts with a time loop on pyadjoint's tape. The tape's own replay and gradient judge the optimum."""
 
+from itertools import pairwise
+
 import numpy as np
 import pyadjoint
 import pytest
@@ -48,7 +50,7 @@ def trapezoids_with_time_and_data(steps=5, clock=None, finish=lambda total: tota
     return finish(total + assemble(0.01 * k**2 * DX + u**2 * ds(2))), control
 
 
-def a_control_for_each_step(steps=4, smooth=False):
+def a_control_for_each_step(steps=4, penalty=None):
     pairs = [marked(Function(R, val=0.1 * n)) for n in range(steps)]
     u, source, total = Function(V), Function(R), 0.0
     left = (TrialFunction(V) * v / 0.2 + 0.1 * inner(grad(TrialFunction(V)), grad(v))) * DX
@@ -56,9 +58,17 @@ def a_control_for_each_step(steps=4, smooth=False):
         source.assign(own)
         solve(left == (u / 0.2 + source * X) * v * DX, u)
         total += assemble(((u - Constant(np.sin(n))) ** 2 + 0.01 * own**2) * DX)
-    if smooth:
-        total += assemble(sum((a - b) ** 2 for (a, _), (b, _) in zip(pairs, pairs[1:], strict=False)) * DX)
+    if penalty:
+        total += assemble(penalty([own for own, _ in pairs]))
     return total, [control for _, control in pairs]
+
+
+def changes_in_one_assembly(steps=6):
+    def penalty(q):
+        bends = sum((q[n] - 2 * q[n - 1] + q[n - 2]) ** 2 for n in range(2, steps))
+        return Constant(0.1) / 2 * sum((b - a) ** 2 * DX for a, b in pairwise(q)) + 0.02 * bends / 3 * ds(MESH)
+
+    return a_control_for_each_step(steps, penalty)
 
 
 def bdf2_and_a_second_equation_from_a_controlled_start(steps=4):
@@ -91,6 +101,7 @@ def slope(functional, values):
     [
         (trapezoids_with_time_and_data, 5, 1),
         (a_control_for_each_step, 4, 1),
+        (changes_in_one_assembly, 6, 1),
         (bdf2_and_a_second_equation_from_a_controlled_start, 4, 2),
     ],
 )
@@ -133,9 +144,9 @@ def test_what_cannot_be_read_is_refused_by_name():
     with pytest.raises(fdrom.InputError, match="not a sum of integrals"):
         fdrom.from_pyadjoint(taped(trapezoids_with_time_and_data, steps=13, finish=lambda total: total**2))
     with pytest.raises(fdrom.InputError, match="beside those of other time steps"):
-        fdrom.from_pyadjoint(taped(a_control_for_each_step, steps=13, smooth=True))
+        fdrom.from_pyadjoint(taped(a_control_for_each_step, steps=13, penalty=lambda q: (q[0] - q[-1]) ** 2 * DX))
 
 
 def test_a_short_loop_that_cannot_be_read_as_time_steps_is_a_chain():
-    problem = fdrom.from_pyadjoint(taped(a_control_for_each_step, steps=3, smooth=True))
-    assert problem.time is None and len(problem.equations) == 3
+    problem = fdrom.from_pyadjoint(taped(a_control_for_each_step, steps=4, penalty=lambda q: (q[0] - q[-1]) ** 2 * DX))
+    assert problem.time is None and len(problem.equations) == 4

@@ -4,6 +4,7 @@ A sweep costs little more for many columns than for one, so a few sweeps find th
 state, such as a regularization, is assembled. BFGS updates from the later gradients mend what is left.
 """
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -78,21 +79,22 @@ def _nystrom(tried: Array, products: Array) -> tuple[Array, Array]:
 def _direct_hessian(point: TimedPoint, loads: Array, reach: Array) -> Product:
     """The summands' second derivatives by each control, as they are in the last step. It multiplies columns."""
     system, values, steps = point.system, point.inputs(point.system.count), np.arange(1, point.system.count + 1)
-    parts = []
+    readers, parts = system.controls.readers, []
+    hats = {group: group.value(steps, np.eye(len(group.knots))) for group in readers}
     for unit, own in zip(np.eye(loads.shape[1]), loads.T, strict=True):
         product = system.step.direct_hessian(values, unit, system.controls.at(1, reach))
-        for group in system.controls.groups:
-            if own.any() and system.patch.reads(unit, group.terminal):
-                hats = group.value(steps, np.eye(len(group.knots)))
-                parts.append((product, group, hats.T @ (own[:, None] * hats)))
+        read = [group for group in readers if own.any() and system.patch.reads(unit, group.terminal)]
+        for source, target in itertools.product(read, read):
+            if source.control is target.control:
+                parts.append((product, source, target, hats[target].T @ (own[:, None] * hats[source])))
 
     def times(columns: Array) -> Array:
         products = np.zeros(columns.shape)
-        for product, group, overlaps in parts:
-            mixed = np.einsum("kl,lec->ekc", overlaps, group.by_knot(columns))
+        for product, source, target, overlaps in parts:
+            mixed = np.tensordot(overlaps, source.by_knot(columns), 1).swapaxes(0, 1)
             instant = np.zeros((system.step.controls.size, mixed[0].size))
-            instant[group.instant.at] = mixed.reshape(len(mixed), -1)
-            group.by_knot(products)[...] += product(instant)[group.instant.at].reshape(mixed.shape).swapaxes(0, 1)
+            instant[source.instant.at] = mixed.reshape(len(mixed), -1)
+            target.by_knot(products)[...] += product(instant)[target.instant.at].reshape(mixed.shape).swapaxes(0, 1)
         return products
 
     return times
