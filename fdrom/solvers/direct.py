@@ -6,6 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fdrom.base import Array, Ledger, destroy, norm
+from fdrom.elements.layout import Layout
 from fdrom.solvers.inverse import Inverse, OptionsScope, blaming_the_parameters
 from fdrom.solvers.matrix import Matrix
 from fdrom.statement.spaces import is_real
@@ -15,14 +16,20 @@ FIRST_PRICE, OVERHEAD, OPERATIONS_AN_ENTRY, COLUMNS_FOR_ONE = 10.0, 4, 20, 8
 LEAST_BUDGET, ABOVE_MEAN = 3, 1.5
 SMALL, MINIMUM_FILL = 20_000, 2  # below so many unknowns, a better ordering than this takes longer than it saves
 MUMPS_ENTRIES, MUMPS_OPERATIONS = 29, 3  # places in its reports. A negative count is in millions
+# PETSc's own LU does not pivot, but on a small plane mesh it substitutes several times as fast as MUMPS.
+UNPIVOTED = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+UNPIVOTED_PRICE = 0.35  # for each entry in a row of its factors
 
 
 class DirectInverse(Inverse):
-    """LU. An outdated factorization preconditions GMRES, or refines many columns at once."""
+    """LU. An outdated factorization preconditions GMRES, or refines many columns at once.
+
+    A time step's mass matrix makes its diagonal strong, so a small one is first tried without pivoting.
+    """
 
     is_direct = True
 
-    def __init__(self, matrix: Matrix, ledger: Ledger, parameters: dict[str, Any]) -> None:
+    def __init__(self, matrix: Matrix, ledger: Ledger, parameters: dict[str, Any], is_time_step: bool) -> None:
         super().__init__(matrix, ledger)
         mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
         if self.layout.starts[-1] < SMALL and not any(map(is_real, self.layout.fields)):
@@ -34,7 +41,12 @@ class DirectInverse(Inverse):
             trial.setType(str(parameters.get("ksp_type", "preonly")))
             trial.destroy()
         factorization = {key: value for key, value in parameters.items() if not key.startswith("ksp_") or "view" in key}
-        self.options = OptionsScope(defaults | factorization | {"ksp_type": "preonly"})
+        self._pivoted = defaults | factorization | {"ksp_type": "preonly"}
+        is_free = all(key == "pc_type" and value == "lu" for key, value in factorization.items())
+        self._is_unpivoted = is_time_step and is_free and _is_small_and_plane(self.layout)
+        self.options = OptionsScope(
+            {"pc_type": "lu", "ksp_type": "preonly"} | UNPIVOTED if self._is_unpivoted else self._pivoted
+        )
         self._create()
         self.price = FIRST_PRICE  # of a factorization
         self._spent, self._calls, self._per_digit, self._first_norm = 0.0, 0, 0.0, 1.0
@@ -43,6 +55,14 @@ class DirectInverse(Inverse):
     def matrix_changed(self) -> None:
         super().matrix_changed()
         self._wasted = 0.0
+
+    def harden(self) -> bool:
+        if not self._is_unpivoted:
+            return False
+        self.destroy()
+        self.options, self._is_unpivoted = OptionsScope(self._pivoted), False
+        self._create()
+        return True
 
     def _create(self) -> None:
         self.ksp = PETSc.KSP().create(self.layout.comm)
@@ -66,6 +86,8 @@ class DirectInverse(Inverse):
             factor = pc.getFactorMatrix()
             entries, operations = factor.getMumpsInfog(MUMPS_ENTRIES), factor.getMumpsRinfog(MUMPS_OPERATIONS)
             self.price = OVERHEAD + operations / (OPERATIONS_AN_ENTRY * max(entries, -1e6 * entries))
+        elif self._is_unpivoted:
+            self.price = OVERHEAD + UNPIVOTED_PRICE * pc.getFactorMatrix().getInfo()["nz_used"] / self.layout.owned
 
     def expect(self, digits: float) -> None:
         if self.is_ready and not self.is_fresh and self._per_digit * digits > self.price:
@@ -107,7 +129,8 @@ class DirectInverse(Inverse):
         return solutions
 
     def _refine(self, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
-        comm, cost = self.layout.comm, 1 + columns.shape[1] / COLUMNS_FOR_ONE
+        comm, width = self.layout.comm, columns.shape[1]
+        cost = width if self._is_unpivoted else 1 + width / COLUMNS_FOR_ONE
         sweeps = 1 + int(self._budget / cost)
         solutions, rest, sizes = np.zeros_like(columns), columns, norm(comm, columns)
         for sweep in range(1, sweeps + 1):
@@ -131,3 +154,10 @@ class DirectInverse(Inverse):
 
     def destroy(self) -> None:
         destroy(self.gmres, self.ksp, self.options)
+
+
+def _is_small_and_plane(layout: Layout) -> bool:
+    is_scalar = layout.part_count == 1 and not is_real(layout.fields[0])
+    return (
+        is_scalar and layout.comm.size == 1 and layout.owned < SMALL and layout.space.mesh().topological_dimension <= 2
+    )

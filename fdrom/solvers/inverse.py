@@ -111,6 +111,10 @@ class Inverse:
     def _set_up(self) -> None:
         raise NotImplementedError
 
+    def harden(self) -> bool:
+        """After a failure: turns to a more robust method, which needs a `refresh`, and says whether there was one."""
+        return False
+
     def expect(self, digits: float) -> None:
         """The matrix will now change little, and solves for about this many digits in all will follow."""
 

@@ -38,7 +38,7 @@ class Jacobian:
         self.matrix = Matrix(patch, equation, equation.residual, choice.matrix_kind)
         self.inverse: Inverse
         if choice.kind == "direct":
-            self.inverse = DirectInverse(self.matrix, self.ledger, choice.assembled)
+            self.inverse = DirectInverse(self.matrix, self.ledger, choice.assembled, bool(native.forms.lags))
         elif choice.kind == "native":
             self.inverse = NativeInverse(self.matrix, native, choice.linear, lambda: self._values)
         else:
@@ -159,6 +159,8 @@ class Jacobian:
                 margin /= TIGHTEN  # the solver judges by its own norm, which may be far from this one
             elif errors.max() <= WORST_RESIDUAL:
                 break
+            elif self.inverse.harden():
+                self.inverse.refresh()
             elif not self.inverse.is_direct:
                 raise SolveError("the linear solver that solver_parameters describes does not converge")
             elif yardstick is not None and yardstick.errors(rest, every).min(axis=0).max() <= WORST_RESIDUAL:

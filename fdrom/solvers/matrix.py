@@ -67,7 +67,8 @@ class Matrix:
         diagonal = self._numbers(np.arange(layout.owned).reshape(-1, self.block_size))
         self._insert(diagonal, diagonal, np.zeros((len(diagonal), self.block_size**2)))
         entries = sum(rows.size * columns.shape[1] for _, rows, columns in self.blocks)
-        self._may_presum, self._assemblies = kind == "aij" and entries <= LARGEST_TABLE, 0
+        has_single_entries = kind == "aij" or (kind == "baij" and node_size == 1)
+        self._may_presum, self._assemblies = has_single_entries and entries <= LARGEST_TABLE, 0
         self._presummed: dict[tuple[int, int], _Presummed] = {}
         self._input, self._output = layout.vector(), layout.vector()
 

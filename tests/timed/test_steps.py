@@ -54,6 +54,14 @@ def test_each_scheme_converges_at_its_order(scheme, order):
     assert np.log2(error_of(scheme, 40) / error_of(scheme, 80)) == approx(order, abs=0.1)
 
 
+def test_a_step_whose_matrix_has_zeros_on_its_diagonal_is_solved():
+    space = FunctionSpace(UnitIntervalMesh(8), "CG", 1)
+    u, old, q, (x,) = Function(space), Function(space), Constant(2.0), SpatialCoordinate(space.mesh())
+    residual, time = ((u - old).dx(0) - q) * TestFunction(space) * dx, TimeSteps([0, 1, 2, 3], previous={u: old})
+    fdrom.solve(Problem(residual, u, bcs=DirichletBC(space, 0, 1), time=time, objective=u * dx, controls=Control(q)))
+    assert errornorm(6 * x, u) < 1e-12
+
+
 def accumulating(times, knots=None, **steps):
     """u' = q + f, where f is data."""
     u, old, q, f, dt = Function(V), Function(V), Constant([1.0, 2.0]), Constant(0.0), Constant(0.0)
