@@ -62,7 +62,7 @@ class ReductionOptions(_Checked):
     pool: int = option(800, "On a mesh over twice this size, train on a random pool of so many cells.", least=10)
     kappa: float = option(1e-6, "The paper's factor between criticality and row tolerances.", above=0)
     steps: int = option(6, "Further steps on the nonlinear reduced model between full solves.", least=0)
-    time_modes: int = option(60, "With time steps, the most basis vectors for each field.", least=1, most=500)
+    time_modes: int = option(100, "With time steps, the most basis vectors for each field.", least=1, most=500)
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,14 @@ import numpy as np
 
 from fdrom.base import Array, Options, SolveError
 from fdrom.models.scaling import FLAT_SLOPE, Scaling, measure
-from fdrom.models.solved import SHORTEST, Solved, Solver
-from fdrom.optimize.protocol import Demand, Limits, Local, Point
+from fdrom.models.solved import SHORTEST, Along, Solved, Solver
+from fdrom.optimize.protocol import Demand, Limits, Local, Point, Quadratic
 from fdrom.optimize.qp import whitening
 
 STRICTEST = 1e6  # the most by which the measure of optimality may grow
 ADJOINT_MARGIN, ADJOINT_ERRORS = 1e-3, (1e-12, 1e-8)  # an adjoint is this much finer than the tolerance, within these
 SLACK = 10  # a check by local sizes allows this many times the tolerance
+SURE = 0.3  # the share of that which a nearby model must stay below, to stand in for the check
 UNBALANCED = 1e-2  # the share of the objective's slope along one control that the constraints may leave
 
 
@@ -82,12 +83,23 @@ class Scaled(ABC):
             units = 1 / np.sqrt(np.diag(self.metric))
             single = units * (np.arange(len(slope)) == np.abs(free * slope * units).argmax())
             directions += [single] if abs(slope @ single) > UNBALANCED * abs(point.gradients[0] @ single) else []
-        excess = max((self._newton_move(point, multipliers, slope, d) for d in directions), default=0.0)
+        doubtful = (d for d in directions if not self._is_surely_settled(point, slope, d))
+        excess = max((self._newton_move(point, slope, d, point.along(d, multipliers)) for d in doubtful), default=0.0)
         return excess * tolerance / (length * self.strictness) if excess > 1 else 0.0
 
-    def _newton_move(self, point: Solved, multipliers: Array, slope: Array, direction: Array) -> float:
+    def _nearby(self, point: Solved) -> Quadratic | None:
+        """A model from near this point, if its own curvature is dear."""
+        return None
+
+    def _is_surely_settled(self, point: Solved, slope: Array, direction: Array) -> bool:
+        if (model := self._nearby(point)) is None or not (bend := direction @ model.hessian @ direction) > 0:
+            return False
+        moved = self.scaling.length * np.sqrt(direction @ model.metric @ direction)
+        return self._newton_move(point, slope, direction, Along(bend, moved, 0.0)) < SURE
+
+    def _newton_move(self, point: Solved, slope: Array, direction: Array, along: Along) -> float:
         """How far a Newton step along a direction would move the state, over what the tolerance allows."""
-        scaling, (bend, moved, uncancelled) = self.scaling, point.along(direction, multipliers)
+        scaling, (bend, moved, uncancelled) = self.scaling, along
         if abs(slope @ direction) <= FLAT_SLOPE * uncancelled:
             return 0.0
         moved = max(moved, scaling.length * np.sqrt(direction**2 @ scaling.floor))

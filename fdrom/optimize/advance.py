@@ -22,7 +22,7 @@ def advance(progress: Progress, local: Local, first: Proposal, onward: Onward) -
 
     The full model still judges the result against the first step's promise, so convergence does not rest on this.
     """
-    centre, steps, best = local.quadratic, progress.options.reduction.steps, first
+    centre, steps, best = local.quadratic, min(progress.options.reduction.steps, local.most_steps), first
     radius, reach = min(progress.memory.radius, 2 * first.step.length), REACH * progress.memory.radius
     model, misses, enough = None, 0, max(ABOVE_NOISE * first.noise, local.resolution * first.predicted)
     verified = first

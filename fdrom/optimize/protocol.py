@@ -4,6 +4,7 @@
 The Lagrangian is objective + multipliers · constraints.
 """
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -91,6 +92,7 @@ class Local:
     basis_size = 0
     sampled_fraction = 1.0
     resolution = 1e-6  # a further step that promises less than this share of the first is the last
+    most_steps = sys.maxsize  # of such further steps
     error = 0.0  # what `sharpen` last found in a product, if it is costly to solve a subproblem more finely
 
     def __init__(self, quadratic: Quadratic) -> None:

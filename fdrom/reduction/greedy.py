@@ -8,14 +8,13 @@ from fdrom.base import Array, Comm, on_root, total
 FIRST_BATCH, GROWTH, ROUNDS = 20, 0.25, 60  # cells that join in a round, and more as a share of those chosen
 
 
-def greedy_weights(comm: Comm, shares: Array, tolerance: float) -> Array:
-    """Weights w ≥ 0, mostly zero, with ‖Σₑ (wₑ − 1) · sharesₑ‖ ≤ tolerance · ‖Σₑ sharesₑ‖; or else all one.
+def greedy_weights(comm: Comm, shares: Array, target: Array, tolerance: float) -> Array:
+    """Weights w ≥ 0, mostly zero, with ‖Σₑ wₑ · sharesₑ − target‖ ≤ tolerance · ‖target‖; or else all one.
 
     `shares` has a row for each own cell. Each round adds the cells that point most nearly along what is missing, and
     solves for nonnegative weights on all that are chosen.
     """
-    target, lengths = total(comm, shares.sum(axis=0)), np.linalg.norm(shares, axis=1) + 1e-300
-    missing, weights = target, np.zeros(len(shares))
+    missing, weights, lengths = target, np.zeros(len(shares)), np.linalg.norm(shares, axis=1) + 1e-300
     for _ in range(ROUNDS):
         if np.linalg.norm(missing) <= tolerance * np.linalg.norm(target):
             return weights

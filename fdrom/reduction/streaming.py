@@ -19,6 +19,7 @@ class StreamingPod:
     def __init__(self, comm: Comm, weighted: Callable[[Array], Array], count: int) -> None:
         self.comm, self.weighted, self.count, self.rank = comm, weighted, count, int(SPARE * count)
         self._columns, self._energies = list[Array](), np.zeros(0)
+        self._lost = 0.0  # the energy of the modes that were not carried along
 
     def add(self, snapshots: Array) -> None:
         self._columns.append(snapshots)
@@ -31,8 +32,11 @@ class StreamingPod:
         energies, vectors = on_root(self.comm, lambda: np.linalg.eigh(gram))
         kept = np.flatnonzero(energies > NO_MODE * energies.max(initial=0.0))[::-1][: self.rank]
         self._columns, self._energies = [columns @ vectors[:, kept]], energies[kept]
+        self._lost += float(np.abs(np.delete(energies, kept)).sum())
 
-    def modes(self) -> Array:
-        """Orthonormal."""
+    def modes(self, tolerance: float = 0.0) -> tuple[Array, float]:
+        """Orthonormal modes, and the share of the energy that they leave. None is added to leave under `tolerance`."""
         self._compress()
-        return (self._columns[0] / np.sqrt(self._energies))[:, : self.count]
+        left = self._lost + np.r_[np.cumsum(self._energies[::-1])[::-1], 0.0]
+        count = min(self.count, int(np.count_nonzero(left[:-1] > tolerance * left[0])))
+        return self._columns[0][:, :count] / np.sqrt(self._energies[:count]), float(left[count] / (left[0] or 1.0))

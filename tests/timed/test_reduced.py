@@ -1,5 +1,7 @@
 """The reduced trajectory against the full one and against differences, and the parts that build it."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -9,6 +11,7 @@ from pytest import approx
 
 import fdrom
 from fdrom.api.wiring import design_of, solver_of, system_of
+from fdrom.models.timed import training
 from fdrom.optimize.protocol import Demand
 from fdrom.optimize.secant import bfgs_update
 from fdrom.reduction.greedy import greedy_weights
@@ -58,6 +61,39 @@ def test_a_sample_is_a_small_part_of_a_fine_mesh_and_the_trajectories_stay_few()
     assert max(row.sampled_fraction for row in fine.history) < 0.1
 
 
+@pytest.mark.parametrize("build", [partial(backward_euler, 8), TIMED["splitting_with_a_state_in_the_boundary_data"]])
+def test_a_sample_from_a_pool_aims_at_the_sums_of_the_whole_mesh(build, monkeypatch):
+    trainings = []
+
+    def noted(comm, shares, target, tolerance):
+        trainings.append((len(shares), target))
+        return greedy_weights(comm, shares, target, tolerance)
+
+    monkeypatch.setattr(training, "greedy_weights", noted)
+    for pool in (10, 800):
+        fdrom.minimize(build(), reduction={"pool": pool}, callback=lambda row: row.iteration > 0)
+    (few, aimed_at), (cells, sums) = trainings
+    assert few < cells / 2 and aimed_at == approx(sums, abs=1e-6)
+
+
+def test_a_basis_and_its_sample_serve_several_centres():
+    result = fdrom.minimize(backward_euler(12), reduction={"steps": 0})
+    assert result.converged and 0 < result.counts.trainings <= sum(row.basis_size > 0 for row in result.history) - 2
+
+
+def test_stored_tangents_serve_every_step_in_their_span():
+    with system_of(backward_euler()) as system:
+        point, counts = solver_of(system).start(), system.ledger.counts
+        steps = np.random.default_rng(0).normal(size=(len(point.x), 3)) * (
+            np.arange(len(point.x))[:, None] % 3 == range(3)
+        )
+        steps[:, 0] += steps[:, 1]
+        gram, solves = point.keep_tangents(steps).gram, counts["linear_solves"]
+        assert point.gram(2 * steps[:, 1:2]) == approx(4 * gram[1, 1]) and counts["linear_solves"] == solves
+        point.gram(np.ones((len(point.x), 1)))
+        assert counts["linear_solves"] > solves
+
+
 def test_where_no_basis_can_follow_the_full_model_takes_over_and_few_are_tried():
     full, starved = (
         fdrom.minimize(backward_euler(), model="full"),
@@ -74,16 +110,31 @@ def test_a_streamed_pod_spans_snapshots_of_low_rank(seed, rank, batch):
     pod = StreamingPod(COMM_SELF, lambda columns: masses * columns, 6)
     for first in range(0, 40, batch):
         pod.add(snapshots[:, first : first + batch])
-    modes = pod.modes()
+    modes, _ = pod.modes()
     assert modes.T @ (masses * modes) == approx(np.eye(rank), abs=1e-8)
     leading = np.linalg.svd(np.sqrt(masses) * snapshots)[0][:, :rank]
     assert np.abs(leading.T @ (np.sqrt(masses) * modes)) == approx(np.eye(rank), abs=1e-6)
 
 
+@given(SEEDS, st.integers(1, 12), st.sampled_from([0.0, 1e-4, 0.1]))
+def test_a_streamed_pod_knows_the_energy_that_it_leaves_out(seed, count, tolerance):
+    random = np.random.default_rng(seed)
+    snapshots = random.normal(size=(30, 20)) * 0.4 ** np.arange(20) @ random.normal(size=(20, 40))
+    pod = StreamingPod(COMM_SELF, lambda columns: columns, count)
+    for batch in np.hsplit(snapshots, 10):
+        pod.add(batch)
+    modes, left = pod.modes(tolerance)
+    missed = [1 - np.sum((own.T @ snapshots) ** 2) / np.sum(snapshots**2) for own in (modes, modes[:, :-1])]
+    assert missed[0] - 1e-12 <= left <= 2 * missed[0] + 1e-12
+    assert left <= tolerance or modes.shape[1] == count
+    assert missed[1] > tolerance / 2
+
+
 @given(SEEDS, st.integers(1, 30), st.sampled_from([0.1, 1e-3]))
 def test_greedy_weights_hold_their_rows_on_few_cells(seed, count, tolerance):
     shares = np.random.default_rng(seed).normal(0.1, 1, (300, count))
-    weights, target = greedy_weights(COMM_SELF, shares, tolerance), shares.sum(axis=0)
+    target = shares.sum(axis=0) + 1
+    weights = greedy_weights(COMM_SELF, shares, target, tolerance)
     assert weights.min() >= 0 and np.count_nonzero(weights) <= count
     assert np.linalg.norm(weights @ shares - target) <= tolerance * np.linalg.norm(target)
 

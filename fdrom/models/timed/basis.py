@@ -14,6 +14,8 @@ from fdrom.reduction.streaming import StreamingPod
 
 Changes = Callable[[int], Array]  # of the states at a time step, with a column for each trajectory
 SNAPSHOTS = 50  # of each trajectory, at even intervals
+FAINTEST = 1e-3  # a snapshot with less than this share of its trajectory's mean energy counts less
+LEFT_OUT = 1e-7  # the share of the snapshots' energy that needs no vectors
 NO_TRACE = 1e-9  # of a vector's sum of squares: less than this is not on the boundary
 
 
@@ -22,7 +24,7 @@ class TimedBasis:
     """`projection` gives the coordinates of a state, from its `measured` rows.
 
     The `driven` vectors are not zero on Dirichlet nodes, so the boundary values set their coordinates, through
-    `boundary`. The others are the test functions.
+    `boundary`. The others are the test functions. `error` is the relative one of the snapshots' projections.
     """
 
     vectors: Basis
@@ -30,6 +32,7 @@ class TimedBasis:
     measured: Array
     driven: Array
     boundary: Array
+    error: float
 
     @property
     def size(self) -> int:
@@ -45,27 +48,32 @@ def times_of_snapshots(system: Trajectory, count: int) -> Array:
 
 
 def timed_basis(system: Trajectory, changes: Changes, modes: int) -> TimedBasis:
-    """Each trajectory counts equally, whatever its size."""
+    """Each snapshot counts equally, whatever its size: an error in a small, early one may grow."""
     groups, times = system.field_groups(), [0, *times_of_snapshots(system, SNAPSHOTS)]
-    found = [(group, _modes(system, group, changes, times, modes)) for group in groups]
+    each, left_out = zip(*(_modes(system, group, changes, times, modes) for group in groups), strict=True)
+    found = list(zip(groups, each, strict=True))
     own = [[pair for pair in found if pair[0].number == number] for number in range(len(system.lengths))]
     blocks = [np.hstack([vectors for _, vectors in pairs]) for pairs in own]
     weighted = [np.hstack([_weighted(system, *pair) for pair in pairs]) for pairs in own]
     sizes = [block.shape[1] for block in blocks]
     places = split(np.arange(sum(sizes)), sizes)
-    return _with_boundary(system, Basis(blocks, places), Basis(weighted, places), groups)
+    return _with_boundary(system, Basis(blocks, places), Basis(weighted, places), groups, max(left_out) ** 0.5)
 
 
-def _modes(system: Trajectory, group: FieldGroup, changes: Changes, times: list[int], count: int) -> Array:
+def _modes(
+    system: Trajectory, group: FieldGroup, changes: Changes, times: list[int], count: int
+) -> tuple[Array, float]:
     def snapshots(n: int) -> Array:
         return split(changes(n), system.lengths)[group.number] * group.rows[:, None]
 
     weighted = partial(_weighted, system, group)
-    energies = total(system.comm, sum(np.einsum("ij,ij->j", own, weighted(own)) for own in map(snapshots, times)))
+    energies = total(system.comm, [np.einsum("ij,ij->j", own, weighted(own)) for own in map(snapshots, times)])
+    energies = np.maximum(energies, FAINTEST * energies.mean(axis=0))
     pod = StreamingPod(system.comm, weighted, count)
-    for n in times:
-        pod.add(snapshots(n) / np.sqrt(np.where(energies > 0, energies, 1.0)))
-    return _traces_first(system, group, pod.modes())
+    for n, own in zip(times, energies, strict=True):
+        pod.add(snapshots(n) / np.sqrt(np.where(own > 0, own, 1.0)))
+    vectors, left_out = pod.modes(LEFT_OUT)
+    return _traces_first(system, group, vectors), left_out
 
 
 def _weighted(system: Trajectory, group: FieldGroup, rows: Array) -> Array:
@@ -79,7 +87,9 @@ def _traces_first(system: Trajectory, group: FieldGroup, vectors: Array) -> Arra
     return vectors @ on_root(system.comm, lambda: np.linalg.eigh(gram)[1][:, ::-1]) if gram.any() else vectors
 
 
-def _with_boundary(system: Trajectory, vectors: Basis, projection: Basis, groups: list[FieldGroup]) -> TimedBasis:
+def _with_boundary(
+    system: Trajectory, vectors: Basis, projection: Basis, groups: list[FieldGroup], error: float
+) -> TimedBasis:
     fixed = split(system.is_fixed, system.lengths)
     traces = vectors.with_rows(lambda number, block: block[fixed[number]])
     measured = [np.any([g.measured for g in groups if g.number == number], axis=0) for number in range(len(fixed))]
@@ -88,6 +98,5 @@ def _with_boundary(system: Trajectory, vectors: Basis, projection: Basis, groups
         system.comm, [np.concatenate([(b**2).sum(axis=0) for b in own.blocks]) for own in (traces, inside)]
     )
     driven = np.flatnonzero(sizes > NO_TRACE * whole)
-    return TimedBasis(
-        vectors, projection, stacked(measured), driven, (traces @ np.eye(vectors.size)[:, driven] / sizes[driven]).T
-    )
+    boundary = (traces @ np.eye(vectors.size)[:, driven] / sizes[driven]).T
+    return TimedBasis(vectors, projection, stacked(measured), driven, boundary, error)

@@ -7,11 +7,12 @@ import numpy as np
 from fdrom.base import Array, Options, SolveError
 from fdrom.models.scaled import Scaled
 from fdrom.models.scaling import Scaling
+from fdrom.models.solved import Solved
 from fdrom.models.timed.exact import MatrixFree, Predicting, dense_local
 from fdrom.models.timed.full import KEPT_TANGENTS, TimedModel, TimedPoint
 from fdrom.models.timed.low_rank import LowRankReducer
 from fdrom.models.timed.reducer import TimedReducer, probes
-from fdrom.optimize.protocol import Demand, Local, Point
+from fdrom.optimize.protocol import Demand, Local, Point, Quadratic
 
 logger = logging.getLogger("fdrom")
 
@@ -59,6 +60,9 @@ class TimedDesign(Scaled):
         if self.is_dense:
             return dense_local(point, demand.multipliers, self.scaling, self.options)
         return MatrixFree(point, demand.multipliers, self.scaling)
+
+    def _nearby(self, point: Solved) -> Quadratic | None:
+        return None if self.reducer is None else self.reducer.nearby(point.x)
 
     def forget(self, keep: int) -> None:
         """No snapshot outlives its centre and the next."""

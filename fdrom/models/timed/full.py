@@ -15,6 +15,7 @@ from fdrom.models.timed.system import Slopes, Trajectory
 Guide = Callable[[int], Array]
 TANGENT = 1e-4  # the relative residual of a step's tangents. They enter only the Hessian and the metric
 KEPT_TANGENTS, IN_SPAN = 16, 1e-9  # so many are stored; a step this near to their span needs no sweep
+ROUND_OFF = 1e-13
 NEAR, AT_BOUND = 0.1, 1e-5  # distances from a bound, as shares of a constraint's range over time, and of its scale
 
 
@@ -174,7 +175,8 @@ class TimedPoint(Solved):
         """Of the states at each time step, for columns of steps. Stored tangents serve if they span those."""
         if self.tangents is not None and tolerance >= TANGENT:
             known, lengths = self.tangents.steps, np.linalg.norm(self.tangents.steps, axis=0) + 1e-300
-            mixture = np.linalg.lstsq(known / lengths, steps)[0] / lengths[:, None]
+            shares = np.linalg.lstsq(known / lengths, steps)[0]
+            mixture = shares * (np.abs(shares) > ROUND_OFF * np.abs(shares).max(axis=0)) / lengths[:, None]
             if (np.abs(known @ mixture - steps) <= IN_SPAN * (np.abs(known) @ np.abs(mixture))).all():
                 changes = self.tangents.changes
                 return ((n, changes[n] @ mixture) for n in range(1 - self.system.depth, self.system.count + 1))

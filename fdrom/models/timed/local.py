@@ -17,7 +17,7 @@ from fdrom.optimize.secant import bfgs_update
 
 logger = logging.getLogger("fdrom")
 
-REMEMBERED = 3
+REMEMBERED, FINEST_GAIN, ROUGH, ROUGH_STEPS = 3, 1e-4, 0.02, 2
 # The curvature is computed anew after such a natural step, or such a relative change in the multipliers.
 SAME_CURVATURE, SAME_PULL = 0.01, 0.1
 
@@ -52,8 +52,6 @@ class Hessians:
 class TimedLocal(Predicting):
     """`guide` is the latest reduced centre, from which reduced solves start."""
 
-    resolution = 1e-4
-
     def __init__(
         self, model: ReducedTrajectory, hessians: Hessians, scaling: Scaling, options: Options, multipliers: Array
     ) -> None:
@@ -72,6 +70,12 @@ class TimedLocal(Predicting):
             )
         stepwise = point.outputs[point.tally.steps]
         super().__init__(point, self._quadratic(model.centre, point.integrals, stepwise, multipliers))
+
+    def limit(self, miss: float) -> None:
+        """Further steps on a model whose tangents have this relative error soon gain only in its own eyes."""
+        self.resolution = max(FINEST_GAIN, miss)
+        if miss > ROUGH:
+            self.most_steps = ROUGH_STEPS
 
     def _quadratic(self, at: Linearized, integrals: Array, stepwise: Array, multipliers: Array) -> Quadratic:
         point, mix = self.point, self.point.mix(multipliers)

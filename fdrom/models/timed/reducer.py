@@ -8,17 +8,22 @@ import numpy as np
 from fdrom.base import Array, Options, SolveError, total
 from fdrom.base.tracks import Track
 from fdrom.models.scaling import LONGEST, Scaling, ascents
-from fdrom.models.timed.basis import TimedBasis, timed_basis, times_of_snapshots
-from fdrom.models.timed.full import KEPT_TANGENTS, Tangents, TimedPoint
+from fdrom.models.timed.basis import Changes, TimedBasis, timed_basis, times_of_snapshots
+from fdrom.models.timed.full import KEPT_TANGENTS, Guide, Tangents, TimedPoint
 from fdrom.models.timed.local import Hessians, TimedLocal
 from fdrom.models.timed.reduced import ReducedTrajectory
 from fdrom.models.timed.rows import StepRows
 from fdrom.models.timed.training import trained_weights
+from fdrom.optimize.protocol import Quadratic
+from fdrom.optimize.qp import whitening
 
 logger = logging.getLogger("fdrom")
 
 WORST_MISS, CHECKED = 0.3, 20  # of the reduced tangents, relative to the full ones, at so many steps
+FLATTEST = 1e-3  # Newton's step takes no curvature as less than this share of the largest
+DISTINCT = 1e-5  # a mixture of tangents with less than this share of their energy may be their solver's error
 DRIFT = 0.03  # in natural steps: a centre this near to where the basis was built keeps it, and the sample
+FARTHEST, FOLLOWED = 0.3, 0.01  # so does one this near, if the model predicted the last step to this relative error
 
 
 def probes(point: TimedPoint, multipliers: Array, reach: Array | None = None) -> Array:
@@ -32,6 +37,15 @@ def probes(point: TimedPoint, multipliers: Array, reach: Array | None = None) ->
     return reach[:, None] * steps @ random.standard_normal((steps.shape[1], KEPT_TANGENTS))
 
 
+def _whitened_probes(model: Quadratic, gradient: Array, count: int) -> Array:
+    """Newton's step, and random ones. Plain random steps would all stir the few motions that grow the most."""
+    basis = whitening(model.metric)
+    bends, turn = np.linalg.eigh(basis.T @ model.hessian @ basis)
+    newton = turn @ (gradient @ basis @ turn / np.maximum(np.abs(bends), FLATTEST * np.abs(bends).max() + 1e-300))
+    others = np.random.default_rng(0).standard_normal((basis.shape[1], count - 1))
+    return basis @ np.column_stack([newton / (np.linalg.norm(newton) or 1.0), others])
+
+
 class TimedReducer:
     """Each failure doubles the number of centres at which no reduced model is tried."""
 
@@ -40,7 +54,7 @@ class TimedReducer:
         self.weights: Array | None = None
         self._last_built: tuple[Array, Array] | None = None  # the controls there, and the metric
         self._last: TimedLocal | None = None
-        self._failures = self._pause = 0
+        self._failures, self._pause, self._miss = 0, 0, 0.0
 
     def expand(self, point: TimedPoint, multipliers: Array) -> TimedLocal:
         """Raises `SolveError` where the full model must serve."""
@@ -49,13 +63,13 @@ class TimedReducer:
             raise SolveError("the last reduced trajectory failed")
         last, self._last = self._last, None
         try:
-            if last is not None and self._is_near(point.x):
+            if last is not None and self._still_serves(last, point):
                 trajectory, hessians = self._on(point, last.model.rows.basis), last.hessians
                 hessians.learn(last, point, multipliers)
             else:
-                earlier = None if last is None else last.point.states
-                trajectory, hessians = self._built(point, multipliers, earlier), Hessians(len(point.x))
+                trajectory, hessians = self._built(point, multipliers, last), Hessians(len(point.x))
             self._last = TimedLocal(trajectory, hessians, self.scaling, self.options, multipliers)
+            self._last.limit(self._miss)
         except SolveError:
             self._pause, self._failures = 2**self._failures, self._failures + 1
             raise
@@ -63,15 +77,22 @@ class TimedReducer:
             point.tangents = None
         return self._last
 
-    def _is_near(self, x: Array) -> bool:
+    def nearby(self, x: Array) -> Quadratic | None:
+        """The last quadratic model, if its centre is near."""
+        model = None if self._last is None else self._last.latest
+        return model if model and (x - model.x) @ model.metric @ (x - model.x) <= DRIFT**2 else None
+
+    def _still_serves(self, last: TimedLocal, point: TimedPoint) -> bool:
         assert self._last_built is not None
         there, metric = self._last_built
-        return bool((x - there) @ metric @ (x - there) <= DRIFT**2)
+        drift = np.sqrt((point.x - there) @ metric @ (point.x - there))
+        return bool(drift <= DRIFT or (drift <= FARTHEST and _missed_step(last, point) <= FOLLOWED))
 
-    def _built(self, point: TimedPoint, multipliers: Array, earlier: Track | None) -> ReducedTrajectory:
-        """`earlier` has the last centre's states."""
-        system, scaling = point.system, self.scaling
-        tangents = point.tangents or point.keep_tangents(probes(point, multipliers, scaling.reach))
+    def _built(self, point: TimedPoint, multipliers: Array, last: TimedLocal | None) -> ReducedTrajectory:
+        system, scaling, steps = point.system, self.scaling, probes(point, multipliers, self.scaling.reach)
+        if last is not None and steps.shape[1] < len(steps):
+            steps = _whitened_probes(last.latest, np.r_[1.0, multipliers] @ point.gradients, steps.shape[1])
+        tangents, earlier = point.tangents or point.keep_tangents(steps), None if last is None else last.point.states
         with system.ledger.doing("basis"):
             basis = timed_basis(system, _changes(point, tangents, earlier), self.options.reduction.time_modes)
         if self.is_sampled:
@@ -81,9 +102,9 @@ class TimedReducer:
         trajectory = self._on(point, basis)
         self._last_built = (point.x, scaling.region_metric(trajectory.centre.gram, self.options))
         with system.ledger.doing("basis"):
-            miss = _miss(trajectory, tangents)
-        logger.debug("The reduced tangents miss %.2g of the full ones.", miss)
-        if not miss <= WORST_MISS:
+            self._miss = _missed_tangents(trajectory, tangents)
+        logger.debug("The basis misses %.2g of the tangents, and the reduced model %.2g.", basis.error, self._miss)
+        if not self._miss <= WORST_MISS:
             raise SolveError("a small basis cannot follow this motion")
         return trajectory
 
@@ -110,21 +131,36 @@ class TimedReducer:
 
 
 def _changes(point: TimedPoint, tangents: Tangents, earlier: Track | None) -> Callable[[int], Array]:
-    """The tangents, and the way back to the last centre."""
+    """The tangents, mixed to be orthogonal, and the way back to the last centre."""
+    sizes = np.sqrt(np.diag(tangents.gram)) + 1e-150
+    energies, turn = np.linalg.eigh(tangents.gram / np.outer(sizes, sizes))
+    distinct = turn[:, energies >= DISTINCT * energies[-1]] / sizes[:, None]
     if earlier is None:
-        return tangents.changes.__getitem__
-    return lambda n: np.column_stack([tangents.changes[n], earlier[n] - point.states[n]])
+        return lambda n: tangents.changes[n] @ distinct
+    return lambda n: np.column_stack([tangents.changes[n] @ distinct, earlier[n] - point.states[n]])
 
 
-def _miss(trajectory: ReducedTrajectory, tangents: Tangents) -> float:
-    """The largest relative error of a reduced tangent, in the basis's norm."""
+def _missed_tangents(trajectory: ReducedTrajectory, tangents: Tangents) -> float:
     system, basis, centre = trajectory.system, trajectory.rows.basis, trajectory.centre
     reduced = np.stack([trajectory.predicted(centre, step) for step in tangents.steps.T], axis=-1)
-    errors, sizes = np.zeros((2, tangents.steps.shape[1]))
-    for n in times_of_snapshots(system, CHECKED):
-        exact = tangents.changes[n] * basis.measured[:, None]
-        missed = exact - basis.measured[:, None] * (basis.vectors @ reduced[n + system.depth - 1])
-        errors += np.einsum("ij,ij->j", missed, system.step.mass_times(missed))
-        sizes += np.einsum("ij,ij->j", exact, system.step.mass_times(exact))
-    errors, sizes = total(system.comm, [errors, sizes])
+    return _missed(trajectory, tangents.changes.__getitem__, lambda n: basis.vectors @ reduced[n + system.depth - 1])
+
+
+def _missed_step(last: TimedLocal, point: TimedPoint) -> float:
+    def change(states: Guide) -> Changes:
+        return lambda n: (states(n) - last.point.states[n])[:, None]
+
+    return _missed(last.model, change(point.states.__getitem__), change(last.predict(point.x)))
+
+
+def _missed(trajectory: ReducedTrajectory, exact: Changes, reduced: Changes) -> float:
+    """The largest relative error of a column, in the basis's norm."""
+    system, measured = trajectory.system, trajectory.rows.basis.measured[:, None]
+
+    def squares(columns: Array) -> Array:
+        return np.einsum("ij,ij->j", measured * columns, system.step.mass_times(measured * columns))
+
+    times = times_of_snapshots(system, CHECKED)
+    own = sum(np.array([squares(exact(n) - reduced(n)), squares(exact(n))]) for n in times)
+    errors, sizes = total(system.comm, own)
     return float(np.sqrt((errors / np.where(sizes > 0, sizes, 1.0)).max()))
