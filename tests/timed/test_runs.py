@@ -1,15 +1,17 @@
 """Time steps from the command line: two ranks, resuming, ParaView and the report."""
 
 import json
+import os
 import re
 import shutil
+import signal
 from pathlib import Path
 
 import pytest
 from pytest import approx
 
 import fdrom
-from processes import fdrom_command
+from processes import FDROM, fdrom_command, start
 from timed_cases import field_with_knots_on_discontinuous_cells
 
 SCRIPT = Path(__file__).with_name("named_script.py")
@@ -17,23 +19,27 @@ SCRIPT = Path(__file__).with_name("named_script.py")
 
 @pytest.fixture(scope="module")
 def halted(tmp_path_factory):
-    """Two ranks take one step."""
+    """Two ranks are killed after one step."""
     folder = tmp_path_factory.mktemp("halted")
-    one_step = ("--set", "max_iterations=1", "--set", "reduction.steps=0")
-    fdrom_command("run", SCRIPT, "--out", folder, *one_step, cwd=folder, status=1, ranks=2)
+    process = start([*FDROM, "run", SCRIPT, "--out", folder, "--set", "reduction.steps=0"], folder, 2, {"PAUSE": "1"})
+    assert any("1  objective" in line for line in process.stdout)
+    for rank in Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split():
+        os.kill(int(rank), signal.SIGKILL)
+    process.communicate(timeout=60)
     return folder
 
 
 @pytest.fixture(scope="module")
 def finished(halted, tmp_path_factory):
     folder = shutil.copytree(halted, tmp_path_factory.mktemp("finished") / "run")
-    fdrom_command("resume", folder, "--force", "--set", "max_iterations=50", cwd=folder.parent)
+    fdrom_command("resume", folder, cwd=folder.parent)
     return folder
 
 
 def test_one_rank_goes_on_from_two_to_the_optimum(halted, finished):
-    before, result = fdrom.load(halted), fdrom.load(finished)
-    assert [row.objective for row in result.history[:2]] == [row.objective for row in before.history]
+    before, result = json.loads((halted / "checkpoint.json").read_text()), fdrom.load(finished)
+    assert not (halted / "result.json").exists()
+    assert [row.objective for row in result.history[:2]] == [row["objective"] for row in before["content"]["history"]]
     assert result.objective == approx(fdrom.minimize(field_with_knots_on_discontinuous_cells()).objective, rel=1e-6)
 
 
