@@ -13,12 +13,16 @@ from fdrom.runs.standings import Standings, table
 PAPERS_PROBLEMS = {"first": {}, "second": {"lift_ratio": 1.01}}
 
 
-def arguments(description: str | None, repeats: int = 1, preset: str | None = None) -> argparse.Namespace:
+def arguments(
+    description: str | None, repeats: int = 1, preset: str | None = None, runs: bool = False
+) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--target", help="a plugin, case file or script in place of the benchmark's own problems")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--preset", default=preset, help="paper, or none for fdrom's own method")
     parser.add_argument("--repeats", type=int, default=repeats)
+    if runs:
+        parser.add_argument("--runs", nargs="*", help="the names of those to make beside the default; else all")
     parsed = parser.parse_args()
     del sys.argv[1:]  # PETSc would read them
     parsed.set = dict(setting.split("=", 1) for setting in parsed.set)

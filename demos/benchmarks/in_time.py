@@ -1,69 +1,118 @@
-"""The problems with time steps: each model beside IPOPT and L-BFGS-B on fdrom's own solver. One rank."""
+"""The problems with time steps: each model beside IPOPT and L-BFGS-B on fdrom's own solver, and beside pyadjoint.
 
+pyadjoint takes the objective and its gradient at each design that the faster of those two has accepted. So it has their
+scaling, and pays nothing for rejected designs or for the constraints' gradients. One rank.
+"""
+
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from common import arguments, build, cases, show
 from scipy import optimize
+from timed_peer import fastest_peer
 
 import fdrom
 from fdrom.api.wiring import design_of, solver_of, system_of
 
 SPILL = str(Path(__file__).parents[1] / "gallery" / "initial_state.py")
 PROBLEMS = {"oven": ("oven", {}), "wake": ("wake", {}), "initial state": (SPILL, {})}
-GOALS, PAIRS, PATIENCE = {"wake": 1e-4}, 100, 15  # a run is given up after so many times the default's seconds
+GOALS, PAIRS = {"wake": 1e-4}, 100
+PATIENCE = 25  # a run is given up after so many times the default's seconds
 
 
-def by_fdrom(problem, is_done, *choices):
-    result = fdrom.minimize(problem, *choices, callback=lambda row: is_done(row.objective, row.violation, row.seconds))
-    return result.counts.full_solves, result.history[-1].seconds, result.objective, result.violation
+class Row(NamedTuple):
+    solves: int
+    seconds: float
+    objective: float
+    violation: float
+    x: np.ndarray
 
 
-def by_lbfgs(problem, is_done):
+def by_fdrom(problem, is_done: Callable[[Row], bool], **settings) -> list[Row]:
+    rows, (control, *_) = [], problem.controls
+
+    def note(step):
+        x = control.coefficient.dat.data_ro if control.signal is None else control.signal
+        if step.accepted:
+            rows.append(Row(step.full_solves, step.seconds, step.objective, step.violation, x.flatten()))
+        return is_done(rows[-1])
+
+    fdrom.minimize(problem, callback=note, **settings)
+    return rows
+
+
+def by_lbfgs(problem, is_done: Callable[[Row], bool]) -> list[Row]:
     """With the scaling, the warm starts and the loosened solves that the other baselines have."""
     with system_of(problem) as system:
-        point = solver_of(system).start()
+        point, ledger = solver_of(system).start(), system.ledger
         design, rows = design_of(point, "full", fdrom.Options()), []
         scale, origin, limits = design.baseline_transform(), point.x, design.limits
 
         def evaluate(z):
             point = design.evaluate(origin + scale * z)
-            rows.append((system.ledger.counts["full_solves"], system.ledger.seconds, point.outputs[0], 0.0))
-            if is_done(point.outputs[0], 0.0, system.ledger.seconds):
-                raise StopIteration
             gradient = scale * point.gradients[0]
+            rows.append(Row(ledger.counts["full_solves"], ledger.seconds, point.outputs[0], 0.0, point.x))
+            if is_done(rows[-1]):
+                raise StopIteration
             return point.values[0], gradient
 
         bounds = optimize.Bounds((limits.lower - origin) / scale, (limits.upper - origin) / scale)
         options = {"maxcor": PAIRS, "ftol": 0, "gtol": 0}
         with suppress(StopIteration):
             optimize.minimize(evaluate, 0 * origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        return rows[-1]
+        return rows
 
 
-def race(name, problem):
-    with problem.restoring():
-        best = fdrom.minimize(problem)
-    assert best.converged
-    goal, limit, rows = GOALS.get(name, 1e-6) * abs(best.initial_objective), np.inf, []
-
-    def has_reached(objective, violation):
-        return objective - best.objective < goal and violation <= 1e-6
-
-    def is_done(objective, violation, seconds):
-        return has_reached(objective, violation) or seconds > limit
-
-    is_dense = len(best.controls) <= fdrom.Options().dense_limit
-    runs = {model: (by_fdrom, None, model) for model in (("eqp", "rom", "full") if is_dense else ("eqp", "full"))}
-    runs |= {"IPOPT": (by_fdrom, "ipopt")} | ({} if problem.constraints else {"L-BFGS-B": (by_lbfgs,)})
-    for label, (run, *choices) in runs.items():
-        with problem.restoring():
-            solves, seconds, *end = run(problem, is_done, *choices)
-        limit, short = limit if rows else PATIENCE * seconds, "" if has_reached(*end) else "> "
-        rows.append([name, label, f"{short}{solves} in {seconds:.3g} s", f"{short}{PATIENCE * seconds / limit:.1f}×"])
+def by_pyadjoint(problem, is_done: Callable[[Row], bool], path: list[Row]) -> list[Row]:
+    peer, rows = fastest_peer(problem, path[-1].x), []
+    for count, row in enumerate(path, start=1):
+        objective, seconds = peer.evaluate(row.x)
+        assert np.isclose(objective, row.objective, rtol=1e-5), f"pyadjoint has {objective}, and fdrom {row.objective}"
+        rows.append(row._replace(solves=count, seconds=seconds + (rows[-1].seconds if rows else 0.0)))
+        if is_done(rows[-1]):
+            break
     return rows
 
 
-for name, case in cases(arguments(__doc__), PROBLEMS).items():
-    show("To the goal", ["problem", "run", "full solves and seconds", "over eqp"], race(name, build(case).problem))
+def race(name: str, problem, only: list[str] | None) -> dict[str, tuple[Row, bool]]:
+    """Where each run ended, and whether that is at the goal."""
+    with problem.restoring():
+        default = by_fdrom(problem, lambda _: False)
+    goal = default[-1].objective + GOALS.get(name, 1e-6) * abs(default[0].objective)
+
+    def has_reached(row):
+        return row.objective < goal and row.violation <= 1e-6
+
+    ends, paths = {"eqp": next(filter(has_reached, default))}, []
+    print(f"{name}, eqp: {ends['eqp'].objective:.9g} in {ends['eqp'].seconds:.3g} s", flush=True)
+    runs = {"rom": partial(by_fdrom, model="rom")} if len(default[0].x) <= fdrom.Options().dense_limit else {}
+    runs |= {"full": partial(by_fdrom, model="full"), "IPOPT": partial(by_fdrom, method="ipopt")}
+    runs |= {} if problem.constraints else {"L-BFGS-B": by_lbfgs}
+    runs |= {"pyadjoint": lambda *given: by_pyadjoint(*given, min(paths, key=lambda rows: rows[-1].seconds))}
+    for label in (label for label in runs if only is None or label in only):
+        with problem.restoring():
+            rows = runs[label](problem, lambda row: has_reached(row) or row.seconds > PATIENCE * ends["eqp"].seconds)
+        ends[label] = rows[-1]
+        paths += [rows] * (label in ("IPOPT", "L-BFGS-B"))
+        print(f"{name}, {label}: {rows[-1].objective:.9g} in {rows[-1].seconds:.3g} s", flush=True)
+    return {label: (end, has_reached(end)) for label, end in ends.items()}
+
+
+def medians(races: list[dict[str, tuple[Row, bool]]]) -> Iterator[list[str]]:
+    for label in races[0]:
+        end, has_reached = sorted((ends[label] for ends in races), key=lambda pair: pair[0].seconds)[len(races) // 2]
+        ratio = np.median([ends[label][0].seconds / ends["eqp"][0].seconds for ends in races])
+        short = "" if has_reached else "> "
+        yield [label, f"{short}{end.solves} in {end.seconds:.3g} s", f"{short}{ratio:.1f}×"]
+
+
+if __name__ == "__main__":
+    given = arguments(__doc__, runs=True)
+    for name, case in cases(given, PROBLEMS).items():
+        problem = build(case).problem
+        races = [race(name, problem, given.runs) for _ in range(given.repeats)]
+        show(name, ["run", "full solves and seconds", "over eqp"], list(medians(races)))

@@ -58,7 +58,7 @@ def taped_gradients(system: System) -> Array:
                 conditions = [_taped_condition(condition, stand_ins) for condition in equation.bcs]
                 arguments = _solver_arguments(stages[equation.state])
                 fd.solve(ufl.replace(residual, stand_ins) == 0, equation.state, conditions, **arguments)
-            integrals = [_taped_integral(ufl.replace(form, stand_ins)) for form in problem.outputs.forms]
+            integrals = [taped_integral(ufl.replace(form, stand_ins)) for form in problem.outputs.forms]
             pyadjoint.pause_annotation()
             derivatives = [compute_derivative(value, controls, tape=tape) for value in integrals]
         except (fd.ConvergenceError, PETSc.Error) as error:
@@ -71,7 +71,7 @@ def _taped_condition(condition: fd.DirichletBC, stand_ins: dict[Terminal, Expr])
     return with_data(condition, fd.Function(condition.function_space().collapse()).interpolate(data))
 
 
-def _taped_integral(form: ufl.Form) -> pyadjoint.AdjFloat:
+def taped_integral(form: ufl.Form) -> pyadjoint.AdjFloat:
     """pyadjoint differentiates an interpolation only as a step of its own, and a form only on one mesh."""
     pieces = [ufl.Form([integral]) for integral in point_integrals(form)]
     pieces = [
