@@ -4,6 +4,8 @@ In the paper's symbols: `estimates` is −θ, `penalty` τ, `kappa` κ̂, `deman
 Algorithms 1 and 2, and the rest of Algorithm 3, are in `optimize/auglag.py`.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from fdrom.base import Array
@@ -16,6 +18,7 @@ from fdrom.optimize.protocol import Demand
 
 VALUE_TOLERANCE, SENSITIVITY_TOLERANCE = 1e-6, 5e-4  # the two that the paper fixes
 SOLVE_TOLERANCE = 1e-11  # relative to the state
+UNJUDGED = 5e-6  # below this slope a step's gain is lost in noise, so that no ratio exposes a sample's wrong Hessian
 
 
 def basis_vectors(snapshots: Snapshots, point: FullPoint, adjoint: Array) -> list[Array]:
@@ -78,4 +81,8 @@ class PaperLocal(ReducedLocal):
         model, (zero, delta) = self._sampled(), self.origin
         y = model.solve(delta, zero, SOLVE_TOLERANCE * (self.scaling.state_size or 1.0))
         linear = model.linearize(y, delta)
+        # The program holds no row below its floor, and a large penalty would magnify that much error in a constraint.
+        linear = replace(linear, values=np.r_[linear.values[: linear.size], self.point.integrals])
+        if self.demand.accuracy < UNJUDGED:
+            return linear, self._curvature_of(self.whole)
         return linear, model.curvature(y, delta, linear, self.factors, self.frame.basis)

@@ -32,7 +32,7 @@ def sweep(request):
             design = Design(full, point, "eqp", updated(preset_options("paper"), {"reduction.kappa": kappa}), scaling)
             scaling, merit = design.scaling, Augmented(design.limits, np.full(len(point.values) - 1, 0.3), PENALTY)
             local = design.expand(point, Demand(merit.multipliers(point.values), merit.estimates, PENALTY, ACCURACY))
-            assert local.sampled_fraction < 0.7
+            assert local.sampled_fraction < 0.7 and local.quadratic.values == pytest.approx(point.values, abs=1e-13)
             exact, sampled = (np.r_[1, merit.multipliers(at.values)] @ at.gradients for at in (point, local.quadratic))
             misses = {name: np.abs((design.weights - 1) @ of.shares) for name, of in paper.families(local).items()}
             indicator = sum(factor * misses[name].max(initial=0.0) for name, factor in FACTORS.items())

@@ -45,6 +45,14 @@ def test_the_papers_method_reaches_it_too(name):
     assert min(row.sampled_fraction for row in result.history[1:]) < 1
 
 
+def test_the_papers_method_meets_a_tight_tolerance_whichever_samples_it_draws():
+    problem = Stating(SCRIPTS["parts_and_gradients_at_sensors"]).problem()
+    for penalty in (10.01, 10.02, 10.03, 10.04, 10.05, 10.06):
+        with problem.restoring():
+            tolerances = {"optimality_tolerance": 1e-7, "violation_tolerance": 1e-8}
+            assert fdrom.minimize(problem, preset="paper", auglag={"penalty": penalty}, **tolerances).converged
+
+
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_the_derivatives_pass_our_checks_and_pyadjoints_taylor_test(name):
     problem = Stating(SCRIPTS[name]).problem()
