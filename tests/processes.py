@@ -36,6 +36,11 @@ def start(command, cwd, ranks=1, env=None):
     )
 
 
+def ranks_of(process):
+    """The process numbers of what mpiexec has started."""
+    return [int(number) for number in Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()]
+
+
 def finish(process, status=0, timeout=600):
     """The output, once the exit status has been checked."""
     try:

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import fdrom
-from processes import FDROM, fdrom_command, finish, start
+from processes import FDROM, fdrom_command, finish, ranks_of, start
 
 SCRIPT = Path(__file__).with_name("slow_script.py")
 
@@ -58,8 +58,7 @@ def test_a_stopped_run_resumes_to_the_same_optimum(undisturbed, tmp_path, number
 def test_an_interrupt_on_one_rank_stops_all_and_a_field_resumes_on_another_partition(tmp_path):
     fdrom_command("run", SCRIPT, "--out", "whole", cwd=tmp_path, env={"FIELD": "1"})
     process = started(tmp_path / "out", "2  objective", ranks=2, FIELD="1")
-    ranks = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
-    os.kill(int(ranks[-1]), signal.SIGINT)
+    os.kill(ranks_of(process)[-1], signal.SIGINT)
     assert finish(process, 1, timeout=60).count("fdrom: interrupted") == 1
     expected = fdrom.load(tmp_path / "whole")
     assert resumes_to(tmp_path / "out", expected, env={"FIELD": "1"}).controls == pytest.approx(

@@ -11,7 +11,7 @@ import pytest
 from pytest import approx
 
 import fdrom
-from processes import FDROM, fdrom_command, start
+from processes import FDROM, fdrom_command, ranks_of, start
 from timed_cases import field_with_knots_on_discontinuous_cells
 
 SCRIPT = Path(__file__).with_name("named_script.py")
@@ -23,8 +23,8 @@ def halted(tmp_path_factory):
     folder = tmp_path_factory.mktemp("halted")
     process = start([*FDROM, "run", SCRIPT, "--out", folder, "--set", "reduction.steps=0"], folder, 2, {"PAUSE": "1"})
     assert any("1  objective" in line for line in process.stdout)
-    for rank in Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split():
-        os.kill(int(rank), signal.SIGKILL)
+    for rank in ranks_of(process):
+        os.kill(rank, signal.SIGKILL)
     process.communicate(timeout=60)
     return folder
 

@@ -50,11 +50,23 @@ class Hessians:
 
 
 class TimedLocal(Predicting):
-    """`guide` is the latest reduced centre, from which reduced solves start."""
+    """`guide` is the latest reduced centre, from which reduced solves start.
+
+    `miss` is the relative error of the model's tangents. Further steps on a rough model gain only in its own eyes.
+    """
 
     def __init__(
-        self, model: ReducedTrajectory, hessians: Hessians, scaling: Scaling, options: Options, multipliers: Array
+        self,
+        model: ReducedTrajectory,
+        miss: float,
+        hessians: Hessians,
+        scaling: Scaling,
+        options: Options,
+        multipliers: Array,
     ) -> None:
+        self.miss, self.resolution = miss, max(FINEST_GAIN, miss)
+        if miss > ROUGH:
+            self.most_steps = ROUGH_STEPS
         self.model, self.hessians, self.scaling, self.guide = model, hessians, scaling, model.centre
         self.point, self.system, point, patch = model.point, model.system, model.point, model.rows.patch
         self.basis_size, self.metric = model.size, scaling.region_metric(model.centre.gram, options)
@@ -70,12 +82,6 @@ class TimedLocal(Predicting):
             )
         stepwise = point.outputs[point.tally.steps]
         super().__init__(point, self._quadratic(model.centre, point.integrals, stepwise, multipliers))
-
-    def limit(self, miss: float) -> None:
-        """Further steps on a model whose tangents have this relative error soon gain only in its own eyes."""
-        self.resolution = max(FINEST_GAIN, miss)
-        if miss > ROUGH:
-            self.most_steps = ROUGH_STEPS
 
     def _quadratic(self, at: Linearized, integrals: Array, stepwise: Array, multipliers: Array) -> Quadratic:
         point, mix = self.point, self.point.mix(multipliers)

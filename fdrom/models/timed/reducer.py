@@ -54,7 +54,7 @@ class TimedReducer:
         self.weights: Array | None = None
         self._last_built: tuple[Array, Array] | None = None  # the controls there, and the metric
         self._last: TimedLocal | None = None
-        self._failures, self._pause, self._miss = 0, 0, 0.0
+        self._failures = self._pause = 0
 
     def expand(self, point: TimedPoint, multipliers: Array) -> TimedLocal:
         """Raises `SolveError` where the full model must serve."""
@@ -64,12 +64,11 @@ class TimedReducer:
         last, self._last = self._last, None
         try:
             if last is not None and self._still_serves(last, point):
-                trajectory, hessians = self._on(point, last.model.rows.basis), last.hessians
+                trajectory, miss, hessians = self._on(point, last.model.rows.basis), last.miss, last.hessians
                 hessians.learn(last, point, multipliers)
             else:
-                trajectory, hessians = self._built(point, multipliers, last), Hessians(len(point.x))
-            self._last = TimedLocal(trajectory, hessians, self.scaling, self.options, multipliers)
-            self._last.limit(self._miss)
+                (trajectory, miss), hessians = self._built(point, multipliers, last), Hessians(len(point.x))
+            self._last = TimedLocal(trajectory, miss, hessians, self.scaling, self.options, multipliers)
         except SolveError:
             self._pause, self._failures = 2**self._failures, self._failures + 1
             raise
@@ -88,7 +87,8 @@ class TimedReducer:
         drift = np.sqrt((point.x - there) @ metric @ (point.x - there))
         return bool(drift <= DRIFT or (drift <= FARTHEST and _missed_step(last, point) <= FOLLOWED))
 
-    def _built(self, point: TimedPoint, multipliers: Array, last: TimedLocal | None) -> ReducedTrajectory:
+    def _built(self, point: TimedPoint, multipliers: Array, last: TimedLocal | None) -> tuple[ReducedTrajectory, float]:
+        """A new model, and the relative error of its tangents."""
         system, scaling, steps = point.system, self.scaling, probes(point, multipliers, self.scaling.reach)
         if last is not None and steps.shape[1] < len(steps):
             steps = _whitened_probes(last.latest, np.r_[1.0, multipliers] @ point.gradients, steps.shape[1])
@@ -102,11 +102,11 @@ class TimedReducer:
         trajectory = self._on(point, basis)
         self._last_built = (point.x, scaling.region_metric(trajectory.centre.gram, self.options))
         with system.ledger.doing("basis"):
-            self._miss = _missed_tangents(trajectory, tangents)
-        logger.debug("The basis misses %.2g of the tangents, and the reduced model %.2g.", basis.error, self._miss)
-        if not self._miss <= WORST_MISS:
+            miss = _missed_tangents(trajectory, tangents)
+        logger.debug("The basis misses %.2g of the tangents, and the reduced model %.2g.", basis.error, miss)
+        if not miss <= WORST_MISS:
             raise SolveError("a small basis cannot follow this motion")
-        return trajectory
+        return trajectory, miss
 
     def _trial(self, point: TimedPoint, basis: TimedBasis, tangents: Tangents) -> Callable[[int, int], Array]:
         system, sizes = point.system, np.sqrt(np.diag(tangents.gram))
