@@ -105,7 +105,10 @@ def test_a_benchmark_runs_on_a_small_problem(name, monkeypatch, capsys, tmp_path
         ("devices.py --target ../conduction.py --repeats 1", r"conduction.py .* \d+ in [\d.]+ s"),
         ("overhead.py --target heat --set refine=0", "over one cold solve"),
         ("load_cases.py --target solid --set cells=2 --repeats 1", r"the optimum .* [\d.]+×"),
-        ("in_time.py --target oven --set refine=-3 --set steps=4 --set knots=2", r"pyadjoint .* \d+ in [\d.]+ s"),
+        (
+            "in_time.py --target oven --set refine=-3 --set steps=4 --set knots=2",
+            r"IPOPT .* \d+ in [\d.]+ s.*\n\| pyadjoint .* \d+ in [\d.]+ s",
+        ),
         ("long_runs.py --set refine=-3 --set steps=2 --set knots=2", r"\| 20 +\| 20000 .* \d+ in [\d.]+ s"),
         ("against_pyadjoint.py --target sensors --repeats 1", r"L-BFGS-B.* [\d.]+×"),
     ],

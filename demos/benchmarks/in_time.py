@@ -41,7 +41,8 @@ def by_fdrom(problem, is_done: Callable[[Row], bool], **settings) -> list[Row]:
             rows.append(Row(step.full_solves, step.seconds, step.objective, step.violation, x.flatten()))
         return is_done(rows[-1])
 
-    fdrom.minimize(problem, callback=note, **settings)
+    result = fdrom.minimize(problem, callback=note, **settings)
+    assert settings or result.converged, "the default run must converge, as it sets the goal"
     return rows
 
 
