@@ -10,7 +10,7 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Using it: [install.md, scripts.md, equations.md, time.md, plugins.md, airfoil.md, parallel.md, troubleshooting.md]
+  - Using it: [install.md, scripts.md, equations.md, time.md, fields.md, plugins.md, airfoil.md, parallel.md, troubleshooting.md]
   - Gallery:
       - gallery/heaters.md
       - gallery/conductivity.md
@@ -18,6 +18,9 @@ nav:
       - gallery/bracket.md
       - gallery/cooling.md
       - gallery/sensors.md
+      - gallery/topology.md
+      - gallery/channel.md
+      - gallery/body.md
       - gallery/oven.md
       - gallery/wake.md
       - gallery/initial_state.md

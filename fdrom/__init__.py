@@ -19,6 +19,8 @@ _PUBLIC = {
     "statement.time": ["TimeSteps", "over_time", "at_every_step"],
     "statement.functionals": ["Constraint", "Functional"],
     "statement.controls": ["Control", "ShapeControl"],
+    "statement.free_shape": ["FreeShape"],
+    "statement.densities": ["helmholtz_filter", "smooth_projection"],
     "statement.shapes": ["boundary_modes", "free_form_box", "extend_by_elasticity"],
     "api.driver": ["minimize"],
     "api.forward": ["solve"],

@@ -29,7 +29,7 @@ def test_the_script_tutorial_and_the_readme_run(tmp_path):
     assert (tmp_path / "convergence.png").exists()
 
 
-@pytest.mark.parametrize("page", ["equations", "time"])
+@pytest.mark.parametrize("page", ["equations", "time", "fields"])
 def test_a_further_tutorial_runs(page, tmp_path):
     (tmp_path / "tutorial.py").write_text("\n".join(blocks(f"docs/{page}.md", "python")))
     assert runpy.run_path(str(tmp_path / "tutorial.py"))["result"].counts.full_solves > 1
@@ -52,7 +52,7 @@ def test_commands_and_links_are_valid(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     text = page.read_text()
     for command in re.findall(
-        r"fdrom ((?:run|check|compare) (?:airfoil|heat|obstacle|bracket|oven|wake|demos/)[^`#\n]*)", text
+        r"fdrom ((?:run|check|compare) (?:airfoil|heat|obstacle|bracket|oven|wake|topology|demos/)[^`#\n]*)", text
     ):
         arguments = parser().parse_args(shlex.split(command))
         assert from_target(arguments.target).changed(dict(arguments.set)).resolve()
@@ -110,6 +110,9 @@ def test_a_benchmark_runs_on_a_small_problem(name, monkeypatch, capsys, tmp_path
             r"IPOPT .* \d+ in [\d.]+ s.*\n\| pyadjoint .* \d+ in [\d.]+ s",
         ),
         ("long_runs.py --set refine=-3 --set steps=2 --set knots=2", r"\| 20 +\| 20000 .* \d+ in [\d.]+ s"),
+        ("fields.py --target wall_heating --set cells=16 --repeats 1", r"L-BFGS-B: \d+ in [\d.]+ s, [\d.]+×"),
+        ("layout_3d.py --set cells=4 --set tolerance=1e-2", r"full .* \d+ in [\d.]+ s .* converged"),
+        ("free_body.py --set around=16 --set solves=30", r"SLSQP .* \d+ in [\d.]+ s"),
         ("against_pyadjoint.py --target sensors --repeats 1", r"L-BFGS-B.* [\d.]+×"),
     ],
 )

@@ -30,9 +30,12 @@ class Enough(Exception):
 
 
 class Peer:
-    """`record` solves on the tape, and returns the objective. The problem has one control, and limits from above."""
+    """`record` solves on the tape, and returns the objective. The problem has one control, and limits from above.
 
-    def __init__(self, problem: fdrom.Problem, record: Callable[[], Any]) -> None:
+    With `by_mass`, a field's entries are scaled by the square roots of their masses, as an L² product would.
+    """
+
+    def __init__(self, problem: fdrom.Problem, record: Callable[[], Any], by_mass: bool = False) -> None:
         (self.control,), self.ceilings = problem.controls, np.array([c.upper for c in problem.constraints])
         self.field = self.control.coefficient
         with pyadjoint.set_working_tape() as self.tape:
@@ -51,7 +54,12 @@ class Peer:
         ]
         values, members = self.field.dat.data_ro.ravel().copy(), self.control.basis
         self.basis = np.array([m.dat.data_ro.ravel() for m in members]).T if members else sparse.eye_array(len(values))
-        self.start = np.linalg.lstsq(self.basis, values)[0] if members else values
+        self.start, self.scale = np.linalg.lstsq(self.basis, values)[0] if members else values, 1.0
+        if by_mass:
+            space = self.field.function_space()
+            masses = assemble(inner(TrialFunction(space), TestFunction(space)) * dx, diagonal=True).dat.data_ro.ravel()
+            self.scale = np.sqrt(masses / masses.mean())
+            self.basis, self.start = sparse.diags_array(1 / self.scale), values * self.scale
         self.first = abs(float(self.taped.functional))
         self._verify()
 
@@ -94,12 +102,15 @@ class Peer:
     def run(self, optimizer: str, factor: float, is_done: Callable[[Row], bool]) -> list[Row]:
         """A row for each full solve. The optimizer sees the objective over its first value, times `factor`."""
         self._begin(is_done)
-        lower, upper = (np.broadcast_to(bound, self.start.shape) for bound in (self.control.lower, self.control.upper))
+        lower, upper = (
+            self.scale * np.broadcast_to(bound, self.start.shape) for bound in (self.control.lower, self.control.upper)
+        )
+        weight = len(self.start) if np.ndim(self.scale) else 1  # IPOPT wants slopes of order one
         calls = {
             "objective": lambda x: factor * self.values(x)[0],
             "gradient": lambda x: factor * self.slopes(x)[0],
-            "constraints": lambda x: self.values(x)[1:],
-            "jacobian": lambda x: self.slopes(x)[1:],
+            "constraints": lambda x: weight * self.values(x)[1:],
+            "jacobian": lambda x: weight * self.slopes(x)[1:],
         }
         with suppress(Enough):
             (_ipopt if optimizer == "IPOPT" else _scipy)(optimizer, calls, self.start, lower, upper, len(self.limits))

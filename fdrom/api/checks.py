@@ -9,7 +9,7 @@ from pyadjoint import stop_annotating
 from fdrom.api.problem import Problem
 from fdrom.api.taped_gradients import NotComparable, taped_gradients
 from fdrom.api.wiring import Instant, design_of, instants, solver_of, system_of
-from fdrom.base import Array, Options, SolveError, split, stacked, total
+from fdrom.base import Array, Options, SolveError, stacked, total
 from fdrom.elements.patch import Values
 from fdrom.models.full import FullPoint
 from fdrom.models.scaled import Scaled
@@ -17,6 +17,7 @@ from fdrom.models.solved import Solved
 from fdrom.solvers.march import March
 from fdrom.solvers.stage import Stage
 from fdrom.solvers.system import System
+from fdrom.statement.functionals import integrals_of
 from fdrom.statement.problem import Statement
 
 SUM_TOLERANCE, GRADIENT_TOLERANCE, HESSIAN_TOLERANCE, LEAST_ORDER = 1e-12, 1e-6, 1e-2, 1.9
@@ -58,8 +59,8 @@ def check(problem: Problem, *, pyadjoint: bool = True) -> Report:
             point = solver_of(system, every_gradient=True).start()
             design = design_of(point, "full", Options())
             findings = [finding for instant in instants(point) for finding in _sums(instant)]
-            places = split(np.arange(len(point.x)), [control.size for control in problem.controls])
-            for number, (control, at) in enumerate(zip(problem.controls, places, strict=True)):
+            for number, control in enumerate(problem.controls):
+                at = system.controls.groups[number].at
                 findings += _taylor(problem, design, point, at, control.name or f"control {number}")
             return Report(findings + (_against_pyadjoint(system, design, point) if pyadjoint else []))
         finally:
@@ -76,10 +77,14 @@ def _sums(instant: Instant) -> list[Finding]:
     u = instant.u * (1 + NUDGE * random.random(len(instant.u)))
     system.install(u, instant.x, instant.given)
     problem, inputs = system.problem, system.values(u, instant.x) | instant.given
-    stated = [stage for stage in system.stages if stage.equation.state in set(problem.states)]
+    own = {piece.equation.state for state in problem.states for piece in system.forms.pieces[state]}
+    stated = [stage for stage in system.stages if stage.equation.state in own]
     residuals = [_residual_error(system, stage, inputs, random) for stage in stated]
     shares = system.patch.integral_shares(inputs)
-    integrals = _errors(system, shares, np.array([fd.assemble(form) for form in problem.integrals]))[instant.counted]
+    # The integrals that fdrom adds for the cells' distortion are mere round-off on the first mesh.
+    forms = {id(form) for output in problem.stated_outputs for form in integrals_of(output)}
+    counted = [number for number in instant.counted if id(problem.summands[number].source) in forms]
+    integrals = _errors(system, shares, np.array([fd.assemble(form) for form in problem.integrals]))[counted]
     return [
         _within(f"element sums of the residual{instant.label}, against assemble", np.max(residuals), SUM_TOLERANCE),
         _within(
@@ -108,15 +113,15 @@ def _errors(system: System, shares: Array, assembled: Array, cancelled: float = 
 
 
 def _names(problem: Statement) -> list[str]:
-    return ["the objective", *problem.constraint_names]
+    return ["the objective", *problem.limit_names]
 
 
 def _rows(problem: Statement) -> list[Array]:
     """Those of each of `_names` among the outputs."""
-    return [np.zeros(1, int), *(1 + own for own in problem.constraint_rows)]
+    return [np.zeros(1, int), *(1 + own for own in problem.limit_rows)]
 
 
-def _taylor(problem: Statement, design: Scaled, point: Solved, at: Array, control: str) -> list[Finding]:
+def _taylor(problem: Statement, design: Scaled, point: Solved, at: slice, control: str) -> list[Finding]:
     limits, step = design.limits, np.zeros(len(point.x))
     step[at] = np.random.default_rng(0).uniform(0.2, 1, len(step[at])) * design.scaling.reach[at]
     step *= np.where(limits.upper - point.x >= point.x - limits.lower, 1, -1)

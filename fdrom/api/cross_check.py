@@ -12,7 +12,6 @@ from fdrom.base import Array, MismatchError, anywhere, largest, total
 from fdrom.elements import sums
 from fdrom.elements.layout import Layout
 from fdrom.elements.patch import Patch, Values
-from fdrom.elements.terms import CompiledEquation
 from fdrom.models.solved import Solved
 from fdrom.statement.equations import Equation
 from fdrom.statement.functionals import integrals_of
@@ -48,11 +47,10 @@ class _Comparison:
         self.ours, self.sizes = self._sums(system.patch, self.inputs)
 
     def differences(self) -> Iterator[tuple[str, str]]:
-        own = {equation.state: (equation, rows) for equation, rows in self.forms.layout.pairs(np.arange(len(self.u)))}
         for stated in self.problem.equations:
-            equation, rows = own[stated.state]
+            layout, rows = self.forms.layout_of(stated.state), self.forms.rows_of(stated.state)
             of = f" of {stated.label}" * (len(self.problem.equations) > 1)
-            differences = chain(self._boundary_values(stated, equation), self._residual(stated, equation, rows))
+            differences = chain(self._boundary_values(stated, layout, rows), self._residual(stated, layout, rows))
             yield from ((what + of, difference) for what, difference in differences)
         yield from self._integrals()
 
@@ -82,8 +80,8 @@ class _Comparison:
             allowed = allowed + self._round_off[at]
         return np.where(errors <= allowed, 0.0, np.nan_to_num(errors, nan=np.inf))
 
-    def _boundary_values(self, stated: Equation, equation: CompiledEquation) -> Iterator[tuple[str, str]]:
-        layout, is_fixed = equation.layout, equation.dirichlet.is_fixed
+    def _boundary_values(self, stated: Equation, layout: Layout, rows: Array) -> Iterator[tuple[str, str]]:
+        is_fixed = self.forms.layout.is_fixed[rows]
         applied, state = fd.Function(layout.space), layout.read(stated.state)
         layout.write(applied, np.full(len(state), np.nan))
         for condition in stated.bcs:
@@ -96,8 +94,8 @@ class _Comparison:
             if (error := largest(self.comm, np.nan_to_num(a - b))) > TOLERANCE * largest(self.comm, state[at]):
                 yield what, f"they differ by up to {error:.3g}"
 
-    def _residual(self, stated: Equation, equation: CompiledEquation, rows: Array) -> Iterator[tuple[str, str]]:
-        layout, free = equation.layout, ~equation.dirichlet.is_fixed
+    def _residual(self, stated: Equation, layout: Layout, rows: Array) -> Iterator[tuple[str, str]]:
+        free = ~self.forms.layout.is_fixed[rows]
         theirs = layout.read(self.forms.assemble_plainly(stated.residual, stated.form_compiler_parameters))
         misses = np.zeros(len(rows))
         misses[free] = self._misses(rows[free], theirs[free])

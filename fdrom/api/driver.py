@@ -4,6 +4,7 @@ import logging
 import platform
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from importlib import metadata
 from itertools import compress
@@ -13,6 +14,7 @@ import numpy as np
 from pyadjoint import stop_annotating
 
 import fdrom
+from fdrom.api.choice import Choice
 from fdrom.api.cross_check import hold_against_firedrake
 from fdrom.api.history import Iteration
 from fdrom.api.problem import Problem
@@ -26,13 +28,17 @@ from fdrom.base.interrupts import Interrupts
 from fdrom.base.options import BASELINES, Options, check_names, method_of, preset_options
 from fdrom.base.settings import flatten, updated
 from fdrom.models.solved import Solved
-from fdrom.optimize import auglag, baselines, sqp
-from fdrom.optimize.progress import Memory, Progress, Stop
-from fdrom.optimize.protocol import Local
+from fdrom.optimize import auglag, baselines, pqn, sqp
+from fdrom.optimize.progress import ROUND_OFF, Memory, Progress, Stop
+from fdrom.optimize.protocol import Surrogate
 
 logger = logging.getLogger("fdrom")
 Callback = Callable[[Iteration], Any]
-MOST_SLSQP_CONTROLS = 5000
+NEXT_STAGE, CALLED_OFF, SPENT = "next stage", "stopped by the callback", "full solve limit"
+
+
+class _Switch(Exception):
+    """Another method goes on from here."""
 
 
 def minimize(
@@ -47,9 +53,9 @@ def minimize(
 ) -> Result:
     """Optimize, and leave the best point in the problem's state and controls.
 
-    `method` is "sqp", "auglag", or a baseline, "slsqp" or "ipopt"; None picks. `model` is "eqp", "rom" or "full".
-    Further keywords change single `Options`. `callback` gets each row of the history, with that point in the state
-    and controls, and stops the run by returning True.
+    `method` is "sqp", "auglag", "pqn", or a baseline, "slsqp" or "ipopt"; None picks. `model` is "eqp", "rom" or
+    "full". Further keywords change single `Options`. `callback` gets each row of the history, with that point in the
+    state and controls, and stops the run by returning True.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"minimize needs an fdrom.Problem, not {type(problem).__name__}")
@@ -67,77 +73,122 @@ class Optimization:
     """
 
     def __init__(self, problem: Problem, method: str | None, model: str, options: Options) -> None:
-        count = sum(control.size for control in problem.controls)
-        self.method = method or ("sqp" if count <= options.dense_limit else "auglag")
-        self.model = "full" if self.method in BASELINES else model
+        self.choice = Choice(problem, method, options)
+        self.model = "full" if method in BASELINES else model
         self.problem, self.options = problem, options
         self.keep: Callable[[Snapshot], None] | None = None
         self.history: list[Iteration] = []
         self.weights: Array | None = None
         if self.model != "full":
             optional.slepc()
-        if self.method == "ipopt":
-            optional.ipopt()
-        if self.method == "slsqp" and count > MOST_SLSQP_CONTROLS:
-            raise InputError(f"slsqp keeps dense matrices, and cannot take {count} controls; use auglag or ipopt")
 
     def run(self, callback: Callback | None, resume: Snapshot | None = None, signals: tuple[int, ...] = ()) -> Result:
         """An interruption is raised again once the best point is in the user's functions."""
-        self.callback = callback
-        with (
-            stop_annotating(),
-            system_of(self.problem, self.options) as system,
-            Interrupts(system.comm, signals) as interrupts,
-        ):
+        self.callback, stage = callback, resume.memory.stage if resume else 0
+        with stop_annotating(), Interrupts(self.problem.comm, signals) as interrupts:
+            while isinstance(ending := self._stage(stage, resume, interrupts), Snapshot):
+                stage, resume = stage + 1, ending
+                # The next stage measures its controls from the same origin.
+                self.system.install(self.system.guess, self.system.controls.present)
+            return ending
+
+    def _stage(self, stage: int, resume: Snapshot | None, interrupts: Interrupts) -> Result | Snapshot:
+        """One stage of a continuation, or the whole run. A snapshot is the next stage's start."""
+        self.problem.stages.enter(stage)
+        with system_of(self.problem, self.options, self.choice.spread) as system:
             self.system, self.ledger, system.poll = system, system.ledger, interrupts.poll
-            best = (system.guess, system.controls.present)
+            is_next = resume is not None and resume.memory.stage < stage
+            best = (resume.u, resume.x) if resume and is_next else (system.guess, system.controls.present)
             try:
-                progress = self._start(resume)
+                progress = self._start(resume, stage)
                 try:
-                    status = self._iterate(progress, fresh=resume is None)
+                    status = self._iterate(progress, fresh=resume is None or is_next)
                 finally:
                     best = (self._point(progress).u, progress.point.x)
                 self.point = self._point(progress)
                 self._cross_check(self.point, "at the end")
-                return self._result(progress, status)
+                return self._snapshot(progress) if status == NEXT_STAGE else self._result(progress, status)
             finally:
                 system.install(*best)
 
-    def _start(self, resume: Snapshot | None) -> Progress:
-        full, ledger = solver_of(self.system, self.method in BASELINES), self.ledger
+    def _start(self, resume: Snapshot | None, stage: int) -> Progress:
+        self.choice.check_size(self.system.controls.size)
         if resume is not None:
             self.history = list(resume.history)
-            ledger.counts.update(resume.counts)
+            self.ledger.counts.update(resume.counts)
             for activity, seconds in resume.times.items():
-                ledger.times[activity] += seconds
+                self.ledger.times[activity] += seconds
+        try:
+            point = self._first_point(resume)
+        except SolveError as error:
+            if not stage:
+                raise
+            raise SolveError(f"in stage {stage + 1} of the continuation, {error}") from error
+        memory = Memory(self.options.trust_region.radius or self.design.scaling.radius)
+        if resume is not None and resume.memory.stage == stage:
+            resume.refuse_another_problem(point, self.design.user_limits)
+            memory = resume.memory
+        elif resume is not None:
+            memory = resume.memory.for_stage(stage, memory.radius)
+        memory.method = self.choice.settle(self.design, point, (memory.method or "auglag") if resume else None)
+        return Progress(self.design, point, self._stage_options(memory), memory, self._observe)
+
+    def _first_point(self, resume: Snapshot | None) -> Solved:
+        """It also sets the `design`, whose scales the first point gives."""
+        full, outputs = solver_of(self.system, self.choice.method in (*BASELINES, "pqn")), self.system.outputs
+        outputs.weight = self.problem.quality.charge * resume.scaling.scales[0] if resume else 0.0
         point = full.start(resume.x, resume.u) if resume else full.start()
         self._cross_check(point, "at the start")
         try:
-            if not np.isfinite(point.gradients).all():
+            if not self.choice.spread.is_finite(point.gradients):
                 raise SolveError("they are not finite")
-            self.design = design_of(point, self.model, self.options, resume.scaling if resume else None)
+            self.design = design_of(point, self.model, self.choice.options, resume.scaling if resume else None)
         except SolveError as error:
             raise SolveError(f"the derivatives cannot be taken at the starting point: {error}") from error
-        if resume is not None:
-            resume.refuse_another_problem(point, self.design.user_limits)
-        memory = resume.memory if resume else Memory(self.options.trust_region.radius or self.design.scaling.radius)
-        return Progress(self.design, point, self.options, memory, self._observe)
+        outputs.weight = self.problem.quality.charge * self.design.scaling.scales[0]
+        # A mesh that an earlier run has moved is charged for from the start.
+        is_charged = resume is None and outputs.surcharge(point.integrals) > ROUND_OFF * outputs.weight
+        return full.start(point.x, point.u) if is_charged else point
+
+    def _stage_options(self, memory: Memory) -> Options:
+        options = self.choice.options
+        if memory.stage == self.problem.stages.count - 1:
+            return options
+        return replace(
+            options,
+            optimality_tolerance=max(options.stage_tolerance, options.optimality_tolerance),
+            violation_tolerance=max(options.stage_tolerance, options.violation_tolerance),
+            max_iterations=min(options.max_iterations, self._first_step(memory) + options.stage_steps),
+        )
+
+    def _first_step(self, memory: Memory) -> int:
+        return next((row.iteration for row in self.history if row.stage == memory.stage), memory.iteration)
 
     def _cross_check(self, point: Solved, when: str) -> None:
         if self.options.cross_check:
             hold_against_firedrake(point, when)
 
     def _iterate(self, progress: Progress, fresh: bool) -> str:
+        is_last = progress.memory.stage == self.problem.stages.count - 1
         try:
             progress.begin(fresh)
-            if self.method in BASELINES:
-                baselines.run(progress, self.method, self.design.baseline_transform())
-            (sqp if self.method == "sqp" else auglag).run(progress)
+            with suppress(_Switch):
+                self._run_method(progress)
+            self._run_method(progress)
         except Stop as stop:
-            return "converged" if progress.has_converged else stop.status
+            status = "converged" if is_last and progress.has_converged else stop.status
         except SolveError as error:
-            progress.failure = str(error)
-        return "stalled"
+            progress.failure, status = str(error), "stalled"
+        if is_last or status in (CALLED_OFF, SPENT):
+            return status
+        return NEXT_STAGE if progress.memory.iteration < self.options.max_iterations else "iteration limit"
+
+    def _run_method(self, progress: Progress) -> None:
+        """Each method ends by raising `Stop`."""
+        method = progress.memory.method
+        if method in BASELINES:
+            baselines.run(progress, method, self.design.baseline_transform())
+        {"sqp": sqp, "pqn": pqn}.get(method or "", auglag).run(progress)
 
     @staticmethod
     def _point(progress: Progress) -> Solved:
@@ -147,11 +198,11 @@ class Optimization:
     def _violations(self, progress: Progress) -> Array:
         return np.abs(self.design.user_limits.excess(self._point(progress).outputs))
 
-    def _observe(self, progress: Progress, accepted: bool, local: Local | None) -> None:
+    def _observe(self, progress: Progress, accepted: bool, local: Surrogate | None) -> None:
         system, memory, point, ledger = self.system, progress.memory, self._point(progress), self.ledger
         row = Iteration(
             iteration=memory.iteration,
-            objective=float(point.outputs[0]),
+            objective=point.objective,
             violation=float(self._violations(progress).max(initial=0.0)),
             optimality=progress.optimality,
             full_solves=ledger.counts["full_solves"],
@@ -162,13 +213,13 @@ class Optimization:
             sampled_fraction=float(local.sampled_fraction if local else self.model != "eqp"),
             radius=float(memory.radius),
             major=memory.major,
+            stage=memory.stage,
         )
         self.history.append(row)
         self.weights = self.design.weights
         if self.keep is not None:
             with ledger.doing("checkpoints"):
-                spent = dict(ledger.counts), ledger.breakdown()
-                self.keep(Snapshot(point.x, point.u, self.design.scaling, memory, self.history, *spent))
+                self.keep(self._snapshot(progress))
         if system.comm.rank == 0:
             logger.info(describe(row, progress.failure))
         for watcher in self.problem.watchers * accepted:
@@ -177,37 +228,45 @@ class Optimization:
         if self.callback is not None:
             system.install(point.u, point.x)
             if anywhere(system.comm, together(system.comm, partial(_wants_stop, self.callback, row))):
-                raise Stop("stopped by the callback")
+                raise Stop(CALLED_OFF)
         system.tidy()
         system.poll()
         if row.full_solves >= self.options.max_full_solves:
-            raise Stop("full solve limit")
+            raise Stop(SPENT)
+        if self.choice.has_switched(self.design, point, progress):
+            memory.method, memory.penalty = self.choice.method, 0.0
+            raise _Switch
+
+    def _snapshot(self, progress: Progress) -> Snapshot:
+        point, spent = self._point(progress), (dict(self.ledger.counts), self.ledger.breakdown())
+        return Snapshot(point.x, point.u, self.design.scaling, progress.memory, self.history, *spent)
 
     def _result(self, progress: Progress, status: str) -> Result:
         point, ledger, scales = self._point(progress), self.ledger, self.design.scaling.scales
         names, violations = self.problem.constraint_names, self._violations(progress)
         is_violated, own_rows = violations / scales[1:] > self.options.violation_tolerance, self.problem.constraint_rows
-        violated = list(compress(names, (is_violated[own].any() for own in own_rows)))
+        violated = list(compress(self.problem.limit_names, (is_violated[own].any() for own in self.problem.limit_rows)))
         rows, multipliers = point.outputs[1:], progress.multipliers * scales[0] / scales[1:]
-        violation, objectives = float(violations.max(initial=0.0)), (self.history[0].objective, float(point.outputs[0]))
+        violation, objectives = float(violations.max(initial=0.0)), (self.history[0].objective, point.objective)
         ending = Ending(status, progress.failure, ledger.counts["full_solves"], *objectives, violated, violation)
-        status, message = ending.verdict(self.system.squeeze(point.x))
+        is_limited = any(multipliers[own].any() for own in self.problem.limit_rows[len(own_rows) :])
+        status, message = ending.verdict(self.system.squeeze(point.x), is_limited)
         bounds = [[b if np.isfinite(b) else None for b in (c.lower, c.upper)] for c in self.problem.constraints]
         times = ledger.breakdown()
         return Result(
             converged=status == "converged",
             status=status,
             message=message,
-            objective=float(point.outputs[0]),
+            objective=point.objective,
             initial_objective=self.history[0].objective,
-            controls=point.x.copy(),
+            controls=self.system.controls.entries(point.x),
             constraints=rows[nearest_rows(self.problem, rows)],
             multipliers=np.array([multipliers[own].sum() for own in own_rows]),
             violation=violation,
             optimality=float(progress.optimality),
             counts=Counts(ledger.counts),
             seconds=sum(times.values()),
-            method=self.method,
+            method=str(progress.memory.method),
             model=self.model,
             constraint_names=names,
             constraint_bounds=bounds,

@@ -19,6 +19,7 @@ class Iteration:
     sampled_fraction: float
     radius: float
     major: int
+    stage: int = 0
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]

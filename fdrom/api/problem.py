@@ -16,6 +16,8 @@ class Problem(Statement):
 
     For several PDEs, give a list of `Equation`s, in any order, in the place of `residual` and `state`.
     With `time`, a `TimeSteps`, the equations are those of one step.
+    `continuation` maps constants, such as a penalty, to lists of values. `minimize` then runs a stage for each value,
+    starting from the last stage's optimum.
 
     `bcs` and the arguments after it are as in Firedrake's `solve`. `J` and `Jp` help to solve; derivatives stay
     exact. The present value of `state` is the first guess.
@@ -35,7 +37,7 @@ class Problem(Statement):
 
     @property
     def dirichlet(self) -> Dirichlet:
-        return next(equation.dirichlet for equation in self.forms.equations if equation.state is self.state)
+        return Dirichlet(self.forms.layout_of(self.state), self.bcs)
 
     def reduced_functional(self) -> pyadjoint.ReducedFunctional:
         """The objective as a function of the controls, for pyadjoint's `taylor_test` and `minimize`."""

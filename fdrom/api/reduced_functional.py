@@ -1,6 +1,6 @@
 """A problem's objective as pyadjoint's `ReducedFunctional`, computed by fdrom's solver without a tape."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, wraps
 from typing import Any
 
@@ -11,8 +11,8 @@ from pyadjoint import AdjFloat
 from pyadjoint.enlisting import Enlist
 
 from fdrom.api.wiring import matrix_free, solver_of, system_of
-from fdrom.base import Array, InputError, Options
-from fdrom.elements.control_map import Group
+from fdrom.base import Array, InputError, Options, split
+from fdrom.elements.groups import Group
 from fdrom.elements.schedule import Signal
 from fdrom.models.scaling import Scaling, measure
 from fdrom.optimize.protocol import Limits
@@ -95,18 +95,19 @@ class ReducedObjective(pyadjoint.ReducedFunctional):
             if _is_function(group):
                 space = group.terminal.function_space()
                 objects.append(fd.Function(space.dual() if dual else space))
-                group.write(objects[-1], x[group.at])
+                group.write(objects[-1], group.whole(x[group.at], is_change=dual))
             else:
-                objects += map(AdjFloat, x[group.at])
+                objects += map(AdjFloat, group.whole(x[group.at], is_change=dual))
         return objects
 
     def _flat(self, values: Any) -> Array:
         given, entries = list(values) if isinstance(values, np.ndarray) else list(Enlist(values)), list[float]()
-        for group in self._system.controls.groups:
+        groups: Sequence[Group | Signal] = self._system.controls.groups
+        for group in groups:
             count = 1 if _is_function(group) or (given and isinstance(given[0], fd.Constant)) else group.control.size
             for value in given[:count]:
                 entries.extend(group.read(value) if hasattr(value, "dat") else [float(value)])
             given = given[count:]
-        if given or len(entries) != len(self._point.x):
+        if given or len(entries) != sum(sizes := [group.control.size for group in groups]):
             raise InputError(f"expected values like this functional's {len(self.controls)} controls")
-        return np.array(entries)
+        return np.concatenate([g.own(own) for g, own in zip(groups, split(np.array(entries), sizes), strict=True)])

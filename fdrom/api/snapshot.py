@@ -19,7 +19,7 @@ BOUND_SLACK = 1e-12  # round-off, relative to a control
 
 @dataclass
 class Snapshot:
-    """All that is needed to go on from an accepted step. `u` holds this rank's entries."""
+    """All that is needed to go on from an accepted step. `u` and `x` are as this rank holds them."""
 
     x: Array
     u: Array
@@ -39,12 +39,12 @@ class Snapshot:
         moved, size = norm(point.system.comm, np.column_stack([point.u - self.u, self.u]))
         if moved > STATE_CHANGE * size:
             return "the equations or their data have changed, and the stored state no longer solves them"
-        if abs(point.outputs[0] - last.objective) > VALUE_CHANGE * sizes[0]:
-            return f"the objective has changed, from {last.objective:.8g} to {point.outputs[0]:.8g}"
+        if abs(point.objective - last.objective) > VALUE_CHANGE * sizes[0]:
+            return f"the objective has changed, from {last.objective:.8g} to {point.objective:.8g}"
         violation = np.abs(limits.excess(point.outputs)).max(initial=0.0)
         if abs(violation - last.violation) > VALUE_CHANGE * sizes[1:].max(initial=0.0):
             return "the constraints have changed"
         slack = BOUND_SLACK * np.abs(self.x)
-        if ((self.x + slack < limits.lower) | (self.x - slack > limits.upper)).any():
+        if limits.spread.any((self.x + slack < limits.lower) | (self.x - slack > limits.upper)):
             return "the controls' bounds have changed, and the stored controls lie outside them"
         return ""

@@ -14,10 +14,11 @@ from ufl.core.expr import Expr
 
 from fdrom.base import Array
 from fdrom.elements.rules import in_force
-from fdrom.solvers.stage import Stage
+from fdrom.solvers.parameters import SolverChoice
 from fdrom.solvers.system import System
 from fdrom.statement.boundary import boundary_data, with_data
 from fdrom.statement.dependence import hides_geometry, terminals
+from fdrom.statement.equations import Equation
 from fdrom.statement.points import observations, point_integrals, without_points
 from fdrom.statement.spaces import Terminal, is_real, tensor_of
 
@@ -46,7 +47,6 @@ def taped_gradients(system: System) -> Array:
     expressions = [*problem.outputs.forms, *(e for equation in problem.equations for e in equation.expressions)]
     functions = {t for expression in expressions for t in terminals(expression) if isinstance(t, fd.Function)}
     meshes = {mesh, *(i.ufl_domain() for form in problem.outputs.forms for i in point_integrals(form))}
-    stages = {stage.equation.state: stage for stage in system.stages}
 
     with _private_tape({*meshes, *(each.coordinates for each in meshes), *functions}) as tape:
         controls = [pyadjoint.Control(leaf) for group in leaves for leaf in group]
@@ -56,7 +56,7 @@ def taped_gradients(system: System) -> Array:
         try:
             for equation, residual in zip(problem.equations, residuals, strict=True):
                 conditions = [_taped_condition(condition, stand_ins) for condition in equation.bcs]
-                arguments = _solver_arguments(stages[equation.state])
+                arguments = _solver_arguments(equation)
                 fd.solve(ufl.replace(residual, stand_ins) == 0, equation.state, conditions, **arguments)
             integrals = [taped_integral(ufl.replace(form, stand_ins)) for form in problem.outputs.forms]
             pyadjoint.pause_annotation()
@@ -94,9 +94,9 @@ def _with_rules(form: ufl.Form, parameters: Any) -> ufl.Form:
     return ufl.Form([i.reconstruct(metadata=given | i.metadata()) for i in form.integrals()]) if given else form
 
 
-def _solver_arguments(stage: Stage) -> dict[str, Any]:
+def _solver_arguments(stated: Equation) -> dict[str, Any]:
     """pyadjoint drops an `appctx` from its adjoint solve, and Firedrake's multigrid cannot follow a shape."""
-    stated, choice = stage.equation.stated, stage.solver.choice
+    choice = SolverChoice.of(stated.solver_parameters, stated.J is not None, stated.Jp is not None)
     is_plain = stated.state.function_space().dim() > LARGEST_LU and choice.kind == "krylov"
     iterative = choice.assembled | {"snes_type": "ksponly", "ksp_rtol": 1e-11}
     parameters = iterative if is_plain and iterative.get("ksp_type") != "preonly" else LU
@@ -115,7 +115,7 @@ def _refuse_blind_spots(system: System, forms: list[ufl.Form]) -> None:
             raise NotComparable("pyadjoint leaves out how values at points change with the shape")
         if any(hides_geometry(form) for form in forms):
             raise NotComparable("pyadjoint leaves out how cell sizes change with the shape")
-        if len(stages) > len(problem.equations) or any(stage.lifting.moves_with_shape for stage in stages):
+        if system.layout.handovers or any(stage.lifting.moves_with_shape for stage in stages):
             raise NotComparable("pyadjoint leaves out how boundary data change with the shape")
 
 

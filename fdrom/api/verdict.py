@@ -20,9 +20,11 @@ class Ending:
     violated: list[str]
     violation: float
 
-    def verdict(self, squeeze: Squeeze | None) -> tuple[str, str]:
-        """The result's status and message."""
+    def verdict(self, squeeze: Squeeze | None, is_limited: bool) -> tuple[str, str]:
+        """The result's status and message. `is_limited` says that the limit on the cells' distortion is active."""
         status, message = self._of_the_optimizer()
+        if is_limited:
+            message += " The limit on the cells' distortion holds the shape back; a new mesh of it may gain more."
         if squeeze is None or squeeze.least >= SQUEEZED * max(1.0, squeeze.largest):
             return status, message
         cell = f"A cell of the mesh {squeeze.where} has {squeeze.least:.2g} times its first size"

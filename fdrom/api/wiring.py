@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from fdrom.base import Array, Options
+from fdrom.base import WHOLE, Array, Options, Spread
 from fdrom.elements.patch import Values
 from fdrom.models.design import Design
 from fdrom.models.exact import MatrixFree
@@ -38,8 +38,11 @@ class Instant(NamedTuple):
         self.system.install(self.u, self.x, self.given)
 
 
-def system_of(problem: Statement, options: Options | None = None) -> System | March:
-    return System(problem) if problem.time is None else March(problem, (options or Options()).memory_budget)
+def system_of(problem: Statement, options: Options | None = None, spread: Spread = WHOLE) -> System | March:
+    """Only a steady problem's controls can be spread over the ranks."""
+    return (
+        System(problem, spread=spread) if problem.time is None else March(problem, (options or Options()).memory_budget)
+    )
 
 
 def solver_of(system: System | March, every_gradient: bool = False) -> Solver:

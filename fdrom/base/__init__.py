@@ -6,3 +6,4 @@ from fdrom.base.errors import FdromError, InputError, MismatchError, SingularErr
 from fdrom.base.ledger import COMPILATION, Ledger
 from fdrom.base.options import Options, ReductionOptions
 from fdrom.base.parallel import Comm, anywhere, destroy, largest, norm, on_root, together, total, world
+from fdrom.base.spread import WHOLE, Spread

@@ -6,7 +6,7 @@ from typing import Literal
 from fdrom.base.errors import InputError
 from fdrom.base.settings import option, unknown, updated, validate
 
-METHODS = ("sqp", "auglag", "slsqp", "ipopt")
+METHODS = ("sqp", "auglag", "pqn", "slsqp", "ipopt")
 BASELINES = ("slsqp", "ipopt")
 MODELS = ("eqp", "rom", "full")
 
@@ -89,6 +89,8 @@ class Options(_Checked):
     baseline: BaselineOptions = field(default_factory=BaselineOptions)
     cross_check: bool = option(True, "At the start and the end, hold every form against plain Firedrake.")
     memory_budget: float = option(2000.0, "Megabytes on each rank for trajectories; the rest goes to disk.", least=0)
+    stage_tolerance: float = option(1e-3, "Both tolerances in a continuation, until its last stage.", above=0)
+    stage_steps: int = option(40, "The most steps in each of those stages.", least=1)
 
 
 PRESETS = {
@@ -122,8 +124,8 @@ def check_names(method: str | None, model: str, preset: str | None) -> None:
         raise unknown("method", str(method), METHODS)
     if model not in MODELS:
         raise unknown("model", str(model), MODELS)
-    if preset == "paper" and method == "sqp":
-        raise InputError("the preset 'paper' is an augmented Lagrangian method, so it cannot run sqp")
+    if preset == "paper" and method in ("sqp", "pqn"):
+        raise InputError(f"the preset 'paper' is an augmented Lagrangian method, so it cannot run {method}")
 
 
 def method_of(method: str | None, preset: str | None) -> str | None:

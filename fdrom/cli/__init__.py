@@ -41,7 +41,7 @@ def parser() -> argparse.ArgumentParser:
     add("resume report", "folder", metavar="DIR", help="the output folder of a run")
     setting = {"action": "append", "default": [], "type": _setting, "metavar": "KEY=VALUE"}
     add("run check compare resume", "--set", **setting, help="change an option; `fdrom list` shows them")
-    add("run compare", "--method", help="sqp, auglag, slsqp or ipopt (default: the one that suits the problem)")
+    add("run compare", "--method", help="sqp, auglag, pqn, slsqp or ipopt (default: the one that suits the problem)")
     add("run compare", "--model", help="eqp (the default), rom or full")
     add("run compare", "--preset", help="paper: Wen and Zahr's own method")
     add("run compare", "--out", metavar="DIR", help="the output folder (default: a new one in fdrom-runs)")

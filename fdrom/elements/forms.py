@@ -12,15 +12,17 @@ from firedrake.formmanipulation import split_form
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from fdrom.base import COMPILATION, Array, InputError, Ledger
+from fdrom.base import COMPILATION, Array, InputError, Ledger, split
 from fdrom.elements.entities import Entities
 from fdrom.elements.kernels import ComponentKernel, DifferencedKernel, Kernel
 from fdrom.elements.layout import Layout
 from fdrom.elements.notice import CompilerNotice
+from fdrom.elements.pieces import Piece, pieces_of, put_together
 from fdrom.elements.points import PointTerm, at_points
-from fdrom.elements.rules import in_force, with_fixed_rules
+from fdrom.elements.rules import OWN_RULES, in_force, with_fixed_rules
 from fdrom.elements.states import States
 from fdrom.elements.terms import CompiledEquation, Term, along_constants, mass_form
+from fdrom.elements.unknowns import Unknowns, unknowns_of
 from fdrom.statement.dependence import is_uniform, terminals
 from fdrom.statement.handover import Handover, whole_states, with_handovers
 from fdrom.statement.points import point_integrals, without_points
@@ -28,14 +30,11 @@ from fdrom.statement.problem import Statement
 from fdrom.statement.spaces import Marker, Space, Terminal, discontinuous
 from fdrom.statement.support import naming
 
-# A low degree among Firedrake's global parameters would make a mass matrix singular.
-OWN_RULES = {"quadrature_degree": "auto", "quadrature_rule": "auto", "max_quadrature_degree": None}
-
 
 class Forms:
     """A problem's terms, and their kernels, compiled on first use. Every rank must ask for the same ones.
 
-    `equations` are the problem's own, and those that hand a state over to boundary data.
+    `equations` are the problem's own or their pieces, and those that hand a state over to boundary data.
     """
 
     def __init__(self, problem: Statement) -> None:
@@ -49,10 +48,23 @@ class Forms:
         self._assemblers: dict[Any, tuple[Any, Any]] = {}
         self._notice = CompilerNotice(self.comm.rank == 0)
         stated, handovers = with_handovers(problem.equations, [f for own in problem.previous.values() for f in own])
+        self.has_fields = any(control.is_field for control in problem.controls)
+        # With few controls there are few solves, and one basis for all fields serves them well.
+        may_divide = self.has_fields and problem.time is None and not handovers
+        self.pieces = {e.state: pieces_of(e) if may_divide else [Piece(e, _fields(e.state))] for e in stated}
+        stated = [piece.equation for own in self.pieces.values() for piece in own]
         self.equations = [CompiledEquation(e, number, self.layout_of(e.state)) for number, e in enumerate(stated)]
         self.states, self.adjoints = [e.state for e in self.equations], [e.adjoint for e in self.equations]
         self.layout = States(self.equations, handovers)
         self._meanings = whole_states(handovers) | {mesh.coordinates: fd.SpatialCoordinate(mesh)}
+        for state, own in self.pieces.items():
+            if len(own) > 1:
+                self._meanings[state] = put_together([(piece.equation.state, piece.fields) for piece in own])
+        self.unknowns: dict[Terminal, Unknowns] = {
+            c.coefficient: unknowns_of(problem, c, self.layout_of(c.coefficient))
+            for c in problem.controls
+            if c.is_field
+        }
         # For each function that holds a previous value: whose it is, and of how many steps ago.
         self.lags: dict[fd.Function, tuple[CompiledEquation, int]] = {}
         self._lagging: list[Handover] = []
@@ -90,7 +102,18 @@ class Forms:
     @property
     def varying(self) -> set[Terminal]:
         """All whose values come with each evaluation."""
-        return {*self.states, *self.adjoints, *self.controls, *self.lags, *self.changing}
+        return {*self.pieces, *self.states, *self.adjoints, *self.controls, *self.lags, *self.changing}
+
+    def rows_of(self, state: fd.Function) -> Array:
+        """Where the owned entries of a state, which may be in pieces, stand among those of all states."""
+        rows, by_field = (
+            dict(zip(self.states, split(np.arange(self.layout.owned), self.layout.lengths), strict=True)),
+            {},
+        )
+        for equation, fields in self.pieces[state]:
+            for field, at in zip(fields, self.layout_of(equation.state).slices, strict=True):
+                by_field[field] = rows[equation.state][at]
+        return np.concatenate([by_field[field] for field in sorted(by_field)])
 
     def layout_of(self, function: fd.Function) -> Layout:
         space = function.function_space()
@@ -232,3 +255,7 @@ class Forms:
         direction = self.directions[by]
         shared = term.kernels["constants", adjoint]
         return [ComponentKernel(k, direction) for k in shared if any(s.terminal is direction for s in k.sources)]
+
+
+def _fields(state: fd.Function) -> list[int]:
+    return list(range(len(state.subfunctions)))

@@ -1,13 +1,17 @@
 """The lifting: how Dirichlet data change with the controls."""
 
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
 
 from fdrom.base import COMPILATION, Array, anywhere, largest, total
-from fdrom.elements.control_map import BasisGroup, ControlMap, Group
+from fdrom.elements.control_map import ControlMap
 from fdrom.elements.dirichlet import Dirichlet
+from fdrom.elements.groups import Group
 from fdrom.elements.terms import along_constants
 from fdrom.statement.boundary import boundary_data, with_data
 from fdrom.statement.dependence import reads_cells, reads_position, terminals
@@ -29,29 +33,36 @@ class Lifting:
         self.is_affine, self.moves_with_shape = True, False
         self._parts: list[Part] = []
         self._columns: dict[Group, tuple[Array, Array]] = {}
+        self._transposes: dict[tuple[int, Terminal], tuple[fd.Cofunction, Any, fd.Cofunction]] = {}
         for group in controls.groups:
+            data = dict(enumerate(map(boundary_data, dirichlet.conditions)))
             if group.terminal is self.forms.mesh.coordinates:
-                if any(self._moves_data(group, condition) for condition in dirichlet.conditions):
+                moved = {n: c for n, c in enumerate(dirichlet.conditions) if self._moves_data(group, c)}
+                self.moves_with_shape = bool(moved)
+                if moved and (
+                    not group.is_field or any(reads_cells(data[n], c.function_space()) for n, c in moved.items())
+                ):
                     self._parts.append((group, None, {}))
-                    self.is_affine, self.moves_with_shape = False, True
-            else:
-                with self.forms.ledger.doing(COMPILATION):
-                    self._differentiate(group)
+                    self.is_affine = False
+                    continue
+                position = {fd.SpatialCoordinate(self.forms.mesh): group.terminal}
+                data = {number: ufl.replace(data[number], position) for number in moved}
+            with self.forms.ledger.doing(COMPILATION):
+                self._differentiate(group, data)
         self.is_active = bool(self._parts)
 
-    def _differentiate(self, group: Group) -> None:
+    def _differentiate(self, group: Group, expressions: dict[int, Expr]) -> None:
         terminal, uniform = group.terminal, group.terminal in self.forms.directions
         direction = self.forms.directions[terminal] if uniform else fd.Function(terminal.function_space())
         derivatives = {}
-        for number, condition in enumerate(self.dirichlet.conditions):
-            data = boundary_data(condition)
+        for number, data in expressions.items():
             if terminal in terminals(data):
                 if uniform:
                     derivative = along_constants(data, {terminal: direction}, self.forms.mesh)
                 else:
                     derivative = expand_derivatives(ufl.derivative(data, terminal, direction))
                 self.is_affine &= not set(terminals(derivative)) & set(self.controls.terminals)
-                derivatives[number] = with_data(condition, derivative)
+                derivatives[number] = with_data(self.dirichlet.conditions[number], derivative)
         if derivatives:
             self._parts.append((group, direction, derivatives))
             self.dirichlet.values(derivatives)
@@ -67,8 +78,7 @@ class Lifting:
         coordinates, marks = mesh.coordinates.function_space(), condition.sub_domain
         if has_seams(mesh) or type(condition) is not fd.DirichletBC:
             return True
-        assert isinstance(group, BasisGroup)
-        by_node = group.basis[group.layout.places[0]].reshape(-1, coordinates.block_size * group.control.size)
+        by_node = group.moves()[self.forms.layout_of(group.terminal).places[0]].reshape(-1, coordinates.block_size)
         has_own_nodes = not np.array_equal(condition.nodes, fd.DirichletBC(space, 0, marks).nodes)
         moves = by_node[fd.DirichletBC(coordinates, 0, marks).nodes].any()
         return anywhere(self.forms.comm, has_own_nodes or moves)
@@ -105,8 +115,8 @@ class Lifting:
 
     def _matrix(self, part: Part, x: Array) -> Array:
         group = part[0]
-        if group not in self._columns or not (self.is_affine or np.array_equal(self._columns[group][0], x)):
-            columns = [self._along(part, x, unit) for unit in np.eye(group.control.size)]
+        if group not in self._columns or not (self.is_affine or group.spread.same(self._columns[group][0], x)):
+            columns = [self._along(part, x, (group.numbers() == n).astype(float)) for n in range(group.count)]
             self._columns[group] = (x.copy(), np.column_stack(columns))
         return self._columns[group][1]
 
@@ -119,7 +129,7 @@ class Lifting:
             if part[0].is_field:
                 lifted[self.dirichlet.dofs] += np.column_stack([self._along(part, x, column) for column in mu.T])
             else:
-                lifted[self.dirichlet.dofs] += self._matrix(part, x) @ mu
+                lifted[self.dirichlet.dofs] += self._matrix(part, x) @ part[0].spread.from_first(mu)
         return lifted
 
     def pull_back(self, x: Array, gradient: Array) -> Array:
@@ -132,8 +142,8 @@ class Lifting:
                 for number, condition in derivatives.items():
                     pulled[group.at] += group.pull_back(self._transposed(number, condition, direction, at_boundary))
             else:
-                pulled[group.at] += at_boundary @ self._matrix(part, x)
-        return total(self.forms.comm, pulled)
+                pulled[group.at] += total(self.forms.comm, at_boundary @ self._matrix(part, x))[group.numbers()]
+        return pulled
 
     def curvature(self, x: Array, gradient: Array, steps: Array) -> Array:
         """The derivative of `pull_back` along each column of steps."""
@@ -148,8 +158,14 @@ class Lifting:
         part = self.dirichlet.scratch
         for index in condition._indices:
             part = part.sub(index)
-        dual = fd.Cofunction(condition.function_space().collapse().dual())
-        dual.dat.data_wo[...] = part.dat.data_ro
-        linear = ufl.replace(boundary_data(condition), {direction: fd.TestFunction(direction.function_space())})
         target = self.forms.layout_of(direction)
-        return np.pad(target.read(fd.assemble(fd.interpolate(linear, dual))), (0, target.size - target.owned))
+        if boundary_data(condition) is direction and target.space == condition.function_space().collapse():
+            return np.pad(part.dat.data_ro.ravel(), (0, target.size - target.owned))
+        if (number, direction) not in self._transposes:
+            space = direction.function_space()
+            dual = fd.Cofunction(condition.function_space().collapse().dual())
+            linear = fd.interpolate(ufl.replace(boundary_data(condition), {direction: fd.TestFunction(space)}), dual)
+            self._transposes[number, direction] = (dual, fd.get_interpolator(linear), fd.Cofunction(space.dual()))
+        dual, interpolator, pulled = self._transposes[number, direction]
+        dual.dat.data_wo[...] = part.dat.data_ro
+        return np.pad(target.read(interpolator.assemble(tensor=pulled)), (0, target.size - target.owned))

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from fdrom.base import Array, InputError
-from fdrom.elements.control_map import ControlMap, Group
+from fdrom.base import WHOLE, Array, InputError
+from fdrom.elements.control_map import ControlMap
+from fdrom.elements.groups import Group
 from fdrom.elements.patch import Patch
 from fdrom.statement.controls import Control, check_order
 
@@ -15,8 +16,9 @@ class Signal:
 
     def __init__(self, control: Control, instant: Group, times: Array, start: int) -> None:
         self.control, self.instant, self.terminal = control, instant, instant.terminal
-        self.at, self.read, self.write = slice(start, start + control.size), instant.read, instant.write
         self.knots = knots = times[:1] if control.knots is None else control.knots
+        self.size = len(knots) * instant.size
+        self.at, self.read, self.write = slice(start, start + self.size), instant.read, instant.write
         place = np.interp(times, knots, np.arange(len(knots)))
         # For each time, the knots before and after it, and their shares.
         self._near = np.minimum(place.astype(int)[:, None] + [0, 1], len(knots) - 1)
@@ -25,7 +27,13 @@ class Signal:
 
     def by_knot(self, x: Array) -> Array:
         """A view of its part of all controls, or of columns of them."""
-        return x[self.at].reshape(len(self.knots), self.instant.control.size, *x.shape[1:])
+        return x[self.at].reshape(len(self.knots), self.instant.size, *x.shape[1:])
+
+    def own(self, entries: Array) -> Array:
+        return np.concatenate([self.instant.own(row) for row in entries.reshape(len(self.knots), -1)])
+
+    def whole(self, mu: Array, is_change: bool = False) -> Array:
+        return np.concatenate([self.instant.whole(row, is_change) for row in mu.reshape(len(self.knots), -1)])
 
     def value(self, n: int | Array, by_knot: Array) -> Array:
         near, shares = by_knot[self._near[n].T], self._shares[n].T
@@ -38,12 +46,13 @@ class Signal:
     def present(self) -> Array:
         """The signal that a run has left, if the coefficient still has its last value. Otherwise a constant one."""
         now, known = self.instant.present(), self.control.signal
+        known = None if known is None else self.own(known).reshape(len(known), -1)
         if known is not None and np.abs(self.value(-1, known) - now).max() <= SAME * np.abs(known).max():
             return known.ravel()
         return np.tile(now, len(self.knots))
 
     def bound(self, bound: Array) -> Array:
-        return np.resize(self.instant.bound(bound), self.control.size)
+        return self.own(bound) if isinstance(bound, np.ndarray) else np.resize(self.instant.bound(bound), self.size)
 
     def masses(self, patch: Patch) -> Array:
         return np.outer(self._spans, self.instant.masses(patch)).ravel()
@@ -55,17 +64,19 @@ class Schedule:
     `readers` has a signal for each of its groups: the controls, and then their previous values.
     """
 
+    spread = WHOLE
+
     def __init__(self, instant: ControlMap, controls: list[Control], times: Array) -> None:
         self.instant, self.size, self.groups = instant, 0, list[Signal]()
         for control, own in zip(controls, instant.groups, strict=False):
             self.groups.append(Signal(control, own, times, self.size))
-            self.size += control.size
+            self.size += self.groups[-1].size
         self.readers = self.groups.copy()
         for own, (_, number, ago) in zip(instant.groups[len(controls) :], instant.forms.lagged_controls, strict=True):
             earlier = times[np.maximum(np.arange(len(times)) - ago, 0)]
             self.readers.append(Signal(controls[number], own, earlier, self.groups[number].at.start))
-        self.lower = np.concatenate([group.bound(group.control.lower) for group in self.groups])
-        self.upper = np.concatenate([group.bound(group.control.upper) for group in self.groups])
+        self.lower = np.concatenate([group.bound(group.control.bounds["lower"]) for group in self.groups])
+        self.upper = np.concatenate([group.bound(group.control.bounds["upper"]) for group in self.groups])
         self.present = np.concatenate([group.present() for group in self.groups])
         for group in self.groups:
             check_order(self.lower[group.at], self.upper[group.at], group.control.label)
@@ -77,6 +88,9 @@ class Schedule:
         """The same at all knots."""
         own = self.instant.bundles(by_entry)
         return np.concatenate([np.tile(own[group.instant.at], len(group.knots)) for group in self.groups])
+
+    def entries(self, x: Array) -> Array:
+        return np.concatenate([group.whole(x[group.at]) for group in self.groups])
 
     def at(self, n: int | Array, x: Array) -> Array:
         """The controls of step `n`, or a row of them for each of several steps. `x` may have columns."""
@@ -92,4 +106,4 @@ class Schedule:
         self.instant.install(self.at(-1, x))
         for group in self.groups:
             if group.control.knots is not None:
-                group.control.signal = group.by_knot(x).copy()
+                group.control.signal = group.whole(x[group.at]).reshape(len(group.knots), -1)

@@ -2,6 +2,8 @@
 
 import logging
 
+import numpy as np
+
 from fdrom.base import Array, Options, SolveError
 from fdrom.models import paper
 from fdrom.models.exact import MatrixFree, Predicting, dense_local
@@ -12,6 +14,7 @@ from fdrom.models.sample import Sample
 from fdrom.models.sampled import SampledLocal
 from fdrom.models.scaled import Scaled
 from fdrom.models.scaling import Scaling
+from fdrom.models.sketches import Foresight, Sketcher
 from fdrom.models.snapshots import Snapshots, basis_vectors
 from fdrom.models.system import System
 from fdrom.optimize.protocol import Demand, Local, Point
@@ -28,7 +31,11 @@ class Design(Scaled):
     ) -> None:
         super().__init__(full, start, options, scaling)
         self.kept: Reduction | None = None
-        self.low_rank = LowRankReducer(self.system, self.scaling) if model != "full" and not self.is_dense else None
+        # Without assembled derivatives, a reduced product takes sweeps that cost as much as two back-substitutions.
+        pays = self.system.has_control_blocks or not self.system.has_factorization
+        is_low_rank = not self.is_dense and (model == "rom" or (model == "eqp" and pays))
+        self.low_rank = LowRankReducer(self.system, self.scaling) if is_low_rank else None
+        self.surrogate = (Foresight if model == "full" else Sketcher)(full, start)
         if model != "full" and self.is_dense:
             snapshots, sample = Snapshots(self.system, options.reduction), Sample(self.system, options.reduction)
             self.kept = Reduction(snapshots, sample, self.scaling, options)
@@ -41,8 +48,13 @@ class Design(Scaled):
         return None if self.kept is None else self.kept.sample.weights
 
     def evaluate(self, x: Array, local: Local | None = None) -> FullPoint:
-        x = self.system.comm.bcast(x)  # ranks on unlike processors may differ in the last bit
-        return self.full.evaluate(x, local.predict(x) if isinstance(local, Predicting) else None)
+        x = x if self.spread else self.system.comm.bcast(x)  # ranks on unlike processors may differ in the last bit
+        if isinstance(local, Predicting):
+            return self.full.evaluate(x, local.predict(x))
+        if self.is_dense or self.full.anchor is None:
+            return self.full.evaluate(x, None)
+        length = self.spread.norm((x - self.full.anchor.x) * np.sqrt(self.metric))
+        return self.full.evaluate(x, None, float(length) * self.full.resolution)
 
     def expand(self, point: Point, demand: Demand) -> Local:
         assert isinstance(point, FullPoint)

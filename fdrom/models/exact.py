@@ -92,7 +92,7 @@ class MatrixFree(Predicting):
     def __init__(self, point: FullPoint, multipliers: Array, scaling: Scaling) -> None:
         quadratic = Quadratic(point.x, point.values, point.gradients, self.product, scaling.metric)
         super().__init__(point, quadratic)
-        self.scaling, mix = scaling, point.mix(multipliers)
+        self.scaling, self.spread, mix = scaling, self.system.controls.spread, point.mix(multipliers)
         self.factors, self.outer = mix @ point.slopes, np.tensordot(mix, point.bends, 1)
         self._tangent: tuple[Array, Array, Array] | None = None
         self._is_simplified = False
@@ -112,10 +112,10 @@ class MatrixFree(Predicting):
 
     def unit(self, step: Array) -> float:
         """The factor that makes a step's largest entry natural in size."""
-        return 1 / float(np.abs(step / self.scaling.reach).max())
+        return 1 / self.spread.largest(np.abs(step / self.scaling.reach))
 
     def product(self, step: Array) -> Array:
-        return self.exact_product(step)[0] if step.any() else step
+        return self.exact_product(step)[0] if self.spread.any(step) else step
 
     def exact_product(self, step: Array) -> tuple[Array, Array, Array]:
         """The product, and the tangent and second-order adjoint that it took."""
@@ -128,11 +128,11 @@ class MatrixFree(Predicting):
         return (moved - self.by_controls) / length + self.outer_product(step), tangent, second
 
     def outer_product(self, step: Array) -> Array:
-        return self.outer @ (self.point.integral_gradients @ step) @ self.point.integral_gradients
+        return self.outer @ self.spread.dot(self.point.integral_gradients, step) @ self.point.integral_gradients
 
     def tangent(self, step: Array) -> tuple[Array, Array]:
-        known = self._tangent
-        if known is None or np.abs(known[0] - step).max() > SAME_STEP * np.abs(step).max():
+        known, largest = self._tangent, self.spread.largest
+        if known is None or largest(np.abs(known[0] - step)) > SAME_STEP * largest(np.abs(step)):
             states, forcing = self.point.tangents(step[:, None], self.TOLERANCE)
             known = self._tangent = (step, states[:, 0], forcing[:, 0])
         return known[1:]

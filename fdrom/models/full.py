@@ -12,6 +12,7 @@ from fdrom.models.system import System
 SENSITIVITY, FIRST_SENSITIVITY = 1e-3, 1e-4  # relative residuals. They enter only the Hessian, and at first the metric
 GUESS_STEP, GUESS_RESIDUAL = 1e-4, 1e-2  # the difference and the solve behind a first guess
 WORSE = 3  # a prediction with this many times the last state's residual is no better start
+PARALLEL = 0.999  # the squared cosine between two vectors
 
 
 def _independent(gram: Array) -> tuple[Array, Array]:
@@ -26,6 +27,7 @@ class FullPoint(Solved):
 
     model: "FullModel"
     system: System
+    is_rough = False
 
     def __init__(self, model: "FullModel", x: Array, u: Array, error: float, accuracy: float) -> None:
         """`error` is the state's, and `accuracy` what is asked of the adjoints; both are relative."""
@@ -60,10 +62,24 @@ class FullPoint(Solved):
 
     @cached_property
     def adjoints(self) -> Array:
-        adjoints = self.system.backward(self.inputs, self.state_gradients, self.accuracy, self.model.latest_adjoints)
+        adjoints = self.system.backward(self.inputs, self.state_gradients, self.accuracy, self._guess(), self.is_rough)
         self.model.anchor = self
         self._correct(adjoints)
         return adjoints
+
+    def _guess(self) -> Array | None:
+        """The last adjoints. One that was a multiple of its state, as a compliance's is, is that multiple again."""
+        last, system = self.model.anchor, self.system
+        if last is None or self.is_rough or not system.is_linear or system.has_factorization:
+            return self.model.latest_adjoints
+        guess, states = last.adjoints.copy(), system.homogeneous(np.column_stack([last.u, self.u]))
+        for (before, now), own in zip(
+            (rows.T for rows in system.by_equation(states)), system.by_equation(guess), strict=True
+        ):
+            shared, size = total(self.comm, before @ own), total(self.comm, before @ before)
+            is_multiple = shared**2 > PARALLEL * size * norm(self.comm, own) ** 2
+            own[:, is_multiple] = np.outer(now, shared[is_multiple] / size)
+        return guess
 
     @cached_property
     def integral_gradients(self) -> Array:
@@ -133,8 +149,9 @@ class FullPoint(Solved):
     def along(self, step: Array, multipliers: Array) -> Along:
         steps, mix = step[:, None], self.mix(multipliers)
         states = self.change_of_state(steps)
-        factors, changes = mix @ self.slopes, self.integral_gradients @ step
-        bend = self.curvature(states, steps, factors)[0, 0, 0] + step @ self.lifting_curvature(steps, factors)[:, 0]
+        dot, factors = self.system.controls.spread.dot, mix @ self.slopes
+        changes = dot(self.integral_gradients, step)
+        bend = self.curvature(states, steps, factors)[0, 0, 0] + dot(step, self.lifting_curvature(steps, factors)[:, 0])
         bend += changes @ np.tensordot(mix, self.bends, 1) @ changes
         by_state = np.abs(self.state_gradients) @ np.abs(self.slopes[0])
         through_state = total(self.comm, by_state @ (np.abs(states[:, 0]) + SHORTEST * np.abs(self.u)))
@@ -165,9 +182,13 @@ class FullModel(Solver):
     def _cold(self, x: Array, guess: Array) -> FullPoint:
         return self._remember(FullPoint(self, x, *self.system.forward(x, guess, TIGHT, COLD_PSEUDO_STEPS), TIGHT))
 
-    def evaluate(self, x: Array, guess: Array | None) -> FullPoint:
-        """Solve at `x`, from `guess` or else along the tangent, and only as accurately as the step's length needs."""
-        known, anchor, system = self._recent.get(x.tobytes()), self.anchor, self.system
+    def evaluate(self, x: Array, guess: Array | None, moved: float | None = None) -> FullPoint:
+        """Solve at `x`, from `guess` or else along the tangent, and only as accurately as the step's length needs.
+
+        `moved` may give that length, as a share of the state. Linear equations then need no tangent.
+        """
+        anchor, system = self.anchor, self.system
+        known = self._recent.get(key := system.controls.spread.key(x))
         if isinstance(known, str):
             raise SolveError(known)
         if known is not None:
@@ -175,12 +196,16 @@ class FullModel(Solver):
         assert anchor is not None
         try:
             system.check_mesh(x)
-            guess = self._better_start(x, guess if guess is not None else self._tangent_guess(anchor, x), anchor.u)
-            moved, size = norm(system.comm, np.column_stack([guess - anchor.u, guess]))
-            tolerance, accuracy = self._tolerances(float(moved / (size or 1.0)))
+            if guess is None and moved is not None and system.is_linear:
+                guess = anchor.u
+            else:
+                guess = self._better_start(x, guess if guess is not None else self._tangent_guess(anchor, x), anchor.u)
+                change, size = norm(system.comm, np.column_stack([guess - anchor.u, guess]))
+                moved = float(change / (size or 1.0))
+            tolerance, accuracy = self._tolerances(moved)
             return self._remember(FullPoint(self, x, *system.forward(x, guess, tolerance, WARM_PSEUDO_STEPS), accuracy))
         except SolveError as error:
-            self._recent[x.tobytes()] = str(error)
+            self._recent[key] = str(error)
             raise
 
     def polished(self, point: Solved, multipliers: Array) -> FullPoint:
@@ -207,7 +232,7 @@ class FullModel(Solver):
         return starts[1] if np.isfinite(sizes[1]) and not sizes[0] <= WORSE * sizes[1] else starts[0]
 
     def _remember(self, point: FullPoint) -> FullPoint:
-        self._recent[point.x.tobytes()] = point
+        self._recent[self.system.controls.spread.key(point.x)] = point
         for key in list(self._recent)[:-2]:
             del self._recent[key]
         return point

@@ -71,20 +71,20 @@ class LowRankLocal(MatrixFree):
         self.basis_size = basis.size
 
     def product(self, step: Array) -> Array:
-        if self.reducer.is_exhausted or not step.any():
+        if self.reducer.is_exhausted or not self.spread.any(step):
             return super().product(step)
         self.system.ledger.counts["reduced_solves"] += 1
         with self.system.ledger.doing("reduced solves"):
-            y = -self.inverse @ (self.tested @ step)
-            second = (self.state_hessian @ y + self.mixed @ step) @ self.inverse
+            y = -self.inverse @ self.spread.dot(self.tested, step)
+            second = (self.state_hessian @ y + self.spread.dot(self.mixed, step)) @ self.inverse
             return self.derivatives.direct(step) + y @ self.mixed - second @ self.tested + self.outer_product(step)
 
     def sharpen(self, step: Array, tolerance: float) -> bool:
-        if self.reducer.is_exhausted or not step.any():
+        if self.reducer.is_exhausted or not self.spread.any(step):
             return False
         exact, tangent, second = self.exact_product(step)
-        error = np.linalg.norm((exact - self.product(step)) / np.sqrt(self.scaling.metric))
-        if error <= max(tolerance, GOOD_PRODUCT * np.linalg.norm(exact / np.sqrt(self.scaling.metric))):
+        error = self.spread.norm((exact - self.product(step)) / np.sqrt(self.scaling.metric))
+        if error <= max(tolerance, GOOD_PRODUCT * self.spread.norm(exact / np.sqrt(self.scaling.metric))):
             return False
         before, self.error = self.basis_size, float(error)
         self._extend(np.column_stack([tangent, second]))

@@ -1,13 +1,16 @@
 """A problem in scaled units, and the last word on convergence. Its subclasses complete the optimizers' protocol."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from fdrom.base import Array, Options, SolveError
+from fdrom.elements.sobolev import Sobolev, smooth_fields
 from fdrom.models.scaling import FLAT_SLOPE, Scaling, measure
 from fdrom.models.solved import SHORTEST, Along, Solved, Solver
-from fdrom.optimize.protocol import Demand, Limits, Local, Point, Quadratic
+from fdrom.optimize.protocol import Demand, Diagonal, Limits, Local, Norm, Point, Quadratic, Surrogate
 from fdrom.optimize.qp import whitening
 
 STRICTEST = 1e6  # the most by which the measure of optimality may grow
@@ -18,15 +21,18 @@ UNBALANCED = 1e-2  # the share of the objective's slope along one control that t
 
 
 class Scaled(ABC):
+    surrogate = Surrogate()
+
     def __init__(self, full: Solver, start: Solved, options: Options, scaling: Scaling | None) -> None:
         self.full, self.system, self.options = full, full.system, options
         controls, (floor, ceiling) = self.system.controls, self.system.constraint_bounds
-        self.user_limits = Limits(controls.lower, controls.upper, floor, ceiling)
+        self.user_limits = Limits(controls.lower, controls.upper, floor, ceiling, controls.spread)
+        self.start, self.spread = controls.start, controls.spread
         self.scaling = scaling or measure(start, self.user_limits, options)
         full.scales = self.scaling.scales
         full.resolution = min(1.0, self.scaling.length / (self.scaling.state_size or self.scaling.length))
         self._set_accuracy()
-        self.limits = Limits(controls.lower, controls.upper, floor / full.scales[1:], ceiling / full.scales[1:])
+        self.limits = replace(self.user_limits, floor=floor / full.scales[1:], ceiling=ceiling / full.scales[1:])
         self.metric = self.scaling.optimality_metric()
         self.is_dense = self.metric.ndim == 2
 
@@ -47,6 +53,15 @@ class Scaled(ABC):
     @property
     def strictness(self) -> float:
         return self.scaling.strictness
+
+    @cached_property
+    def norm(self) -> Norm:
+        if self.is_dense:
+            return Diagonal(np.diag(self.metric))
+        if not (fields := smooth_fields(self.system.controls)):
+            return Diagonal(self.metric)
+        with self.system.ledger.doing("set-up"):
+            return Sobolev(fields, self.metric, self.system.patch)
 
     def _set_accuracy(self) -> None:
         wanted = ADJOINT_MARGIN * self.options.optimality_tolerance / self.strictness
@@ -71,14 +86,16 @@ class Scaled(ABC):
         It passes if it is small beside the objective's own gradient, or if a Newton step along it barely moves the
         state. Otherwise this is the factor by which the measure of optimality must grow to show that.
         """
-        tolerance, limits = self.options.optimality_tolerance, self.limits
+        tolerance, limits, dot = self.options.optimality_tolerance, self.limits, self.spread.dot
         slope = np.r_[1.0, multipliers] @ point.gradients
         free = limits.free(point.x, slope)
         descent, own = (self._descent(gradient, free) for gradient in (slope, point.gradients[0]))
-        length = float(np.sqrt(abs(slope @ descent)))
+        length = float(np.sqrt(abs(dot(slope, descent))))
         if not 0 < length <= 2 * tolerance / self.strictness:
             return 0.0
-        directions = [descent / length] if length > SLACK * tolerance * np.sqrt(abs(point.gradients[0] @ own)) else []
+        directions = (
+            [descent / length] if length > SLACK * tolerance * np.sqrt(abs(dot(point.gradients[0], own))) else []
+        )
         if self.is_dense:  # the metric's descent may follow a stiff valley; the steepest single control does not
             units = 1 / np.sqrt(np.diag(self.metric))
             single = units * (np.arange(len(slope)) == np.abs(free * slope * units).argmax())
@@ -99,13 +116,13 @@ class Scaled(ABC):
 
     def _newton_move(self, point: Solved, slope: Array, direction: Array, along: Along) -> float:
         """How far a Newton step along a direction would move the state, over what the tolerance allows."""
-        scaling, (bend, moved, uncancelled) = self.scaling, along
-        if abs(slope @ direction) <= FLAT_SLOPE * uncancelled:
+        scaling, (bend, moved, uncancelled), rate = self.scaling, along, self.spread.dot(slope, direction)
+        if abs(rate) <= FLAT_SLOPE * uncancelled:
             return 0.0
-        moved = max(moved, scaling.length * np.sqrt(direction**2 @ scaling.floor))
+        moved = max(moved, scaling.length * np.sqrt(self.spread.dot(direction**2, scaling.floor)))
         size = max(point.state_size, SHORTEST * (scaling.state_size or scaling.length))
         allowed = SLACK * self.options.optimality_tolerance * size
-        return abs(slope @ direction / bend) * moved / allowed if bend else 0.0
+        return abs(rate / bend) * moved / allowed if bend else 0.0
 
     def _descent(self, gradient: Array, free: Array) -> Array:
         descent = np.zeros(len(free))

@@ -55,9 +55,14 @@ class Scaling:
         return self.metric if self.metric.ndim == 1 else self.metric + OPTIMALITY_FLOOR * np.diag(np.diag(self.metric))
 
 
+def has_few_controls(point: Solved, options: Options) -> bool:
+    """A field counts in full even if it acts on a boundary alone, whose nodes grow in number with the mesh too."""
+    return sum(group.control.size for group in point.system.controls.groups) <= options.dense_limit
+
+
 def measure(point: Solved, limits: Limits, options: Options) -> Scaling:
     """`limits` are in the user's units, as are the point's values so far."""
-    count, dense, size = len(point.x), len(point.x) <= options.dense_limit, point.state_size
+    count, dense, size, spread = len(point.x), has_few_controls(point, options), point.state_size, limits.spread
     if not options.scale:
         ones, scales = np.ones(count), np.ones(len(point.outputs))
         return Scaling(scales, np.diag(ones) if dense else ones, UNSCALED_FLOOR * ones, ones, 1.0, size, 1.0)
@@ -68,7 +73,7 @@ def measure(point: Solved, limits: Limits, options: Options) -> Scaling:
     metric = scaling.optimality_metric()
     basis = whitening(metric) if dense else None
     steepest = point.gradients / metric if basis is None else point.gradients @ basis @ basis.T
-    slopes = np.sqrt(np.einsum("ij,ij->i", steepest, point.gradients))
+    slopes = np.sqrt(spread.total(np.einsum("ij,ij->i", steepest, point.gradients)))
 
     excess = np.abs(limits.excess(point.outputs))
     guess = size or (abs(point.outputs[0]) / slopes[0] if point.outputs[0] and slopes[0] else 1.0)
@@ -91,7 +96,7 @@ def measure(point: Solved, limits: Limits, options: Options) -> Scaling:
 
 def _constraint_scales(point: Solved, limits: Limits, changes: Array) -> Array:
     """`changes` are those of the outputs over a natural step."""
-    values, over_spans = point.outputs[1:], np.abs(point.gradients[1:]) @ _spans(point, limits)
+    values, over_spans = point.outputs[1:], limits.spread.dot(np.abs(point.gradients[1:]), _spans(point, limits))
     to_bound = np.nan_to_num(np.minimum(np.abs(values - limits.floor), np.abs(values - limits.ceiling)), posinf=0.0)
     return np.maximum.reduce([np.minimum(changes[1:], SPANS * over_spans), to_bound, VALUE_SHARE * np.abs(values)])
 
@@ -130,18 +135,23 @@ def ascents(point: Solved, gradient: Array, by_entry: bool) -> tuple[Array, Arra
     Returns each bundle's steepest step in the L² norm, as a column; and each control's bundle, and share of that norm.
     """
     system = point.system
-    bundles = system.controls.bundles(by_entry)
+    bundles, spread = system.controls.bundles(by_entry), system.controls.spread
+    count = int(spread.largest(bundles)) + 1
+
+    def summed(values: Array) -> Array:
+        return spread.total(np.bincount(bundles, values, count))[bundles]
+
     masses = np.concatenate([group.masses(system.patch) for group in system.controls.groups])
-    masses /= np.bincount(bundles, masses)[bundles]
-    ascent = np.where(np.bincount(bundles, np.abs(gradient))[bundles] > 0, gradient / masses, 1.0)
-    ascent /= np.sqrt(np.bincount(bundles, masses * ascent**2))[bundles]
-    return ascent[:, None] * (bundles[:, None] == np.arange(bundles.max() + 1)), bundles, masses
+    masses /= summed(masses)
+    ascent = np.where(summed(np.abs(gradient)) > 0, gradient / masses, 1.0)
+    ascent /= np.sqrt(summed(masses * ascent**2))
+    return ascent[:, None] * (bundles[:, None] == np.arange(count)), bundles, masses
 
 
 def _diagonal_metric(point: Solved, limits: Limits, dense: bool) -> tuple[Array, Array, Array]:
     """Each control's L² norm, weighted by its bundle's effect on the state along the gradient."""
     (steps, bundles, masses), spans = ascents(point, point.gradients[0], dense), _spans(point, limits)
-    spans = np.array([np.median(spans[bundles == number]) for number in range(steps.shape[1])])
+    spans = np.array([limits.spread.median(spans[bundles == number]) for number in range(steps.shape[1])])
     effects, felt = _filled(np.sqrt(np.diag(point.gram(steps))), spans, point.state_size)
     metric, reach = masses * effects[bundles] ** 2, 1 / effects[bundles]
     if not dense:

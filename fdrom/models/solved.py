@@ -35,6 +35,12 @@ class Solved(ABC):
     x: Array
     u: Array
     outputs: Array
+    integrals: Array
+
+    @property
+    def objective(self) -> float:
+        """The user's own, without any surcharge."""
+        return float(self.outputs[0] - self.system.outputs.surcharge(self.integrals))
 
     @property
     def scales(self) -> Array:

@@ -64,7 +64,7 @@ def trust_region(progress: Progress, merit: Augmented) -> bool:
     for taken in range(options.auglag.max_steps):
         point, multipliers = progress.point, merit.multipliers(progress.point.values)
         descent = projected_gradient(point.x, np.r_[1.0, multipliers] @ point.gradients, model.limits, model.metric)
-        slope = float(np.linalg.norm(descent))
+        slope = float(model.limits.spread.norm(descent))
         # With large multipliers the goal may lie below round-off. New estimates are then the way on.
         if _meets_goal(progress, descent * model.strictness) or slope > idle_slope / 2:
             return taken > 0
@@ -75,7 +75,7 @@ def trust_region(progress: Progress, merit: Augmented) -> bool:
         # The step. Under the paper's preset, `look_ahead` and `advance` leave it as it is.
         propose = partial(_propose, progress, local, merit, taken < CAUTIOUS_STEPS)
         proposal = look_ahead(progress, partial(propose, local))
-        if np.array_equal(proposal.x, point.x) and not progress.is_feasible:
+        if model.limits.spread.same(proposal.x, point.x) and not progress.is_feasible:
             return taken > 0
         idle_slope = slope if proposal.predicted <= proposal.noise else np.inf
         proposal = advance(progress, local, proposal, partial(_onward, propose))
@@ -86,8 +86,8 @@ def trust_region(progress: Progress, merit: Augmented) -> bool:
 
 
 def _meets_goal(progress: Progress, descent: Array) -> bool:
-    unit, length = progress.options.auglag.unit, np.linalg.norm(descent)
-    measure = length if unit is None else np.abs(descent).max() / unit
+    unit, length = progress.options.auglag.unit, progress.limits.spread.norm(descent)
+    measure = length if unit is None else progress.limits.spread.largest(np.abs(descent)) / unit
     return bool(measure <= progress.memory.optimality_goal or length <= progress.options.optimality_tolerance / 2)
 
 
@@ -104,6 +104,7 @@ def _propose(
         convexify=may_convexify(progress, around),
         whiten=options.norm != "controls",
         truncation=options.truncation,
+        norm=progress.model.norm,
         is_rough=is_early and local.sampled_fraction < 1 and progress.optimality > NEAR,
     )
     step = penalized_step(around, merit, radius, search)

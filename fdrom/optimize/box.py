@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom.base.spread import WHOLE, Spread
 
 Product = Callable[[Array], Array]
 ROUNDS, BACKTRACKS, CG_STEPS, CG_STEPS_EACH = 60, 40, 2000, 10  # limits; the last is for each free entry
@@ -19,18 +20,28 @@ OUTSIDE, NEARLY_SOLVED = 0.5, 1e-3  # CG stops with this share of its move outsi
 
 @dataclass(frozen=True)
 class Region:
-    """A box that holds zero, cut by a ball on the first `count` entries. It is finite along negative curvature."""
+    """A box that holds zero, cut by a ball on the first `count` entries. It is finite along negative curvature.
+
+    `smooth` preconditions those entries.
+    """
 
     lower: Array
     upper: Array
     radius: float = np.inf
     count: int | None = None
+    spread: Spread = WHOLE
+    smooth: Product | None = None
 
     def clip(self, step: Array) -> Array:
         return np.clip(step, self.lower, self.upper)
 
     def length(self, step: Array) -> float:
-        return float(np.linalg.norm(step[: self.count]))
+        return float(self.spread.norm(step[: self.count]))
+
+    def smoothed(self, vector: Array, free: Array) -> Array:
+        if self.smooth is None:
+            return vector
+        return free * np.concatenate([self.smooth(vector[: self.count]), vector[self.count :]])
 
     def room(self, step: Array, direction: Array) -> Array:
         """For each entry, the multiple of the direction that takes it to its bound."""
@@ -42,14 +53,15 @@ class Region:
         if np.isfinite(self.radius) and self.length(direction):
             return 2 * self.radius / self.length(direction)
         room = self.room(step, direction)
-        room = room[np.isfinite(room)]
+        if not self.spread.any(is_finite := np.isfinite(room)):
+            return 1.0
         # Entries that barely move would put it astronomically far.
-        return float(min(room.max(), FAR * np.median(room))) if len(room) else 1.0
+        return min(self.spread.largest(room[is_finite]), FAR * self.spread.median(room[is_finite]))
 
     def share_in_ball(self, step: Array, move: Array) -> float:
         if self.length(step + move) <= self.radius:
             return 1.0
-        along, size = step[: self.count] @ move[: self.count], self.length(move) ** 2
+        along, size = self.spread.dot(step[: self.count], move[: self.count]), self.length(move) ** 2
         return float((np.sqrt(along**2 + size * max(self.radius**2 - self.length(step) ** 2, 0)) - along) / size)
 
 
@@ -60,26 +72,26 @@ def minimize_in_box(
 
     The search ends where it first meets the ball (Steihaug), before it comes to the roughest directions.
     """
-    step, slope, edge = np.zeros_like(gradient), gradient, EDGE * region.radius
+    step, slope, edge, dot = np.zeros_like(gradient), gradient, EDGE * region.radius, region.spread.dot
     if start is not None and region.length(start) < edge:
         start = region.clip(start)
         bent = product(start)
-        if start @ (gradient + bent / 2) < 0:
+        if dot(start, gradient + bent / 2) < 0:
             step, slope = start, gradient + bent
     for attempt in range(ROUNDS):
         movable = ~(((step <= region.lower) & (slope >= 0)) | ((step >= region.upper) & (slope <= 0)))
         descent = np.where(movable, -slope, 0.0)
-        if np.linalg.norm(descent) <= (tolerance if attempt else 0.0):
+        if region.spread.norm(descent) <= (tolerance if attempt else 0.0):
             break
-        before = step @ (gradient + slope) / 2
+        before = dot(step, gradient + slope) / 2
         bent = product(descent)
-        curvature = descent @ bent
-        length = descent @ descent / curvature if curvature > 0 else region.far_end(step, descent)
+        curvature = dot(descent, bent)
+        length = dot(descent, descent) / curvature if curvature > 0 else region.far_end(step, descent)
         step, slope = _projected_search(step, slope, length * descent, length * bent, product, region)
         if region.length(step) < edge:
             direction, bent = _truncated_cg(step, slope, product, region, tolerance)
             step, slope = _projected_search(step, slope, direction, bent, product, region)
-        after = step @ (gradient + slope) / 2
+        after = dot(step, gradient + slope) / 2
         if before - after <= STALLED * abs(after) or region.length(step) >= edge:
             break
     return step, slope - gradient
@@ -89,15 +101,15 @@ def _projected_search(
     step: Array, slope: Array, direction: Array, bent: Array, product: Product, region: Region
 ) -> tuple[Array, Array]:
     """Backtrack along the direction, bent by the box, to a sufficient decrease. `bent` is product(direction)."""
-    fraction = 1.0
-    for _ in range(BACKTRACKS if direction.any() else 0):
+    fraction, spread = 1.0, region.spread
+    for _ in range(BACKTRACKS if spread.any(direction) else 0):
         straight = step + fraction * direction
         trial = region.clip(straight)
-        change = fraction * bent if np.array_equal(trial, straight) else product(trial - step)
+        change = fraction * bent if spread.same(trial, straight) else product(trial - step)
         if (share := region.share_in_ball(step, trial - step)) < 1:
             trial, change = step + share * (trial - step), share * change
         move = trial - step
-        if slope @ move < 0 and move @ (slope + change / 2) <= ARMIJO * (slope @ move):
+        if (promise := spread.dot(slope, move)) < 0 and spread.dot(move, slope + change / 2) <= ARMIJO * promise:
             return trial, slope + change
         fraction /= BACKTRACK
     return step, slope
@@ -105,24 +117,25 @@ def _projected_search(
 
 def _truncated_cg(step: Array, slope: Array, product: Product, region: Region, tolerance: float) -> tuple[Array, Array]:
     """Conjugate gradients on the variables inside the box. Stops at negative curvature, or soon after leaving."""
-    free = (step > region.lower) & (step < region.upper)
-    move, bent = np.zeros_like(step), np.zeros_like(step)
-    search = residual = np.where(free, -slope, 0.0)
-    first = size = residual @ residual
-    for _ in range(min(CG_STEPS_EACH * int(free.sum()), CG_STEPS)):
+    free, spread = (step > region.lower) & (step < region.upper), region.spread
+    move, bent, search = np.zeros_like(step), np.zeros_like(step), np.zeros_like(step)
+    residual, smoothed_size = np.where(free, -slope, 0.0), np.inf
+    first = size = spread.dot(residual, residual)
+    for _ in range(min(CG_STEPS_EACH * spread.count(free), CG_STEPS)):
         if size <= tolerance**2:
             break
+        smoothed = region.smoothed(residual, free)
+        smoothed_size, previous = spread.dot(residual, smoothed), smoothed_size
+        search = smoothed + smoothed_size / previous * search
         change = product(search)
-        curvature = search @ change
-        length = size / curvature if curvature > 0 else region.far_end(region.clip(step + move), search)
+        curvature = spread.dot(search, change)
+        length = smoothed_size / curvature if curvature > 0 else region.far_end(region.clip(step + move), search)
         share = region.share_in_ball(step + move, length * search)
         move, bent = move + share * length * search, bent + share * length * change
         if curvature <= 0 or share < 1:
             break
         residual = np.where(free, -slope - bent, 0.0)
-        size, previous = residual @ residual, size
-        outside = np.linalg.norm(step + move - region.clip(step + move))
-        if outside > OUTSIDE * np.linalg.norm(move) or (outside > 0 and size <= NEARLY_SOLVED * first):
+        size, outside = spread.dot(residual, residual), spread.norm(step + move - region.clip(step + move))
+        if outside > 0 and (size <= NEARLY_SOLVED * first or outside > OUTSIDE * spread.norm(move)):
             break
-        search = residual + size / previous * search
     return move, bent

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom.base.spread import Spread
 
 NOISE, LARGEST_NOISY = 1e-8, 1e3  # of the largest eigenvalue, which counts only up to the second
 ALIKE = 1e-2  # the least ratio of the two Hessians' smallest eigenvalues
@@ -29,10 +30,12 @@ def convex_stand_in(hessian: Array, gauss_newton: Array | None) -> Array:
 class CurvatureWatch:
     """A Hessian-vector product that notes negative curvature which the constraints' penalty does not make up for."""
 
-    def __init__(self, product: Callable[[Array], Array], rows: Array, penalty: float) -> None:
-        self.product, self.rows, self.penalty, self.found_negative = product, rows, penalty, False
+    def __init__(self, product: Callable[[Array], Array], rows: Array, penalty: float, spread: Spread) -> None:
+        self.product, self.rows, self.penalty, self.dot, self.found_negative = product, rows, penalty, spread.dot, False
 
     def __call__(self, vector: Array) -> Array:
         bent = self.product(vector)
-        self.found_negative |= bool(vector @ bent + self.penalty * np.sum((self.rows @ vector) ** 2) < 0)
+        self.found_negative |= bool(
+            self.dot(vector, bent) + self.penalty * np.sum(self.dot(self.rows, vector) ** 2) < 0
+        )
         return bent

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom.base.spread import Spread
 from fdrom.optimize.penalized import Augmented, Search, Step, penalized_step
 from fdrom.optimize.protocol import Limits, Local, Quadratic
 
 NORMAL_SHARE = 0.8  # of the radius: the room for a step toward feasibility
 PENALTIES, NORMAL_ACCURACY = (1e3, 1e4, 1e5), 1e-8  # tried in turn on the model; and relative to the violation
-PROJECTIONS, DEPENDENT, ROUND_OFF = 5, 1e-10, 1e-13  # each projection may meet further bounds
+PROJECTIONS, DEPENDENT, ROUND_OFF = 5, 1e-14, 1e-13  # each projection may meet further bounds
 
 
 def matrix_free_step(local: Local, limits: Limits, radius: float, multipliers: Array, search: Search) -> Step:
@@ -33,28 +34,29 @@ def matrix_free_step(local: Local, limits: Limits, radius: float, multipliers: A
     left = limits.infeasibility(step.values)
     if normal is None or 2 * left <= outside + limits.infeasibility(normal.values) + ROUND_OFF:
         return step
-    return replace(normal, values=_values_after(model, normal.change), multipliers=step.multipliers)
+    return replace(normal, values=_values_after(model, normal.change, limits.spread), multipliers=step.multipliers)
 
 
-def _values_after(model: Quadratic, change: Array) -> Array:
+def _values_after(model: Quadratic, change: Array, spread: Spread) -> Array:
     assert callable(model.hessian)
-    values = model.values + model.gradients @ change
-    values[0] += change @ model.hessian(change) / 2
+    values = model.values + spread.dot(model.gradients, change)
+    values[0] += spread.dot(change, model.hessian(change)) / 2
     return values
 
 
 def _onto_constraints(model: Quadratic, limits: Limits, merit: Augmented, step: Step) -> Step:
     """Close the gap that a penalty leaves, which the exact merit function would hold against a short step."""
-    wanted, change = merit.slacks(step.values), step.change
+    wanted, change, spread = merit.slacks(step.values), step.change, limits.spread
     held = (wanted <= limits.floor) | (wanted >= limits.ceiling)
     if not held.any():
         return step
     rows, roots = model.gradients[1:][held], np.sqrt(model.metric)
     for _ in range(PROJECTIONS):
         free = (model.x + change > limits.lower) & (model.x + change < limits.upper)
-        gap = (wanted - model.values[1:])[held] - rows @ change
-        shift = np.linalg.lstsq(free * rows / roots, gap, rcond=DEPENDENT)[0] / roots
+        gap = (wanted - model.values[1:])[held] - spread.dot(rows, change)
+        movable = free * rows / roots
+        shift = np.linalg.lstsq(spread.dot(movable, movable.T), gap, rcond=DEPENDENT)[0] @ movable / roots
         change = np.clip(change + shift, limits.lower - model.x, limits.upper - model.x)
-    if np.linalg.norm((change - step.change) * roots) > step.length:
+    if spread.norm((change - step.change) * roots) > step.length:
         return step
-    return replace(step, change=change, values=_values_after(model, change))
+    return replace(step, change=change, values=_values_after(model, change, spread))

@@ -7,7 +7,7 @@ import numpy as np
 from fdrom.arrays import Array
 from fdrom.optimize.box import Product, Region, minimize_in_box
 from fdrom.optimize.curvature import CurvatureWatch, convex_stand_in, is_convex
-from fdrom.optimize.protocol import Limits, Local, Quadratic
+from fdrom.optimize.protocol import Limits, Local, Norm, Quadratic
 from fdrom.optimize.qp import whitening
 from fdrom.optimize.truncated import truncated_step
 
@@ -65,6 +65,7 @@ class Search:
     truncation: float = 0.0  # if not zero, a dense subproblem goes to the paper's solver
     metric: Array | None = None  # which is preconditioned by this
     is_rough: bool = False  # the Hessian is a sample's, and the optimum is still far
+    norm: Norm | None = None  # with many controls, it preconditions the search
 
 
 def penalized_step(local: Local, merit: Augmented, radius: float, search: Search) -> Step:
@@ -72,7 +73,7 @@ def penalized_step(local: Local, merit: Augmented, radius: float, search: Search
     for _ in range(MOST_SHARPENINGS):
         model = local.quadratic
         if callable(model.hessian):
-            watch = CurvatureWatch(model.hessian, model.gradients[1:], merit.penalty)
+            watch = CurvatureWatch(model.hessian, model.gradients[1:], merit.penalty, merit.limits.spread)
             eased = replace(search, start=start, tolerance=max(tolerance, rough))
             step = _scaled_step(model, watch, merit, radius, eased)
             if convexify and watch.found_negative and local.simplify():
@@ -141,8 +142,10 @@ def _scaled_step(model: Quadratic, product: Product, merit: Augmented, radius: f
     region = Region(np.maximum(lower, -width), np.minimum(upper, width), radius if has_ball else np.inf)
     gradients = model.gradients * scale
     search = search if search.start is None else replace(search, start=search.start / scale)
+    if (norm := search.norm) is not None and not norm.is_diagonal:
+        region = replace(region, smooth=lambda v: norm.solve(v[None] / scale)[0] / scale)
     change, values = _solve(model.values, gradients, lambda v: scale * product(scale * v), merit, region, search)
-    length = float(np.linalg.norm(change, 2 if has_ball else np.inf))
+    length = float(merit.limits.spread.norm(change) if has_ball else np.abs(change).max())
     return Step(change * scale, length, values, merit.multipliers(values))
 
 
@@ -150,19 +153,24 @@ def _solve(
     values: Array, gradients: Array, product: Product, merit: Augmented, region: Region, search: Search
 ) -> tuple[Array, Array]:
     """The step and the model's values after it. A slack is measured by the step that changes its constraint as much."""
-    count, rows, start = len(region.lower), gradients[1:], search.start
+    count, rows, start, spread = len(region.lower), gradients[1:], search.start, merit.limits.spread
     slacks, multipliers = merit.slacks(values), merit.multipliers(values)
-    units = np.maximum(np.linalg.norm(rows, axis=1), 1 / np.sqrt(merit.penalty))
+    units = np.maximum(spread.norm(rows), 1 / np.sqrt(merit.penalty))
+
+    def joined(controls: Array, of_slacks: Array) -> Array:
+        return np.concatenate([controls, spread.on_first(of_slacks)])
 
     def extended(vector: Array) -> Array:
-        pull = merit.penalty * (rows @ vector[:count] - units * vector[count:])
-        return np.r_[(product(vector[:count]) if vector[:count].any() else 0.0) + pull @ rows, -units * pull]
+        step = vector[:count]
+        pull = merit.penalty * (spread.dot(rows, step) - units * spread.from_first(vector[count:]))
+        return joined((product(step) if spread.any(step) else 0.0) + pull @ rows, -units * pull)
 
     if start is not None:
-        start = np.r_[start, (merit.slacks(values + gradients @ start) - slacks) / units]
+        start = joined(start, (merit.slacks(values + spread.dot(gradients, start)) - slacks) / units)
     lower, upper = ((bound - slacks) / units for bound in (merit.limits.floor, merit.limits.ceiling))
-    region = Region(np.r_[region.lower, lower], np.r_[region.upper, upper], region.radius, count)
-    gradient = np.r_[gradients[0] + multipliers @ rows, -units * multipliers]
+    ends = joined(region.lower, lower), joined(region.upper, upper)
+    region = Region(*ends, region.radius, count, spread, region.smooth)
+    gradient = joined(gradients[0] + multipliers @ rows, -units * multipliers)
     if search.truncation and search.metric is not None:
         hessian, gaps = np.array([extended(unit) for unit in np.eye(len(gradient))]), np.hstack([rows, -np.diag(units)])
         preconditioner = np.pad(search.metric, (0, len(rows))) + merit.penalty * gaps.T @ gaps
@@ -171,6 +179,6 @@ def _solve(
     else:
         solution, bent = minimize_in_box(gradient, extended, region, search.tolerance, start)
     change = solution[:count]
-    after = values + gradients @ change
-    after[0] += change @ (bent[:count] + (bent[count:] / units) @ rows) / 2
+    after = values + spread.dot(gradients, change)
+    after[0] += spread.dot(change, bent[:count] + (spread.from_first(bent[count:]) / units) @ rows) / 2
     return change, after

@@ -10,7 +10,7 @@ from fdrom.arrays import Array
 from fdrom.base.errors import SolveError
 from fdrom.base.options import Options
 from fdrom.optimize.criticality import criticality, violation_slope
-from fdrom.optimize.protocol import Local, Model, Point
+from fdrom.optimize.protocol import Local, Model, Point, Surrogate
 
 STUCK, NEARLY_STUCK = 1e-3, 1e-2  # slopes of the violation: one that ends a run, and one that explains a stall
 OUT_OF_REACH = 100  # times the controls' size
@@ -37,6 +37,14 @@ class Memory:
     estimates: list[float] = field(default_factory=list)
     optimality_goal: float = 0.0
     violation_goal: float = 0.0
+    pull: float | None = None  # of `pqn`, once it has begun
+    stage: int = 0  # of a continuation
+    method: str | None = None
+
+    def for_stage(self, stage: int, first_radius: float) -> "Memory":
+        """A trust region and its penalties have closed in on the last optimum, and start anew. A curvature stays."""
+        radius = first_radius if self.pull is None else self.radius
+        return Memory(radius, self.iteration, pull=self.pull, stage=stage, method=self.method)
 
 
 class Progress:
@@ -48,7 +56,7 @@ class Progress:
         point: Point,
         options: Options,
         memory: Memory,
-        observe: Callable[["Progress", bool, Local | None], None] = lambda *_: None,
+        observe: Callable[["Progress", bool, Surrogate | None], None] = lambda *_: None,
     ) -> None:
         self.model, self.options, self.memory, self.limits = model, options, memory, model.limits
         self.point, self.optimality, self.multipliers = point, np.inf, np.zeros(len(model.limits.floor))
@@ -89,10 +97,10 @@ class Progress:
             self.failure = str(error)
             return None
 
-    def step(self, trial: Point | None, local: Local | None = None, hint: Array | None = None) -> bool:
+    def step(self, trial: Point | None, local: Surrogate | None = None, hint: Array | None = None) -> bool:
         """Record a step to `trial`, or a rejection if None. Says whether it was taken; raises `Stop` at the end."""
         try:
-            accepted = trial is not None and bool(np.isfinite(trial.gradients).all())
+            accepted = trial is not None and self.limits.spread.is_finite(trial.gradients)
         except SolveError as error:
             accepted, self.failure = False, str(error)
         if accepted:
@@ -111,13 +119,13 @@ class Progress:
         if self.memory.iteration >= self.options.max_iterations:
             raise Stop("iteration limit")
 
-    def watch_for_stall(self, predicted: float) -> None:
+    def watch_for_stall(self, predicted: float, patience: int = IDLE_STEPS) -> None:
         """Stop after many steps in a row that promise only noise and bring the tolerances no nearer."""
         options = self.options
         distance = max(self.optimality / options.optimality_tolerance, self.violation / options.violation_tolerance)
         self._idle = self._idle + 1 if predicted <= self.noise and distance > NEARER * self._best else 0
         self._best = min(self._best, distance)
-        if self._idle >= IDLE_STEPS:
+        if self._idle >= patience:
             self.give_up()
 
     def is_stuck_outside(self, slope: float) -> bool:
@@ -130,7 +138,7 @@ class Progress:
             return False
         x, limits, metric = self.point.x, self.limits, self.model.metric
         steepest = violation_slope(x, self.point.values, self.point.gradients, limits, metric)
-        size = max(1.0, float(np.sqrt(x @ (metric * x if metric.ndim == 1 else metric @ x))))
+        size = max(1.0, float(np.sqrt(limits.spread.dot(x, metric * x if metric.ndim == 1 else metric @ x))))
         return steepest <= min(slope, limits.infeasibility(self.point.values) / (OUT_OF_REACH * size))
 
     def give_up(self) -> NoReturn:

@@ -12,16 +12,21 @@ from typing import Protocol
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom.base.spread import WHOLE, Spread
 
 
 @dataclass(frozen=True)
 class Limits:
-    """Bounds on the controls (`lower`, `upper`) and on the constraints' values (`floor`, `ceiling`)."""
+    """Bounds on the controls (`lower`, `upper`) and on the constraints' values (`floor`, `ceiling`).
+
+    `spread` says how the ranks hold the controls. With few of them, each rank has all.
+    """
 
     lower: Array
     upper: Array
     floor: Array
     ceiling: Array
+    spread: Spread = WHOLE
 
     def excess(self, values: Array) -> Array:
         """How far each constraint is above its ceiling (positive) or below its floor (negative)."""
@@ -86,11 +91,58 @@ class Estimate:
     indicator: float
 
 
-class Local:
-    """The model around one point. This base offers the quadratic alone."""
+class Norm(Protocol):
+    """The inner product in which steps are measured: a matrix G, with this `diagonal`.
+
+    `plain` is its L² part, which is a diagonal too.
+    """
+
+    diagonal: Array
+    plain: Array
+    is_diagonal: bool
+
+    def times(self, vector: Array) -> Array: ...
+
+    def solve(self, rows: Array, free: Array | None = None) -> Array:
+        """G⁻¹ times each row. With `free`, for those entries alone; the others are held at zero."""
+
+
+class Diagonal:
+    """The `Norm` of L², with a lumped mass matrix."""
+
+    is_diagonal = True
+
+    def __init__(self, diagonal: Array) -> None:
+        self.diagonal = self.plain = diagonal
+
+    def times(self, vector: Array) -> Array:
+        return self.diagonal * vector
+
+    def solve(self, rows: Array, free: Array | None = None) -> Array:
+        return rows * ((1.0 if free is None else free) / self.diagonal)
+
+
+class Surrogate:
+    """What proposes a step in the full model's place. This base has no reduced model."""
 
     basis_size = 0
     sampled_fraction = 1.0
+
+    def sketch(self, x: Array) -> Point | None:
+        """Values and gradients from a reduced model, if it can be trusted there and saves time."""
+        return None
+
+    def foresee(self, x: Array) -> Array | None:
+        """The values at `x` of the constraints that need no solve, and NaN for the rest; None if there are none.
+
+        Raises `SolveError` where `x` is unusable.
+        """
+        return None
+
+
+class Local(Surrogate):
+    """The model around one point. This base offers the quadratic alone."""
+
     resolution = 1e-6  # a further step that promises less than this share of the first is the last
     most_steps = sys.maxsize  # of such further steps
     error = 0.0  # what `sharpen` last found in a product, if it is costly to solve a subproblem more finely
@@ -117,10 +169,16 @@ class Local:
 
 class Model(Protocol):
     limits: Limits
+    start: Array  # the controls with which the run began
+    surrogate: Surrogate
 
     @property
     def metric(self) -> Array:
         """The fixed matrix, or diagonal, in which optimality is measured."""
+
+    @property
+    def norm(self) -> Norm:
+        """The one that the user has chosen. Its L² part is `metric`, or the diagonal of that."""
 
     @property
     def strictness(self) -> float:

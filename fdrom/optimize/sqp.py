@@ -53,7 +53,7 @@ def _step(
 ) -> Step:
     """`bend` is added to the constraints' values."""
     limits = replace(progress.limits, floor=progress.limits.floor - bend, ceiling=progress.limits.ceiling - bend)
-    search = Search(forcing(progress), may_convexify(progress, local), start=start)
+    search = Search(forcing(progress), may_convexify(progress, local), start=start, norm=progress.model.norm)
     return constrained_step(local, limits, radius, progress.multipliers, search)
 
 

@@ -105,7 +105,7 @@ def estimate_at(progress: Progress, local: Local, x: Array, step: Step) -> Estim
 def try_step(progress: Progress, local: Local, proposal: Proposal) -> bool:
     """Spend a full solve on the proposal, update the radius, and say whether the step was taken."""
     memory, options, centre = progress.memory, progress.options.trust_region, progress.point
-    if np.array_equal(proposal.x, centre.x) or memory.radius < SMALLEST_RADIUS:
+    if progress.limits.spread.same(proposal.x, centre.x) or memory.radius < SMALLEST_RADIUS:
         progress.give_up()
     trial = progress.attempt(proposal.x, local)
     ratio = -np.inf if trial is None else proposal.ratio(centre.values, trial.values)

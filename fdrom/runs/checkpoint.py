@@ -3,7 +3,7 @@
 import hashlib
 import json
 import uuid
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from fdrom.api.history import Iteration
 from fdrom.api.problem import Problem
 from fdrom.api.snapshot import CHANGED, Snapshot
-from fdrom.base import Array, InputError, on_root, stacked, together
+from fdrom.base import WHOLE, Array, InputError, Spread, on_root, together
 from fdrom.base.storage import packed, read_arrays, write_bytes
 from fdrom.elements.portable import PortableField, matches
 from fdrom.models.scaling import Scaling
@@ -22,54 +22,60 @@ from fdrom.runs.manifest import FORMAT, MANIFEST, digest
 from fdrom.runs.sameness import fingerprints, warn_of_edits
 from fdrom.runs.written import Written
 from fdrom.statement.controls import Control
-from fdrom.statement.dependence import is_uniform
 
-SCALING_ARRAYS = ("scales", "metric", "floor", "reach")
+BY_UNKNOWN = ("metric", "floor", "reach")  # the arrays of the scaling that are like the controls
+SCALING_ARRAYS = ("scales", *BY_UNKNOWN)
 
 
 class Checkpoints:
-    """Make this before the optimization moves the mesh."""
+    """Make this before the optimization moves the mesh.
 
-    def __init__(self, folder: Path, problem: Problem) -> None:
-        self.folder, self.problem, self.comm, self.layout = folder, problem, problem.comm, problem.forms.layout
-        self.states = [fd.Function(equation.layout.space) for equation in self.layout.equations]
-        self.parts = [part for state in self.states for part in state.subfunctions]
+    If the controls are `spread`, each rank's files have its own. Otherwise the first rank's have all.
+    """
+
+    def __init__(self, folder: Path, problem: Problem, spread: Spread = WHOLE) -> None:
+        self.folder, self.problem, self.comm, self.forms = folder, problem, problem.comm, problem.forms
+        self.spread, self.states = spread, {state: fd.Function(state.function_space()) for state in self.forms.pieces}
+        self.parts = [part for state in self.states.values() for part in state.subfunctions]
         self.fields = [PortableField(part.function_space()) for part in self.parts]
         self.control_points = [self._control_points(control) for control in problem.controls]
         self.fingerprints, self._fixed_files = fingerprints(problem), dict[str, str]()
 
     def _control_points(self, control: Control) -> Array:
-        """For a whole field, whose order depends on the partition, each entry's field, point and component."""
-        if control.knots is not None and control.basis is None and not is_uniform(control.coefficient):
-            own = self._control_points(control.instant)
-            return np.vstack(
-                [np.pad(own, ((0, 0), (0, 1)), constant_values=knot) for knot in range(len(control.knots))]
-            )
-        if control.basis is not None or is_uniform(control.coefficient):
-            return np.arange(control.size, dtype=float)[:, None]
-        parts = []
-        for number, space in enumerate(control.coefficient.function_space().subspaces):
+        """For a whole field, whose order depends on the partition, each unknown's point, field and component."""
+        if not control.is_field:
+            return self.spread.on_first(np.arange(control.size, dtype=float)[:, None])
+        own = self._entry_points(control.coefficient)[self.forms.unknowns[control.coefficient].chosen]
+        own = own if self.spread else np.vstack(self.comm.allgather(own))
+        if control.knots is None:
+            return own
+        return np.vstack([np.pad(own, ((0, 0), (0, 1)), constant_values=knot) for knot in range(len(control.knots))])
+
+    def _entry_points(self, function: fd.Function) -> Array:
+        layout, parts = self.forms.layout_of(function), []
+        for number, (space, at) in enumerate(zip(layout.fields, layout.slices, strict=True)):
             field = PortableField(space)
             if not field.is_pointwise:
-                return np.column_stack([np.arange(control.size), np.full(control.size, self.comm.size)]).astype(float)
+                numbers = layout.numbers[: layout.owned]
+                return np.column_stack([numbers, np.full(len(numbers), self.comm.size)]).astype(float)
             points = np.pad(field.points, ((0, 0), (0, 6 - field.points.shape[1])))
             labels = np.tile(number + np.arange(space.block_size) / space.block_size, len(points))
-            parts.append(np.column_stack([np.repeat(points, space.block_size, axis=0), labels]))
-        return np.vstack(self.comm.allgather(np.vstack(parts)))
+            parts.append(np.column_stack([np.repeat(points, space.block_size, axis=0), labels])[: at.stop - at.start])
+        return np.vstack(parts)
 
     def write(self, snapshot: Snapshot) -> None:
-        scaling, is_first = vars(snapshot.scaling), self.comm.rank == 0
+        scaling, has_controls = vars(snapshot.scaling), self.spread or self.comm.rank == 0
         if not self._fixed_files:
             fixed = {f"points{i}": field.points for i, field in enumerate(self.fields)}
-            if is_first:
+            if has_controls:
                 fixed |= {name: scaling[name] for name in SCALING_ARRAYS}
                 fixed |= {f"control{i}": points for i, points in enumerate(self.control_points)}
             self._fixed_files = self._write_on_each_rank(fixed)
-        for (equation, rows), state in zip(self.layout.pairs(snapshot.u), self.states, strict=True):
-            equation.layout.write(state, rows)
+        for state, copy in self.states.items():
+            self.forms.layout_of(state).write(copy, snapshot.u[self.forms.rows_of(state)])
         parts = enumerate(zip(self.fields, self.parts, strict=True))
         arrays = {f"values{i}": field.values(part) for i, (field, part) in parts}
-        files = self._write_on_each_rank(arrays | ({"x": snapshot.x} if is_first else {}))
+        files = self._write_on_each_rank(arrays | ({"x": snapshot.x} if has_controls else {}))
         content = {
             "files": files | self._fixed_files,
             "ranks": list(map(list, zip(files, self._fixed_files, strict=True))),
@@ -96,42 +102,64 @@ class Checkpoints:
     def read(self, content: dict[str, Any]) -> Snapshot:
         """`content` is what `read_manifest` gave."""
         ranks = content.get("ranks") or [[name] for name in content["files"]]  # format 1 has one file for each
-        values, shared = together(self.comm, lambda: self._own_values(ranks))
+        values, arrays = together(self.comm, lambda: self._own_values(ranks))
+        u = np.empty(self.forms.layout.owned)
         for field, part, own in zip(self.fields, self.parts, values, strict=True):
             field.assign(part, own)
-        order = self._control_order(shared, len(ranks))
-        scaling = Scaling(**content["scaling"] | {name: shared[name] for name in SCALING_ARRAYS})
-        if len(scaling.scales) != 1 + sum(map(len, self.problem.constraint_rows)):
-            raise InputError(f"{CHANGED}: it has other constraints")
+        for state, copy in self.states.items():
+            u[self.forms.rows_of(state)] = self.forms.layout_of(state).read(copy)
+        x, memory = arrays.pop("x"), Memory(**content["memory"])
+        scaling = Scaling(**content["scaling"] | arrays)
+        self._fit_to_the_limits(scaling, memory)
+        if memory.stage >= self.problem.stages.count:
+            raise InputError(f"{CHANGED}: its continuation has more stages")
         warn_of_edits(content.get("fingerprints", {}), self.fingerprints)
-        metric = scaling.metric[np.ix_(*[order] * scaling.metric.ndim)]
-        scaling = replace(scaling, metric=metric, floor=scaling.floor[order], reach=scaling.reach[order])
         record = [Iteration(**row) for row in content["history"]], content["counts"], content["times"]
-        u = stacked([e.layout.read(state) for e, state in zip(self.layout.equations, self.states, strict=True)])
-        return Snapshot(shared["x"][order], u, scaling, Memory(**content["memory"]), *record)
+        return Snapshot(x, u, scaling, memory, *record)
+
+    def _fit_to_the_limits(self, scaling: Scaling, memory: Memory) -> None:
+        """Formats 1 and 2 know of no limit on the cells' distortion."""
+        stated, added = (sum(map(len, rows)) for rows in (self.problem.constraint_rows, self.problem.limit_rows))
+        if len(scaling.scales) == 1 + stated and memory.method is None:
+            scaling.scales = np.pad(scaling.scales, (0, added - stated), constant_values=1.0)
+            memory.estimates += [0.0] * (added - stated) * bool(memory.penalty)
+        if len(scaling.scales) != 1 + added:
+            raise InputError(f"{CHANGED}: it has other constraints")
 
     def _own_values(self, ranks: list[list[str]]) -> tuple[list[Array], dict[str, Array]]:
+        """Those of the states' fields; and the controls, with the arrays of their scaling."""
         values = [np.full((len(f.points), f.width), np.nan) for f in self.fields]
-        for names in reversed(ranks):  # the first rank's files, which also have the controls, are left in `stored`
+        arrays = {name: np.full(sum(map(len, self.control_points)), np.nan) for name in ("x", *BY_UNKNOWN)}
+        counts = np.zeros(len(self.control_points) + 1, int)
+        for names in ranks:
             stored = {key: array for name in names for key, array in read_arrays(self.folder / name).items()}
             for i, (field, own) in enumerate(zip(self.fields, values, strict=True)):
                 if f"values{i}" in stored and stored[f"values{i}"].shape[1] == own.shape[1]:
                     here, there = matches(field.points, stored[f"points{i}"])
                     own[here] = stored[f"values{i}"][there]
+            if "x" in stored:
+                counts += [len(stored.get(f"control{i}", ())) for i in range(len(counts))]
+                self._take_controls(stored, arrays)
         if any(np.isnan(own).any() for own in values) or f"values{len(values)}" in stored:
             raise InputError(
                 f"{CHANGED}: it has another mesh or function space, other equations, or needs the same ranks"
             )
-        return values, stored
+        if np.isnan(arrays["x"]).any() or (counts > [*(control.size for control in self.problem.controls), 0]).any():
+            hint = f", or a control's entries depend on the partition; resume on {len(ranks)} ranks"
+            raise InputError(f"{CHANGED}: it has other controls{hint * (len(ranks) != self.comm.size)}")
+        return values, arrays
 
-    def _control_order(self, shared: dict[str, Array], ranks: int) -> Array:
-        order: list[int] = []
+    def _take_controls(self, stored: dict[str, Array], arrays: dict[str, Array]) -> None:
+        """Formats 1 and 2 have all of a boundary control's entries, of which only some are unknowns."""
+        here, there, ours, theirs = list[int](), list[int](), 0, 0
         for i, points in enumerate(self.control_points):
-            there = matches(points, shared.get(f"control{i}", points[:0]))[1]
-            if len(there) < len(points):
-                hint = f", or a control's entries depend on the partition; resume on {ranks} ranks"
-                raise InputError(f"{CHANGED}: it has other controls{hint * (ranks != self.comm.size)}")
-            order.extend(there + len(order))
-        if len(order) != len(shared["x"]):
-            raise InputError(f"{CHANGED}: it has other controls")
-        return np.array(order)
+            known = stored.get(f"control{i}", points[:0])
+            own, found = matches(points, known)
+            here.extend(ours + own)
+            there.extend(theirs + found)
+            ours, theirs = ours + len(points), theirs + len(known)
+        for name in ("x", *BY_UNKNOWN):
+            arrays[name][here] = (stored[name] if stored[name].ndim == 1 else np.diag(stored[name]))[there]
+        if stored["metric"].ndim == 2 and not self.spread:
+            arrays["metric"] = stored["metric"][np.ix_(there, there)]
+        arrays["scales"] = stored["scales"]

@@ -63,11 +63,11 @@ def _as_array_name(name: str) -> str:
 
 
 def weights_by_state(problem: Problem, weights: Array) -> dict[fd.Function, fd.Function]:
-    """For each of the problem's states, the cells' weights in its equation."""
+    """For each of the problem's states, the cells' weights in its equation, or in the last piece of that."""
     forms, function = problem.forms, fd.Function(problem.forms.cells.space)
     forms.cells.write(function, weights)
     by_state = dict(zip(forms.states, function.subfunctions, strict=True))
-    return {state: by_state[state] for state in problem.states}
+    return {state: by_state[forms.pieces[state][-1].equation.state] for state in problem.states}
 
 
 def _reserve_fields(written: Written, ranks: int, frames: int) -> list[str]:

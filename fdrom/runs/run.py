@@ -84,11 +84,12 @@ def _optimize(case: Case, study: Study, path: Path, manifest: dict[str, Any] | N
 
     plugin_options, options = case.resolve()
     with stop_annotating():
-        checkpoints = Checkpoints(path, study.problem)
-        snapshot = None if manifest is None else checkpoints.read(manifest)
         optimization = Optimization(study.problem, case.chosen_method, case.model, options)
+        checkpoints = Checkpoints(path, study.problem, optimization.choice.spread)
+        snapshot = None if manifest is None else checkpoints.read(manifest)
         optimization.keep = checkpoints.write
-        logger.info("%s with %s/%s.", "Resuming" if snapshot else "Optimizing", optimization.method, optimization.model)
+        method = optimization.choice.method or (snapshot and snapshot.memory.method) or "auglag or pqn"
+        logger.info("%s with %s/%s.", "Resuming" if snapshot else "Optimizing", method, optimization.model)
         try:
             result = optimization.run(None, snapshot, (signal.SIGINT, signal.SIGTERM))
         except SolveError as error:

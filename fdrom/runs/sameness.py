@@ -28,6 +28,8 @@ def fingerprints(problem: Problem) -> dict[str, str]:
             problem.time.times.tolist(),
             *(c.knots.tolist() for c in problem.controls if c.knots is not None),
         ]
+    if problem.stages.values:
+        parts["the continuation"] = [values.tolist() for values in problem.stages.values.values()]
     outputs = [problem.objective, *(constraint.form for constraint in problem.constraints)]
     for name, output in zip(["the objective", *problem.constraint_names], outputs, strict=True):
         function = [expression_signature(output.expression, problem.mesh)] if isinstance(output, Functional) else []

@@ -24,12 +24,12 @@ UNPIVOTED_PRICE = 0.35  # for each entry in a row of its factors
 class DirectInverse(Inverse):
     """LU. An outdated factorization preconditions GMRES, or refines many columns at once.
 
-    A time step's mass matrix makes its diagonal strong, so a small one is first tried without pivoting.
+    With `may_skip_pivoting`, a small one is first tried without.
     """
 
     is_direct = True
 
-    def __init__(self, matrix: Matrix, ledger: Ledger, parameters: dict[str, Any], is_time_step: bool) -> None:
+    def __init__(self, matrix: Matrix, ledger: Ledger, parameters: dict[str, Any], may_skip_pivoting: bool) -> None:
         super().__init__(matrix, ledger)
         mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
         if self.layout.starts[-1] < SMALL and not any(map(is_real, self.layout.fields)):
@@ -43,7 +43,7 @@ class DirectInverse(Inverse):
         factorization = {key: value for key, value in parameters.items() if not key.startswith("ksp_") or "view" in key}
         self._pivoted = defaults | factorization | {"ksp_type": "preonly"}
         is_free = all(key == "pc_type" and value == "lu" for key, value in factorization.items())
-        self._is_unpivoted = is_time_step and is_free and _is_small_and_plane(self.layout)
+        self._is_unpivoted = may_skip_pivoting and is_free and _is_small_and_plane(self.layout)
         self.options = OptionsScope(
             {"pc_type": "lu", "ksp_type": "preonly"} | UNPIVOTED if self._is_unpivoted else self._pivoted
         )
@@ -88,6 +88,7 @@ class DirectInverse(Inverse):
             self.price = OVERHEAD + operations / (OPERATIONS_AN_ENTRY * max(entries, -1e6 * entries))
         elif self._is_unpivoted:
             self.price = OVERHEAD + UNPIVOTED_PRICE * pc.getFactorMatrix().getInfo()["nz_used"] / self.layout.owned
+        self.cost = 0.0 if self._is_unpivoted else self.price  # small factors take less time than Python does
 
     def expect(self, digits: float) -> None:
         if self.is_ready and not self.is_fresh and self._per_digit * digits > self.price:
@@ -145,6 +146,9 @@ class DirectInverse(Inverse):
                 break
         return None
 
+    def precondition(self, right: Array, transpose: bool) -> Array:
+        return self._substitute(right[:, None], transpose)[:, 0]
+
     def _substitute(self, columns: Array, transpose: bool) -> Array:
         solutions = np.zeros(columns.shape, order="F")
         right, solution = self.layout.block(np.array(columns, order="F")), self.layout.block(solutions)
@@ -157,7 +161,5 @@ class DirectInverse(Inverse):
 
 
 def _is_small_and_plane(layout: Layout) -> bool:
-    is_scalar = layout.part_count == 1 and not is_real(layout.fields[0])
-    return (
-        is_scalar and layout.comm.size == 1 and layout.owned < SMALL and layout.space.mesh().topological_dimension <= 2
-    )
+    is_plane = layout.space.mesh().topological_dimension <= 2
+    return is_plane and layout.comm.size == 1 and layout.owned < SMALL and not any(map(is_real, layout.fields))

@@ -13,6 +13,7 @@ from fdrom.solvers.matrix import Matrix
 
 _prefixes = itertools.count()
 LOOSEST = 0.5  # a relative residual that still takes one iteration
+DIGITS, TELLING = 7, 1e-3  # those of a typical full solve; and a tolerance from which its cost can be told
 
 
 @contextmanager
@@ -94,6 +95,7 @@ class Inverse:
         self.is_fresh = self.is_ready = False
         self.equations = 1  # so many have this matrix
         self.has_converged = False  # by the Krylov method's own norm, at least once
+        self.cost = 0.0  # of a solve with a new matrix, in applications of the preconditioner or of the factors
 
     @property
     def is_exact(self) -> bool:
@@ -121,6 +123,13 @@ class Inverse:
     def apply(self, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
         """Solutions to about these relative residuals, or None if that fails or a `refresh` would be cheaper."""
         raise NotImplementedError
+
+    def precondition(self, right: Array, transpose: bool) -> Array:
+        raise NotImplementedError
+
+    def _count(self, iterations: int, tolerance: float) -> None:
+        if tolerance < TELLING:
+            self.cost = iterations * DIGITS / -np.log10(tolerance)
 
     def destroy(self) -> None:
         raise NotImplementedError

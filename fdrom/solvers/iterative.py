@@ -6,7 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fdrom.base import Array, Ledger, destroy, norm
-from fdrom.solvers.inverse import Inverse, OptionsScope
+from fdrom.solvers.inverse import Inverse, OptionsScope, blaming_the_parameters
 from fdrom.solvers.matrix import Matrix
 from fdrom.solvers.nullspace import NullSpace
 
@@ -118,9 +118,19 @@ class KrylovInverse(Inverse):
         self.ksp.setTolerances(max_it=int(min(self._most_iterations, patience)))
         solutions = self._krylov(self.ksp, columns, transpose, tolerances)
         rate = self.ksp.getIterationNumber() / max(1.0, -np.log10(tolerances[-1]))
+        self._count(self.ksp.getIterationNumber(), tolerances[-1])
         self._is_slow = rate > SLOWER * self._fresh_rate + 1
         self._fresh_rate = min(rate, self._fresh_rate) if self.is_fresh else self._fresh_rate
         return solutions
+
+    def precondition(self, right: Array, transpose: bool) -> Array:
+        self._is_slow |= not self.is_fresh  # the matrix will have changed several times by the next full solve
+        solution, pc = np.zeros(len(right)), self.ksp.getPC()
+        vectors = self.layout.vector(right.copy()), self.layout.vector(solution)
+        with blaming_the_parameters():
+            (pc.applyTranspose if transpose and self._can_transpose else pc.apply)(*vectors)
+        destroy(*vectors)
+        return solution
 
     def destroy(self) -> None:
         destroy(self.ksp, self._transposed, self.options)

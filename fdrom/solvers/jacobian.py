@@ -32,13 +32,15 @@ class Jacobian:
         self.comm, self.ledger, self.has_conditions = native.forms.comm, native.ledger, bool(stated.bcs)
         self.null = NullSpace(self.layout, stated.nullspace, stated.transpose_nullspace, self.fixed)
         self._values: Values = {}
-        self._is_current = False
+        self._is_current, self.version = False, 0
         self._springs: Array | None = None
         self._weights: Array | None = None
         self.matrix = Matrix(patch, equation, equation.residual, choice.matrix_kind)
         self.inverse: Inverse
         if choice.kind == "direct":
-            self.inverse = DirectInverse(self.matrix, self.ledger, choice.assembled, bool(native.forms.lags))
+            # It pays where there are many solves. A time step of one scalar has a strong diagonal, from its masses.
+            is_tried = self.layout.part_count == 1 if native.forms.lags else native.forms.has_fields
+            self.inverse = DirectInverse(self.matrix, self.ledger, choice.assembled, is_tried)
         elif choice.kind == "native":
             self.inverse = NativeInverse(self.matrix, native, choice.linear, lambda: self._values)
         else:
@@ -70,7 +72,7 @@ class Jacobian:
                 pins = self.null.pins()
                 self._springs = largest(self.comm, np.r_[self.matrix.apply(pins), pins @ magnitudes]) * pins
                 self.matrix.add_to_diagonal(self._springs)
-        self._is_current = shift is None
+        self._is_current, self.version = shift is None, self.version + 1
         self.inverse.matrix_changed()
 
     def _state_scales(self) -> Array:
@@ -87,6 +89,12 @@ class Jacobian:
     def apply(self, columns: Array, transpose: bool = False) -> Array:
         products = self.matrix.apply(columns, transpose)
         return products if self._springs is None else products - self._springs[:, None] * columns
+
+    def precondition(self, right: Array, transpose: bool) -> Array:
+        """One application of the preconditioner, which may be that of an earlier matrix."""
+        solution = self.inverse.precondition(right, transpose)
+        solution[self.fixed] = 0.0
+        return self.null.remove(solution, left=transpose)
 
     def solve(
         self, right: Array, tolerance: float, transpose: bool = False, guess: Array | None = None, least: Sizes = 0.0

@@ -32,7 +32,7 @@ class March:
 
     def __init__(self, problem: Statement, megabytes: float) -> None:
         assert problem.time is not None
-        self.problem, self.comm, self.outputs, self.time = problem, problem.comm, problem.outputs, problem.time
+        self.problem, self.comm, self.time = problem, problem.comm, problem.time
         self.forms, self.store, self.tally = compiled(problem), Store(megabytes), Tally(problem, self.time)
         self.ledger, self.count, self.depth = Ledger(), self.time.count, self.forms.depth
         self.poll: Callable[[], None] = lambda: None
@@ -41,6 +41,7 @@ class March:
             self.data = StepData(problem, self.time, self.forms, self.store)
             self.forms.changing = self.data.changing
             self.step = step = System(problem, self.ledger)
+            self.outputs = step.outputs
             step.poll = lambda: self.poll()
             self.patch, self.guess, self.constraint_bounds = step.patch, step.guess, step.constraint_bounds
             self.controls = Schedule(step.controls, problem.controls, self.time.times)

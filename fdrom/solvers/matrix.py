@@ -54,30 +54,43 @@ class Matrix:
         counts = self._count_nonzeros(node_size)
         size = ((layout.owned, layout.starts[-1]),) * 2
         self.block_size = 1 if kind == "thin" else node_size
-        if kind == "baij" and node_size > 1:
+        entries = sum(rows.size * columns.shape[1] for _, rows, columns in self.blocks)
+        # Without that table, it is twice as fast to fill a block matrix and to copy it.
+        is_copied = kind == "aij" and node_size > 1 and entries > LARGEST_TABLE
+        if is_copied or (kind == "baij" and node_size > 1):
             self.mat = PETSc.Mat().createBAIJ(size, node_size, nnz=counts, comm=layout.comm)
         else:
             per_row = tuple(np.repeat(count * self.block_size, node_size) for count in counts)
             self.mat = PETSc.Mat().createAIJ(size, self.block_size, nnz=per_row, comm=layout.comm)
-        self.mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        self._filled = self.mat
         if kind == "thin":
             self.mat.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
             self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         # Boundary conditions and pseudo-time steps need the whole diagonal, even where the form has none.
         diagonal = self._numbers(np.arange(layout.owned).reshape(-1, self.block_size))
         self._insert(diagonal, diagonal, np.zeros((len(diagonal), self.block_size**2)))
-        entries = sum(rows.size * columns.shape[1] for _, rows, columns in self.blocks)
+        if is_copied:
+            self.mat = self._with_the_same_pattern()
+        self.mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         has_single_entries = kind == "aij" or (kind == "baij" and node_size == 1)
         self._may_presum, self._assemblies = has_single_entries and entries <= LARGEST_TABLE, 0
         self._presummed: dict[tuple[int, int], _Presummed] = {}
         self._input, self._output = layout.vector(), layout.vector()
+
+    def _with_the_same_pattern(self) -> PETSc.Mat:
+        for bound, rows, columns in self.blocks:
+            for chunk in bound.chunks():
+                zeros = np.zeros((len(rows[chunk]), *bound.kernel.shape))
+                self._insert(self._numbers(rows[chunk]), self._numbers(columns[chunk]), zeros)
+        self._filled.assemble()
+        return self._filled.convert("aij", PETSc.Mat())
 
     def _numbers(self, table: Array) -> Array:
         return self.layout.numbers[table[:, :: self.block_size]] // self.block_size
 
     def _insert(self, rows: Array, columns: Array, tensors: Array) -> None:
         if len(rows):
-            self.mat.setValuesBlockedRCV(rows, columns, tensors.reshape(len(rows), -1), PETSc.InsertMode.ADD_VALUES)
+            self._filled.setValuesBlockedRCV(rows, columns, tensors.reshape(len(rows), -1), PETSc.InsertMode.ADD_VALUES)
 
     def _add(self, batch: tuple[int, int], rows: Array, columns: Array, tensors: Array) -> None:
         if not self._may_presum or self._assemblies <= OFTEN:
@@ -112,8 +125,8 @@ class Matrix:
 
     def assemble(self, values: Values) -> Array:
         """Returns, for each owned row, the sum of the local tensors' magnitudes in the columns of each part."""
-        if self.mat.assembled:
-            self.mat.zeroEntries()
+        if self._filled.assembled:
+            self._filled.zeroEntries()
         layout = self.layout
         magnitudes = np.zeros((layout.part_count, layout.size))
         self._assemblies += 1
@@ -128,7 +141,9 @@ class Matrix:
                 np.dot(sizes, selector, out=sums[chunk].reshape(-1, components))
             for part, column in enumerate(sums.reshape(-1, components).T, start=layout.first_parts[field]):
                 magnitudes[part] += np.bincount(rows.ravel(), column, layout.size)
-        self.mat.assemble()
+        self._filled.assemble()
+        if self._filled is not self.mat:
+            self._filled.copy(self.mat, PETSc.Mat.Structure.SUBSET)
         return layout.collect(magnitudes.T)
 
     def apply(self, columns: Array, transpose: bool = False) -> Array:
@@ -156,7 +171,7 @@ class Matrix:
         self.mat.setDiagonal(self._input, PETSc.InsertMode.ADD_VALUES)
 
     def destroy(self) -> None:
-        destroy(self.mat, self._input, self._output)
+        destroy(self.mat, self._filled, self._input, self._output)
 
 
 def _is_cellwise(patch: Patch, layout: Layout) -> bool:

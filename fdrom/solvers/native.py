@@ -151,7 +151,20 @@ class NativeInverse(Inverse):
         except fd.ConvergenceError:
             self._failures += 1
             return -np.nan_to_num(solver.snes.getSolutionUpdate().array_r)
+        self._count(solver.snes.ksp.getIterationNumber(), tolerance)
         return self.layout.read(self._solution)
+
+    def precondition(self, right: Array, transpose: bool) -> Array:
+        """One iteration of the user's solver."""
+        solver = self._built.get(transpose) or self._built[False]
+        self.layout.write(self._right, right)
+        self._solution.dat.zero()
+        most = solver.snes.ksp.getTolerances()[3]
+        solver.snes.ksp.setTolerances(max_it=1)
+        with suppress(fd.ConvergenceError), blaming_the_parameters():
+            solver.solve()
+        solver.snes.ksp.setTolerances(max_it=most)
+        return -np.nan_to_num(solver.snes.getSolutionUpdate().array_r)
 
     def apply(self, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
         if not self.is_fresh:

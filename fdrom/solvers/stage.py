@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fdrom.base import COMPILATION, Array, destroy
+from fdrom.base import COMPILATION, Array, SolveError, anywhere, destroy, norm
 from fdrom.elements.control_map import ControlMap
 from fdrom.elements.lifting import Lifting
 from fdrom.elements.patch import Values
@@ -16,9 +16,12 @@ from fdrom.solvers.jacobian import Jacobian
 from fdrom.solvers.native import NativeSolvers
 from fdrom.solvers.newton import VANISHED, Equations, Newton
 from fdrom.solvers.parameters import SolverChoice
+from fdrom.solvers.recent import TRUSTED, RecentSpace
 from fdrom.solvers.sharing import have_one_operator
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.dependence import terminals
+
+ROUGH_STEPS = 4  # of Newton's method
 
 
 class Solver:
@@ -79,6 +82,21 @@ class Stage:
     def row_weights(self) -> Array:
         return self.solver.jacobian.row_weights() if self.is_controlled else np.zeros(self.layout.owned)
 
+    def solve_roughly(self, given: Values, guess: Array, space: RecentSpace) -> Array:
+        """Newton's method, with each step from the `space`."""
+        u, jacobian, first = self.with_boundary_values(guess), self.solver.jacobian, None
+        for _ in range(ROUGH_STEPS):
+            values = given | {self.equation.state: self.layout.expand(u)}
+            residual = self.residual(values)
+            first = first or float(norm(self.layout.comm, residual))
+            if norm(self.layout.comm, residual) <= TRUSTED * first:
+                return u
+            jacobian.update(values)
+            u = u - space.solve(residual)
+            if jacobian.is_linear:
+                return u
+        raise SolveError("Newton's method on the reduced model is slow")
+
     def solve(
         self, given: Values, guess: Array, tolerance: float, pseudo_steps: int, poll: Callable[[], None]
     ) -> Solution:
@@ -86,12 +104,17 @@ class Stage:
         if self._solution is not None and self._solution[1] <= tolerance:
             return self._solution
 
+        last: tuple[Array, Array] | None = None  # each way of solving begins with the guess's residual
+
         def values(u: Array) -> Values:
             return given | {self.equation.state: self.layout.expand(u)}
 
         def residual(u: Array) -> Array:
+            nonlocal last
             poll()
-            return self.residual(values(u))
+            if last is None or anywhere(self.layout.comm, not np.array_equal(u, last[0])):
+                last = (u.copy(), self.residual(values(u)))
+            return last[1].copy()
 
         solver, layout = self.solver, self.layout
         own_iteration = solver.native.approach if solver.choice.has_own_iteration else None

@@ -4,15 +4,18 @@ The equations are solved one after the other, so the Jacobian of all is block tr
 """
 
 from collections.abc import Callable
+from copy import copy
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from fdrom.base import (
     COMPILATION,
+    WHOLE,
     Array,
     Ledger,
     SolveError,
+    Spread,
     anywhere,
     destroy,
     norm,
@@ -29,7 +32,8 @@ from fdrom.elements.patch import Values
 from fdrom.elements.summing import Sums
 from fdrom.solvers.control_blocks import ControlBlocks
 from fdrom.solvers.matrix import Matrix
-from fdrom.solvers.stage import Stage
+from fdrom.solvers.recent import RecentSpace, pays
+from fdrom.solvers.stage import Solver, Stage
 from fdrom.statement.points import check_values
 from fdrom.statement.problem import Statement
 from fdrom.statement.support import naming
@@ -40,17 +44,18 @@ WIDEST_BATCH = 32  # columns; more gain nothing, and leave the cache
 class System:
     """Reads the problem's coefficients as they are now. Close it to free the PETSc objects."""
 
-    def __init__(self, problem: Statement, ledger: Ledger | None = None) -> None:
-        self.problem, self.comm, self.outputs = problem, problem.comm, problem.outputs
+    def __init__(self, problem: Statement, ledger: Ledger | None = None, spread: Spread = WHOLE) -> None:
+        self.problem, self.comm, self.outputs = problem, problem.comm, copy(problem.outputs)
         self.forms = compiled(problem)
         self.layout = self.forms.layout
         self.ledger = self.forms.ledger = ledger or Ledger()
         self._masses: dict[Layout, Matrix] = {}
+        self._spaces: dict[Solver, RecentSpace] = {}
         self.poll: Callable[[], None] = lambda: None  # raises, on all ranks at once, to end a solve early
         with self.ledger.doing("set-up"):
             check_values(problem.integrals)
             self.guess = self.layout.read()
-            self.controls = ControlMap(self.forms, [control.instant for control in problem.controls])
+            self.controls = ControlMap(self.forms, [control.instant for control in problem.controls], spread)
             self.patch = Sums(self.forms, {})
             with self.ledger.doing(COMPILATION):
                 self._cells = CellSizes(problem.mesh) if problem.moves_its_mesh else None
@@ -62,7 +67,10 @@ class System:
             self._solvers = list(dict.fromkeys(stage.solver for stage in self.stages))
             self.has_lifting = any(stage.lifting.is_active for stage in self.stages)
             self.has_factorization = all(solver.choice.kind == "direct" for solver in self._solvers)
-            rows = zip(problem.constraints, problem.constraint_rows, strict=True)
+            self.has_control_blocks = not (self.has_lifting or problem.moves_its_mesh)
+            self.is_linear = all(solver.jacobian.is_linear for solver in self._solvers)
+            self.has_fixed_matrices = not any(solver.jacobian.matrix.reads for solver in self._solvers)
+            rows = zip(problem.limits, problem.limit_rows, strict=True)
             floor, ceiling = np.array([(c.lower, c.upper) for c, own in rows for _ in own]).reshape(-1, 2).T
             self.constraint_bounds = (floor, ceiling)
 
@@ -121,6 +129,9 @@ class System:
     def directions(self, states: Array, steps: Array) -> Values:
         return self.controls.directions(steps) | self.layout.ghosted(states)
 
+    def by_equation(self, owned: Array) -> list[Array]:
+        return split(owned, self.layout.lengths)
+
     def homogeneous(self, columns: Array) -> Array:
         """Without Dirichlet entries and null vectors, as a basis must be."""
         return stacked([stage.homogeneous(rows) for stage, rows in self._pairs(columns)])
@@ -146,26 +157,56 @@ class System:
         self.ledger.counts["full_solves"] += 1
         return self.solve(x, guess, tolerance, pseudo_steps, {})
 
-    def solve(self, x: Array, guess: Array, tolerance: float, pseudo_steps: int, given: Values) -> tuple[Array, float]:
-        """One pass through the equations. A time step is `given` its previous values and its data."""
+    def solve(
+        self, x: Array, guess: Array, tolerance: float, pseudo_steps: int, given: Values, is_rough: bool = False
+    ) -> tuple[Array, float]:
+        """One pass through the equations. A time step is `given` its previous values and its data.
+
+        If it `is_rough`, the equations that `remember` has taken in are solved in their last solutions' span.
+        """
         self.controls.install(x)
         values, states, errors = self.values(guess, x) | given, [], []
         for stage, rows in self._pairs(guess):
             with naming(stage.equation.stated, self.problem), self.ledger.doing("Newton"):
-                state, error = stage.solve(values, rows, tolerance, pseudo_steps, self.poll)
+                if is_rough and stage.solver in self._spaces:
+                    state, error = stage.solve_roughly(values, rows, self._spaces[stage.solver]), 1.0
+                else:
+                    state, error = stage.solve(values, rows, tolerance, pseudo_steps, self.poll)
             values = values | {stage.equation.state: stage.layout.expand(state)}
             states.append(state)
             errors.append(error)
         return stacked(states), max(errors)
 
+    def remember(self, u: Array, adjoints: Array) -> int:
+        """Takes a solution in, for each equation that a reduced model could solve sooner. Returns their bases' size."""
+        for (stage, state), (_, own) in zip(self._pairs(u), self._pairs(adjoints), strict=True):
+            solver, jacobian = stage.solver, stage.solver.jacobian
+            # A matrix that never changes keeps its factors or its preconditioner, and its solutions are of any shape.
+            if stage.is_controlled and jacobian.matrix.reads and pays(jacobian):
+                if solver not in self._spaces:
+                    self._spaces[solver] = RecentSpace(jacobian, self._mass(stage).mat)
+                with self.ledger.doing("basis"):
+                    self._spaces[solver].remember(stage.homogeneous(state), own)
+            else:
+                self._spaces.pop(solver, None)
+        return sum(space.pod.frame.shape[1] for space in self._spaces.values())
+
     def tangents(self, values: Values | None, right: Array, tolerance: float, guess: Array | None = None) -> Array:
         return self._substitute(values, right, tolerance, guess, transpose=False)
 
-    def backward(self, values: Values, right: Array, tolerance: float, guess: Array | None = None) -> Array:
-        return self._substitute(values, right, tolerance, guess, transpose=True)
+    def backward(
+        self, values: Values, right: Array, tolerance: float, guess: Array | None = None, is_rough: bool = False
+    ) -> Array:
+        return self._substitute(values, right, tolerance, guess, transpose=True, is_rough=is_rough)
 
     def _substitute(
-        self, values: Values | None, right: Array, tolerance: float, guess: Array | None, transpose: bool
+        self,
+        values: Values | None,
+        right: Array,
+        tolerance: float,
+        guess: Array | None,
+        transpose: bool,
+        is_rough: bool = False,
     ) -> Array:
         """Solves stage by stage, in reverse for the transpose. A state that no control reaches needs neither."""
         whole = np.zeros_like(right)
@@ -178,9 +219,11 @@ class System:
                 if values is not None:
                     jacobian.update(values)
                 start = None if guesses is None else side_by_side([guesses[number] for number in numbers])
-                solved = jacobian.solve(
-                    side_by_side([rests[number] for number in numbers]), tolerance, transpose, start
-                )
+                loads, space = side_by_side([rests[number] for number in numbers]), self._spaces.get(batch[0].solver)
+                if is_rough and space:
+                    solved = space.solve(loads, transpose, start)
+                else:
+                    solved = jacobian.solve(loads, tolerance, transpose, start)
             for number, own in zip(numbers, np.split(solved, len(batch), axis=-1), strict=True):
                 solutions[number][...] = own.reshape(rests[number].shape)
                 for other, product in self._coupled(values, number, solutions[number], transpose).items():
@@ -225,6 +268,10 @@ class System:
         with self.ledger.doing("assembly"):
             return total(self.comm, self.patch.integrals(values))
 
+    def reads_states(self, integrals: Array) -> bool:
+        """Whether any of the marked integrals does."""
+        return any(self.patch.reads(integrals, state) for state in self.forms.states)
+
     def forcing(self, values: Values, x: Array, steps: Array) -> tuple[Array, Array]:
         """For each column of steps: the change in the boundary data, and in the residual at otherwise fixed state."""
         with self.ledger.doing("assembly"):
@@ -263,8 +310,7 @@ class System:
 
     def control_blocks(self, values: Values, factors: Array, reach: Array) -> ControlBlocks | None:
         """None where the controls move the mesh or boundary data."""
-        is_plain = not (self.has_lifting or self.problem.moves_its_mesh)
-        return ControlBlocks(self.patch, self.controls, values, factors, reach) if is_plain else None
+        return ControlBlocks(self.patch, self.controls, values, factors, reach) if self.has_control_blocks else None
 
     def direct_hessian(self, values: Values, factors: Array, reach: Array) -> Callable[[Array], Array]:
         """Multiplies by the second derivatives of the forms by the controls, at fixed states and boundary values."""

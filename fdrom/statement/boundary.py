@@ -19,9 +19,9 @@ def boundary_data(condition: fd.DirichletBC) -> Expr:
     return ufl.zero(*condition.function_space().value_shape) if isinstance(data, ufl.classes.Zero) else data
 
 
-def with_data(condition: fd.DirichletBC, data: Expr) -> fd.DirichletBC:
+def with_data(condition: fd.DirichletBC, data: Expr, space: Space | None = None) -> fd.DirichletBC:
     """A condition on the same nodes, which a subclass may have chosen in its own way."""
-    other = fd.DirichletBC(condition.function_space(), data, condition.sub_domain)
+    other = fd.DirichletBC(condition.function_space() if space is None else space, data, condition.sub_domain)
     other.nodes = condition.nodes
     return other
 

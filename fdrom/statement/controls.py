@@ -1,7 +1,9 @@
 """What the optimizer may change. Every control is an affine map from numbers μ to the values of a coefficient."""
 
+import math
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from numbers import Real
+from typing import Any, Literal, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -12,10 +14,31 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from fdrom.base import Array, InputError
-from fdrom.statement.spaces import Terminal
+from fdrom.statement.seams import is_broken
+from fdrom.statement.spaces import Terminal, is_real
 from fdrom.statement.time import increasing
 
 Limit: TypeAlias = float | Sequence[float | None] | Array | Expr | None
+
+DISTORTION = 4.0  # of a cell, as of a square that is stretched eightfold
+MANY_DISPLACEMENTS = 24  # more than these can fold single cells
+
+
+class _Bound:
+    """One number becomes an array only when it is asked for, as a field may have very many entries."""
+
+    def __set_name__(self, _: type, side: str) -> None:
+        self.side = side
+
+    def __get__(self, control: Any, _: type) -> Any:
+        if control is None:
+            return self
+        if isinstance(bound := control.bounds[self.side], np.ndarray) and not bound.flags.writeable:
+            bound = control.bounds[self.side] = bound.copy()
+        return bound
+
+    def __set__(self, control: Any, bound: Any) -> None:
+        control.bounds[self.side] = bound
 
 
 class Control:
@@ -27,7 +50,13 @@ class Control:
 
     With `knots`, a list of times, it varies in time, linearly between them. All entries of the first knot come first,
     and bounds may be given for one knot or for all. After a run, `signal` has a row for each knot.
+
+    `norm` measures the steps of a whole field: "L2", or "H1" for ‖m‖² + length² ‖∇m‖², which makes them smooth. It
+    changes the way to the optimum, and not the problem. `length` is by default a fifth of the mesh's width.
     """
+
+    lower, upper = _Bound(), _Bound()
+    distortion, regularization = math.inf, 0.0
 
     def __init__(
         self,
@@ -38,6 +67,8 @@ class Control:
         basis: Iterable[Expr] | None = None,
         name: str | None = None,
         knots: Sequence[float] | Array | None = None,
+        norm: Literal["L2", "H1"] = "L2",
+        length: float | None = None,
     ) -> None:
         if not isinstance(coefficient, fd.Constant | fd.Function):
             raise InputError(f"a control must be a Constant or a Function, not {type(coefficient).__name__}")
@@ -50,13 +81,16 @@ class Control:
         self.knots = None if knots is None else increasing(knots, "knots")
         # The control within one time step.
         self.instant: Control = self if knots is None else Control(coefficient, basis=self.basis, name=name)
+        self.norm, self.length = norm, length
+        self._check_norm()
+        self.bounds: dict[str, Array | fd.Function] = {}
         self.size *= 1 if self.knots is None else len(self.knots)
         self.signal: Array | None = None
         self.bound_expressions = [bound for bound in (lower, upper) if isinstance(bound, ufl.core.expr.Expr)]
         self.lower = self._bound(lower, -np.inf, "lower")
         self.upper = self._bound(upper, np.inf, "upper")
-        if isinstance(self.lower, np.ndarray) and isinstance(self.upper, np.ndarray):
-            check_order(self.lower, self.upper, self.label)
+        if all(isinstance(bound, np.ndarray) for bound in self.bounds.values()):
+            check_order(self.bounds["lower"], self.bounds["upper"], self.label)
         # With a basis: the field at μ = 0 and the latest μ, so that a second run goes on where the first ended.
         self.origin: Any = None
         self.amplitudes: Array = np.zeros(0)
@@ -64,6 +98,23 @@ class Control:
     @property
     def label(self) -> str:
         return f"control {self.name!r}" if self.name else "a control"
+
+    @property
+    def is_field(self) -> bool:
+        """Whether it has entries all over the mesh, or all over a boundary."""
+        return self.basis is None and _varies_in_space(self.coefficient)
+
+    def _check_norm(self) -> None:
+        if self.norm not in ("L2", "H1"):
+            raise InputError(f'the norm of {self.label} must be "L2" or "H1", not {self.norm!r}')
+        spaces = self.coefficient.function_space().subspaces if self.is_field and self.knots is None else ()
+        if self.norm == "H1" and (not spaces or any(is_real(space) or is_broken(space) for space in spaces)):
+            raise InputError(
+                f"{self.label} has no H1 norm, which needs a whole field in a continuous space, without knots."
+                " To smooth another kind of field, use fdrom.helmholtz_filter"
+            )
+        if self.length is not None and not (self.norm == "H1" and is_above(self.length, 0) and self.length < math.inf):
+            raise InputError(f'the length of {self.label} must be a positive number, and goes with norm="H1"')
 
     def _bound(self, bound: Limit, default: float, side: str) -> Array | fd.Function:
         if isinstance(bound, ufl.core.expr.Expr) and _varies_in_space(bound):
@@ -75,7 +126,7 @@ class Control:
         if values.size not in (sizes := sorted({1, self.instant.size, self.size})):
             needed = " or ".join(map(str, sizes))
             raise InputError(f"the {side} bound of {self.label} has {values.size} entries; it needs {needed}")
-        return np.resize(values, self.size)
+        return np.broadcast_to(values, self.size) if values.size == 1 else np.resize(values, self.size)
 
     def _field_bound(self, bound: Expr, side: str) -> fd.Function:
         """The bound's interpolant in the control's space."""
@@ -98,6 +149,7 @@ class ShapeControl(Control):
     """Coordinates = present coordinates + Σ μᵢ · displacementᵢ, from μ = 0.
 
     Displacements are functions or UFL expressions. Bounds are numbers or one per displacement.
+    `distortion` limits that of the cells, as for a `FreeShape`. By default it does so only past 24 displacements.
     """
 
     def __init__(
@@ -108,6 +160,7 @@ class ShapeControl(Control):
         lower: Limit = None,
         upper: Limit = None,
         name: str = "shape",
+        distortion: float | None = None,
     ) -> None:
         if not isinstance(mesh, fd.MeshGeometry):
             raise InputError(f"a ShapeControl needs a mesh, not {type(mesh).__name__}")
@@ -118,6 +171,18 @@ class ShapeControl(Control):
         with stop_annotating():
             self.origin = mesh.coordinates.copy(deepcopy=True)
         self.amplitudes = np.zeros(self.size)
+        usual = DISTORTION if self.size > MANY_DISPLACEMENTS else math.inf
+        self.distortion = checked_distortion(usual if distortion is None else distortion)
+
+
+def is_above(number: Any, least: float) -> bool:
+    return isinstance(number, Real) and not isinstance(number, bool) and float(number) > least
+
+
+def checked_distortion(limit: float) -> float:
+    if not is_above(limit, 1):
+        raise InputError(f"distortion must be a number above 1, or math.inf for no limit, not {limit!r}")
+    return float(limit)
 
 
 def check_order(lower: Array, upper: Array, label: str) -> None:

@@ -138,17 +138,29 @@ class Constraint:
 
 
 class Outputs:
-    """The objective, then the constraints, as functions of the distinct integrals in them."""
+    """The objective, then the constraints, as functions of the distinct integrals in them.
 
-    def __init__(self, functionals: "list[ufl.Form | Functional]") -> None:
+    A run may add `weight` times one more integral, the `surcharge`, to the objective in its own copy.
+    """
+
+    def __init__(self, functionals: "list[ufl.Form | Functional]", surcharge: ufl.Form | None = None) -> None:
         self.forms: list[ufl.Form] = []
         self.functionals = functionals
         self._places = [[self._place(form) for form in integrals_of(functional)] for functional in functionals]
+        self._charged, self.weight = [] if surcharge is None else [self._place(surcharge)], 0.0
+
+    def surcharge(self, integrals: Array) -> float:
+        return self.weight * float(integrals[self._charged].sum())
 
     def _place(self, form: "ufl.Form | Functional") -> int:
         if not any(form is known for known in self.forms):
             self.forms.append(form)
         return [form is known for known in self.forms].index(True)
+
+    @property
+    def masks(self) -> list[Array]:
+        """For each output, which integrals it holds."""
+        return [np.isin(np.arange(len(self.forms)), places) for places in self._places]
 
     def expand(self, integrals: Array) -> tuple[Array, Array, Array]:
         """Each output's value, and its gradient and Hessian by the integrals."""
@@ -161,4 +173,6 @@ class Outputs:
                 np.add.at(bends[i], np.ix_(places, places), bend)
             else:
                 values[i], slopes[i, places[0]] = integrals[places[0]], 1.0
+        values[0] += self.surcharge(integrals)
+        slopes[0, self._charged] += self.weight
         return values, slopes, bends

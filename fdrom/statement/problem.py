@@ -14,7 +14,9 @@ from fdrom.statement.controls import Control
 from fdrom.statement.dependence import terminals
 from fdrom.statement.equations import Equation, in_solving_order, state_names
 from fdrom.statement.functionals import Constraint, Functional, Outputs, scalar_form
+from fdrom.statement.quality import Quality
 from fdrom.statement.spaces import NullBasis, Terminal, coarser_meshes
+from fdrom.statement.stages import Continuation, Stages
 from fdrom.statement.time import TimeSteps, summands
 
 logger = logging.getLogger("fdrom")
@@ -59,10 +61,11 @@ class Statement:
         appctx: Mapping[str, Any] | None = None,
         form_compiler_parameters: Mapping[str, Any] | None = None,
         time: TimeSteps | None = None,
+        continuation: Continuation | None = None,
     ) -> None:
         if not isinstance(time, TimeSteps | None):
             raise InputError(f"`time` must be an fdrom.TimeSteps, not {type(time).__name__}")
-        self.time = time
+        self.time, self.stages = time, Stages(continuation)
         own: dict[str, Any] = {"state": state, "bcs": bcs or None, "solver_parameters": solver_parameters}
         own |= {"nullspace": nullspace, "near_nullspace": near_nullspace, "transpose_nullspace": transpose_nullspace}
         own |= {"J": J, "Jp": Jp, "appctx": appctx, "form_compiler_parameters": form_compiler_parameters}
@@ -79,11 +82,14 @@ class Statement:
         self.constraint_names = [c.name or f"constraint {i}" for i, c in enumerate(self.constraints)]
         self.stated_outputs = [self.objective, *(constraint.form for constraint in self.constraints)]
         stepwise = [constraint.form for constraint in self.constraints if constraint.is_at_every_step]
-        self.outputs = Outputs([self.objective, *(c.form for c in self.constraints if not c.is_at_every_step)])
+        self.quality = Quality(self.controls, self.mesh)
+        whole = [limit.form for limit in self.limits if not limit.is_at_every_step]
+        self.outputs = Outputs([self.objective, *whole], self.quality.mean)
         self.summands = [summand for form in (*self.outputs.forms, *stepwise) for summand in summands(form)]
-        counts = [time.count if time and constraint.is_at_every_step else 1 for constraint in self.constraints]
+        counts = [time.count if time and constraint.is_at_every_step else 1 for constraint in self.limits]
         # A constraint at every step has a row for each.
-        self.constraint_rows = split(np.arange(sum(counts)), counts)
+        self.limit_rows = split(np.arange(sum(counts)), counts)
+        self.constraint_rows = self.limit_rows[: len(self.constraints)]
         # Each gets the objective of every accepted point, with that point in the state and the controls.
         self.watchers: list[Callable[[float], None]] = []
         self.warnings: list[str] = []
@@ -91,6 +97,15 @@ class Statement:
 
     def _prepare(self) -> None:
         """Runs once the statement stands."""
+
+    @property
+    def limits(self) -> list[Constraint]:
+        """The user's constraints, and then those that fdrom adds."""
+        return self.constraints + self.quality.limits
+
+    @property
+    def limit_names(self) -> list[str]:
+        return self.constraint_names + [limit.name or "" for limit in self.quality.limits]
 
     @property
     def states(self) -> list[fd.Function]:
@@ -146,7 +161,8 @@ class Statement:
         """After the block, the states and the controls have their present values again."""
         coarser = [mesh.coordinates for mesh in coarser_meshes(self.mesh)]
         earlier, signals = self.time.earlier if self.time else [], [control.signal for control in self.controls]
-        saved = Saved([*self.states, *(control.coefficient for control in self.controls), *coarser, *earlier])
+        controls = [control.coefficient for control in self.controls]
+        saved = Saved([*self.states, *controls, *coarser, *earlier, *self.stages.values])
         try:
             yield
         finally:

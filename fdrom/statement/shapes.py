@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,12 +11,11 @@ import ufl
 from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
-from fdrom.base import Array, Comm, InputError, largest
+from fdrom.base import Array, InputError, largest
 from fdrom.statement.seams import CLOSED, continuous_vectors, has_seams, is_broken, periodic_axes
-from fdrom.statement.spaces import Marker, Space
+from fdrom.statement.spaces import Space
+from fdrom.statement.surfaces import Boundary, Markers, extent, moving_and_held, surface_of
 
-Boundary: TypeAlias = Marker | Sequence[Marker]
-Markers: TypeAlias = tuple[Marker, ...]
 DIRECT_LIMIT = {1: math.inf, 2: 2e6, 3: 3e4}  # unknowns up to which LU beats multigrid, by dimension
 NEW_SHARE = 0.05  # a polynomial with less than this that is new on the boundary gives no mode
 WEAK_BULK = 1e-3  # the membrane's stiffness off the surface, which only makes its matrix regular
@@ -32,10 +31,10 @@ def boundary_modes(
     line, and Fourier modes along a periodic direction. They fade toward the `fixed` boundaries, which are by default
     all other marked ones.
     """
-    moving, held = _boundaries(mesh, boundary, fixed)
+    moving, held = moving_and_held(mesh, boundary, fixed)
     if not isinstance(count, int) or count < 1:
         raise InputError(f"count must be a whole number of modes, at least 1, not {count!r}")
-    surface, vertices = _surface(mesh, moving), fd.VectorFunctionSpace(mesh, "CG", 1)
+    surface, vertices = surface_of(mesh, moving), fd.VectorFunctionSpace(mesh, "CG", 1)
     normal = fd.Function(vertices)
     sums = fd.assemble(fd.inner(fd.FacetNormal(mesh), fd.TestFunction(vertices)) * surface).dat.data_ro
     sums = sums.reshape(len(sums), mesh.geometric_dimension)
@@ -63,16 +62,12 @@ def extend_by_elasticity(
     Small cells are stiffer, so that they keep their shape. The `fixed` boundaries, by default all other marked ones,
     stay in place. The displacements are in `space`, by default that of the coordinates.
     """
-    moving, held = _boundaries(mesh, boundary, fixed)
+    moving, held = moving_and_held(mesh, boundary, fixed)
     target = space or mesh.coordinates.function_space()
     space = continuous_vectors(mesh) if is_broken(target) and has_seams(mesh) else target
-    trial, test = fd.TrialFunction(space), fd.TestFunction(space)
     data, solution = fd.Function(space), fd.Function(space)
-    stiffness = 1 / abs(fd.JacobianDeterminant(mesh))
-    work = 2 * fd.inner(fd.sym(fd.grad(trial)), fd.sym(fd.grad(test))) + fd.div(trial) * fd.div(test)
-    degree = 2 * int(np.max(space.ufl_element().degree()))
     conditions = [fd.DirichletBC(space, data, moving), *(fd.DirichletBC(space, 0, name) for name in held)]
-    form, no_load = stiffness * work * fd.dx(degree=degree), fd.Cofunction(space.dual())
+    form, no_load = mesh_stiffness(space), fd.Cofunction(space.dual())
     problem = fd.LinearVariationalProblem(form, no_load, solution, conditions, constant_jacobian=True)
     solver, extended = fd.LinearVariationalSolver(problem, solver_parameters=_solver(space)), []
     for motion in motions:
@@ -80,11 +75,20 @@ def extend_by_elasticity(
             raise InputError(f"each motion must be a function or an expression of shape {data.ufl_shape}")
         data.interpolate(motion)
         if space is not target:
-            _check_periodic(fd.Function(target).interpolate(motion), data, _surface(mesh, moving))
+            _check_periodic(fd.Function(target).interpolate(motion), data, surface_of(mesh, moving))
         solution.assign(0)
         solver.solve()
         extended.append(solution.copy(deepcopy=True) if space is target else fd.Function(target).interpolate(solution))
     return extended
+
+
+def mesh_stiffness(space: Space, anchoring: Expr | None = None) -> ufl.Form:
+    """The mesh as an elastic body whose small cells are stiffer. `anchoring` ties each point to its place."""
+    trial, test = fd.TrialFunction(space), fd.TestFunction(space)
+    work = 2 * fd.inner(fd.sym(fd.grad(trial)), fd.sym(fd.grad(test))) + fd.div(trial) * fd.div(test)
+    work += 0 if anchoring is None else anchoring * fd.inner(trial, test)
+    stiffness = 1 / abs(fd.JacobianDeterminant(space.mesh()))
+    return stiffness * work * fd.dx(degree=2 * int(np.max(space.ufl_element().degree())))
 
 
 def _check_periodic(motion: Expr, continuous: fd.Function, surface: ufl.Measure) -> None:
@@ -115,12 +119,12 @@ def free_form_box(
     if min(points) < 1 or not np.all(np.less(lower, upper)):
         raise InputError("the box needs lower < upper, and at least one point along each axis")
     x = mesh.coordinates.dat.data_ro.reshape(-1, dimension)
-    is_periodic, (first, last) = periodic_axes(mesh), _extent(mesh.comm, x)
+    is_periodic, (first, last) = periodic_axes(mesh), extent(mesh.comm, x)
     low, high = np.where(is_periodic, [np.maximum(lower, first), np.minimum(upper, last)], [lower, upper])
     if not (low < high).all():
         raise InputError("a point of the lattice moves no node; is the box on the mesh?")
     local = (x - low) / (high - low)
-    least, most = _extent(mesh.comm, local)
+    least, most = extent(mesh.comm, local)
     inside = ((local >= -CLOSED) & (local <= 1 + CLOSED)).all(axis=1)
     along_axes = zip(np.clip(local, 0, 1).T, points, least < -CLOSED, most > 1 + CLOSED, is_periodic, strict=True)
     factors = [_lattice_weights(*axis) for axis in along_axes]
@@ -142,28 +146,6 @@ def _lattice_weights(t: Array, count: int, cut_below: bool, cut_above: bool, is_
     below, above = int(cut_below or is_periodic), int(cut_above or is_periodic)
     degree = count - 1 + below + above
     return [math.comb(degree, i) * t**i * (1 - t) ** (degree - i) for i in range(below, below + count)]
-
-
-def _extent(comm: Comm, points: Array) -> tuple[Array, Array]:
-    ends = comm.allgather((points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)))
-    return np.min([least for least, _ in ends], axis=0), np.max([most for _, most in ends], axis=0)
-
-
-def _boundaries(mesh: fd.MeshGeometry, boundary: Boundary, fixed: Boundary | None) -> tuple[Markers, Markers]:
-    everywhere = mesh.comm.allgather(mesh.exterior_facets.unique_markers)
-    marked: list[Marker] = sorted({int(marker) for own in everywhere for marker in own})
-    marked += ["bottom", "top"] if mesh.extruded and not mesh.extruded_periodic else []
-    moving, held = (tuple(names) if isinstance(names, list | tuple) else (names,) for names in (boundary, fixed))
-    held = tuple(name for name in marked if name not in moving) if fixed is None else held
-    if not moving or not set(moving + held) <= set(marked):
-        raise InputError(f"the mesh's boundaries are {marked}, so it lacks one of {list(moving + held)}")
-    return moving, held
-
-
-def _surface(mesh: fd.MeshGeometry, names: Markers) -> ufl.Measure:
-    ends, sides = {"bottom": fd.ds_b, "top": fd.ds_t}, fd.ds_v if mesh.extruded else fd.ds
-    measures = [ends[name](domain=mesh) if name in ends else sides(name, domain=mesh) for name in names]
-    return sum(measures[1:], measures[0])
 
 
 def _solver(space: Space) -> dict[str, Any]:
@@ -193,11 +175,11 @@ def _coordinates_along(mesh: fd.MeshGeometry, moving: Markers, on_surface: Array
     dimension, own = mesh.geometric_dimension, mesh.coordinates
     joined = fd.Function(continuous_vectors(mesh)).interpolate(own) if has_seams(mesh) else own
     x, wraps = joined.dat.data_ro.reshape(-1, dimension), periodic_axes(mesh)
-    first, last = _extent(mesh.comm, own.dat.data_ro.reshape(-1, dimension))
+    first, last = extent(mesh.comm, own.dat.data_ro.reshape(-1, dimension))
     for axis in np.flatnonzero(wraps):
-        jumps = fd.assemble((joined[int(axis)] - own[int(axis)]) ** 2 * _surface(mesh, moving))
-        wraps[axis] = jumps > CLOSED**2 * (last - first)[axis] ** 2 * fd.assemble(1 * _surface(mesh, moving))
-    least, most = _extent(mesh.comm, x[on_surface])
+        jumps = fd.assemble((joined[int(axis)] - own[int(axis)]) ** 2 * surface_of(mesh, moving))
+        wraps[axis] = jumps > CLOSED**2 * (last - first)[axis] ** 2 * fd.assemble(1 * surface_of(mesh, moving))
+    least, most = extent(mesh.comm, x[on_surface])
     local = (x - (least + most) / 2) / (most - least).max() * 2
     angles = (2 * np.pi * (x - first)[:, wraps] / (last - first)[wraps]).T
     return [*local.T[~wraps], *(wave(angle) for angle in angles for wave in (np.cos, np.sin))]

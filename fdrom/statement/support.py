@@ -19,6 +19,7 @@ from fdrom.statement.boundary import boundary_data
 from fdrom.statement.controls import Control
 from fdrom.statement.dependence import is_nonlinear, smooth_terminals, storage, terminals
 from fdrom.statement.equations import Equation
+from fdrom.statement.free_shape import FreeShape
 from fdrom.statement.functionals import Functional
 from fdrom.statement.points import SPELLING, check_points, check_values, is_points, point_integrals, without_points
 from fdrom.statement.problem import Statement
@@ -47,7 +48,18 @@ def check(problem: Statement) -> None:
     present = {terminal for form in problem.integrals for terminal in terminals(form)}
     present = present.union(*(equation.reads for equation in problem.equations))
     check_time(problem, present)
-    _check_controls(problem, mesh, present.union(*map(terminals, _initial_values(problem))))
+    present = present.union(*map(terminals, _initial_values(problem)))
+    _check_controls(problem, mesh, present)
+    _check_stages(problem, present)
+
+
+def _check_stages(problem: Statement, present: set[Terminal]) -> None:
+    functions = [output.expression for output in problem.stated_outputs if isinstance(output, Functional)]
+    for constant in problem.stages.values:
+        if any(constant is control.coefficient for control in problem.controls):
+            raise InputError("a control cannot also be in `continuation`")
+        if constant not in present.union(*map(terminals, functions)):
+            raise InputError(f"a constant of `continuation` appears in no form and no boundary condition. {COPIED}")
 
 
 def _initial_values(problem: Statement) -> list[Expr]:
@@ -183,7 +195,12 @@ def doubts(problem: Statement) -> list[str]:
         found.append("The points of a VertexOnlyMesh move with the mesh: each keeps its place within its cell.")
     for number, control in enumerate(problem.controls):
         coefficient, label = control.coefficient, control.label if control.name else f"control {number}"
-        if coefficient is not problem.mesh.coordinates and coefficient not in reached:
+        if coefficient is problem.mesh.coordinates and control.basis is None and not isinstance(control, FreeShape):
+            found.append(
+                f"With the mesh's coordinates as {label}, each node moves by itself, and cells will soon collapse."
+                " Use fdrom.FreeShape(mesh, boundary, fixed=...), which moves them smoothly and keeps their quality."
+            )
+        elif coefficient is not problem.mesh.coordinates and coefficient not in reached:
             fact = f"The state does not depend on {label}, which is in no residual or boundary condition."
             found.append(f"{fact} {COPIED}.")
         elif coefficient in reached - smooth:

@@ -21,8 +21,8 @@ class Tally:
         for number, summand in enumerate(summands):
             if summand.when in by_kind:
                 self.weights[:, number] = np.outer(by_kind[summand.when], [summand.source is s for s in sources])
-        rows = [1 + rows for rows in problem.constraint_rows]
-        stepwise = [own for own, c in zip(rows, problem.constraints, strict=True) if c.is_at_every_step]
+        rows = [1 + rows for rows in problem.limit_rows]
+        stepwise = [own for own, c in zip(rows, problem.limits, strict=True) if c.is_at_every_step]
         self.size = 1 + sum(map(len, rows))
         self.steps = np.array(stepwise, dtype=int).reshape(-1, time.count).T
         self.whole = np.setdiff1d(np.arange(self.size), self.steps)

@@ -46,7 +46,7 @@ def _are_equal(one: Limit, other: Limit) -> bool:
 def follow_signals(problem: Problem, loop: Loop) -> None:
     """Each signal starts at the values of the tape's controls, and they get its values at each accepted point."""
     for control in (control for control in problem.controls if control.knots is not None):
-        group, own = group_of(problem.forms, control.instant, slice(0)), loop.signals[control.coefficient]
+        group, own = group_of(problem.forms, control.instant), loop.signals[control.coefficient]
         control.signal = np.array([group.read(variable.output) for variable in own])
         copy_values(own[-1].output, control.coefficient)
         problem.watchers.append(partial(_write_back, control, group.write, own))

@@ -10,21 +10,22 @@ from scipy import optimize
 
 from fdrom.base.errors import SolveError
 from fdrom.base.options import Options
-from fdrom.optimize import auglag, sqp
+from fdrom.optimize import auglag, pqn, sqp
 from fdrom.optimize.progress import Memory, Progress, Stop
-from fdrom.optimize.protocol import Estimate, Limits, Local, Quadratic
+from fdrom.optimize.protocol import Diagonal, Estimate, Limits, Local, Quadratic, Surrogate
 
-METHODS = pytest.mark.parametrize("method", [sqp, auglag], ids=["sqp", "auglag"])
+METHODS = pytest.mark.parametrize("method", [sqp, auglag, pqn], ids=["sqp", "auglag", "pqn"])
 
 
 class Algebraic:
     """The model protocol for a function that gives the objective and the constraints."""
 
-    strictness = 1.0
+    strictness, surrogate = 1.0, Surrogate()
 
     def __init__(self, function, limits, dense):
         self.function, self.limits, self.solves = function, limits, 0
         self.metric = np.eye(len(limits.lower)) if dense else np.ones(len(limits.lower))
+        self.norm = Diagonal(np.ones(len(limits.lower)))
 
     def gradients(self, x):
         return np.column_stack([np.imag(self.function(x + 1e-30j * unit)) * 1e30 for unit in np.eye(len(x))])
@@ -59,6 +60,7 @@ def minimize(method, function, start, floor=(), ceiling=(), bound=np.inf, dense=
         np.full(len(start), -bound), np.full(len(start), bound), np.array(floor, float), np.array(ceiling, float)
     )
     model = Algebraic(function, limits, dense)
+    model.start = start
     progress = Progress(model, model.evaluate(start), Options(), Memory(1.0))
     progress.begin()
     with pytest.raises(Stop) as stop:

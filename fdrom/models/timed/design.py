@@ -6,7 +6,7 @@ import numpy as np
 
 from fdrom.base import Array, Options, SolveError
 from fdrom.models.scaled import Scaled
-from fdrom.models.scaling import Scaling
+from fdrom.models.scaling import Scaling, has_few_controls
 from fdrom.models.solved import Solved
 from fdrom.models.timed.exact import MatrixFree, Predicting, dense_local
 from fdrom.models.timed.full import KEPT_TANGENTS, TimedModel, TimedPoint
@@ -23,7 +23,7 @@ class TimedDesign(Scaled):
     def __init__(
         self, full: TimedModel, start: TimedPoint, model: str, options: Options, scaling: Scaling | None
     ) -> None:
-        is_reduced = model != "full" and len(start.x) <= options.dense_limit
+        is_reduced = model != "full" and has_few_controls(start, options)
         if is_reduced and (steps := probes(start, np.zeros(len(start.outputs) - 1))).shape[1] <= KEPT_TANGENTS:
             start.keep_tangents(steps)  # which serve the scaling too
         super().__init__(full, start, options, scaling)

@@ -28,7 +28,7 @@ def moves_on(patch: Sums, point: TimedPoint, basis: TimedBasis) -> dict[Terminal
     lags = {state: (number, 0) for number, state in enumerate(patch.states)} | system.lags
     moves = {v: Move(vectors.blocks[number], lag * size + vectors.places[number]) for v, (number, lag) in lags.items()}
     for group in system.step.controls.groups:
-        own = patch.restrict(group.terminal, group.directions(np.eye(group.control.size)))
+        own = patch.restrict(group.terminal, group.directions(np.eye(group.size)))
         moves[group.terminal] = Move(own, (1 + system.depth) * size + np.arange(group.at.start, group.at.stop))
     return moves
 
