@@ -113,6 +113,7 @@ class Optimization:
 
     def _start(self, resume: Snapshot | None, stage: int) -> Progress:
         self.choice.check_size(self.system.controls.size)
+        self.system.controls.enter_bounds()
         if resume is not None:
             self.history = list(resume.history)
             self.ledger.counts.update(resume.counts)

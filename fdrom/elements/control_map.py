@@ -45,6 +45,11 @@ class ControlMap:
             if not np.isfinite(self.present[group.at]).all():
                 raise InputError(f"the present value of {group.control.label} is not finite")
 
+    def enter_bounds(self) -> None:
+        """An optimum is within its bounds even where no form reads it."""
+        for group in self.groups:
+            group.enter_bounds()
+
     def bundles(self, by_entry: bool) -> Array:
         """For each unknown, its own number or its control's."""
         sizes = [group.size for group in self.groups]

@@ -68,6 +68,9 @@ class Group:
     def bound(self, bound: Array | fd.Function) -> Array:
         return self.own(bound)
 
+    def enter_bounds(self) -> None:
+        """Moves the entries that are no unknowns inside them."""
+
     def values(self, mu: Array) -> Array:
         return self.directions(mu)
 
@@ -155,7 +158,13 @@ class FieldGroup(Group):
         return self.shared(self._rest[self.chosen])
 
     def bound(self, bound: Array | fd.Function) -> Array:
-        return self.shared(self.layout.read(bound)[self.chosen]) if isinstance(bound, fd.Function) else self.own(bound)
+        return self.shared(np.array(self._owned_bound(bound)[self.chosen]))
+
+    def _owned_bound(self, bound: Array | fd.Function) -> Array:
+        return self.layout.read(bound) if isinstance(bound, fd.Function) else self._part(bound)
+
+    def enter_bounds(self) -> None:
+        self._rest = np.clip(self._rest, *(self._owned_bound(self.control.bounds[side]) for side in ("lower", "upper")))
 
     def values(self, mu: Array) -> Array:
         return self.layout.expand(self._filled(mu, is_change=False))

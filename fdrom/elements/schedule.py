@@ -84,6 +84,9 @@ class Schedule:
             raise InputError("a control's signal is not finite")
         self.start = np.clip(self.present, self.lower, self.upper)
 
+    def enter_bounds(self) -> None:
+        self.instant.enter_bounds()
+
     def bundles(self, by_entry: bool) -> Array:
         """The same at all knots."""
         own = self.instant.bundles(by_entry)

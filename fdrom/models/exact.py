@@ -127,7 +127,9 @@ class MatrixFree(Predicting):
         moved = system.control_gradient(system.values(u, x, self.adjoint + length * second), x, self.factors)
         return (moved - self.by_controls) / length + self.outer_product(step), tangent, second
 
-    def outer_product(self, step: Array) -> Array:
+    def outer_product(self, step: Array) -> Array | float:
+        if not self.outer.any():
+            return 0.0
         return self.outer @ self.spread.dot(self.point.integral_gradients, step) @ self.point.integral_gradients
 
     def tangent(self, step: Array) -> tuple[Array, Array]:

@@ -70,7 +70,7 @@ class FullPoint(Solved):
     def _guess(self) -> Array | None:
         """The last adjoints. One that was a multiple of its state, as a compliance's is, is that multiple again."""
         last, system = self.model.anchor, self.system
-        if last is None or self.is_rough or not system.is_linear or system.has_factorization:
+        if last is None or self.is_rough or not system.is_linear:
             return self.model.latest_adjoints
         guess, states = last.adjoints.copy(), system.homogeneous(np.column_stack([last.u, self.u]))
         for (before, now), own in zip(

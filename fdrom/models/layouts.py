@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fdrom.base import norm, total
+from fdrom.base import Array, norm, total
 from fdrom.models.full import FIRST_SENSITIVITY, FullPoint
 from fdrom.models.scaled import Scaled
 from fdrom.models.solved import Solved
@@ -23,7 +23,7 @@ def is_mostly_at_bounds(design: Scaled, point: Solved) -> bool:
     return _are_most(design, (point.x <= design.limits.lower) | (point.x >= design.limits.upper))
 
 
-def _are_most(design: Scaled, chosen: np.ndarray) -> bool:
+def _are_most(design: Scaled, chosen: Array) -> bool:
     return design.spread.count(chosen) > MOST * design.spread.total(len(chosen))
 
 

@@ -65,9 +65,11 @@ class LowRankLocal(MatrixFree):
             self.tested = np.vstack([self.tested, self.derivatives.tested(new).T])
             self.mixed = np.vstack([self.mixed, self.derivatives.mixed(new).T])
             self.jacobian = extended_jacobian(point, basis, self.jacobian)
-            self.inverse = _pseudo_inverse(basis, self.jacobian)
             rows = total(system.comm, bent.T @ basis)
             self.state_hessian = np.block([[self.state_hessian, rows[:, : self.basis_size].T], [rows]])
+            # The Hessian's part through the state is vectorsᵀ · core · vectors.
+            inverse, self.vectors = _pseudo_inverse(basis, self.jacobian), np.vstack([self.tested, self.mixed])
+            self.core = np.block([[inverse.T @ self.state_hessian @ inverse, -inverse.T], [-inverse, 0 * inverse]])
         self.basis_size = basis.size
 
     def product(self, step: Array) -> Array:
@@ -75,9 +77,8 @@ class LowRankLocal(MatrixFree):
             return super().product(step)
         self.system.ledger.counts["reduced_solves"] += 1
         with self.system.ledger.doing("reduced solves"):
-            y = -self.inverse @ self.spread.dot(self.tested, step)
-            second = (self.state_hessian @ y + self.spread.dot(self.mixed, step)) @ self.inverse
-            return self.derivatives.direct(step) + y @ self.mixed - second @ self.tested + self.outer_product(step)
+            through_state = self.core @ self.spread.dot(self.vectors, step) @ self.vectors if self.basis_size else 0.0
+            return self.derivatives.direct(step) + through_state + self.outer_product(step)
 
     def sharpen(self, step: Array, tolerance: float) -> bool:
         if self.reducer.is_exhausted or not self.spread.any(step):

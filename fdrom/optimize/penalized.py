@@ -161,6 +161,8 @@ def _solve(
         return np.concatenate([controls, spread.on_first(of_slacks)])
 
     def extended(vector: Array) -> Array:
+        if not len(rows):
+            return product(vector)
         step = vector[:count]
         pull = merit.penalty * (spread.dot(rows, step) - units * spread.from_first(vector[count:]))
         return joined((product(step) if spread.any(step) else 0.0) + pull @ rows, -units * pull)

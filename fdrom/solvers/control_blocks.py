@@ -1,6 +1,6 @@
 """The derivatives by the controls at one point, assembled, for many products with each."""
 
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 from scipy import sparse
@@ -60,5 +60,5 @@ class ControlBlocks:
         return self._pulled_back(self._forcing, self.layout.ghosted(states))
 
     def _pulled_back(self, blocks: dict[Terminal, Blocks], rows: Values) -> Array:
-        products = {m: np.sum([blocks[v][m] @ rows[v] for v in rows], axis=0) for m in self.controls.terminals}
+        products = {m: reduce(np.add, (blocks[v][m] @ rows[v] for v in rows)) for m in self.controls.terminals}
         return self.controls.pull_back(products)

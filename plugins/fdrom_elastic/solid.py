@@ -1,6 +1,7 @@
 """The bracket plugin's mesh, equations and problem."""
 
 import firedrake as fd
+import numpy as np
 from ufl.core.expr import Expr
 
 import fdrom
@@ -27,8 +28,10 @@ def stress(displacement: Expr) -> Expr:
 
 def rigid_motions(space: fd.functionspaceimpl.WithGeometry) -> fd.VectorSpaceBasis:
     """What multigrid needs to know of elasticity."""
-    x, axes = fd.SpatialCoordinate(space.mesh()), [fd.Constant(axis) for axis in ((1, 0, 0), (0, 1, 0), (0, 0, 1))]
-    basis = fd.VectorSpaceBasis([fd.Function(space).interpolate(m) for m in [*axes, *(fd.cross(a, x) for a in axes)]])
+    x = fd.SpatialCoordinate(space.mesh())
+    shifts = [fd.Constant(axis) for axis in np.eye(len(x))]
+    turns = [fd.perp(x)] if len(x) == 2 else [fd.cross(axis, x) for axis in shifts]
+    basis = fd.VectorSpaceBasis([fd.Function(space).interpolate(motion) for motion in shifts + turns])
     basis.orthonormalize()
     return basis
 

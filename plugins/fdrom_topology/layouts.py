@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import firedrake as fd
-import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
 import fdrom
+from fdrom_elastic.solid import MULTIGRID, rigid_motions
 from fdrom_topology.options import TopologyOptions
 from fdrom_topology.pictures import design_picture
 
@@ -17,13 +17,6 @@ VOID, POISSON = 1e-3, 0.3  # the void's stiffness or conductivity, over the mate
 LEFT, RIGHT = 1, 2
 USUAL_CELLS = {"cantilever": 40, "cantilever3d": 12, "heat_sink": 80}
 MOST_CELLS = 5_000_000
-MULTIGRID = {
-    "ksp_type": "cg",
-    "ksp_norm_type": "unpreconditioned",
-    "ksp_max_it": 1000,
-    "pc_type": "gamg",
-    "mg_levels_pc_type": "pbjacobi",
-}
 
 
 class Physics(NamedTuple):
@@ -49,16 +42,6 @@ def elasticity(u: Expr, v: Expr) -> Expr:
     return fd.inner(fd.sym(fd.grad(u)), fd.sym(fd.grad(v))) / (1 + POISSON) + lame * fd.div(u) * fd.div(v)
 
 
-def rigid_motions(space: fd.functionspaceimpl.WithGeometry) -> fd.VectorSpaceBasis:
-    """What multigrid needs to know of elasticity."""
-    x = fd.SpatialCoordinate(space.mesh())
-    shifts = [fd.Constant(axis) for axis in np.eye(len(x))]
-    turns = [fd.perp(x)] if len(x) == 2 else [fd.cross(axis, x) for axis in shifts]
-    basis = fd.VectorSpaceBasis([fd.Function(space).interpolate(motion) for motion in shifts + turns])
-    basis.orthonormalize()
-    return basis
-
-
 def cantilever(mesh: fd.MeshGeometry) -> Physics:
     """It is clamped on the left. A unit force pulls down on the right face, mostly near its lower edge."""
     space, height = fd.VectorFunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)[mesh.geometric_dimension - 1]
@@ -73,7 +56,7 @@ def heat_sink(mesh: fd.MeshGeometry) -> Physics:
     """A square is heated evenly, and cooled through the middle fifth of its left side."""
     space = fd.FunctionSpace(mesh, "CG", 1)
     cooled, heights = fd.DirichletBC(space, 0, LEFT), mesh.coordinates.dat.data_ro_with_halos[:, 1]
-    cooled.nodes = cooled.nodes[np.abs(heights[cooled.nodes] - 0.5) < 0.1 + 1e-9]
+    cooled.nodes = cooled.nodes[abs(heights[cooled.nodes] - 0.5) < 0.1 + 1e-9]
     return Physics(space, "temperature", lambda u, v: fd.inner(fd.grad(u), fd.grad(v)), lambda v: v * fd.dx, cooled)
 
 

@@ -26,6 +26,12 @@ def test_a_boundary_control_has_unknowns_on_its_boundary_alone(is_flux):
         assert (np.delete(result.controls[:-1], edge) == 7).all()
 
 
+def test_entries_that_no_form_reads_are_moved_inside_their_bounds_too():
+    problem = on_the_edge()
+    problem.controls[0].coefficient.assign(-1)
+    assert fdrom.minimize(problem).controls[:-1].min() == problem.controls[0].coefficient.dat.data_ro.min() == 0.05
+
+
 def test_a_boundary_control_passes_the_checks_and_is_a_whole_function_to_pyadjoint():
     problem = on_the_edge()
     assert fdrom.check(problem).passed
@@ -46,7 +52,7 @@ def test_a_gradient_on_the_boundary_or_a_mark_inside_the_mesh_brings_in_more_unk
         u, g = Function(V), Function(V)
         F, objective = (
             inner(grad(u), grad(TestFunction(V))) * dx,
-            u * dx + roughness * inner(grad(g), grad(g)) * ds(1, own),
+            u * dx + roughness * inner(grad(g), grad(g)) * ds(1, domain=own),
         )
         with System(
             fdrom.Problem(F, u, bcs=DirichletBC(V, g, 1), objective=objective, controls=fdrom.Control(g))
