@@ -112,8 +112,8 @@ def test_a_benchmark_runs_on_a_small_problem(name, monkeypatch, capsys, tmp_path
         ("long_runs.py --set refine=-3 --set steps=2 --set knots=2", r"\| 20 +\| 20000 .* \d+ in [\d.]+ s"),
         ("fields.py --target wall_heating --set cells=16 --repeats 1", r"L-BFGS-B: \d+ in [\d.]+ s, [\d.]+×"),
         ("layout_3d.py --set cells=4 --set tolerance=1e-2", r"full .* \d+ in [\d.]+ s .* converged"),
-        ("free_body.py --set around=16 --set solves=30", r"SLSQP .* \d+ in [\d.]+ s"),
-        ("against_pyadjoint.py --target sensors --repeats 1", r"L-BFGS-B.* [\d.]+×"),
+        ("free_body.py --set around=24 --set solves=30", r"SLSQP .* \d+ in [\d.]+ s"),
+        ("against_pyadjoint.py --target sensors --repeats 1 --set factor=10", r"L-BFGS-B.* [\d.]+×"),
     ],
 )
 def test_a_benchmark_of_costs_runs(arguments, expected):
@@ -138,9 +138,7 @@ def test_the_manuals_pictures_can_be_drawn_again(tmp_path, monkeypatch):
 
 
 def test_the_papers_pictures_can_be_drawn_again(tmp_path):
-    run(
-        [sys.executable, ROOT / "demos" / "paper_pictures.py", "--set", "controls=4", "--set", "drag_ratio=none"],
-        tmp_path,
-    )
+    small = [f"--set={setting}" for setting in ("controls=4", "drag_ratio=none", "optimality_tolerance=1e-2")]
+    run([sys.executable, ROOT / "demos" / "paper_pictures.py", *small], tmp_path)
     drawn = {file.name for file in tmp_path.glob("*.png")} | {"paper_cost_1.png", "paper_cost_2.png"}
     assert drawn == set(re.findall(r"\(pictures/(\w+\.png)\)", (ROOT / "docs" / "paper.md").read_text()))

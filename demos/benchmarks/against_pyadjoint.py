@@ -1,6 +1,7 @@
 """The gallery's problems with several equations or sensors: fdrom's default beside pyadjoint's optimizers.
 
-Each optimizer is tried with several scales of the objective, and its fastest is timed. One rank.
+Each optimizer is tried with several scales of the objective, and its fastest is timed; `--set factor=F` tries
+only that one. One rank.
 """
 
 import runpy
@@ -72,7 +73,7 @@ def race(record, repeats):
     limit, chosen = PATIENCE * ours()[0], {}
     for optimizer in ("SLSQP" if problem.constraints else "L-BFGS-B", "IPOPT"):
         tries = {}
-        for factor in FACTORS:
+        for factor in [float(given.set["factor"])] if "factor" in given.set else FACTORS:
             tries[factor] = theirs(optimizer, factor, min([limit, *(seconds for seconds, _ in tries.values())]))
         chosen[optimizer] = min(tries, key=tries.get)
     runs = [[ours(), *(theirs(*choice, limit) for choice in chosen.items())] for _ in range(repeats)]

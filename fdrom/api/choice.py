@@ -46,12 +46,7 @@ class Choice:
     def has_switched(self, design: Scaled, point: Solved, progress: Progress) -> bool:
         """Newton's method gives way where it turns out slow, with most controls at a bound."""
         is_slow = self.method == "auglag" and progress.memory.iteration >= SLOW_STEPS and progress.optimality > FAR
-        if (
-            self.is_open
-            and is_slow
-            and layouts.may_be_a_layout(design, point)
-            and layouts.is_mostly_at_bounds(design, point)
-        ):
+        may_switch = self.is_open and is_slow and layouts.may_be_a_layout(design, point)
+        if has_switched := may_switch and layouts.is_mostly_at_bounds(design, point):
             self.method = "pqn"
-            return True
-        return False
+        return has_switched

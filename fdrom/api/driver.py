@@ -1,24 +1,21 @@
 """`minimize`: joins a problem, a model and a method, and keeps the record."""
 
 import logging
-import platform
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from importlib import metadata
 from itertools import compress
 from typing import Any
 
 import numpy as np
 from pyadjoint import stop_annotating
 
-import fdrom
 from fdrom.api.choice import Choice
 from fdrom.api.cross_check import hold_against_firedrake
-from fdrom.api.history import Iteration
+from fdrom.api.history import Iteration, describe
 from fdrom.api.problem import Problem
-from fdrom.api.result import Counts, Result
+from fdrom.api.result import Counts, Result, versions
 from fdrom.api.series import nearest_rows, series
 from fdrom.api.snapshot import Snapshot
 from fdrom.api.verdict import Ending
@@ -284,20 +281,3 @@ def _wants_stop(callback: Callback, row: Iteration) -> bool:
         return bool(callback(row))
     except StopIteration:
         return True
-
-
-def describe(row: Iteration, failure: str = "") -> str:
-    outcome = "" if row.accepted else f"  rejected{': ' + failure if failure else ''}"
-    sample = f"  basis {row.basis_size:3d}  cells {row.sampled_fraction:4.0%}" if row.basis_size else ""
-    return (
-        f"{row.iteration:4d}  objective {row.objective:15.8e}  violation {row.violation:7.1e}  "
-        f"optimality {row.optimality:7.1e}  solves {row.full_solves:3d}  {row.seconds:6.1f} s{sample}{outcome}"
-    )
-
-
-def versions() -> dict[str, str]:
-    found = {"fdrom": fdrom.__version__, "python": platform.python_version()}
-    for name in ("firedrake", "petsc4py", "slepc4py", "numpy", "scipy", "highspy", "cyipopt"):
-        with suppress(metadata.PackageNotFoundError):
-            found[name] = metadata.version(name)
-    return found

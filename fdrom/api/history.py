@@ -29,3 +29,12 @@ class Iteration:
 
     def keys(self) -> Any:
         return vars(self).keys()
+
+
+def describe(row: Iteration, failure: str = "") -> str:
+    outcome = "" if row.accepted else f"  rejected{': ' + failure if failure else ''}"
+    sample = f"  basis {row.basis_size:3d}  cells {row.sampled_fraction:4.0%}" if row.basis_size else ""
+    return (
+        f"{row.iteration:4d}  objective {row.objective:15.8e}  violation {row.violation:7.1e}  "
+        f"optimality {row.optimality:7.1e}  solves {row.full_solves:3d}  {row.seconds:6.1f} s{sample}{outcome}"
+    )

@@ -2,12 +2,16 @@
 
 import json
 import math
+import platform
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+import fdrom
 from fdrom.api.history import Iteration
 from fdrom.base import Array, Comm, InputError, on_root, world
 from fdrom.base.storage import check_format, read_json, write_text
@@ -107,3 +111,11 @@ def _file(path: str | Path) -> Path:
 def load(path: str | Path) -> Result:
     """Read a result from its file or its folder."""
     return Result.from_record(read_json(_file(path)), _file(path))
+
+
+def versions() -> dict[str, str]:
+    found = {"fdrom": fdrom.__version__, "python": platform.python_version()}
+    for name in ("firedrake", "petsc4py", "slepc4py", "numpy", "scipy", "highspy", "cyipopt"):
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found

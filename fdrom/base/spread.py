@@ -40,6 +40,9 @@ class Spread:
     def any(self, chosen: Array) -> bool:
         return self.count(chosen) > 0
 
+    def mostly(self, chosen: Array) -> bool:
+        return 2 * self.count(chosen) > self.total(len(chosen))
+
     def same(self, one: Array, other: Array) -> bool:
         return not self.any(one != other)
 

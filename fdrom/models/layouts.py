@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from fdrom.base import Array, norm, total
+from fdrom.base import norm, total
 from fdrom.models.full import FIRST_SENSITIVITY, FullPoint
 from fdrom.models.scaled import Scaled
 from fdrom.models.solved import Solved
 
-MOST = 0.5  # of the controls
 DIRECT = 0.25  # of a fit's slope: the most that passes through no state
 OWN_GAIN = 2.0  # a fit's own curvature ends the descent before that has gained so many times the objective
 
@@ -16,15 +15,11 @@ def may_be_a_layout(design: Scaled, point: Solved) -> bool:
     """Most of many controls lie between two bounds, and they change the matrices of a steady PDE."""
     if not isinstance(point, FullPoint) or design.is_dense or point.system.has_fixed_matrices:
         return False
-    return _are_most(design, np.isfinite(design.limits.upper - design.limits.lower))
+    return design.spread.mostly(np.isfinite(design.limits.upper - design.limits.lower))
 
 
 def is_mostly_at_bounds(design: Scaled, point: Solved) -> bool:
-    return _are_most(design, (point.x <= design.limits.lower) | (point.x >= design.limits.upper))
-
-
-def _are_most(design: Scaled, chosen: Array) -> bool:
-    return design.spread.count(chosen) > MOST * design.spread.total(len(chosen))
+    return design.spread.mostly((point.x <= design.limits.lower) | (point.x >= design.limits.upper))
 
 
 def looks_like_a_layout(design: Scaled, point: Solved) -> bool:

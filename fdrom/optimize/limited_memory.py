@@ -17,7 +17,7 @@ ROUNDS, ENOUGH = 3, 0.02  # guesses of the active bounds; they end once one adds
 class LimitedMemory:
     """B = curvature · G − Uᵀ C⁻¹ U, the compact form of Byrd, Nocedal and Schnabel (1994). G is the norm's matrix.
 
-    It is `bold` for controls between bounds. Those end a step that is too long, and the curvature changes as they are
+    It `is_bold` for controls between bounds. Those end a step that is too long, and the curvature changes as they are
     met. So it then keeps few pairs, and takes the lower of the two usual estimates of the curvature that they miss.
     """
 

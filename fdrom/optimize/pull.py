@@ -1,7 +1,7 @@
 """A pull toward the start, ½ strength ‖x − start‖², which `pqn` adds to the objective until the gains are small.
 
 It keeps a design soft for as long as its layout still changes. Without it, controls lock at their bounds early, and
-often in a poor local optimum. Controls without two bounds cause no pull.
+often in a poor local optimum. There is no pull unless most controls have two bounds.
 """
 
 import numpy as np
@@ -21,6 +21,7 @@ class Pull:
     def __init__(self, progress: Progress, norm: Norm) -> None:
         self.progress, self.norm, self.dot = progress, norm, progress.limits.spread.dot
         ranges = np.nan_to_num(progress.limits.upper - progress.limits.lower, posinf=0.0)
+        ranges *= progress.limits.spread.mostly(ranges > 0)
         self.span = float(self.dot(ranges, norm.plain * ranges))
         if progress.memory.pull is None:
             change = float(self.dot(np.abs(progress.point.gradients[0]), ranges))

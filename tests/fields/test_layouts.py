@@ -12,7 +12,7 @@ import fdrom
 from catalog import coefficient_field
 from fdrom.models import layouts
 from fdrom.solvers import matrix, recent
-from field_cases import MULTIGRID, mixed_sink, sink
+from field_cases import MULTIGRID, layout, mixed_sink, sink
 
 STRICT = {"ksp_type": "cg", "pc_type": "jacobi"}  # its many iterations leave a reduced model room to save some
 
@@ -55,6 +55,20 @@ def test_the_count_does_not_grow_on_a_finer_or_a_graded_mesh(solved):
     for mesh in (UnitSquareMesh(64, 64), graded):
         result = fdrom.minimize(sink(mesh=mesh), optimality_tolerance=1e-4)
         assert result.converged and to_one_percent(result) <= 1.5 * to_one_percent(solved[1])
+
+
+def test_the_pull_leads_a_layout_without_a_filter_to_a_better_optimum(monkeypatch):
+    def optimum():
+        V = FunctionSpace(UnitSquareMesh(30, 30), "CG", 1)
+        u, design = Function(V), Function(V).assign(0.4)
+        F = ((1e-3 + design**5) * inner(grad(u), grad(TestFunction(V))) - TestFunction(V)) * dx
+        objective = (u + 1e-4 * inner(grad(design), grad(design))) * dx
+        problem = layout(F, objective, design, state=u, bcs=DirichletBC(V, 0, (1, 3)))
+        return fdrom.minimize(problem, optimality_tolerance=1e-4).objective
+
+    pulled = optimum()
+    monkeypatch.setattr("fdrom.optimize.pull.FIRST", 1e-9)
+    assert pulled < 0.8 * optimum()
 
 
 def test_a_start_outside_the_volume_and_a_second_run(solved):
