@@ -15,9 +15,8 @@ def criticality(
     nearest = np.clip(values[1:], limits.floor, limits.ceiling)
     low, high = limits.floor - nearest, limits.ceiling - nearest
     if metric.ndim == 1:
-        roots = np.sqrt(metric)
-        box, rows = ((limits.lower - x) * roots, (limits.upper - x) * roots), gradients / roots
-        found = Polytope(*box, rows[1:], low, high, limits.spread).nearest(-rows[0], hint)
+        region = Polytope(limits.lower - x, limits.upper - x, gradients[1:], low, high, limits.spread)
+        found = region.whitened(metric).nearest(-gradients[0] / np.sqrt(metric), hint)
         # Any multipliers bound the measure, once those on constraints that are not at a bound count against it.
         unearned = np.minimum(np.abs(found.multipliers), np.where(found.multipliers > 0, high, -low))
         return float(np.hypot(limits.spread.norm(found.step), np.linalg.norm(unearned))), found.multipliers

@@ -87,7 +87,7 @@ class System:
 
     def _pairs(self, owned: Array) -> list[tuple[Stage, Array]]:
         """Each stage with a view of its rows."""
-        return list(zip(self.stages, split(owned, self.layout.lengths), strict=True))
+        return list(zip(self.stages, self.by_equation(owned), strict=True))
 
     def _mass(self, stage: Stage) -> Matrix:
         if (layout := stage.layout) not in self._masses:
@@ -210,8 +210,8 @@ class System:
     ) -> Array:
         """Solves stage by stage, in reverse for the transpose. A state that no control reaches needs neither."""
         whole = np.zeros_like(right)
-        rests, solutions = split(right, self.layout.lengths), split(whole, self.layout.lengths)
-        guesses = None if guess is None else split(guess, self.layout.lengths)
+        rests, solutions = self.by_equation(right), self.by_equation(whole)
+        guesses = None if guess is None else self.by_equation(guess)
         batches = self._batches(int(np.prod(right.shape[1:])))
         for batch in reversed(batches) if transpose else batches:
             numbers, jacobian = [stage.equation.number for stage in batch], batch[0].solver.jacobian
