@@ -14,7 +14,7 @@ from fdrom.elements.rules import OWN_ASSEMBLY
 from fdrom.statement.shapes import DIRECT_LIMIT
 
 TOLERANCE = 1e-12
-SMALL = 50_000  # unknowns up to which PETSc's own Cholesky factors beat those of MUMPS, on one rank
+SMALL = 50_000  # unknowns up to which one rank takes PETSc's own Cholesky factors, to spare MUMPS its set-up
 
 
 class Product(Protocol):
