@@ -5,6 +5,8 @@ from firedrake import *
 import fdrom
 
 MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg"}
+# Round-off picks among a layout's local optima. At the usual radius they differ by 1.4 %, and at this one by 2e-6.
+WIDE = 0.3
 
 
 def conduction(density, u, v):
@@ -17,7 +19,7 @@ def layout(equations, objective, design, **settings):
 
 
 def sink(cells=16, mesh=None, radius=0.05, radii=None, **solver):
-    """A filtered heat sink. A wide filter leaves it one optimum."""
+    """A filtered heat sink."""
     mesh = mesh or UnitSquareMesh(cells, cells)
     V, design = FunctionSpace(mesh, "CG", 1), Function(FunctionSpace(mesh, "DG", 0)).assign(0.4)
     u, radius = Function(V, name="temperature"), Constant(radius)
@@ -26,7 +28,7 @@ def sink(cells=16, mesh=None, radius=0.05, radii=None, **solver):
     return layout([smoothing, heat], u * dx, design, continuation=radii and {radius: radii})
 
 
-def mixed_sink(is_filter_first):
+def mixed_sink(is_filter_first, radius=0.05):
     """The same, with both fields in one state."""
     mesh, order = UnitSquareMesh(16, 16), slice(None, None, 1 if is_filter_first else -1)
     V, design = FunctionSpace(mesh, "CG", 1), Function(FunctionSpace(mesh, "DG", 0)).assign(0.4)
@@ -34,7 +36,7 @@ def mixed_sink(is_filter_first):
     (density, u), (s, v) = split(w)[order], TestFunctions(V * V)[order]
     F = (
         density * s * dx(scheme="KMV", degree=1)
-        + (Constant(0.05) ** 2 * inner(grad(density), grad(s)) - design * s) * dx
+        + (Constant(radius) ** 2 * inner(grad(density), grad(s)) - design * s) * dx
     )
     cooled = DirichletBC(w.function_space().sub(int(is_filter_first)), 0, (1, 3))
     return layout(F + conduction(density, u, v), u * dx, design, state=w, bcs=cooled)

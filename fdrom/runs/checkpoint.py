@@ -102,14 +102,17 @@ class Checkpoints:
     def read(self, content: dict[str, Any]) -> Snapshot:
         """`content` is what `read_manifest` gave."""
         ranks = content.get("ranks") or [[name] for name in content["files"]]  # format 1 has one file for each
-        values, arrays = together(self.comm, lambda: self._own_values(ranks))
+        memory = Memory(**content["memory"])
+        # Formats 1 and 2, which name no method, have all of a boundary control's entries.
+        unknowns = self.spread.total(np.array([len(points) for points in self.control_points]))
+        most = unknowns if memory.method else [control.size for control in self.problem.controls]
+        values, arrays = together(self.comm, lambda: self._own_values(ranks, list(most)))
         u = np.empty(self.forms.layout.owned)
         for field, part, own in zip(self.fields, self.parts, values, strict=True):
             field.assign(part, own)
         for state, copy in self.states.items():
             u[self.forms.rows_of(state)] = self.forms.layout_of(state).read(copy)
-        x, memory = arrays.pop("x"), Memory(**content["memory"])
-        scaling = Scaling(**content["scaling"] | arrays)
+        x, scaling = arrays.pop("x"), Scaling(**content["scaling"] | arrays)
         self._fit_to_the_limits(scaling, memory)
         if memory.stage >= self.problem.stages.count:
             raise InputError(f"{CHANGED}: its continuation has more stages")
@@ -126,8 +129,8 @@ class Checkpoints:
         if len(scaling.scales) != 1 + added:
             raise InputError(f"{CHANGED}: it has other constraints")
 
-    def _own_values(self, ranks: list[list[str]]) -> tuple[list[Array], dict[str, Array]]:
-        """Those of the states' fields; and the controls, with the arrays of their scaling."""
+    def _own_values(self, ranks: list[list[str]], most: list[int]) -> tuple[list[Array], dict[str, Array]]:
+        """Those of the states' fields; and the controls, of which it may have `most`, with their scaling's arrays."""
         values = [np.full((len(f.points), f.width), np.nan) for f in self.fields]
         arrays = {name: np.full(sum(map(len, self.control_points)), np.nan) for name in ("x", *BY_UNKNOWN)}
         counts = np.zeros(len(self.control_points) + 1, int)
@@ -144,7 +147,7 @@ class Checkpoints:
             raise InputError(
                 f"{CHANGED}: it has another mesh or function space, other equations, or needs the same ranks"
             )
-        if np.isnan(arrays["x"]).any() or (counts > [*(control.size for control in self.problem.controls), 0]).any():
+        if np.isnan(arrays["x"]).any() or (counts > [*most, 0]).any():
             hint = f", or a control's entries depend on the partition; resume on {len(ranks)} ranks"
             raise InputError(f"{CHANGED}: it has other controls{hint * (len(ranks) != self.comm.size)}")
         return values, arrays

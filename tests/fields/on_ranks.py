@@ -8,14 +8,14 @@ from firedrake import *
 
 import fdrom
 from fdrom.api.driver import Optimization
-from field_cases import mixed_sink, on_the_edge, shaft, sink, smooth_source
+from field_cases import WIDE, mixed_sink, on_the_edge, shaft, sink, smooth_source
 
 
 def optima():
     runs = {
-        "a layout": (sink(radii=[0.1, 0.05]), None),
-        "in pieces": (mixed_sink(False), None),
-        "reduced": (sink(solver_parameters={"ksp_type": "cg", "pc_type": "jacobi"}), None),
+        "a layout": (sink(radii=[0.1, WIDE]), None),
+        "in pieces": (mixed_sink(False, WIDE), None),
+        "reduced": (sink(radius=WIDE, solver_parameters={"ksp_type": "cg", "pc_type": "jacobi"}), None),
         "an edge": (on_the_edge(), None),
         "an edge, by sqp": (on_the_edge(is_flux=True), "sqp"),
         "an edge, by a baseline": (on_the_edge(), "slsqp"),
@@ -27,6 +27,7 @@ def optima():
     for name, (problem, method) in runs.items():
         result = fdrom.minimize(problem, method)
         assert result.converged, f"{name}: {result.message}"
+        assert name != "reduced" or result.counts.reduced_solves > 10
         assert len(result.controls) == sum(control.size for control in problem.controls)
         assert len(set(COMM_WORLD.allgather((result.objective, result.controls.tobytes())))) == 1
         found[name] = result.objective

@@ -12,7 +12,7 @@ import fdrom
 from catalog import coefficient_field
 from fdrom.models import layouts
 from fdrom.solvers import matrix, recent
-from field_cases import MULTIGRID, layout, mixed_sink, sink
+from field_cases import MULTIGRID, WIDE, layout, mixed_sink, sink
 
 STRICT = {"ksp_type": "cg", "pc_type": "jacobi"}  # its many iterations leave a reduced model room to save some
 
@@ -21,6 +21,16 @@ STRICT = {"ksp_type": "cg", "pc_type": "jacobi"}  # its many iterations leave a 
 def solved():
     problem = sink()
     return problem, fdrom.minimize(problem)
+
+
+@pytest.fixture(scope="module")
+def wide():
+    return fdrom.minimize(sink(radius=WIDE))
+
+
+def is_as_good(result, other):
+    """Round-off may lead to a better local optimum."""
+    return 0.98 * other.objective < result.objective < 1.01 * other.objective
 
 
 def to_one_percent(result):
@@ -75,7 +85,7 @@ def test_a_start_outside_the_volume_and_a_second_run(solved):
     problem = sink()
     problem.controls[0].coefficient.assign(1)
     first, second = fdrom.minimize(problem), fdrom.minimize(problem, max_full_solves=20)
-    assert first.converged and first.objective == approx(solved[1].objective, rel=0.01)
+    assert first.converged and is_as_good(first, solved[1])
     assert max(row.objective for row in second.history) <= first.objective * (1 + 1e-6)
 
 
@@ -86,10 +96,10 @@ def test_a_volume_that_cannot_be_met_is_named():
 
 
 @pytest.mark.parametrize("is_filter_first", [True, False])
-def test_a_mixed_state_is_solved_field_by_field(solved, is_filter_first):
-    problem = mixed_sink(is_filter_first)
+def test_a_mixed_state_is_solved_field_by_field(wide, is_filter_first):
+    problem = mixed_sink(is_filter_first, WIDE)
     result = fdrom.minimize(problem)
-    assert len(problem.forms.equations) == 2 and result.objective == approx(solved[1].objective, rel=1e-4)
+    assert len(problem.forms.equations) == 2 and result.objective == approx(wide.objective, rel=1e-5)
     assert assemble(problem.objective) == approx(result.objective)
 
 
@@ -120,21 +130,21 @@ def test_the_reduced_model_saves_solves_and_cannot_change_the_answer(solved, mon
     """With the second tolerance, any rough state is believed."""
     monkeypatch.setattr(recent, "TRUSTED", trusted)
     result = fdrom.minimize(sink(solver_parameters=STRICT))
-    assert result.converged and result.objective == approx(solved[1].objective, rel=0.01)
+    assert result.converged and is_as_good(result, solved[1])
     assert result.counts.reduced_solves > 10 and result.history[2].basis_size > 0
     assert trusted > 1 or to_one_percent(result) <= to_one_percent(solved[1]) / 3
 
 
-def test_the_full_model_takes_no_reduced_step(solved):
-    result = fdrom.minimize(sink(solver_parameters=MULTIGRID), model="full", optimality_tolerance=1e-4)
-    assert result.counts.reduced_solves == 0 and result.objective == approx(solved[1].objective, rel=1e-3)
+def test_the_full_model_takes_no_reduced_step(wide):
+    result = fdrom.minimize(sink(radius=WIDE, solver_parameters=MULTIGRID), model="full", optimality_tolerance=1e-4)
+    assert result.counts.reduced_solves == 0 and result.objective == approx(wide.objective, rel=1e-3)
 
 
 def test_geometric_multigrid_serves_the_reduced_model(solved, monkeypatch):
     monkeypatch.setattr(recent, "SHARE", 3)
     mesh = MeshHierarchy(UnitSquareMesh(8, 8), 1)[-1]
     result = fdrom.minimize(sink(mesh=mesh, solver_parameters=MULTIGRID | {"pc_type": "mg"}), optimality_tolerance=1e-3)
-    assert result.counts.reduced_solves > 10 and result.objective == approx(solved[1].objective, rel=0.01)
+    assert result.counts.reduced_solves > 10 and is_as_good(result, solved[1])
 
 
 def test_a_matrix_that_is_filled_by_blocks_gives_the_same_state(monkeypatch):

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from firedrake import assemble, dx
+from firedrake import *
 from pytest import approx
 
 import fdrom
@@ -43,7 +43,7 @@ def steps_kept(folder):
     return []
 
 
-@pytest.mark.parametrize(("case", "steps", "name"), [("layout", 45, "a layout"), ("shape", 4, "a shape")])
+@pytest.mark.parametrize(("case", "steps", "name"), [("layout", 28, "a layout"), ("shape", 4, "a shape")])
 def test_one_rank_goes_on_after_two_were_killed(serial, tmp_path, case, steps, name):
     folder, script = tmp_path / "run", HERE / "chosen_script.py"
     endless = ["--set", "optimality_tolerance=1e-14"]
@@ -68,6 +68,21 @@ def test_a_checkpoint_of_release_0_1_has_all_of_a_boundary_control_and_no_limit_
     resumed = Optimization(problem, None, "eqp", fdrom.Options()).run(None, snapshot)
     assert (len(snapshot.x), len(resumed.controls), resumed.history[1]) == (7 + 25, 49 + 25, snapshot.history[1])
     assert resumed.converged and resumed.objective == approx(fdrom.minimize(build()).objective, rel=1e-6)
+
+
+def test_a_checkpoint_of_a_control_on_more_boundaries_is_refused(tmp_path):
+    def build(sides):
+        V = FunctionSpace(UnitSquareMesh(6, 6), "CG", 1)
+        u, v, g = Function(V), TestFunction(V), Function(V)
+        F, bcs = inner(grad(u), grad(v)) * dx, DirichletBC(V, g, sides)
+        return fdrom.Problem(F, u, bcs=bcs, objective=(u - 2) ** 2 * dx, controls=fdrom.Control(g))
+
+    first = Optimization(problem := build((1, 2)), None, "eqp", fdrom.Options(max_iterations=1))
+    first.keep = Checkpoints(tmp_path, problem).write
+    first.run(None)
+    assert len(Checkpoints(tmp_path, build((1, 2))).read(read_manifest(tmp_path)).x) == 14
+    with pytest.raises(fdrom.InputError, match="it has other controls"):
+        Checkpoints(tmp_path, build(1)).read(read_manifest(tmp_path))
 
 
 def test_the_plugins_report_shows_the_design(tmp_path):
