@@ -1,8 +1,8 @@
 """The gallery's body in Stokes flow: a `FreeShape` beside pyadjoint with every node of the mesh free. One rank.
 
 pyadjoint's displacement is whitened by the same elastic energy, and a step that turns a cell over is refused.
-An optimizer can gain from the mesh's own
-error, so each shape is judged again with elements of degree 4. `--set around=N` changes the mesh.
+An optimizer can gain from the mesh's own error. So each outline is judged again with elements of degree 4, on a mesh
+whose interior follows it by elasticity. `--set around=N` changes the mesh.
 """
 
 import runpy
@@ -111,7 +111,11 @@ def by_pyadjoint():
     return mesh, first, rows, sound
 
 
-def judged(mesh):
+def judged(optimized):
+    mesh = stated().mesh
+    moved = Function(mesh.coordinates.function_space())
+    moved.dat.data[:] = optimized.coordinates.dat.data_ro - mesh.coordinates.dat.data_ro
+    mesh.coordinates.assign(mesh.coordinates + fdrom.extend_by_elasticity(mesh, BODY, [moved])[0])
     W = VectorFunctionSpace(mesh, "CG", 4) * FunctionSpace(mesh, "CG", 3)
     flow, (u, p), (v, q) = Function(W), TrialFunctions(W), TestFunctions(W)
     bcs = [DirichletBC(W.sub(0), Constant([1, 0]), OUTER[0]), DirichletBC(W.sub(0), 0, BODY)]

@@ -68,14 +68,16 @@ class FullPoint(Solved):
         return adjoints
 
     def _guess(self) -> Array | None:
-        """The last adjoints. One that was a multiple of its state, as a compliance's is, is that multiple again."""
+        """The last adjoints. A field of them that was a multiple of the state's field is that multiple again.
+
+        So it is for a compliance, and for the pressure where the objective is a dissipation.
+        """
         last, system = self.model.anchor, self.system
         if last is None or self.is_rough or not system.is_linear:
             return self.model.latest_adjoints
         guess, states = last.adjoints.copy(), system.homogeneous(np.column_stack([last.u, self.u]))
-        for (before, now), own in zip(
-            (rows.T for rows in system.by_equation(states)), system.by_equation(guess), strict=True
-        ):
+        for rows, own in zip(system.by_field(states), system.by_field(guess), strict=True):
+            before, now = rows.T
             shared, size = total(self.comm, before @ own), total(self.comm, before @ before)
             is_multiple = shared**2 > PARALLEL * size * norm(self.comm, own) ** 2
             own[:, is_multiple] = np.outer(now, shared[is_multiple] / size)

@@ -19,6 +19,9 @@ MUMPS_ENTRIES, MUMPS_OPERATIONS = 29, 3  # places in its reports. A negative cou
 # PETSc's own LU does not pivot, but on a small plane mesh it substitutes several times as fast as MUMPS.
 UNPIVOTED = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
 UNPIVOTED_PRICE = 0.35  # for each entry in a row of its factors
+# It factors more slowly, above all with many unknowns at a node. So it serves up to this size, over their count squared.
+UNPIVOTED_SCALARS = 200_000
+QUICK = 10_000  # with fewer unknowns, its solves take less time than Python does
 
 
 class DirectInverse(Inverse):
@@ -88,7 +91,7 @@ class DirectInverse(Inverse):
             self.price = OVERHEAD + operations / (OPERATIONS_AN_ENTRY * max(entries, -1e6 * entries))
         elif self._is_unpivoted:
             self.price = OVERHEAD + UNPIVOTED_PRICE * pc.getFactorMatrix().getInfo()["nz_used"] / self.layout.owned
-        self.cost = 0.0 if self._is_unpivoted else self.price  # small factors take less time than Python does
+        self.cost = 0.0 if self._is_unpivoted and self.layout.owned < QUICK else self.price
 
     def expect(self, digits: float) -> None:
         if self.is_ready and not self.is_fresh and self._per_digit * digits > self.price:
@@ -162,4 +165,5 @@ class DirectInverse(Inverse):
 
 def _is_small_and_plane(layout: Layout) -> bool:
     is_plane = layout.space.mesh().topological_dimension <= 2
-    return is_plane and layout.comm.size == 1 and layout.owned < SMALL and not any(map(is_real, layout.fields))
+    is_small = layout.owned < max(SMALL, UNPIVOTED_SCALARS / layout.part_count**2)
+    return is_plane and is_small and layout.comm.size == 1 and not any(map(is_real, layout.fields))

@@ -132,6 +132,9 @@ class System:
     def by_equation(self, owned: Array) -> list[Array]:
         return split(owned, self.layout.lengths)
 
+    def by_field(self, owned: Array) -> list[Array]:
+        return [rows[at] for stage, rows in self._pairs(owned) for at in stage.layout.slices]
+
     def homogeneous(self, columns: Array) -> Array:
         """Without Dirichlet entries and null vectors, as a basis must be."""
         return stacked([stage.homogeneous(rows) for stage, rows in self._pairs(columns)])

@@ -1,5 +1,8 @@
 """Layouts of material: the method, its choice, its reduced model, and continuation."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -11,7 +14,9 @@ from pytest import approx
 import fdrom
 from catalog import coefficient_field
 from fdrom.models import layouts
+from fdrom.models.full import FullModel
 from fdrom.solvers import matrix, recent
+from fdrom.solvers.system import System
 from field_cases import MULTIGRID, WIDE, layout, mixed_sink, sink
 
 STRICT = {"ksp_type": "cg", "pc_type": "jacobi"}  # its many iterations leave a reduced model room to save some
@@ -224,3 +229,19 @@ def test_the_projection_keeps_the_ends_and_the_order(density, sharpness, thresho
     low, middle, high = (float(fdrom.smooth_projection(value, sharpness, threshold)) for value in (0, density, 1))
     assert (low, high) == approx((0, 1)) and low - 1e-15 <= middle <= high + 1e-15
     assert (float(fdrom.smooth_projection(density, sharpness)) - density) * (density - 0.5) >= -1e-15
+
+
+def test_a_dissipations_adjoint_is_guessed_from_the_pressure():
+    problem = runpy.run_path(str(Path(__file__).parents[2] / "demos" / "gallery" / "channel.py"))["duct"](10)
+    with System(problem) as system:
+        model = FullModel(system)
+        first = model.start()
+        last = first.adjoints
+        point = model.evaluate(first.x * np.random.default_rng(0).uniform(0.5, 1, len(first.x)), None)
+        guess, exact = point._guess(), point.adjoints
+    assert np.linalg.norm(guess - exact) < 1e-3 * np.linalg.norm(last - exact)
+
+
+def test_a_large_plane_layout_takes_reduced_steps_beside_its_factors():
+    full, reduced = (fdrom.minimize(sink(104), model=model, optimality_tolerance=1e-3) for model in ("full", "eqp"))
+    assert is_as_good(reduced, full) and reduced.counts.full_solves < full.counts.full_solves / 2
