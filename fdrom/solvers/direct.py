@@ -19,7 +19,7 @@ MUMPS_ENTRIES, MUMPS_OPERATIONS = 29, 3  # places in its reports. A negative cou
 # PETSc's own LU does not pivot, but on a small plane mesh it substitutes several times as fast as MUMPS.
 UNPIVOTED = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
 UNPIVOTED_PRICE = 0.35  # for each entry in a row of its factors
-# It factors more slowly, above all with many unknowns at a node. So it serves up to this size, over their count squared.
+# It factors more slowly, above all with many components. So it serves up to this size, over their count squared.
 UNPIVOTED_SCALARS = 200_000
 QUICK = 10_000  # with fewer unknowns, its solves take less time than Python does
 
