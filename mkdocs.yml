@@ -21,6 +21,8 @@ nav:
       - gallery/topology.md
       - gallery/channel.md
       - gallery/body.md
+      - gallery/transonic.md
+      - gallery/cruise.md
       - gallery/oven.md
       - gallery/wake.md
       - gallery/initial_state.md

@@ -85,6 +85,7 @@ def test_the_reference_is_complete(tmp_path):
         "models",
         "penalties",
         "reduction",
+        "transonic",
     ],
 )
 def test_a_benchmark_runs_on_a_small_problem(name, monkeypatch, capsys, tmp_path):

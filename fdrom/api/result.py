@@ -38,6 +38,7 @@ class Result:
 
     A constraint at every step has its worst value in `constraints`, and the sum of its multipliers in `multipliers`.
     With time steps, `series` has the `times`, the knots of the `signals`, and such `constraints` step by step.
+    `verified` has the figures that a plugin has computed again, if it was asked to.
     """
 
     converged: bool
@@ -61,6 +62,7 @@ class Result:
     versions: dict[str, str] = field(repr=False)
     history: list[Iteration] = field(repr=False)
     series: dict[str, Any] = field(default_factory=dict, repr=False)
+    verified: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def to_record(self) -> dict[str, Any]:
         record = {f.name: getattr(self, f.name) for f in fields(self)}
@@ -70,7 +72,7 @@ class Result:
     @classmethod
     def from_record(cls, record: dict[str, Any], source: Path) -> "Result":
         check_format(record, FORMAT, source)
-        record = {"series": {}} | record  # release 0.1 has none
+        record = {"series": {}, "verified": {}} | record  # release 0.1 has neither
         try:
             values: dict[str, Any] = {f.name: record[f.name] for f in fields(cls)}
             values |= {name: np.array(values[name], dtype=float) for name in ARRAYS}

@@ -28,7 +28,10 @@ def option(
     below: float | None = None,
     file: bool = False,
 ) -> Any:
-    """A dataclass field with a line of help and a range. With `file`, the value may be the path of an input file."""
+    """A dataclass field with a line of help and a range. With `file`, the value may be the path of an input file.
+
+    One of the type `tuple[float, ...]` takes a list, or text with commas. The range then holds for each entry.
+    """
     limits = {"at least": least, "at most": most, "above": above, "below": below}
     return dataclasses.field(default=default, metadata={"doc": doc, "limits": limits, "file": file})
 
@@ -51,7 +54,9 @@ def leaves(options: Any, prefix: str = "") -> Iterator[tuple[str, Any, Any]]:
 
 
 def flatten(options: Any) -> dict[str, Any]:
-    return {name: str(value) if isinstance(value, Path) else value for name, _, value in leaves(options)}
+    """As JSON would hold them."""
+    plain = {name: list(value) if isinstance(value, tuple) else value for name, _, value in leaves(options)}
+    return {name: str(value) if isinstance(value, Path) else value for name, value in plain.items()}
 
 
 def updated(options: T, changes: Mapping[str, Any]) -> T:
@@ -82,8 +87,15 @@ def validate(options: Any) -> None:
         if not _fits(value, hints[field.name]):
             raise InputError(f"{field.name} must be {_describe(hints[field.name])}, not {value!r}")
         for word, limit in field.metadata.get("limits", {}).items():
-            if limit is not None and value is not None and not COMPARISONS[word](value, limit):
-                raise InputError(f"{field.name} must be {word} {limit:g}, not {value!r}")
+            for entry in value if isinstance(value, tuple | list) else [value]:
+                if limit is not None and entry is not None and not COMPARISONS[word](entry, limit):
+                    raise InputError(f"{field.name} must be {word} {limit:g}, not {entry!r}")
+
+
+def _entry_type(hint: Any) -> Any:
+    """Of a tuple of any length; otherwise None."""
+    arguments = typing.get_args(hint)
+    return arguments[0] if typing.get_origin(hint) is tuple and arguments[1:] == (...,) else None
 
 
 def _choices(hint: Any) -> tuple[Any, ...]:
@@ -95,6 +107,8 @@ def _fits(value: Any, hint: Any) -> bool:
         return any(_fits(value, choice) for choice in _choices(hint))
     if typing.get_origin(hint) is Literal:
         return value in typing.get_args(hint)
+    if entry := _entry_type(hint):
+        return isinstance(value, tuple | list) and all(_fits(own, entry) for own in value)
     if hint in (int, float):
         kind = numbers.Integral if hint is int else numbers.Real
         return isinstance(value, kind) and not isinstance(value, bool) and math.isfinite(value)  # type: ignore[arg-type]
@@ -106,6 +120,8 @@ def _describe(hint: Any) -> str:
         return "one of " + ", ".join(map(str, typing.get_args(hint)))
     if len(_choices(hint)) > 1:
         return " or ".join(map(_describe, _choices(hint)))
+    if entry := _entry_type(hint):
+        return f"a list, each entry {_describe(entry)}"
     names = {int: "a whole number", float: "a finite number", bool: "true or false", str: "text", type(None): "none"}
     return names.get(hint, getattr(hint, "__name__", str(hint)))
 
@@ -123,12 +139,15 @@ def _converted(name: str, value: Any, hint: Any) -> Any:
                 return candidate
     if not _fits(value, hint):
         raise InputError(f"{name} must be {_describe(hint)}, not {value!r}")
-    return value
+    return tuple(value) if isinstance(value, list) and any(map(_entry_type, _choices(hint))) else value
 
 
 def _parsed(text: str, hint: Any) -> Any:
     if typing.get_origin(hint) is Literal:
         return {str(choice): choice for choice in typing.get_args(hint)}[text.strip()]
+    if entry := _entry_type(hint):
+        inside = text.strip()[1:-1] if text.strip()[:1] + text.strip()[-1:] in ("[]", "()") else text
+        return tuple(_parsed(word, entry) for word in inside.split(","))
     if hint is bool:
         return WORDS[text.strip().lower()]
     return hint(text) if hint in (int, float, Path) else text

@@ -32,6 +32,8 @@ def list_command(_: Namespace, __: object) -> int:
 
 def _described(options: Any) -> str:
     def spelt(value: object) -> str:
+        if isinstance(value, tuple):
+            return ",".join(map(spelt, value))
         return str(value).lower() if value is None or isinstance(value, bool) else str(value)
 
     rows = [(f"{name}={spelt(value)}", field.metadata.get("doc", "")) for name, field, value in leaves(options)]

@@ -31,6 +31,7 @@ class Design(Scaled):
     ) -> None:
         super().__init__(full, start, options, scaling)
         self.kept: Reduction | None = None
+        self._is_trusted = True
         # Without assembled derivatives, a reduced product takes sweeps that cost as much as two back-substitutions.
         pays = self.system.has_control_blocks or not self.system.has_factorization
         is_low_rank = not self.is_dense and (model == "rom" or (model == "eqp" and pays))
@@ -60,7 +61,7 @@ class Design(Scaled):
         assert isinstance(point, FullPoint)
         if self.low_rank is not None:
             return self.low_rank.expand(point, demand)
-        if self.kept is not None:
+        if self.kept is not None and self._is_trusted:
             try:
                 return self._local(self.kept, point, demand, self._vectors)
             except SolveError as error:
@@ -68,6 +69,10 @@ class Design(Scaled):
         if self.is_dense:
             return dense_local(point, demand.multipliers, self.scaling, self.options)
         return MatrixFree(point, demand.multipliers, self.scaling)
+
+    def distrust(self) -> bool:
+        was_trusted, self._is_trusted = self._is_trusted, False
+        return was_trusted and self.kept is not None
 
     def forget(self, keep: int) -> None:
         if memory := self.low_rank or (self.kept and self.kept.snapshots):

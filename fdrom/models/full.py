@@ -6,6 +6,7 @@ import numpy as np
 
 from fdrom.base import Array, SolveError, norm, total
 from fdrom.elements.patch import Values
+from fdrom.models.homotopy import ON_THE_WAY, in_parts
 from fdrom.models.solved import COLD_PSEUDO_STEPS, DIFFERENCE, SHORTEST, TIGHT, WARM_PSEUDO_STEPS, Along, Solved, Solver
 from fdrom.models.system import System
 
@@ -13,6 +14,7 @@ SENSITIVITY, FIRST_SENSITIVITY = 1e-3, 1e-4  # relative residuals. They enter on
 GUESS_STEP, GUESS_RESIDUAL = 1e-4, 1e-2  # the difference and the solve behind a first guess
 WORSE = 3  # a prediction with this many times the last state's residual is no better start
 PARALLEL = 0.999  # the squared cosine between two vectors
+Solution = tuple[Array, float]  # a state and its relative error
 
 
 def _independent(gram: Array) -> tuple[Array, Array]:
@@ -205,10 +207,27 @@ class FullModel(Solver):
                 change, size = norm(system.comm, np.column_stack([guess - anchor.u, guess]))
                 moved = float(change / (size or 1.0))
             tolerance, accuracy = self._tolerances(moved)
-            return self._remember(FullPoint(self, x, *system.forward(x, guess, tolerance, WARM_PSEUDO_STEPS), accuracy))
+            return self._remember(FullPoint(self, x, *self._reached(anchor, x, guess, tolerance), accuracy))
         except SolveError as error:
             self._recent[key] = str(error)
             raise
+
+    def _reached(self, anchor: FullPoint, x: Array, guess: Array, tolerance: float) -> Solution:
+        system = self.system
+
+        def part(share: float, known: list[tuple[float, Solution]]) -> Solution:
+            (before, (earlier, _)), (last, (u, _)) = known[0], known[-1]
+            slope = (u - earlier) / (last - before) if last else guess - u
+            there = x if share == 1 else anchor.x + share * (x - anchor.x)
+            start = self._better_start(there, u + (share - last) * slope, u)
+            return system.solve(there, start, tolerance if share == 1 else ON_THE_WAY, WARM_PSEUDO_STEPS, {})
+
+        try:
+            return system.forward(x, guess, tolerance, WARM_PSEUDO_STEPS)
+        except SolveError as failure:
+            if system.is_linear:
+                raise
+            return in_parts(part, (anchor.u, anchor.error), failure, system.ledger)
 
     def polished(self, point: Solved, multipliers: Array) -> FullPoint:
         assert isinstance(point, FullPoint)

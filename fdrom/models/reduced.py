@@ -44,6 +44,7 @@ class ReducedLocal(Predicting):
         centre = Visit(point.x, self.origin[0], point.u, np.zeros(len(point.u)), 0.0, point.integrals)
         sampled, linear = partial(self.sample.model, point), self.linear
         self.excursion = Excursion(self.system, point, kept.scaling, sampled, self.basis, linear, linear, centre)
+        self._first_excursion = self.excursion
         self._lifting = self.frame.basis.T @ point.lifting_curvature(self.frame.basis, self.factors)
         linear, self.curvature = self._at_the_centre()
         self.quadratic = self._quadratic(point.x, linear.integrals, linear, self.curvature, demand.multipliers)
@@ -82,6 +83,9 @@ class ReducedLocal(Predicting):
 
     def predict(self, x: Array) -> Array:
         return self.excursion.visit(x).u
+
+    def rewind(self) -> None:
+        self.excursion = self._first_excursion
 
     def recentre(self, x: Array, multipliers: Array) -> Quadratic | None:
         mix, expand = self.point.mix(multipliers), self.point.expand

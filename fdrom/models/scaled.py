@@ -50,9 +50,16 @@ class Scaled(ABC):
     @abstractmethod
     def forget(self, keep: int) -> None: ...
 
+    def distrust(self) -> bool:
+        return False
+
     @property
     def strictness(self) -> float:
         return self.scaling.strictness
+
+    @property
+    def rescues(self) -> int:
+        return self.system.ledger.counts["rescued_solves"]
 
     @cached_property
     def norm(self) -> Norm:

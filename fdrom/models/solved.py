@@ -11,7 +11,7 @@ from fdrom.models.system import Pde
 TIGHT = 1e-10  # the relative error of a state or adjoint that counts as exact
 DIFFERENCE = 1e-6  # the step of differenced Hessians, in units of a natural step
 SHORTEST = 1e-3  # a natural step is at least this share of the state
-COLD_PSEUDO_STEPS, WARM_PSEUDO_STEPS = 200, 10
+COLD_PSEUDO_STEPS, WARM_PSEUDO_STEPS = 200, 20
 MARGIN, LOOSEST_STATE, LOOSEST_ADJOINT = 1e-4, 1e-7, 1e-6  # solves are this much finer than the gradient that is left
 
 

@@ -40,6 +40,7 @@ class Memory:
     pull: float | None = None  # of `pqn`, once it has begun
     stage: int = 0  # of a continuation
     method: str | None = None
+    easy: float | None = None  # the largest indicator of a step that Newton's method is expected to follow
 
     def for_stage(self, stage: int, first_radius: float) -> "Memory":
         """A trust region and its penalties have closed in on the last optimum, and start anew. A curvature stays."""

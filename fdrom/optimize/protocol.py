@@ -158,6 +158,9 @@ class Local(Surrogate):
         """The quadratic of a nonlinear reduced model about `x`, if there is one."""
         return None
 
+    def rewind(self) -> None:
+        """After a rejection: estimates start from the centre again, and not from where `recentre` last went."""
+
     def simplify(self) -> bool:
         """Make a Hessian that multiplies vectors the Gauss-Newton one; say whether that changed it."""
         return False
@@ -184,6 +187,10 @@ class Model(Protocol):
     def strictness(self) -> float:
         """The factor from a projected gradient's length to the reported optimality."""
 
+    @property
+    def rescues(self) -> int:
+        """How often Newton's method has needed help so far."""
+
     def evaluate(self, x: Array, local: Local | None = None) -> Point:
         """A full solve, started from the prediction of `local`. Raises `SolveError`."""
 
@@ -191,6 +198,9 @@ class Model(Protocol):
 
     def confirm(self, point: Point, multipliers: Array) -> Point:
         """Called where the tolerances seem met: the point to full accuracy. May raise `strictness`."""
+
+    def distrust(self) -> bool:
+        """Expand with the full model's own derivatives from now on; say whether that is a change."""
 
     def forget(self, keep: int) -> None:
         """Drop all but the latest snapshots."""

@@ -13,9 +13,10 @@ from fdrom.optimize.protocol import Demand, Local
 from fdrom.optimize.subproblem import constrained_step
 from fdrom.optimize.trust_region import Proposal, Unusable, estimate_at, forcing, look_ahead, may_convexify, try_step
 
-FREE_ITERATIONS = 10  # the penalty may fall only this long, so that the merit function is fixed in the end
+FREE_ITERATIONS = 50  # the penalty may fall only this long, so that the merit function is fixed in the end
 LEAST_PENALTY, PENALTY_MARGIN, PENALTY_FALL = 1e-6, 1.5, 3  # the margin is over the multipliers' norm
 NEGLIGIBLE = 1e3  # times the noise: a stationary start whose model promises no more is no saddle
+SETTLING = 1e-3  # an optimality at which a rejection shows that the reduced Hessian misses the weakest curvatures
 STUCK_STEPS, NO_GAIN = 3, 0.999  # so many steps that leave this share of the violation end the run
 FARTHEST, GROWTH = 0.3, 1.1  # a step may end this far outside the scaled constraints, or this times as far as it began
 SLIGHT_BEND, ROUND_OFF = 0.1, 1e-14  # below this share of the tolerance, the constraints' curvature gets no correction
@@ -31,6 +32,8 @@ def run(progress: Progress) -> None:
             raise Stop("converged")
         if try_step(progress, local, advance(progress, local, proposal, partial(_onward, progress, local))):
             local = None
+        elif progress.optimality < SETTLING and progress.model.distrust():
+            local, progress.was_rejected = None, False
         stuck = stuck + 1 if progress.violation > NO_GAIN * before and progress.is_stuck_outside(STUCK) else 0
         if stuck >= STUCK_STEPS:
             raise Stop("infeasible")

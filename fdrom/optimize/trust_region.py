@@ -12,11 +12,13 @@ from fdrom.optimize.progress import Progress
 from fdrom.optimize.protocol import Estimate, Local
 
 Merit = Callable[[Array], float]
-SMALLEST_RADIUS = 1e-13
+SMALLEST_RADIUS, SHORT = 1e-13, 1e-3  # the indicator of a step shorter than the second may be noise
 LARGEST_RADIUS, LARGEST_TRIED = 1e12, 1e8  # the second when growing on estimates alone
 NEAR = 1e-2  # an optimality from which convergence should be quadratic
 LOOSEST, FINEST = 0.1, 0.2  # a subproblem's tolerance, as shares of the present optimality and of the final one
 VETOES, FAIR, ACCURATE = 3, 0.5, 0.1  # an estimate's ratio that keeps a longer step; its distance from one to try more
+# After a step that Newton's method alone could not follow, others keep to this share of its indicator, within these.
+EASIER, INDICATORS, RELAXING = 0.5, (0.1, 0.3), 1.05  # the last is that limit's growth with each other step
 
 
 @dataclass(frozen=True)
@@ -66,10 +68,11 @@ def look_ahead(progress: Progress, propose: Callable[[float], Proposal]) -> Prop
                 return proposal
             length, ratio = proposal.step.length, proposal.ratio(progress.point.values, proposal.estimate.values)
             indicator = proposal.estimate.indicator
-        if shorter is not None and (ratio is None or ratio < FAIR):
+        is_dear = memory.easy is not None and indicator > memory.easy and length > SHORT
+        if shorter is not None and (ratio is None or ratio < FAIR or is_dear):
             proposal, memory.radius = shorter
             return proposal
-        if ratio is None or (ratio < 2 * options.accept and vetoes):
+        if ratio is None or ((ratio < 2 * options.accept or is_dear) and vetoes):
             vetoes, may_grow = vetoes - (ratio is not None), False
             memory.radius = min(length, radius) / 2
         elif (
@@ -107,7 +110,12 @@ def try_step(progress: Progress, local: Local, proposal: Proposal) -> bool:
     memory, options, centre = progress.memory, progress.options.trust_region, progress.point
     if progress.limits.spread.same(proposal.x, centre.x) or memory.radius < SMALLEST_RADIUS:
         progress.give_up()
+    rescues = progress.model.rescues
     trial = progress.attempt(proposal.x, local)
+    if progress.model.rescues > rescues and proposal.estimate is not None:
+        memory.easy = float(np.clip(EASIER * proposal.estimate.indicator, *INDICATORS))
+    elif memory.easy is not None:
+        memory.easy *= RELAXING
     ratio = -np.inf if trial is None else proposal.ratio(centre.values, trial.values)
     # If further steps spoiled it, the plain step gets its own try.
     shrunk = memory.radius if proposal.is_extended else options.shrink * min(proposal.step.length, memory.radius)
@@ -118,5 +126,6 @@ def try_step(progress: Progress, local: Local, proposal: Proposal) -> bool:
     accepted = progress.step(trial if ratio >= options.accept else None, local, proposal.step.multipliers)
     if not accepted:
         memory.radius = shrunk
+        local.rewind()
     progress.watch_for_stall(proposal.predicted)
     return accepted

@@ -5,7 +5,7 @@ import io
 import json
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ from fdrom.runs.case import Case
 from fdrom.runs.fields import weights_by_state, write_fields
 from fdrom.runs.registry import Study
 from fdrom.runs.report import FORMAT, write_report
+from fdrom.runs.verified import checked_figures
 from fdrom.runs.written import RECORDS, Written
 from fdrom.statement.equations import needs
 from fdrom.statement.spaces import discontinuous
@@ -33,7 +34,8 @@ MOST_DRAWN_CELLS = 30_000
 RESERVED = {*RECORDS, "report.html", "history.csv"}
 
 
-def write_outputs(path: Path, case: Case, study: Study, result: Result, point: Solved, weights: Array | None) -> None:
+def write_outputs(path: Path, case: Case, study: Study, result: Result, point: Solved, weights: Array | None) -> Result:
+    """Returns the result with what the plugin has verified."""
     comm, notes = study.problem.comm, [*study.notes, *study.problem.warnings]
 
     def optional(what: str, action: Any) -> Any:
@@ -50,6 +52,8 @@ def write_outputs(path: Path, case: Case, study: Study, result: Result, point: S
     sample = None if weights is None else _sample(study.problem, weights)
     equations = _equations(study.problem, weights)
     optional("The fields for ParaView", lambda: write_fields(path, study.problem, point, weights))
+    if (verify := study.verify) is not None:
+        result = replace(result, verified=optional("The verification", lambda: checked_figures(verify())) or {})
     files = optional("The plugin's files", study.files) or {}
 
     def write() -> None:
@@ -73,6 +77,7 @@ def write_outputs(path: Path, case: Case, study: Study, result: Result, point: S
         put("result.json", json.dumps(result.to_record(), indent=1))
 
     on_root(comm, write)
+    return result
 
 
 def _equations(problem: Problem, weights: Array | None) -> list[dict[str, Any]]:

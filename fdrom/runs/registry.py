@@ -25,12 +25,17 @@ class Study:
     `files` is called on every rank, with the optimum in the state and the controls. It maps file names to text, bytes
     or Matplotlib figures; the first rank's are written, and figures also appear in the report, as `notes` do.
     `advice` is shown if the PDE cannot be solved at the start.
+
+    `verify` is called before `files`, in the same way. It computes figures again, say on a finer mesh, and maps their
+    names to numbers. That becomes `Result.verified`, and a table in the report. It may add text as `how`, and the
+    run's own figures as a mapping `in_the_run`.
     """
 
     problem: "Problem"
     files: Callable[[], Mapping[str, Any]] = dict
     notes: Sequence[str] = ()
     advice: str = ""
+    verify: Callable[[], Mapping[str, Any]] | None = None
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from fdrom.api import plots
 from fdrom.api.result import Result
 from fdrom.base import InputError
 from fdrom.base.storage import check_format, read_arrays, read_json
+from fdrom.runs.verified import table_of
 from fdrom.runs.written import Written
 
 FORMAT = 1
@@ -28,7 +29,7 @@ def write_report(written: Written, result: Result) -> Path:
     template = resources.files("fdrom.runs").joinpath("report.html").read_text(encoding="utf-8")
     rows = zip(result.constraint_names, result.constraint_bounds, result.constraints, result.multipliers, strict=True)
     tables = {"constraints": list(rows), "times": sorted(result.times.items(), key=lambda item: -item[1])}
-    tables["equations"] = extras.get("equations", [])
+    tables["equations"], verified = extras.get("equations", []), table_of(result.verified)
     pictures = {"convergence": _embedded(plots.png(result.plot())), "pictures": own, "sample": sample}
     try:
         timed = plots.over_time(result.series, result.controls, result.constraint_names, result.constraint_bounds)
@@ -36,7 +37,7 @@ def write_report(written: Written, result: Result) -> Path:
         raise InputError(f"the series in {folder / 'result.json'} are damaged: {error!r}") from error
     pictures["over_time"] = timed and _embedded(plots.png(timed))
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
-        result=result, title=extras["title"], notes=extras["notes"], **tables, **pictures
+        result=result, title=extras["title"], notes=extras["notes"], verified=verified, **tables, **pictures
     )
     return folder / written.write("report.html", page)
 

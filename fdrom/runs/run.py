@@ -97,5 +97,4 @@ def _optimize(case: Case, study: Study, path: Path, manifest: dict[str, Any] | N
         own = flatten(plugin_options) if plugin_options else {}
         options_used = {"plugin": case.plugin, "script": case.script, "preset": case.preset} | result.options | own
         result = replace(result, options=options_used)
-        write_outputs(path, case, study, result, optimization.point, optimization.weights)
-    return result
+        return write_outputs(path, case, study, result, optimization.point, optimization.weights)

@@ -19,6 +19,8 @@ FIRST_COURANT, RETRY_COURANT, STEADY_COURANT = 10.0, 1e6, 1e8
 # The residual's growth in a step: up to the first the step lengthens, and from the second it is cut and repeated.
 SLOW_GROWTH, TOO_MUCH, CUT, SPEED_UP, MOST_SPEED_UP = 1.2, 3, 5, 3, 10
 GAIN, HANDOVER, LEAST_INERTIA = 0.8, 1e-3, 1e-6  # of the least residual, of the first, and of a typical row
+# From a nearby solution it starts longer and hands over sooner. A step that multiplies the residual is first damped.
+WARM_COURANT, WARM_HANDOVER, DAMPINGS, DAMP_FROM = 3e3, 3e-2, (1.0, 0.5, 0.25), 2
 
 
 class Continuation:
@@ -39,11 +41,12 @@ class Continuation:
         ways += [self._by_own_iteration] * (self.own_iteration is not None)
         ways += [partial(self._in_pseudo_time, steps=pseudo_steps)]
         ways += [self._patiently, self._undamped] * (pseudo_steps > PATIENCE)
-        failures = []
+        failures: list[SolveError] = []
         for way in ways:
             try:
                 return way(guess)
             except SolveError as failure:
+                self.jacobian.ledger.counts["rescued_solves"] += not failures
                 failures.append(failure)
         if pseudo_steps > PATIENCE and self._is_singular_at(guess):
             return self._from_elsewhere(guess, pseudo_steps, failures[0])
@@ -100,7 +103,8 @@ class Continuation:
     def _in_pseudo_time(self, state: Array, steps: int) -> Solution:
         """Implicit Euler steps in a local pseudo-time, lengthened as the residual falls, until Newton can finish."""
         residual = self.equations.residual(state)
-        inertia, courant = self._inertia(state, residual), FIRST_COURANT
+        inertia = self._inertia(state, residual)
+        courant, handover = (FIRST_COURANT, HANDOVER) if steps > PATIENCE else (WARM_COURANT, WARM_HANDOVER)
         size, first, least, last_gain = 1.0, 1.0, 1.0, 0
         for taken in range(steps):
             if size < GAIN * least:
@@ -108,30 +112,35 @@ class Continuation:
             if taken - last_gain > PATIENCE:
                 raise SolveError(f"pseudo-transient continuation stalled after {taken} steps")
             try:
-                trial, trial_residual, growth = self._euler_step(state, residual, inertia / courant)
+                trial, trial_residual, growth, damping = self._euler_step(state, residual, inertia / courant)
             except SolveError:
                 growth = np.inf
             if not growth < TOO_MUCH:
                 courant /= CUT
                 continue
             state, residual, size = trial, trial_residual, size * growth
-            courant *= float(np.clip(SPEED_UP / (growth + 1e-300), 1, MOST_SPEED_UP)) if growth < SLOW_GROWTH else 1.0
-            if courant > STEADY_COURANT or size < HANDOVER * first:
+            if damping == 1 and growth < SLOW_GROWTH:
+                courant *= float(np.clip(SPEED_UP / (growth + 1e-300), 1, MOST_SPEED_UP))
+            courant *= min(1.0, 2 * damping)
+            if courant > STEADY_COURANT or size < handover * first:
                 try:
                     return self.newton.iterate(self.equations, state)
                 except SolveError:
                     first, courant = size, min(courant, RETRY_COURANT)
         raise SolveError(f"pseudo-transient continuation did not converge in {steps} steps")
 
-    def _euler_step(self, state: Array, residual: Array, shift: Array) -> tuple[Array, Array, float]:
-        """The new state, its residual, and the factor by which that has grown."""
+    def _euler_step(self, state: Array, residual: Array, shift: Array) -> tuple[Array, Array, float, float]:
+        """The new state, its residual, the factor by which that has grown, and the share of the step that was taken."""
         self.jacobian.update(self.equations.values(state), shift)
         sizes, units = self.layout.part_sizes(state), self.jacobian.units
-        trial = state - self.jacobian.solve(residual, ROUGH, least=sizes)
-        trial_residual = self.equations.residual(trial)
-        weights = units.row_weights(units.scales(np.maximum(sizes, self.layout.part_sizes(trial))), residual)
-        before, after = norm(self.comm, weights[:, None] * np.column_stack([residual, trial_residual]))
-        return trial, trial_residual, float(after / before)
+        change = self.jacobian.solve(residual, ROUGH, least=sizes)
+        weights = units.row_weights(units.scales(np.maximum(sizes, self.layout.part_sizes(state - change))), residual)
+        for damping in DAMPINGS:
+            trial_residual = self.equations.residual(trial := state - damping * change)
+            before, after = norm(self.comm, weights[:, None] * np.column_stack([residual, trial_residual]))
+            if after < DAMP_FROM * before:
+                break
+        return trial, trial_residual, float(after / before), damping
 
     def _inertia(self, state: Array, residual: Array) -> Array:
         """A diagonal as large as the Jacobian's rows and of its sign: a unit Courant number, in any units."""

@@ -124,7 +124,6 @@ class March:
         self, x: Array, guide: Callable[[int], Array] | None, tolerance: float, pseudo_steps: int, states: Track
     ) -> Iterator[tuple[int, Values]]:
         """Fills `states`, and yields each step's values. A step's first guess changes as much as the `guide` does."""
-        self.ledger.counts["full_solves"] += 1
         self._install_data(0)
         for lag, start in enumerate(self.start.states(self.controls.at(0, x))):
             states[-lag] = start

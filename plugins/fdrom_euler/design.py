@@ -1,129 +1,124 @@
-"""The design problem: a shape whose flow matches a target's, within limits."""
+"""The design problems: a shape whose flow matches a target's, or one of least drag."""
 
 import logging
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 import fdrom
 from fdrom.arrays import Array
-from fdrom_euler import bezier
+from fdrom_euler import limits
+from fdrom_euler.approach import solved
 from fdrom_euler.bezier import Section
+from fdrom_euler.conditions import STEEPEST
 from fdrom_euler.coordinates import read_pressure
-from fdrom_euler.domain import Domain, bezier_modes, inverts
-from fdrom_euler.flow import Flow
-from fdrom_euler.generate import generate
-from fdrom_euler.mesh_files import read_mesh
+from fdrom_euler.flow import Flow, Forces
 from fdrom_euler.options import AirfoilOptions
 from fdrom_euler.outputs import Outputs
-from fdrom_euler.triangulation import Triangulation, signed_areas
+from fdrom_euler.views import View, view
+from fdrom_euler.wing import Notes, Wing, fitted
 
 logger = logging.getLogger("fdrom")
 
-STATIONS = np.linspace(0.005, 0.995, 199)
+SHOCK_FREE = 0.6  # up to this Mach number, the start is taken to be solvable if the target is
+ANGLES = {"lower": -STEEPEST, "upper": STEEPEST}
 
 
 @dataclass(frozen=True)
-class Inputs:
-    start: Section
-    target: Section
-    pressure: tuple[Array, Array] | None
-    notes: list[str]
+class Aim:
+    """One condition's objective, with the forces and the view of the reference: the target, or else the start."""
+
+    objective: ufl.Form
+    forces: Forces
+    view: View
 
 
 def study(options: AirfoilOptions) -> fdrom.Study:
-    comm, meshes = fd.COMM_WORLD, list[Triangulation]()
-    inputs = fdrom.on_root(comm, lambda: _read(options, meshes))
-    domain = Domain(meshes.pop() if meshes else None, comm)
-    x, mesh = domain.nodes[:, 0], domain.mesh
-    rise = inputs.target.height(x, domain.is_upper) - inputs.start.height(x, domain.is_upper)
-    *modes, to_target = domain.raising(np.column_stack([bezier_modes(x, domain.is_upper, options.controls), rise]))
-    if inverts(to_target):
-        raise fdrom.InputError(f"the mesh cannot stretch to {options.target}; choose a start that is more like it")
+    notes = Notes()
+    if options.shocks is not None or options.objective == "drag":
+        return _study(options, options.shocks is not False, notes)
+    try:
+        return _study(options, False, notes)
+    except fdrom.SolveError:
+        notes.lines = [line for line in notes.lines if line.startswith("The Bézier")]
+        notes.say("A flow could not be solved as a smooth one, so shocks are captured; shocks=true does so at once.")
+        return _study(options, True, notes)
 
-    flow, start = Flow(mesh, options), mesh.coordinates.copy(deepcopy=True)
-    outputs = Outputs(domain, flow, inputs.start, inputs.target)
-    logger.info("Solving the flow around the target, %s.", options.target)
-    mesh.coordinates.assign(start + to_target)
-    drag, lift = flow.solve(modes, f"the target ({options.target})")
-    # The target's flow is compared entry by entry on the same cells. It is also the first guess for the start's.
-    target = flow.state.copy(deepcopy=True)
-    wanted = outputs.surface_pressure()
-    mesh.coordinates.assign(start)
 
-    if inputs.pressure is not None:
-        wanted = np.where(domain.is_upper, *(np.interp(x, *side.T) for side in inputs.pressure))
-        objective = (flow.pressure(flow.state) - domain.on_wall(wanted)) ** 2 / 2 * flow.wall
-    elif options.match == "pressure":
-        objective = (flow.pressure(flow.state) - flow.pressure(target)) ** 2 / 2 * flow.wall
+def _study(options: AirfoilOptions, shocks: bool, notes: Notes) -> fdrom.Study:
+    target, pressure, notes.lines = fdrom.on_root(fd.COMM_WORLD, partial(_read_target, options, notes))
+    wing = Wing(options, shocks, notes)
+    notes.say(f"The mesh has {wing.cells:,} curved triangles.")
+    flows = [Flow(wing.mesh, options, condition, shocks) for condition in options.conditions]
+    shape = fdrom.ShapeControl(wing.mesh, wing.modes())
+    if target is None:
+        aims = [_drag(wing, flow, notes) for flow in flows]
     else:
-        objective = fd.inner(flow.state - target, flow.state - target) / 2 * flow.dx
-    note = f"The target has a lift coefficient of {lift:.4f} and a drag coefficient of {drag:.3e}."
-    logger.info(note)
-    caveat = "Subsonic inviscid drag is zero in theory: this one is the error of the mesh and of the finite domain."
-    problem = flow.problem(objective, modes, _constraints(options, flow, inputs.target, drag, lift))
-    advice = f"The start is {options.mesh or options.start}. {flow.advice}"
-    return fdrom.Study(
-        problem, lambda: outputs.files(problem.controls[0].amplitudes, wanted), [*inputs.notes, note, caveat], advice
+        aims = _matches(wing, flows, target, pressure, notes)
+    if all(aim.view.is_subsonic for aim in aims):
+        caveat = "Subsonic inviscid drag is zero in theory: this one is the error of the mesh and of the finite domain."
+        notes.say(caveat, logging.DEBUG if target else logging.WARNING)
+
+    pairs = list(zip(flows, aims, strict=True))
+    weighted = [fd.Constant(flow.condition.weight) * aim.objective for flow, aim in pairs]
+    free = [flow for flow in flows if options.free_alpha or flow.condition.lift is not None]
+    problem = fdrom.Problem(
+        [flow.equation for flow in flows] if len(flows) > 1 else flows[0].residual,
+        **({} if len(flows) > 1 else {"state": flows[0].state, "solver_parameters": flows[0].solver_parameters}),
+        objective=sum(weighted[1:], weighted[0]) if len(flows) > 1 else aims[0].objective,
+        controls=[shape, *(fdrom.Control(flow.alpha, name=flow.condition.named("alpha"), **ANGLES) for flow in free)],
+        constraints=[
+            *(limit for flow, aim in pairs for limit in limits.on_forces(flow, aim.forces, aim.view.is_subsonic)),
+            *limits.on_the_section(wing, flows[0], target or wing.start, fd.assemble(flows[0].area)),
+        ],
     )
+    outputs = Outputs(wing, flows, shape, target, [aim.view for aim in aims])
+    advice = f"The start is {options.mesh or options.start}. {flows[0].advice}"
+    return fdrom.Study(problem, outputs.files, notes.lines, advice, outputs.verify if options.verify else None)
 
 
-def _constraints(
-    options: AirfoilOptions, flow: Flow, target: Section, drag: float, lift: float
-) -> list[fdrom.Constraint]:
-    least, most = [options.min_lift], [options.max_lift]
-    if options.lift_ratio is not None:  # more lift in the target's own direction
-        (least if lift >= 0 else most).append(options.lift_ratio * lift)
-    station = options.thickness_at or float(STATIONS[target.thickness(STATIONS).argmax()])
-    limits = {
-        "drag": (flow.drag, None, None if options.drag_ratio is None else drag + (options.drag_ratio - 1) * abs(drag)),
-        "lift": (flow.lift, _tightest(max, least), _tightest(min, most)),
-        "moment": (flow.moment, options.min_moment, options.max_moment),
-        "thickness": (flow.thickness(station), options.min_thickness, options.max_thickness),
-        "area": (flow.area, options.min_area, options.max_area),
-    }
-    return [
-        fdrom.Constraint(form, lower=lower, upper=upper, name=name)
-        for name, (form, lower, upper) in limits.items()
-        if lower is not None or upper is not None
-    ]
-
-
-def _tightest(choose: Any, bounds: list[float | None]) -> float | None:
-    return choose((bound for bound in bounds if bound is not None), default=None)
-
-
-def _read(options: AirfoilOptions, meshes: list[Triangulation]) -> Inputs:
-    """All that comes from files. The triangulation is left in `meshes`, as only the first rank needs it."""
-    degree, notes = max(bezier.DEGREE, min(options.controls // 2 + 1, 16)), list[str]()
+def _read_target(options: AirfoilOptions, notes: Notes) -> tuple[Section | None, tuple[Array, Array] | None, list[str]]:
     pressure = None if options.target_pressure is None else read_pressure(options.target_pressure)
-    target = _judged(bezier.section(options.target, degree), options.target, notes)
-    if options.mesh is None:
-        start = _judged(bezier.section(options.start, degree), options.start, notes)
-        triangulation = generate(start, options.refine)
-    else:
-        triangulation = read_mesh(options.mesh, options.refine)
-        start = _judged(bezier.fit(triangulation.points[triangulation.wall], degree), options.mesh, notes)
-    for _ in range(options.refine):
-        signs, triangulation = np.sign(signed_areas(triangulation.points, triangulation.cells)), triangulation.refined()
-        if (np.tile(signs, 4) * signed_areas(triangulation.points, triangulation.cells) <= 0).any():
-            raise fdrom.InputError("the cells at the wall are too thin to refine along its curve; use refine=0")
-    notes.append(f"The mesh has {len(triangulation.cells):,} curved triangles.")
-    logger.info(notes[-1])
-    meshes.append(triangulation)
-    return Inputs(start, target, pressure, notes)
+    return None if options.objective == "drag" else fitted(options.target, options, notes), pressure, notes.lines
 
 
-def _judged(section: Section, name: str, notes: list[str]) -> Section:
-    if section.misfit:
-        closing = f", once its trailing edge's gap of {section.gap:.1e} is closed" if section.gap > 1e-6 else ""
-        note = f"The Bézier curves fit {name} to {section.misfit:.1e} chords{closing}."
-        if section.misfit > bezier.GOOD_FIT:
-            note += " That is a bad fit, so the results are for another shape."
-        logger.log(logging.WARNING if section.misfit > bezier.GOOD_FIT else logging.INFO, "%s", note)
-        notes.append(note)
-    if section.thickness(STATIONS).min() <= 0:
-        raise fdrom.InputError(f"the Bézier curves fitted to {name} cross: it is too thin, or its points are too rough")
-    return section
+def _reference(wing: Wing, flow: Flow, role: str, name: str, notes: Notes) -> tuple[Forces, View]:
+    at = f" at {flow.condition.label}" * bool(flow.condition.number)
+    logger.info("Solving the flow around the %s, %s%s.", role, name, "," * bool(at) + at)
+    forces = solved(wing, flow, f"the {role} ({name})")
+    notes.say(
+        f"The {role} has a lift coefficient of {forces.lift:.4f} and a drag coefficient of {forces.drag:.3e}{at}."
+    )
+    return forces, view(wing.domain, flow)
+
+
+def _drag(wing: Wing, flow: Flow, notes: Notes) -> Aim:
+    return Aim(flow.drag, *_reference(wing, flow, "start", wing.options.mesh or wing.options.start, notes))
+
+
+def _matches(
+    wing: Wing, flows: list[Flow], target: Section, pressure: tuple[Array, Array] | None, notes: Notes
+) -> list[Aim]:
+    """The target's flow is compared entry by entry on the same cells. It is also the first guess for the start's."""
+    options, domain, aims = wing.options, wing.domain, []
+    wing.move(target, options.target)
+    for flow in flows:
+        forces, seen = _reference(wing, flow, "target", options.target, notes)
+        wanted = flow.state.copy(deepcopy=True)
+        if pressure is not None:
+            given = np.where(domain.is_upper, *(np.interp(seen.stations, *side.T) for side in pressure))
+            objective = (flow.pressure(flow.state) - domain.on_wall(given)) ** 2 / 2 * flow.wall
+            seen = replace(seen, pressure=given)
+        elif options.match == "pressure":
+            objective = (flow.pressure(flow.state) - flow.pressure(wanted)) ** 2 / 2 * flow.wall
+        else:
+            objective = fd.inner(flow.state - wanted, flow.state - wanted) / 2 * flow.dx
+        aims.append(Aim(objective, forces, seen))
+    wing.move(None)
+    for flow in flows:
+        if flow.shocks or options.verify or (options.shocks is None and flow.condition.mach > SHOCK_FREE):
+            solved(wing, flow, f"the start ({options.mesh or options.start})", is_warm=True)
+    return aims

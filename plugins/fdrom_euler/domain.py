@@ -2,6 +2,7 @@
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -51,6 +52,26 @@ class Domain:
         values = self.comm.allreduce(values)
         values[-1] = values[0]
         return values
+
+    def height_sums(self, rows: Array) -> list[ufl.Form]:
+        """For each row, an integral that equals row · (the heights of `nodes`), as long as they move only vertically.
+
+        Along the wall n₂ ds = ±dx, so the weight solves a system with the wall's mass matrix in x.
+        """
+        edges = np.column_stack([np.arange(k, len(self.nodes) - 2 + k, 2) for k in range(3)])
+        points, weights = np.polynomial.legendre.leggauss(3)
+        shapes = np.array([points * (points - 1) / 2, 1 - points**2, points * (points + 1) / 2])
+        runs = self.nodes[edges, 0] @ np.array([points - 0.5, -2 * points, points + 0.5])
+        runs *= np.sign(runs @ weights)[:, None]
+        mass, count = np.zeros((len(self.nodes) - 1,) * 2), len(self.nodes) - 1
+        local = np.einsum("iq,jq,eq->eij", shapes, shapes, runs * weights)
+        np.add.at(mass, (edges[:, :, None] % count, edges[:, None, :] % count), local)
+        loads = rows[:, :-1] + np.outer(rows[:, -1], np.arange(count) == 0)
+        normal, y = fd.FacetNormal(self.mesh), fd.SpatialCoordinate(self.mesh)[1]
+        wall, space = fd.ds(WALL, domain=self.mesh, degree=5), fd.FunctionSpace(self.mesh, "DG", 0)
+        side = fd.Function(space)
+        side.dat.data[:] = np.sign(fd.assemble(fd.TestFunction(space) * normal[1] * wall).dat.data_ro)
+        return [self.on_wall(weight) * side * y * normal[1] * wall for weight in np.linalg.solve(mass, loads.T).T]
 
     def raising(self, heights: Array) -> list[fd.Function]:
         """For each column of heights at `nodes`, the displacement of the whole mesh that raises the wall by it."""

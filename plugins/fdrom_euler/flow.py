@@ -1,6 +1,7 @@
 """The flow around the airfoil, and the integrals that a design can limit."""
 
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -9,6 +10,7 @@ from ufl.core.expr import Expr
 
 import fdrom
 from fdrom_euler import physics
+from fdrom_euler.conditions import Condition
 from fdrom_euler.domain import FAR, WALL
 from fdrom_euler.options import AirfoilOptions
 
@@ -27,30 +29,52 @@ SOLVERS: dict[str, dict[str, Any]] = {
     },
 }
 THICKNESS_WINDOW = 0.015  # chords
+STRENGTH = 1.0  # of the viscosity
+
+
+class Forces(NamedTuple):
+    drag: float
+    lift: float
 
 
 class Flow:
-    """Forces are coefficients, for a unit chord. Numbers that vary are constants, so that new ones compile nothing."""
+    """Forces are coefficients, for a unit chord. Numbers that vary are constants, so that new ones compile nothing.
 
-    def __init__(self, mesh: fd.MeshGeometry, options: AirfoilOptions) -> None:
-        self.mesh, self.options = mesh, options
-        space, rule = fd.VectorFunctionSpace(mesh, "DG", options.degree, dim=4), {"degree": 2 * options.degree + 1}
+    With `shocks`, the viscosity is size · (strength · sensor + background). The cells' sizes are those of the mesh as
+    it stands now, so that no design gains by changing them.
+    """
+
+    def __init__(
+        self, mesh: fd.MeshGeometry, options: AirfoilOptions, condition: Condition | None = None, shocks: bool = False
+    ) -> None:
+        self.mesh, self.options, self.shocks = mesh, options, shocks
+        self.solver_parameters = SOLVERS[options.solver]
+        self.condition = condition = condition or options.conditions[0]
+        degree = int(options.degree)
+        space, rule = fd.VectorFunctionSpace(mesh, "DG", degree, dim=4), {"degree": 2 * degree + 1}
         self.dx, self.wall = fd.dx(domain=mesh, **rule), fd.ds(WALL, domain=mesh, **rule)
-        self.outside, normal = fd.Constant(physics.free_stream(options.mach, options.alpha)), fd.FacetNormal(mesh)
-        self.state = fd.Function(space, name="flow")
+        self.mach, self.alpha = fd.Constant(condition.mach), fd.Constant(condition.alpha)
+        self.outside, normal = physics.stream_at(self.mach, self.alpha), fd.FacetNormal(mesh)
+        self.state, test = fd.Function(space, name=condition.named("flow")), fd.TestFunction(space)
         self.reset()
         measures = (self.dx, fd.dS(**rule), self.wall, fd.ds(FAR, **rule))
-        self.residual = physics.residual(self.state, fd.TestFunction(space), normal, self.outside, *measures)
+        self.residual = physics.residual(self.state, test, normal, self.outside, *measures)
+        self.strength, self.background = fd.Constant(STRENGTH), fd.Constant(0.0)
+        if shocks:
+            size = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+            size.interpolate(fd.sqrt(abs(fd.JacobianDeterminant(mesh))) / fd.Constant(degree))
+            viscosity = size * (self.strength * physics.shock_sensor(self.state, size) + self.background)
+            self.residual += physics.diffusion(self.state, test, viscosity, self.dx)
 
         load = physics.pressure_coefficient(physics.wall_pressure(self.state, normal), self.outside)
-        angle, (x, y) = np.radians(options.alpha), fd.SpatialCoordinate(mesh)
-        self.drag = load * fd.dot(normal, fd.Constant([np.cos(angle), np.sin(angle)])) * self.wall
-        self.lift = load * fd.dot(normal, fd.Constant([-np.sin(angle), np.cos(angle)])) * self.wall
+        along, (x, y) = physics.velocity(self.outside) / self.mach, fd.SpatialCoordinate(mesh)
+        self.drag = load * fd.dot(normal, along) * self.wall
+        self.lift = load * fd.dot(normal, fd.perp(along)) * self.wall
         self.moment = load * (y * normal[0] - (x - 0.25) * normal[1]) * self.wall
         self.area = -y * normal[1] * self.wall
 
     def reset(self) -> None:
-        self.state.dat.data[:] = self.outside.values()
+        self.state.dat.data[:] = physics.free_stream(float(self.mach), float(self.alpha))
 
     def pressure(self, state: Expr) -> Expr:
         return physics.pressure_coefficient(physics.pressure(state), self.outside)
@@ -63,30 +87,30 @@ class Flow:
         )
         return -weight * y * normal[1] * fd.ds(WALL, degree=15)
 
-    def problem(
-        self, objective: ufl.Form, displacements: list[fd.Function], constraints: list[fdrom.Constraint]
-    ) -> fdrom.Problem:
+    @property
+    def equation(self) -> fdrom.Equation:
+        return fdrom.Equation(
+            self.residual, self.state, solver_parameters=self.solver_parameters, name=self.condition.label
+        )
+
+    @cached_property
+    def _analysis(self) -> fdrom.Problem:
+        lift, angle = fdrom.Constraint(self.lift, lower=0), fdrom.Control(self.alpha)
         return fdrom.Problem(
             self.residual,
             self.state,
-            objective=objective,
-            controls=[fdrom.ShapeControl(self.mesh, displacements)],
-            constraints=constraints,
-            solver_parameters=SOLVERS[self.options.solver],
+            objective=self.drag,
+            controls=angle,
+            constraints=lift,
+            solver_parameters=self.solver_parameters,
         )
 
-    def solve(self, displacements: list[fd.Function], name: str) -> tuple[float, float]:
-        """Solve on the mesh as it stands, for the drag and the lift."""
-        problem = self.problem(self.drag, displacements, [fdrom.Constraint(self.lift, lower=0)])
-        try:
-            drag, lift = fdrom.solve(problem)
-        except fdrom.SolveError as error:
-            raise fdrom.SolveError(f"the flow around {name} cannot be solved. {self.advice}") from error
-        return drag, lift
+    def solve(self) -> Forces:
+        """On the mesh as it stands, from the present state."""
+        return Forces(*map(float, fdrom.solve(self._analysis, cross_check=False)))
 
     @property
     def advice(self) -> str:
-        return (
-            f"At Mach {self.options.mach:g} and {self.options.alpha:g}° it may have a shock or a sharp suction peak,"
-            " and this solver has no limiter. Lower mach or alpha, or try degree=1, refine=1 or another airfoil."
-        )
+        if self.shocks:
+            return "It may have no steady solution. Lower mach or alpha, or ask for less lift."
+        return "It may have a shock or a sharp suction peak. Lower mach or alpha, or try shocks=true or refine=1."

@@ -8,12 +8,19 @@ from ufl.core.expr import Expr
 from fdrom.arrays import Array
 
 GAMMA = 1.4
+ONSET, ROUNDING, SONIC = 0.03, 0.02, 0.7  # of a cell's compression; and the Mach number below which no shock stands
 
 
 def free_stream(mach: float, alpha: float) -> Array:
     """At unit density and speed of sound; `alpha` is in degrees."""
     angle = np.radians(alpha)
     return np.array([1.0, mach * np.cos(angle), mach * np.sin(angle), 1 / (GAMMA * (GAMMA - 1)) + mach**2 / 2])
+
+
+def stream_at(mach: Expr, alpha: Expr) -> Expr:
+    """`free_stream`, for constants that may be controls."""
+    angle = alpha * np.pi / 180
+    return as_vector([1.0, mach * ufl.cos(angle), mach * ufl.sin(angle), 1 / (GAMMA * (GAMMA - 1)) + mach**2 / 2])
 
 
 def velocity(state: Expr) -> Expr:
@@ -85,6 +92,19 @@ def residual(
         + wall_pressure(state, normal) * (normal[0] * test[1] + normal[1] * test[2]) * wall
         + inner(roe_flux(state, outside, normal), test) * far
     )
+
+
+def shock_sensor(state: Expr, size: Expr) -> Expr:
+    """A smooth max(−size · div v − ONSET, 0). It fades out in slow flow, which a nose compresses without a shock."""
+    v = velocity(state)
+    excess, mach_6 = -size * ufl.div(v) - ONSET, (dot(v, v) * state[0] / (GAMMA * pressure(state))) ** 3
+    rounded = sqrt(excess**2 + ROUNDING**2)
+    return (excess + rounded) ** 2 / (4 * rounded) * mach_6 / (mach_6 + SONIC**6)
+
+
+def diffusion(state: Expr, test: Expr, viscosity: Expr, dx: ufl.Measure) -> ufl.Form:
+    """ε ∇(ρ, ρv, ρE + p) : ∇w within each cell. It conserves, and keeps the total enthalpy uniform."""
+    return viscosity * inner(grad(state + as_vector([0, 0, 0, pressure(state)])), grad(test)) * dx
 
 
 def pressure_coefficient(p: Expr, outside: Expr) -> Expr:

@@ -5,7 +5,7 @@ from fdrom_euler.options import AirfoilOptions
 
 
 def build(options: AirfoilOptions) -> "fdrom.Study":
-    """Inverse design of an airfoil in inviscid, compressible flow (DG Euler)."""
+    """An airfoil that matches a target's flow, or has the least transonic drag (DG Euler)."""
     from fdrom_euler.design import study
 
     return study(options)

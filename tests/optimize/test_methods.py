@@ -20,7 +20,7 @@ METHODS = pytest.mark.parametrize("method", [sqp, auglag, pqn], ids=["sqp", "aug
 class Algebraic:
     """The model protocol for a function that gives the objective and the constraints."""
 
-    strictness, surrogate = 1.0, Surrogate()
+    strictness, rescues, surrogate = 1.0, 0, Surrogate()
 
     def __init__(self, function, limits, dense):
         self.function, self.limits, self.solves = function, limits, 0
@@ -49,6 +49,9 @@ class Algebraic:
 
     def confirm(self, point, multipliers):
         return point
+
+    def distrust(self):
+        return False
 
     def forget(self, keep):
         pass

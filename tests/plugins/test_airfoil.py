@@ -5,19 +5,19 @@ import shutil
 import sys
 import venv
 
-import meshio
 import numpy as np
 import pytest
 from firedrake import *
 
 import fdrom
+from airfoil_meshes import write_mesh
 from fdrom_euler import AirfoilOptions, airfoil, bezier, physics, read_airfoil
 from fdrom_euler.coordinates import read_pressure, selig_text, surfaces
 from fdrom_euler.domain import FAR, WALL, Domain
 from fdrom_euler.flow import Flow
 from fdrom_euler.generate import generate
 from fdrom_euler.mesh_files import read_mesh
-from fdrom_euler.triangulation import edges_of, signed_areas
+from fdrom_euler.triangulation import signed_areas
 from processes import ROOT, fdrom_command, run
 
 NACA0012 = bezier.section("naca0012")
@@ -28,7 +28,7 @@ def flow_around(triangulation, **options):
 
 
 def lift_of(flow):
-    return flow.solve([flow.mesh.coordinates.copy(deepcopy=True)], "the airfoil")[1]
+    return flow.solve().lift
 
 
 @pytest.fixture(scope="module")
@@ -149,7 +149,7 @@ def test_from_a_wheel_and_on_two_ranks_with_the_iterative_solver(tmp_path):
 
 def test_a_hopeless_flow_condition_gets_advice():
     with pytest.raises(fdrom.SolveError, match="Lower mach or alpha"):
-        airfoil.build(AirfoilOptions(mach=0.9, alpha=15))
+        airfoil.build(AirfoilOptions(mach=0.9, alpha=15, shocks=False))
 
 
 def test_a_bad_fit_is_a_warning(tmp_path, caplog):
@@ -159,33 +159,6 @@ def test_a_bad_fit_is_a_warning(tmp_path, caplog):
     with pytest.raises(fdrom.InputError, match="no file, and no known airfoil"):
         airfoil.build(AirfoilOptions(target=str(tmp_path / "bump.dat"), start="naca12"))
     assert [record.levelname for record in caplog.records if "bad fit" in record.message] == ["WARNING"]
-
-
-def write_mesh(path, triangulation, kind, names=("airfoil", "farfield")):
-    """In millimetres, away from the origin."""
-    edges, _, counts = edges_of(triangulation.cells)
-    edges, points, cells = edges[counts == 1], 200 * triangulation.points + [30, -7], triangulation.cells
-    on_wall = np.isin(edges[:, 0], triangulation.wall)
-    if kind == "su2":
-        lines = ["% a comment", "NDIME= 2", f"NELEM= {len(cells)}", *(f"5 {a} {b} {c} 0" for a, b, c in cells)]
-        lines += [f"NPOIN= {len(points)}", *(f"{x} {y} 0" for x, y in points), "NMARK= 2"]
-        for name, part in zip(names, (edges[on_wall], edges[~on_wall]), strict=True):
-            lines += [f"MARKER_TAG= {name}", f"MARKER_ELEMS= {len(part)}", *(f"3 {a} {b}" for a, b in part)]
-        path.write_text("\r\n".join(lines), encoding="utf-8-sig")
-        return path
-    tags = [2 - on_wall, np.full(len(cells), 3)]
-    mesh = meshio.Mesh(
-        np.pad(points, ((0, 0), (0, 1))),
-        [("line", edges), ("triangle", cells)],
-        cell_data={"gmsh:physical": tags, "gmsh:geometrical": tags},
-        field_data={names[0]: np.array([1, 1]), names[1]: np.array([2, 1])},
-    )
-    meshio.gmsh.write(path, mesh, "2.2", binary=kind == "binary")
-    if kind == "4.1":
-        convert = f"import gmsh; gmsh.initialize(); gmsh.open({str(path)!r}); gmsh.write({str(path)!r})"
-        run([sys.executable, "-c", convert], path.parent)
-        assert "4.1 0 8" in path.read_text()
-    return path
 
 
 @pytest.mark.parametrize("kind", ["su2", "2.2", "binary", "4.1"])

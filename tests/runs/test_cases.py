@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from fdrom import InputError, Options
 from fdrom.base.settings import flatten, updated
 from fdrom.runs.case import read_case
+from fdrom.runs.verified import table_of
 
 CASE = """# Profil für Mach 0.4
 plugin = "airfoil"
@@ -77,3 +78,11 @@ def test_any_text_sets_one_option_or_is_refused_by_name(name, text):
     else:
         assert flatten(Options()) | {name: changed[name]} == changed
         assert flatten(updated(Options(), {key: str(value) for key, value in changed.items()})) == changed
+
+
+def test_verified_figures_are_numbers():
+    table = table_of({"mean_drag": 2, "how": "twice", "in_the_run": {"mean_drag": 3}, "lift": 1})
+    assert table == {"how": "twice", "rows": [("mean drag", 3.0, 2.0), ("lift", None, 1.0)]}
+    for damaged in ([1], {"drag": "low"}, {"in_the_run": 3}):
+        with pytest.raises(InputError, match="verified figure"):
+            table_of(damaged)

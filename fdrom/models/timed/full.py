@@ -9,6 +9,7 @@ import numpy as np
 from fdrom.base import Array, SolveError, total
 from fdrom.base.tracks import Track
 from fdrom.elements.patch import Values
+from fdrom.models.homotopy import ON_THE_WAY, in_parts
 from fdrom.models.solved import COLD_PSEUDO_STEPS, DIFFERENCE, SHORTEST, TIGHT, WARM_PSEUDO_STEPS, Along, Solved, Solver
 from fdrom.models.timed.system import Slopes, Trajectory
 
@@ -253,6 +254,10 @@ class TimedModel(Solver):
         self.watched = np.full(system.tally.steps.shape, watch_all)
 
     def run(self, x: Array, guide: Guide | None, error: float) -> Run:
+        self.system.ledger.counts["full_solves"] += 1
+        return self._marched(x, guide, error)
+
+    def _marched(self, x: Array, guide: Guide | None, error: float) -> Run:
         system, anchor, states = self.system, self.anchor, Track(self.system.store)
         steps = system.forward(x, guide, error, COLD_PSEUDO_STEPS if anchor is None else WARM_PSEUDO_STEPS, states)
         return Run(x, states, *_summed(system, steps, None if anchor is None else anchor.adjoints), error)
@@ -270,7 +275,19 @@ class TimedModel(Solver):
         self.system.check_mesh(x)
         error, accuracy = self._tolerances(moved)
         error = min(error, TIGHT) if self.watched.any() else error  # no adjoint corrects a constraint at every step
-        return TimedPoint(self, self.run(x, guide or anchor.states.__getitem__, error), accuracy, outlook)
+        return TimedPoint(self, self._reached(anchor, x, guide, error), accuracy, outlook)
+
+    def _reached(self, anchor: TimedPoint, x: Array, guide: Guide | None, error: float) -> Run:
+        def part(share: float, known: list[tuple[float, Run]]) -> Run:
+            there, allowed = (x, error) if share == 1 else (anchor.x + share * (x - anchor.x), ON_THE_WAY)
+            return self._marched(there, known[-1][1].states.__getitem__, allowed)
+
+        try:
+            return self.run(x, guide or anchor.states.__getitem__, error)
+        except SolveError as failure:
+            if self.system.step.is_linear:
+                raise
+            return in_parts(part, anchor.run, failure, self.system.ledger)
 
     def polished(self, point: Solved, multipliers: Array) -> TimedPoint:
         assert isinstance(point, TimedPoint)

@@ -1,0 +1,103 @@
+"""The constraints of a design: on each condition's forces, and on the section."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+import ufl
+
+import fdrom
+from fdrom.arrays import Array
+from fdrom_euler.bezier import Section
+from fdrom_euler.flow import Flow, Forces
+from fdrom_euler.options import AirfoilOptions
+from fdrom_euler.wing import STATIONS, Wing
+
+Bounds = tuple[float | None, float | None]
+SIDES = {"upper": True, "lower": False}
+THICKNESS_STATIONS = (0.02, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95)
+CURVATURE_STATIONS = (0.02, 0.06, 0.12, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.88, 0.95)
+NOSE = 0.2  # chords; ahead of this, a round nose's own curvature grows as x^(-3/2), and so may its change
+
+
+def _constraint(form: ufl.Form, bounds: Bounds, name: str) -> list[fdrom.Constraint]:
+    return [] if bounds == (None, None) else [fdrom.Constraint(form, lower=bounds[0], upper=bounds[1], name=name)]
+
+
+def on_forces(flow: Flow, reference: Forces, is_subsonic: bool) -> list[fdrom.Constraint]:
+    """The `reference` is the target's if that is matched, and otherwise the start's.
+
+    A mean drag could fall at one condition's expense, so each of several has a limit, unless it has no wave drag.
+    """
+    options, named, most_drag = flow.options, flow.condition.named, None
+    if options.drag_ratio is not None and (options.objective == "match" or (flow.condition.number and not is_subsonic)):
+        most_drag = reference.drag + (options.drag_ratio - 1) * abs(reference.drag)
+    return [
+        *_constraint(flow.drag, (None, most_drag), named("drag")),
+        *_constraint(flow.lift, _lift_bounds(flow, reference.lift), named("lift")),
+        *_constraint(flow.moment, (options.min_moment, options.max_moment), named("moment")),
+    ]
+
+
+def _lift_bounds(flow: Flow, lift: float) -> Bounds:
+    options, condition = flow.options, flow.condition
+    least, most = options.min_lift, options.max_lift
+    if condition.lift is not None:
+        return condition.lift, condition.lift
+    if options.objective == "drag" and least is None and most is None and options.lift_ratio is None:
+        # At fixed angles, one shape cannot keep several lifts exactly without giving up much else.
+        if options.free_alpha or not condition.number:
+            return lift, lift
+        return (lift, None) if lift >= 0 else (None, lift)
+    if options.lift_ratio is None:
+        return least, most
+    wanted = options.lift_ratio * lift  # more lift in the reference's own direction
+    if lift >= 0:
+        return max(wanted, -np.inf if least is None else least), most
+    return least, min(wanted, np.inf if most is None else most)
+
+
+def on_the_section(wing: Wing, flow: Flow, reference: Section, area: float) -> list[fdrom.Constraint]:
+    """`area` is the start's."""
+    options = wing.options
+    station = options.thickness_at or float(STATIONS[reference.thickness(STATIONS).argmax()])
+    areas = (options.min_area, options.max_area)
+    if options.objective == "drag" and areas == (None, None):
+        areas = (area, None)
+    limits = [
+        *_constraint(flow.thickness(station), (options.min_thickness, options.max_thickness), "thickness"),
+        *_constraint(flow.area, areas, "area"),
+    ]
+    return limits + _buildable(wing, options) if options.objective == "drag" else limits
+
+
+def _buildable(wing: Wing, options: AirfoilOptions) -> list[fdrom.Constraint]:
+    nodes, limits = wing.domain.nodes, list[tuple[str, Array, Bounds]]()
+    if (ratio := options.thickness_ratio) is not None:
+        limits += [(name, row, (ratio * float(row @ nodes[:, 1]), None)) for name, row in _thicknesses(nodes)]
+    if (bending := options.max_bending) is not None:
+        for (side, is_upper), x in product(SIDES.items(), CURVATURE_STATIONS):
+            row, room = derivative_rows(nodes, x, is_upper)[1], bending * max(1.0, NOSE / x) ** 1.5
+            limits.append((f"{side} curvature at {x:g}", row, (row @ nodes[:, 1] - room, row @ nodes[:, 1] + room)))
+    forms = wing.domain.height_sums(np.array([row for _, row, _ in limits])) if limits else []
+    return [c for form, (name, _, bounds) in zip(forms, limits, strict=True) for c in _constraint(form, bounds, name)]
+
+
+def _thicknesses(nodes: Array) -> Iterator[tuple[str, Array]]:
+    """Names and factors on the nodes' heights. Each side of the nose counts alone, or one of them could turn sharp."""
+    nose, unit = int(nodes[:, 0].argmin()), np.eye(len(nodes))
+    yield "upper nose", unit[nose - 1] - unit[nose]
+    yield "lower nose", unit[nose] - unit[nose + 1]
+    for x in THICKNESS_STATIONS:
+        yield f"thickness at {x:g}", derivative_rows(nodes, x, True)[0] - derivative_rows(nodes, x, False)[0]
+
+
+def derivative_rows(nodes: Array, x: float, is_upper: bool) -> tuple[Array, Array]:
+    """The factors on the nodes' heights that give y and y″ at x, from a quartic in √x through five of them."""
+    nose, root = int(nodes[:, 0].argmin()), np.sqrt(x)
+    side = np.arange(nose + 1) if is_upper else np.arange(nose, len(nodes))
+    offsets = np.sqrt(np.maximum(nodes[side, 0], 0)) - root
+    near = np.argsort(np.abs(offsets))[:5]
+    terms = np.zeros((len(near), len(nodes)))
+    terms[:, side[near]] = np.linalg.inv(np.vander(offsets[near], increasing=True))
+    return terms[0], terms[2] / (2 * x) - terms[1] / (4 * x * root)

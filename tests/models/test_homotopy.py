@@ -1,0 +1,28 @@
+"""A solve that fails is continued in the controls."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from pytest import approx
+
+import fdrom
+from fdrom.api.wiring import design_of, solver_of, system_of
+
+
+def ridge(is_timed):
+    """Its solution is u = 1 + k³, and no residual exists where u ≤ k³."""
+    V, k = FunctionSpace(UnitIntervalMesh(3), "DG", 0), Constant(0.0)
+    u, old, v = Function(V).assign(1), Function(V).assign(1), TestFunction(V)
+    steps = fdrom.TimeSteps([0, 1, 2], previous={u: old}) if is_timed else None
+    F = (ln(u - k**3) + 1e-9 * (u - old)) * v * dx(degree=0)
+    return fdrom.Problem(F, u, objective=(u + k) * dx, controls=fdrom.Control(k), time=steps)
+
+
+@pytest.mark.parametrize("is_timed", [False, True])
+def test_a_far_point_is_reached_in_parts_and_a_hopeless_one_says_how_far(is_timed):
+    with system_of(ridge(is_timed)) as system:
+        design = design_of(solver_of(system).start(), "full", fdrom.Options())
+        assert design.evaluate(np.array([1.3])).u == approx(1 + 1.3**3)
+        assert system.ledger.counts["full_solves"] == 2 and system.ledger.counts["partial_solves"] > 1
+        with pytest.raises(fdrom.SolveError, match="shorter steps in the controls got 0% of the way"):
+            design.evaluate(np.array([1e3]))
