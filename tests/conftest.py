@@ -6,9 +6,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-# Compiling is over half of a first run, and each of these cuts it by 5 to 10 %. PyOP2's cache makes Loopy's needless.
+# Compiling is over half of a first run, and each of these cuts it a little. PyOP2's cache makes Loopy's needless.
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
-os.environ.setdefault("PYOP2_CFLAGS", "-O1")
 gc.set_threshold(50_000, 20, 100)
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)

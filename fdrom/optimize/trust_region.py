@@ -13,6 +13,7 @@ from fdrom.optimize.protocol import Estimate, Local
 
 Merit = Callable[[Array], float]
 SMALLEST_RADIUS, SHORT = 1e-13, 1e-3  # the indicator of a step shorter than the second may be noise
+UNLIMITED = 1e300  # for an indicator; a checkpoint holds no infinity
 LARGEST_RADIUS, LARGEST_TRIED = 1e12, 1e8  # the second when growing on estimates alone
 NEAR = 1e-2  # an optimality from which convergence should be quadratic
 LOOSEST, FINEST = 0.1, 0.2  # a subproblem's tolerance, as shares of the present optimality and of the final one
@@ -113,9 +114,11 @@ def try_step(progress: Progress, local: Local, proposal: Proposal) -> bool:
     rescues = progress.model.rescues
     trial = progress.attempt(proposal.x, local)
     if progress.model.rescues > rescues and proposal.estimate is not None:
-        memory.easy = float(np.clip(EASIER * proposal.estimate.indicator, *INDICATORS))
+        indicator = proposal.estimate.indicator
+        is_futile = indicator <= INDICATORS[0] or (memory.easy or 0.0) >= UNLIMITED  # short steps need help too
+        memory.easy = UNLIMITED if is_futile else float(np.clip(EASIER * indicator, *INDICATORS))
     elif memory.easy is not None:
-        memory.easy *= RELAXING
+        memory.easy = min(RELAXING * memory.easy, UNLIMITED)
     ratio = -np.inf if trial is None else proposal.ratio(centre.values, trial.values)
     # If further steps spoiled it, the plain step gets its own try.
     shrunk = memory.radius if proposal.is_extended else options.shrink * min(proposal.step.length, memory.radius)

@@ -19,7 +19,7 @@ FIRST_COURANT, RETRY_COURANT, STEADY_COURANT = 10.0, 1e6, 1e8
 # The residual's growth in a step: up to the first the step lengthens, and from the second it is cut and repeated.
 SLOW_GROWTH, TOO_MUCH, CUT, SPEED_UP, MOST_SPEED_UP = 1.2, 3, 5, 3, 10
 GAIN, HANDOVER, LEAST_INERTIA = 0.8, 1e-3, 1e-6  # of the least residual, of the first, and of a typical row
-# From a nearby solution it starts longer and hands over sooner. A step that multiplies the residual is first damped.
+# From a nearby solution it starts longer, hands over sooner, and damps a step that multiplies the residual.
 WARM_COURANT, WARM_HANDOVER, DAMPINGS, DAMP_FROM = 3e3, 3e-2, (1.0, 0.5, 0.25), 2
 
 
@@ -105,6 +105,7 @@ class Continuation:
         residual = self.equations.residual(state)
         inertia = self._inertia(state, residual)
         courant, handover = (FIRST_COURANT, HANDOVER) if steps > PATIENCE else (WARM_COURANT, WARM_HANDOVER)
+        dampings = DAMPINGS[:1] if steps > PATIENCE else DAMPINGS
         size, first, least, last_gain = 1.0, 1.0, 1.0, 0
         for taken in range(steps):
             if size < GAIN * least:
@@ -112,7 +113,7 @@ class Continuation:
             if taken - last_gain > PATIENCE:
                 raise SolveError(f"pseudo-transient continuation stalled after {taken} steps")
             try:
-                trial, trial_residual, growth, damping = self._euler_step(state, residual, inertia / courant)
+                trial, trial_residual, growth, damping = self._euler_step(state, residual, inertia / courant, dampings)
             except SolveError:
                 growth = np.inf
             if not growth < TOO_MUCH:
@@ -129,13 +130,15 @@ class Continuation:
                     first, courant = size, min(courant, RETRY_COURANT)
         raise SolveError(f"pseudo-transient continuation did not converge in {steps} steps")
 
-    def _euler_step(self, state: Array, residual: Array, shift: Array) -> tuple[Array, Array, float, float]:
+    def _euler_step(
+        self, state: Array, residual: Array, shift: Array, dampings: tuple[float, ...]
+    ) -> tuple[Array, Array, float, float]:
         """The new state, its residual, the factor by which that has grown, and the share of the step that was taken."""
         self.jacobian.update(self.equations.values(state), shift)
         sizes, units = self.layout.part_sizes(state), self.jacobian.units
         change = self.jacobian.solve(residual, ROUGH, least=sizes)
         weights = units.row_weights(units.scales(np.maximum(sizes, self.layout.part_sizes(state - change))), residual)
-        for damping in DAMPINGS:
+        for damping in dampings:
             trial_residual = self.equations.residual(trial := state - damping * change)
             before, after = norm(self.comm, weights[:, None] * np.column_stack([residual, trial_residual]))
             if after < DAMP_FROM * before:

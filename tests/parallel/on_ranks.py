@@ -114,7 +114,9 @@ for name, script in SCRIPTS.items():
     problem = Stating(script).problem()
     assert fdrom.check(problem, pyadjoint=False).passed, name
     results[name] = fdrom.minimize(problem, **TIGHT)
-    results[f"{name}, from its tape"] = fdrom.minimize(Taping(script).problem(), "auglag", dense_limit=0, **TIGHT)
+    # At 1e-8, this small objective is known to only about 1e-8 of itself.
+    tight = TIGHT | ({"optimality_tolerance": 1e-9} if name == "field_from_sensors" else {})
+    results[f"{name}, from its tape"] = fdrom.minimize(Taping(script).problem(), "auglag", dense_limit=0, **tight)
 for name, build in TIMED.items():
     results[name] = fdrom.minimize(build(), memory_budget=0.002, **TIGHT)
 results["many controls in time"] = fdrom.minimize(TIMED["initial_field_from_sensors"](), dense_limit=0, **TIGHT)
