@@ -115,7 +115,7 @@ def try_step(progress: Progress, local: Local, proposal: Proposal) -> bool:
     trial = progress.attempt(proposal.x, local)
     if progress.model.rescues > rescues and proposal.estimate is not None:
         indicator = proposal.estimate.indicator
-        is_futile = indicator <= INDICATORS[0] or (memory.easy or 0.0) >= UNLIMITED  # short steps need help too
+        is_futile = indicator <= INDICATORS[0] or memory.easy in (INDICATORS[0], UNLIMITED)  # short steps need help too
         memory.easy = UNLIMITED if is_futile else float(np.clip(EASIER * indicator, *INDICATORS))
     elif memory.easy is not None:
         memory.easy = min(RELAXING * memory.easy, UNLIMITED)
