@@ -13,7 +13,7 @@ from fdrom.optimize.protocol import Estimate, Local
 
 Merit = Callable[[Array], float]
 SMALLEST_RADIUS, SHORT = 1e-13, 1e-3  # the indicator of a step shorter than the second may be noise
-UNLIMITED = 1e300  # for an indicator; a checkpoint holds no infinity
+TELLING, UNLIMITED = 2.0, 1e300  # indicators; a checkpoint holds no infinity
 LARGEST_RADIUS, LARGEST_TRIED = 1e12, 1e8  # the second when growing on estimates alone
 NEAR = 1e-2  # an optimality from which convergence should be quadratic
 LOOSEST, FINEST = 0.1, 0.2  # a subproblem's tolerance, as shares of the present optimality and of the final one
@@ -114,9 +114,7 @@ def try_step(progress: Progress, local: Local, proposal: Proposal) -> bool:
     rescues = progress.model.rescues
     trial = progress.attempt(proposal.x, local)
     if progress.model.rescues > rescues and proposal.estimate is not None:
-        indicator = proposal.estimate.indicator
-        is_futile = indicator <= INDICATORS[0] or memory.easy in (INDICATORS[0], UNLIMITED)  # short steps need help too
-        memory.easy = UNLIMITED if is_futile else float(np.clip(EASIER * indicator, *INDICATORS))
+        memory.easy = _limit_after_a_rescue(memory.easy, proposal.estimate.indicator)
     elif memory.easy is not None:
         memory.easy = min(RELAXING * memory.easy, UNLIMITED)
     ratio = -np.inf if trial is None else proposal.ratio(centre.values, trial.values)
@@ -132,3 +130,9 @@ def try_step(progress: Progress, local: Local, proposal: Proposal) -> bool:
         local.rewind()
     progress.watch_for_stall(proposal.predicted)
     return accepted
+
+
+def _limit_after_a_rescue(limit: float | None, indicator: float) -> float:
+    """No limit is left if short steps need help too, or if the indicator is too large to tell steps apart."""
+    is_futile = limit in (INDICATORS[0], UNLIMITED) or not INDICATORS[0] < indicator < (limit or TELLING)
+    return UNLIMITED if is_futile else float(np.clip(EASIER * indicator, *INDICATORS))
