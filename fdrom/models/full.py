@@ -6,7 +6,7 @@ import numpy as np
 
 from fdrom.base import Array, SolveError, norm, total
 from fdrom.elements.patch import Values
-from fdrom.models.homotopy import ON_THE_WAY, in_parts
+from fdrom.models.homotopy import Part, in_parts
 from fdrom.models.solved import COLD_PSEUDO_STEPS, DIFFERENCE, SHORTEST, TIGHT, WARM_PSEUDO_STEPS, Along, Solved, Solver
 from fdrom.models.system import System
 
@@ -183,6 +183,10 @@ class FullModel(Solver):
     def latest_adjoints(self) -> Array | None:
         return None if self.anchor is None else self.anchor.adjoints
 
+    def agreed(self, x: Array) -> Array:
+        """Ranks on unlike processors may differ in the last bit of controls that each holds whole."""
+        return x if self.system.controls.spread else self.system.comm.bcast(x)
+
     def _cold(self, x: Array, guess: Array) -> FullPoint:
         return self._remember(FullPoint(self, x, *self.system.forward(x, guess, TIGHT, COLD_PSEUDO_STEPS), TIGHT))
 
@@ -215,19 +219,18 @@ class FullModel(Solver):
     def _reached(self, anchor: FullPoint, x: Array, guess: Array, tolerance: float) -> Solution:
         system = self.system
 
-        def part(share: float, known: list[tuple[float, Solution]]) -> Solution:
-            (before, (earlier, _)), (last, (u, _)) = known[0], known[-1]
+        def solve(part: Part[Solution]) -> Solution:
+            (before, (earlier, _)), (last, (u, _)) = part.known[0], part.known[-1]
             slope = (u - earlier) / (last - before) if last else guess - u
-            there = x if share == 1 else anchor.x + share * (x - anchor.x)
-            start = self._better_start(there, u + (share - last) * slope, u)
-            return system.solve(there, start, tolerance if share == 1 else ON_THE_WAY, WARM_PSEUDO_STEPS, {})
+            start = self._better_start(part.x, u + (part.share - last) * slope, u)
+            return system.solve(part.x, start, part.tolerance, WARM_PSEUDO_STEPS, {})
 
         try:
             return system.forward(x, guess, tolerance, WARM_PSEUDO_STEPS)
         except SolveError as failure:
             if system.is_linear:
                 raise
-            return in_parts(part, (anchor.u, anchor.error), failure, system.ledger)
+            return in_parts(solve, (anchor.x, (anchor.u, anchor.error)), (x, tolerance), failure, system.ledger)
 
     def polished(self, point: Solved, multipliers: Array) -> FullPoint:
         assert isinstance(point, FullPoint)

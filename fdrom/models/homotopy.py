@@ -1,29 +1,40 @@
 """Where a solve fails, the way to its controls is gone in parts, from the last point that was solved."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
-from fdrom.base import Ledger, SolveError
+from fdrom.base import Array, Ledger, SolveError
 
 Solution = TypeVar("Solution")
 ON_THE_WAY = 1e-3  # the relative error of a state that is only a first guess
 FIRST, SHORTEST, LONGER, MOST_TRIES = 0.5, 0.05, 1.5, 12  # shares of the way; and their growth after a success
 
 
+class Part(NamedTuple, Generic[Solution]):
+    """A solve at the controls `x`, a `share` of the way. `known` are the last one or two shares and solutions."""
+
+    share: float
+    x: Array
+    tolerance: float
+    known: list[tuple[float, Solution]]
+
+
 def in_parts(
-    solve: Callable[[float, list[tuple[float, Solution]]], Solution],
-    start: Solution,
+    solve: Callable[[Part[Solution]], Solution],
+    start: tuple[Array, Solution],
+    end: tuple[Array, float],
     failure: SolveError,
     ledger: Ledger,
 ) -> Solution:
-    """`solve` gets a share of the way, and the last one or two solutions with their shares."""
-    known, length = [(0.0, start)], FIRST
+    """`start` has controls and their solution, and `end` the wanted controls and their tolerance."""
+    known, length, way = [(0.0, start[1])], FIRST, end[0] - start[0]
     for _ in range(MOST_TRIES):
         reached = known[-1][0]
         share = 1.0 if reached + length > 1 - SHORTEST else reached + length
+        x, tolerance = end if share == 1 else (start[0] + share * way, ON_THE_WAY)
         ledger.counts["partial_solves"] += 1
         try:
-            solution = solve(share, known)
+            solution = solve(Part(share, x, tolerance, known))
         except SolveError:
             if (length := (share - reached) / 2) < SHORTEST:
                 break

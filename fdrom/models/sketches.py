@@ -53,7 +53,7 @@ class Sketcher(Foresight):
             self._pause = max(0, self._pause - 1)
             return None
         system.ledger.counts["reduced_solves"] += 1
-        x = x if system.controls.spread else system.comm.bcast(x)
+        x = self.full.agreed(x)
         try:
             sketch = Sketch(self.full, x, *system.solve(x, last.u, OTHERS, 0, {}, is_rough=True), OTHERS)
             if not system.controls.spread.is_finite(sketch.gradients):

@@ -93,17 +93,22 @@ class Flow:
             self.residual, self.state, solver_parameters=self.solver_parameters, name=self.condition.label
         )
 
-    @cached_property
-    def _analysis(self) -> fdrom.Problem:
-        lift, angle = fdrom.Constraint(self.lift, lower=0), fdrom.Control(self.alpha)
+    def problem(
+        self, objective: ufl.Form, controls: list[fdrom.Control], constraints: list[fdrom.Constraint]
+    ) -> fdrom.Problem:
+        """With this flow alone."""
         return fdrom.Problem(
             self.residual,
             self.state,
-            objective=self.drag,
-            controls=angle,
-            constraints=lift,
+            objective=objective,
+            controls=controls,
+            constraints=constraints,
             solver_parameters=self.solver_parameters,
         )
+
+    @cached_property
+    def _analysis(self) -> fdrom.Problem:
+        return self.problem(self.drag, [fdrom.Control(self.alpha)], [fdrom.Constraint(self.lift, lower=0)])
 
     def solve(self) -> Forces:
         """On the mesh as it stands, from the present state."""

@@ -33,8 +33,12 @@ def pressure(state: Expr) -> Expr:
 
 
 def mach_number(state: Expr) -> Expr:
-    """|v| / c, with c² = γp/ρ"""
-    return sqrt(dot(velocity(state), velocity(state)) * state[0] / (GAMMA * pressure(state)))
+    return sqrt(mach_squared(state))
+
+
+def mach_squared(state: Expr) -> Expr:
+    """|v|² / c², with c² = γp/ρ"""
+    return dot(velocity(state), velocity(state)) * state[0] / (GAMMA * pressure(state))
 
 
 def normal_flux(state: Expr, normal: Expr) -> Expr:
@@ -96,8 +100,7 @@ def residual(
 
 def shock_sensor(state: Expr, size: Expr) -> Expr:
     """A smooth max(−size · div v − ONSET, 0). It fades out in slow flow, which a nose compresses without a shock."""
-    v = velocity(state)
-    excess, mach_6 = -size * ufl.div(v) - ONSET, (dot(v, v) * state[0] / (GAMMA * pressure(state))) ** 3
+    excess, mach_6 = -size * ufl.div(velocity(state)) - ONSET, mach_squared(state) ** 3
     rounded = sqrt(excess**2 + ROUNDING**2)
     return (excess + rounded) ** 2 / (4 * rounded) * mach_6 / (mach_6 + SONIC**6)
 

@@ -9,7 +9,7 @@ import numpy as np
 from fdrom.base import Array, SolveError, total
 from fdrom.base.tracks import Track
 from fdrom.elements.patch import Values
-from fdrom.models.homotopy import ON_THE_WAY, in_parts
+from fdrom.models.homotopy import Part, in_parts
 from fdrom.models.solved import COLD_PSEUDO_STEPS, DIFFERENCE, SHORTEST, TIGHT, WARM_PSEUDO_STEPS, Along, Solved, Solver
 from fdrom.models.timed.system import Slopes, Trajectory
 
@@ -278,16 +278,15 @@ class TimedModel(Solver):
         return TimedPoint(self, self._reached(anchor, x, guide, error), accuracy, outlook)
 
     def _reached(self, anchor: TimedPoint, x: Array, guide: Guide | None, error: float) -> Run:
-        def part(share: float, known: list[tuple[float, Run]]) -> Run:
-            there, allowed = (x, error) if share == 1 else (anchor.x + share * (x - anchor.x), ON_THE_WAY)
-            return self._marched(there, known[-1][1].states.__getitem__, allowed)
+        def solve(part: Part[Run]) -> Run:
+            return self._marched(part.x, part.known[-1][1].states.__getitem__, part.tolerance)
 
         try:
             return self.run(x, guide or anchor.states.__getitem__, error)
         except SolveError as failure:
             if self.system.step.is_linear:
                 raise
-            return in_parts(part, anchor.run, failure, self.system.ledger)
+            return in_parts(solve, (anchor.x, anchor.run), (x, error), failure, self.system.ledger)
 
     def polished(self, point: Solved, multipliers: Array) -> TimedPoint:
         assert isinstance(point, TimedPoint)
