@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from itertools import product
 
+import firedrake as fd
 import numpy as np
 import ufl
 
@@ -15,7 +16,7 @@ from fdrom_euler.wing import STATIONS, Wing
 
 Bounds = tuple[float | None, float | None]
 SIDES = {"upper": True, "lower": False}
-THICKNESS_STATIONS = (0.02, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95)
+NOSE_STATIONS, THICKNESS_STATIONS = (0.005, 0.02), (0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95)
 CURVATURE_STATIONS = (0.02, 0.06, 0.12, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.88, 0.95)
 NOSE = 0.2  # chords; ahead of this, a round nose's own curvature grows as x^(-3/2), and so may its change
 
@@ -57,13 +58,13 @@ def _lift_bounds(flow: Flow, lift: float) -> Bounds:
     return least, min(wanted, np.inf if most is None else most)
 
 
-def on_the_section(wing: Wing, flow: Flow, reference: Section, area: float) -> list[fdrom.Constraint]:
-    """`area` is the start's."""
+def on_the_section(wing: Wing, flow: Flow, reference: Section) -> list[fdrom.Constraint]:
+    """The wing must stand at its start."""
     options = wing.options
     station = options.thickness_at or float(STATIONS[reference.thickness(STATIONS).argmax()])
     areas = (options.min_area, options.max_area)
     if options.objective == "drag" and areas == (None, None):
-        areas = (area, None)
+        areas = (fd.assemble(flow.area), None)
     limits = [
         *_constraint(flow.thickness(station), (options.min_thickness, options.max_thickness), "thickness"),
         *_constraint(flow.area, areas, "area"),
@@ -74,7 +75,7 @@ def on_the_section(wing: Wing, flow: Flow, reference: Section, area: float) -> l
 def _buildable(wing: Wing, options: AirfoilOptions) -> list[fdrom.Constraint]:
     nodes, limits = wing.domain.nodes, list[tuple[str, Array, Bounds]]()
     if (ratio := options.thickness_ratio) is not None:
-        limits += [(name, row, (ratio * float(row @ nodes[:, 1]), None)) for name, row in _thicknesses(nodes)]
+        limits += [(name, row, (row @ nodes[:, 1] - (1 - ratio) * own, None)) for name, row, own in _thicknesses(nodes)]
     if (bending := options.max_bending) is not None:
         for (side, is_upper), x in product(SIDES.items(), CURVATURE_STATIONS):
             row, room = derivative_rows(nodes, x, is_upper)[1], bending * max(1.0, NOSE / x) ** 1.5
@@ -83,13 +84,22 @@ def _buildable(wing: Wing, options: AirfoilOptions) -> list[fdrom.Constraint]:
     return [c for form, (name, _, bounds) in zip(forms, limits, strict=True) for c in _constraint(form, bounds, name)]
 
 
-def _thicknesses(nodes: Array) -> Iterator[tuple[str, Array]]:
-    """Names and factors on the nodes' heights. Each side of the nose counts alone, or one of them could turn sharp."""
-    nose, unit = int(nodes[:, 0].argmin()), np.eye(len(nodes))
-    yield "upper nose", unit[nose - 1] - unit[nose]
-    yield "lower nose", unit[nose] - unit[nose + 1]
-    for x in THICKNESS_STATIONS:
-        yield f"thickness at {x:g}", derivative_rows(nodes, x, True)[0] - derivative_rows(nodes, x, False)[0]
+def _thicknesses(nodes: Array) -> Iterator[tuple[str, Array, float]]:
+    """Names, factors on the nodes' heights, and the start's thickness there.
+
+    Near the nose each side counts alone, with half of that thickness, or one of them could turn sharp.
+    """
+    heights, nose, unit = nodes[:, 1], int(nodes[:, 0].argmin()), np.eye(len(nodes))
+    yield "upper nose", unit[nose - 1] - unit[nose], heights[nose - 1] - heights[nose]
+    yield "lower nose", unit[nose] - unit[nose + 1], heights[nose] - heights[nose + 1]
+    for x in (*NOSE_STATIONS, *THICKNESS_STATIONS):
+        upper, lower = (derivative_rows(nodes, x, is_upper)[0] for is_upper in (True, False))
+        thickness = (upper - lower) @ heights
+        if x in NOSE_STATIONS:
+            yield f"upper nose at {x:g}", upper, thickness / 2
+            yield f"lower nose at {x:g}", -lower, thickness / 2
+        else:
+            yield f"thickness at {x:g}", upper - lower, thickness
 
 
 def derivative_rows(nodes: Array, x: float, is_upper: bool) -> tuple[Array, Array]:

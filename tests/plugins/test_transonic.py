@@ -66,6 +66,8 @@ def test_the_least_drag_keeps_the_lift_the_area_and_a_sound_section(coarse, tmp_
     upper, lower = surfaces(read_airfoil(tmp_path / "best.dat"))
     x = upper[(upper[:, 0] > 0.02) & (upper[:, 0] < 0.95), 0]
     thickness = np.interp(x, *upper.T) - np.interp(x, *lower.T)
+    for side, sign in ((upper, 1), (lower, -1)):
+        assert sign * np.interp(0.02, *side.T) > 0.68 * bezier.section("naca0012").thickness(np.array([0.02]))[0] / 2
     assert (thickness > 0.68 * bezier.section("naca0012").thickness(x)).all()
 
 
