@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 from fdrom.base import COMPILATION, Array, InputError, Ledger, split
 from fdrom.elements.entities import Entities
 from fdrom.elements.kernels import ComponentKernel, DifferencedKernel, Kernel
-from fdrom.elements.layout import Layout
+from fdrom.elements.layout import Layout, make_writable
 from fdrom.elements.notice import CompilerNotice
 from fdrom.elements.pieces import Piece, pieces_of, put_together
 from fdrom.elements.points import PointTerm, at_points
@@ -27,7 +27,7 @@ from fdrom.statement.dependence import is_uniform, terminals
 from fdrom.statement.handover import Handover, whole_states, with_handovers
 from fdrom.statement.points import point_integrals, without_points
 from fdrom.statement.problem import Statement
-from fdrom.statement.spaces import Marker, Space, Terminal, discontinuous
+from fdrom.statement.spaces import Marker, Space, Terminal, coarser_meshes, discontinuous
 from fdrom.statement.support import naming
 
 
@@ -41,6 +41,8 @@ class Forms:
         self.mesh = mesh = problem.mesh
         self.comm, self.lagged_controls = mesh.comm, problem.lagged_controls
         self.controls = [*(c.coefficient for c in problem.controls), *(value for value, _, _ in self.lagged_controls)]
+        for changed in (*self.controls, *problem.states, *(coarse.coordinates for coarse in coarser_meshes(mesh))):
+            make_writable(changed)
         self.ledger = Ledger()
         self._layouts: dict[Space, Layout] = {}
         self._entities: dict[Hashable, Entities] = {}

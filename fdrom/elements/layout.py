@@ -13,7 +13,13 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from fdrom.base import Array, Comm, total
-from fdrom.statement.spaces import Space, is_real
+from fdrom.statement.spaces import Space, Terminal, is_real
+
+
+def make_writable(terminal: Terminal) -> None:
+    """A `RelabeledMesh` has its coordinates as a read-only view, whose halo PETSc would refuse to update."""
+    for part in terminal.subfunctions if isinstance(terminal, fd.Function) else ():
+        part.dat._data.setflags(write=True)
 
 
 class Layout:

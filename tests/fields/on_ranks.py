@@ -11,6 +11,11 @@ from fdrom.api.driver import Optimization
 from field_cases import WIDE, mixed_sink, on_the_edge, shaft, sink, smooth_source
 
 
+def relabeled(mesh):
+    """Its coordinates are a read-only view."""
+    return RelabeledMesh(mesh, [Function(FunctionSpace(mesh, "DG", 0)).assign(1)], [7])
+
+
 def optima():
     runs = {
         "a layout": (sink(radii=[0.1, WIDE]), None),
@@ -21,7 +26,7 @@ def optima():
         "an edge, by a baseline": (on_the_edge(), "slsqp"),
         "smooth": (smooth_source(norm="H1", lower=0, upper=0.4), None),
         "smooth, by pqn": (smooth_source(norm="H1", lower=0, upper=0.4), "pqn"),
-        "a shape": (shaft(UnitSquareMesh(8, 8), (2, 4)), None),
+        "a shape": (shaft(relabeled(UnitSquareMesh(8, 8)), (2, 4)), None),
     }
     found = {}
     for name, (problem, method) in runs.items():
