@@ -1,6 +1,7 @@
 """The two transonic designs: the default beside SLSQP and IPOPT, to S < 1e-3 with a violation of at most 1e-4.
 
-A baseline tries each of `SCALES` for its controls, and is given up once it is `PATIENCE` times slower than the default.
+A baseline tries each of `SCALES` for its controls, and is given up once it is slower than the best one so far, or
+`PATIENCE` times slower than the default.
 With `--runs meshes`, the NACA 0012's forces on finer meshes instead.
 """
 
@@ -10,9 +11,6 @@ import fdrom
 from fdrom.runs.build import build
 from fdrom.runs.standings import Standings
 from fdrom_euler import AirfoilOptions
-from fdrom_euler.approach import solved
-from fdrom_euler.flow import Flow
-from fdrom_euler.wing import Notes, Wing
 
 SCALES, PATIENCE, GOAL = (0.3, 1), 5.0, (1e-3, 1e-4)
 DESIGNS = {
@@ -26,20 +24,27 @@ def race(problem):
         standings = Standings(ours := fdrom.minimize(problem))
     standings.add("the default", ours)
     seconds = standings.cost("the default", *GOAL).seconds
+    limits = [PATIENCE * seconds]
 
     def is_over(row):
-        return standings.meets(row, *GOAL) or row.seconds > PATIENCE * seconds
+        return standings.meets(row, *GOAL) or row.seconds > min(limits)
 
     for method in ("slsqp", "ipopt"):
         for scale in SCALES:
             with problem.restoring():
                 result = fdrom.minimize(problem, method, baseline={"control_scale": scale}, callback=is_over)
             standings.add(f"{method}, scale {scale:g}", result)
+            limits.append(result.seconds if standings.meets(result.history[-1], *GOAL) else limits[0])
     costs = {name: standings.cost(name, *GOAL) for name in standings.runs}
-    return [[name, cost, f"{'' if cost.reached else '>'}{cost.seconds / seconds:.1f}×"] for name, cost in costs.items()]
+    rows = [[name, cost, f"{'' if cost.reached else '>'}{cost.seconds / seconds:.1f}×"] for name, cost in costs.items()]
+    return [*rows, [f"the default, to stop ({ours.status})", f"{ours.counts.full_solves} in {ours.seconds:.3g} s", ""]]
 
 
 def forces(degree, refine):
+    from fdrom_euler.approach import solved  # only now, or PETSc would read this script's arguments
+    from fdrom_euler.flow import Flow
+    from fdrom_euler.wing import Notes, Wing
+
     wing = Wing(AirfoilOptions(**DESIGNS["NACA 0012"][1], degree=degree, refine=refine), True, Notes())
     drag, lift = solved(wing, Flow(wing.mesh, wing.options, shocks=True), "the NACA 0012")
     return [degree, f"{wing.cells:,}", f"{drag:.5f}", f"{lift:.4f}"]

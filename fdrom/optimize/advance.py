@@ -4,6 +4,8 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from fdrom.optimize.progress import Progress
 from fdrom.optimize.protocol import Local, Quadratic
 from fdrom.optimize.trust_region import Proposal, Unusable
@@ -31,8 +33,9 @@ def advance(progress: Progress, local: Local, first: Proposal, onward: Onward) -
     for _ in range(steps):
         if best.predicted < enough:
             break
-        if not (model := model or _trusted_model(local, best)):
-            best = verified  # the estimate that led here cannot be believed
+        model = model or _trusted_model(local, best)
+        if model is None or first.merit(model.values) == np.inf:
+            best = verified  # the estimate that led here cannot be believed, or hid how far outside it lies
             break
         verified = best
         try:

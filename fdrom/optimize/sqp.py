@@ -17,6 +17,7 @@ FREE_ITERATIONS = 50  # the penalty may fall only this long, so that the merit f
 LEAST_PENALTY, PENALTY_MARGIN, PENALTY_FALL = 1e-6, 1.5, 3  # the margin is over the multipliers' norm
 NEGLIGIBLE = 1e3  # times the noise: a stationary start whose model promises no more is no saddle
 SETTLING = 1e-3  # an optimality at which a rejection shows that the reduced Hessian misses the weakest curvatures
+SETTLED, SLOW = 1e-5, 0.5  # so does, from the first, an accepted step that leaves this share of it
 STUCK_STEPS, NO_GAIN = 3, 0.999  # so many steps that leave this share of the violation end the run
 FARTHEST, GROWTH = 0.3, 1.1  # a step may end this far outside the scaled constraints, or this times as far as it began
 SLIGHT_BEND, ROUND_OFF = 0.1, 1e-14  # below this share of the tolerance, the constraints' curvature gets no correction
@@ -25,13 +26,15 @@ SLIGHT_BEND, ROUND_OFF = 0.1, 1e-14  # below this share of the tolerance, the co
 def run(progress: Progress) -> None:
     local, stuck = None, 0
     while True:
-        before = progress.violation
+        before, optimality = progress.violation, progress.optimality
         local = local or progress.model.expand(progress.point, Demand(progress.multipliers))
         proposal = look_ahead(progress, partial(_propose, progress, local))
         if progress.has_converged and proposal.predicted <= NEGLIGIBLE * proposal.noise:
             raise Stop("converged")
         if try_step(progress, local, advance(progress, local, proposal, partial(_onward, progress, local))):
             local = None
+            if SLOW * optimality < progress.optimality and optimality < SETTLED:
+                progress.model.distrust()
         elif progress.optimality < SETTLING and progress.model.distrust():
             local, progress.was_rejected = None, False
         stuck = stuck + 1 if progress.violation > NO_GAIN * before and progress.is_stuck_outside(STUCK) else 0

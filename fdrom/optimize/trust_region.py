@@ -8,7 +8,7 @@ import numpy as np
 from fdrom.arrays import Array
 from fdrom.base.errors import SolveError
 from fdrom.optimize.penalized import Step
-from fdrom.optimize.progress import Progress
+from fdrom.optimize.progress import Memory, Progress
 from fdrom.optimize.protocol import Estimate, Local
 
 Merit = Callable[[Array], float]
@@ -69,7 +69,7 @@ def look_ahead(progress: Progress, propose: Callable[[float], Proposal]) -> Prop
                 return proposal
             length, ratio = proposal.step.length, proposal.ratio(progress.point.values, proposal.estimate.values)
             indicator = proposal.estimate.indicator
-        is_dear = memory.easy is not None and indicator > memory.easy and length > SHORT
+        is_dear = _is_dear(memory, length, indicator)
         if shorter is not None and (ratio is None or ratio < FAIR or is_dear):
             proposal, memory.radius = shorter
             return proposal
@@ -87,6 +87,16 @@ def look_ahead(progress: Progress, propose: Callable[[float], Proposal]) -> Prop
         else:
             return proposal
     progress.give_up()
+
+
+def _is_dear(memory: Memory, length: float, indicator: float) -> bool:
+    """Whether Newton's method is likely to need help.
+
+    Before any step has shown that, the sign is a predicted state that would be of no use within one natural step.
+    """
+    if memory.iteration == 0:
+        return length > SHORT and max(INDICATORS[1], length) < indicator < TELLING
+    return length > SHORT and memory.easy is not None and indicator > memory.easy
 
 
 class Unusable(Exception):

@@ -57,6 +57,23 @@ class Algebraic:
         pass
 
 
+@pytest.mark.parametrize(("growth", "longest"), [(0.2, 1.0), (1.5, 0.125), (30.0, 1.0)])
+def test_the_first_step_is_short_if_the_indicator_grows_quickly_and_still_tells(growth, longest):
+    class Indicating(Algebraic):
+        def expand(self, point, demand):
+            local = super().expand(point, demand)
+            local.estimate = lambda at: Estimate(np.array(self.function(at)), growth * abs(at - point.x)[0])
+            return local
+
+    none, free = np.zeros(0), np.full(1, np.inf)
+    model = Indicating(lambda x: [(x[0] - 1) ** 2], Limits(-free, free, none, none), dense=True)
+    progress = Progress(model, model.evaluate(np.zeros(1)), Options(max_iterations=1), Memory(2.0))
+    with pytest.raises(Stop):
+        progress.begin()
+        sqp.run(progress)
+    assert progress.point.x[0] == pytest.approx(longest, rel=0.15)
+
+
 def minimize(method, function, start, floor=(), ceiling=(), bound=np.inf, dense=True):
     start = np.array(start, dtype=float)
     limits = Limits(
