@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from processes import ENVIRONMENT
+
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 # Compiling is over half of a first run, and each of these cuts it a little. PyOP2's cache makes Loopy's needless.
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
@@ -13,6 +15,26 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_flow_cache(tmp_path_factory):
+    """No flow comes from an earlier run of the tests."""
+    os.environ["FDROM_FLOW_CACHE"] = ENVIRONMENT["FDROM_FLOW_CACHE"] = str(tmp_path_factory.mktemp("flows"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def small_meshes_stand_for_large_ones():
+    """In this process the default model is the reduced one, as on the meshes that are too large for a test."""
+    from fdrom.models import costs
+
+    usual, costs.BREAK_EVEN = costs.BREAK_EVEN, 0
+    return usual
+
+
+@pytest.fixture
+def real_costs(monkeypatch, small_meshes_stand_for_large_ones):
+    monkeypatch.setattr("fdrom.models.costs.BREAK_EVEN", small_meshes_stand_for_large_ones)
 
 
 @pytest.fixture

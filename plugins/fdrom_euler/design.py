@@ -13,6 +13,7 @@ from fdrom.arrays import Array
 from fdrom_euler import limits
 from fdrom_euler.approach import solved
 from fdrom_euler.bezier import Section
+from fdrom_euler.cache import cached
 from fdrom_euler.conditions import STEEPEST
 from fdrom_euler.coordinates import read_pressure
 from fdrom_euler.flow import Flow, Forces
@@ -63,18 +64,16 @@ def _study(options: AirfoilOptions, shocks: bool, notes: Notes) -> fdrom.Study:
         notes.say(caveat, logging.DEBUG if target else logging.WARNING)
 
     pairs = list(zip(flows, aims, strict=True))
-    weighted = [fd.Constant(flow.condition.weight) * aim.objective for flow, aim in pairs]
     free = [flow for flow in flows if options.free_alpha or flow.condition.lift is not None]
-    problem = fdrom.Problem(
-        [flow.equation for flow in flows] if len(flows) > 1 else flows[0].residual,
-        **({} if len(flows) > 1 else {"state": flows[0].state, "solver_parameters": flows[0].solver_parameters}),
-        objective=sum(weighted[1:], weighted[0]) if len(flows) > 1 else aims[0].objective,
-        controls=[shape, *(fdrom.Control(flow.alpha, name=flow.condition.named("alpha"), **ANGLES) for flow in free)],
-        constraints=[
-            *(limit for flow, aim in pairs for limit in limits.on_forces(flow, aim.forces, aim.view.is_subsonic)),
-            *limits.on_the_section(wing, flows[0], target or wing.start, fd.assemble(flows[0].area)),
-        ],
-    )
+    controls = [shape, *(fdrom.Control(flow.alpha, name=flow.condition.named("alpha"), **ANGLES) for flow in free)]
+    constraints = [limit for flow, aim in pairs for limit in limits.on_forces(flow, aim.forces, aim.view.is_subsonic)]
+    constraints += limits.on_the_section(wing, flows[0], target or wing.start)
+    if len(flows) == 1:
+        problem = flows[0].problem(aims[0].objective, controls, constraints)
+    else:
+        first, *others = (fd.Constant(flow.condition.weight) * aim.objective for flow, aim in pairs)
+        equations = [flow.equation for flow in flows]
+        problem = fdrom.Problem(equations, objective=sum(others, first), controls=controls, constraints=constraints)
     outputs = Outputs(wing, flows, shape, target, [aim.view for aim in aims])
     advice = f"The start is {options.mesh or options.start}. {flows[0].advice}"
     return fdrom.Study(problem, outputs.files, notes.lines, advice, outputs.verify if options.verify else None)
@@ -87,8 +86,12 @@ def _read_target(options: AirfoilOptions, notes: Notes) -> tuple[Section | None,
 
 def _reference(wing: Wing, flow: Flow, role: str, name: str, notes: Notes) -> tuple[Forces, View]:
     at = f" at {flow.condition.label}" * bool(flow.condition.number)
-    logger.info("Solving the flow around the %s, %s%s.", role, name, "," * bool(at) + at)
-    forces = solved(wing, flow, f"the {role} ({name})")
+
+    def solve() -> Forces:
+        logger.info("Solving the flow around the %s, %s%s.", role, name, "," * bool(at) + at)
+        return solved(wing, flow, f"the {role} ({name})")
+
+    forces = cached(wing, flow, solve)
     notes.say(
         f"The {role} has a lift coefficient of {forces.lift:.4f} and a drag coefficient of {forces.drag:.3e}{at}."
     )

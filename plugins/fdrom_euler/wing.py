@@ -51,7 +51,7 @@ class Wing:
         self.start, notes.lines = fdrom.on_root(comm, read)
         self.domain, self.options, self.shocks = Domain(meshes.pop() if meshes else None, comm), options, shocks
         self.mesh, self.cells = self.domain.mesh, comm.allreduce(self.domain.mesh.cell_set.size)
-        self._origin, self._further = self.mesh.coordinates.copy(deepcopy=True), further
+        self.origin, self._further = self.mesh.coordinates.copy(deepcopy=True), further
         self._shape: Shape = None
         self._coarser: Wing | None = None
 
@@ -61,7 +61,7 @@ class Wing:
 
     def move(self, shape: Shape, name: str = "") -> None:
         """To a section, to the controls' amplitudes, or with None back to the start."""
-        self.mesh.coordinates.assign(self._origin)
+        self.mesh.coordinates.assign(self.origin)
         x, is_upper, self._shape = self.domain.nodes[:, 0], self.domain.is_upper, shape
         if isinstance(shape, Section):
             rise = shape.height(x, is_upper) - self.start.height(x, is_upper)
@@ -71,7 +71,7 @@ class Wing:
             return
         if inverts(displacement := self.domain.raising(rise[:, None])[0]):
             raise fdrom.InputError(f"the mesh cannot stretch to {name}; choose a start that is more like it")
-        self.mesh.coordinates.assign(self._origin + displacement)
+        self.mesh.coordinates.assign(self.origin + displacement)
 
     def coarser(self) -> "Wing | None":
         """The same shape before the last refinement, if there was one."""

@@ -1,0 +1,47 @@
+"""A target's flow is solved once for the same inputs."""
+
+import logging
+
+import pytest
+
+from fdrom_euler import AirfoilOptions, airfoil, cache
+
+SMALL = {"degree": 1, "controls": 2}
+
+
+@pytest.fixture
+def built(monkeypatch, tmp_path, caplog):
+    monkeypatch.setenv("FDROM_FLOW_CACHE", str(tmp_path / "flows"))
+    caplog.set_level(logging.INFO, "fdrom")
+
+    def build(**changes):
+        """Whether a flow was solved; and all that the problem has of it."""
+        caplog.clear()
+        study = airfoil.build(AirfoilOptions(**SMALL | changes))
+        found = (study.problem.state.dat.data_ro.tobytes(), [c.upper for c in study.problem.constraints], study.notes)
+        return "Solving the flow" in caplog.text, found
+
+    return build
+
+
+def test_the_same_inputs_give_the_same_problem_without_a_solve(built, tmp_path):
+    (is_first, first), (is_second, second) = built(lift=0.4), built(lift=0.4, controls=4)
+    assert (is_first, is_second) == (True, False) and first == second
+    (file,) = (tmp_path / "flows").iterdir()
+    whole = file.read_bytes()
+    for damaged in (b"", whole[:1000], whole[:5000] + b"12345678" + whole[5008:]):
+        file.write_bytes(damaged)
+        assert built(lift=0.4) == (True, first)
+
+
+def test_each_input_has_its_own_flow_and_the_oldest_make_room(built, tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 300_000)
+    assert all(built(**changes)[0] for changes in ({}, {"mach": 0.4}, {"alpha": 1}, {"target": "naca2412"}))
+    assert len(list((tmp_path / "flows").iterdir())) == 2 and not built(target="naca2412")[0]
+
+
+def test_a_cache_that_is_off_or_cannot_be_written_costs_only_time(built, tmp_path, monkeypatch):
+    (tmp_path / "flows").write_text("a file")
+    first = built()
+    monkeypatch.setenv("FDROM_FLOW_CACHE", "")
+    assert first[0] and built() == first
