@@ -34,6 +34,6 @@ for name, case in cases(given, own).items():
     for way in [*runs] * given.repeats:
         switch, changes = WITHOUT[way]
         with switch(), problem.restoring():
-            runs[way].append(fdrom.minimize(problem, max_full_solves=40, **changes))
+            runs[way].append(fdrom.minimize(problem, **{"model": "eqp", "max_full_solves": 40} | changes))
     rows.append([name, *(cost(runs[way]) if way in runs else "" for way in WITHOUT)])
 show("Full solves and seconds to converge", ["problem", *WITHOUT], rows)

@@ -42,11 +42,11 @@ def parser() -> argparse.ArgumentParser:
     setting = {"action": "append", "default": [], "type": _setting, "metavar": "KEY=VALUE"}
     add("run check compare resume", "--set", **setting, help="change an option; `fdrom list` shows them")
     add("run compare", "--method", help="sqp, auglag, pqn, slsqp or ipopt (default: the one that suits the problem)")
-    add("run compare", "--model", help="eqp (the default), rom or full")
+    add("run compare", "--model", help="eqp, rom or full (default: auto, which is eqp where that saves time)")
     add("run compare", "--preset", help="paper: Wen and Zahr's own method")
     add("run compare", "--out", metavar="DIR", help="the output folder (default: a new one in fdrom-runs)")
     add("run compare resume", "--force", action="store_true", help="replace the result in the folder")
-    methods = "such as sqp/rom or slsqp-whitened (default: both baselines and ours)"
+    methods = "such as sqp/rom or slsqp-whitened (default: both baselines, eqp and auto)"
     add("compare", "--methods", nargs="+", metavar="M", help=methods)
     add("compare", "--repeats", type=int, default=3, metavar="N", help="runs of each method (default: 3)")
     add("compare", "--until-reached", action="store_true", help="end each run at the tightest goal of the table")

@@ -80,7 +80,9 @@ def compare_command(arguments: Namespace, comm: Comm) -> int:
     case = _case(arguments, comm)
     if arguments.repeats < 1:
         raise InputError("--repeats must be at least 1")
-    usual = [*(Entrant(name) for name in BASELINES if name != case.method), Entrant(case.chosen_method, case.model)]
+    models = ["eqp", "auto"] if case.model == "auto" and case.method not in BASELINES else [case.model]
+    usual = [Entrant(name) for name in BASELINES if name != case.method]
+    usual += [Entrant(case.chosen_method, model) for model in models]
     entrants = [Entrant.parse(text) for text in arguments.methods or ()] or usual
     if any(entrant.method == "ipopt" for entrant in entrants):
         optional.ipopt()

@@ -4,8 +4,9 @@ import logging
 
 import numpy as np
 
-from fdrom.base import Array, Options, SolveError
+from fdrom.base import Array, Options, ReductionOptions, SolveError
 from fdrom.models import paper
+from fdrom.models.costs import Costs
 from fdrom.models.exact import MatrixFree, Predicting, dense_local
 from fdrom.models.full import FullModel, FullPoint
 from fdrom.models.low_rank import LowRankReducer
@@ -25,31 +26,46 @@ logger = logging.getLogger("fdrom")
 class Design(Scaled):
     full: FullModel
     system: System
+    _costs: Costs | None  # while it is open whether to reduce
 
     def __init__(
         self, full: FullModel, start: FullPoint, model: str, options: Options, scaling: Scaling | None
     ) -> None:
         super().__init__(full, start, options, scaling)
         self.kept: Reduction | None = None
-        self._is_trusted = True
+        self._is_trusted, self._costs = True, None
+        if model == "auto":
+            # With many controls, `eqp` has its own ways to skip what does not pay.
+            is_open = self.is_dense and options.reduction == ReductionOptions()
+            model, self._costs = ("full", Costs(self.system)) if is_open else ("eqp", None)
+        self.model = model
         # Without assembled derivatives, a reduced product takes sweeps that cost as much as two back-substitutions.
         pays = self.system.has_control_blocks or not self.system.has_factorization
         is_low_rank = not self.is_dense and (model == "rom" or (model == "eqp" and pays))
         self.low_rank = LowRankReducer(self.system, self.scaling) if is_low_rank else None
         self.surrogate = (Foresight if model == "full" else Sketcher)(full, start)
         if model != "full" and self.is_dense:
-            snapshots, sample = Snapshots(self.system, options.reduction), Sample(self.system, options.reduction)
-            self.kept = Reduction(snapshots, sample, self.scaling, options)
+            self._reduce(model)
+        self._weigh_the_costs()
         is_papers = options.reduction.rows == "paper"
         self._vectors = paper.basis_vectors if is_papers else basis_vectors
         self._local = ReducedLocal if model == "rom" else paper.PaperLocal if is_papers else SampledLocal
+
+    def _reduce(self, model: str) -> None:
+        system, reduction = self.system, self.options.reduction
+        self.kept = Reduction(Snapshots(system, reduction), Sample(system, reduction), self.scaling, self.options)
+        self.model, self._costs = model, None
+
+    def _weigh_the_costs(self) -> None:
+        if self._costs is not None and self._costs.favour_reduction:
+            self._reduce("eqp")
 
     @property
     def weights(self) -> Array | None:
         return None if self.kept is None else self.kept.sample.weights
 
     def evaluate(self, x: Array, local: Local | None = None) -> FullPoint:
-        x = x if self.spread else self.system.comm.bcast(x)  # ranks on unlike processors may differ in the last bit
+        x = self.full.agreed(x)
         if isinstance(local, Predicting):
             return self.full.evaluate(x, local.predict(x))
         if self.is_dense or self.full.anchor is None:
@@ -59,6 +75,7 @@ class Design(Scaled):
 
     def expand(self, point: Point, demand: Demand) -> Local:
         assert isinstance(point, FullPoint)
+        self._weigh_the_costs()
         if self.low_rank is not None:
             return self.low_rank.expand(point, demand)
         if self.kept is not None and self._is_trusted:
@@ -71,7 +88,7 @@ class Design(Scaled):
         return MatrixFree(point, demand.multipliers, self.scaling)
 
     def distrust(self) -> bool:
-        was_trusted, self._is_trusted = self._is_trusted, False
+        was_trusted, self._is_trusted, self._costs = self._is_trusted, False, None
         return was_trusted and self.kept is not None
 
     def forget(self, keep: int) -> None:

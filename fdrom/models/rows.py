@@ -75,21 +75,19 @@ def remainder_rows(model: Galerkin, linear: Linearization, delta: Array, relativ
     return Rows(remainder, relative * sums + NOISE * noise)
 
 
-def pool_weights(model: Galerkin, linear: Linearization, factors: Array, steps: Array, size: int) -> Array:
-    """About `size` random cells, weighted so that their sums are unbiased. `model` is on the whole mesh.
-
-    A cell's chance follows its curvature along two random steps, so drawing costs no sweep for each control.
-    """
+def rough_curvatures(model: Galerkin, linear: Linearization, factors: Array, steps: Array) -> Array:
+    """The size of each cell's curvature along two random steps, which costs no sweep for each control."""
     mixed = steps @ np.random.default_rng(0).standard_normal((model.count, 2)) / np.sqrt(model.count)
     local, _ = _curvature_shares(model, linear, factors, mixed, np.triu_indices(2))
-    return drawn_weights(model.comm, np.linalg.norm(np.nan_to_num(local, posinf=0.0, neginf=0.0), axis=1), size)
+    return np.linalg.norm(np.nan_to_num(local, posinf=0.0, neginf=0.0), axis=1)
 
 
-def drawn_weights(comm: Comm, sizes: Array, size: int) -> Array:
-    """The same, for chances that follow the cells' `sizes`."""
+def drawn_weights(comm: Comm, sizes: Array, places: Array, size: int) -> Array:
+    """About `size` random cells, weighted so that their sums are unbiased. The chances follow the cells' `sizes`."""
     cells, summed = total(comm, [len(sizes), sizes.sum()])
     by_size = sizes / summed if summed else np.full(len(sizes), 1 / cells)
     chances = np.minimum(1.0, size * (EVEN_SHARE / cells + (1 - EVEN_SHARE) * by_size))
     # One draw at even intervals along the cells' order, which keeps neighbours together, so the pool is well spread.
-    drawn = np.diff(np.floor(np.cumsum(np.r_[0.5, chances]))) > 0
-    return drawn / chances
+    in_order = total(comm, np.bincount(places, chances, int(cells)))
+    drawn = np.diff(np.floor(np.cumsum(np.r_[0.5, in_order]))) > 0
+    return drawn[places] / chances

@@ -38,7 +38,8 @@ class Sample:
         """The model on the cells that a new sample may be taken from. On a large mesh, they are a random part."""
         if self.options.rows == "both" or self.cells < 2 * self.options.pool:
             return whole
-        weights = rows.pool_weights(whole, linear, factors, steps, self.options.pool)
+        sizes = rows.rough_curvatures(whole, linear, factors, steps)
+        weights = rows.drawn_weights(self.system.comm, sizes, self.system.cell_places, self.options.pool)
         return Galerkin(point, basis, self.patch.weighted(weights))
 
     def train(self, families: list[rows.Rows], pool: Sums) -> None:
@@ -50,7 +51,8 @@ class Sample:
         drawn = weights > 0
         if not anywhere(system.comm, not (np.isfinite(shares).all() and np.isfinite(tolerances).all())):
             previous = None if self.weights is None else self.weights[drawn]
-            weights[drawn] *= train(system.comm, shares, tolerances, previous, least=self.options.rows == "paper")
+            least, places = self.options.rows == "paper", system.cell_places[drawn]
+            weights[drawn] *= train(system.comm, shares, tolerances, previous, least, places)
         self.weights, self.patch = weights, self.patch.weighted(weights)
         self.fraction = system.comm.allreduce(np.count_nonzero(weights)) / self.cells
         self.failures, self._trainings = 0, self._trainings + 1

@@ -22,6 +22,7 @@ UNBALANCED = 1e-2  # the share of the objective's slope along one control that t
 
 class Scaled(ABC):
     surrogate = Surrogate()
+    model: str  # the name of the one in use
 
     def __init__(self, full: Solver, start: Solved, options: Options, scaling: Scaling | None) -> None:
         self.full, self.system, self.options = full, full.system, options

@@ -90,8 +90,8 @@ class Solver(ABC):
             self.system.check_mesh(x)
             return self._cold(x, self.system.guess if guess is None else guess)
         except SolveError as error:
-            advice = "Give the state a better first guess, or start from other controls."
-            raise SolveError(f"the PDE cannot be solved at the starting point: {error}. {advice}") from error
+            advice = ". Give the state a better first guess, or start from other controls." * (str(error)[-1:] != "?")
+            raise SolveError(f"the PDE cannot be solved at the starting point: {error}{advice}") from error
 
     def _tolerances(self, moved: float) -> tuple[float, float]:
         """For the state and the adjoints, after a step that changes this share of the state.

@@ -1,7 +1,8 @@
 """Empirical quadrature: few nonnegative cell weights that reproduce given sums over all cells.
 
 The rows stay on the ranks that own their cells. HiGHS sees only a working set of cells, on the first rank, and every
-rank prices its own cells to enlarge it (column generation).
+rank prices its own cells to enlarge it (column generation). Each choice is made among the cells of all ranks, so that
+the sample does not depend on the partition.
 """
 
 import logging
@@ -9,7 +10,7 @@ import logging
 import highspy
 import numpy as np
 
-from fdrom.base import Array, Comm, on_root, total
+from fdrom.base import Array, Comm, largest, on_root, total
 
 logger = logging.getLogger("fdrom")
 
@@ -18,32 +19,60 @@ TIGHT = 1e4  # rows that are this many times their tolerance get orthogonalized
 HELD, NEGLIGIBLE, TIGHT_ROOM = 1.01, 0.25, 0.7  # shares of a tolerance: allowed, never reached, left to tight rows
 ROUNDS, LEAST_BATCH, FIRST_BATCHES = 200, 8, 3  # of cells that join the working set
 ZERO, LEAST_GAIN, DEAR = 1e-12, 1e-9, 1e3  # a weight; a cell's reduced cost; the cost of all cells, for each
+TIE, KNOWN = 1e-4, 1e100  # scores as near as the first differ by round-off; and that of a cell of the last sample
 SIMPLEX = {"output_flag": False, "presolve": "off", "threads": 1, "simplex_scale_strategy": 0}
 ACCURACY = {"primal_feasibility_tolerance": 1e-10, "small_matrix_value": 1e-12}
 
 
-def train(comm: Comm, shares: Array, tolerances: Array, previous: Array | None = None, least: bool = False) -> Array:
+def train(
+    comm: Comm,
+    shares: Array,
+    tolerances: Array,
+    previous: Array | None = None,
+    least: bool = False,
+    places: Array | None = None,
+) -> Array:
     """Weights w ≥ 0, mostly zero, with |Σₑ (wₑ − 1) · sharesₑ| ≤ tolerances. Overwrites `shares`, a row per own cell.
 
     The cells that `previous` used start the working set. If the rows cannot be held, all weights are one.
     With `least`, Σ w is the least possible; otherwise the first sparse solution is taken.
+    `places` number the cells in a way that is the same on any partition.
     """
-    cells = comm.allreduce(len(shares))
+    cells = _Cells(comm, np.arange(len(shares)) + comm.scan(len(shares)) - len(shares) if places is None else places)
     sizes = total(comm, np.abs(shares).sum(axis=0))
     shares /= np.maximum(np.maximum(tolerances, FLOOR * sizes), 1e-300)
-    rows, room = _conditioned(comm, shares, cells)
-    weights = _least(comm, rows, room, cells, previous) if least else _solve(comm, rows, room, cells, previous, least)
+    rows, room = _conditioned(comm, shares, cells.count)
+    weights = _least(cells, rows, room, previous) if least else _solve(cells, rows, room, previous, least)
     if weights is not None and np.abs(total(comm, (weights - 1) @ shares)).max(initial=0.0) <= HELD:
         return weights
     logger.debug("The quadrature rows could not be held, so every cell is kept.")
     return np.ones(len(shares))
 
 
-def _least(comm: Comm, rows: Array, room: Array, cells: int, previous: Array | None) -> Array | None:
+class _Cells:
+    """This rank's cells. Each has a random `luck` that goes with its place."""
+
+    def __init__(self, comm: Comm, places: Array) -> None:
+        self.comm, self.places, self.count = comm, places, comm.allreduce(len(places))
+        self.luck = np.random.default_rng(0).exponential(size=int(largest(comm, places)) + 1)[places]
+
+    def best(self, scores: Array, count: int) -> Array:
+        """Those that are among the `count` highest positive scores of all ranks. Luck settles a tie."""
+        scores = scores * (1 + TIE * self.luck)
+        highest = np.sort(np.concatenate([[0.0], *self.comm.allgather(np.sort(scores)[-count:])]))[-count:]
+        return np.flatnonzero((scores >= highest[0]) & (scores > 0))
+
+    def offered(self, rows: Array, chosen: Array) -> tuple[Array | None, Array]:
+        """On the first rank, the rows that all have chosen, by their places; and where this rank's stand in them."""
+        places, offers = np.concatenate(self.comm.allgather(self.places[chosen])), self.comm.gather(rows[chosen])
+        return offers and np.vstack(offers)[places.argsort()], np.searchsorted(np.sort(places), self.places[chosen])
+
+
+def _least(cells: _Cells, rows: Array, room: Array, previous: Array | None) -> Array | None:
     """Most of the paper's rows are loose, and hold by themselves. So a row joins the program once it is violated."""
-    held = total(comm, np.abs(rows).sum(axis=0)) > room * TIGHT
-    while (weights := _solve(comm, rows[:, held], room[held], cells, previous, least=True)) is not None:
-        misses = ~held * np.abs(total(comm, (weights - 1) @ rows)) / room
+    held = total(cells.comm, np.abs(rows).sum(axis=0)) > room * TIGHT
+    while (weights := _solve(cells, rows[:, held], room[held], previous, least=True)) is not None:
+        misses = ~held * np.abs(total(cells.comm, (weights - 1) @ rows)) / room
         worst = np.argsort(-misses)[: min(LEAST_BATCH + held.sum() // 2, (misses > 1).sum())]
         if not len(worst):
             break
@@ -68,35 +97,30 @@ def _conditioned(comm: Comm, scaled: Array, cells: int) -> tuple[Array, Array]:
     return np.hstack(rows), np.concatenate(room)
 
 
-def _solve(comm: Comm, rows: Array, room: Array, cells: int, previous: Array | None, least: bool) -> Array | None:
-    target = total(comm, rows.sum(axis=0))
-    master = _Master(target, room, cells) if comm.rank == 0 else None
-    batch = max(LEAST_BATCH, rows.shape[1] // comm.size)
+def _solve(cells: _Cells, rows: Array, room: Array, previous: Array | None, least: bool) -> Array | None:
+    comm, target = cells.comm, total(cells.comm, rows.sum(axis=0))
+    master = _Master(target, room, cells.count) if comm.rank == 0 else None
+    batch = max(LEAST_BATCH, rows.shape[1])
     # Cells with large shares are the likeliest to be needed; some chance keeps the set spread over the mesh.
-    appeal = np.einsum("er,er->e", rows, rows) / np.random.default_rng(comm.rank).exponential(size=len(rows))
+    appeal = (np.einsum("er,er->e", rows, rows) + ZERO) / cells.luck
     if previous is not None:
-        appeal[previous > 0] = np.inf
-    chosen, taken, order = np.argsort(-appeal)[: FIRST_BATCHES * batch], np.zeros(len(rows), bool), []
+        appeal[previous > 0] = KNOWN
+    chosen, columns, known = cells.best(appeal, FIRST_BATCHES * batch), np.full(len(rows), -1), 0
     for _ in range(ROUNDS):
-        taken[chosen] = True
-        offers = comm.gather(rows[chosen])
-        counts = comm.allgather(len(chosen))
-        order.append((sum(counts), sum(counts[: comm.rank]), chosen))
-        answer = on_root(comm, lambda: master.solve(np.vstack(offers)))  # type: ignore[union-attr]  # noqa: B023
+        offers, own = cells.offered(rows, chosen)
+        columns[chosen] = known + own
+        answer = on_root(comm, lambda: master.solve(offers))  # type: ignore[union-attr, arg-type]  # noqa: B023
         if answer is None:
             return None
         remainder, values, duals = answer
         if remainder <= ZERO and not least:
             break
-        gain = np.where(taken, -np.inf, rows @ duals - 1)
-        chosen = np.argsort(-gain)[: min(batch, int((gain > LEAST_GAIN).sum()))]
+        chosen, known = cells.best(np.where(columns < 0, rows @ duals - 1 - LEAST_GAIN, 0.0), batch), len(values)
         if not comm.allreduce(len(chosen)):
             break
     if remainder > ZERO:
         return None
-    weights, start = np.zeros(len(rows)), 0
-    for count, offset, own in order:
-        weights[own], start = values[start + offset :][: len(own)], start + count
+    weights = np.r_[values, 0.0][columns]
     return np.where(weights > ZERO, weights, 0.0)
 
 

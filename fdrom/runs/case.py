@@ -26,7 +26,7 @@ class Case:
     plugin: str | None = None
     script: str | None = None
     method: str | None = None
-    model: str = "eqp"
+    model: str = "auto"
     preset: str | None = None
     out: str | None = None
     force: bool = False

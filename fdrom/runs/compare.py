@@ -60,5 +60,6 @@ def compare(
             name = (entrant.method or "the default method") + entrant.label
             logger.info("Run %d of %d: %s", repeat + 1, repeats, name)
             result = run(entrant, options, has_arrived if until_reached else None)
-            standings.add(f"{result.method}{entrant.label}/{result.model}", result)
+            model = result.model if result.method in BASELINES else entrant.model
+            standings.add(f"{result.method}{entrant.label}/{model}", result)
     return standings

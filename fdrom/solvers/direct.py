@@ -91,6 +91,7 @@ class DirectInverse(Inverse):
             self.price = OVERHEAD + operations / (OPERATIONS_AN_ENTRY * max(entries, -1e6 * entries))
         elif self._is_unpivoted:
             self.price = OVERHEAD + UNPIVOTED_PRICE * pc.getFactorMatrix().getInfo()["nz_used"] / self.layout.owned
+        self.passes += self.price
         self.cost = 0.0 if self._is_unpivoted and self.layout.owned < QUICK else self.price
 
     def expect(self, digits: float) -> None:
@@ -157,6 +158,7 @@ class DirectInverse(Inverse):
         right, solution = self.layout.block(np.array(columns, order="F")), self.layout.block(solutions)
         (self.ksp.matSolveTranspose if transpose else self.ksp.matSolve)(right, solution)
         destroy(right, solution)
+        self.passes += 1 + (columns.shape[1] - 1) / COLUMNS_FOR_ONE
         return solutions
 
     def destroy(self) -> None:

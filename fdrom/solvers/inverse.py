@@ -96,6 +96,7 @@ class Inverse:
         self.equations = 1  # so many have this matrix
         self.has_converged = False  # by the Krylov method's own norm, at least once
         self.cost = 0.0  # of a solve with a new matrix, in applications of the preconditioner or of the factors
+        self.passes = 0.0  # all such applications so far, and as many as the factorizations were worth
 
     @property
     def is_exact(self) -> bool:
@@ -142,6 +143,7 @@ class Inverse:
             with blaming_the_parameters():
                 (ksp.solveTranspose if transpose else ksp.solve)(right, solution)
             destroy(right, solution)
+            self.passes += ksp.getIterationNumber()
             self.has_converged |= ksp.getConvergedReason() > 0
             # With a new preconditioner there is nothing better to try, and the caller checks what was reached.
             if ksp.getConvergedReason() < 0 and not self.is_fresh:

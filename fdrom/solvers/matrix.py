@@ -163,6 +163,11 @@ class Matrix:
         (self.mat.multTranspose if transpose else self.mat.mult)(self._input, self._output)
         return self._output.array_r.copy()
 
+    @property
+    def entries(self) -> float:
+        """Those stored, on all ranks."""
+        return float(self.mat.getInfo()["nz_used"])
+
     def diagonal(self) -> Array:
         return self.mat.getDiagonal(self._output).array_r.copy()
 

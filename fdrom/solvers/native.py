@@ -151,6 +151,7 @@ class NativeInverse(Inverse):
         except fd.ConvergenceError:
             self._failures += 1
             return -np.nan_to_num(solver.snes.getSolutionUpdate().array_r)
+        self.passes += solver.snes.ksp.getIterationNumber()
         self._count(solver.snes.ksp.getIterationNumber(), tolerance)
         return self.layout.read(self._solution)
 

@@ -5,6 +5,7 @@ The equations are solved one after the other, so the Jacobian of all is block tr
 
 from collections.abc import Callable
 from copy import copy
+from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -28,6 +29,7 @@ from fdrom.elements.cells import CellSizes, Squeeze
 from fdrom.elements.compiled import compiled
 from fdrom.elements.control_map import ControlMap
 from fdrom.elements.layout import Layout
+from fdrom.elements.order import cell_places
 from fdrom.elements.patch import Values
 from fdrom.elements.summing import Sums
 from fdrom.solvers.control_blocks import ControlBlocks
@@ -109,6 +111,10 @@ class System:
         """For the rows of one equation."""
         return self._mass(self.stages[number]).apply(columns)
 
+    @cached_property
+    def cell_places(self) -> Array:
+        return cell_places(self.forms, self._geometry[self.problem.mesh.coordinates])
+
     def install(self, u: Array, x: Array, given: Values | None = None) -> None:
         """Write the states and the controls into the user's functions, and what a time step is `given`."""
         self.controls.install(x)
@@ -179,6 +185,12 @@ class System:
             states.append(state)
             errors.append(error)
         return stacked(states), max(errors)
+
+    @property
+    def work(self) -> float:
+        """Of the solves so far: each matrix's entries, times the passes over its factors or its preconditioner."""
+        jacobians = dict.fromkeys(stage.solver.jacobian for stage in self.stages if stage.is_controlled)
+        return self.comm.bcast(sum(j.matrix.entries * j.inverse.passes for j in jacobians))
 
     def remember(self, u: Array, adjoints: Array) -> int:
         """Takes a solution in, for each equation that a reduced model could solve sooner. Returns their bases' size."""

@@ -9,6 +9,7 @@ from firedrake import *
 
 import fdrom
 from catalog import CASES, distributed_source
+from fdrom.api.driver import Optimization
 from fdrom.base.parallel import total
 from fdrom.elements import shares, sums
 from fdrom.elements.patch import Patch
@@ -37,6 +38,13 @@ RUNS = [
     ("with_the_arguments_of_solve", "sqp", "eqp"),
     ("field_in_the_boundary_data", "sqp", "eqp"),
 ]
+
+
+def sampled_cells():
+    """The places of those that are taken from a random pool."""
+    run = Optimization(CASES["conduction"](), "sqp", "eqp", fdrom.Options(reduction=fdrom.ReductionOptions(pool=40)))
+    run.run(lambda row: row.iteration == 1)
+    return np.sort(np.concatenate(comm.allgather(run.system.cell_places[run.weights > 0]))).tolist()
 
 
 def sums_basis_and_training():
@@ -113,7 +121,7 @@ results["many controls"] = fdrom.minimize(distributed_source(16, budget=3.0), **
 for name, script in SCRIPTS.items():
     problem = Stating(script).problem()
     assert fdrom.check(problem, pyadjoint=False).passed, name
-    results[name] = fdrom.minimize(problem, **TIGHT)
+    results[name] = fdrom.minimize(problem, model="eqp", **TIGHT)
     # At 1e-8, this small objective is known to only about 1e-8 of itself.
     tight = TIGHT | ({"optimality_tolerance": 1e-9} if name == "field_from_sensors" else {})
     results[f"{name}, from its tape"] = fdrom.minimize(Taping(script).problem(), "auglag", dense_limit=0, **tight)
@@ -124,6 +132,9 @@ results["a pool in time"] = fdrom.minimize(backward_euler(cells=8), reduction={"
 for name, result in results.items():
     assert result.converged, f"{name}: {result.message}"
     assert len(set(comm.allgather((result.objective, result.controls.tobytes(), result.counts.full_solves)))) == 1
+sample = sampled_cells()
+assert 1 < len(sample) < 40
 if comm.rank == 0:
     with open(sys.argv[1], "w") as file:
-        json.dump({name: result.objective for name, result in results.items()}, file)
+        optima = {name: result.objective for name, result in results.items()}
+        json.dump(optima | {f"sampled cell {i}": place for i, place in enumerate(sample)}, file)

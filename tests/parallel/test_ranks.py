@@ -18,7 +18,7 @@ def serial(tmp_path_factory):
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_optima_match_the_serial_ones(serial, tmp_path, ranks):
+def test_optima_and_a_sample_match_the_serial_ones(serial, tmp_path, ranks):
     assert optima(tmp_path, ranks) == pytest.approx(serial, rel=1e-8, abs=0)
 
 

@@ -23,6 +23,7 @@ class TimedDesign(Scaled):
     def __init__(
         self, full: TimedModel, start: TimedPoint, model: str, options: Options, scaling: Scaling | None
     ) -> None:
+        self.model = model = "eqp" if model == "auto" else model
         is_reduced = model != "full" and has_few_controls(start, options)
         if is_reduced and (steps := probes(start, np.zeros(len(start.outputs) - 1))).shape[1] <= KEPT_TANGENTS:
             start.keep_tangents(steps)  # which serve the scaling too

@@ -33,7 +33,7 @@ def trained_weights(
     if comm.allreduce(owned) > 4 * options.pool:
         rough = families_on(mesh, np.random.default_rng(0).standard_normal((basis.size, 1)), TIMES // 4)
         sizes = np.linalg.norm(_balanced(comm, rough, rough)[0], axis=1)
-        weights = drawn_weights(comm, sizes, 2 * options.pool)
+        weights = drawn_weights(comm, sizes, system.step.cell_places, 2 * options.pool)
         offered, wanted = families_on(mesh.weighted(weights), every), families_on(mesh, every, by_cell=False)
     else:
         offered = wanted = families_on(mesh, every)

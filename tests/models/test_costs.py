@@ -1,0 +1,38 @@
+"""The default model is a reduced one only where the counted work is large."""
+
+import pytest
+
+import fdrom
+from catalog import conduction
+from fdrom.models import costs
+from fdrom.solvers.system import System
+
+pytestmark = pytest.mark.usefixtures("real_costs")
+
+
+def test_a_cheap_problem_builds_no_basis_unless_that_is_asked_for():
+    default, full = fdrom.minimize(conduction()), fdrom.minimize(conduction(), model="full")
+    assert (default.model, default.counts, default.objective) == ("full", full.counts, full.objective)
+    for asked in ({"model": "eqp"}, {"reduction": {"steps": 2}}):
+        result = fdrom.minimize(conduction(), **asked)
+        assert result.model == "eqp" and result.counts.reduced_solves > 0
+        assert result.objective == pytest.approx(full.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("solver", [{}, {"ksp_type": "gmres", "pc_type": "jacobi"}])
+def test_the_work_grows_faster_than_the_mesh(solver):
+    def work(cells):
+        with System(conduction(cells, solver_parameters=solver)) as system:
+            system.forward(system.controls.start, system.guess, 1e-8, 0)
+            return system.work
+
+    assert work(32) > 12 * work(8) > 0
+
+
+def test_the_model_changes_during_a_run_once_the_work_has_grown(monkeypatch):
+    def lower_the_bar(row):
+        monkeypatch.setattr(costs, "BREAK_EVEN", 0 if row.iteration else costs.BREAK_EVEN)
+
+    result = fdrom.minimize(conduction(), callback=lower_the_bar)
+    assert result.converged and result.model == "eqp"
+    assert [row.basis_size > 0 for row in result.history[:3]] == [False, False, True]
