@@ -8,6 +8,7 @@ from typing import Any
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 from fdrom.base.processor import key_the_kernel_cache
+from fdrom.base.slips import NAMES, nearest
 
 __version__ = "0.1.0"
 key_the_kernel_cache()
@@ -40,7 +41,8 @@ __all__ = list(_HOMES)
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
-        raise AttributeError(f"module 'fdrom' has no attribute {name!r}")
+        advice = NAMES.get(name) or ((close := nearest(name, _HOMES)) and f"write fdrom.{close}")
+        raise AttributeError(f"module 'fdrom' has no attribute {name!r}" + f"; {advice}" * bool(advice))
     return getattr(importlib.import_module(f"fdrom.{_HOMES[name]}"), name)
 
 

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import stop_annotating
 
-from fdrom.api.problem import Problem
+from fdrom.api.problem import Problem, check_is_problem
 from fdrom.api.taped_gradients import NotComparable, taped_gradients
 from fdrom.api.wiring import Instant, design_of, instants, solver_of, system_of
 from fdrom.base import Array, Options, SolveError, stacked, total
@@ -54,6 +54,7 @@ class Report:
 
 def check(problem: Problem, *, pyadjoint: bool = True) -> Report:
     """Test the derivatives at the present controls, which are left as they are. Returns `passed` and `findings`."""
+    check_is_problem(problem, "check")
     with stop_annotating(), system_of(problem) as system:
         try:
             point = solver_of(system, every_gradient=True).start()

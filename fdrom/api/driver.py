@@ -12,9 +12,10 @@ import numpy as np
 from pyadjoint import stop_annotating
 
 from fdrom.api.choice import Choice
+from fdrom.api.control_table import control_table
 from fdrom.api.cross_check import hold_against_firedrake
-from fdrom.api.history import Iteration, describe
-from fdrom.api.problem import Problem
+from fdrom.api.history import Iteration, describe, is_watched
+from fdrom.api.problem import Problem, check_is_problem
 from fdrom.api.result import Counts, Result, versions
 from fdrom.api.series import nearest_rows, series
 from fdrom.api.snapshot import Snapshot
@@ -24,6 +25,7 @@ from fdrom.base import Array, InputError, SolveError, anywhere, optional, togeth
 from fdrom.base.interrupts import Interrupts
 from fdrom.base.options import BASELINES, Options, check_names, method_of, preset_options
 from fdrom.base.settings import flatten, updated
+from fdrom.base.slips import OPTIONS, check_takes
 from fdrom.models.solved import Solved
 from fdrom.optimize import auglag, baselines, pqn, sqp
 from fdrom.optimize.progress import ROUND_OFF, Memory, Progress, Stop
@@ -41,26 +43,34 @@ class _Switch(Exception):
 def minimize(
     problem: Problem,
     method: str | None = None,
-    model: str = "eqp",
+    model: str = "auto",
     *,
     options: Options | None = None,
     preset: str | None = None,
     callback: Callback | None = None,
+    verbose: bool | None = None,
     **changes: Any,
 ) -> Result:
     """Optimize, and leave the best point in the problem's state and controls.
 
     `method` is "sqp", "auglag", "pqn", or a baseline, "slsqp" or "ipopt"; None picks. `model` is "eqp", "rom" or
-    "full". Further keywords change single `Options`. `callback` gets each row of the history, with that point in the
-    state and controls, and stops the run by returning True.
+    "full"; "auto" is "full" until the work counted so far shows that "eqp" will save time. Further
+    keywords change single `Options`. `callback` gets each row of the history, with that point in the state and
+    controls, and stops the run by returning True. `verbose` prints a line for each step, by default in a terminal or
+    a notebook.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"minimize needs an fdrom.Problem, not {type(problem).__name__}")
+    check_is_problem(problem, "minimize")
     if options is not None and (preset is not None or not isinstance(options, Options)):
-        raise InputError("`options` must be an fdrom.Options, and cannot be combined with a preset")
+        advice = "give single options as keywords, such as max_iterations=20"
+        raise InputError(f"`options` must be an fdrom.Options, and cannot be combined with a preset; {advice}")
+    for name in changes.keys() & OPTIONS.keys():
+        raise InputError(f"unknown option {name!r}; {OPTIONS[name]}")
+    check_takes(callback, "callback", "row")
     check_names(method, model, preset)
     chosen = updated(options or preset_options(preset), changes)
-    return Optimization(problem, method_of(method, preset), model, chosen).run(callback)
+    optimization = Optimization(problem, method_of(method, preset), model, chosen)
+    optimization.prints = is_watched() if verbose is None else bool(verbose)
+    return optimization.run(callback)
 
 
 class Optimization:
@@ -71,9 +81,12 @@ class Optimization:
 
     def __init__(self, problem: Problem, method: str | None, model: str, options: Options) -> None:
         self.choice = Choice(problem, method, options)
+        # The reduced model of `pqn` is itself used only while it saves time.
+        model = "eqp" if (model, self.choice.method) == ("auto", "pqn") else model
         self.model = "full" if method in BASELINES else model
         self.problem, self.options = problem, options
         self.keep: Callable[[Snapshot], None] | None = None
+        self.prints = False
         self.history: list[Iteration] = []
         self.weights: Array | None = None
         if self.model != "full":
@@ -208,7 +221,7 @@ class Optimization:
             accepted=accepted,
             basis_size=local.basis_size if local else 0,
             # At the start, no cell has a weight yet.
-            sampled_fraction=float(local.sampled_fraction if local else self.model != "eqp"),
+            sampled_fraction=float(local.sampled_fraction if local else self.design.model != "eqp"),
             radius=float(memory.radius),
             major=memory.major,
             stage=memory.stage,
@@ -219,7 +232,9 @@ class Optimization:
             with ledger.doing("checkpoints"):
                 self.keep(self._snapshot(progress))
         if system.comm.rank == 0:
-            logger.info(describe(row, progress.failure))
+            logger.info(line := describe(row, progress.failure))
+            if self.prints:
+                print(line, flush=True)
         for watcher in self.problem.watchers * accepted:
             system.install(point.u, point.x)
             watcher(row.objective)
@@ -265,7 +280,7 @@ class Optimization:
             counts=Counts(ledger.counts),
             seconds=sum(times.values()),
             method=str(progress.memory.method),
-            model=self.model,
+            model=self.design.model,
             constraint_names=names,
             constraint_bounds=bounds,
             times=times,
@@ -273,6 +288,7 @@ class Optimization:
             versions=versions(),
             history=self.history,
             series=series(self.problem, rows, multipliers),
+            control_table=control_table(self.problem, self.system.controls, point.x),
         )
 
 

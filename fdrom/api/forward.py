@@ -7,17 +7,21 @@ import numpy as np
 from pyadjoint import stop_annotating
 
 from fdrom.api.cross_check import hold_against_firedrake
-from fdrom.api.problem import Problem
+from fdrom.api.problem import Problem, check_is_problem
 from fdrom.api.series import nearest_rows
 from fdrom.api.wiring import instants, solver_of, system_of
 from fdrom.base import Array, InputError
+from fdrom.base.slips import called_as, check_takes
 
 
+@called_as("fdrom.solve(problem)")
 def solve(problem: Problem, *, cross_check: bool = True, each_step: Callable[[int, float], Any] | None = None) -> Array:
     """Solve the PDE at the present controls, into the states. Returns the objective, then the constraints.
 
     With time steps, `each_step(n, t)` is called for each, with that step in the states, the controls and the data.
     """
+    check_is_problem(problem, "solve")
+    check_takes(each_step, "each_step", "n", "t")
     if each_step is not None and problem.time is None:
         raise InputError("`each_step` needs a problem with time steps")
     with stop_annotating(), system_of(problem) as system:

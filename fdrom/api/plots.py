@@ -111,14 +111,19 @@ def sampled_cells(corners: Array, chosen: Array) -> Figure:
     offsets = corners - centres[:, None]
     order = np.arctan2(offsets[..., 1], offsets[..., 0]).argsort(axis=1)
     around, colours = np.take_along_axis(corners, order[..., None], axis=1), np.where(chosen, "C3", "w")
-    low, high = np.quantile(centres, [0.2, 0.8], axis=0)
-    reach = 0.7 * (high - low).max()
-    is_graded = 0 < reach < 0.15 * np.ptp(centres, axis=0).max()
-    for axes in figure.subplots(1, 1 + is_graded, squeeze=False)[0]:
+    box = close_up(centres)
+    for axes in figure.subplots(1, 1 + (box is not None), squeeze=False)[0]:
         axes.add_collection(PolyCollection(around, facecolors=colours, edgecolors="0.6", linewidths=0.3))
         axes.autoscale()
         axes.set_aspect("equal")
-    if is_graded:
-        middle = (low + high) / 2
-        axes.set(xlim=(middle[0] - reach, middle[0] + reach), ylim=(middle[1] - reach, middle[1] + reach))
+    if box is not None:
+        axes.set(xlim=box[:, 0], ylim=box[:, 1])
     return figure
+
+
+def close_up(centres: Array) -> Array | None:
+    """If a mesh is so graded that most cells lie in a small part of it, that part's lowest and highest corner."""
+    low, high = np.quantile(centres, [0.2, 0.8], axis=0)
+    reach = 0.7 * (high - low).max()
+    is_graded = 0 < reach < 0.15 * np.ptp(centres, axis=0).max()
+    return (low + high) / 2 + np.array([[-reach], [reach]]) if is_graded else None

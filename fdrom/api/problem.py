@@ -3,6 +3,7 @@
 import pyadjoint
 
 from fdrom.api.reduced_functional import ReducedObjective
+from fdrom.base import InputError
 from fdrom.elements.compiled import compiled
 from fdrom.elements.dirichlet import Dirichlet
 from fdrom.elements.forms import Forms
@@ -42,3 +43,10 @@ class Problem(Statement):
     def reduced_functional(self) -> pyadjoint.ReducedFunctional:
         """The objective as a function of the controls, for pyadjoint's `taylor_test` and `minimize`."""
         return ReducedObjective(self)
+
+
+def check_is_problem(given: object, function: str) -> None:
+    if not isinstance(given, Problem):
+        is_taped = isinstance(given, pyadjoint.ReducedFunctional)
+        made = "fdrom.from_pyadjoint(functional)" if is_taped else "fdrom.Problem(F, u, objective=..., controls=...)"
+        raise InputError(f"{function} needs an fdrom.Problem, not {type(given).__name__}; write {function}({made})")

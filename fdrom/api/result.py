@@ -7,13 +7,16 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 import fdrom
+from fdrom.api import summary
 from fdrom.api.history import Iteration
 from fdrom.base import Array, Comm, InputError, on_root, world
+from fdrom.base.settings import unknown
+from fdrom.base.slips import RESULTS
 from fdrom.base.storage import check_format, read_json, write_text
 
 FORMAT = 1
@@ -29,7 +32,7 @@ class Counts(dict[str, int]):
         return self[name]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """All is in the user's units, except `optimality`, which is relative.
 
@@ -39,6 +42,8 @@ class Result:
     A constraint at every step has its worst value in `constraints`, and the sum of its multipliers in `multipliers`.
     With time steps, `series` has the `times`, the knots of the `signals`, and such `constraints` step by step.
     `verified` has the figures that a plugin has computed again, if it was asked to.
+
+    It prints as a summary. `result["name"]` is the control or the constraint of that name.
     """
 
     converged: bool
@@ -57,12 +62,61 @@ class Result:
     model: str
     constraint_names: list[str]
     constraint_bounds: list[list[float | None]]
-    times: dict[str, float] = field(repr=False)
-    options: dict[str, Any] = field(repr=False)
-    versions: dict[str, str] = field(repr=False)
-    history: list[Iteration] = field(repr=False)
-    series: dict[str, Any] = field(default_factory=dict, repr=False)
-    verified: dict[str, Any] = field(default_factory=dict, repr=False)
+    times: dict[str, float]
+    options: dict[str, Any]
+    versions: dict[str, str]
+    history: list[Iteration]
+    series: dict[str, Any] = field(default_factory=dict)
+    verified: dict[str, Any] = field(default_factory=dict)
+    control_table: list[dict[str, Any]] = field(default_factory=list)
+
+    __iter__ = None  # or Python would try `result[0]`
+
+    @property
+    def control_names(self) -> list[str]:
+        return [row["name"] for row in self.control_table]
+
+    def control(self, name: str) -> float | Array:
+        """A number, or an array: of a constant's shape, or flat for a basis or a field; with knots, a row for each."""
+        if not self.control_table:
+            raise InputError("this result is from a release that kept no names of controls; use `controls`")
+        row = self.control_table[_place("control", name, self.control_names)]
+        values = self.controls[row["first"] :][: math.prod(row["shape"])].reshape(row["shape"])
+        return values.copy() if values.ndim else float(values)
+
+    def constraint(self, name: str) -> float:
+        """Its value."""
+        return float(self.constraints[_place("constraint", name, self.constraint_names)])
+
+    def multiplier(self, name: str) -> float:
+        """That of a constraint."""
+        return float(self.multipliers[_place("constraint", name, self.constraint_names)])
+
+    def __getitem__(self, name: str) -> float | Array:
+        if name in self.control_names and name in self.constraint_names:
+            raise InputError(f"both a control and a constraint are {name!r}; use result.control() or .constraint()")
+        if name not in self and isinstance(name, str) and name in vars(self):
+            raise InputError(f"no control or constraint is called {name!r}; write result.{name}")
+        _place("control or constraint", name, self.control_names + self.constraint_names)
+        return self.constraint(name) if name in self.constraint_names else self.control(name)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        advice = f"; write result.{RESULTS[name]}" if name in RESULTS else ""
+        raise AttributeError(f"a Result has no attribute {name!r}{advice}", name=name, obj=self)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.control_names or name in self.constraint_names
+
+    def __repr__(self) -> str:
+        figures = f"optimality {self.optimality:.1e}, violation {self.violation:.1e}"
+        parts = [f"{self.message}\n{self.method} on the {self.model} model, {self.seconds:.3g} s; {figures}."]
+        if len(controls := summary.control_rows(self.control_table)) > summary.MOST_PRINTED:
+            controls = summary.control_rows(self.control_table, by_entry=False)
+        limits = summary.constraint_rows(
+            self.constraint_names, self.constraint_bounds, self.constraints, self.multipliers
+        )
+        tables = [(summary.CONTROL_HEADER, controls), (summary.CONSTRAINT_HEADER, limits)]
+        return "\n\n".join(parts + [summary.printed(header, rows) for header, rows in tables if rows])
 
     def to_record(self) -> dict[str, Any]:
         record = {f.name: getattr(self, f.name) for f in fields(self)}
@@ -72,7 +126,7 @@ class Result:
     @classmethod
     def from_record(cls, record: dict[str, Any], source: Path) -> "Result":
         check_format(record, FORMAT, source)
-        record = {"series": {}, "verified": {}} | record  # release 0.1 has neither
+        record = {"series": {}, "verified": {}, "control_table": []} | record  # release 0.1 has none of them
         try:
             values: dict[str, Any] = {f.name: record[f.name] for f in fields(cls)}
             values |= {name: np.array(values[name], dtype=float) for name in ARRAYS}
@@ -103,6 +157,16 @@ class Result:
         if path is not None:
             figure.savefig(path)
         return figure
+
+
+def _place(what: str, name: str, names: list[str]) -> int:
+    if not isinstance(name, str):
+        raise InputError(f"give the name of the {what}, as text: {', '.join(map(repr, names[:9]))}")
+    if name not in names:
+        raise unknown(what, name, names)
+    if names.count(name) > 1:
+        raise InputError(f"several constraints are called {name!r}; give each its own name")
+    return names.index(name)
 
 
 def _file(path: str | Path) -> Path:

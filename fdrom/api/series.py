@@ -20,7 +20,7 @@ def series(problem: Statement, rows: Array, multipliers: Array) -> dict[str, Any
         return {}
     firsts = np.cumsum([0, *(control.size for control in problem.controls)])
     signals = [
-        {"name": c.name or f"control {i}", "knots": c.knots.tolist(), "first": int(firsts[i]), "size": c.instant.size}
+        {"name": problem.control_names[i], "knots": c.knots.tolist(), "first": int(firsts[i]), "size": c.instant.size}
         for i, c in enumerate(problem.controls)
         if c.knots is not None
     ]

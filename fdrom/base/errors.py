@@ -9,6 +9,10 @@ class InputError(FdromError, ValueError):
     """A problem, an option or a file is wrong or unsupported."""
 
 
+class CallError(InputError, TypeError):
+    """A call's arguments do not fit."""
+
+
 class MismatchError(InputError):
     """fdrom and plain Firedrake, or a tape, disagree on a form, so no answer can be trusted."""
 

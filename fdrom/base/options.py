@@ -8,7 +8,7 @@ from fdrom.base.settings import option, unknown, updated, validate
 
 METHODS = ("sqp", "auglag", "pqn", "slsqp", "ipopt")
 BASELINES = ("slsqp", "ipopt")
-MODELS = ("eqp", "rom", "full")
+MODELS = ("auto", "eqp", "rom", "full")
 
 
 @dataclass(frozen=True)
@@ -120,6 +120,11 @@ def preset_options(preset: str | None) -> Options:
 
 
 def check_names(method: str | None, model: str, preset: str | None) -> None:
+    for name, own, given, others in (("method", "model", method, MODELS), ("model", "method", model, METHODS)):
+        if given in others:
+            raise InputError(f"{given!r} is a {own}, and no {name}; write {own}={given!r}, or --{own} {given}")
+    if "bfgs" in str(method).lower():
+        raise InputError(f"unknown method {method!r}; leave it out, or write 'pqn' for a quasi-Newton method")
     if method is not None and method not in METHODS:
         raise unknown("method", str(method), METHODS)
     if model not in MODELS:

@@ -1,7 +1,6 @@
 """Typed, frozen dataclasses of options: their fields, their checks, and setting them from text."""
 
 import dataclasses
-import difflib
 import math
 import numbers
 import operator
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from fdrom.base.errors import InputError
+from fdrom.base.slips import nearest
 
 T = TypeVar("T")
 COMPARISONS = {"at least": operator.ge, "at most": operator.le, "above": operator.gt, "below": operator.lt}
@@ -38,8 +38,8 @@ def option(
 
 def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
     known = list(known)
-    close = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.5)
-    hint = f"did you mean {close[0]!r}?" if close else f"choose from: {', '.join(known) or 'none'}"
+    close = nearest(name.lower(), known, cutoff=0.5)
+    hint = f"did you mean {close!r}?" if close else f"choose from: {', '.join(known) or 'none'}"
     return InputError(f"unknown {what} {name!r}; {hint}")
 
 

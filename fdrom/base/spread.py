@@ -53,6 +53,11 @@ class Spread:
         """Or zero, if that is larger."""
         return float(np.max(self._each(values.max(initial=0.0))))
 
+    def extremes(self, values: Array) -> tuple[float, float]:
+        """The least and the largest."""
+        least, most = zip(*self._each((values.min(initial=np.inf), values.max(initial=-np.inf))), strict=True)
+        return float(min(least)), float(max(most))
+
     def median(self, values: Array) -> float:
         parts = self.comm.gather(values) if self else [values]
         return self.from_first(parts and float(np.median(np.concatenate(parts))))

@@ -3,15 +3,20 @@
 import firedrake as fd
 import numpy as np
 
-from fdrom.base import Array
+from fdrom.base import Array, InputError
 from fdrom.elements.layout import Layout
 from fdrom.statement.boundary import holders
+from fdrom.statement.surfaces import markers
 
 
 class Dirichlet:
     def __init__(self, layout: Layout, conditions: list[fd.DirichletBC]) -> None:
         self.layout, self.conditions = layout, conditions
-        self.scratch = holders(layout.space, conditions)
+        try:
+            self.scratch = holders(layout.space, conditions)
+        except LookupError as error:
+            known = markers(layout.fields[0].mesh())
+            raise InputError(f"a DirichletBC is on a boundary that the mesh lacks; it has {known}") from error
         marks = layout.read(self.scratch).astype(int)
         self.dofs, self.is_fixed = np.flatnonzero(marks), marks > 0
         self.holder = marks[self.dofs] - 1

@@ -15,6 +15,7 @@ from fdrom.base.text import distinct
 from fdrom.models.solved import Solved
 from fdrom.runs.written import Written, numbered
 from fdrom.statement.dependence import is_uniform
+from fdrom.statement.names import control_name, named_fields
 from fdrom.statement.spaces import has_cell_values
 
 logger = logging.getLogger("fdrom")
@@ -41,8 +42,8 @@ def write_fields(path: Path, problem: Problem, point: Solved, weights: Array | N
 
 
 def _functions(problem: Problem, weights: Array | None) -> list[fd.Function]:
-    named = list(zip(map(_as_array_name, problem.state_names), problem.states, strict=True)) + [
-        (f"control_{number}", control.coefficient)
+    named = list(zip(problem.state_names, problem.states, strict=True)) + [
+        (control_name(control, problem.mesh) or f"control_{number}", control.coefficient)
         for number, control in enumerate(problem.controls)
         if not is_uniform(control.coefficient) and control.coefficient is not problem.mesh.coordinates
     ]
@@ -84,9 +85,9 @@ def _reserve_fields(written: Written, ranks: int, frames: int) -> list[str]:
 
 def _pieces(name: str, function: fd.Function) -> list[Any]:
     """Each field of a function; and each component of a vector that is too long for VTK."""
-    pieces, parts = [], function.subfunctions
-    for number, part in enumerate(parts):
-        label = f"{name}_{number}" if len(parts) > 1 else name
+    pieces = []
+    for own, part in named_fields(name, function):
+        label = _as_array_name(own)
         if is_uniform(part) or not has_cell_values(part.function_space()):
             continue
         if max(part.ufl_shape, default=0) <= 3 and len(part.ufl_shape) <= 2:

@@ -21,12 +21,13 @@ from fdrom.base.storage import packed
 from fdrom.models.solved import Solved
 from fdrom.runs.case import Case
 from fdrom.runs.fields import weights_by_state, write_fields
+from fdrom.runs.pictures import pictures_of
 from fdrom.runs.registry import Study
 from fdrom.runs.report import FORMAT, write_report
+from fdrom.runs.scene import Scene, at_corners, scene_of
 from fdrom.runs.verified import checked_figures
-from fdrom.runs.written import RECORDS, Written
+from fdrom.runs.written import RECORDS, Written, numbered
 from fdrom.statement.equations import needs
-from fdrom.statement.spaces import discontinuous
 
 logger = logging.getLogger("fdrom")
 
@@ -52,6 +53,7 @@ def write_outputs(path: Path, case: Case, study: Study, result: Result, point: S
     sample = None if weights is None else _sample(study.problem, weights)
     equations = _equations(study.problem, weights)
     optional("The fields for ParaView", lambda: write_fields(path, study.problem, point, weights))
+    scene = optional("The pictures of the fields", lambda: scene_of(study.problem, point))
     if (verify := study.verify) is not None:
         result = replace(result, verified=optional("The verification", lambda: checked_figures(verify())) or {})
     files = optional("The plugin's files", study.files) or {}
@@ -67,6 +69,7 @@ def write_outputs(path: Path, case: Case, study: Study, result: Result, point: S
 
         written.inherit(case.plugin, files)
         pictures = optional("The plugin's files", lambda: _write_files(put, files)) or []
+        pictures += optional("The pictures of the fields", lambda: _write_scene(put, scene, study, files)) or []
         put("history.csv", history_csv(result))
         extras = {"title": case.name, "notes": notes, "pictures": pictures, "sample": sample is not None}
         extras["equations"] = equations
@@ -113,14 +116,18 @@ def _write_files(put: Callable[[str, str | bytes], str], files: Mapping[str, Any
     return pictures
 
 
+def _write_scene(
+    put: Callable[[str, str | bytes], str], scene: Scene | None, study: Study, taken: Mapping[str, Any]
+) -> list[str]:
+    """Returns the pictures' names, which give way to those that the plugin has `taken`."""
+    pictures = {} if scene is None else pictures_of(scene, study.problem.time is not None)
+    return [put(next(n for n in numbered(name) if n not in taken), png(figure)) for name, figure in pictures.items()]
+
+
 def _sample(problem: Problem, weights: Array) -> dict[str, Any] | None:
     """On the first rank, the corners of the sampled cells, and of as many others as a picture can show."""
     mesh, comm, forms = problem.mesh, problem.comm, problem.forms
-    space = discontinuous(mesh, 1, vector=True)
-    points, cells = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh)), forms.entities("cell")
-    layout = forms.layout_of(points)
-    corners = layout.read_ghosted(points)[cells.dofs(layout)]
-    corners = corners.reshape(len(cells), corners.shape[1] // space.block_size, space.block_size)
+    corners, cells = at_corners(problem, fd.SpatialCoordinate(mesh)), forms.entities("cell")
     chosen = np.any([weights[cells.dofs(forms.cells, n)[:, 0]] > 0 for n in range(len(forms.states))], axis=0)
     shown = np.random.default_rng(0).random(len(cells)) * comm.allreduce(len(cells)) < MOST_DRAWN_CELLS
     shown |= chosen & (comm.allreduce(int(chosen.sum())) < MOST_DRAWN_CELLS)

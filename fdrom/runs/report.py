@@ -7,7 +7,7 @@ from typing import Any
 
 import jinja2
 
-from fdrom.api import plots
+from fdrom.api import plots, summary
 from fdrom.api.result import Result
 from fdrom.base import InputError
 from fdrom.base.storage import check_format, read_arrays, read_json
@@ -27,8 +27,14 @@ def write_report(written: Written, result: Result) -> Path:
         arrays = read_arrays(folder / "sample.npz")
         sample = _embedded(plots.png(plots.sampled_cells(arrays["corners"], arrays["chosen"])))
     template = resources.files("fdrom.runs").joinpath("report.html").read_text(encoding="utf-8")
-    rows = zip(result.constraint_names, result.constraint_bounds, result.constraints, result.multipliers, strict=True)
-    tables = {"constraints": list(rows), "times": sorted(result.times.items(), key=lambda item: -item[1])}
+    tables: dict[str, Any] = {"times": sorted(result.times.items(), key=lambda item: -item[1])}
+    try:
+        tables["controls"] = [summary.CONTROL_HEADER, *summary.control_rows(result.control_table, by_entry=False)]
+        tables["entries"] = [summary.CONTROL_HEADER, *summary.control_rows(result.control_table)]
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise InputError(f"the table of controls in {folder / 'result.json'} is damaged: {error!r}") from error
+    limits = (result.constraint_names, result.constraint_bounds, result.constraints, result.multipliers)
+    tables["constraints"] = [summary.CONSTRAINT_HEADER, *summary.constraint_rows(*limits)]
     tables["equations"], verified = extras.get("equations", []), table_of(result.verified)
     pictures = {"convergence": _embedded(plots.png(result.plot())), "pictures": own, "sample": sample}
     try:

@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from fdrom.base import Array, InputError
+from fdrom.base.slips import called_as
 from fdrom.statement.seams import is_broken
 from fdrom.statement.spaces import Terminal, is_real
 from fdrom.statement.time import increasing
@@ -58,6 +59,7 @@ class Control:
     lower, upper = _Bound(), _Bound()
     distortion, regularization = math.inf, 0.0
 
+    @called_as("fdrom.Control(k, lower=0, upper=1)")
     def __init__(
         self,
         coefficient: Terminal,
@@ -71,7 +73,8 @@ class Control:
         length: float | None = None,
     ) -> None:
         if not isinstance(coefficient, fd.Constant | fd.Function):
-            raise InputError(f"a control must be a Constant or a Function, not {type(coefficient).__name__}")
+            advice = _advice_on(coefficient)
+            raise InputError(f"a control must be a Constant or a Function, not {type(coefficient).__name__}; {advice}")
         self.coefficient, self.name = coefficient, name
         self.basis = None if basis is None else _basis(basis, coefficient)
         if self.basis is not None:
@@ -152,6 +155,7 @@ class ShapeControl(Control):
     `distortion` limits that of the cells, as for a `FreeShape`. By default it does so only past 24 displacements.
     """
 
+    @called_as("fdrom.ShapeControl(mesh, fdrom.boundary_modes(mesh, marker, count), lower=-1, upper=1)")
     def __init__(
         self,
         mesh: fd.MeshGeometry,
@@ -173,6 +177,17 @@ class ShapeControl(Control):
         self.amplitudes = np.zeros(self.size)
         usual = DISTORTION if self.size > MANY_DISPLACEMENTS else math.inf
         self.distortion = checked_distortion(usual if distortion is None else distortion)
+
+
+def _advice_on(given: Any) -> str:
+    """For what was given in the place of a coefficient."""
+    if isinstance(given, fd.MeshGeometry):
+        return "for a shape, write fdrom.FreeShape(mesh, marker), or use a ShapeControl"
+    if isinstance(given, Expr):
+        return "give the whole Constant or Function that the expression is made of"
+    if isinstance(given, list | tuple) and any(isinstance(entry, Expr) for entry in given):
+        return "write controls=[fdrom.Control(a), fdrom.Control(b)]"
+    return "make k = Constant(value), write the forms with k, and pass fdrom.Control(k)"
 
 
 def is_above(number: Any, least: float) -> bool:
@@ -225,7 +240,7 @@ def _basis(members: Any, coefficient: Terminal) -> list[fd.Function]:
     if isinstance(coefficient, fd.Constant) or coefficient.ufl_element().family() == "Real":
         raise InputError("only a field can have a basis, and this control is a constant")
     if hasattr(members, "ufl_shape") or not isinstance(members, Iterable):
-        raise InputError("give the basis or the displacements as a list")
+        raise InputError("give the basis or the displacements as a list of functions or expressions")
     space, functions = coefficient.function_space(), []
     for number, member in enumerate(members):
         if getattr(member, "ufl_shape", None) != coefficient.ufl_shape:

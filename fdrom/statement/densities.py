@@ -49,6 +49,8 @@ def smooth_projection(density: Expr, sharpness: float | Expr, threshold: float |
 
     It keeps 0 and 1, and pushes what lies between toward them. Make the sharpness a `Constant` to raise it in stages.
     """
+    if isinstance(density, Equation):
+        raise InputError("smooth_projection needs a field, not an Equation; for a filter's field, write filter.state")
     if not isinstance(sharpness, ufl.core.expr.Expr) and not (is_above(sharpness, 0) and sharpness < math.inf):
         raise InputError(f"the sharpness must be a positive number, not {sharpness!r}")
     if not isinstance(threshold, ufl.core.expr.Expr) and not (is_above(threshold, 0) and threshold < 1):

@@ -1,6 +1,5 @@
 """One PDE with its state, and the order in which several are solved."""
 
-import re
 from collections.abc import Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -10,7 +9,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from fdrom.base import InputError
-from fdrom.base.text import distinct
+from fdrom.base.slips import called_as
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.dependence import terminals
 from fdrom.statement.spaces import NullBasis, Terminal
@@ -23,6 +22,7 @@ class Equation:
     The other arguments are those of Firedrake's `solve`, and hold for this equation alone.
     """
 
+    @called_as("fdrom.Equation(F, u, bcs=bcs)")
     def __init__(
         self,
         residual: ufl.Form,
@@ -72,11 +72,14 @@ def _check_residual(residual: ufl.Form, state: fd.Function) -> None:
     if isinstance(residual, ufl.equation.Equation):
         raise InputError("give the residual as a form F, not as an equation; for a == L, that is action(a, u) - L")
     if not isinstance(state, fd.Function):
-        raise InputError(f"the state must be a Function, not {type(state).__name__}")
+        advice = "give the residual first, and then the u = Function(V) that it is written with"
+        raise InputError(f"the state must be a Function, not {type(state).__name__}; {advice}")
     if not isinstance(residual, ufl.Form):
-        raise InputError(f"the residual must be a UFL form made of integrals, not {type(residual).__name__}")
+        hint = " Did you leave out `* dx`?" * isinstance(residual, Expr)
+        raise InputError(f"the residual must be a UFL form made of integrals, not {type(residual).__name__}.{hint}")
     if len(residual.arguments()) != 1:
-        raise InputError("the residual must hold one test function and no trial function; write it with the state")
+        advice = "write it with the state, or for a == L as action(a, u) - L"
+        raise InputError(f"the residual must hold one test function and no trial function; {advice}")
     if residual.arguments()[0].function_space() != state.function_space():
         raise InputError("the residual's test function must be in the state's space")
     if state not in residual.coefficients():
@@ -89,7 +92,10 @@ def _conditions(bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None) -> list[f
     listed = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
     for condition in listed:
         if not isinstance(condition, fd.DirichletBC):
-            raise InputError(f"of boundary conditions, only DirichletBC is supported, not {type(condition).__name__}")
+            raise InputError(
+                f"of boundary conditions, only DirichletBC is supported, not {type(condition).__name__}; write one"
+                " flat list, such as [DirichletBC(V, 0, 1)], and put any other condition into the residual"
+            )
     return listed
 
 
@@ -121,10 +127,3 @@ def in_solving_order(equations: list[Equation]) -> list[Equation]:
         ordered.append(ready.pop(0))
         sorter.done(ordered[-1])
     return ordered
-
-
-def state_names(equations: list[Equation]) -> list[str]:
-    """Each state's own name, or else its equation's; made distinct."""
-    spare = [equation.name or f"state_{number}" for number, equation in enumerate(equations)]
-    own = [equation.state.name() for equation in equations]
-    return distinct(b if re.fullmatch(r"function_\d+", a) else a for a, b in zip(own, spare, strict=True))

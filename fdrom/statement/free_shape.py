@@ -7,6 +7,7 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from fdrom.base import Array, InputError, anywhere
+from fdrom.base.slips import called_as
 from fdrom.statement.controls import DISTORTION, Control, checked_distortion, is_above
 from fdrom.statement.seams import CLOSED, has_seams
 from fdrom.statement.spaces import Marker
@@ -27,6 +28,7 @@ class FreeShape(Control):
     to it, times `regularization` and the objective's typical change. Reported objectives are without that term.
     """
 
+    @called_as("fdrom.FreeShape(mesh, marker, fixed=other_markers)")
     def __init__(
         self,
         mesh: fd.MeshGeometry,

@@ -14,11 +14,19 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from fdrom.base import Array, InputError
+from fdrom.base.slips import called_as
 from fdrom.statement.controls import check_order
 from fdrom.statement.time import kinds
 
 Operand: TypeAlias = "Functional | ufl.Form | float | Expr"
 Operation: TypeAlias = Callable[[Any, Any], Any]
+IN_PLACE_OF_A_FORM: list[tuple[Any, str]] = [
+    (ufl.equation.Equation | ufl.classes.Condition, "Give the form alone, and its bound as upper=, lower= or equals=."),
+    (Expr, "Did you leave out `* dx`?"),
+    (Real, "Give the form itself, without `assemble`."),
+    (list | tuple, "Add the forms up."),
+    (Callable, "For a function of integrals, write fdrom.Functional(function, form, ...)."),
+]
 
 
 def _both_ways(operation: Operation) -> tuple[Operation, Operation]:
@@ -34,14 +42,18 @@ class Functional:
 
     def __init__(self, function: Callable[..., Any], *forms: Any) -> None:
         if not callable(function) or not forms:
-            raise InputError("a Functional needs a function, then the forms whose values it takes")
+            example = "fdrom.Functional(lambda a, b: a / b, lift, drag)"
+            raise InputError(f"a Functional needs a function, then the forms whose values it takes; write {example}")
         self.forms = [scalar_form(form, "each form of a Functional") for form in forms]
         self._numbers = [fd.Constant(0.0) for _ in forms]
         symbols = [ufl.variable(number) for number in self._numbers]
         try:
             expression = ufl.as_ufl(function(*symbols))
         except (TypeError, ValueError) as error:
-            raise InputError(f"a Functional's function must build a UFL expression of its inputs: {error}") from error
+            advice = "Give it an argument for each form, and use Firedrake's sqrt, ln and exp, not NumPy's"
+            raise InputError(
+                f"a Functional's function must build a UFL expression of its inputs: {error}. {advice}"
+            ) from error
         if expression.ufl_shape or ufl.algorithms.extract_coefficients(expression):
             raise InputError("a Functional's function must give a scalar that depends on nothing but its integrals")
         self.expression = expression
@@ -98,16 +110,17 @@ def _evaluate(expression: Expr) -> float:
 
 def scalar_form(form: "ufl.Form | Functional", what: str) -> ufl.Form:
     if not isinstance(form, ufl.Form):
-        hint = " Did you leave out `* dx`?" if isinstance(form, ufl.core.expr.Expr) else ""
+        hint = next((f" {advice}" for kind, advice in IN_PLACE_OF_A_FORM if isinstance(form, kind)), "")
         raise InputError(f"{what} must be a UFL form made of integrals, not {type(form).__name__}.{hint}")
     if form.arguments():
-        raise InputError(f"{what} must be a number, but it holds a test or trial function")
+        raise InputError(f"{what} must be a number, but it holds a test or trial function; write it with the state")
     return form
 
 
 class Constraint:
     """Bounds on a form or a `Functional`: one-sided, two-sided or an equality."""
 
+    @called_as("fdrom.Constraint(form, upper=1), with `lower`, `upper` or `equals`")
     def __init__(
         self,
         form: "ufl.Form | Functional",
@@ -129,7 +142,8 @@ class Constraint:
             self.lower = -math.inf if lower is None else float(lower)
             self.upper = math.inf if upper is None else float(upper)
         except (TypeError, ValueError) as error:
-            raise InputError(f"the bounds of {label} must be numbers") from error
+            advice = "write upper=assemble(form) for a form's present value, or put the difference into the form"
+            raise InputError(f"the bounds of {label} must be numbers; {advice}") from error
         check_order(np.array(self.lower), np.array(self.upper), label)
 
     @property

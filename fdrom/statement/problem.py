@@ -10,16 +10,25 @@ import numpy as np
 import ufl
 
 from fdrom.base import Comm, InputError, split
+from fdrom.base.slips import called_as
+from fdrom.base.text import distinct
 from fdrom.statement.controls import Control
 from fdrom.statement.dependence import terminals
-from fdrom.statement.equations import Equation, in_solving_order, state_names
+from fdrom.statement.equations import Equation, in_solving_order
 from fdrom.statement.functionals import Constraint, Functional, Outputs, scalar_form
+from fdrom.statement.names import control_name, given_name, state_names
 from fdrom.statement.quality import Quality
 from fdrom.statement.spaces import NullBasis, Terminal, coarser_meshes
 from fdrom.statement.stages import Continuation, Stages
 from fdrom.statement.time import TimeSteps, summands
 
 logger = logging.getLogger("fdrom")
+
+WRAPPED = {
+    "controls": "[fdrom.Control(k, lower=0)]",
+    "constraints": "[fdrom.Constraint(u * dx, upper=1)]",
+    "equations": "[fdrom.Equation(F, u, bcs=bcs)]",
+}
 
 
 def _of_the_only_equation(name: str) -> Any:
@@ -43,6 +52,7 @@ class Statement:
     transpose_nullspace, appctx = map(_of_the_only_equation, ("transpose_nullspace", "appctx"))
     form_compiler_parameters = _of_the_only_equation("form_compiler_parameters")
 
+    @called_as("fdrom.Problem(F, u, bcs=bcs, objective=form, controls=[...], constraints=[...])")
     def __init__(
         self,
         residual: ufl.Form | Sequence[Equation] | Equation,
@@ -64,7 +74,8 @@ class Statement:
         continuation: Continuation | None = None,
     ) -> None:
         if not isinstance(time, TimeSteps | None):
-            raise InputError(f"`time` must be an fdrom.TimeSteps, not {type(time).__name__}")
+            advice = "time=fdrom.TimeSteps(times, previous={u: u_old})"
+            raise InputError(f"`time` must be an fdrom.TimeSteps, not {type(time).__name__}; write {advice}")
         self.time, self.stages = time, Stages(continuation)
         own: dict[str, Any] = {"state": state, "bcs": bcs or None, "solver_parameters": solver_parameters}
         own |= {"nullspace": nullspace, "near_nullspace": near_nullspace, "transpose_nullspace": transpose_nullspace}
@@ -73,7 +84,7 @@ class Statement:
             self.equations = in_solving_order(_listed_equations(residual, own))
             self.state_names = state_names(self.equations)
         else:
-            self.equations, self.state_names = [Equation(residual, **own)], ["state"]
+            self.equations, self.state_names = [Equation(residual, **own)], [given_name(state) or "state"]
         self.objective = objective if isinstance(objective, Functional) else scalar_form(objective, "the objective")
         self.controls = _list_of(Control, controls, "controls")
         self.constraints = _list_of(Constraint, constraints, "constraints")
@@ -102,6 +113,10 @@ class Statement:
     def limits(self) -> list[Constraint]:
         """The user's constraints, and then those that fdrom adds."""
         return self.constraints + self.quality.limits
+
+    @property
+    def control_names(self) -> list[str]:
+        return distinct(control_name(c, self.mesh) or f"control {i}" for i, c in enumerate(self.controls))
 
     @property
     def limit_names(self) -> list[str]:
@@ -192,7 +207,10 @@ def _list_of(kind: type, members: Any, name: str) -> list[Any]:
     for member in listed:
         if not isinstance(member, kind):
             found = f"{type(member).__module__}.{type(member).__name__}"
-            raise InputError(f"each of the {name} must be wrapped in fdrom.{kind.__name__}, but one is a {found}")
+            advice = f"write {WRAPPED[name]}" + "; pyadjoint's Control is another class" * found.startswith("pyadjoint")
+            raise InputError(
+                f"each of the {name} must be wrapped in fdrom.{kind.__name__}, but one is a {found}; {advice}"
+            )
     return listed
 
 

@@ -168,7 +168,8 @@ def _check_controls(problem: Statement, mesh: fd.MeshGeometry, present: set[Term
             )
     for control in problem.controls:
         if control.coefficient is not mesh.coordinates and control.coefficient not in present:
-            raise InputError(f"{control.label} appears in no form and no boundary condition. {COPIED}")
+            filtered = ". If it goes through a filter, list that among the equations" * control.is_field
+            raise InputError(f"{control.label} appears in no form and no boundary condition. {COPIED}{filtered}")
 
 
 def _check_seams(control: Control, mesh: fd.MeshGeometry) -> None:

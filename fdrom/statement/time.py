@@ -10,6 +10,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from fdrom.base import Array, InputError
+from fdrom.base.slips import called_as, check_takes
 from fdrom.statement.dependence import is_uniform, terminals
 from fdrom.statement.spaces import Terminal
 
@@ -28,6 +29,7 @@ class TimeSteps:
     or a control. It is called once for each step, in order, at the start of a run, and what it does is recorded.
     """
 
+    @called_as("fdrom.TimeSteps(times, previous={u: u_old}, initial={u: u_start}, time=t, step=dt)")
     def __init__(
         self,
         times: Sequence[float] | Array,
@@ -47,6 +49,7 @@ class TimeSteps:
                 raise InputError(f"`{name}` must be a scalar Constant, or a Function in the R space")
         if update is not None and not callable(update):
             raise InputError(f"`update` must be a function of the step's number and time, not {type(update).__name__}")
+        check_takes(update, "update", "n", "t")
 
     @property
     def earlier(self) -> list[Terminal]:

@@ -11,6 +11,7 @@ from fdrom.api.problem import Problem
 from fdrom.base import InputError
 from fdrom.statement.controls import Control, Limit
 from fdrom.statement.functionals import Constraint, Functional, integrals_of
+from fdrom.statement.names import given_name
 from fdrom.statement.time import kinds
 from fdrom.tape.callbacks import honour_callbacks
 from fdrom.tape.loop import Loop, has_loop
@@ -63,7 +64,7 @@ def from_pyadjoint(
     if loop is None:
         problem = _as_a_chain(tape, bounds, given, solver_parameters, scale)
     if len(problem.equations) == 1:  # as in Problem(F, u)
-        problem.state_names = ["state"]
+        problem.state_names = [given_name(problem.state) or "state"]
     for control in functional.controls:
         if isinstance(control.control, fd.Function):
             control.control.assign(control.tape_value())

@@ -44,7 +44,7 @@ def motions(x: Expr, waves: int) -> list[Any]:
 
 def problem(options: ObstacleOptions) -> fdrom.Problem:
     mesh = ring_mesh(64 * 2**options.refine, 20 * 2**options.refine)
-    space = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+    space = fd.VectorFunctionSpace(mesh, "CG", 2, name="velocity") * fd.FunctionSpace(mesh, "CG", 1, name="pressure")
     state, viscosity, dx = fd.Function(space, name="flow"), fd.Constant(1 / options.reynolds), fd.dx(degree=5)
     state.sub(0).assign(fd.Constant([1, 0]))
     (velocity, pressure), (test, weight) = fd.split(state), fd.TestFunctions(space)

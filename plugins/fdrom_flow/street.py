@@ -39,8 +39,8 @@ def study(options: WakeOptions) -> fdrom.Study:
 
 def problem(options: WakeOptions) -> fdrom.Problem:
     mesh = ring_mesh(round(64 * 2.0**options.refine), round(20 * 2.0**options.refine))
-    scalars, dx = fd.FunctionSpace(mesh, "CG", 1), fd.dx(mesh, degree=5)
-    space = fd.VectorFunctionSpace(mesh, "CG", 2) * scalars
+    scalars, dx = fd.FunctionSpace(mesh, "CG", 1, name="pressure"), fd.dx(mesh, degree=5)
+    space = fd.VectorFunctionSpace(mesh, "CG", 2, name="velocity") * scalars
     flow, before, calm = fd.Function(space, name="flow"), fd.Function(space), fd.Function(space)
     (velocity, pressure), (test, weight), earlier = fd.split(flow), fd.TestFunctions(space), fd.split(before)[0]
     viscosity, step, forces = fd.Constant(0.0), fd.Constant(0.0), fd.Constant(np.zeros((len(PLACES), 2)))

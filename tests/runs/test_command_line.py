@@ -17,7 +17,7 @@ SCRIPT = Path(__file__).with_name("slow_script.py")
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
     return folder / "fdrom-runs" / "slow_script-1", fdrom_command(
-        "run", SCRIPT, cwd=folder, env={"PYOP2_CACHE_DIR": str(folder / "cold")}
+        "run", SCRIPT, "--model", "eqp", cwd=folder, env={"PYOP2_CACHE_DIR": str(folder / "cold")}
     )
 
 
@@ -46,7 +46,7 @@ def test_a_run_fills_its_folder(finished):
 def test_a_second_run_compiles_nothing(finished):
     cache = finished[0].parents[1] / "cold"
     before = set(cache.rglob("*"))
-    fdrom_command("run", SCRIPT, cwd=cache.parent, env={"PYOP2_CACHE_DIR": str(cache)})
+    fdrom_command("run", SCRIPT, "--model", "eqp", cwd=cache.parent, env={"PYOP2_CACHE_DIR": str(cache)})
     assert before and set(cache.rglob("*")) == before
     assert (finished[0].with_name("slow_script-2") / "result.json").exists()
 
@@ -67,7 +67,7 @@ def test_the_report_is_self_contained_escaped_and_can_be_redrawn(finished, tmp_p
     page = (folder / "report.html").read_text()
     assert fdrom.load(folder).message in page
     assert "<script>" not in page and "&lt;script&gt;" in page
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 2
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 3
     (folder / "report.html").unlink()
     fdrom_command("report", folder, cwd=tmp_path)
     assert (folder / "report.html").read_text() == page
@@ -117,7 +117,8 @@ def test_compare_gives_costs_and_lower_bounds(tmp_path):
         "compare", SCRIPT, "--out", "out", "--repeats", "2", "--set", "max_full_solves=4", cwd=tmp_path
     )
     records = json.loads((tmp_path / "out" / "compare.json").read_text())
-    assert list(records) == ["slsqp/full", "ipopt/full", "sqp/eqp"]
+    assert list(records) == ["slsqp/full", "ipopt/full", "sqp/eqp", "sqp/auto"]
+    assert records["sqp/auto"]["model"] == "full"
     assert len({record["initial_objective"] for record in records.values()}) == 1
     ours, theirs = records["sqp/eqp"], records["ipopt/full"]
     assert ours["converged"] and ours["goals"][-1]["reached"] and len(ours["repeats"]) == 2
