@@ -1,10 +1,23 @@
-"""The Dockerfile, which no test can build. The wheel is tested with the airfoil, whose compiled forms it needs."""
+"""An install from git, and the Dockerfile, which no test can build.
+
+The wheel is tested with the airfoil, whose compiled forms it needs.
+"""
 
 import re
 
 from dockerfile_parse import DockerfileParser
 
+import fdrom
+from installs import run_installed, source_copy
 from processes import ROOT, run
+
+
+def test_an_install_from_git_runs_a_plugin(tmp_path):
+    source, author = source_copy(tmp_path), ["-c", "user.name=test", "-c", "user.email=test@example.org"]
+    for command in (["init"], ["add", "."], [*author, "commit", "-m", "All"]):
+        run(["git", *command], source)
+    run_installed(f"git+file://{source}", ["run", "heat", "--set", "refine=0", "--out", "out"], tmp_path)
+    assert fdrom.load(tmp_path / "out").converged and "state.png" in (tmp_path / "out" / "report.html").read_text()
 
 
 def test_the_dockerfile_is_sound(tmp_path):

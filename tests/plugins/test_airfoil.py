@@ -1,9 +1,6 @@
 """The airfoil plugin as a user runs it. These share one process, as they share their compiled forms."""
 
-import os
-import shutil
 import sys
-import venv
 
 import numpy as np
 import pytest
@@ -18,6 +15,7 @@ from fdrom_euler.flow import Flow
 from fdrom_euler.generate import generate
 from fdrom_euler.mesh_files import read_mesh
 from fdrom_euler.triangulation import signed_areas
+from installs import run_installed, source_copy
 from processes import ROOT, fdrom_command, run
 
 NACA0012 = bezier.section("naca0012")
@@ -112,7 +110,7 @@ def test_a_pressure_design_meets_its_limits_and_its_files_read_back(tmp_path):
     assert np.trapezoid(lower[:, 1], lower[:, 0]) - np.trapezoid(upper[:, 1], upper[:, 0]) == pytest.approx(
         values["lift"], rel=0.02
     )
-    assert (tmp_path / "out" / "report.html").read_text().count("data:image/png") == 6
+    assert (tmp_path / "out" / "report.html").read_text().count("data:image/png") == 8
 
     # Its pressure, as the target of another run, gives its shape back.
     options = AirfoilOptions(
@@ -125,19 +123,8 @@ def test_a_pressure_design_meets_its_limits_and_its_files_read_back(tmp_path):
 
 
 def test_from_a_wheel_and_on_two_ranks_with_the_iterative_solver(tmp_path):
-    source = shutil.copytree(
-        ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "fdrom-runs", "build", "*.egg-info")
-    )
-    run([sys.executable, "-m", "pip", "wheel", "--no-deps", "--no-build-isolation", source], tmp_path)
-    # An environment that has our dependencies, but not the checkout.
-    venv.create(tmp_path / "env")
-    libraries = [path for path in sys.path if path.endswith("site-packages")]
-    (next(tmp_path.glob("env/lib/*/site-packages")) / "stack.pth").write_text("\n".join(libraries))
-    python = tmp_path / "env" / "bin" / "python"
-    run([python, "-m", "pip", "install", "--no-deps", "--ignore-installed", *tmp_path.glob("fdrom-*.whl")], tmp_path)
-    assert str(tmp_path / "env") in run([python, "-c", "import fdrom_euler; print(fdrom_euler.__file__)"], tmp_path)
-    caches = {name: os.environ[name] for name in ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR")}
-    run([python.with_name("fdrom"), "run", "airfoil", "--out", "one"], tmp_path, env=caches)
+    run([sys.executable, "-m", "pip", "wheel", "--no-deps", "--no-build-isolation", source_copy(tmp_path)], tmp_path)
+    run_installed(*tmp_path.glob("fdrom-*.whl"), ["run", "airfoil", "--out", "one"], tmp_path)
 
     (tmp_path / "my wing.dat").write_text(selig_text(NACA0012.outline(), "<b>"))
     settings = ["--set", "solver=iterative", "--set", "start=my wing.dat", "--out", "two"]
