@@ -76,7 +76,6 @@ def test_the_reference_is_complete(tmp_path):
     "name",
     [
         "ablation",
-        "baselines",
         "choices",
         "conditions",
         "control_scale",
@@ -104,6 +103,7 @@ def test_a_benchmark_runs_on_a_small_problem(name, monkeypatch, capsys, tmp_path
         ("sample_cost.py --target heat", "4.00×"),
         ("cross_check.py --target heat --repeats 1", r"heat .* [\d.]+%"),
         ("devices.py --target ../conduction.py --repeats 1", r"conduction.py .* \d+ in [\d.]+ s"),
+        ("plugins.py --target heat --set refine=0 --repeats 1", r"\| heat( +\| \d+ in [^|>]+){8} \|"),
         ("overhead.py --target heat --set refine=0", "over one cold solve"),
         ("load_cases.py --target solid --set cells=2 --repeats 1", r"the optimum .* [\d.]+×"),
         (

@@ -51,7 +51,7 @@ def test_paraview_has_every_step_from_the_initial_state_on(finished):
         reader = vtkXMLUnstructuredGridReader()
         reader.SetFileName(str(finished / name))
         reader.Update()
-        peaks.append(reader.GetOutput().GetPointData().GetArray("state").GetRange()[1])
+        peaks.append(reader.GetOutput().GetPointData().GetArray("u").GetRange()[1])
     assert [float(time) for time, _ in frames] == [0, 0.25, 0.5, 0.75, 1]
     assert peaks[0] == 0 < peaks[1] < peaks[2]
 
