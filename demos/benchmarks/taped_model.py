@@ -2,6 +2,7 @@
 
 It stands in the place of fdrom's model, so SLSQP and IPOPT see the same scaled problem as on fdrom's own solver.
 Its solver is built once, and starts from its last solution. One replay of the tape gives all outputs.
+Like fdrom's, it is spared the solve for a shape that inverts a cell.
 """
 
 import time
@@ -18,6 +19,7 @@ from peer import LU
 
 import fdrom
 from fdrom.api.driver import Optimization
+from fdrom.elements.cells import CellSizes
 from fdrom.optimize import baselines
 from fdrom.optimize.progress import Memory, Progress, Stop
 
@@ -37,6 +39,8 @@ class TapedModel:
         self.transform = design.baseline_transform()
         self.basis = np.column_stack([member.dat.data_ro.ravel() for member in control.basis])
         self.change, self.solves = Function(control.coefficient.function_space()), 0
+        self.origin = problem.mesh.coordinates.copy(deepcopy=True)
+        self.cells = CellSizes(problem.mesh) if problem.moves_its_mesh else None
         with problem.restoring():
             self._record(control.coefficient)
             self._verify(run.history[0].objective)
@@ -70,9 +74,13 @@ class TapedModel:
         assert (np.abs(misses) <= AGREEMENT * np.abs(first) @ step).all(), "pyadjoint's gradient is wrong"
 
     def evaluate(self, x: np.ndarray, _: None = None) -> "TapedPoint":
-        self.solves += 1
         change = Function(self.change.function_space())
         change.dat.data[:] = (self.basis @ (x - self.start)).reshape(change.dat.data_ro.shape)
+        if self.cells is not None:
+            self.problem.mesh.coordinates.assign(self.origin + change)
+            if self.cells.are_inverted():
+                raise fdrom.SolveError("the shape turns cells inside out")
+        self.solves += 1
         try:
             with pyadjoint.set_working_tape(self.tape):
                 self.functionals[0](change)
