@@ -53,7 +53,7 @@ def costs(problem):
         fdrom.solve(problem)
         seconds = time.perf_counter() - began
     with problem.restoring():
-        result = fdrom.minimize(problem)
+        result = fdrom.minimize(problem, model="eqp")
     assert result.converged
     return seconds, result.seconds, result.counts.full_solves
 
