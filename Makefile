@@ -1,7 +1,7 @@
 BIN := .venv/bin
 export OMP_NUM_THREADS := 1
 
-.PHONY: env demo quick test lint docs
+.PHONY: env demo quick test lint docs benchmark
 
 env:
 	@docker/install.sh env .venv
@@ -24,6 +24,10 @@ docs: env
 
 test: env
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+# Every plugin against the alternatives. It rewrites the table of docs/performance.md and the README's plot.
+benchmark: env
+	$(BIN)/python demos/benchmarks/plugins.py
 
 lint: env
 	$(BIN)/ruff check .

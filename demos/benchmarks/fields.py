@@ -62,9 +62,9 @@ def taped(problem):
     return assemble(problem.objective)
 
 
-def ours(problem):
+def ours(problem, **settings):
     with problem.restoring():
-        result = fdrom.minimize(problem, optimality_tolerance=1e-5)
+        result = fdrom.minimize(problem, optimality_tolerance=1e-5, verbose=False, **settings)
     return [(row.seconds, row.objective, row.violation, row.full_solves) for row in result.history]
 
 
@@ -78,23 +78,31 @@ def cost(rows, problem, optimum):
     return next(((row[0], row[3]) for row in rows if row[1] <= goal and row[2] <= 1e-6), (np.inf, 0))
 
 
+def optimizer_for(problem):
+    return "IPOPT" if problem.constraints else "L-BFGS-B"
+
+
+def theirs(problem, mine, limit):
+    """pyadjoint's rows with each of the `FACTORS`, until it is as good as our runs or has spent `limit` seconds."""
+    with problem.restoring():
+        other = peer.Peer(problem, lambda: taped(problem), by_mass=True)
+
+    def is_done(row):
+        return row[0] > limit or cost([mine[0][0], (*row, 0)], problem, best(*mine))[0] < np.inf
+
+    def run(factor):
+        with problem.restoring():
+            rows = other.run(optimizer_for(problem), factor * len(other.start), is_done)
+        return [(*row, number) for number, row in enumerate(rows, start=1)]
+
+    return [run(factor) for factor in FACTORS]
+
+
 def race(build, cells, repeats):
     problem = build(cells)
     mine = [ours(problem) for _ in range(1 + repeats)][1:]  # the first compiles
     limit = PATIENCE * cost(mine[0], problem, best(*mine))[0]
-    with problem.restoring():
-        other = peer.Peer(problem, lambda: taped(problem), by_mass=True)
-
-    def theirs(optimizer, factor):
-        def is_done(row):
-            return row[0] > limit or cost([mine[0][0], (*row, 0)], problem, best(*mine))[0] < np.inf
-
-        with problem.restoring():
-            rows = other.run(optimizer, factor * len(other.start), is_done)
-        return [(*row, number) for number, row in enumerate(rows, start=1)]
-
-    optimizer = "IPOPT" if problem.constraints else "L-BFGS-B"
-    tries = [theirs(optimizer, factor) for factor in FACTORS]
+    optimizer, tries = optimizer_for(problem), theirs(problem, mine, limit)
     optimum = best(*mine, *tries)
     (seconds, solves), fastest = (
         np.median([cost(rows, problem, optimum) for rows in mine], axis=0),
@@ -102,14 +110,15 @@ def race(build, cells, repeats):
     )
     fine = ours(finer := build(4 * cells))
     if fastest[1]:
-        theirs = f"{optimizer}: {fastest[1]} in {fastest[0]:.2g} s, {fastest[0] / seconds:.1f}×"
+        other = f"{optimizer}: {fastest[1]} in {fastest[0]:.2g} s, {fastest[0] / seconds:.1f}×"
     else:
-        theirs = f"{optimizer}: {best(*tries) / optimum - 1:.1%} above after {limit:.2g} s, > {limit / seconds:.0f}×"
-    return [build.__name__, f"{solves:.0f} in {seconds:.2g} s", theirs, cost(fine, finer, best(fine))[1]]
+        other = f"{optimizer}: {best(*tries) / optimum - 1:.1%} above after {limit:.2g} s, > {limit / seconds:.0f}×"
+    return [build.__name__, f"{solves:.0f} in {seconds:.2g} s", other, cost(fine, finer, best(fine))[1]]
 
 
 peer.PAIRS = 10  # with thousands of controls, more make IPOPT's own steps slow
-given = arguments(__doc__, repeats=3)
-builds = [b for b in (cantilever, heat_sink, duct, conductivity, wall_heating) if given.target in (None, b.__name__)]
-rows = [race(build, int(given.set.get("cells", build.__defaults__[0])), given.repeats) for build in builds]
-show("To the goal", ["problem", "fdrom", "pyadjoint", "our solves on 16 times the cells"], rows)
+if __name__ == "__main__":
+    given, builds = arguments(__doc__, repeats=3), (cantilever, heat_sink, duct, conductivity, wall_heating)
+    chosen = [build for build in builds if given.target in (None, build.__name__)]
+    rows = [race(build, int(given.set.get("cells", build.__defaults__[0])), given.repeats) for build in chosen]
+    show("To the goal", ["problem", "fdrom", "pyadjoint", "our solves on 16 times the cells"], rows)

@@ -20,7 +20,7 @@ from fdrom.api.wiring import design_of, solver_of, system_of
 
 SPILL = str(Path(__file__).parents[1] / "gallery" / "initial_state.py")
 PROBLEMS = {"oven": ("oven", {}), "wake": ("wake", {}), "initial state": (SPILL, {})}
-GOALS, PAIRS = {"wake": 1e-4}, 100
+GOAL, PAIRS = 1e-6, 100
 PATIENCE = 25  # a run is given up after so many times the default's seconds
 
 
@@ -79,11 +79,11 @@ def by_pyadjoint(problem, is_done: Callable[[Row], bool], path: list[Row]) -> li
     return rows
 
 
-def race(name: str, problem, only: list[str] | None) -> dict[str, tuple[Row, bool]]:
+def race(name: str, problem, only: list[str] | None, patience: int = PATIENCE) -> dict[str, tuple[Row, bool]]:
     """Where each run ended, and whether that is at the goal."""
     with problem.restoring():
         default = by_fdrom(problem, lambda _: False)
-    goal = default[-1].objective + GOALS.get(name, 1e-6) * abs(default[0].objective)
+    goal = default[-1].objective + GOAL * abs(default[0].objective)
 
     def has_reached(row):
         return row.objective < goal and row.violation <= 1e-6
@@ -96,7 +96,7 @@ def race(name: str, problem, only: list[str] | None) -> dict[str, tuple[Row, boo
     runs |= {"pyadjoint": lambda *given: by_pyadjoint(*given, min(paths, key=lambda rows: rows[-1].seconds))}
     for label in (label for label in runs if only is None or label in only):
         with problem.restoring():
-            rows = runs[label](problem, lambda row: has_reached(row) or row.seconds > PATIENCE * ends["eqp"].seconds)
+            rows = runs[label](problem, lambda row: has_reached(row) or row.seconds > patience * ends["eqp"].seconds)
         ends[label] = rows[-1]
         paths += [rows] * (label in ("IPOPT", "L-BFGS-B"))
         print(f"{name}, {label}: {rows[-1].objective:.9g} in {rows[-1].seconds:.3g} s", flush=True)

@@ -1,7 +1,8 @@
-"""The default on the steady plugins, beside each model, SLSQP and IPOPT on fdrom's solver, and pyadjoint.
+"""The default on every plugin, beside each model, SLSQP and IPOPT on fdrom's solver, and pyadjoint.
 
 Without `--target` or `--set`, it writes its table into docs/performance.md, and draws docs/headline.png.
 pyadjoint runs whichever optimizer took fewer solves on fdrom's solver, and is given up at `PATIENCE` times our time.
+A plugin with time steps is raced once, as in in_time.py, and a layout as in fields.py.
 """
 
 import re
@@ -12,43 +13,97 @@ import numpy as np
 from common import Entrant, airfoils, arguments, build, cases, compare, table
 from matplotlib.figure import Figure
 
+from fdrom.base.options import BASELINES, MODELS
 from fdrom.base.settings import updated
 from fdrom.runs.standings import Cost
 
 DOCS, PATIENCE = Path(__file__).parents[2] / "docs", 20
+PLUGINS = ("heat", "obstacle", "bracket", "topology", "oven", "wake")
 SCALES = {"heat": 10, "obstacle": 10, "bracket": 3}  # the baselines' best, of those tried with control_scale.py
-MODELS, BASELINES = ("auto", "eqp", "rom", "full"), ("slsqp", "ipopt")
-HEADER = ["problem", "the default", "`eqp`", "`rom`", "`full`", "`slsqp`", "`ipopt`", "whitened `slsqp`", "pyadjoint"]
+COLUMNS = {"auto": "the default"} | {name: f"`{name}`" for name in (*MODELS[1:], *BASELINES)}
+COLUMNS |= {"slsqp-whitened": "whitened `slsqp`", "pyadjoint": "pyadjoint"}
 
 
 def race(case, scale, repeats):
-    """A cost for each column. Ours are close to each other, and so are repeated."""
-    from taped_model import TapedModel  # only now, or PETSc would read this script's arguments
+    """A cost for each column that applies. The peers are loaded only now, or PETSc would read our arguments."""
+    problem = build(case).problem
+    if problem.time is not None:
+        return in_time_steps(case.name, problem)
+    if problem.controls[0].is_field:
+        return of_a_field(problem, repeats)
+    return of_few_controls(problem, updated(case.resolve()[1], {"max_full_solves": 200}), scale, repeats)
 
-    problem, options = build(case).problem, updated(case.resolve()[1], {"max_full_solves": 200})
+
+def of_few_controls(problem, options, scale, repeats):
+    """Our models are close to each other, and so are repeated."""
+    from taped_model import TapedModel
+
     scaled = {"baseline.control_scale": scale}
     theirs = [*(Entrant(method, "full", scaled) for method in BASELINES), Entrant.parse("slsqp-whitened")]
     standings = compare(problem, [Entrant("sqp", model) for model in MODELS] * repeats + theirs, options, 1, True)
-    costs = [standings.cost(name) for name in standings.runs]
-    better = min(BASELINES, key=lambda method: standings.cost(f"{method}/full").full_solves)
-    taped, limit = TapedModel(problem, updated(options, scaled)), PATIENCE * costs[0].seconds
+    costs = dict(zip(COLUMNS, map(standings.cost, standings.runs), strict=False))
+    better = min(BASELINES, key=lambda method: costs[method].full_solves)
+    taped, limit = TapedModel(problem, updated(options, scaled)), PATIENCE * costs["auto"].seconds
     end = taped.run(better, lambda row: standings.meets(row) or row.seconds > limit)
-    return [*costs, Cost(standings.meets(end), end.full_solves, *[end.seconds] * 3)]
+    return costs | {"pyadjoint": Cost(standings.meets(end), end.full_solves, *[end.seconds] * 3)}
+
+
+def in_time_steps(name, problem):
+    """The default is `eqp` from the start."""
+    import in_time
+
+    ends = in_time.race(name, problem, ["rom", "full", "IPOPT", "pyadjoint"], patience=PATIENCE)
+    costs = {label.lower(): Cost(reached, end.solves, *[end.seconds] * 3) for label, (end, reached) in ends.items()}
+    return {"auto": costs.pop("eqp")} | costs
+
+
+def of_a_field(problem, repeats):
+    import fields
+
+    runs = {model: [] for model in MODELS}
+    fields.ours(problem)  # compiles
+    for model in MODELS * repeats:
+        runs[model].append(fields.ours(problem, model=model))
+    optimum = fields.best(*(rows for own in runs.values() for rows in own))
+    limit = PATIENCE * fields.cost(runs["auto"][0], problem, optimum)[0]
+
+    def has_ended(row):
+        return row.seconds > limit or (row.objective <= optimum and row.violation <= 1e-6)
+
+    others = {
+        "ipopt": [fields.ours(problem, method="ipopt", callback=has_ended)],
+        "pyadjoint": fields.theirs(problem, runs["auto"], limit),
+    }
+    optimum = min(optimum, fields.best(*others["ipopt"], *others["pyadjoint"]))
+
+    def costs(own):
+        """In order, and those that fell short last."""
+        ends = sorted((*fields.cost(rows, problem, optimum), rows[-1][0], rows[-1][3]) for rows in own)
+        return [Cost(True, n, s, s, s) if n else Cost(False, spent, *[last] * 3) for s, n, last, spent in ends]
+
+    medians = {model: costs(own) for model, own in runs.items()}
+    medians = {m: replace(c[repeats // 2], fastest=c[0].seconds, slowest=c[-1].seconds) for m, c in medians.items()}
+    return medians | {name: costs(own)[0] for name, own in others.items()}
 
 
 def cells(costs):
-    ratios = [f", {'>' * (not cost.reached)}{cost.seconds / costs[0].seconds:.2f}×" for cost in costs[1:]]
-    brief = [replace(cost, fastest=cost.slowest) for cost in costs[1:]]
-    return [str(costs[0]), *(f"{cost}{ratio}" for cost, ratio in zip(brief, ratios, strict=True))]
+    def cell(cost):
+        ratio = cost.seconds / costs["auto"].seconds
+        return f"{replace(cost, fastest=cost.slowest)}, {'>' * (not cost.reached)}{ratio:.2f}×"
+
+    return [str(costs["auto"]), *(cell(costs[name]) if name in costs else "" for name in list(COLUMNS)[1:])]
 
 
 def headline(races):
-    figure = Figure(figsize=(8, 3.6), layout="constrained")
+    figure = Figure(figsize=(8, 0.9 + 0.54 * len(races)), layout="constrained")
     axes, places = figure.subplots(), np.arange(len(races))
     bars = {
-        "fdrom": [costs[0] for costs in races.values()],
-        "SLSQP or IPOPT, on fdrom's solver": [min(costs[4:6], key=lambda c: c.seconds) for costs in races.values()],
-        "the same, with pyadjoint": [costs[-1] for costs in races.values()],
+        "fdrom": [costs["auto"] for costs in races.values()],
+        "SLSQP or IPOPT, on fdrom's solver": [
+            min((costs[name] for name in BASELINES if name in costs), key=lambda cost: cost.seconds)
+            for costs in races.values()
+        ],
+        "the same, with pyadjoint": [costs["pyadjoint"] for costs in races.values()],
     }
     for number, (name, costs) in enumerate(bars.items()):
         ratios = [cost.seconds / ours.seconds for cost, ours in zip(costs, bars["fdrom"], strict=True)]
@@ -63,10 +118,10 @@ def headline(races):
 
 
 given, races = arguments(__doc__, repeats=3), {}
-for name, case in cases(given, airfoils("first", "second") | {plugin: (plugin, {}) for plugin in SCALES}).items():
+for name, case in cases(given, airfoils("first", "second") | {plugin: (plugin, {}) for plugin in PLUGINS}).items():
     races[name] = race(case, SCALES.get(name, 1), given.repeats)
     print(name, *cells(races[name]), sep=" | ", flush=True)
-text = table(HEADER, [[name, *cells(costs)] for name, costs in races.items()])
+text = table(["problem", *COLUMNS.values()], [[name, *cells(costs)] for name, costs in races.items()])
 print(f"\n{text}")
 if not (given.target or given.set or given.preset):
     page = (DOCS / "performance.md").read_text()

@@ -13,6 +13,7 @@ from typing import Any
 import fdrom
 from fdrom.base import Comm, FdromError, StorageError, world
 from fdrom.cli import commands
+from fdrom.cli.garbage import few_collections
 
 BAD_INPUT, NOT_CONVERGED = 2, 1
 
@@ -73,7 +74,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     is_root = comm is None or comm.rank == 0
     _show_messages(is_root, verbose)
     try:
-        return getattr(commands, arguments.command + "_command")(arguments, comm)
+        with few_collections():
+            return getattr(commands, arguments.command + "_command")(arguments, comm)
     except (FdromError, KeyboardInterrupt) as error:
         stopped = isinstance(error, KeyboardInterrupt | StorageError)
         if is_root or not _all_arrive(comm):

@@ -82,7 +82,7 @@ class Batches:
         return slopes
 
     def curvature(self, values: Values, directions: Array, loads: Array, step: float) -> Array:
-        """`sums.curvature` over all steps. `directions` are (step, coordinate, column), `loads` each step's factors.
+        """`curvature.summed` over all steps. `directions` are (step, coordinate, column), `loads` each step's factors.
 
         Each entity's Hessian comes from differences of its own entries, of which there are fewer than directions.
         """
@@ -126,23 +126,17 @@ def _feeds(bound: Bound, values: Values) -> list[Feed]:
         feeds[slot] = Feed(bound.input(slot, values[terminal]), feeds[slot].table, has_steps=True)
     if bound.adjoint_weights is not None:
         slot, weights = bound.adjoint_weights
-        feeds[slot] = _gathered(feeds[slot], weights)
+        feeds[slot] = feeds[slot].gathered(weights)
     return feeds
-
-
-def _gathered(feed: Feed, weights: Array | float = 1.0) -> Feed:
-    """With its own copy of each entity's entries."""
-    if feed.table is None:
-        return feed
-    table = np.arange(feed.table.size, dtype=feed.table.dtype).reshape(feed.table.shape)
-    return Feed(np.ascontiguousarray(feed.values[:, feed.table] * weights), table, has_steps=True)
 
 
 def _shifted(bound: Bound, feeds: list[Feed], slot: int, length: float) -> Iterator[Array]:
     """The tensors with each local entry of one input moved in turn."""
-    own = _gathered(feeds[slot])
-    for shift in length * np.eye(own.values.shape[-1]):
-        yield _run(bound, [*feeds[:slot], Feed(own.values + shift, own.table, has_steps=True), *feeds[slot + 1 :]])
+    own = feeds[slot].gathered()
+    local = own.values if own.table is None else own.values.reshape(-1, *own.table.shape)
+    for shift in length * np.eye(local.shape[-1]):
+        moved = Feed((local + shift).reshape(own.values.shape), own.table, has_steps=True)
+        yield _run(bound, [*feeds[:slot], moved, *feeds[slot + 1 :]])
 
 
 def _run(bound: Bound, feeds: list[Feed]) -> Array:

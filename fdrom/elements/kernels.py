@@ -42,6 +42,14 @@ class Feed:
         self.values, self.table, self.has_steps = values, table, has_steps
         self.address, self.table_address = values.ctypes.data, 0 if table is None else table.ctypes.data
 
+    def gathered(self, weights: Array | float = 1.0) -> "Feed":
+        """With its own copy of each entity's entries, times `weights`."""
+        if self.table is None:
+            return self
+        table = np.arange(self.table.size, dtype=self.table.dtype).reshape(self.table.shape)
+        values = self.values.take(self.table, axis=-1) * weights
+        return Feed(values.reshape(*self.values.shape[:-1], table.size), table, self.has_steps)
+
 
 @dataclass(eq=False)
 class Kernel:

@@ -190,10 +190,7 @@ class Bound:
             feeds[slot] = Feed(self.input(slot, values[terminal]), feeds[slot].table)
         if self.adjoint_weights is not None:
             slot, rows = self.adjoint_weights
-            adjoint, table = feeds[slot].values, feeds[slot].table
-            assert table is not None
-            own_table = np.arange(rows.size, dtype=table.dtype).reshape(rows.shape)
-            feeds[slot] = like[slot] if like else Feed((adjoint[table] * rows).ravel(), own_table)
+            feeds[slot] = like[slot] if like else feeds[slot].gathered(rows)
         return feeds
 
     def chunks(self, width: int = 1) -> Iterator[slice]:

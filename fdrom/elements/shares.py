@@ -9,6 +9,7 @@ that the test function lives on, and in a functional half to each side.
 import numpy as np
 
 from fdrom.base import Array
+from fdrom.elements import curvature as second
 from fdrom.elements import sums
 from fdrom.elements.patch import Bound, Patch, Values
 from fdrom.elements.terms import Term
@@ -97,12 +98,12 @@ def residual_derivative(patch: Patch, values: Values, directions: Values, tests:
 def curvature(
     patch: Patch, values: Values, directions: Values, factors: Array, step: float, pairs: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """Shares of the Lagrangian's Hessian between `pairs` of directions; and this rank's `sums.curvature`."""
+    """Shares of the Lagrangian's Hessian between `pairs` of directions; and this rank's `curvature.summed`."""
     width = next(iter(directions.values())).shape[1]
     summed, cells = np.zeros((2, width, width)), _Cells(patch, len(pairs[0]))
     for side in (0, 1):
-        for term, bound, chunk, *products in sums.curvature_products(patch, values, directions, factors, step, side):
-            sums.add_curvature(summed, term, *products)
+        for term, bound, chunk, *products in second.products(patch, values, directions, factors, step, side):
+            second.add(summed, term, *products)
             along, changes = (part.transpose(1, 0, 2) for part in products)
             cells.add(bound, side, _symmetric_entries(along, changes, *pairs), chunk)
     return cells.owned(), summed

@@ -1,7 +1,7 @@
 """All that a model knows of elements."""
 
 from fdrom.base import Array
-from fdrom.elements import shares, sums
+from fdrom.elements import curvature, shares, sums
 from fdrom.elements.batches import Batches, Move
 from fdrom.elements.patch import Patch
 from fdrom.statement.spaces import Terminal
@@ -16,7 +16,7 @@ class Sums(Patch):
     integrals = sums.integrals
     gradients = sums.gradients
     hessian_products = sums.hessian_products
-    curvature = sums.curvature
+    curvature = curvature.summed
 
     def reads(self, factors: Array, variable: Terminal) -> bool:
         """Whether the integrals with a factor depend on a variable."""

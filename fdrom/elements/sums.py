@@ -1,9 +1,7 @@
 """Weighted sums of the terms over a patch. All are this rank's share, in the patch's numbering."""
 
 from collections.abc import Iterator
-from functools import cache, partial
-from itertools import groupby
-from operator import itemgetter
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -14,8 +12,6 @@ from fdrom.elements.kernels import Kernel
 from fdrom.elements.patch import Bound, Patch, Values
 from fdrom.elements.terms import CompiledEquation, Term
 from fdrom.statement.spaces import Terminal
-
-DIRECTIONS_IN_CACHE = 8  # batches shrink once there are more
 
 
 def integrals(patch: Patch, values: Values) -> Array:
@@ -106,61 +102,6 @@ def residual_derivative(patch: Patch, values: Values, directions: Values) -> dic
         key = (term.entities, term.index, chunk.start, chunk.stop)
         rows, adder = patch.cached(key, partial(_adder, patch.rows(term)[chunk]))
         sums[term.entities.owner][rows] += adder @ products.reshape(-1, width)
-    return sums
-
-
-def curvature_products(
-    patch: Patch, values: Values, directions: Values, factors: Array, step: float, side: int | None = None
-) -> Iterator[tuple[Term, Bound, slice, Array, Array]]:
-    """Batches of local directions, and of a local matrix times them, both as (direction, entity, entry).
-
-    The matrix's symmetric part is the Hessian of `gradients`' function: a forward difference of UFL's first
-    derivatives. A variable that a term is linear in needs no difference of its own, but counts twice in the others'.
-    """
-    width = next(iter(directions.values())).shape[1]
-
-    @cache
-    def moved(variable: Terminal, multiple: int) -> Array:
-        rows = np.multiply(directions[variable].T, multiple * step, order="C")
-        return np.add(rows, values[variable], out=rows)
-
-    for term, pieces in groupby(lagrangian_kernels(patch.forms, values, factors, list(directions)), itemgetter(0)):
-        if (side or 0) >= term.entities.sides:
-            continue
-        bounds = [(variable, patch.bind(term, kernel, side), factor) for _, variable, kernel, factor in pieces]
-        linear = _jointly_linear([(variable, bound) for variable, bound, _ in bounds])
-        for variable, bound, factor in (piece for piece in bounds if piece[0] not in linear):
-            centre, table = bound.feeds(values), patch.axis(term, variable, bound.kernel.fields[0])
-            read = {v: moved(v, 2 if v in linear else 1) for v in bound.reads & directions.keys()}
-            others = [bound.feeds(values | {v: rows[j] for v, rows in read.items()}, centre) for j in range(width)]
-            for chunk in bound.chunks(max(1, width // DIRECTIONS_IN_CACHE)):
-                changes = np.array([bound.run(feeds, chunk) for feeds in others])
-                changes -= bound.run(centre, chunk)
-                changes *= factor / step
-                yield term, bound, chunk, directions[variable][table[chunk]].transpose(2, 0, 1), changes
-
-
-def _jointly_linear(derivatives: list[tuple[Terminal, Bound]]) -> set[Terminal]:
-    """Variables whose derivatives read none of them. Those with the most entries, and so the dearest, come first."""
-    linear: set[Terminal] = set()
-    for variable, _ in sorted(derivatives, key=lambda pair: -pair[1].kernel.shape[0]):
-        more = linear | {variable}
-        if not any(bound.reads & more for by, bound in derivatives if by in more):
-            linear = more
-    return linear
-
-
-def add_curvature(sums: Array, term: Term, along: Array, changes: Array) -> None:
-    products = along.reshape(len(along), -1) @ changes.reshape(len(along), -1).T
-    sums[: 1 if term.is_residual else 2] += (products + products.T) / 2
-
-
-def curvature(patch: Patch, values: Values, directions: Values, factors: Array, step: float) -> Array:
-    """The Hessian between the directions, stacked: of the whole Lagrangian, then of its functionals alone."""
-    width = next(iter(directions.values())).shape[1]
-    sums = np.zeros((2, width, width))
-    for term, _, _, along, changes in curvature_products(patch, values, directions, factors, step):
-        add_curvature(sums, term, along, changes)
     return sums
 
 

@@ -4,7 +4,7 @@ from fdrom.models.system import System
 
 # A basis, a sample and the reduced steps take much of their time in Python, whatever the mesh, and save a share of the
 # full steps. The two are level at about this work for a full step; see `System.work`.
-BREAK_EVEN = 1e8
+BREAK_EVEN = 1.5e8
 
 
 class Costs:

@@ -26,7 +26,7 @@ class Frame:
     def quadratic(
         self, point: FullPoint, x: Array, integrals: Array, gradients: Array, curvature: Array, multipliers: Array
     ) -> Quadratic:
-        """From the integrals, their gradients, and `sums.curvature` between the whitened steps."""
+        """From the integrals, their gradients, and `curvature.summed` between the whitened steps."""
         outputs, slopes, bends = point.expand(integrals)
         scales, outer = point.scales, gradients.T @ np.tensordot(point.mix(multipliers), bends, 1) @ gradients
         # Next to the edge of a form's domain a difference can fail. A linear model still gives descent.

@@ -189,7 +189,7 @@ class Galerkin:
         return self.inputs(y, delta) | dict(zip(self.patch.adjoints, self.basis.parts(adjoint), strict=True))
 
     def curvature(self, y: Array, delta: Array, linear: Linearization, factors: Array, steps: Array) -> Array:
-        """`sums.curvature` between the columns of `steps`."""
+        """`curvature.summed` between the columns of `steps`."""
         inputs = self.with_adjoint(y, delta, linear.adjoints @ factors)
         with self.ledger.doing("Hessian"):
             directions = self.directions(linear.sensitivities @ steps, steps)

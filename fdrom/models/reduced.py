@@ -32,6 +32,8 @@ class Reduction:
 class ReducedLocal(Predicting):
     """All curvatures here are between the frame's whitened steps."""
 
+    resolution = 1e-4  # the reduced model's own error is seldom less
+
     def __init__(self, kept: Reduction, point: FullPoint, demand: Demand, vectors: BasisVectors) -> None:
         self.point, self.demand, self.options, self.sample = point, demand, kept.options.reduction, kept.sample
         self.system, self.ledger = point.system, point.ledger

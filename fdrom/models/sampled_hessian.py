@@ -12,7 +12,7 @@ FLAT = 1e-4  # an error is relative to no less curvature than this
 
 
 class Defect:
-    """What a sample missed of `sums.curvature` where it was trained, to be added back while it is in use.
+    """What a sample missed of `curvature.summed` where it was trained, to be added back while it is in use.
 
     The residual's part goes with the adjoint, which may shrink by orders of magnitude in one step. So each part's
     defect is scaled by how much of that part the sample still sees.

@@ -11,6 +11,7 @@ from fdrom.solvers.newton import Equations, Newton
 
 PATIENCE = 25  # pseudo-time steps without a new least residual
 UNDAMPED_STEPS = 50  # as in Firedrake's default solver
+CONTRACTION, CLOSE = 0.75, 1e-2  # the most that a whole step may keep of the last; a relative step that ends them
 Solution = tuple[Array, float]
 ROUGH, FINE, NEAR = 1e-2, 1e-6, 1e-4  # relative residuals of linear solves; and a step from which Newton can finish
 AMPLITUDES = 10.0 ** np.arange(-15, 16)  # tried in turn to leave a singular guess
@@ -39,6 +40,8 @@ class Continuation:
         # A Newton step that gains next to nothing foretells many more; pseudo-time is then the cheaper way.
         ways: list[Callable[[Array], Solution]] = [partial(self.newton.iterate, self.equations)]
         ways += [self._by_own_iteration] * (self.own_iteration is not None)
+        ways += [self._while_contracting] * (pseudo_steps > PATIENCE)
+        in_pseudo_time = len(ways)
         ways += [partial(self._in_pseudo_time, steps=pseudo_steps)]
         ways += [self._patiently, self._undamped] * (pseudo_steps > PATIENCE)
         failures: list[SolveError] = []
@@ -50,7 +53,7 @@ class Continuation:
                 failures.append(failure)
         if pseudo_steps > PATIENCE and self._is_singular_at(guess):
             return self._from_elsewhere(guess, pseudo_steps, failures[0])
-        raise SolveError(f"{failures[0]}, and {failures[1 + (self.own_iteration is not None)]}")
+        raise SolveError(f"{failures[0]}, and {failures[in_pseudo_time]}")
 
     def _plain(self, guess: Array) -> Solution:
         try:
@@ -64,6 +67,24 @@ class Continuation:
     def _by_own_iteration(self, guess: Array) -> Solution:
         assert self.own_iteration is not None
         return self._patiently(self.own_iteration(self.equations.values(guess)))
+
+    def _while_contracting(self, state: Array) -> Solution:
+        """Whole steps, as long as each is much shorter than the last.
+
+        A good step may raise the residual: it stretches a beam that it should only turn, and the next step mends that.
+        """
+        lengths, scales = [np.inf], None
+        while lengths[-1] > CLOSE:
+            self.jacobian.update(self.equations.values(state))
+            sizes = self.layout.part_sizes(state)
+            change = self.jacobian.solve(self.equations.residual(state), ROUGH, least=sizes)
+            state = state - change
+            if scales is None:
+                scales = self.jacobian.units.scales(np.maximum(sizes, self.layout.part_sizes(state)))
+            lengths.append(float((self.layout.part_sizes(change) / (scales + 1e-300)).max()))
+            if not lengths[-1] < CONTRACTION * lengths[-2]:
+                raise SolveError("whole Newton steps do not shorten")
+        return self.newton.iterate(self.equations, state)
 
     def _undamped(self, state: Array) -> Solution:
         """Firedrake's default. Whole steps may cross a ridge in the residual at which a line search stops."""

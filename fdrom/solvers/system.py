@@ -319,7 +319,7 @@ class System:
         return gradient
 
     def curvature(self, values: Values, states: Array, steps: Array, factors: Array, step: float) -> Array:
-        """`sums.curvature` between steps whose changes of state are `states`."""
+        """`curvature.summed` between steps whose changes of state are `states`."""
         with self.ledger.doing("Hessian"):
             return total(self.comm, self.patch.curvature(values, self.directions(states, steps), factors, step))
 

@@ -7,14 +7,13 @@ import firedrake as fd
 from fdrom.base.text import distinct
 from fdrom.statement.controls import Control
 from fdrom.statement.equations import Equation
-from fdrom.statement.spaces import Terminal
+from fdrom.statement.spaces import Terminal, name_of
 
 MADE_UP = re.compile(r"(function|constant)_\d+")  # by Firedrake
 
 
 def given_name(terminal: Terminal) -> str | None:
-    name = str(terminal.name if isinstance(terminal, fd.Constant) else terminal.name())
-    return None if MADE_UP.fullmatch(name) else name
+    return None if MADE_UP.fullmatch(name := name_of(terminal)) else name
 
 
 def state_names(equations: list[Equation]) -> list[str]:

@@ -68,3 +68,7 @@ SUPPORTS = dict.fromkeys(
     ("cell", "point", "exterior_facet_top", "exterior_facet_bottom", "interior_facet_horiz"), "cell"
 )
 SUPPORTS |= {kind + ending: kind for kind in ("exterior_facet", "interior_facet") for ending in ("", "_vert")}
+
+
+def name_of(terminal: Terminal) -> str:
+    return str(terminal.name if isinstance(terminal, fd.Constant) else terminal.name())

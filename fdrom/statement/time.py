@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 from fdrom.base import Array, InputError
 from fdrom.base.slips import called_as, check_takes
 from fdrom.statement.dependence import is_uniform, terminals
-from fdrom.statement.spaces import Terminal
+from fdrom.statement.spaces import Terminal, name_of
 
 When = Literal["last", "over_time", "at_every_step"]
 MARKS: tuple[When, ...] = ("over_time", "at_every_step")
@@ -47,8 +47,6 @@ class TimeSteps:
         for name, clock in (("time", time), ("step", step)):
             if clock is not None and not (isinstance(clock, Terminal) and is_uniform(clock) and not clock.ufl_shape):
                 raise InputError(f"`{name}` must be a scalar Constant, or a Function in the R space")
-        if update is not None and not callable(update):
-            raise InputError(f"`update` must be a function of the step's number and time, not {type(update).__name__}")
         check_takes(update, "update", "n", "t")
 
     @property
@@ -85,10 +83,6 @@ def increasing(times: Any, name: str) -> Array:
     if not (np.isfinite(values).all() and (np.diff(values) > 0).all()):
         raise InputError(f"`{name}` must be finite, and each must be later than the one before it")
     return values
-
-
-def name_of(terminal: Terminal) -> str:
-    return str(terminal.name if isinstance(terminal, fd.Constant) else terminal.name())
 
 
 def _by_state(given: Any, name: str) -> dict[Terminal, Any]:

@@ -6,8 +6,8 @@ from fdrom.base import InputError
 from fdrom.statement.dependence import storage, terminals
 from fdrom.statement.functionals import Functional, integrals_of
 from fdrom.statement.problem import Statement
-from fdrom.statement.spaces import Terminal
-from fdrom.statement.time import TimeSteps, kinds, name_of
+from fdrom.statement.spaces import Terminal, name_of
+from fdrom.statement.time import TimeSteps, kinds
 
 NEEDS_TIME = "needs time steps; give the Problem `time=fdrom.TimeSteps(...)`"
 ROUND_OFF = 1e-9  # of the whole duration

@@ -155,7 +155,7 @@ class ReducedTrajectory:
         return Linearized(delta, y, kept, gradients, stepwise + self._step_defect, gram)
 
     def curvature(self, at: Linearized, factors: Array, mix: Array, reach: Array) -> Array:
-        """`sums.curvature` between the controls. The Lagrangian has `factors` on integrals, `mix` on outputs."""
+        """`curvature.summed` between the controls. The Lagrangian has `factors` on integrals, `mix` on outputs."""
         rows, size, depth, loads = self.rows, self.size, self.depth, self.tally.loads(factors, mix)
         sums, carried = np.zeros((2, self.count, self.count)), np.zeros(depth * size)
         for number, steps in reversed(list(enumerate(rows.windows))):
