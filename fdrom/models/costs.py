@@ -2,9 +2,10 @@
 
 from fdrom.models.system import System
 
-# A basis, a sample and the reduced steps take much of their time in Python, whatever the mesh, and save a share of the
-# full steps. The two are level at about this work for a full step; see `System.work`.
+# A basis, a sample and the reduced steps save a share of the full steps. On a small mesh their own time is mostly
+# Python's, and the two are level at about this work for a full step; see `System.work`.
 BREAK_EVEN = 1.5e8
+SMALL = 50_000  # with more unknowns, their sweeps and long vectors take over, and that work grows in proportion
 
 
 class Costs:
@@ -12,7 +13,8 @@ class Costs:
 
     def __init__(self, system: System) -> None:
         self.system, self._earlier = system, system.ledger.counts["full_solves"] - 1
+        self._size = max(1.0, system.comm.allreduce(len(system.guess)) / SMALL)
 
     @property
     def favour_reduction(self) -> bool:
-        return self.system.work > BREAK_EVEN * (self.system.ledger.counts["full_solves"] - self._earlier)
+        return self.system.work > BREAK_EVEN * self._size * (self.system.ledger.counts["full_solves"] - self._earlier)

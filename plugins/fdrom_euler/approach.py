@@ -1,4 +1,4 @@
-"""Ways to a solved flow: from a free stream through thicker fluids, and along the angle to a wanted lift."""
+"""Ways to a solved flow: from a free stream through degree one and thicker fluids, and along the angle to a wanted lift."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -10,9 +10,9 @@ from scipy.spatial import KDTree
 
 import fdrom
 from fdrom.arrays import Array
-from fdrom_euler.conditions import STEEPEST
+from fdrom_euler.conditions import STEEPEST, Condition
 from fdrom_euler.flow import STRENGTH, Flow, Forces
-from fdrom_euler.wing import Wing
+from fdrom_euler.wing import Shape, Wing
 
 # A *thickening* of one multiplies the viscosity's strength by so much more, and adds this viscosity everywhere.
 STRONGER, BACKGROUND = 9.0, 0.03
@@ -58,7 +58,7 @@ def settled(wing: Wing, flow: Flow, is_warm: bool, guess: Cloud | None = None) -
     if not flow.shocks:
         if guess is not None:
             guess.fill(flow)
-        return flow.solve()
+        return flow.solve() if is_warm or flow.options.degree == 1 else _through_degree_one(flow)
     try:
         if is_warm or _started_roughly(wing, flow, guess):
             with suppress(fdrom.SolveError):
@@ -73,16 +73,54 @@ def settled(wing: Wing, flow: Flow, is_warm: bool, guess: Cloud | None = None) -
         _thicken(flow, 0.0)
 
 
+def _present(flow: Flow) -> Condition:
+    return replace(flow.condition, mach=float(flow.mach), alpha=float(flow.alpha))
+
+
+def _at_degree_one(flow: Flow) -> Flow:
+    return Flow(flow.mesh, replace(flow.options, degree=1), _present(flow), flow.shocks)
+
+
+def _through_degree_one(flow: Flow) -> Forces:
+    """There a factorization takes a fifth of the time, and from there one is enough."""
+    rough, before = _at_degree_one(flow), flow.state.copy(deepcopy=True)
+    rough.state.interpolate(before)
+    with suppress(fdrom.SolveError):
+        rough.solve()
+        flow.state.interpolate(rough.state)
+        return flow.solve()
+    flow.state.assign(before)
+    return flow.solve()
+
+
+def carried_to_the_start(wing: Wing, flow: Flow, shape: Shape) -> Forces:
+    """Makes the smooth flow around a shape a first guess for the start's, by adding their difference at degree one.
+
+    The wing is left at the start. The forces are those of degree one, or NaN if that has no solution.
+    """
+    rough = _at_degree_one(flow)
+    try:
+        wing.move(shape)
+        rough.state.interpolate(flow.state)
+        rough.solve()
+        before = rough.state.copy(deepcopy=True)
+        wing.move(None)
+        forces = rough.solve()
+    except fdrom.SolveError:
+        wing.move(None)
+        return Forces(np.nan, np.nan)
+    flow.state.interpolate(flow.state + rough.state - before)
+    return forces
+
+
 def _started_roughly(wing: Wing, flow: Flow, guess: Cloud | None) -> bool:
     """At degree one, or else on a coarser mesh, the shock finds its place far sooner. Says whether there was either."""
-    condition = replace(flow.condition, mach=float(flow.mach), alpha=float(flow.alpha))
     if flow.options.degree > 1:
-        rough = Flow(wing.mesh, replace(flow.options, degree=1), condition, shocks=True)
-        settled(wing, rough, False, guess)
+        settled(wing, rough := _at_degree_one(flow), False, guess)
         flow.state.interpolate(rough.state)
         return True
     if guess is None and (coarser := wing.coarser()) is not None:
-        settled(coarser, rough := Flow(coarser.mesh, flow.options, condition, shocks=True), False)
+        settled(coarser, rough := Flow(coarser.mesh, flow.options, _present(flow), shocks=True), False)
         guess = Cloud.of(rough)
     if guess is not None:
         guess.fill(flow)

@@ -11,7 +11,7 @@ import ufl
 import fdrom
 from fdrom.arrays import Array
 from fdrom_euler import limits
-from fdrom_euler.approach import solved
+from fdrom_euler.approach import carried_to_the_start, solved
 from fdrom_euler.bezier import Section
 from fdrom_euler.cache import cached
 from fdrom_euler.conditions import STEEPEST
@@ -105,7 +105,7 @@ def _drag(wing: Wing, flow: Flow, notes: Notes) -> Aim:
 def _matches(
     wing: Wing, flows: list[Flow], target: Section, pressure: tuple[Array, Array] | None, notes: Notes
 ) -> list[Aim]:
-    """The target's flow is compared entry by entry on the same cells. It is also the first guess for the start's."""
+    """The target's flow is compared entry by entry on the same cells. It also gives the start's first guess."""
     options, domain, aims = wing.options, wing.domain, []
     wing.move(target, options.target)
     for flow in flows:
@@ -122,6 +122,8 @@ def _matches(
         aims.append(Aim(objective, forces, seen))
     wing.move(None)
     for flow in flows:
+        if not flow.shocks and options.degree > 1:
+            cached(wing, flow, partial(carried_to_the_start, wing, flow, target))
         if flow.shocks or options.verify or (options.shocks is None and flow.condition.mach > SHOCK_FREE):
             solved(wing, flow, f"the start ({options.mesh or options.start})", is_warm=True)
     return aims

@@ -36,3 +36,11 @@ def test_the_model_changes_during_a_run_once_the_work_has_grown(monkeypatch):
     result = fdrom.minimize(conduction(), callback=lower_the_bar)
     assert result.converged and result.model == "eqp"
     assert [row.basis_size > 0 for row in result.history[:3]] == [False, False, True]
+
+
+def test_a_large_mesh_needs_more_work_for_a_basis_to_pay(monkeypatch):
+    """A plane scalar problem's solves stay cheap beside the sweeps of a reduced step, however fine its mesh."""
+    monkeypatch.setattr(costs, "BREAK_EVEN", 1e3)
+    assert fdrom.minimize(conduction(), max_iterations=1).model == "eqp"
+    monkeypatch.setattr(costs, "SMALL", 1e-3)
+    assert fdrom.minimize(conduction(), max_iterations=1).model == "full"
