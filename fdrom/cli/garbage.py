@@ -1,7 +1,8 @@
-"""Firedrake loads about a million objects that stay to the end, and a full garbage collection visits them all."""
+"""Firedrake loads 400,000 objects that stay to the end, and each full garbage collection visits them all."""
 
 import atexit
 import gc
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -10,17 +11,19 @@ YOUNGER_COLLECTIONS = 1000  # between two full ones
 
 @contextmanager
 def few_collections() -> Iterator[None]:
-    """Full collections are rare within this, and the process ends with one in the place of several."""
+    """Full collections are rare within this, and the process ends without any."""
     before = gc.get_threshold()
     gc.set_threshold(*before[:2], YOUNGER_COLLECTIONS)
-    atexit.unregister(_collect_once)
-    atexit.register(_collect_once)
     try:
         yield
     finally:
         gc.set_threshold(*before)
+        atexit.unregister(_skip_the_last_ones)
+        atexit.register(_skip_the_last_ones)  # only now, to run before the handlers of Firedrake, which collect too
 
 
-def _collect_once() -> None:
-    gc.collect()  # which closes the files that a script has left open
-    gc.freeze()
+def _skip_the_last_ones() -> None:
+    """Unless a user's code has left a file open, which only they might close."""
+    files = (item for item in gc.get_objects() if type(item) is io.FileIO and not item.closed)
+    if not any(file.writable() and file.name not in ("<stdout>", "<stderr>") for file in files):
+        gc.freeze()

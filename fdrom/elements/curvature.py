@@ -76,7 +76,7 @@ class _Differences:
         self.values, self.directions, self.step = values, directions, step
         self.width = next(iter(directions.values())).shape[1]
         self._moved: Callable[[Terminal, int], Array] = cache(self._move)
-        self._moves: Callable[[Terminal], Array] = cache(lambda variable: directions[variable].any(axis=1))
+        self._moves: Callable[[Terminal], Array] = cache(lambda variable: np.array(directions[variable].any(axis=1)))
 
     def _move(self, variable: Terminal, multiple: int) -> Array:
         rows = np.multiply(self.directions[variable].T, multiple * self.step, order="C")
@@ -134,4 +134,6 @@ class _Differences:
             np.subtract(bound.run(feeds, chunk), centre, out=slope)
             columns[...] = before
         slopes *= factor / np.where(lengths[used] > 0, lengths[used], np.inf)[:, :, None]
-        return np.ascontiguousarray(slopes.transpose(1, 2, 0)) @ (amounts if len(used) == len(lengths) else amounts[:, used])
+        return np.ascontiguousarray(slopes.transpose(1, 2, 0)) @ (
+            amounts if len(used) == len(lengths) else amounts[:, used]
+        )

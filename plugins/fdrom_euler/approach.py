@@ -1,4 +1,4 @@
-"""Ways to a solved flow: from a free stream through degree one and thicker fluids, and along the angle to a wanted lift."""
+"""Ways to a solved flow: through degree one and thicker fluids, and along the angle to a wanted lift."""
 
 from contextlib import suppress
 from dataclasses import replace

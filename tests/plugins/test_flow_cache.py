@@ -2,8 +2,10 @@
 
 import logging
 
+import numpy as np
 import pytest
 
+import fdrom
 from fdrom_euler import AirfoilOptions, airfoil, cache
 
 SMALL = {"degree": 1, "controls": 2}
@@ -45,3 +47,12 @@ def test_a_cache_that_is_off_or_cannot_be_written_costs_only_time(built, tmp_pat
     first = built()
     monkeypatch.setenv("FDROM_FLOW_CACHE", "")
     assert first[0] and built() == first
+
+
+def test_degree_one_gives_a_first_guess_for_the_start_which_is_cached_too(built, tmp_path):
+    assert built(degree=2)[1] == built(degree=2)[1] and len(list((tmp_path / "flows").iterdir())) == 2
+    problem = airfoil.build(AirfoilOptions(controls=2)).problem
+    guess = problem.state.dat.data_ro.copy()
+    fdrom.solve(problem, cross_check=False)
+    assert problem.forms.ledger.counts["factorizations"] == 1  # from the target's flow it takes two
+    assert 0 < np.abs(problem.state.dat.data_ro - guess).mean() < 2e-3

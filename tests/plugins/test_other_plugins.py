@@ -118,3 +118,13 @@ def test_the_wake_sheds_vortices_at_their_known_rate_and_forces_calm_it():
     result = fdrom.minimize(problem, max_iterations=4)
     assert result.objective < 0.9 * result.initial_objective and all(row.basis_size for row in result.history[1:])
     assert list(study.files()) == ["vorticity.png"]
+
+
+def test_a_bending_beam_takes_whole_newton_steps_though_the_first_raises_the_residual():
+    problem = bracket(BracketOptions(stations=1))
+    with problem.restoring():
+        solve(problem.residual == 0, problem.state, problem.bcs)
+        expected = assemble(problem.objective)
+    assert fdrom.solve(problem)[0] == pytest.approx(expected, rel=1e-7)
+    counts = problem.forms.ledger.counts
+    assert counts["rescued_solves"] == 1 and counts["linear_solves"] <= 10  # pseudo-time takes 26

@@ -133,3 +133,11 @@ def test_stored_formats_of_the_first_release_still_open(tmp_path):
     fdrom_command("report", folder, cwd=tmp_path)
     fdrom_command("resume", folder, "--force", "--set", "max_iterations=50", cwd=tmp_path)
     assert fdrom.load(folder).history[:2] == old.history
+
+
+def test_a_file_that_a_script_leaves_open_is_written_by_the_end(tmp_path):
+    """The command line freezes the garbage collector as it exits."""
+    (tmp_path / "helper.py").write_text("log = open('log.txt', 'w')\ndef note(text): log.write(text)")
+    (tmp_path / "open.py").write_text("import helper\nhelper.note('kept')\nproblem = None")
+    assert "must define `problem`" in fdrom_command("check", "open.py", cwd=tmp_path, status=2)
+    assert (tmp_path / "log.txt").read_text() == "kept"

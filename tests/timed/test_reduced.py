@@ -16,7 +16,7 @@ from fdrom.optimize.protocol import Demand
 from fdrom.optimize.secant import bfgs_update
 from fdrom.reduction.greedy import greedy_weights
 from fdrom.reduction.streaming import StreamingPod
-from timed_cases import TIMED, backward_euler
+from timed_cases import TIMED, backward_euler, scalar
 
 SEEDS = st.integers(0, 2**32 - 1)
 
@@ -149,3 +149,20 @@ def test_an_update_keeps_a_hessian_positive_and_meets_a_fair_secant(seed):
         updated = hessian + (signs * rows.T) @ rows
         assert np.linalg.eigvalsh(updated).min() > 0
     assert updated @ step == approx(change)
+
+
+def test_a_shape_has_a_reduced_hessian_where_a_form_reads_the_cells_size():
+    mesh, x, y, u, old, v = scalar(3)
+    problem = fdrom.Problem(
+        (((u - old) / 0.25 - 1 - x) * v + CellDiameter(mesh) * inner(grad(u), grad(v))) * dx,
+        u,
+        time=fdrom.TimeSteps(np.linspace(0, 1, 5), previous={u: old}),
+        objective=fdrom.over_time((u - 1) ** 2 * dx),
+        controls=fdrom.ShapeControl(mesh, [as_vector([x, 0]), as_vector([0, x * y])]),
+    )
+    with system_of(problem) as system:
+        point = solver_of(system).start()
+        scaling = design_of(point, "full", fdrom.Options()).scaling
+        designs = (design_of(point, model, fdrom.Options(), scaling) for model in ("full", "rom"))
+        full, reduced = (design.expand(point, Demand(np.zeros(0))) for design in designs)
+        assert reduced.basis_size > 0 and reduced.quadratic.hessian == approx(full.quadratic.hessian, rel=0.05)

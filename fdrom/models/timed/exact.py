@@ -71,7 +71,7 @@ def quadratic(
     metric: Array,
     multipliers: Array,
 ) -> Quadratic:
-    """From the integrals and the constraints at every step, their gradients, and `curvature.summed` between controls."""
+    """From the integrals and the constraints at every step, their gradients, and the curvature between controls."""
     tally, scales, (whole, slopes, bends) = point.tally, point.scales, point.system.outputs.expand(integrals)
     outer = gradients.T @ np.tensordot(point.mix(multipliers)[tally.whole], bends, 1) @ gradients
     hessian, gauss_newton = ((part + part.T) / 2 + outer for part in np.nan_to_num(curvature, posinf=0.0, neginf=0.0))
