@@ -69,18 +69,21 @@ def _places(derivatives: list[tuple[Terminal, Bound]]) -> dict[Terminal, int]:
     return {variable: place for place, variable in enumerate(sorted(dict.fromkeys(by_length), key=linear.__contains__))}
 
 
+def _shifted(values: Array, directions: Array, length: float) -> Array:
+    """A row for each direction."""
+    rows = np.multiply(directions.T, length, order="C")
+    return np.add(rows, values, out=rows)
+
+
 class _Differences:
     """A kernel runs once for each direction, or for each of an entity's entries that move, whichever are fewer."""
 
     def __init__(self, values: Values, directions: Values, step: float) -> None:
         self.values, self.directions, self.step = values, directions, step
         self.width = next(iter(directions.values())).shape[1]
-        self._moved: Callable[[Terminal, int], Array] = cache(self._move)
+        # A cached method would make a cycle, and keep these large arrays until a garbage collection.
+        self._moved: Callable[[Terminal, int], Array] = cache(lambda v, n: _shifted(values[v], directions[v], n * step))
         self._moves: Callable[[Terminal], Array] = cache(lambda variable: np.array(directions[variable].any(axis=1)))
-
-    def _move(self, variable: Terminal, multiple: int) -> Array:
-        rows = np.multiply(self.directions[variable].T, multiple * self.step, order="C")
-        return np.add(rows, self.values[variable], out=rows)
 
     def of(self, bound: Bound, multiples: dict[Terminal, int], factor: float) -> Changes:
         """The changes in a kernel's output, times `factor`, as variables move by multiples of their directions."""

@@ -1,5 +1,8 @@
 """Differenced Hessians, along directions and along a cell's entries, against UFL's second derivatives."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -72,3 +75,17 @@ def test_the_kernels_run_no_more_often_for_many_directions_than_a_cell_has_entri
             system.curvature(inputs, *np.random.default_rng(0).random((2, 9, width)), np.ones(1), 1e-6)
             counts.append(len(runs))
     assert counts[0] == counts[1] < WIDTH
+
+
+def test_the_directions_are_freed_without_a_garbage_collection():
+    with System(conduction_by_zones(2)) as system:
+        inputs = system.values(system.guess, system.controls.start, system.guess)
+        directions = system.directions(np.ones((9, 2)), np.ones((9, 2)))
+        kept = [weakref.ref(columns) for columns in directions.values()]
+        gc.disable()
+        try:
+            system.patch.curvature(inputs, directions, np.ones(1), 1e-6)
+            del directions
+            assert [reference() is None for reference in kept] == [True, True]
+        finally:
+            gc.enable()
