@@ -13,6 +13,8 @@ from fdrom.statement.spaces import is_real
 
 # Costs, in back-substitutions. A factorization's operations run about ten times as fast, and each entry takes two.
 FIRST_PRICE, OVERHEAD, OPERATIONS_AN_ENTRY, COLUMNS_FOR_ONE = 10.0, 4, 20, 8
+# On several ranks PETSc sorts every entry of a block of solutions to send it home. For one vector it keeps that plan.
+COLUMNS_FOR_ONE_IN_PARALLEL = 3
 LEAST_BUDGET, ABOVE_MEAN = 3, 1.5
 SMALL, MINIMUM_FILL = 20_000, 2  # below so many unknowns, a better ordering than this takes longer than it saves
 MUMPS_ENTRIES, MUMPS_OPERATIONS = 29, 3  # places in its reports. A negative count is in millions
@@ -135,7 +137,8 @@ class DirectInverse(Inverse):
 
     def _refine(self, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
         comm, width = self.layout.comm, columns.shape[1]
-        cost = width if self._is_unpivoted else 1 + width / COLUMNS_FOR_ONE
+        for_one = COLUMNS_FOR_ONE if comm.size == 1 else COLUMNS_FOR_ONE_IN_PARALLEL
+        cost = width if self._is_unpivoted else 1 + width / for_one
         sweeps = 1 + int(self._budget / cost)
         solutions, rest, sizes = np.zeros_like(columns), columns, norm(comm, columns)
         for sweep in range(1, sweeps + 1):
@@ -155,8 +158,12 @@ class DirectInverse(Inverse):
 
     def _substitute(self, columns: Array, transpose: bool) -> Array:
         solutions = np.zeros(columns.shape, order="F")
-        right, solution = self.layout.block(np.array(columns, order="F")), self.layout.block(solutions)
-        (self.ksp.matSolveTranspose if transpose else self.ksp.matSolve)(right, solution)
+        if columns.shape[1] == 1:
+            right, solution = self.layout.vector(columns[:, 0].copy()), self.layout.vector(solutions[:, 0])
+            (self.ksp.solveTranspose if transpose else self.ksp.solve)(right, solution)
+        else:
+            right, solution = self.layout.block(np.array(columns, order="F")), self.layout.block(solutions)
+            (self.ksp.matSolveTranspose if transpose else self.ksp.matSolve)(right, solution)
         destroy(right, solution)
         self.passes += 1 + (columns.shape[1] - 1) / COLUMNS_FOR_ONE
         return solutions

@@ -16,6 +16,7 @@ from fdrom.statement.spaces import is_real
 # PETSc searches a row for each single entry. Adding them up first needs a table, which is made once the
 # matrix has been assembled this often, and is kept only up to this size.
 OFTEN, LARGEST_TABLE = 2, 4_000_000
+HAS_PARALLEL_PRODUCT = PETSc.Sys.getVersion() >= (3, 26)  # of a block matrix with a dense one
 
 
 class _Presummed:
@@ -55,13 +56,16 @@ class Matrix:
         size = ((layout.owned, layout.starts[-1]),) * 2
         self.block_size = 1 if kind == "thin" else node_size
         entries = sum(rows.size * columns.shape[1] for _, rows, columns in self.blocks)
+        is_large = anywhere(layout.comm, entries > LARGEST_TABLE)
         # Without that table, it is twice as fast to fill a block matrix and to copy it.
-        is_copied = kind == "aij" and node_size > 1 and entries > LARGEST_TABLE
+        is_copied = kind == "aij" and node_size > 1 and is_large
         if is_copied or (kind == "baij" and node_size > 1):
-            self.mat = PETSc.Mat().createBAIJ(size, node_size, nnz=counts, comm=layout.comm)
+            create, block_size, room = PETSc.Mat().createBAIJ, node_size, list(counts)
         else:
-            per_row = tuple(np.repeat(count * self.block_size, node_size) for count in counts)
-            self.mat = PETSc.Mat().createAIJ(size, self.block_size, nnz=per_row, comm=layout.comm)
+            create, block_size = PETSc.Mat().createAIJ, self.block_size
+            room = [np.repeat(count * block_size, node_size) for count in counts]
+        # Given empty arrays, a rank without rows would assemble in another way than the rest, and all would hang.
+        self.mat = create(size, block_size, nnz=tuple(room) if layout.owned else (0, 0), comm=layout.comm)
         self._filled = self.mat
         if kind == "thin":
             self.mat.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
@@ -73,7 +77,7 @@ class Matrix:
             self.mat = self._with_the_same_pattern()
         self.mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         has_single_entries = kind == "aij" or (kind == "baij" and node_size == 1)
-        self._may_presum, self._assemblies = has_single_entries and entries <= LARGEST_TABLE, 0
+        self._may_presum, self._assemblies = has_single_entries and not is_large, 0
         self._presummed: dict[tuple[int, int], _Presummed] = {}
         self._input, self._output = layout.vector(), layout.vector()
 
@@ -148,9 +152,10 @@ class Matrix:
 
     def apply(self, columns: Array, transpose: bool = False) -> Array:
         """The matrix times an owned array."""
-        if columns.ndim == 2 and columns.shape[1] > 2 and self.layout.comm.size == 1 and not transpose:
+        has_product = not transpose and (HAS_PARALLEL_PRODUCT or self.layout.comm.size == 1)
+        if columns.ndim == 2 and columns.shape[1] > 2 and has_product:
             right = self.layout.block(np.asfortranarray(columns))
-            product = self.mat.matMult(right)  # reads the matrix once; PETSc has this for blocks only in serial
+            product = self.mat.matMult(right)  # reads the matrix once
             products = product.getDenseArray().copy(order="F")
             destroy(right, product)
             return products

@@ -1,5 +1,6 @@
 """Run under mpiexec by test_ranks.py. It asserts what holds on any partition, and prints the optima."""
 
+import itertools
 import json
 import sys
 
@@ -71,6 +72,39 @@ def sums_basis_and_training():
             assert total(comm, sampled) == pytest.approx(total(comm, weights @ rows), rel=1e-11)
 
 
+def on_two_cells(**parameters):
+    """With three ranks, one has nothing."""
+    u, mu = Function(VectorFunctionSpace(UnitIntervalMesh(2), "DG", 1, dim=2)), Constant(1.0)
+    v = TestFunction(u.function_space())
+    residual = (mu * inner(u, v) + u[0] * v[1] - v[0]) * dx + inner(jump(u), v("+")) * dS
+    controls, objective = fdrom.Control(mu), (u[1] + 0.25) ** 2 * dx
+    return fdrom.Problem(residual, u, objective=objective, controls=controls, solver_parameters=parameters or None)
+
+
+def unequal_shares():
+    """A rank may have no cells, and only one may be past the size at which a matrix is filled by blocks."""
+    krylov = {"ksp_type": "gmres", "pc_type": "jacobi"}
+    for parameters, is_large in (({}, False), (krylov, False), (krylov, comm.rank == 0)):
+        with pytest.MonkeyPatch.context() as patch:
+            if is_large:
+                patch.setattr("fdrom.solvers.matrix.LARGEST_TABLE", -1)
+            result = fdrom.minimize(on_two_cells(**parameters), model="eqp", **TIGHT)
+        assert result.controls == pytest.approx([2])  # as u = (1 / mu, -1 / mu²)
+
+
+def blocks_of_columns(problem):
+    """Products and solves with several columns at once, against PETSc's product with each."""
+    with System(problem) as system:
+        jacobian, owned = system.stages[0].solver.jacobian, system.layout.owned
+        for width, transpose in itertools.product((1, 2, 5), (False, True)):
+            # The matrix changes a little each time, so that old factors serve too.
+            jacobian.update(system.values(system.guess, system.controls.start + 1e-3 * (width + transpose)))
+            columns = system.homogeneous(random.random((owned, width)))
+            products = np.column_stack([jacobian.matrix.apply(column, transpose) for column in columns.T])
+            assert jacobian.matrix.apply(columns, transpose) == pytest.approx(products, abs=1e-11)
+            assert jacobian.solve(products, 1e-11, transpose) == pytest.approx(columns, abs=1e-7)
+
+
 def failures_on_one_rank():
     mesh = UnitIntervalMesh(12)
     u, (x,), mu = Function(FunctionSpace(mesh, "DG", 0)), SpatialCoordinate(mesh), Constant(2.0)
@@ -114,6 +148,9 @@ def on_its_own_communicator():
 
 
 sums_basis_and_training()
+for build in (on_two_cells, CASES["discontinuous_with_facet_functionals"], CASES["real_block_in_the_state"]):
+    blocks_of_columns(build())
+unequal_shares()
 failures_on_one_rank()
 on_its_own_communicator()
 results = {" ".join(run): fdrom.minimize(CASES[run[0]](), *run[1:], **TIGHT) for run in RUNS}

@@ -4,11 +4,12 @@ from pathlib import Path
 
 import pytest
 
-from processes import fdrom_command, run
+from processes import fdrom_command, finish, start
 
 
 def optima(folder, ranks):
-    run([sys.executable, "-m", "mpi4py", Path(__file__).with_name("on_ranks.py"), "optima.json"], folder, ranks=ranks)
+    command = [sys.executable, "-m", "mpi4py", Path(__file__).with_name("on_ranks.py"), "optima.json"]
+    finish(start(command, folder, ranks), timeout=1500)  # run alone, it compiles nearly every form of the suite
     return json.loads((folder / "optima.json").read_text())
 
 
