@@ -32,6 +32,13 @@ def small_meshes_stand_for_large_ones():
     return usual
 
 
+@pytest.fixture(scope="session", autouse=True)
+def kernels_load_quickly():
+    from fdrom.elements.compiler import identify_the_compiler_once
+
+    identify_the_compiler_once()
+
+
 @pytest.fixture
 def real_costs(monkeypatch, small_meshes_stand_for_large_ones):
     monkeypatch.setattr("fdrom.models.costs.BREAK_EVEN", small_meshes_stand_for_large_ones)

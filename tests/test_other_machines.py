@@ -8,7 +8,7 @@ from importlib import metadata
 import pytest
 
 from fdrom.base import processor
-from processes import ENVIRONMENT, FDROM, run
+from processes import ENVIRONMENT, FDROM, ROOT, run
 
 OLD = "vendor_id\t: GenuineIntel\nmodel\t\t: 45\ncpu MHz\t\t: 2000.1\nflags\t\t: sse2 avx\n\nprocessor\t: 1\n"
 NEW = OLD.replace("avx", " ".join(sorted(processor.X86_LEVEL_3)))
@@ -20,6 +20,11 @@ processor._cpuinfo = lambda: sys.argv[1]
 processor.key_the_kernel_cache()
 from firedrake import *
 assert abs(assemble(1 * dx(UnitIntervalMesh(2))) - 1) < 1e-14
+"""
+COUNT_QUESTIONS = """
+import sys, pyop2.compilation
+sys.addaudithook(lambda event, a: event == "subprocess.Popen" and "--version" in a[1] and print("asked for its name"))
+{own}
 """
 
 
@@ -45,6 +50,13 @@ def test_another_processor_loads_no_kernel_of_the_first(tmp_path, first):
         run(command, tmp_path, env={"PYOP2_CACHE_DIR": str(tmp_path / "cache")})
         counts.append(len(list((tmp_path / "cache").rglob("*.so"))))
     assert 0 < counts[0] == counts[1] == counts[2] / 2
+
+
+@pytest.mark.parametrize("own", ["", "pyop2.compilation.set_default_compiler('mpicc')"], ids=["ours", "the user's"])
+def test_a_run_asks_the_compiler_for_its_name_once(tmp_path, own):
+    script = (ROOT / "demos" / "conduction.py").read_text()
+    (tmp_path / "counted.py").write_text(f"{script}\n{COUNT_QUESTIONS.format(own=own)}")
+    assert run([*FDROM, "run", "counted.py"], tmp_path).count("asked for its name") == 1
 
 
 def test_a_portable_kernel_is_compiled_for_the_common_level(tmp_path):

@@ -18,6 +18,9 @@ MOST_PANELS, MOST_LINES = 12, 10
 
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
+    if (layout := figure.get_layout_engine()) is not None:  # for its sake `savefig` would draw everything twice
+        layout.execute(figure)
+        figure.set_layout_engine(None)
     figure.savefig(buffer, format="png", dpi=110)
     return buffer.getvalue()
 
