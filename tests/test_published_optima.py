@@ -41,6 +41,12 @@ def test_published_optima_are_found_in_any_units(number, method, seed):
     assert_solves(number, method, "eqp", 1e-5, units[0], constraint_units=units[1:])
 
 
+def test_ipopt_takes_longer_with_less_memory():
+    usual, short = (fdrom.minimize(hock_schittkowski(35), "ipopt", baseline={"pairs": pairs}) for pairs in (100, 1))
+    assert short.objective == pytest.approx(EXAMPLES[35].optimum, abs=1e-4)
+    assert short.counts.full_solves > usual.counts.full_solves
+
+
 def test_multipliers_are_the_published_ones():
     assert fdrom.minimize(hock_schittkowski(43)).multipliers == pytest.approx([1, 0, 2], abs=1e-5)
 

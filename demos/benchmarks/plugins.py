@@ -20,6 +20,7 @@ from fdrom.runs.standings import Cost
 DOCS, PATIENCE = Path(__file__).parents[2] / "docs", 20
 PLUGINS = ("heat", "obstacle", "bracket", "topology", "oven", "wake")
 SCALES = {"heat": 10, "obstacle": 10, "bracket": 3}  # the baselines' best, of those tried with control_scale.py
+FEW_PAIRS = (5, 10)  # for IPOPT on a field, where its own steps take most of the time with more. The better one counts
 COLUMNS = {"auto": "the default"} | {name: f"`{name}`" for name in (*MODELS[1:], *BASELINES)}
 COLUMNS |= {"slsqp-whitened": "whitened `slsqp`", "pyadjoint": "pyadjoint"}
 
@@ -71,7 +72,7 @@ def of_a_field(problem, repeats):
         return row.seconds > limit or (row.objective <= optimum and row.violation <= 1e-6)
 
     others = {
-        "ipopt": [fields.ours(problem, method="ipopt", callback=has_ended)],
+        "ipopt": [fields.ours(problem, method="ipopt", baseline={"pairs": n}, callback=has_ended) for n in FEW_PAIRS],
         "pyadjoint": fields.theirs(problem, runs["auto"], limit),
     }
     optimum = min(optimum, fields.best(*others["ipopt"], *others["pyadjoint"]))

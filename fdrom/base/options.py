@@ -71,6 +71,7 @@ class BaselineOptions(_Checked):
 
     whiten: bool = option(False, "Whiten the controls with the starting point's state metric.")
     control_scale: float = option(1.0, "A factor on the scale that fdrom chooses for each control.", above=0)
+    pairs: int = option(100, "IPOPT's L-BFGS pairs. With many controls, fewer make its own steps quicker.", least=1)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from fdrom.optimize.protocol import Point
 
 RESTARTS = 3  # when a library stops short of our tolerances, it is started afresh this often
 FAILED_RISE = 1e3  # in the scaled objective, where a solve fails, so that the line search backs off
-IPOPT_METHOD = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 100, "mu_strategy": "adaptive"}
+IPOPT_METHOD = {"hessian_approximation": "limited-memory", "mu_strategy": "adaptive"}
 IPOPT_AS_GIVEN = {"nlp_scaling_method": "none", "bound_relax_factor": 0.0, "print_level": 0, "sb": "yes"}
 IPOPT_NEVER_STOPS = {"tol": 1e-14, "acceptable_iter": 0, "max_iter": 10**6}  # as `Progress` is the judge
 SLSQP_NEVER_STOPS = {"maxiter": 10**6, "ftol": 1e-16}
@@ -135,7 +135,8 @@ def _ipopt(problem: _Adapter) -> None:
     size, bounds = len(problem.origin), (problem.lower, problem.upper, problem.floor, problem.ceiling)
     cyipopt.set_logging_level(logging.WARNING)
     solver = cyipopt.Problem(size, len(problem.floor), Callbacks(), *bounds)
-    for name, value in (IPOPT_METHOD | IPOPT_AS_GIVEN | IPOPT_NEVER_STOPS).items():
+    memory = {"limited_memory_max_history": problem.progress.options.baseline.pairs}
+    for name, value in (IPOPT_METHOD | memory | IPOPT_AS_GIVEN | IPOPT_NEVER_STOPS).items():
         solver.add_option(name, value)
     solver.solve(np.zeros(size))
     if raised:
