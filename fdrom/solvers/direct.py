@@ -12,9 +12,8 @@ from fdrom.solvers.matrix import Matrix
 from fdrom.statement.spaces import is_real
 
 # Costs, in back-substitutions. A factorization's operations run about ten times as fast, and each entry takes two.
+# They are the same on any number of ranks: they decide how exact a solve is, and so which steps a run takes.
 FIRST_PRICE, OVERHEAD, OPERATIONS_AN_ENTRY, COLUMNS_FOR_ONE = 10.0, 4, 20, 8
-# On several ranks PETSc sorts every entry of a block of solutions to send it home. For one vector it keeps that plan.
-COLUMNS_FOR_ONE_IN_PARALLEL = 3
 LEAST_BUDGET, ABOVE_MEAN = 3, 1.5
 SMALL, MINIMUM_FILL = 20_000, 2  # below so many unknowns, a better ordering than this takes longer than it saves
 MUMPS_ENTRIES, MUMPS_OPERATIONS = 29, 3  # places in its reports. A negative count is in millions
@@ -137,8 +136,7 @@ class DirectInverse(Inverse):
 
     def _refine(self, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
         comm, width = self.layout.comm, columns.shape[1]
-        for_one = COLUMNS_FOR_ONE if comm.size == 1 else COLUMNS_FOR_ONE_IN_PARALLEL
-        cost = width if self._is_unpivoted else 1 + width / for_one
+        cost = width if self._is_unpivoted else 1 + width / COLUMNS_FOR_ONE
         sweeps = 1 + int(self._budget / cost)
         solutions, rest, sizes = np.zeros_like(columns), columns, norm(comm, columns)
         for sweep in range(1, sweeps + 1):
@@ -158,7 +156,7 @@ class DirectInverse(Inverse):
 
     def _substitute(self, columns: Array, transpose: bool) -> Array:
         solutions = np.zeros(columns.shape, order="F")
-        if columns.shape[1] == 1:
+        if columns.shape[1] == 1:  # PETSc keeps its plan to send one vector home, but makes it anew for each block
             right, solution = self.layout.vector(columns[:, 0].copy()), self.layout.vector(solutions[:, 0])
             (self.ksp.solveTranspose if transpose else self.ksp.solve)(right, solution)
         else:
