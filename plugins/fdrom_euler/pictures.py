@@ -16,7 +16,7 @@ LABELS = {DENSITY: "ρ / ρ∞", MACH: "speed / speed of sound"}
 STYLES: dict[str, dict[str, Any]] = {
     "start": {"color": "0.55"},
     "optimized": {"color": "C0", "linewidth": 2},
-    "target": {"color": "k", "linestyle": "--", "linewidth": 1},
+    "target": {"color": "k", "linestyle": "--", "linewidth": 1, "zorder": 3},  # or a perfect match would hide it
 }
 
 
