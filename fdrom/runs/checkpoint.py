@@ -81,7 +81,7 @@ class Checkpoints:
             "ranks": list(map(list, zip(files, self._fixed_files, strict=True))),
             "scaling": {key: float(value) for key, value in scaling.items() if key not in SCALING_ARRAYS},
             "memory": asdict(snapshot.memory),
-            "history": [asdict(row) for row in snapshot.history],
+            "history": [vars(row) for row in snapshot.history],  # asdict would copy every row at every step
             "counts": snapshot.counts,
             "times": snapshot.times,
             "fingerprints": self.fingerprints,
