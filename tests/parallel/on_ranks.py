@@ -105,6 +105,17 @@ def blocks_of_columns(problem):
             assert jacobian.solve(products, 1e-11, transpose) == pytest.approx(columns, abs=1e-7)
 
 
+def price_of_a_second_sweep():
+    """It decides when to factor again, and so which steps a run takes."""
+    with System(on_two_cells(pc_type="lu", pc_factor_mat_solver_type="mumps")) as system:
+        jacobian = system.stages[0].solver.jacobian
+        for change in (0.0, 1e-7):
+            jacobian.update(system.values(system.guess, system.controls.start + change))
+            jacobian.solve(random.random((system.layout.owned, 8)), 1e-11)
+        assert system.ledger.counts["factorizations"] == 1 and jacobian.inverse._spent > 0
+        return jacobian.inverse._spent
+
+
 def failures_on_one_rank():
     mesh = UnitIntervalMesh(12)
     u, (x,), mu = Function(FunctionSpace(mesh, "DG", 0)), SpatialCoordinate(mesh), Constant(2.0)
@@ -169,9 +180,9 @@ results["a pool in time"] = fdrom.minimize(backward_euler(cells=8), reduction={"
 for name, result in results.items():
     assert result.converged, f"{name}: {result.message}"
     assert len(set(comm.allgather((result.objective, result.controls.tobytes(), result.counts.full_solves)))) == 1
-sample = sampled_cells()
+sample, price = sampled_cells(), price_of_a_second_sweep()
 assert 1 < len(sample) < 40
 if comm.rank == 0:
     with open(sys.argv[1], "w") as file:
-        optima = {name: result.objective for name, result in results.items()}
+        optima = {name: result.objective for name, result in results.items()} | {"price of a sweep": price}
         json.dump(optima | {f"sampled cell {i}": place for i, place in enumerate(sample)}, file)
