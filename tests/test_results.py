@@ -52,6 +52,18 @@ def test_the_summary_has_start_optimum_bounds_and_what_is_active(result):
     assert (source["start"], source["optimum"], source["unknowns"]) == (0, approx([-1, 1]), 9)
 
 
+@pytest.mark.parametrize(
+    ("method", "model", "words"),
+    [
+        ("sqp", "eqp", "sqp on the eqp model,"),
+        ("sqp", "full", "sqp on the full model,"),
+        ("pqn", "auto", "pqn on the full model (eqp was not needed),"),
+    ],
+)
+def test_the_summary_names_the_model_that_did_the_work(method, model, words):
+    assert words in str(fdrom.minimize(known(), method, model))
+
+
 def test_a_signal_has_a_row_for_each_knot():
     _, V, u, v, *_ = square(1)
     old, q, t = Function(V), Constant([0.0, 0.0], name="q"), Constant(0.0)

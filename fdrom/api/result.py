@@ -109,7 +109,8 @@ class Result:
 
     def __repr__(self) -> str:
         figures = f"optimality {self.optimality:.1e}, violation {self.violation:.1e}"
-        parts = [f"{self.message}\n{self.method} on the {self.model} model, {self.seconds:.3g} s; {figures}."]
+        route = summary.route(self.method, self.model, self.history)
+        parts = [f"{self.message}\n{route}, {self.seconds:.3g} s; {figures}."]
         if len(controls := summary.control_rows(self.control_table)) > summary.MOST_PRINTED:
             controls = summary.control_rows(self.control_table, by_entry=False)
         limits = summary.constraint_rows(

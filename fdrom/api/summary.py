@@ -1,15 +1,24 @@
-"""A result's controls and constraints as rows of text, for its printed summary and for the report."""
+"""A result's method, controls and constraints as text, for its printed summary and for the report."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from fdrom.api.history import Iteration
+
 CONTROL_HEADER = ["control", "start", "optimum", "lower", "upper", "active"]
 CONSTRAINT_HEADER = ["constraint", "lower", "value", "upper", "multiplier"]
 MOST_PRINTED = 12  # rows of each table
 NONE = "-"
 Rows = list[list[str]]
+
+
+def route(method: str, model: str, history: Sequence[Iteration]) -> str:
+    """A run may end without having built the reduced model that it was allowed."""
+    if model == "full" or any(row.basis_size for row in history):
+        return f"{method} on the {model} model"
+    return f"{method} on the full model ({model} was not needed)"
 
 
 def control_rows(table: Sequence[Mapping[str, Any]], by_entry: bool = True) -> Rows:

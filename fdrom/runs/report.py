@@ -33,6 +33,7 @@ def write_report(written: Written, result: Result) -> Path:
         tables["entries"] = [summary.CONTROL_HEADER, *summary.control_rows(result.control_table)]
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"the table of controls in {folder / 'result.json'} is damaged: {error!r}") from error
+    tables["route"] = summary.route(result.method, result.model, result.history)
     limits = (result.constraint_names, result.constraint_bounds, result.constraints, result.multipliers)
     tables["constraints"] = [summary.CONSTRAINT_HEADER, *summary.constraint_rows(*limits)]
     tables["equations"], verified = extras.get("equations", []), table_of(result.verified)
