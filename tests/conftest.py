@@ -39,6 +39,14 @@ def kernels_load_quickly():
     identify_the_compiler_once()
 
 
+@pytest.fixture(scope="session", autouse=True)
+def kernels_compile_quickly(tmp_path_factory):
+    from headers import precompile
+
+    precompile(folder := tmp_path_factory.mktemp("headers"))
+    os.environ["CPATH"] = ENVIRONMENT["CPATH"] = os.pathsep.join(filter(None, [str(folder), os.environ.get("CPATH")]))
+
+
 @pytest.fixture
 def real_costs(monkeypatch, small_meshes_stand_for_large_ones):
     monkeypatch.setattr("fdrom.models.costs.BREAK_EVEN", small_meshes_stand_for_large_ones)
