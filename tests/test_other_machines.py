@@ -83,12 +83,14 @@ def test_scipy_is_new_enough_for_its_nnls():
     assert "scipy>=1.16" in metadata.requires("fdrom")
 
 
-@pytest.mark.parametrize("arguments", [["list"], ["--help"]])
-def test_a_closed_pipe_ends_quietly(arguments):
+@pytest.mark.parametrize("unbuffered", ["", "1"])
+@pytest.mark.parametrize("arguments", [["list"], ["--help"], ["run", "--help"], ["--version"]])
+def test_a_closed_pipe_ends_quietly(arguments, unbuffered):
+    environment = ENVIRONMENT | {"PYTHONUNBUFFERED": unbuffered}
     reader, writer = os.pipe()
     os.close(reader)  # as `head` does once it has its line
     with os.fdopen(writer) as pipe:
-        done = subprocess.run([*FDROM, *arguments], stdout=pipe, stderr=subprocess.PIPE, env=ENVIRONMENT, timeout=600)
+        done = subprocess.run([*FDROM, *arguments], stdout=pipe, stderr=subprocess.PIPE, env=environment, timeout=600)
     assert done.stderr == b""
 
 

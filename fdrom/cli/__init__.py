@@ -62,8 +62,24 @@ def _setting(text: str) -> tuple[str, str]:
     return key.strip(), value
 
 
+def _parsed(argv: Sequence[str] | None) -> argparse.Namespace:
+    try:
+        try:
+            return parser().parse_args(argv)
+        except SystemExit:
+            print(end="", flush=True)
+            raise
+    except BrokenPipeError:  # the reader of the help has gone
+        _discard_output()
+        raise SystemExit(0) from None
+
+
+def _discard_output() -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at the exit complains
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = parser().parse_args(argv)
+    arguments = _parsed(argv)
     del sys.argv[1:]  # PETSc would read them as its own
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
@@ -99,7 +115,7 @@ class _Messages(logging.StreamHandler):
 
     def handleError(self, record: logging.LogRecord) -> None:
         if isinstance(sys.exception(), BrokenPipeError):
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at the exit complains
+            _discard_output()
         else:
             super().handleError(record)
 
