@@ -11,6 +11,7 @@ FDROM = [str(Path(sys.executable).with_name("fdrom"))]
 ENVIRONMENT = {
     key: value for key, value in os.environ.items() if not key.startswith(("OMPI_", "PMIX_", "ORTE_", "PYTEST_"))
 } | {
+    "PYTHONDONTWRITEBYTECODE": "",  # or each process would compile the package again
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",

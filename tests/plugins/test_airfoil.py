@@ -12,7 +12,7 @@ from fdrom_euler import AirfoilOptions, airfoil, bezier, physics, read_airfoil
 from fdrom_euler.coordinates import read_pressure, selig_text, surfaces
 from fdrom_euler.domain import FAR, WALL, Domain
 from fdrom_euler.flow import Flow
-from fdrom_euler.generate import generate
+from fdrom_euler.generate import Grading, generate
 from fdrom_euler.mesh_files import read_mesh
 from fdrom_euler.triangulation import signed_areas
 from installs import run_installed, source_copy
@@ -134,7 +134,8 @@ def test_from_a_wheel_and_on_two_ranks_with_the_iterative_solver(tmp_path):
     assert (tmp_path / "one" / "report.html").exists()
 
 
-def test_a_hopeless_flow_condition_gets_advice():
+def test_a_hopeless_flow_condition_gets_advice(monkeypatch):
+    monkeypatch.setattr("fdrom_euler.wing.EVEN", Grading(24, 10.0, 1 / 24, 1, 1))
     with pytest.raises(fdrom.SolveError, match="Lower mach or alpha"):
         airfoil.build(AirfoilOptions(mach=0.9, alpha=15, shocks=False))
 

@@ -23,6 +23,7 @@ from fdrom_euler.wing import Notes, Wing
 from processes import fdrom_command
 
 COARSE = Grading(16, 50.0, 1 / 12, 0.5, 0.7, (0.3, 0.5))
+CRUDE = Grading(8, 10.0, 1 / 6, 1, 1, (0.3, 0.5))
 CASE = {"objective": "drag", "mach": 0.8, "alpha": 1.25}
 
 
@@ -83,7 +84,7 @@ def test_the_limits_on_the_section_read_its_heights_and_curvatures(coarse):
 
 
 def test_several_conditions_at_given_lifts_on_two_ranks_resumed_on_one_and_verified(tmp_path):
-    write_mesh(tmp_path / "wing.su2", generate(bezier.section("naca0012"), 0, COARSE), "su2")
+    write_mesh(tmp_path / "wing.su2", generate(bezier.section("naca0012"), 0, CRUDE), "su2")
     (tmp_path / "case.toml").write_text(
         'plugin = "airfoil"\n[options]\nobjective = "drag"\nmesh = "wing.su2"\ncontrols = 6\nverify = true\n'
         "mach = [0.76, 0.78]\nlift = [0.4, 0.35]\nweights = [3, 1]\n"
@@ -105,7 +106,8 @@ def test_several_conditions_at_given_lifts_on_two_ranks_resumed_on_one_and_verif
     assert rise[np.isclose(rise[:, 0], 0.78), 1:][0] == approx([own["initial_drag_2"], own["drag_2"]], rel=1e-4)
 
 
-def test_a_condition_that_cannot_be_solved_is_named(coarse):
+def test_a_condition_that_cannot_be_solved_is_named(monkeypatch):
+    monkeypatch.setattr("fdrom_euler.wing.TRANSONIC", CRUDE)
     with pytest.raises(fdrom.SolveError, match=r"condition 2 \(Mach 0.8 and a lift of 3\).*less lift"):
         airfoil.build(AirfoilOptions(objective="drag", mach=(0.7, 0.8), alpha=(1, 17), lift=(0.2, 3)))
 
