@@ -1,7 +1,7 @@
 BIN := .venv/bin
 export OMP_NUM_THREADS := 1
 
-.PHONY: env demo quick test lint docs benchmark
+.PHONY: env demo quick test long lint docs benchmark
 
 env:
 	@docker/install.sh env .venv
@@ -23,7 +23,10 @@ docs: env
 	$(BIN)/mkdocs build --strict
 
 test: env
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not long"
+
+long: env
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m long
 
 # Every plugin against the alternatives. It rewrites the table of docs/performance.md and the README's plot.
 benchmark: env

@@ -96,6 +96,16 @@ def test_a_benchmark_runs_on_a_small_problem(name, monkeypatch, capsys, tmp_path
     assert re.search(r"\| \d+ in [\d.]+ s", capsys.readouterr().out)
 
 
+def benchmark_output(arguments):
+    return run([sys.executable, *arguments.split()], ROOT / "demos" / "benchmarks")
+
+
+def test_the_headline_benchmark_runs():
+    table = benchmark_output("plugins.py --target heat --set refine=0 --repeats 1")
+    assert re.search(r"\| heat( +\| \d+ in [^|>]+){8} \|", table)
+
+
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [
@@ -103,7 +113,6 @@ def test_a_benchmark_runs_on_a_small_problem(name, monkeypatch, capsys, tmp_path
         ("sample_cost.py --target heat", "4.00×"),
         ("cross_check.py --target heat --repeats 1", r"heat .* [\d.]+%"),
         ("devices.py --target ../conduction.py --repeats 1", r"conduction.py .* \d+ in [\d.]+ s"),
-        ("plugins.py --target heat --set refine=0 --repeats 1", r"\| heat( +\| \d+ in [^|>]+){8} \|"),
         ("overhead.py --target heat --set refine=0", "over one cold solve"),
         ("load_cases.py --target solid --set cells=2 --repeats 1", r"the optimum .* [\d.]+×"),
         (
@@ -118,7 +127,7 @@ def test_a_benchmark_runs_on_a_small_problem(name, monkeypatch, capsys, tmp_path
     ],
 )
 def test_a_benchmark_of_costs_runs(arguments, expected):
-    assert re.search(expected, run([sys.executable, *arguments.split()], ROOT / "demos" / "benchmarks"))
+    assert re.search(expected, benchmark_output(arguments))
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "demos" / "gallery").glob("*.py")), ids=lambda script: script.stem)
@@ -138,6 +147,7 @@ def test_the_manuals_pictures_can_be_drawn_again(tmp_path, monkeypatch):
     assert drawn == set(re.findall(r"\(pictures/(\w+\.png)\)", (ROOT / "docs" / "method.md").read_text())) != set()
 
 
+@pytest.mark.long
 def test_the_papers_pictures_can_be_drawn_again(tmp_path):
     small = [f"--set={setting}" for setting in ("controls=4", "drag_ratio=none", "optimality_tolerance=1e-2")]
     run([sys.executable, ROOT / "demos" / "paper_pictures.py", *small], tmp_path)

@@ -122,8 +122,10 @@ def test_a_long_run_keeps_few_states():
         gc.collect()
         alive.append(sum(type(item) in (FullPoint, Galerkin) for item in gc.get_objects()))
 
-    alive = []
-    fdrom.minimize(
-        conduction(), trust_region={"radius": 1e-3, "grow": 1, "look_ahead": False}, max_iterations=12, callback=count
-    )
-    assert len(alive) == 13 and max(alive[8:]) <= max(alive[:5])
+    alive, small_steps = [], {"radius": 1e-3, "grow": 1, "look_ahead": False}
+    gc.freeze()  # or each count would go through all that earlier tests have left
+    try:
+        fdrom.minimize(conduction(), trust_region=small_steps, max_iterations=12, callback=count)
+    finally:
+        gc.unfreeze()
+    assert len(alive) == 13 and 0 < max(alive[8:]) <= max(alive[:5])

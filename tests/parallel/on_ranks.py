@@ -158,6 +158,22 @@ def on_its_own_communicator():
     assert result.controls**3 == pytest.approx([wanted], rel=1e-5)
 
 
+def several_equations_and_time():
+    results = {}
+    for name, script in SCRIPTS.items():
+        problem = Stating(script).problem()
+        assert fdrom.check(problem, pyadjoint=False).passed, name
+        results[name] = fdrom.minimize(problem, model="eqp", **TIGHT)
+        # At 1e-8, this small objective is known to only about 1e-8 of itself.
+        tight = TIGHT | ({"optimality_tolerance": 1e-9} if name == "field_from_sensors" else {})
+        results[f"{name}, from its tape"] = fdrom.minimize(Taping(script).problem(), "auglag", dense_limit=0, **tight)
+    for name, build in TIMED.items():
+        results[name] = fdrom.minimize(build(), memory_budget=0.002, **TIGHT)
+    results["many controls in time"] = fdrom.minimize(TIMED["initial_field_from_sensors"](), dense_limit=0, **TIGHT)
+    results["a pool in time"] = fdrom.minimize(backward_euler(cells=8), reduction={"pool": 20}, **TIGHT)
+    return results
+
+
 sums_basis_and_training()
 for build in (on_two_cells, CASES["discontinuous_with_facet_functionals"], CASES["real_block_in_the_state"]):
     blocks_of_columns(build())
@@ -166,17 +182,8 @@ failures_on_one_rank()
 on_its_own_communicator()
 results = {" ".join(run): fdrom.minimize(CASES[run[0]](), *run[1:], **TIGHT) for run in RUNS}
 results["many controls"] = fdrom.minimize(distributed_source(16, budget=3.0), **TIGHT)
-for name, script in SCRIPTS.items():
-    problem = Stating(script).problem()
-    assert fdrom.check(problem, pyadjoint=False).passed, name
-    results[name] = fdrom.minimize(problem, model="eqp", **TIGHT)
-    # At 1e-8, this small objective is known to only about 1e-8 of itself.
-    tight = TIGHT | ({"optimality_tolerance": 1e-9} if name == "field_from_sensors" else {})
-    results[f"{name}, from its tape"] = fdrom.minimize(Taping(script).problem(), "auglag", dense_limit=0, **tight)
-for name, build in TIMED.items():
-    results[name] = fdrom.minimize(build(), memory_budget=0.002, **TIGHT)
-results["many controls in time"] = fdrom.minimize(TIMED["initial_field_from_sensors"](), dense_limit=0, **TIGHT)
-results["a pool in time"] = fdrom.minimize(backward_euler(cells=8), reduction={"pool": 20}, **TIGHT)
+if "--one-equation" not in sys.argv:
+    results |= several_equations_and_time()
 for name, result in results.items():
     assert result.converged, f"{name}: {result.message}"
     assert len(set(comm.allgather((result.objective, result.controls.tobytes(), result.counts.full_solves)))) == 1

@@ -7,8 +7,8 @@ import pytest
 from processes import fdrom_command, finish, start
 
 
-def optima(folder, ranks):
-    command = [sys.executable, "-m", "mpi4py", Path(__file__).with_name("on_ranks.py"), "optima.json"]
+def optima(folder, ranks, *flags):
+    command = [sys.executable, "-m", "mpi4py", Path(__file__).with_name("on_ranks.py"), "optima.json", *flags]
     finish(start(command, folder, ranks), timeout=1500)  # run alone, it compiles nearly every form of the suite
     return json.loads((folder / "optima.json").read_text())
 
@@ -18,9 +18,14 @@ def serial(tmp_path_factory):
     return optima(tmp_path_factory.mktemp("serial"), 1)
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.long)])
 def test_optima_and_a_sample_match_the_serial_ones(serial, tmp_path, ranks):
     assert optima(tmp_path, ranks) == pytest.approx(serial, rel=1e-8, abs=0)
+
+
+def test_three_ranks_with_unequal_shares_match_one(serial, tmp_path):
+    found = optima(tmp_path, 3, "--one-equation")
+    assert "many controls" in found and found == pytest.approx({name: serial[name] for name in found}, rel=1e-8, abs=0)
 
 
 def test_a_bad_file_is_reported_once(tmp_path):

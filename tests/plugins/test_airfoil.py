@@ -62,6 +62,7 @@ def test_the_default_mesh_has_the_sections_area_and_thickness(coarse):
     assert assemble(flow.thickness(0.3)) == pytest.approx(0.12, abs=2e-4)
 
 
+@pytest.mark.long
 def test_the_lift_of_a_naca0012_settles(coarse):
     flows = [flow_around(coarse), flow_around(generate(NACA0012, 1).refined(), solver="iterative")]
     lifts = [lift_of(flow) for flow in flows]
@@ -71,7 +72,7 @@ def test_the_lift_of_a_naca0012_settles(coarse):
     assert assemble(flows[1].moment) == pytest.approx(0, abs=0.005)  # thin-airfoil theory has none
 
 
-@pytest.mark.parametrize("lift_ratio", [None, 1.01])
+@pytest.mark.parametrize("lift_ratio", [pytest.param(None, marks=pytest.mark.long), 1.01])
 def test_the_papers_problems(lift_ratio):
     problem, results = airfoil.build(AirfoilOptions(lift_ratio=lift_ratio)).problem, {}
     for method, options in [("sqp", {}), ("auglag", {}), ("slsqp", {"baseline": {"whiten": True}})]:

@@ -43,6 +43,7 @@ def test_a_naca0012_has_the_published_forces():
     assert (drag, lift) == (approx(0.0225, rel=0.03), approx(0.352, rel=0.05))
 
 
+@pytest.mark.long
 def test_degree_two_on_a_refined_mesh_is_reached_from_a_free_stream_and_keeps_the_enthalpy(coarse):
     wing, flow = flow_of(degree=2, refine=1)
     assert solved(wing, flow, "it") == approx((0.0225, 0.352), rel=0.15)
