@@ -1,4 +1,4 @@
-"""Objectives and constraints: integrals, and smooth functions of several."""
+"""What objectives and constraints are made of: integrals, and smooth functions of several."""
 
 import math
 import operator
@@ -14,9 +14,6 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from fdrom.base import Array, InputError
-from fdrom.base.slips import called_as
-from fdrom.statement.controls import check_order
-from fdrom.statement.time import kinds
 
 Operand: TypeAlias = "Functional | ufl.Form | float | Expr"
 Operation: TypeAlias = Callable[[Any, Any], Any]
@@ -115,40 +112,6 @@ def scalar_form(form: "ufl.Form | Functional", what: str) -> ufl.Form:
     if form.arguments():
         raise InputError(f"{what} must be a number, but it holds a test or trial function; write it with the state")
     return form
-
-
-class Constraint:
-    """Bounds on a form or a `Functional`: one-sided, two-sided or an equality."""
-
-    @called_as("fdrom.Constraint(form, upper=1), with `lower`, `upper` or `equals`")
-    def __init__(
-        self,
-        form: "ufl.Form | Functional",
-        *,
-        lower: float | None = None,
-        upper: float | None = None,
-        equals: float | None = None,
-        name: str | None = None,
-    ) -> None:
-        label = f"constraint {name!r}" if name else "a constraint"
-        self.form, self.name = form if isinstance(form, Functional) else scalar_form(form, label), name
-        if equals is not None:
-            if lower is not None or upper is not None:
-                raise InputError(f"{label} has `equals` and also `lower` or `upper`")
-            lower = upper = equals
-        if lower is None and upper is None:
-            raise InputError(f"{label} needs `lower`, `upper` or `equals`")
-        try:
-            self.lower = -math.inf if lower is None else float(lower)
-            self.upper = math.inf if upper is None else float(upper)
-        except (TypeError, ValueError) as error:
-            advice = "write upper=assemble(form) for a form's present value, or put the difference into the form"
-            raise InputError(f"the bounds of {label} must be numbers; {advice}") from error
-        check_order(np.array(self.lower), np.array(self.upper), label)
-
-    @property
-    def is_at_every_step(self) -> bool:
-        return isinstance(self.form, ufl.Form) and kinds(self.form) == {"at_every_step"}
 
 
 class Outputs:

@@ -11,8 +11,9 @@ import numpy as np
 import ufl
 from pyadjoint import no_annotations
 
+from fdrom.statement.constraints import Constraint
 from fdrom.statement.controls import Control
-from fdrom.statement.functionals import Constraint, Functional
+from fdrom.statement.functionals import Functional
 
 QUICK = {"mode": "vanilla"}  # optimizing these kernels takes far longer than it saves
 NAME = "the limit on the cells' distortion"

@@ -9,8 +9,9 @@ from pyadjoint import ReducedFunctional, no_annotations
 
 from fdrom.api.problem import Problem
 from fdrom.base import InputError
+from fdrom.statement.constraints import Constraint
 from fdrom.statement.controls import Control, Limit
-from fdrom.statement.functionals import Constraint, Functional, integrals_of
+from fdrom.statement.functionals import Functional, integrals_of
 from fdrom.statement.names import given_name
 from fdrom.statement.time import kinds
 from fdrom.tape.callbacks import honour_callbacks
