@@ -1,8 +1,10 @@
 """Solved flows, kept on disk by all that went into them, so that a second run need not wait for the first's."""
 
 import hashlib
+import io
 import os
-import tempfile
+import re
+import uuid
 import zipfile
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,6 +18,8 @@ from fdrom_euler.flow import Flow, Forces
 from fdrom_euler.wing import Wing
 
 MOST_BYTES = 500_000_000  # in the folder; the files that were used longest ago make room
+# The folder may be the user's own, so no file of another name is counted or removed.
+OWN_FILE = re.compile(r"flow-[0-9a-f]{32}-\d+\.(npz|[0-9a-f]{32}\.partial)")
 
 
 def cached(wing: Wing, flow: Flow, solve: Callable[[], Forces]) -> Forces:
@@ -65,11 +69,21 @@ def _read(file: Path, shape: tuple[int, ...]) -> tuple[Array, Array] | None:
 
 def _write(file: Path, state: Array, figures: Array) -> None:
     file.parent.mkdir(parents=True, exist_ok=True)
+    np.savez(content := io.BytesIO(), state=state, figures=figures)
     # Under another name until it is whole, as a second run may be reading.
-    with tempfile.NamedTemporaryFile(dir=file.parent, prefix="flow-", suffix=".npz", delete=False) as partial:
-        np.savez(partial, state=state, figures=figures)
-    Path(partial.name).replace(file)
+    partial = file.with_suffix(f".{uuid.uuid4().hex}.partial")
+    try:
+        partial.write_bytes(content.getbuffer())
+        partial.replace(file)
+    finally:
+        partial.unlink(missing_ok=True)
+    _make_room(file.parent)
+
+
+def _make_room(folder: Path) -> None:
+    own = [path for path in folder.iterdir() if OWN_FILE.fullmatch(path.name)]
     room = MOST_BYTES
-    for kept in sorted(file.parent.glob("flow-*.npz"), key=lambda path: -path.stat().st_mtime):
-        if (room := room - kept.stat().st_size) < 0:
-            kept.unlink()
+    for path in sorted(own, key=lambda path: -path.stat().st_mtime):
+        room -= path.stat().st_size
+        if room < 0:
+            path.unlink()

@@ -1,6 +1,8 @@
 """A target's flow is solved once for the same inputs."""
 
 import logging
+import os
+import resource
 
 import numpy as np
 import pytest
@@ -56,3 +58,26 @@ def test_degree_one_gives_a_first_guess_for_the_start_which_is_cached_too(built,
     fdrom.solve(problem, cross_check=False)
     assert problem.forms.ledger.counts["factorizations"] == 1  # from the target's flow it takes two
     assert 0 < np.abs(problem.state.dat.data_ro - guess).mean() < 2e-3
+
+
+def test_only_the_caches_own_files_make_room(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 2000)
+    theirs = ["flow-measured.npz", "flow-2-0.npz", f"flow-{'a' * 32}-0.npz.bak", "notes.partial"]
+    ours = [f"flow-{'a' * 32}-11.npz", f"flow-{'a' * 32}-0.{'b' * 32}.partial"]  # the second as a kill leaves it
+    for name in theirs + ours:
+        (tmp_path / name).write_bytes(bytes(3000))
+        os.utime(tmp_path / name, (0, 0))
+    cache._write(new := tmp_path / f"flow-{'0' * 32}-0.npz", np.zeros(10), np.zeros(3))
+    assert {path.name for path in tmp_path.iterdir()} == {*theirs, new.name}
+
+
+def test_a_full_disk_leaves_the_cache_as_it_was(tmp_path):
+    cache._write(file := tmp_path / f"flow-{'0' * 32}-0.npz", np.ones(10), np.zeros(3))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            cache._write(file, np.zeros(100_000), np.zeros(3))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert list(tmp_path.iterdir()) == [file] and cache._read(file, (10,))[0].tolist() == [1] * 10
