@@ -6,6 +6,7 @@ the sample does not depend on the partition.
 """
 
 import logging
+from concurrent.futures import ThreadPoolExecutor
 
 import highspy
 import numpy as np
@@ -148,7 +149,10 @@ class _Master:
     def solve(self, columns: Array) -> tuple[float, Array, Array] | None:
         """Add cells and solve from the last basis: the weight left on all cells, the cells' weights, the duals."""
         self._add(columns, 1.0)
-        self.highs.run()
+        # HiGHS keeps a scheduler for each calling thread, and fails a run that asks for another number of threads than
+        # the first did. On a thread of our own, we and the user's script cannot break each other's programs.
+        with ThreadPoolExecutor(max_workers=1) as thread:
+            thread.submit(self.highs.run).result()
         if self.highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
         solution = self.highs.getSolution()

@@ -1,5 +1,6 @@
 """Bases against NumPy's SVD, and quadrature weights against their rows."""
 
+import highspy
 import numpy as np
 import pytest
 from hypothesis import given
@@ -74,3 +75,18 @@ def test_the_least_weights_are_those_of_scipys_linear_program(seed):
     weights = train(MPI.COMM_SELF, shares.copy(), tolerances, least=True)
     assert (np.abs((weights - 1) @ shares) <= 1.01 * tolerances).all()
     assert weights.sum() == pytest.approx(best.fun, rel=1e-6)
+
+
+def test_the_training_and_a_scripts_own_use_of_highs_leave_each_other_alone():
+    shares = np.random.default_rng(0).random((200, 3))
+    highspy.Highs.resetGlobalScheduler(True)
+    try:
+        for _ in range(2):
+            assert np.count_nonzero(train(MPI.COMM_SELF, shares.copy(), np.full(3, 1e-3))) <= 3
+            own = highspy.Highs()
+            own.setOptionValue("output_flag", False)
+            own.setOptionValue("threads", 2)
+            own.minimize(own.addVariable(lb=1))
+            assert own.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    finally:
+        highspy.Highs.resetGlobalScheduler(True)
