@@ -1,21 +1,25 @@
 """What a user sees of a run: its table, the result's summary, and the controls and constraints by name."""
 
 import copy
+import dataclasses
 import io
 import logging
 import pickle
+from fractions import Fraction
 from pathlib import Path
 
+import numpy as np
 import pytest
 from firedrake import *
 from pytest import approx
 
 import fdrom
 from fdrom import Constraint, Control
+from fdrom.base.settings import flatten
 from small import square
 
 
-def known():
+def known(names=("mean", None)):
     """Each control is drawn to a number of its own, so that the optimum is that number within the bounds."""
     _, V, u, v, x, _ = square(2)
     k, pair, field = Constant(1.0, name="k"), Constant([0.5, 0.5]), Function(V, name="source")
@@ -25,7 +29,7 @@ def known():
         u,
         objective=pulls * dx,
         controls=[Control(k), Control(pair, lower=0, upper=[None, 1], name="pair"), Control(field, lower=-1, upper=1)],
-        constraints=[Constraint(u * dx, upper=2, name="mean"), Constraint(u * ds, lower=0)],
+        constraints=[Constraint(u * dx, upper=2, name=names[0]), Constraint(u * ds, lower=0, name=names[1])],
     )
 
 
@@ -86,6 +90,26 @@ def test_a_wrong_name_is_explained(result):
             result[name]
     with pytest.raises(AttributeError, match=r"result\.converged"):
         _ = result.success
+
+
+def test_numbers_as_names_and_numpys_numbers_as_options_are_stored(tmp_path):
+    options = fdrom.Options(max_iterations=np.int64(20), cross_check=np.False_, stage_tolerance=Fraction(1, 4))
+    changes = {"dense_limit": np.array(50), "trust_region": {"shrink": np.float32(0.5)}}
+    stored = fdrom.load(fdrom.minimize(known((0, np.int64(7))), options=options, **changes).save(tmp_path))
+    assert (stored["0"], stored["7"]) == approx((2, 8)) and stored.message in str(stored)
+    names = ("max_iterations", "cross_check", "stage_tolerance", "dense_limit", "trust_region.shrink")
+    assert [stored.options[name] for name in names] == [20, False, 0.25, 50, 0.5]
+
+
+def test_a_plugins_option_of_any_type_is_stored(result, tmp_path):
+    @dataclasses.dataclass
+    class Own:
+        loads: dict
+        impedance: complex = 1 + 2j
+
+    options = flatten(Own({(0, 1): np.arange(2), np.int8(3): (Path("a"), np.longdouble(2))}))
+    stored = fdrom.load(dataclasses.replace(result, options=options).save(tmp_path))
+    assert stored.options == {"loads": {"(0, 1)": [0, 1], "3": ["a", 2]}, "impedance": "(1+2j)"}
 
 
 def test_a_result_of_the_first_release_prints_and_says_that_it_has_no_names():

@@ -17,7 +17,7 @@ from fdrom.api.history import Iteration
 from fdrom.base import Array, Comm, InputError, on_root, world
 from fdrom.base.settings import unknown
 from fdrom.base.slips import RESULTS
-from fdrom.base.storage import check_format, read_json, write_text
+from fdrom.base.storage import as_json, check_format, read_json, write_text
 
 FORMAT = 1
 ARRAYS = ("controls", "constraints", "multipliers")
@@ -121,8 +121,8 @@ class Result:
 
     def to_record(self) -> dict[str, Any]:
         record = {f.name: getattr(self, f.name) for f in fields(self)}
-        record |= {name: record[name].tolist() for name in ARRAYS}
-        return {"format": FORMAT} | record | {"history": [asdict(row) for row in self.history]}
+        record["history"] = [asdict(row) for row in self.history]
+        return {"format": FORMAT} | as_json(record)
 
     @classmethod
     def from_record(cls, record: dict[str, Any], source: Path) -> "Result":

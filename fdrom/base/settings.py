@@ -10,8 +10,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
+import numpy as np
+
 from fdrom.base.errors import InputError
 from fdrom.base.slips import nearest
+from fdrom.base.storage import as_json
 
 T = TypeVar("T")
 COMPARISONS = {"at least": operator.ge, "at most": operator.le, "above": operator.gt, "below": operator.lt}
@@ -55,8 +58,7 @@ def leaves(options: Any, prefix: str = "") -> Iterator[tuple[str, Any, Any]]:
 
 def flatten(options: Any) -> dict[str, Any]:
     """As JSON would hold them."""
-    plain = {name: list(value) if isinstance(value, tuple) else value for name, _, value in leaves(options)}
-    return {name: str(value) if isinstance(value, Path) else value for name, value in plain.items()}
+    return {name: as_json(value) for name, _, value in leaves(options)}
 
 
 def updated(options: T, changes: Mapping[str, Any]) -> T:
@@ -109,6 +111,8 @@ def _fits(value: Any, hint: Any) -> bool:
         return value in typing.get_args(hint)
     if entry := _entry_type(hint):
         return isinstance(value, tuple | list) and all(_fits(own, entry) for own in value)
+    if hint is bool:
+        return isinstance(value, bool | np.bool_)
     if hint in (int, float):
         kind = numbers.Integral if hint is int else numbers.Real
         return isinstance(value, kind) and not isinstance(value, bool) and math.isfinite(value)  # type: ignore[arg-type]
@@ -127,6 +131,8 @@ def _describe(hint: Any) -> str:
 
 
 def _converted(name: str, value: Any, hint: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic) and hint is not np.ndarray:
+        value = value.tolist()
     if isinstance(value, str):
         if value.strip().lower() == "none" and type(None) in _choices(hint):
             return None

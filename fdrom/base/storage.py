@@ -2,8 +2,10 @@
 
 import io
 import json
+import numbers
 import os
 import shutil
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -47,6 +49,21 @@ def write_bytes(path: Path, data: bytes | Path, *, parents: bool = False) -> Non
 
 def write_text(path: Path, text: str, *, parents: bool = False) -> None:
     write_bytes(path, text.encode(errors="backslashreplace"), parents=parents)
+
+
+def as_json(value: Any) -> Any:
+    """The value in JSON's own types. What has no such form, as a path has none, becomes its text."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, numbers.Real):
+        return float(value)
+    if isinstance(value, Mapping):
+        return {str(key): as_json(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(entry) for entry in value]
+    return str(value)
 
 
 def packed(arrays: dict[str, Any]) -> bytes:

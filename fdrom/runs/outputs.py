@@ -17,7 +17,7 @@ from fdrom.api.plots import png
 from fdrom.api.problem import Problem
 from fdrom.api.result import Result
 from fdrom.base import Array, InputError, StorageError, on_root
-from fdrom.base.storage import packed
+from fdrom.base.storage import as_json, packed
 from fdrom.models.solved import Solved
 from fdrom.runs.case import Case
 from fdrom.runs.fields import weights_by_state, write_fields
@@ -75,8 +75,8 @@ def write_outputs(path: Path, case: Case, study: Study, result: Result, point: S
         extras["equations"] = equations
         if sample is not None:
             put("sample.npz", packed(sample))
-        put("extras.json", json.dumps({"format": FORMAT} | extras, indent=1))
-        write_report(written, result)
+        put("extras.json", json.dumps({"format": FORMAT} | as_json(extras), indent=1))
+        optional("The report", lambda: write_report(written, result))
         put("result.json", json.dumps(result.to_record(), indent=1))
 
     on_root(comm, write)

@@ -25,6 +25,7 @@ class Constraint:
         equals: float | None = None,
         name: str | None = None,
     ) -> None:
+        name = None if name is None else str(name)
         label = f"constraint {name!r}" if name else "a constraint"
         self.form, self.name = form if isinstance(form, Functional) else scalar_form(form, label), name
         if equals is not None:

@@ -100,3 +100,10 @@ def test_a_damaged_newer_or_foreign_checkpoint_is_refused(tmp_path):
         (folder / name).write_text(text)
         assert message in fdrom_command("resume", folder, cwd=tmp_path, status=2)
     assert "another mesh" in fdrom_command("resume", "good", cwd=tmp_path, status=2, env={"CELLS": "9"})
+
+
+def test_a_report_that_cannot_be_drawn_does_not_cost_the_result(undisturbed, tmp_path):
+    failing = "import fdrom.api.plots\nfdrom.api.plots.convergence = None\n"
+    (tmp_path / "script.py").write_text(SCRIPT.read_text() + failing)
+    assert "The report could not be written" in fdrom_command("run", "script.py", "--out", "out", cwd=tmp_path)
+    assert fdrom.load(tmp_path / "out").objective == pytest.approx(undisturbed.objective)
