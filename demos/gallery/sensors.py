@@ -1,9 +1,7 @@
 """Recover a plate's conductivity from 150 noisy thermometers, whose readings are in a CSV file."""
 
-import csv
 from pathlib import Path
 
-import numpy as np
 from firedrake import *
 from firedrake.pyplot import tripcolor
 from matplotlib.figure import Figure
@@ -11,9 +9,7 @@ from matplotlib.figure import Figure
 import fdrom
 
 NOISE = 0.002  # the deviation of a reading
-with open(Path(__file__).with_name("sensors.csv"), encoding="utf-8-sig", newline="") as file:
-    rows = csv.DictReader(file, skipinitialspace=True)
-    table = np.array([[float(row[name]) for name in ("x", "y", "temperature")] for row in rows])
+table = fdrom.read_columns(Path(__file__).with_name("sensors.csv"), "x", "y", "temperature")
 
 mesh = UnitSquareMesh(32, 32)
 V = FunctionSpace(mesh, "CG", 2)
