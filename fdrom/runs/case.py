@@ -98,7 +98,10 @@ def read_case(path: Path) -> Case:
 
 
 def _from_table(table: dict[str, Any], path: Path) -> Case:
-    check_format({"format": table.get("format", 1)}, FORMAT, path)
+    version = table.get("format", FORMAT)
+    if type(version) is not int or version < 1:
+        raise InputError(f"format must be a whole number without quotes, such as {FORMAT}, not {version!r}")
+    check_format({"format": version}, FORMAT, path)
     for key, value in table.items():
         if key not in KEYS:
             raise InputError(f"{unknown('key', key, KEYS)} (Options go under [options].)")

@@ -57,6 +57,7 @@ def test_a_case_sets_all_that_the_command_line_can(tmp_path, encoding):
         ("mach = 0.4", "controls = 62", "controls must be at most 60"),
         ("true", '"yes"', "force must be true or false"),
         ("force = true", "format = 2", "upgrade fdrom"),
+        ("force = true", 'format = "1"', "without quotes"),
         ('plugin = "airfoil"', "", "either plugin"),
     ],
 )
