@@ -1,6 +1,6 @@
 """Flight conditions, from the lists that a user gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from fdrom import InputError
@@ -27,6 +27,14 @@ class Condition:
     def named(self, name: str) -> str:
         """A name for one of its quantities or files."""
         return f"{name}_{self.number}" if self.number else name
+
+    def turned(self, offset: float) -> "Condition":
+        """With the degrees that a mesh adds to the angle."""
+        if abs(self.alpha + offset) > STEEPEST:
+            raise InputError(
+                f"alpha ({self.alpha:g}) and the mesh's AOA_OFFSET ({offset:g}) add up to over {STEEPEST}°"
+            )
+        return replace(self, alpha=self.alpha + offset)
 
     def check_lift(self, least: float | None, most: float | None) -> None:
         if self.lift is None:

@@ -5,10 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom_euler.sides import LOWER
 from fdrom_euler.tables import Table, read_table
 
 ROUNDING = 2e-4  # chords by which the rounded numbers of a file may turn back or cross
 CROSSED_EDGE = 1.01e-3  # the same at the trailing edge, where two numbers of three decimals can be this far apart
+LARGEST_CP = 1.5  # at a stagnation point, Cp is 1 in slow flow and 1.28 at Mach 1
 
 
 def read_airfoil(path: str | Path) -> Array:
@@ -25,7 +27,10 @@ def read_airfoil(path: str | Path) -> Array:
 
 
 def read_pressure(path: str | Path) -> tuple[Array, Array]:
-    """Rows of x and the pressure coefficient on the upper and the lower surface. The file lists the upper one first."""
+    """Rows of x and the pressure coefficient on the upper and the lower surface.
+
+    The upper one is the file's first, unless its ordinates or its labels say otherwise.
+    """
     table = read_table(path, "cp")
     x = table.rows[:, 0]
     if abs(x.min()) > 0.05 or abs(x.max() - 1) > 0.05:
@@ -34,7 +39,8 @@ def read_pressure(path: str | Path) -> tuple[Array, Array]:
         raise table.error(int(np.abs(table.rows[:, 1]).argmax()), "this is too large for a pressure coefficient")
     table = _as_loop(table)
     _check_surfaces(table)
-    return surfaces(table.rows)
+    _check_sign(table)
+    return surfaces(_upper_first(table).rows)
 
 
 def selig_text(points: Array, title: str) -> str:
@@ -45,6 +51,34 @@ def surfaces(points: Array) -> tuple[Array, Array]:
     """The two halves of an outline, each from the leading edge."""
     nose = int(points[:, 0].argmin())
     return points[nose::-1], points[nose:]
+
+
+def _chord_means(x: Array, values: Array) -> tuple[float, float]:
+    """Over the first and the second half of a loop."""
+    stations = np.linspace(0, 1, 101)
+    first, second = (np.interp(stations, *half.T).mean() for half in surfaces(np.column_stack([x, values])))
+    return first, second
+
+
+def _upper_first(table: Table) -> Table:
+    if table.heights is None:
+        return table
+    heights = table.heights[table.lines]
+    if (heights == LOWER).all():
+        cause = "the lower surface is named, but not the upper; put a line 'Upper surface' before its rows"
+        raise table.error(int(table.lines.argmin()), cause)
+    first, second = _chord_means(table.rows[:, 0], heights)
+    return table[::-1] if first < second else table
+
+
+def _check_sign(table: Table) -> None:
+    """A flow stops near the nose, and on average passes a section faster than the free stream. -Cp shows neither."""
+    x, cp = table.rows.T
+    advice = "if the column holds -Cp, head it '-Cp'; if it holds Cp, head it 'Cp'"
+    if cp.max() > LARGEST_CP:
+        raise table.error(int(cp.argmax()), f"a Cp of {cp.max():g} is above that of a stagnation point; {advice}")
+    if cp[x.argmin()] < 0 < sum(_chord_means(x, cp)):
+        raise table.error(int(x.argmin()), f"Cp is negative at the nose and positive on average; {advice}")
 
 
 def _without_counts(table: Table) -> Table:

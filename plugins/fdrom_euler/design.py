@@ -53,7 +53,7 @@ def _study(options: AirfoilOptions, shocks: bool, notes: Notes) -> fdrom.Study:
     target, pressure, notes.lines = fdrom.on_root(fd.COMM_WORLD, partial(_read_target, options, notes))
     wing = Wing(options, shocks, notes)
     notes.say(f"The mesh has {wing.cells:,} curved triangles.")
-    flows = [Flow(wing.mesh, options, condition, shocks) for condition in options.conditions]
+    flows = [Flow(wing.mesh, options, condition, shocks) for condition in wing.conditions]
     shape = fdrom.ShapeControl(wing.mesh, wing.modes())
     if target is None:
         aims = [_drag(wing, flow, notes) for flow in flows]

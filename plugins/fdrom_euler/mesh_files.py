@@ -5,6 +5,7 @@ import io
 import logging
 import re
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 import fdrom
 from fdrom.arrays import Array
 from fdrom_euler.gmsh_entities import Groups, take_groups
+from fdrom_euler.su2_keywords import take_keywords
 from fdrom_euler.triangulation import (
     Triangulation,
     check_size,
@@ -34,10 +36,13 @@ TRIANGLES = {"triangle": [[0, 1, 2]], "triangle6": [[0, 1, 2]], "triangle10": [[
 OUTER_NAMES = re.compile(r"far|free|inlet|outlet|inflow|outflow|outer", re.IGNORECASE)
 WALL_NAMES = re.compile(r"wall|foil|wing|body|symm|period", re.IGNORECASE)
 
+Names = list[tuple[str, Array]]  # each named boundary, with its vertices
+Contents = tuple[Any, Names, float]  # meshio's mesh, the names, and the degrees to add to the angle of attack
+
 
 def read_mesh(path: str | Path, refine: int = 0) -> Triangulation:
     """The mesh in chords, nose at the origin. Its inner boundary is the airfoil, its outer one the far field."""
-    mesh, names = _read(fdrom.check_file(path, LARGEST_FILE))
+    mesh, names, angle_offset = _read(fdrom.check_file(path, LARGEST_FILE))
     kinds = {block.type for block in mesh.cells if block.dim >= 2 and len(block)}
     if not kinds or kinds - set(TRIANGLES) or np.ptp(mesh.points[:, 2:], axis=0).any():
         found = ", ".join(sorted(kinds)) or "no cells; in Gmsh, put the surface in a physical group"
@@ -56,45 +61,68 @@ def read_mesh(path: str | Path, refine: int = 0) -> Triangulation:
     used, numbers = np.unique(cells, return_inverse=True)
     points = (points[used] - points[wall[points[wall, 0].argmin()]]) / np.ptp(points[wall, 0])
     wall = in_selig_order(points, np.searchsorted(used, wall))
-    return Triangulation(points, numbers.reshape(-1, 3), wall, spline_through(points[wall], 2 ** (refine + 1)))
+    curve = spline_through(points[wall], 2 ** (refine + 1))
+    return Triangulation(points, numbers.reshape(-1, 3), wall, curve, angle_offset)
 
 
-def _read(path: Path) -> tuple[Any, dict[str, Array]]:
-    """The mesh, and the vertices of each named boundary."""
-    is_su2 = path.suffix.lower() == ".su2"
-    if not is_su2 and path.suffix.lower() != ".msh":
+def _read(path: Path) -> Contents:
+    reader = {".su2": _read_su2, ".msh": _read_gmsh}.get(path.suffix.lower())
+    if reader is None:
         raise fdrom.InputError(f"{path} must be a Gmsh file (.msh) or an SU2 file (.su2)")
+    try:
+        return reader(path)
+    except fdrom.InputError:
+        raise
+    except Exception as error:
+        raise fdrom.InputError(f"{path} cannot be read as a mesh: {str(error)[:200] or 'wrong format'}") from error
+
+
+def _read_su2(path: Path) -> Contents:
+    su2 = take_keywords(_plain_lines(path))
+    mesh = _through_meshio(meshio.su2.read, su2.text.encode())
+    if su2.angle_offset:
+        logger.warning("%s has an AOA_OFFSET of %g°, which is added to alpha, as in SU2.", path, su2.angle_offset)
+    marked = list(zip(mesh.cells, mesh.cell_data["su2:tag"], strict=True))
+    return mesh, _named_vertices(marked, su2.names), su2.angle_offset
+
+
+def _read_gmsh(path: Path) -> Contents:
     with path.open("rb") as file:
         is_binary = re.match(rb"\$MeshFormat\s+\S+ 1", file.read(40))
-    text = "" if is_binary else fdrom.read_text(path, LARGEST_FILE)
-    # meshio wants plain UTF-8, and prints its warnings.
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
-        clean = Path(folder) / f"mesh{path.suffix}"
-        try:
-            data, groups = take_groups(path.read_bytes() if is_binary else (text.strip() + "\n").encode())
-            clean.write_bytes(data)
-            mesh = (meshio.su2 if is_su2 else meshio.gmsh).read(clean)
-        except Exception as error:
-            raise fdrom.InputError(f"{path} cannot be read as a mesh: {str(error)[:200] or 'wrong format'}") from error
-    if is_su2:
-        labels = re.findall(r"^\s*MARKER_TAG\s*=\s*(\S+)", text, re.MULTILINE)
-        tags = {number: label for number, label in enumerate(labels, start=1) if not label.isdigit()}
-    else:
-        tags = {int(tag): name for name, (tag, dimension) in mesh.field_data.items() if dimension == 1}
+    data, groups = take_groups(path.read_bytes() if is_binary else _plain_lines(path).encode())
+    mesh = _through_meshio(meshio.gmsh.read, data)
     if groups is None:
-        marks = mesh.cell_data.get("su2:tag" if is_su2 else "gmsh:physical", [])
-        marked = list(zip(mesh.cells, marks, strict=False))
+        marked = list(zip(mesh.cells, mesh.cell_data.get("gmsh:physical", []), strict=False))
     else:
         marked = _in_groups(mesh, groups)
-    lines = [(np.zeros((0, 2), int), np.zeros(0)), *((b.data[:, :2], mark) for b, mark in marked if b.dim == 1)]
-    names = {name: np.unique(np.vstack([edges[mark == tag] for edges, mark in lines])) for tag, name in tags.items()}
-    if names and not any(map(len, names.values())):
+    tags = {int(tag): name for name, (tag, dimension) in mesh.field_data.items() if dimension == 1}
+    names = _named_vertices(marked, tags)
+    if names and not any(len(vertices) for _, vertices in names):
         logger.warning(
             "%s names boundaries but marks no edge, as format 2.2 does with Mesh.SaveAll. The hole is taken as the"
             " airfoil, and all of the outer boundary as far field.",
             path,
         )
-    return mesh, names
+    return mesh, names, 0.0
+
+
+def _plain_lines(path: Path) -> str:
+    """Without the empty lines and the spaces at their ends that an editor may leave."""
+    lines = (line.strip() for line in fdrom.read_text(path, LARGEST_FILE).split("\n"))
+    return "".join(f"{line}\n" for line in lines if line)
+
+
+def _through_meshio(read: Callable[[Path], meshio.Mesh], data: bytes) -> meshio.Mesh:
+    """meshio wants a file of plain UTF-8, and prints its warnings."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
+        file = Path(folder) / "mesh"
+        file.write_bytes(data)
+        return read(file)
+
+
+def _named_vertices(marked: list[tuple[Any, Array]], tags: dict[int, str]) -> Names:
+    lines = [(np.zeros((0, 2), int), np.zeros(0)), *((b.data[:, :2], mark) for b, mark in marked if b.dim == 1)]
+    return [(name, np.unique(np.vstack([edges[mark == tag] for edges, mark in lines]))) for tag, name in tags.items()]
 
 
 def _in_groups(mesh: meshio.Mesh, groups: Groups) -> list[tuple[Any, Array]]:
@@ -120,9 +148,9 @@ def _boundaries(path: str | Path, points: Array, cells: Array) -> tuple[Array, A
     return found[0], found[1]
 
 
-def _check_names(path: str | Path, names: dict[str, Array], wall: Array, far: Array) -> None:
+def _check_names(path: str | Path, names: Names, wall: Array, far: Array) -> None:
     """The geometry tells the boundaries apart. A name that says otherwise asks for a condition that we lack."""
-    for name, vertices in names.items():
+    for name, vertices in names:
         if WALL_NAMES.search(name) and not OUTER_NAMES.search(name) and np.isin(vertices, far).any():
             raise fdrom.InputError(f"in {path}, {name!r} is on the outer boundary, which must all be far field")
         if OUTER_NAMES.search(name) and not WALL_NAMES.search(name) and np.isin(vertices, wall).any():

@@ -3,21 +3,24 @@
 import re
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 import fdrom
 from fdrom.arrays import Array
-from fdrom_euler.columns import choose
+from fdrom_euler.columns import choose, named_columns
+from fdrom_euler.sides import SIDES, sides_by_line
 
 MOST_POINTS = 100_000
 NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[eEdD]([+-]?\d+)|([+-]\d\d))?", re.ASCII)
+LIKE_NUMBER = re.compile(r"[+-]?\d|.*\.\d")  # perhaps mistyped, so no label
 TOUCHING = re.compile(r"([+-]?\d*\.\d+(?:[eEdD][+-]\d\d)?)(-\d*\.\d+\S*)")  # fixed-width columns with no gap
 SPREADSHEET_ERROR = re.compile(r"#(?:[A-Z/0]+[!?]|N/A)")
 MISSING = re.compile(r"(?<![^\s,;])(?:\.(?: \.){2,}|\.+|-{2,}|\u2014+)(?![^\s,;])")  # as printed tables mark it
 BRACKETED = re.compile(r"\(\s*[\d.]*[1-9][\d.]*\s*\)")
+SURFACE_HEADING = re.compile(r"upper|lower|top|bottom|suction|pressure|(ex|in)trados|^\W*x\b", re.IGNORECASE)
 PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None, "(": " ", ")": " ", "|": " "})
 
 Rows = dict[int, list[float]]  # by line number
@@ -25,14 +28,18 @@ Rows = dict[int, list[float]]  # by line number
 
 @dataclass(frozen=True)
 class Table:
-    """`lines` has each row's line number in `path`."""
+    """`lines` has each row's line number in `path`.
+
+    `heights` has a number for each line of the file. If the file tells the surfaces apart, it is larger on the upper.
+    """
 
     path: Path
     rows: Array
     lines: Array
+    heights: Array | None = None
 
     def __getitem__(self, chosen: slice | Array) -> "Table":
-        return Table(self.path, self.rows[chosen], self.lines[chosen])
+        return replace(self, rows=self.rows[chosen], lines=self.lines[chosen])
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -58,8 +65,9 @@ def read_table(path: str | Path, wanted: str = "y") -> Table:
         rows = {line: row for run in runs[long[0] : long[-1] + 1] for line, row in run.items()}
         _check_texts(path, texts, [line for run in runs for line in run], rows)
     _check_widths(path, rows)
-    table = _two_columns(path, rows, [line for line in lines[: min(rows) - 1] if line.strip()][-3:], wanted)
-    _check_brackets(table, lines)
+    table = _two_columns(path, rows, lines, wanted)
+    if not any(number < 0 for row in rows.values() for number in row):
+        _check_brackets(table, lines)
     return _chained([table[np.isin(table.lines, list(part))] for part in segments]) if segments else table
 
 
@@ -72,7 +80,7 @@ def _runs(path: Path, lines: list[str]) -> tuple[list[Rows], dict[int, str]]:
         fields = _fields(content)
         if not fields or fields[1:] == ["?"]:
             continue
-        if (numbers := _numbers(fields)) is not None:
+        if (numbers := _numbers(fields, has_cells=len(re.findall(r"[,;\t]", content)) > 1)) is not None:
             runs[-1][line], count = numbers, count + 1
             if count > MOST_POINTS:
                 raise _error(path, line, f"the limit is {MOST_POINTS:,} points")
@@ -121,15 +129,21 @@ def _fields(content: str) -> list[str]:
     return list(touching.groups()) if touching else fields
 
 
-def _numbers(fields: list[str]) -> list[float] | None:
-    """The leading numbers, if there are two or more, and only words such as a label follow them."""
+def _numbers(fields: list[str], has_cells: bool) -> list[float] | None:
+    """The leading numbers, if there are two or more, and only words such as a label follow them.
+
+    A surface's name may also come first. In a line with cells, a label may be a note of any length.
+    """
+    if fields[0].lower() in SIDES:
+        fields = [*fields[1:], fields[0]]
     numbers: list[float] = []
     for field in fields:
         if not (match := NUMBER.fullmatch(field)) and field != "?":
             break
         numbers.append(float(f"{match[1]}e{match[2] or match[3] or 0}") if match else np.nan)
     rest = fields[len(numbers) :]
-    labelled = len(rest) <= 2 and all(word.isalpha() for word in rest) and "." in "".join(fields[:2])
+    is_no_title = "." in "".join(fields[:2]) or any(word.lower() in SIDES for word in rest)
+    labelled = (has_cells or len(rest) <= 2) and not any(LIKE_NUMBER.match(word) for word in rest) and is_no_title
     is_row = len(numbers) > 1 and not np.isnan(numbers).all() and (len(numbers) > 2 or "?" not in fields[:2])
     return numbers if is_row and (not rest or labelled) and not np.isinf(numbers).any() else None
 
@@ -137,14 +151,19 @@ def _numbers(fields: list[str]) -> list[float] | None:
 def _check_texts(path: Path, texts: dict[int, str], numeric: list[int], rows: Rows) -> None:
     """Text may surround the rows, or name a surface. Anything else among them is a damaged row."""
     first, last = min(rows), max(rows)
-    ends_differ = abs(rows[first][0] - rows[last][0]) > 1e-4 * np.ptp([row[0] for row in rows.values()])
+    chord = np.ptp([row[0] for row in rows.values()])
+    gap = abs(rows[first][0] - rows[last][0])
+    ends_differ = gap > 1e-4 * chord
+    # The x of a row that a loop lacks at one end. It may be written as a whole number.
+    lacking = f"{max(rows[first][0], rows[last][0]):g}" if ends_differ and gap < 0.1 * chord else None
     for line, content in texts.items():
         fields = _fields(content)
         fractions = [bool(NUMBER.fullmatch(field)) and "." in field for field in fields]
         # A title or a note may end in a number too. It is a row if the outline lacks one end.
         is_like_row = (len(fields) == 2 and fractions[0]) or (len(fields) <= 3 and fractions[-1] and ends_differ)
+        is_like_row |= len(fields) <= 2 and fields[0] == lacking
         is_like_row |= 2 < len(rows[last]) <= len(fields) <= sum(fractions) + 2 and sum(fractions) > 1
-        names_surface = re.search(r"upper|lower|top|bottom|suction|pressure|^\W*x\b", content, re.IGNORECASE)
+        names_surface = SURFACE_HEADING.search(content) and not any(fractions[:2])
         if (
             (first < line < last and not names_surface)
             or (is_like_row and line in (first - 1, last + 1))
@@ -154,11 +173,14 @@ def _check_texts(path: Path, texts: dict[int, str], numeric: list[int], rows: Ro
 
 
 def _check_brackets(table: Table, lines: list[str]) -> None:
-    """Printed tables put the trailing edge's ordinates in brackets, and spreadsheets negative numbers."""
+    """Printed tables put the trailing edge's ordinates in brackets, and spreadsheets negative numbers.
+
+    Only a minus sign elsewhere in the file settles which is meant.
+    """
     x = table.rows[:, 0]
     ahead = np.flatnonzero(x < x.max() - 0.01 * np.ptp(x))
     doubtful = [row for row in ahead if BRACKETED.search(lines[table.lines[row] - 1])]
-    if doubtful and table.rows[:, 1].min() >= 0:
+    if doubtful:
         cause = "a number in brackets may or may not be negative; write a minus sign instead"
         raise _error(table.path, table.lines[doubtful].min(), cause)
 
@@ -175,8 +197,11 @@ def _check_widths(path: Path, rows: Rows) -> None:
             raise _error(path, line, f"{len(row)} numbers, where the other lines have {width}")
 
 
-def _two_columns(path: Path, rows: Rows, headers: list[str], wanted: str) -> Table:
+def _two_columns(path: Path, rows: Rows, text: list[str], wanted: str) -> Table:
     values, lines = np.array(list(rows.values())), np.array(list(rows))
+    headers = [line for line in text[: min(rows) - 1] if line.strip()][-3:]
+    named, signs = named_columns(headers, values.shape[1])
+    values *= signs
     sides = [Table(path, values[:, pair], lines) for pair in choose(values, headers, wanted)]
     if not sides:
         raise _error(
@@ -189,7 +214,7 @@ def _two_columns(path: Path, rows: Rows, headers: list[str], wanted: str) -> Tab
     if short := [side for side in sides if len(side) < 3]:
         raise _error(path, min(rows), f"a column has only {len(short[0])} numbers")
     if len(sides) == 1:
-        return sides[0]
+        return replace(sides[0], heights=_heights(text, rows, named))
     upper, lower = (side if side.rows[0, 0] < side.rows[-1, 0] else side[::-1] for side in sides)
     pieces = [upper[::-1], lower]
     # Where only one surface has an ordinate at the last station, the trailing edge is closed.
@@ -197,6 +222,18 @@ def _two_columns(path: Path, rows: Rows, headers: list[str], wanted: str) -> Tab
         pieces = [lower[-1:], *pieces] if upper.rows[-1, 0] < lower.rows[-1, 0] else pieces
         pieces = [*pieces, upper[-1:]] if lower.rows[-1, 0] < upper.rows[-1, 0] else pieces
     return Table(path, np.vstack([piece.rows for piece in pieces]), np.concatenate([piece.lines for piece in pieces]))
+
+
+def _heights(text: list[str], rows: Rows, named: list[str]) -> Array:
+    """From a column of ordinates, or else from the labels."""
+    for column, role in enumerate(named):
+        ordinates = [row[column] for row in rows.values()]
+        # On a wing, one of y and z is the section's place along the span.
+        if role in ("y", "z") and np.ptp(ordinates) > 0:
+            heights = np.zeros(len(text) + 1)
+            heights[list(rows)] = ordinates
+            return heights
+    return sides_by_line(text, rows)
 
 
 def _is_whole(numbers: list[float]) -> bool:

@@ -16,12 +16,14 @@ class Triangulation:
     """`wall` lists the airfoil's vertices in Selig's order, the first again at the end.
 
     `curve` holds, in the same order, points of the true surface: 2ᵏ for each edge of the wall, evenly along it.
+    `angle_offset` has the degrees that the mesh's file adds to the angle of attack.
     """
 
     points: Array
     cells: Array
     wall: Array
     curve: Array
+    angle_offset: float = 0.0
 
     @property
     def wall_nodes(self) -> Array:

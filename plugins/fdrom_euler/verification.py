@@ -44,7 +44,7 @@ class Verification:
     found. Each maps a shape's name to its entries."""
 
     def __init__(self, wing: Wing, stands: dict[str, Stand]) -> None:
-        self.wing, self.stands, self.conditions = wing, stands, wing.options.conditions
+        self.wing, self.stands, self.conditions = wing, stands, wing.conditions
         self.views: dict[str, list[View]] = {name: [] for name in stands}
         self.forces: dict[str, list[Forces]] = {name: [] for name in stands}
         self.finer, own = (Wing(wing.options, wing.shocks, Notes(is_quiet=True), further) for further in (1, 0))

@@ -43,12 +43,13 @@ class Wing:
     def __init__(self, options: AirfoilOptions, shocks: bool, notes: Notes, further: int = 0) -> None:
         comm, meshes = fd.COMM_WORLD, list[Triangulation]()
 
-        def read() -> tuple[Section, list[str]]:
+        def read() -> tuple[Section, float, list[str]]:
             start, triangulation = _read(options, shocks, options.refine + further, notes)
             meshes.append(triangulation)  # only the first rank needs it
-            return start, notes.lines
+            return start, triangulation.angle_offset, notes.lines
 
-        self.start, notes.lines = fdrom.on_root(comm, read)
+        self.start, angle_offset, notes.lines = fdrom.on_root(comm, read)
+        self.conditions = [condition.turned(angle_offset) for condition in options.conditions]
         self.domain, self.options, self.shocks = Domain(meshes.pop() if meshes else None, comm), options, shocks
         self.mesh, self.cells = self.domain.mesh, comm.allreduce(self.domain.mesh.cell_set.size)
         self.origin, self._further = self.mesh.coordinates.copy(deepcopy=True), further
@@ -105,6 +106,8 @@ def _read(options: AirfoilOptions, shocks: bool, refine: int, notes: Notes) -> t
     else:
         triangulation = read_mesh(options.mesh, refine)
         start = _judged(bezier.fit(triangulation.points[triangulation.wall], _degree(options)), options.mesh, notes)
+        if offset := triangulation.angle_offset:
+            notes.say(f"All angles of attack include the mesh's AOA_OFFSET of {offset:g}°.")
         if shocks and (radius := np.ptp(triangulation.points, axis=0).min() / 2) < FAR_ENOUGH:
             notes.say(f"The far field is only {radius:.0f} chords away, so the lift will be low.", logging.WARNING)
     for _ in range(refine):

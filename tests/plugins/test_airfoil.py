@@ -174,6 +174,18 @@ def test_a_design_on_a_mesh_file(coarse, tmp_path):
     assert result.converged and result.objective < 1e-3 * result.initial_objective
 
 
+def test_an_su2_files_angle_offset_is_added_to_alpha(coarse, tmp_path, caplog):
+    path = write_mesh(tmp_path / "mesh.su2", coarse, "su2")
+    small = {"mesh": str(path), "degree": 1, "controls": 2}
+    plain = airfoil.build(AirfoilOptions(alpha=2, **small))
+    path.write_text("AOA_OFFSET= 3.0\n" + path.read_text(encoding="utf-8-sig"))
+    turned = airfoil.build(AirfoilOptions(alpha=-1, **small))
+    assert turned.problem.state.dat.data_ro == pytest.approx(plain.problem.state.dat.data_ro)
+    assert "added to alpha" in caplog.text and "AOA_OFFSET" in " ".join(turned.notes)
+    with pytest.raises(fdrom.InputError, match="add up to over 20"):
+        airfoil.build(AirfoilOptions(alpha=18, **small))
+
+
 def test_public_meshes_hold_a_naca0012(public_data):
     for path in [*public_data.glob("*.su2"), *public_data.glob("*.msh")]:
         assert assemble(flow_around(read_mesh(path)).area) == pytest.approx(0.0817, abs=2e-3), path.name

@@ -64,6 +64,10 @@ SAME = {
     "labelled surfaces": "Upper surface\n" + rows(UPPER[::-1]) + "Lower surface\n" + rows(LOWER[::-1]),
     "mses": "title\n-2.0 3.0 -2.5 3.5\n" + rows(),
     "csv": "x,y\n" + rows(pattern="{},{}"),
+    "csv, labels first": "side,x,y\n" + rows(UPPER[::-1], "upper,{:g},{:g}") + rows(LOWER, "lower,{:g},{:g}"),
+    "csv, named points": "x,y,tap\n"
+    + rows(CLEAN[:3], "{:.6f},{:.6f},P_1 at the very end")
+    + rows(CLEAN[3:], "{:.6f},{:.6f},b"),
     "csv, spaced": rows(pattern="{:g}, {:g},"),
     "csv, three columns": "x,y,z\n" + rows(pattern="{},{},0"),
     "csv, numbered": "".join(f"{i},{x},{y}\n" for i, (x, y) in enumerate(CLEAN)),
@@ -100,7 +104,9 @@ REFUSED = {
     "crossing": (changed(11, "0.5 -0.2"), 12, "crosses itself"),
     "out of order": (changed(11, "0.7 0.05"), r"1[12]", "out of order"),
     "a typo": (changed(11, "0.5 O.07"), 12, "expected two numbers"),
+    "a typo in a labelled row": (changed(11, "0.5 O.07 upper"), 12, "expected two numbers"),
     "a typo at the end": (changed(41, "1.0 nan"), 42, "expected two numbers"),
+    "a typo after a whole number": (changed(1, "1 NaN"), 2, "expected two numbers"),
     "a typo at the start": (changed(1, "n/a,0.001"), 2, "expected two numbers"),
     "a spreadsheet's error": (changed(11, "#DIV/0!,0.07"), 12, "expected two numbers"),
     "brackets for minus": (re.sub(r"-(\S+)", r"(\1)", rows()), 22, "brackets"),
