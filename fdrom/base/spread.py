@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom.base.stored_matrix import row_blocks
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,12 @@ class Spread:
 
     def norm(self, values: Array) -> Any:
         """Of a vector, or of each row."""
-        return np.sqrt(self.dot(values, values) if values.ndim == 1 else self.total((values * values).sum(axis=1)))
+        if values.ndim == 1:
+            return np.sqrt(self.dot(values, values))
+        squares = np.zeros(len(values))
+        for numbers, block in row_blocks(values):
+            squares[numbers] = (block * block).sum(axis=1)
+        return np.sqrt(self.total(squares))
 
     def count(self, chosen: Array) -> int:
         return int(self.total(np.count_nonzero(chosen)))
@@ -47,7 +53,7 @@ class Spread:
         return not self.any(one != other)
 
     def is_finite(self, values: Array) -> bool:
-        return not self.any(~np.isfinite(values))
+        return not self.any(np.array([not np.isfinite(block).all() for _, block in row_blocks(values)]))
 
     def largest(self, values: Array) -> float:
         """Or zero, if that is larger."""

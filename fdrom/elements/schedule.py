@@ -1,6 +1,7 @@
 """From the flat controls of a whole trajectory to those of one step, and back."""
 
 import numpy as np
+from scipy import sparse
 
 from fdrom.base import WHOLE, Array, InputError
 from fdrom.elements.control_map import ControlMap
@@ -38,6 +39,11 @@ class Signal:
     def value(self, n: int | Array, by_knot: Array) -> Array:
         near, shares = by_knot[self._near[n].T], self._shares[n].T
         return (near * shares.reshape(*shares.shape, *[1] * (by_knot.ndim - 1))).sum(axis=0)
+
+    def hats(self) -> sparse.csr_array:
+        """The share of each knot in the value at each time."""
+        times = np.arange(len(self._near)).repeat(2)
+        return sparse.csr_array((self._shares.ravel(), (times, self._near.ravel())), (len(self._near), len(self.knots)))
 
     def add(self, n: int, gradient: Array, by_knot: Array) -> None:
         for knot, share in zip(self._near[n], self._shares[n], strict=True):

@@ -27,8 +27,8 @@ class Frame:
         self, point: FullPoint, x: Array, integrals: Array, gradients: Array, curvature: Array, multipliers: Array
     ) -> Quadratic:
         """From the integrals, their gradients, and `curvature.summed` between the whitened steps."""
-        outputs, slopes, bends = point.expand(integrals)
-        scales, outer = point.scales, gradients.T @ np.tensordot(point.mix(multipliers), bends, 1) @ gradients
+        outputs, slopes, outer_hessian = point.expand(integrals)
+        scales, outer = point.scales, gradients.T @ outer_hessian(point.mix(multipliers), gradients)
         # Next to the edge of a form's domain a difference can fail. A linear model still gives descent.
         curvature = np.nan_to_num(curvature, nan=0.0, posinf=0.0, neginf=0.0)
         hessian, gauss_newton = (self.back.T @ (part + part.T) @ self.back / 2 + outer for part in curvature)
@@ -92,8 +92,8 @@ class MatrixFree(Predicting):
     def __init__(self, point: FullPoint, multipliers: Array, scaling: Scaling) -> None:
         quadratic = Quadratic(point.x, point.values, point.gradients, self.product, scaling.metric)
         super().__init__(point, quadratic)
-        self.scaling, self.spread, mix = scaling, self.system.controls.spread, point.mix(multipliers)
-        self.factors, self.outer = mix @ point.slopes, np.tensordot(mix, point.bends, 1)
+        self.scaling, self.spread, self.mix = scaling, self.system.controls.spread, point.mix(multipliers)
+        self.factors = self.mix @ point.slopes
         self._tangent: tuple[Array, Array, Array] | None = None
         self._is_simplified = False
         self.use_adjoint(point.adjoints @ self.factors)
@@ -127,10 +127,10 @@ class MatrixFree(Predicting):
         moved = system.control_gradient(system.values(u, x, self.adjoint + length * second), x, self.factors)
         return (moved - self.by_controls) / length + self.outer_product(step), tangent, second
 
-    def outer_product(self, step: Array) -> Array | float:
-        if not self.outer.any():
-            return 0.0
-        return self.outer @ self.spread.dot(self.point.integral_gradients, step) @ self.point.integral_gradients
+    def outer_product(self, step: Array) -> Array:
+        """What functions of several integrals add to a product."""
+        gradients = self.point.integral_gradients
+        return self.point.outer_hessian(self.mix, self.spread.dot(gradients, step)) @ gradients
 
     def tangent(self, step: Array) -> tuple[Array, Array]:
         known, largest = self._tangent, self.spread.largest

@@ -42,7 +42,7 @@ class FullPoint(Solved):
     def _correct(self, adjoints: Array | None) -> None:
         """The adjoint-weighted residual takes the solver's error out of the integrals, to first order."""
         self.integrals = self._uncorrected - (0.0 if adjoints is None else total(self.comm, self._residual @ adjoints))
-        self.outputs, self.slopes, self.bends = self.expand(self.integrals)
+        self.outputs, self.slopes, self.outer_hessian = self.expand(self.integrals)
         if not np.isfinite(np.r_[self.outputs, self.slopes.ravel()]).all():
             raise SolveError("the objective or a constraint is not finite")
 
@@ -156,7 +156,7 @@ class FullPoint(Solved):
         dot, factors = self.system.controls.spread.dot, mix @ self.slopes
         changes = dot(self.integral_gradients, step)
         bend = self.curvature(states, steps, factors)[0, 0, 0] + dot(step, self.lifting_curvature(steps, factors)[:, 0])
-        bend += changes @ np.tensordot(mix, self.bends, 1) @ changes
+        bend += changes @ self.outer_hessian(mix, changes)
         by_state = np.abs(self.state_gradients) @ np.abs(self.slopes[0])
         through_state = total(self.comm, by_state @ (np.abs(states[:, 0]) + SHORTEST * np.abs(self.u)))
         uncancelled = float(through_state + SHORTEST * abs(self.outputs[0])) / self.scales[0]

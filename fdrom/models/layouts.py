@@ -37,6 +37,7 @@ def looks_like_a_layout(design: Scaled, point: Solved) -> bool:
     step = (gradient / design.metric / slope)[:, None]
     change = point.tangents(step, FIRST_SENSITIVITY)[0]
     rates = dot(point.integral_gradients, step[:, 0])
-    own_bend = point.curvature(change, step, factors)[1, 0, 0] + rates @ point.bends[0] @ rates / point.scales[0]
+    objective_alone = point.mix(np.zeros(len(design.limits.floor)))
+    own_bend = point.curvature(change, step, factors)[1, 0, 0] + rates @ point.outer_hessian(objective_alone, rates)
     direct = slope - total(point.comm, by_state @ change[:, 0]) if reads_state else 0.0
     return not (slope**2 / 2 <= own_bend * OWN_GAIN * abs(point.values[0]) and abs(direct) <= DIRECT * slope)

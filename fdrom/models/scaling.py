@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdrom.base import Array, Options
+from fdrom.base.stored_matrix import row_blocks
 from fdrom.models.solved import SHORTEST, Solved
 from fdrom.optimize.protocol import Limits
 from fdrom.optimize.qp import whitening
@@ -73,7 +74,7 @@ def measure(point: Solved, limits: Limits, options: Options) -> Scaling:
     metric = scaling.optimality_metric()
     basis = whitening(metric) if dense else None
     steepest = point.gradients / metric if basis is None else point.gradients @ basis @ basis.T
-    slopes = np.sqrt(spread.total(np.einsum("ij,ij->i", steepest, point.gradients)))
+    slopes = spread.norm(point.gradients / np.sqrt(metric) if basis is None else point.gradients @ basis)
 
     excess = np.abs(limits.excess(point.outputs))
     guess = size or (abs(point.outputs[0]) / slopes[0] if point.outputs[0] and slopes[0] else 1.0)
@@ -103,11 +104,14 @@ def _constraint_scales(point: Solved, limits: Limits, changes: Array) -> Array:
 
 def _spans(point: Solved, limits: Limits) -> Array:
     """A plausible range for each control. One far too small would hide its gradient, so a tiny value is no evidence."""
-    with np.errstate(all="ignore"):
-        decades = np.log10(np.abs(point.outputs[:, None] / point.gradients))
     # The change that would cancel an output. Where its value or slope is round-off, that is absurdly far from one.
-    decades = np.where(np.abs(decades) < DECADES, decades, np.inf)
-    cancelling = 10 ** np.take_along_axis(decades, np.abs(decades).argmin(axis=0)[None], axis=0)[0]
+    nearest = np.full(len(point.x), np.inf)
+    for numbers, block in row_blocks(point.gradients):
+        with np.errstate(all="ignore"):
+            decades = np.log10(np.abs(point.values[numbers, None] / block))
+        decades = np.vstack([nearest, np.where(np.abs(decades) < DECADES, decades, np.inf)])
+        nearest = np.take_along_axis(decades, np.abs(decades).argmin(axis=0)[None], axis=0)[0]
+    cancelling = 10**nearest
     spans = np.maximum(np.abs(point.x), np.where(point.x == 0, cancelling, np.minimum(cancelling, 1.0)))
     spans, ranges = np.where(np.isfinite(spans), spans, 1.0), limits.upper - limits.lower
     return np.where((ranges > 0) & (ranges < WIDE_BOUNDS * spans), ranges, spans)

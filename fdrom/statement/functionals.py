@@ -1,22 +1,22 @@
 """What objectives and constraints are made of: integrals, and smooth functions of several."""
 
-import math
 import operator
-import warnings
 from collections.abc import Callable
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any, TypeAlias
 
-import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from fdrom.base import Array, InputError
+from fdrom.statement import chain_rule
 
 Operand: TypeAlias = "Functional | ufl.Form | float | Expr"
 Operation: TypeAlias = Callable[[Any, Any], Any]
+# From a factor on each output, and a change of the integrals or columns of changes: that sum's Hessian times them.
+HessianProduct: TypeAlias = Callable[[Array, Array], Array]
 IN_PLACE_OF_A_FORM: list[tuple[Any, str]] = [
     (ufl.equation.Equation | ufl.classes.Condition, "Give the form alone, and its bound as upper=, lower= or equals=."),
     (Expr, "Did you leave out `* dx`?"),
@@ -42,30 +42,18 @@ class Functional:
             example = "fdrom.Functional(lambda a, b: a / b, lift, drag)"
             raise InputError(f"a Functional needs a function, then the forms whose values it takes; write {example}")
         self.forms = [scalar_form(form, "each form of a Functional") for form in forms]
-        self._numbers = [fd.Constant(0.0) for _ in forms]
-        symbols = [ufl.variable(number) for number in self._numbers]
-        try:
-            expression = ufl.as_ufl(function(*symbols))
-        except (TypeError, ValueError) as error:
-            advice = "Give it an argument for each form, and use Firedrake's sqrt, ln and exp, not NumPy's"
-            raise InputError(
-                f"a Functional's function must build a UFL expression of its inputs: {error}. {advice}"
-            ) from error
-        if expression.ufl_shape or ufl.algorithms.extract_coefficients(expression):
-            raise InputError("a Functional's function must give a scalar that depends on nothing but its integrals")
-        self.expression = expression
-        first = [expand_derivatives(ufl.diff(expression, symbol)) for symbol in symbols]
-        second = [expand_derivatives(ufl.diff(ufl.diff(expression, a), b)) for a in symbols for b in symbols]
-        self._expressions = [expand_derivatives(expression), *first, *second]
+        self._variables = [chain_rule.new_variable() for _ in forms]
+        self.expression = _applied(function, *self._variables)
+        _check_scalar(self.expression)
+
+    @cached_property
+    def _operations(self) -> list[chain_rule.Operation]:
+        return chain_rule.operations_of(self.expression, self._variables)
 
     def expand(self, integrals: Array) -> tuple[float, Array, Array]:
         """The value, gradient and Hessian at these values of the integrals; NaN outside the function's domain."""
-        for number, value in zip(self._numbers, integrals, strict=True):
-            number.dat.data[...] = value
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            values = np.array([_evaluate(expression) for expression in self._expressions])
-        count = len(integrals)
-        return values[0], values[1 : 1 + count], values[1 + count :].reshape(count, count)
+        expansion = chain_rule.Expansion(self._operations, integrals)
+        return expansion.value, expansion.gradient, expansion.hessian_times(np.eye(len(self.forms)))
 
     __add__, __radd__ = _both_ways(operator.add)
     __sub__, __rsub__ = _both_ways(operator.sub)
@@ -83,26 +71,40 @@ def integrals_of(output: "ufl.Form | Functional") -> list[ufl.Form]:
 
 
 def _combined(operation: Operation, left: "Operand", right: "Operand") -> Any:
-    operands = (left, right)
-    if not all(isinstance(operand, Functional | ufl.Form | Real | ufl.core.expr.Expr) for operand in operands):
+    """It shares its operands' expressions and variables, so a long sum rewrites none of its earlier terms."""
+    if not all(isinstance(operand, Functional | ufl.Form | Real | Expr) for operand in (left, right)):
         return NotImplemented
-    forms = [integrals_of(operand) if isinstance(operand, Functional | ufl.Form) else [] for operand in operands]
-
-    def value(operand: "Operand", integrals: Any) -> Any:
+    forms: dict[Expr, ufl.Form] = {}
+    values = []
+    for operand in (left, right):
+        if isinstance(operand, ufl.Form):
+            operand = Functional(lambda integral: integral, operand)
         if isinstance(operand, Functional):
-            return ufl.replace(operand.expression, dict(zip(operand._numbers, integrals, strict=True)))
-        return integrals[0] if integrals else operand
+            forms.update(zip(operand._variables, operand.forms, strict=True))
+            values.append(operand.expression)
+        else:
+            _check_scalar(ufl.as_ufl(operand))
+            values.append(operand)
+    combined = Functional.__new__(Functional)
+    combined.forms = list(forms.values())
+    combined._variables = list(forms)
+    combined.expression = _applied(operation, *values)
+    return combined
 
-    split = len(forms[0])
-    return Functional(lambda *at: operation(value(left, at[:split]), value(right, at[split:])), *forms[0], *forms[1])
 
-
-def _evaluate(expression: Expr) -> float:
+def _applied(function: Callable[..., Any], *arguments: Any) -> Expr:
     try:
-        value = expression.evaluate((), {}, (), ufl.utils.stacks.StackDict())
-    except (ArithmeticError, ValueError):
-        return math.nan
-    return math.nan if isinstance(value, complex) else float(value)
+        return ufl.as_ufl(function(*arguments))
+    except (TypeError, ValueError) as error:
+        advice = "Give it an argument for each form, and use Firedrake's sqrt, ln and exp, not NumPy's"
+        raise InputError(
+            f"a Functional's function must build a UFL expression of its inputs: {error}. {advice}"
+        ) from error
+
+
+def _check_scalar(expression: Expr) -> None:
+    if expression.ufl_shape or ufl.algorithms.extract_coefficients(expression):
+        raise InputError("a Functional's function must give a scalar that depends on nothing but its integrals")
 
 
 def scalar_form(form: "ufl.Form | Functional", what: str) -> ufl.Form:
@@ -122,6 +124,7 @@ class Outputs:
 
     def __init__(self, functionals: "list[ufl.Form | Functional]", surcharge: ufl.Form | None = None) -> None:
         self.forms: list[ufl.Form] = []
+        self._place_by_id: dict[int, int] = {}
         self.functionals = functionals
         self._places = [[self._place(form) for form in integrals_of(functional)] for functional in functionals]
         self._charged, self.weight = [] if surcharge is None else [self._place(surcharge)], 0.0
@@ -129,27 +132,38 @@ class Outputs:
     def surcharge(self, integrals: Array) -> float:
         return self.weight * float(integrals[self._charged].sum())
 
-    def _place(self, form: "ufl.Form | Functional") -> int:
-        if not any(form is known for known in self.forms):
+    def _place(self, form: ufl.Form) -> int:
+        if id(form) not in self._place_by_id:
+            self._place_by_id[id(form)] = len(self.forms)
             self.forms.append(form)
-        return [form is known for known in self.forms].index(True)
+        return self._place_by_id[id(form)]
 
     @property
     def masks(self) -> list[Array]:
         """For each output, which integrals it holds."""
         return [np.isin(np.arange(len(self.forms)), places) for places in self._places]
 
-    def expand(self, integrals: Array) -> tuple[Array, Array, Array]:
-        """Each output's value, and its gradient and Hessian by the integrals."""
-        shape = (len(self.functionals), len(self.forms), len(self.forms))
-        values, slopes, bends = np.zeros(shape[:1]), np.zeros(shape[:2]), np.zeros(shape)
+    def expand(self, integrals: Array) -> tuple[Array, Array, HessianProduct]:
+        """Each output's value and its gradient by the integrals, and products with the outputs' Hessians."""
+        values = np.zeros(len(self.functionals))
+        gradients = np.zeros((len(self.functionals), len(self.forms)))
+        expansions = {}
         for i, (functional, places) in enumerate(zip(self.functionals, self._places, strict=True)):
             if isinstance(functional, Functional):
-                values[i], slope, bend = functional.expand(integrals[places])
-                np.add.at(slopes[i], places, slope)
-                np.add.at(bends[i], np.ix_(places, places), bend)
+                expansions[i] = chain_rule.Expansion(functional._operations, integrals[places])
+                values[i] = expansions[i].value
+                np.add.at(gradients[i], places, expansions[i].gradient)
             else:
-                values[i], slopes[i, places[0]] = integrals[places[0]], 1.0
+                values[i] = integrals[places[0]]
+                gradients[i, places[0]] = 1.0
         values[0] += self.surcharge(integrals)
-        slopes[0, self._charged] += self.weight
-        return values, slopes, bends
+        gradients[0, self._charged] += self.weight
+        return values, gradients, partial(self._hessian_times, expansions)
+
+    def _hessian_times(self, expansions: dict[int, chain_rule.Expansion], mix: Array, changes: Array) -> Array:
+        columns = changes.reshape(len(changes), -1)
+        products = np.zeros(columns.shape)
+        for i, expansion in expansions.items():
+            if mix[i]:
+                np.add.at(products, self._places[i], mix[i] * expansion.hessian_times(columns[self._places[i]]))
+        return products.reshape(changes.shape)

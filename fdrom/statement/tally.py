@@ -10,17 +10,17 @@ from fdrom.statement.time import TimeSteps
 class Tally:
     """The *rows* are the objective and the constraints, with one for each step of a constraint at every step.
 
-    `weights` says what each summand at each step adds to each integral. `whole` are the rows that are functions of the
-    integrals. `each` are the summands that are bounded at every step, and `steps` has a column of rows for each.
+    `weights` says what each summand at each step adds to its integral, which its row of `sources` marks. `whole` are
+    the rows that are functions of the integrals. `each` are the summands that are bounded at every step, and `steps`
+    has a column of rows for each.
     """
 
     def __init__(self, problem: Statement, time: TimeSteps) -> None:
-        summands, sources = problem.summands, problem.outputs.forms
-        by_kind = {"over_time": time.lengths, "last": np.arange(1, time.count + 1) == time.count}
-        self.weights = np.zeros((time.count, len(summands), len(sources)))
-        for number, summand in enumerate(summands):
-            if summand.when in by_kind:
-                self.weights[:, number] = np.outer(by_kind[summand.when], [summand.source is s for s in sources])
+        summands = problem.summands
+        is_last = np.arange(1, time.count + 1) == time.count
+        by_kind = {"over_time": time.lengths, "last": is_last, "at_every_step": np.zeros(time.count)}
+        self.weights = np.column_stack([by_kind[summand.when] for summand in summands]).astype(float)
+        self.sources = np.equal.outer([id(s.source) for s in summands], [id(form) for form in problem.outputs.forms])
         rows = [1 + rows for rows in problem.limit_rows]
         stepwise = [own for own, c in zip(rows, problem.limits, strict=True) if c.is_at_every_step]
         self.size = 1 + sum(map(len, rows))
@@ -28,9 +28,21 @@ class Tally:
         self.whole = np.setdiff1d(np.arange(self.size), self.steps)
         self.each = np.flatnonzero([summand.when == "at_every_step" for summand in summands])
 
+    def shares(self, steps: Array, summands: Array) -> Array:
+        """What these steps add to each integral, from the summands there, as (step, summand, column).
+
+        A form that counts only after the last step need not be finite before it.
+        """
+        weights = self.weights[steps - 1, :, None]
+        return self.sources.T @ (weights * np.where(weights != 0, summands, 0.0))
+
     def integrals(self, summands: Array) -> Array:
-        """A form that counts only after the last step need not be finite before it."""
-        return np.einsum("np,npk->k", np.where(self.weights.any(axis=2), summands, 0.0), self.weights)
+        """From the summands at all steps."""
+        return self.shares(np.arange(1, len(summands) + 1), summands[:, :, None]).sum(axis=0)[:, 0]
+
+    def on_summands(self, factors: Array) -> Array:
+        """The factor on each summand at each step, from those on the integrals."""
+        return self.weights * (self.sources @ factors)
 
     def joined(self, whole: Array, stepwise: Array) -> Array:
         """All rows, from those of `whole` and an array like `steps`."""
@@ -39,7 +51,7 @@ class Tally:
         return rows
 
     def loads(self, factors: Array, mix: Array) -> Array:
-        """The factor on each summand at each step, from those on the integrals and on the rows."""
-        loads = self.weights @ factors
+        """The same, with the factors `mix` on the rows of the constraints at every step."""
+        loads = self.on_summands(factors)
         loads[:, self.each] = mix[self.steps]
         return loads

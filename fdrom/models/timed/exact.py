@@ -41,8 +41,7 @@ def dense_local(point: TimedPoint, multipliers: Array, scaling: Scaling, options
     """One sweep with a tangent for each control. None of them is stored."""
     system, steps, (loads, adjoint) = point.system, np.diag(scaling.reach), point.lagrangian(multipliers)
     curvature, gram = np.zeros((2, *steps.shape)), np.zeros(steps.shape)
-    stepwise, known = point.step_gradients
-    stepwise = stepwise.copy()
+    stepwise, known = point.gradients_by_step(), point.known_rows
     for n, values, directions in point.sweep(steps):
         with system.ledger.doing("Hessian"):
             curvature += system.patch.curvature(
@@ -72,8 +71,9 @@ def quadratic(
     multipliers: Array,
 ) -> Quadratic:
     """From the integrals and the constraints at every step, their gradients, and the curvature between controls."""
-    tally, scales, (whole, slopes, bends) = point.tally, point.scales, point.system.outputs.expand(integrals)
-    outer = gradients.T @ np.tensordot(point.mix(multipliers)[tally.whole], bends, 1) @ gradients
+    tally, scales = point.tally, point.scales
+    whole, slopes, outer_hessian = point.system.outputs.expand(integrals)
+    outer = gradients.T @ outer_hessian(point.mix(multipliers)[tally.whole], gradients)
     hessian, gauss_newton = ((part + part.T) / 2 + outer for part in np.nan_to_num(curvature, posinf=0.0, neginf=0.0))
     rows = tally.joined(slopes @ gradients, step_gradients) / scales[:, None]
     return Quadratic(x, tally.joined(whole, stepwise) / scales, rows, hessian, metric, gauss_newton)
@@ -111,8 +111,4 @@ class MatrixFree(Local):
             pass
         if not self._is_simplified:
             products += system.lifting_curvature(point.x, self.adjoint, steps)
-        gradients, bends = (
-            point.integral_gradients,
-            point.outer_curvature(self.multipliers, np.eye(len(point.integrals))),
-        )
-        return sizes * products + gradients.T @ (bends @ (gradients @ columns))
+        return sizes * products + point.outer_products(self.multipliers, columns)

@@ -1,12 +1,13 @@
 """The full model of a trajectory: one pass through all steps, with its adjoints and tangents."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fdrom.base import Array, SolveError, total
+from fdrom.base.stored_matrix import block_height, matrix_of, row_blocks
 from fdrom.base.tracks import Track
 from fdrom.elements.patch import Values
 from fdrom.models.homotopy import Part, in_parts
@@ -63,7 +64,7 @@ class TimedPoint(Solved):
     def _correct(self, missed: Array) -> None:
         """The adjoint-weighted residuals take the solver's error out of the integrals, to first order."""
         self.integrals = self.tally.integrals(self.summands) - total(self.comm, missed)
-        whole, self.slopes, self.bends = self.system.outputs.expand(self.integrals)
+        whole, self.slopes, self.outer_hessian = self.system.outputs.expand(self.integrals)
         self.outputs = self.tally.joined(whole, self.summands[:, self.tally.each])
         if not np.isfinite(np.r_[self.outputs, self.slopes.ravel()]).all():
             raise SolveError("the objective or a constraint is not finite")
@@ -107,15 +108,35 @@ class TimedPoint(Solved):
 
         return slopes
 
+    @property
+    def _uses_tangents(self) -> bool:
+        """For the exact rows, as the controls are fewer. All rows are exact then."""
+        return bool(self.exact_rows.sum() > len(self.x))
+
+    @cached_property
+    def _adjoint_blocks(self) -> list[Array]:
+        """The rows that get adjoints, as (step, constraint) pairs, in one block for each sweep."""
+        pairs = np.argwhere(self.exact_rows & (not self._uses_tangents))
+        height = block_height(len(self.x))
+        return np.split(pairs, range(height, len(pairs), height))
+
+    def _row_loads(self, pairs: Array, n: int) -> Array:
+        """The factors on the summands of step `n`, in a column for each of these rows."""
+        steps, constraints = pairs.T
+        loads = np.zeros((self.tally.weights.shape[1], len(pairs)))
+        loads[self.tally.each[constraints], np.arange(len(pairs))] = steps == n - 1
+        return loads
+
     @cached_property
     def _backward(self) -> tuple[Track, Array, Array]:
-        """One sweep gives the adjoints, the integrals' gradients and the exact rows', unless tangents are fewer."""
-        system, weights, count = self.system, self.tally.weights, self.tally.weights.shape[2]
-        steps, which = np.nonzero(self.exact_rows & (self.exact_rows.sum() <= len(self.x)))
-        units = np.eye(weights.shape[1])[:, self.tally.each[which]]
-        slopes = self._slopes_of(lambda n: np.hstack([weights[n - 1], units * (steps == n - 1)]))
-        adjoints, gradients, missed = Track(system.store), np.zeros((len(self.x), count + len(steps))), np.zeros(count)
-        for n, values, own in system.backward(self.x, self.states, slopes, self.accuracy, gradients):
+        """One sweep gives the adjoints, the integrals' gradients, and those of the first block of exact rows."""
+        system, tally, count, pairs = self.system, self.tally, len(self.integrals), self._adjoint_blocks[0]
+
+        def loads(n: int) -> Array:
+            return np.hstack([tally.weights[n - 1, :, None] * tally.sources, self._row_loads(pairs, n)])
+
+        adjoints, gradients, missed = Track(system.store), np.zeros((len(self.x), count + len(pairs))), np.zeros(count)
+        for n, values, own in system.backward(self.x, self.states, self._slopes_of(loads), self.accuracy, gradients):
             adjoints[n] = own[:, :count]
             missed += system.step.residual(values) @ own[:, :count] if n else 0.0
         self.model.anchor = self
@@ -131,16 +152,46 @@ class TimedPoint(Solved):
     def integral_gradients(self) -> Array:
         return self._backward[1]
 
+    @property
+    def known_rows(self) -> Array:
+        """Those of `Tally.steps` whose gradients are exact."""
+        return self.exact_rows | self._uses_tangents
+
     @cached_property
+    def _gradients(self) -> Array:
+        """Of the outputs, in the user's units."""
+        return matrix_of((self.tally.size, len(self.x)), self._numbered_gradients(), self.system.store)
+
+    def _numbered_gradients(self) -> Iterator[tuple[int, Array]]:
+        gradients, rows = self.integral_gradients, self.tally.steps  # first, as the adjoints correct the slopes
+        yield from zip(self.tally.whole, self.slopes @ gradients, strict=True)
+        if self._uses_tangents:
+            for n, values, directions in self.sweep(_identity(len(self.x)), self.accuracy):
+                yield from zip(rows[n - 1], self.stepwise_slopes(values, directions), strict=True)
+            return
+        for number, pairs in enumerate(self._adjoint_blocks):
+            block = self._by_adjoints(pairs) if number else self._backward[2]
+            yield from zip(rows[tuple(pairs.T)], block, strict=True)
+        if self.outlook is not None:
+            is_predicted = ~self.exact_rows.ravel()
+            for numbers, block in row_blocks(self.outlook[is_predicted]):
+                yield from zip(rows.ravel()[is_predicted][numbers], block, strict=True)
+
+    def _by_adjoints(self, pairs: Array) -> Array:
+        """The gradients of a further block of rows."""
+        gradients, slopes = np.zeros((len(self.x), len(pairs))), self._slopes_of(partial(self._row_loads, pairs))
+        for _ in self.system.backward(self.x, self.states, slopes, self.accuracy, gradients):
+            pass
+        return gradients.T
+
+    @property
     def step_gradients(self) -> tuple[Array, Array]:
-        """Of the constraints at every step, as (step, constraint, control); and which of them are exact."""
-        gradients = np.zeros((*self.exact_rows.shape, len(self.x))) if self.outlook is None else self.outlook.copy()
-        if self.exact_rows.sum() <= len(self.x):
-            gradients[self.exact_rows] = self._backward[2]
-            return gradients, self.exact_rows
-        for n, values, directions in self.sweep(np.eye(len(self.x)), self.accuracy):
-            gradients[n - 1] = self.stepwise_slopes(values, directions)
-        return gradients, np.ones_like(self.exact_rows)
+        """Of the constraints at every step, with a row for each entry of `Tally.steps`; and the `known_rows`."""
+        return self._gradients[self.tally.steps.ravel()], self.known_rows
+
+    def gradients_by_step(self) -> Array:
+        """The same as (step, constraint, control), for few controls."""
+        return np.asarray(self.step_gradients[0]).reshape(*self.tally.steps.shape, len(self.x))
 
     def stepwise_slopes(self, values: Values, directions: Values) -> Array:
         """Of one step's constraints, along columns of directions."""
@@ -150,8 +201,8 @@ class TimedPoint(Solved):
 
     @property
     def gradients(self) -> Array:
-        gradients = self.integral_gradients  # first, as the adjoints correct the slopes
-        return self.tally.joined(self.slopes @ gradients, self.step_gradients[0]) / self.scales[:, None]
+        """Where both they and the controls are many, this is a `StoredMatrix`."""
+        return self._gradients / self.scales[:, None]
 
     def factors(self, multipliers: Array) -> Array:
         """The Lagrangian's, on the integrals."""
@@ -214,13 +265,14 @@ class TimedPoint(Solved):
         squares = sum(self.share_of_gram(n, self.states[n]) for n in range(1, self.system.count + 1))
         return float(np.sqrt(total(self.comm, squares)))
 
-    def outer_curvature(self, multipliers: Array, gradients: Array) -> Array:
-        """What functions of several integrals add to the Hessian, between the columns of the integrals' gradients."""
-        return gradients.T @ np.tensordot(self.mix(multipliers)[self.tally.whole], self.bends, 1) @ gradients
+    def outer_products(self, multipliers: Array, steps: Array) -> Array:
+        """What functions of several integrals add to the Hessian times a step, or times columns of steps."""
+        gradients = self.integral_gradients
+        return gradients.T @ self.outer_hessian(self.mix(multipliers)[self.tally.whole], gradients @ steps)
 
     def along(self, step: Array, multipliers: Array) -> Along:
         system, steps, (loads, adjoint) = self.system, step[:, None], self.lagrangian(multipliers)
-        objective, states, sums = self.tally.weights @ np.abs(self.slopes[0]), system.patch.states, np.zeros(3)
+        objective, states, sums = self.tally.on_summands(np.abs(self.slopes[0])), system.patch.states, np.zeros(3)
         for n, values, directions in self.sweep(steps):
             with system.ledger.doing("Hessian"):
                 inputs = self.with_adjoint(values, adjoint(n))
@@ -230,7 +282,7 @@ class TimedPoint(Solved):
             sums += np.r_[bend, self.share_of_gram(n, self.owned(directions))[0, 0], terms]
         bend, squares, terms = total(self.comm, sums)
         bend += step @ system.lifting_curvature(self.x, adjoint, steps)[:, 0]
-        bend += self.outer_curvature(multipliers, self.integral_gradients @ steps)[0, 0]
+        bend += step @ self.outer_products(multipliers, step)
         uncancelled = (terms + SHORTEST * abs(self.outputs[0])) / self.scales[0]
         return Along(float(bend) if np.isfinite(bend) else 0.0, float(np.sqrt(squares)), float(uncancelled))
 
@@ -275,6 +327,8 @@ class TimedModel(Solver):
         self.system.check_mesh(x)
         error, accuracy = self._tolerances(moved)
         error = min(error, TIGHT) if self.watched.any() else error  # no adjoint corrects a constraint at every step
+        if outlook is not None and outlook.ndim == 3:  # (step, constraint, control)
+            outlook = outlook.reshape(-1, len(x))
         return TimedPoint(self, self._reached(anchor, x, guide, error), accuracy, outlook)
 
     def _reached(self, anchor: TimedPoint, x: Array, guide: Guide | None, error: float) -> Run:
@@ -293,14 +347,20 @@ class TimedModel(Solver):
         run, active = point.run, multipliers[self.system.tally.steps - 1] != 0
         if run.error > TIGHT:
             run = self.run(run.x, run.states.__getitem__, TIGHT)
-        elif point.accuracy <= self.finest and point.step_gradients[1][active].all():
+        elif point.accuracy <= self.finest and point.known_rows[active].all():
             return point
         return TimedPoint(self, run, self.finest, point.outlook, active)
 
 
+def _identity(size: int) -> Array:
+    """A view of one long row, whose memory is linear in the size."""
+    return np.lib.stride_tricks.sliding_window_view(np.eye(1, 2 * size - 1, size - 1)[0], size)[::-1]
+
+
 def _summed(system: Trajectory, steps: Iterable[tuple[int, Values]], adjoints: Track | None) -> tuple[Array, Array]:
     """The summands at each step, and this rank's share of the residuals tested with each integral's adjoint."""
-    summands, missed = np.zeros(system.tally.weights.shape[:2]), np.zeros(system.tally.weights.shape[2])
+    summands = np.zeros(system.tally.weights.shape)
+    missed = np.zeros(len(system.outputs.forms))
     for n, values in steps:
         summands[n - 1] = system.step.integrals(values)
         missed += 0.0 if adjoints is None else system.step.residual(values) @ adjoints[n]

@@ -78,20 +78,21 @@ def _nystrom(tried: Array, products: Array) -> tuple[Array, Array]:
 
 def _direct_hessian(point: TimedPoint, loads: Array, reach: Array) -> Product:
     """The summands' second derivatives by each control, as they are in the last step. It multiplies columns."""
-    system, values, steps = point.system, point.inputs(point.system.count), np.arange(1, point.system.count + 1)
+    system, values = point.system, point.inputs(point.system.count)
     readers, parts = system.controls.readers, []
-    hats = {group: group.value(steps, np.eye(len(group.knots))) for group in readers}
+    hats = {group: group.hats()[1:] for group in readers}
     for unit, own in zip(np.eye(loads.shape[1]), loads.T, strict=True):
         product = system.step.direct_hessian(values, unit, system.controls.at(1, reach))
         read = [group for group in readers if own.any() and system.patch.reads(unit, group.terminal)]
         for source, target in itertools.product(read, read):
             if source.control is target.control:
-                parts.append((product, source, target, hats[target].T @ (own[:, None] * hats[source])))
+                parts.append((product, source, target, hats[target].T @ hats[source].multiply(own[:, None])))
 
     def times(columns: Array) -> Array:
         products = np.zeros(columns.shape)
         for product, source, target, overlaps in parts:
-            mixed = np.tensordot(overlaps, source.by_knot(columns), 1).swapaxes(0, 1)
+            by_knot = source.by_knot(columns)
+            mixed = (overlaps @ by_knot.reshape(len(by_knot), -1)).reshape(by_knot.shape).swapaxes(0, 1)
             instant = np.zeros((system.step.controls.size, mixed[0].size))
             instant[source.instant.at] = mixed.reshape(len(mixed), -1)
             target.by_knot(products)[...] += product(instant)[target.instant.at].reshape(mixed.shape).swapaxes(0, 1)

@@ -46,7 +46,7 @@ class ReducedTrajectory:
         self._at_centre = Track(system.store)  # the slopes of each integral's Lagrangian
         self._step_defect: Array | float = 0.0
         centre = self.linearize(np.zeros(self.count), np.zeros((system.count + self.depth, self.size)), is_centre=True)
-        exact, known = point.step_gradients
+        exact, known = point.gradients_by_step(), point.known_rows
         self._step_defect = (exact - centre.step_gradients) * known[:, :, None]
         self.centre = replace(centre, step_gradients=centre.step_gradients + self._step_defect)
 
@@ -126,9 +126,8 @@ class ReducedTrajectory:
 
     def _lagrangians(self, steps: Array, rows: Array) -> Array:
         """Each integral's, at each step, from rows with columns."""
-        weights, parts = self.tally.weights[steps - 1], self.rows.parts
-        summands = np.where(weights.any(axis=2)[:, :, None], rows[:, parts], 0.0)
-        return weights.transpose(0, 2, 1) @ summands - rows[:, parts.stop :]
+        parts = self.rows.parts
+        return self.tally.shares(steps, rows[:, parts]) - rows[:, parts.stop :]
 
     def linearize(self, delta: Array, y: Array, is_centre: bool = False) -> Linearized:
         point, system, rows, size, depth = self.point, self.system, self.rows, self.size, self.depth

@@ -94,7 +94,7 @@ class StepRows:
         sampled = [self._centre[n // length, "slopes"][n % length, : self.parts.stop] for n in anchors]
         self.missed = np.array([self._projected(whole, n + 1) for n in anchors]) - sampled
         for part, unit in enumerate(np.eye(len(self.bends))):
-            n = count // 2 + 1 if point.tally.weights[0, part].any() or part in point.tally.each else count
+            n = count // 2 + 1 if point.tally.weights[0, part] or part in point.tally.each else count
             inputs = point.inputs(n)
             on_sample = self._bend(self.patch, self.batches.moves, self.patch.restrict_all(inputs), unit)
             self.bends[part] = self._bend(system.patch, whole, inputs, unit) - on_sample
