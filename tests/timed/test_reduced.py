@@ -12,6 +12,7 @@ from pytest import approx
 import fdrom
 from fdrom.api.wiring import design_of, solver_of, system_of
 from fdrom.models.timed import training
+from fdrom.models.timed.indicator import Indicator
 from fdrom.optimize.protocol import Demand
 from fdrom.optimize.secant import bfgs_update
 from fdrom.reduction.greedy import greedy_weights
@@ -53,6 +54,49 @@ def test_away_from_the_centre_the_derivatives_are_those_of_the_models_values(mod
     ahead, behind = (local.estimate(x + sign * 5e-3 * step).values for sign in (1, -1))
     assert there.gradients @ step == approx((ahead - behind) / 1e-2, abs=1e-4)
     assert step @ there.hessian @ step == approx(mix @ (ahead - 2 * there.values + behind) / 5e-3**2, rel=0.02)
+
+
+def test_after_a_rewind_a_rejected_point_leaves_no_trace(models):
+    found, step, multipliers = models
+    local = found["eqp"]
+    local.rewind()
+    near, far = (local.quadratic.x + length * step for length in (0.02, 0.2))
+    predicted, estimate = local.predict(near)(1), local.estimate(near)
+    assert local.recentre(far, multipliers) is local.latest
+    local.rewind()
+    assert local.latest is local.quadratic and np.array_equal(local.predict(near)(1), predicted)
+    assert np.array_equal(local.estimate(near).values, estimate.values)
+
+
+def test_the_indicator_of_a_linear_prediction_falls_with_the_step(models):
+    found, step, _ = models
+    local = found["full"]
+    long, short = (local.estimate(local.quadratic.x + length * step).indicator for length in (0.1, 0.05))
+    assert 0 < short < 0.6 * long < 0.3
+
+
+def test_the_indicator_tells_a_poor_prediction_from_a_good_one(models):
+    found, step, _ = models
+    local = found["rom"]
+    point, x = local.point, local.quadratic.x + 0.05 * step
+    indicator, solved = Indicator(point), point.precisely_at(x, 1e-12).states
+    assert indicator(x, solved.__getitem__) < 1e-6
+
+    def overshot(n):
+        """With the right initial and boundary values."""
+        return solved[n] + 2 * (solved[n] - point.states[n]) * (~point.system.is_fixed & (n > 0))
+
+    assert local.estimate(x).indicator < 0.2 < indicator(x, overshot)
+
+
+def test_a_distrusted_design_expands_with_the_full_model():
+    with system_of(backward_euler()) as system:
+        point = solver_of(system).start()
+        design, demand = design_of(point, "eqp", fdrom.Options()), Demand(np.zeros(len(point.outputs) - 1))
+        assert design.expand(point, demand).basis_size > 0
+        assert design.distrust() and not design.distrust()
+        assert design.expand(point, demand).basis_size == 0
+        assert not design_of(point, "full", fdrom.Options()).distrust()
 
 
 def test_a_sample_is_a_small_part_of_a_fine_mesh_and_the_trajectories_stay_few():

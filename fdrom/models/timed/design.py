@@ -30,6 +30,7 @@ class TimedDesign(Scaled):
         super().__init__(full, start, options, scaling)
         self.reducer = TimedReducer(self.scaling, options, model == "eqp") if is_reduced else None
         self.low_rank = LowRankReducer(self.scaling) if model != "full" and not self.is_dense else None
+        self._is_trusted = True
         if self.reducer is None:
             start.tangents = None
 
@@ -53,7 +54,7 @@ class TimedDesign(Scaled):
         assert isinstance(point, TimedPoint)
         if self.low_rank is not None:
             return self.low_rank.expand(point, demand.multipliers)
-        if self.reducer is not None:
+        if self.reducer is not None and self._is_trusted:
             try:
                 return self.reducer.expand(point, demand.multipliers)
             except SolveError as error:
@@ -62,8 +63,12 @@ class TimedDesign(Scaled):
             return dense_local(point, demand.multipliers, self.scaling, self.options)
         return MatrixFree(point, demand.multipliers, self.scaling)
 
+    def distrust(self) -> bool:
+        was_trusted, self._is_trusted = self._is_trusted, False
+        return was_trusted and self.reducer is not None
+
     def _nearby(self, point: Solved) -> Quadratic | None:
-        return None if self.reducer is None else self.reducer.nearby(point.x)
+        return None if self.reducer is None or not self._is_trusted else self.reducer.nearby(point.x)
 
     def forget(self, keep: int) -> None:
         """No snapshot outlives its centre and the next."""

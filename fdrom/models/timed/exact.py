@@ -8,6 +8,7 @@ from fdrom.elements.patch import Values
 from fdrom.models.scaling import Scaling
 from fdrom.models.solved import DIFFERENCE
 from fdrom.models.timed.full import Guide, TimedPoint
+from fdrom.models.timed.indicator import Indicator
 from fdrom.optimize.protocol import Estimate, Local, Quadratic
 
 PRODUCT = 1e-7  # the relative residual of each step's solves in a product with the Hessian
@@ -20,6 +21,7 @@ class Predicting(Local):
         super().__init__(quadratic)
         self.point, self.system, self.latest = point, point.system, quadratic
         self._predicted: dict[bytes, Track] = {}
+        self._indicator = Indicator(point)
 
     def predict(self, x: Array) -> Guide:
         return self._predicted.get(x.tobytes(), self.point.states).__getitem__
@@ -27,7 +29,10 @@ class Predicting(Local):
     def estimate(self, x: Array) -> Estimate | None:
         """None if initial or boundary values are nonlinear in the controls, which a prediction does not follow."""
         self.system.check_mesh(x)
-        return Estimate(self._outputs(x) / self.point.scales, 0.0) if self.system.is_lifting_affine else None
+        if not self.system.is_lifting_affine:
+            return None
+        values = self._outputs(x) / self.point.scales
+        return Estimate(values, self._indicator(x, self.predict(x)) if np.isfinite(values).all() else np.inf)
 
     def _outputs(self, x: Array) -> Array:
         point, states = self.point, Track(self.system.store)

@@ -118,6 +118,11 @@ class TimedLocal(Predicting):
         outputs[0] += self.point.scales[0] * step @ self.hessians.correction @ step / 2
         return outputs
 
+    def rewind(self) -> None:
+        self.guide = self.model.centre
+        self.latest = self.quadratic
+        self._solved = {}
+
     def recentre(self, x: Array, multipliers: Array) -> Quadratic | None:
         try:
             y, integrals, stepwise = self._at(x)

@@ -1,0 +1,41 @@
+"""How far a predicted trajectory is from solving the equations, judged on the whole mesh at a few steps."""
+
+import numpy as np
+
+from fdrom.base import Array, norm
+from fdrom.models.timed.basis import times_of_snapshots
+from fdrom.models.timed.full import Guide, TimedPoint
+
+CHECKED_STEPS = 4  # each costs three residuals, so a sweep over all would cost more than the reduced solve
+
+
+class Indicator:
+    """The residual that a prediction leaves, over what there is to balance: zero for an exact one.
+
+    Two things are to be balanced in a step. The new controls unbalance the unchanged state. And the change that earlier
+    steps have left moves on, also where no control acts: its residual is that of a change which is held as it was.
+    """
+
+    def __init__(self, point: TimedPoint) -> None:
+        self.point, self.system = point, point.system
+        self._at_centre: dict[int, Array] = {}
+
+    def __call__(self, x: Array, predicted: Guide) -> float:
+        with self.system.ledger.doing("assembly"):
+            sizes = [self._sizes(x, predicted, n) for n in times_of_snapshots(self.system, CHECKED_STEPS)]
+        left, *unbalanced = np.linalg.norm(sizes, axis=0)
+        if not np.isfinite(left):
+            return np.inf
+        # A trial state may lie outside a form's domain where the predicted one does not.
+        return float(left / (np.nansum(unbalanced) or np.inf))
+
+    def _sizes(self, x: Array, predicted: Guide, n: int) -> Array:
+        system, centre = self.system, self.point.states
+        moved = {k: predicted(k) for k in range(n - system.depth, n + 1)}
+        # Boundary values follow the controls in any case.
+        unchanged = {k: np.where(system.is_fixed, state, centre[k]) for k, state in moved.items()}
+        held = moved | {n: np.where(system.is_fixed, moved[n], moved[n - 1] + centre[n] - centre[n - 1])}
+        if n not in self._at_centre:
+            self._at_centre[n] = system.step.residual(self.point.inputs(n))
+        residuals = [system.step.residual(system.values(x, states, n)) for states in (moved, unchanged, held)]
+        return norm(system.comm, np.column_stack(residuals) - self._at_centre[n][:, None])
