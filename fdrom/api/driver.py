@@ -105,9 +105,12 @@ class Optimization:
     def _stage(self, stage: int, resume: Snapshot | None, interrupts: Interrupts) -> Result | Snapshot:
         """One stage of a continuation, or the whole run. A snapshot is the next stage's start."""
         self.problem.stages.enter(stage)
-        with system_of(self.problem, self.options, self.choice.spread) as system:
-            self.system, self.ledger, system.poll = system, system.ledger, interrupts.poll
+        earlier = vars(self).get("system")
+        with system_of(self.problem, self.options, self.choice.spread, interrupts.poll, earlier) as system:
+            self.system, self.ledger = system, system.ledger
             is_next = resume is not None and resume.memory.stage < stage
+            if resume and is_next:  # a bound may have moved with the stage
+                resume = replace(resume, x=np.clip(resume.x, system.controls.lower, system.controls.upper))
             best = (resume.u, resume.x) if resume and is_next else (system.guess, system.controls.present)
             try:
                 progress = self._start(resume, stage)

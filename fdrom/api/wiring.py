@@ -1,6 +1,6 @@
 """The parts that differ between a steady problem and one with time steps."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from fdrom.base import WHOLE, Array, Options, Spread
@@ -38,11 +38,20 @@ class Instant(NamedTuple):
         self.system.install(self.u, self.x, self.given)
 
 
-def system_of(problem: Statement, options: Options | None = None, spread: Spread = WHOLE) -> System | March:
-    """Only a steady problem's controls can be spread over the ranks."""
-    return (
-        System(problem, spread=spread) if problem.time is None else March(problem, (options or Options()).memory_budget)
-    )
+def system_of(
+    problem: Statement,
+    options: Options | None = None,
+    spread: Spread = WHOLE,
+    poll: Callable[[], None] = lambda: None,
+    earlier: System | March | None = None,
+) -> System | March:
+    """Only a steady problem's controls can be spread over the ranks. `earlier` is that of the run's last stage."""
+    if problem.time is None:
+        system = System(problem, spread=spread)
+        system.poll = poll
+        return system
+    data = earlier.data if isinstance(earlier, March) else None
+    return March(problem, (options or Options()).memory_budget, poll, data)
 
 
 def solver_of(system: System | March, every_gradient: bool = False) -> Solver:

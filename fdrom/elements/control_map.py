@@ -7,7 +7,8 @@ from fdrom.elements.forces import ForceGroup
 from fdrom.elements.forms import Forms
 from fdrom.elements.groups import BasisGroup, FieldGroup, Group
 from fdrom.elements.patch import Values
-from fdrom.statement.controls import Control, check_order
+from fdrom.statement.bounds import check_order
+from fdrom.statement.controls import Control
 from fdrom.statement.dependence import is_uniform
 from fdrom.statement.free_shape import FreeShape
 
@@ -33,8 +34,8 @@ class ControlMap:
             self.groups.append(self.groups[number].into(terminal, self.size))
             self.size += self.groups[-1].size
         self.terminals = [group.terminal for group in self.groups]
-        self.lower = np.concatenate([group.bound(group.control.bounds["lower"]) for group in self.groups])
-        self.upper = np.concatenate([group.bound(group.control.bounds["upper"]) for group in self.groups])
+        self.lower = np.concatenate([group.bound(group.control.bound("lower")) for group in self.groups])
+        self.upper = np.concatenate([group.bound(group.control.bound("upper")) for group in self.groups])
         self.present = np.concatenate([group.present() for group in self.groups])
         together(self.comm, self._check)
         self.start = np.clip(self.present, self.lower, self.upper)

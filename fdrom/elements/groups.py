@@ -164,7 +164,7 @@ class FieldGroup(Group):
         return self.layout.read(bound) if isinstance(bound, fd.Function) else self._part(bound)
 
     def enter_bounds(self) -> None:
-        self._rest = np.clip(self._rest, *(self._owned_bound(self.control.bounds[side]) for side in ("lower", "upper")))
+        self._rest = np.clip(self._rest, *(self._owned_bound(self.control.bound(side)) for side in ("lower", "upper")))
 
     def values(self, mu: Array) -> Array:
         return self.layout.expand(self._filled(mu, is_change=False))

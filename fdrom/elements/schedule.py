@@ -7,7 +7,8 @@ from fdrom.base import WHOLE, Array, InputError
 from fdrom.elements.control_map import ControlMap
 from fdrom.elements.groups import Group
 from fdrom.elements.patch import Patch
-from fdrom.statement.controls import Control, check_order
+from fdrom.statement.bounds import check_order
+from fdrom.statement.controls import Control, LeftSignal
 
 SAME = 1e-12  # of a signal's size: the round-off in a coefficient that a run has left
 
@@ -50,12 +51,20 @@ class Signal:
             by_knot[knot] += share * gradient
 
     def present(self) -> Array:
-        """The signal that a run has left, if the coefficient still has its last value. Otherwise a constant one."""
-        now, known = self.instant.present(), self.control.signal
-        known = None if known is None else self.own(known).reshape(len(known), -1)
-        if known is not None and np.abs(self.value(-1, known) - now).max() <= SAME * np.abs(known).max():
-            return known.ravel()
-        return np.tile(now, len(self.knots))
+        """The control's signal. It is a constant one if there is none, or if only the coefficient was set since."""
+        now, signal, left = self.instant.present(), self.control.signal, self.control.left
+        if signal is None:
+            return np.tile(now, len(self.knots))
+        if left is not None and np.array_equal(signal, left.signal):
+            is_as_left = np.abs(self.instant.own(left.last) - now).max() <= SAME * np.abs(signal).max()
+            return self.own(signal) if is_as_left else np.tile(now, len(self.knots))
+        return self.own(signal)
+
+    def leave(self, x: Array) -> None:
+        """In the control, for the user and for the next run."""
+        signal = self.whole(x[self.at]).reshape(len(self.knots), -1)
+        self.control.signal = signal
+        self.control.left = LeftSignal(signal, self.value(-1, signal))
 
     def bound(self, bound: Array) -> Array:
         return self.own(bound) if isinstance(bound, np.ndarray) else np.resize(self.instant.bound(bound), self.size)
@@ -81,8 +90,8 @@ class Schedule:
         for own, (_, number, ago) in zip(instant.groups[len(controls) :], instant.forms.lagged_controls, strict=True):
             earlier = times[np.maximum(np.arange(len(times)) - ago, 0)]
             self.readers.append(Signal(controls[number], own, earlier, self.groups[number].at.start))
-        self.lower = np.concatenate([group.bound(group.control.bounds["lower"]) for group in self.groups])
-        self.upper = np.concatenate([group.bound(group.control.bounds["upper"]) for group in self.groups])
+        self.lower = np.concatenate([group.bound(group.control.bound("lower")) for group in self.groups])
+        self.upper = np.concatenate([group.bound(group.control.bound("upper")) for group in self.groups])
         self.present = np.concatenate([group.present() for group in self.groups])
         for group in self.groups:
             check_order(self.lower[group.at], self.upper[group.at], group.control.label)
@@ -115,4 +124,4 @@ class Schedule:
         self.instant.install(self.at(-1, x))
         for group in self.groups:
             if group.control.knots is not None:
-                group.control.signal = group.whole(x[group.at]).reshape(len(group.knots), -1)
+                group.leave(x)

@@ -1,7 +1,7 @@
 """The data of each time step: the time, the step's length, and what the user's `update` changes."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,34 +11,47 @@ from fdrom.elements.forms import Forms
 from fdrom.elements.patch import Values
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.dependence import expression_signature, storage, terminals
+from fdrom.statement.leftovers import Leftovers, Standing
 from fdrom.statement.points import check_values
-from fdrom.statement.problem import Saved, Statement
+from fdrom.statement.problem import Statement
+from fdrom.statement.saved import Saved
 from fdrom.statement.spaces import Terminal
+from fdrom.statement.support import IN_TIME
 from fdrom.statement.time import TimeSteps
-
-# The data before the last run, and as it left them. An `update` may build on what it finds, so a run starts as it did.
-_last_runs: WeakKeyDictionary[TimeSteps, tuple[Saved, Saved]] = WeakKeyDictionary()
+from fdrom.statement.updates import identity, named_by, watching
 
 
 class StepData:
-    """Records them once, as later sweeps need them in any order. Step 0 has the data before the first update."""
+    """Records them once, as later sweeps need them in any order. Step 0 has the data before the first update.
 
-    def __init__(self, problem: Statement, time: TimeSteps, forms: Forms, store: Store) -> None:
-        self.problem, self.time, self.forms, self._track = problem, time, forms, Track(store)
+    They serve every stage of a continuation, unless `update` uses one of its constants. `poll` may raise to end it.
+    """
+
+    def __init__(
+        self, problem: Statement, time: TimeSteps, forms: Forms, store: Store, poll: Callable[[], None]
+    ) -> None:
+        self.problem, self.time, self.forms, self.store = problem, time, forms, store
+        self._track = Track(store)
         self._unknown = [*problem.states, *time.earlier, *forms.controls]
-        barred = set().union(*map(storage, self._unknown))
-        data = [*time.clocks, *problem.reads, problem.mesh.coordinates]
-        self._data = [terminal for terminal in dict.fromkeys(data) if not storage(terminal) & barred]
-        if time in _last_runs and not anywhere(forms.comm, _last_runs[time][1].differs()):
-            _last_runs[time][0].restore()
-        before = Saved(self._data)
+        self._stage_uses: set[str] = set()
+        read_once = [*problem.bound_reads, *problem.function_reads, *problem.stages.values]
+        self._data = self._known([*time.clocks, *problem.reads, *read_once, problem.mesh.coordinates])
+        assigned = self._known([*self._data, *named_by(time.update)])
         with ExitStack() as on_failure:
-            on_failure.callback(before.restore)
-            self._changes = self._record()
+            on_failure.callback(Standing(assigned, forms.comm).restore)
+            self.leftovers = Leftovers(identity(time.update), assigned, time.times, forms.comm)
+            self._changes = self._record(poll)
+            self._numbers = {self._data[i]: i for i in np.flatnonzero(self._changes[-1])}
+            self.changing: list[Terminal] = list(self._numbers)
+            self._check_changing()
             on_failure.pop_all()
-        _last_runs[time] = (before, Saved(self._data))
-        self._numbers = {self._data[i]: i for i in np.flatnonzero(self._changes[-1])}
-        self.changing: list[Terminal] = list(self._numbers)
+        self.leftovers.reach_the_end(self.changing)
+        self.serves_every_stage = not anywhere(forms.comm, self._stage_uses)
+
+    def _known(self, candidates: list[Terminal]) -> list[Terminal]:
+        """Without the states, their previous values and the controls."""
+        barred = set().union(*map(storage, self._unknown))
+        return [terminal for terminal in dict.fromkeys(candidates) if not storage(terminal) & barred]
 
     def __getitem__(self, n: int) -> Values:
         return {terminal: self._track[i, self._changes[n, i]] for terminal, i in self._numbers.items()}
@@ -46,7 +59,7 @@ class StepData:
     def install(self, n: int) -> None:
         self.forms.install(self[n])
 
-    def _record(self) -> np.ndarray:
+    def _record(self, poll: Callable[[], None]) -> np.ndarray:
         """For each step and each datum, the step at which it last changed."""
         time, forms, unknown = self.time, self.forms, Saved(self._unknown)
         changes, conditions = np.zeros((time.count + 1, len(self._data)), int), self._conditions()
@@ -59,9 +72,11 @@ class StepData:
                     part.dat.data_wo[...] = np.nan
             hidden = Saved(self._unknown)
             for n in range(1, time.count + 1):
+                poll()
                 self._set_clocks(n)
                 if time.update is not None:
-                    time.update(n, float(time.times[n]))
+                    with watching(self.problem.stages.values, self._stage_uses):
+                        time.update(n, float(time.times[n]))
                 now = [forms.read(terminal) for terminal in self._data]
                 differs = [not np.array_equal(a, b, equal_nan=True) for a, b in zip(now, latest, strict=True)]
                 changes[n], latest = np.where(total(forms.comm, differs), n, changes[n - 1]), now
@@ -77,6 +92,15 @@ class StepData:
         for i in np.flatnonzero(changes[-1]):
             self._track[i, 0] = first[i]
         return changes
+
+    def _check_changing(self) -> None:
+        problem, changing = self.problem, set(self.changing)
+        if changing.intersection(problem.bound_reads):
+            raise InputError(f"`update` changes a coefficient in a bound, {IN_TIME}")
+        if changing.intersection(problem.function_reads):
+            raise InputError("`update` changes a constant in a Functional's function; pass it in through a form")
+        if changing.intersection(problem.stages.values):
+            raise InputError("`update` changes a constant of `continuation`, which has one value in each stage")
 
     def _conditions(self) -> list[tuple[str, list[int]]]:
         """How the boundary data are written, and of which coefficients."""

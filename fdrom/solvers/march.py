@@ -21,24 +21,38 @@ from fdrom.elements.start import Start
 from fdrom.elements.step_data import StepData
 from fdrom.solvers.coupling import Coupling
 from fdrom.solvers.system import System
-from fdrom.statement.problem import Saved, Statement
+from fdrom.statement.dependence import storage, terminals
+from fdrom.statement.leftovers import Leftovers
+from fdrom.statement.problem import Statement
+from fdrom.statement.saved import Saved
 from fdrom.statement.tally import Tally
 
 States = Track | Mapping[int, Array]
 
 
 class March:
-    """Reads the problem's coefficients as they are now. Close it to free the PETSc objects."""
+    """Reads the problem's coefficients as they are now. Close it to free the PETSc objects.
 
-    def __init__(self, problem: Statement, megabytes: float) -> None:
+    `poll` raises, on all ranks at once, to end a sweep early. `data` are those of an earlier stage of the same run.
+    """
+
+    def __init__(
+        self,
+        problem: Statement,
+        megabytes: float,
+        poll: Callable[[], None] = lambda: None,
+        data: StepData | None = None,
+    ) -> None:
         assert problem.time is not None
         self.problem, self.comm, self.time = problem, problem.comm, problem.time
-        self.forms, self.store, self.tally = compiled(problem), Store(megabytes), Tally(problem, self.time)
+        self.forms, self.tally = compiled(problem), Tally(problem, self.time)
         self.ledger, self.count, self.depth = Ledger(), self.time.count, self.forms.depth
-        self.poll: Callable[[], None] = lambda: None
+        self.poll = poll
         self._earlier = Saved(self.time.earlier)
         with self.ledger.doing("set-up"):
-            self.data = StepData(problem, self.time, self.forms, self.store)
+            if data is None or not data.serves_every_stage:
+                data = StepData(problem, self.time, self.forms, Store(megabytes), poll)
+            self.data, self.store = data, data.store
             self.forms.changing = self.data.changing
             self.step = step = System(problem, self.ledger)
             self.outputs = step.outputs
@@ -46,7 +60,7 @@ class March:
             self.patch, self.guess, self.constraint_bounds = step.patch, step.guess, step.constraint_bounds
             self.controls = Schedule(step.controls, problem.controls, self.time.times)
             self.data.install(0)
-            self.start = Start(step.controls, self.time, step.guess)
+            self.start, self._leftovers = self._start()
             read = [*self.forms.lags, *step.controls.terminals]
             pairs = [(e, variable) for e in self.forms.equations for variable in read]
             self._couplings = [Coupling(self.patch, e, v) for e, v in pairs if self.forms.depends(e, [v])]
@@ -56,11 +70,27 @@ class March:
         liftings = [*(stage.lifting for stage in step.stages), *self.start.liftings.values()]
         self.is_lifting_affine = all(lifting.is_affine for lifting in liftings)
 
+    def _start(self) -> tuple[Start, Leftovers]:
+        """Where `initial` reads a state, it does not get the last step of the run before."""
+        reads = {part for start in self.time.initial.values() for read in terminals(start) for part in storage(read)}
+        states = [state for state in self.problem.states if storage(state) & reads]
+        present = Saved(states)
+        try:
+            leftovers = Leftovers(self.time.token, states, self.time.times, self.comm)
+            return Start(self.step.controls, self.time, self.step.guess), leftovers
+        finally:
+            present.restore()
+
+    def _leave(self) -> None:
+        self._earlier.restore()
+        self._leftovers.leave()
+        self.data.leftovers.leave()
+
     def __enter__(self) -> "March":
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._earlier.restore()
+        self._leave()
         self.step.__exit__()
 
     def tidy(self) -> None:
@@ -79,7 +109,7 @@ class March:
         """Write the last step into the user's functions. The previous values are the user's own again."""
         self.step.install(u, self.controls.at(-1, x), self.data[self.count])
         self.controls.install(x)
-        self._earlier.restore()
+        self._leave()
 
     def lagged(self, states: States, n: int) -> Values:
         """The previous values in step `n`. The states may have columns."""

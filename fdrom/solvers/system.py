@@ -38,7 +38,7 @@ from fdrom.solvers.recent import RecentSpace, pays
 from fdrom.solvers.stage import Solver, Stage
 from fdrom.statement.points import check_values
 from fdrom.statement.problem import Statement
-from fdrom.statement.support import naming
+from fdrom.statement.support import check_bounds, naming
 
 WIDEST_BATCH = 32  # columns; more gain nothing, and leave the cache
 
@@ -56,6 +56,7 @@ class System:
         self.poll: Callable[[], None] = lambda: None  # raises, on all ranks at once, to end a solve early
         with self.ledger.doing("set-up"):
             check_values(problem.integrals)
+            check_bounds(problem)
             self.guess = self.layout.read()
             self.controls = ControlMap(self.forms, [control.instant for control in problem.controls], spread)
             self.patch = Sums(self.forms, {})
@@ -72,8 +73,8 @@ class System:
             self.has_control_blocks = not (self.has_lifting or problem.moves_its_mesh)
             self.is_linear = all(solver.jacobian.is_linear for solver in self._solvers)
             self.has_fixed_matrices = not any(solver.jacobian.matrix.reads for solver in self._solvers)
-            rows = zip(problem.limits, problem.limit_rows, strict=True)
-            floor, ceiling = np.array([(c.lower, c.upper) for c, own in rows for _ in own]).reshape(-1, 2).T
+            bounds = np.array([limit.checked_bounds() for limit in problem.limits]).reshape(-1, 2)
+            floor, ceiling = np.repeat(bounds, [len(rows) for rows in problem.limit_rows], axis=0).T
             self.constraint_bounds = (floor, ceiling)
 
     def __enter__(self) -> "System":

@@ -3,18 +3,18 @@
 import math
 from collections.abc import Iterable, Sequence
 from numbers import Real
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import stop_annotating
-from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from fdrom.base import Array, InputError
 from fdrom.base.slips import called_as
+from fdrom.statement.bounds import check_order, expressions_in, flattened, numbers_in, varies_in_space
 from fdrom.statement.seams import is_broken
 from fdrom.statement.spaces import Terminal, is_real
 from fdrom.statement.time import increasing
@@ -26,7 +26,7 @@ MANY_DISPLACEMENTS = 24  # more than these can fold single cells
 
 
 class _Bound:
-    """One number becomes an array only when it is asked for, as a field may have very many entries."""
+    """Numbers are kept as an array, and expressions as they were given."""
 
     def __set_name__(self, _: type, side: str) -> None:
         self.side = side
@@ -34,23 +34,35 @@ class _Bound:
     def __get__(self, control: Any, _: type) -> Any:
         if control is None:
             return self
-        if isinstance(bound := control.bounds[self.side], np.ndarray) and not bound.flags.writeable:
-            bound = control.bounds[self.side] = bound.copy()
-        return bound
+        # One number becomes a whole array only when it is asked for, as a field may have very many entries.
+        if isinstance(bound := control._given[self.side], np.ndarray) and not bound.flags.writeable:
+            control._given[self.side] = bound.copy()
+        return control.bound(self.side)
 
-    def __set__(self, control: Any, bound: Any) -> None:
-        control.bounds[self.side] = bound
+    def __set__(self, control: Any, bound: Limit) -> None:
+        given = flattened(bound)
+        present = control._evaluated(given, self.side)
+        control._given[self.side] = given if expressions_in(given) else present
+
+
+class LeftSignal(NamedTuple):
+    """A signal as a run left it, and the entries that it left in the coefficient."""
+
+    signal: Array
+    last: Array
 
 
 class Control:
     """A `Constant`, a function in the `R` space, or a field: every degree of freedom, or the amplitudes of `basis`.
 
     It starts at its present value, moved inside the bounds. A bound is a number or one per entry, with None for none;
-    for a whole field it may also be a function or a UFL expression. `basis` holds functions or UFL expressions; if they
-    cannot express the present field, the amplitudes perturb it, from zero.
+    for a whole field it may also be a function or a UFL expression. Constants and functions in a bound are read at each
+    run, and at each stage. `basis` holds functions or UFL expressions; if they cannot express the present field, the
+    amplitudes perturb it, from zero.
 
     With `knots`, a list of times, it varies in time, linearly between them. All entries of the first knot come first,
-    and bounds may be given for one knot or for all. After a run, `signal` has a row for each knot.
+    and bounds may be given for one knot or for all. After a run, `signal` has a row for each knot. Set it to start from
+    a signal of your own.
 
     `norm` measures the steps of a whole field: "L2", or "H1" for ‖m‖² + length² ‖∇m‖², which makes them smooth. It
     changes the way to the optimum, and not the problem. `length` is by default a fifth of the mesh's width.
@@ -75,7 +87,7 @@ class Control:
         if not isinstance(coefficient, fd.Constant | fd.Function):
             advice = _advice_on(coefficient)
             raise InputError(f"a control must be a Constant or a Function, not {type(coefficient).__name__}; {advice}")
-        self.coefficient, self.name = coefficient, name
+        self.coefficient, self.name = coefficient, None if name is None else str(name)
         self.basis = None if basis is None else _basis(basis, coefficient)
         if self.basis is not None:
             self.size = len(self.basis)
@@ -86,14 +98,13 @@ class Control:
         self.instant: Control = self if knots is None else Control(coefficient, basis=self.basis, name=name)
         self.norm, self.length = norm, length
         self._check_norm()
-        self.bounds: dict[str, Array | fd.Function] = {}
         self.size *= 1 if self.knots is None else len(self.knots)
-        self.signal: Array | None = None
-        self.bound_expressions = [bound for bound in (lower, upper) if isinstance(bound, ufl.core.expr.Expr)]
-        self.lower = self._bound(lower, -np.inf, "lower")
-        self.upper = self._bound(upper, np.inf, "upper")
-        if all(isinstance(bound, np.ndarray) for bound in self.bounds.values()):
-            check_order(self.bounds["lower"], self.bounds["upper"], self.label)
+        self._signal: Array | None = None
+        self.left: LeftSignal | None = None
+        self._given: dict[str, Any] = {}
+        self.lower, self.upper = lower, upper
+        if not self.bound_expressions:  # a Constant may get its value later
+            check_order(self._given["lower"], self._given["upper"], self.label)
         # With a basis: the field at μ = 0 and the latest μ, so that a second run goes on where the first ended.
         self.origin: Any = None
         self.amplitudes: Array = np.zeros(0)
@@ -105,7 +116,41 @@ class Control:
     @property
     def is_field(self) -> bool:
         """Whether it has entries all over the mesh, or all over a boundary."""
-        return self.basis is None and _varies_in_space(self.coefficient)
+        return self.basis is None and varies_in_space(self.coefficient)
+
+    @property
+    def signal(self) -> Array | None:
+        return self._signal
+
+    @signal.setter
+    def signal(self, given: Any) -> None:
+        self._signal = None if given is None else self._rows(given)
+        self.left = None
+
+    def _rows(self, signal: Any) -> Array:
+        if self.knots is None:
+            raise InputError(f"{self.label} has no knots, and so no signal; assign to its coefficient")
+        shape = (len(self.knots), self.instant.size)
+        wanted = f"the signal of {self.label} needs {shape[1]} numbers for each of its {shape[0]} knots, a row for each"
+        try:
+            rows = np.array(signal, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(wanted) from error
+        if rows.size != self.size or (rows.ndim > 1 and len(rows) != shape[0]):
+            raise InputError(f"{wanted}, but has the shape {rows.shape}")
+        return rows.reshape(shape)
+
+    @property
+    def bound_expressions(self) -> list[Expr]:
+        return [expression for bound in self._given.values() for expression in expressions_in(bound)]
+
+    def bound(self, side: str) -> Array | fd.Function:
+        """The present values of the "lower" or the "upper" one."""
+        if isinstance(given := self._given[side], np.ndarray):
+            return given
+        if isinstance(present := self._evaluated(given, side), np.ndarray):
+            present.flags.writeable = False  # an edit would be lost
+        return present
 
     def _check_norm(self) -> None:
         if self.norm not in ("L2", "H1"):
@@ -119,11 +164,11 @@ class Control:
         if self.length is not None and not (self.norm == "H1" and is_above(self.length, 0) and self.length < math.inf):
             raise InputError(f'the length of {self.label} must be a positive number, and goes with norm="H1"')
 
-    def _bound(self, bound: Limit, default: float, side: str) -> Array | fd.Function:
-        if isinstance(bound, ufl.core.expr.Expr) and _varies_in_space(bound):
+    def _evaluated(self, bound: Any, side: str) -> Array | fd.Function:
+        if isinstance(bound, ufl.core.expr.Expr) and varies_in_space(bound):
             return self._field_bound(bound, side)
         try:
-            values = np.array(_numbers(bound, default), dtype=float)
+            values = np.array(numbers_in(bound, -np.inf if side == "lower" else np.inf), dtype=float)
         except (TypeError, ValueError) as error:
             raise InputError(f"the {side} bound of {self.label} must be made of numbers, not {bound!r}") from error
         if values.size not in (sizes := sorted({1, self.instant.size, self.size})):
@@ -134,7 +179,7 @@ class Control:
     def _field_bound(self, bound: Expr, side: str) -> fd.Function:
         """The bound's interpolant in the control's space."""
         field, what = self.coefficient, f"the {side} bound of {self.label}"
-        if self.basis is not None or not _varies_in_space(field):
+        if self.basis is not None or not varies_in_space(field):
             raise InputError(f"{what} varies in space, but the control's entries are not the values of a field")
         if isinstance(bound, fd.Function) and bound.function_space() == field.function_space():
             return bound
@@ -198,37 +243,6 @@ def checked_distortion(limit: float) -> float:
     if not is_above(limit, 1):
         raise InputError(f"distortion must be a number above 1, or math.inf for no limit, not {limit!r}")
     return float(limit)
-
-
-def check_order(lower: Array, upper: Array, label: str) -> None:
-    if np.isnan(lower).any() or np.isnan(upper).any():
-        raise InputError(f"a bound of {label} is NaN")
-    if (lower > upper).any() or np.isposinf(lower).any() or np.isneginf(upper).any():
-        raise InputError(f"no value lies between the lower and the upper bound of {label}")
-
-
-def _varies_in_space(expression: Expr) -> bool:
-    fields = [f for f in extract_coefficients(expression) if f.ufl_element().family() != "Real"]
-    return bool(fields or extract_type(expression, ufl.classes.GeometricQuantity))
-
-
-def _numbers(bound: Any, default: float) -> list[float]:
-    """A bound's entries, of which None leaves one free."""
-    if bound is None:
-        return [default]
-    if isinstance(bound, fd.Constant | fd.Function) and not _varies_in_space(bound):
-        return list(bound.dat.data_ro.ravel())
-    if isinstance(bound, ufl.core.expr.Expr):
-        if _varies_in_space(bound):
-            raise TypeError("an entry varies in space")
-        values = {f: f.dat.data_ro.reshape(f.ufl_shape).tolist() for f in extract_coefficients(bound)}
-        plain = ufl.replace(bound, {f: ufl.as_tensor(v) if f.ufl_shape else ufl.as_ufl(v) for f, v in values.items()})
-        return [float(plain[index] if index else plain) for index in np.ndindex(bound.ufl_shape)]
-    if isinstance(bound, np.ndarray) and bound.dtype != object:
-        return list(bound.ravel())
-    if isinstance(bound, Iterable) and not isinstance(bound, str | bytes | set | dict):
-        return [number for entry in bound for number in _numbers(entry, default)]
-    return [float(bound)]
 
 
 def _dimension(function: fd.Function) -> int:

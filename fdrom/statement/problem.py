@@ -17,11 +17,14 @@ from fdrom.statement.controls import Control
 from fdrom.statement.dependence import terminals
 from fdrom.statement.equations import Equation, in_solving_order
 from fdrom.statement.functionals import Functional, Outputs, scalar_form
+from fdrom.statement.leftovers import Standing
 from fdrom.statement.names import control_name, given_name, state_names
 from fdrom.statement.quality import Quality
+from fdrom.statement.saved import Saved
 from fdrom.statement.spaces import NullBasis, Terminal, coarser_meshes
 from fdrom.statement.stages import Continuation, Stages
 from fdrom.statement.time import TimeSteps, summands
+from fdrom.statement.updates import named_by
 
 logger = logging.getLogger("fdrom")
 
@@ -91,7 +94,7 @@ class Statement:
         self.constraints = _list_of(Constraint, constraints, "constraints")
         if not self.controls:
             raise InputError("a problem needs at least one control")
-        self.constraint_names = [c.name or f"constraint {i}" for i, c in enumerate(self.constraints)]
+        self.constraint_names = [str(c.name or f"constraint {i}") for i, c in enumerate(self.constraints)]
         self.stated_outputs = [self.objective, *(constraint.form for constraint in self.constraints)]
         stepwise = [constraint.form for constraint in self.constraints if constraint.is_at_every_step]
         self.quality = Quality(self.controls, self.mesh)
@@ -154,6 +157,18 @@ class Statement:
         return list(dict.fromkeys(terminal for expression in expressions for terminal in terminals(expression)))
 
     @property
+    def bound_reads(self) -> list[Terminal]:
+        """The functions and constants in the bounds of the controls and the constraints."""
+        bounded: list[Control | Constraint] = [*self.controls, *self.constraints]
+        return [terminal for own in bounded for bound in own.bound_expressions for terminal in terminals(bound)]
+
+    @property
+    def function_reads(self) -> list[Terminal]:
+        """The constants in the functions of `Functional`s."""
+        functionals = [output for output in self.stated_outputs if isinstance(output, Functional)]
+        return [terminal for functional in functionals for terminal in terminals(functional.expression)]
+
+    @property
     def mesh(self) -> fd.MeshGeometry:
         return self.equations[0].mesh
 
@@ -174,31 +189,22 @@ class Statement:
 
     @contextmanager
     def restoring(self) -> Iterator[None]:
-        """After the block, the states and the controls have their present values again."""
+        """After the block, the states, the controls and the data that time steps change are as they are now."""
         coarser = [mesh.coordinates for mesh in coarser_meshes(self.mesh)]
-        earlier, signals = self.time.earlier if self.time else [], [control.signal for control in self.controls]
+        earlier = self.time.earlier if self.time else []
         controls = [control.coefficient for control in self.controls]
         saved = Saved([*self.states, *controls, *coarser, *earlier, *self.stages.values])
+        stepped = [*self.time.clocks, *self.reads, *named_by(self.time.update)] if self.time else []
+        standing = Standing(stepped, self.comm)
+        signals = [(None if c.signal is None else c.signal.copy(), c.left) for c in self.controls]
         try:
             yield
         finally:
             saved.restore()
-            for control, signal in zip(self.controls, signals, strict=True):
+            standing.restore_leftovers()
+            for control, (signal, left) in zip(self.controls, signals, strict=True):
                 control.signal = signal
-
-
-class Saved:
-    """The present values of some functions and constants."""
-
-    def __init__(self, variables: Iterable[Terminal]) -> None:
-        self._copies = [(part.dat, part.dat.data_ro.copy()) for variable in variables for part in variable.subfunctions]
-
-    def differs(self) -> bool:
-        return not all(np.array_equal(data.data_ro, values, equal_nan=True) for data, values in self._copies)
-
-    def restore(self) -> None:
-        for data, values in self._copies:
-            data.data_wo[...] = values
+                control.left = left
 
 
 def _list_of(kind: type, members: Any, name: str) -> list[Any]:

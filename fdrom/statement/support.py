@@ -16,6 +16,7 @@ from ufl.domain import extract_domains
 
 from fdrom.base import InputError, SolveError
 from fdrom.statement.boundary import boundary_data
+from fdrom.statement.constraints import Constraint
 from fdrom.statement.controls import Control
 from fdrom.statement.dependence import is_nonlinear, smooth_terminals, storage, terminals
 from fdrom.statement.equations import Equation
@@ -25,11 +26,16 @@ from fdrom.statement.points import SPELLING, check_points, check_values, is_poin
 from fdrom.statement.problem import Statement
 from fdrom.statement.seams import has_seams, tears
 from fdrom.statement.spaces import SUPPORTS, Terminal
+from fdrom.statement.subdomains import check_subdomains, empty_subdomains
 from fdrom.statement.time_support import check_time
 
 COPIED = (
     "If it was used in interpolate, project, assign or float(), only its value at that moment was kept;"
     " write the expression into the form instead"
+)
+IN_TIME = (
+    "but a bound is the same in all steps. Put the difference into the form of a Constraint, or give a signal's bounds"
+    " knot by knot"
 )
 
 
@@ -50,16 +56,36 @@ def check(problem: Statement) -> None:
     check_time(problem, present)
     present = present.union(*map(terminals, _initial_values(problem)))
     _check_controls(problem, mesh, present)
+    check_bounds(problem)
     _check_stages(problem, present)
 
 
+def check_bounds(problem: Statement) -> None:
+    """That no bound reads what changes within a run."""
+    unknown = [
+        *problem.states,
+        *(c.coefficient for c in problem.controls),
+        *(problem.time.earlier if problem.time else []),
+    ]
+    clocks = problem.time.clocks if problem.time else []
+    bounded: list[Control | Constraint] = [*problem.controls, *problem.constraints]
+    for own in bounded:
+        reads = {part for bound in own.bound_expressions for terminal in terminals(bound) for part in storage(terminal)}
+        if any(reads & storage(variable) for variable in unknown):
+            raise InputError(
+                f"a bound of {own.label} depends on the state or a control, but bounds are fixed; put the difference"
+                " into the form of a Constraint, or pass a copy"
+            )
+        if any(reads & storage(clock) for clock in clocks):
+            raise InputError(f"a bound of {own.label} reads `time` or `step`, {IN_TIME}")
+
+
 def _check_stages(problem: Statement, present: set[Terminal]) -> None:
-    functions = [output.expression for output in problem.stated_outputs if isinstance(output, Functional)]
     for constant in problem.stages.values:
         if any(constant is control.coefficient for control in problem.controls):
             raise InputError("a control cannot also be in `continuation`")
-        if constant not in present.union(*map(terminals, functions)):
-            raise InputError(f"a constant of `continuation` appears in no form and no boundary condition. {COPIED}")
+        if constant not in present.union(problem.function_reads, problem.bound_reads):
+            raise InputError(f"a constant of `continuation` appears in no form, boundary condition or bound. {COPIED}")
 
 
 def _initial_values(problem: Statement) -> list[Expr]:
@@ -84,6 +110,9 @@ def _check_equation(equation: Equation, mesh: fd.MeshGeometry) -> None:
             "point evaluations in a residual are not supported; spread a point source over a narrow weight"
         )
     _check_integrals(equation.residual, mesh)
+    for form in (equation.J, equation.Jp):
+        if isinstance(form, ufl.Form):
+            check_subdomains(form, mesh)
     for condition in equation.bcs:
         if condition.parent_function_space != equation.state.function_space():
             raise InputError("a boundary condition is on another space than the state's")
@@ -134,6 +163,7 @@ def _check_integrals(form: ufl.Form, mesh: fd.MeshGeometry) -> None:
             raise InputError("subdomain_data is not supported; mark the cells with RelabeledMesh and use their id")
         if ufl.algorithms.analysis.extract_type(integral, ufl.classes.ComplexValue):
             raise InputError("complex scalars are not supported")
+    check_subdomains(form, mesh)
 
 
 def _check_controls(problem: Statement, mesh: fd.MeshGeometry, present: set[Terminal]) -> None:
@@ -154,12 +184,6 @@ def _check_controls(problem: Statement, mesh: fd.MeshGeometry, present: set[Term
                 raise InputError("a shape cannot have knots, as a mesh that moves in time is not supported")
             _check_seams(control, mesh)
         varying.append(coefficient)
-    for control in problem.controls:
-        if any(set(terminals(bound)) & set(varying) for bound in control.bound_expressions):
-            raise InputError(
-                f"a bound of {control.label} depends on the state or a control, but bounds are fixed; state it as a"
-                " Constraint, or pass a copy"
-            )
     for variable in varying:
         if any(other is not variable and storage(other) & storage(variable) for other in present):
             raise InputError(
@@ -192,6 +216,12 @@ def doubts(problem: Statement) -> list[str]:
         if (option := takes_one_step(equation.solver_parameters)) and is_nonlinear(equation.residual, equation.state):
             residual = "The residual" + f" of {equation.label}" * (len(problem.equations) > 1)
             found.append(f"{residual} is nonlinear, and fdrom solves it fully, though solver_parameters has {option}.")
+    for form in (*problem.integrals, *(equation.residual for equation in problem.equations)):
+        found += [
+            f"An integral over the facets marked {name} is zero, as it has none: `ds` takes those on the boundary, and"
+            " `dS` those inside."
+            for name in empty_subdomains(form, problem.mesh)
+        ]
     if problem.moves_its_mesh and any(map(point_integrals, problem.integrals)):
         found.append("The points of a VertexOnlyMesh move with the mesh: each keeps its place within its cell.")
     for number, control in enumerate(problem.controls):

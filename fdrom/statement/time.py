@@ -16,6 +16,7 @@ from fdrom.statement.spaces import Terminal, name_of
 
 When = Literal["last", "over_time", "at_every_step"]
 MARKS: tuple[When, ...] = ("over_time", "at_every_step")
+ROUND_OFF = 1e-9  # of the whole duration
 
 
 class TimeSteps:
@@ -27,6 +28,7 @@ class TimeSteps:
 
     In step n, `time` is tₙ and `step` is tₙ − tₙ₋₁. `update(n, t)` may change any other data, but must not read a state
     or a control. It is called once for each step, in order, at the start of a run, and what it does is recorded.
+    The next run finds those data, and a state that `initial` reads, as this one did, unless you have assigned them.
     """
 
     @called_as("fdrom.TimeSteps(times, previous={u: u_old}, initial={u: u_start}, time=t, step=dt)")
@@ -48,6 +50,7 @@ class TimeSteps:
             if clock is not None and not (isinstance(clock, Terminal) and is_uniform(clock) and not clock.ufl_shape):
                 raise InputError(f"`{name}` must be a scalar Constant, or a Function in the R space")
         check_takes(update, "update", "n", "t")
+        self.token = object()  # stands for these steps where a reference would keep their functions alive
 
     @property
     def earlier(self) -> list[Terminal]:

@@ -7,10 +7,9 @@ from fdrom.statement.dependence import storage, terminals
 from fdrom.statement.functionals import Functional, integrals_of
 from fdrom.statement.problem import Statement
 from fdrom.statement.spaces import Terminal, name_of
-from fdrom.statement.time import TimeSteps, kinds
+from fdrom.statement.time import ROUND_OFF, TimeSteps, kinds
 
 NEEDS_TIME = "needs time steps; give the Problem `time=fdrom.TimeSteps(...)`"
-ROUND_OFF = 1e-9  # of the whole duration
 
 
 def check_time(problem: Statement, present: set[Terminal]) -> None:
@@ -77,9 +76,8 @@ def _check_roles(problem: Statement, time: TimeSteps, present: set[Terminal]) ->
             )
         if not set(functions) & present:
             raise InputError(f"the previous value of {name_of(state)!r} appears in no form and no boundary condition")
-    for output in problem.stated_outputs:
-        if isinstance(output, Functional) and set(terminals(output.expression)) & set(time.clocks):
-            raise InputError("`time` or `step` is in a Functional's function; pass it in through one of the forms")
+    if set(problem.function_reads) & set(time.clocks):
+        raise InputError("`time` or `step` is in a Functional's function; pass it in through one of the forms")
 
 
 def _check_initial(problem: Statement, time: TimeSteps) -> None:

@@ -12,7 +12,7 @@ from pyadjoint import ReducedFunctional, compute_derivative
 from fdrom.api.problem import Problem
 from fdrom.base import Array, anywhere
 from fdrom.statement.dependence import terminals
-from fdrom.statement.problem import Saved
+from fdrom.statement.saved import Saved
 from fdrom.tape.reading import Recording, refusal
 from fdrom.tape.replay import moved
 

@@ -1,0 +1,46 @@
+"""The labels that integrals name, against those that the mesh has. Firedrake sums a missing one to zero."""
+
+import firedrake as fd
+import ufl
+from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
+
+from fdrom.base import InputError, anywhere
+from fdrom.statement.points import without_points
+from fdrom.statement.spaces import SUPPORTS, Marker
+
+
+def check_subdomains(form: ufl.Form, mesh: fd.MeshGeometry) -> None:
+    for kind, name in _named(form):
+        what, label = ("cells", CELL_SETS_LABEL) if SUPPORTS[kind] == "cell" else ("facets", FACE_SETS_LABEL)
+        if name not in (known := _labels(mesh, label)):
+            has = f"have the labels {known}" if known else "have no labels; mark them with RelabeledMesh"
+            raise InputError(f"a form integrates over the subdomain {name!r}, which the mesh lacks: its {what} {has}")
+
+
+def empty_subdomains(form: ufl.Form, mesh: fd.MeshGeometry) -> list[Marker]:
+    """Markers that are on inner facets alone while the form takes them with `ds`, or the other way round."""
+    named = _named(without_points(form))
+    used = {name for kind, name in named if SUPPORTS[kind] != "cell" and _has_entities(mesh, kind, name)}
+    return list(dict.fromkeys(name for kind, name in named if SUPPORTS[kind] != "cell" and name not in used))
+
+
+def _has_entities(mesh: fd.MeshGeometry, kind: str, name: Marker) -> bool:
+    return anywhere(mesh.comm, mesh.measure_set(kind, name).size)
+
+
+def _named(form: ufl.Form) -> list[tuple[str, Marker]]:
+    """Each kind of integral with each of its labels."""
+    pairs = []
+    for integral in form.integrals():
+        given = integral.subdomain_id()
+        names = given if isinstance(given, tuple) else (given,)
+        pairs += [(integral.integral_type(), name) for name in names if name not in ("everywhere", "otherwise")]
+    return list(dict.fromkeys(pairs))
+
+
+def _labels(mesh: fd.MeshGeometry, label: str) -> list[int]:
+    """Those that mark something, on any rank."""
+    plex = mesh.topology_dm
+    given = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    own = [name for name in given if plex.getStratumSize(label, name)]
+    return sorted({name for names in mesh.comm.allgather(own) for name in names})
