@@ -38,8 +38,8 @@ class StepData:
         self._data = self._known([*time.clocks, *problem.reads, *read_once, problem.mesh.coordinates])
         assigned = self._known([*self._data, *named_by(time.update)])
         with ExitStack() as on_failure:
-            on_failure.callback(Standing(assigned, forms.comm).restore)
-            self.leftovers = Leftovers(identity(time.update), assigned, time.times, forms.comm)
+            on_failure.callback(Standing(assigned).restore)
+            self.leftovers = Leftovers(identity(time.update), assigned, time.times)
             self._changes = self._record(poll)
             self._numbers = {self._data[i]: i for i in np.flatnonzero(self._changes[-1])}
             self.changing: list[Terminal] = list(self._numbers)

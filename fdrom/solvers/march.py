@@ -76,7 +76,7 @@ class March:
         states = [state for state in self.problem.states if storage(state) & reads]
         present = Saved(states)
         try:
-            leftovers = Leftovers(self.time.token, states, self.time.times, self.comm)
+            leftovers = Leftovers(self.time.token, states, self.time.times)
             return Start(self.step.controls, self.time, self.step.guess), leftovers
         finally:
             present.restore()

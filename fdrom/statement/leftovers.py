@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 
 import firedrake as fd
 
-from fdrom.base import Array, Comm, anywhere
+from fdrom.base import Array, anywhere
 from fdrom.statement.saved import Saved
 from fdrom.statement.spaces import Terminal
 from fdrom.statement.time import ROUND_OFF
@@ -54,22 +54,26 @@ def _mark(terminal: Terminal, history: _History | None) -> None:
     _marks[terminal] = _Mark(history, Saved([terminal]), _version(terminal))
 
 
-def _history(terminal: Terminal, comm: Comm) -> _History | None:
+def _differs(terminal: Terminal, saved: Saved) -> bool:
+    """On any of a function's own ranks, which need not be the problem's."""
+    return saved.differs() if isinstance(terminal, fd.Constant) else anywhere(terminal.comm, saved.differs())
+
+
+def _history(terminal: Terminal) -> _History | None:
     """None unless the coefficient is as a run left it."""
     if (mark := _marks.get(terminal)) is None:
         return None
-    is_assigned = mark.version != _version(terminal) or mark.values.differs()
-    return None if anywhere(comm, is_assigned) else mark.history
+    return None if _differs(terminal, mark.values) or mark.version != _version(terminal) else mark.history
 
 
 class Leftovers:
     """Takes the coefficients back to the first of the `times`, if a run of the same `owner` has left them later."""
 
-    def __init__(self, owner: Hashable, terminals: Iterable[Terminal], times: Array, comm: Comm) -> None:
-        self._comm, self._end = comm, float(times[-1])
+    def __init__(self, owner: Hashable, terminals: Iterable[Terminal], times: Array) -> None:
+        self._end = float(times[-1])
         start = float(times[0])
         slack = ROUND_OFF * (self._end - start)
-        found = {terminal: _history(terminal, comm) for terminal in terminals}
+        found = {terminal: _history(terminal) for terminal in terminals}
         known = {terminal: own.values for terminal, own in found.items() if own is not None and own.owner == owner}
         for values in known.values():
             values[max((time for time in values if time <= start + slack), default=min(values))].restore()
@@ -81,7 +85,7 @@ class Leftovers:
 
     def reach_the_end(self, changing: Iterable[Terminal]) -> None:
         """The coefficients now have their last values. Those that are as at first, and not `changing`, are dropped."""
-        changed = {terminal for terminal, first in self._first.items() if anywhere(self._comm, first.differs())}
+        changed = {terminal for terminal, first in self._first.items() if _differs(terminal, first)}
         changed.update(changing)
         self._first = {terminal: first for terminal, first in self._first.items() if terminal in changed}
         self._histories = {terminal: self._histories[terminal] for terminal in self._first}
@@ -98,8 +102,8 @@ class Leftovers:
 class Standing:
     """Coefficients as they stand now, with what a run would go back to."""
 
-    def __init__(self, terminals: Iterable[Terminal], comm: Comm) -> None:
-        self._found = {terminal: (Saved([terminal]), _history(terminal, comm)) for terminal in terminals}
+    def __init__(self, terminals: Iterable[Terminal]) -> None:
+        self._found = {terminal: (Saved([terminal]), _history(terminal)) for terminal in terminals}
 
     def restore(self) -> None:
         self._restore(list(self._found))

@@ -195,7 +195,7 @@ class Statement:
         controls = [control.coefficient for control in self.controls]
         saved = Saved([*self.states, *controls, *coarser, *earlier, *self.stages.values])
         stepped = [*self.time.clocks, *self.reads, *named_by(self.time.update)] if self.time else []
-        standing = Standing(stepped, self.comm)
+        standing = Standing(stepped)
         signals = [(None if c.signal is None else c.signal.copy(), c.left) for c in self.controls]
         try:
             yield
