@@ -17,11 +17,11 @@ from fdrom.statement.boundary import boundary_data, with_data
 from fdrom.statement.dependence import reads_cells, reads_position, terminals
 from fdrom.statement.seams import has_seams
 from fdrom.statement.spaces import Terminal
+from fdrom.statement.surfaces import resolution, width
 
-SHAPE_STEP = 1e-6  # of the mesh's extent
 BEND_STEP = 1e-4  # of a natural step: long enough to rise above the error of the shape's own difference
 
-# A control, a direction for it (None for a shape), and the conditions' derivatives along that, by their number.
+# A control, a direction for it (None for a difference), and the conditions' derivatives along that, by their number.
 Part = tuple[Group, Terminal | None, dict[int, fd.DirichletBC]]
 
 
@@ -39,9 +39,7 @@ class Lifting:
             if group.terminal is self.forms.mesh.coordinates:
                 moved = {n: c for n, c in enumerate(dirichlet.conditions) if self._moves_data(group, c)}
                 self.moves_with_shape = bool(moved)
-                if moved and (
-                    not group.is_field or any(reads_cells(data[n], c.function_space()) for n, c in moved.items())
-                ):
+                if any(reads_cells(data[n], c.function_space()) for n, c in moved.items()):
                     self._parts.append((group, None, {}))
                     self.is_affine = False
                     continue
@@ -84,12 +82,16 @@ class Lifting:
         return anywhere(self.forms.comm, has_own_nodes or moves)
 
     def _difference(self, group: Group, x: Array, step: Array) -> Array:
-        """UFL has no shape derivative of an interpolation, so this is a central difference."""
-        comm, coordinates = self.forms.comm, group.values(x[group.at])
-        reach = largest(comm, group.directions(step[group.at]))
+        """UFL has no shape derivative of an interpolant that reads the cells' shapes, so this is a central difference.
+
+        A move by δ errs by (δ / cell)², and by the coordinates' round-off over δ. Its length balances the two.
+        """
+        mesh = self.forms.mesh
+        reach = largest(mesh.comm, group.directions(step[group.at]))
         if reach == 0:
             return np.zeros(len(self.dirichlet.dofs))
-        length = SHAPE_STEP * largest(comm, coordinates - coordinates[:1]) / reach
+        cell = width(mesh) / mesh.coordinates.function_space().dim() ** (1 / mesh.topological_dimension)
+        length = np.cbrt(resolution(mesh) * cell**2) / reach
         ends = []
         for sign in (1, -1):
             self.controls.install(x + sign * length * step)

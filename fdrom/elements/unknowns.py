@@ -14,7 +14,7 @@ from fdrom.statement.controls import Control
 from fdrom.statement.dependence import terminals
 from fdrom.statement.free_shape import FreeShape
 from fdrom.statement.problem import Statement
-from fdrom.statement.surfaces import surface_of
+from fdrom.statement.surfaces import over_facets, surface_of
 from fdrom.statement.traces import trace_of
 
 NO_TRACE = 1e-24  # of the largest mass: the square of round-off
@@ -31,8 +31,9 @@ class Unknowns(NamedTuple):
 def unknowns_of(problem: Statement, control: Control, layout: Layout) -> Unknowns:
     mesh, trial, test = problem.mesh, fd.TrialFunction(layout.space), fd.TestFunction(layout.space)
     if isinstance(control, FreeShape):
-        surface, chosen = surface_of(mesh, control.boundary), np.flatnonzero(control.is_pushed)
-        return Unknowns(chosen, surface, _diagonal(fd.inner(trial, test) * surface, layout)[chosen])
+        chosen = np.flatnonzero(control.is_pushed)
+        masses = _diagonal(over_facets(fd.inner(trial, test), mesh, control.boundary), layout)
+        return Unknowns(chosen, masses=masses[chosen])
     if (trace := trace_of(problem, control)) is None:
         return Unknowns(slice(None))
     surface, product = surface_of(mesh, trace.boundaries), fd.inner(trial, test)

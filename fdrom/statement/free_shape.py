@@ -11,14 +11,27 @@ from fdrom.base.slips import called_as
 from fdrom.statement.controls import DISTORTION, Control, checked_distortion, is_above
 from fdrom.statement.seams import CLOSED, has_seams
 from fdrom.statement.spaces import Marker
-from fdrom.statement.surfaces import EVERYWHERE, Boundary, ends, extent, markers, moving_and_held, width
+from fdrom.statement.surfaces import (
+    EVERYWHERE,
+    Boundary,
+    ends,
+    extent,
+    markers,
+    moving_and_held,
+    other_markers,
+    resolution,
+    width,
+)
+
+ROUNDINGS = 10  # that a mesh generator may leave in the coordinates of a plane
 
 
 class FreeShape(Control):
     """Every node of `boundary` moves, those of `fixed` stay, and the interior follows. Both are markers or lists.
 
-    A boundary in neither list keeps its shape. If it meets the moving one and is normal to an axis, as a plane of
-    symmetry is, its nodes slide along it; otherwise they stay.
+    A marker may be on inner facets, such as those between two materials. One in neither list keeps its shape. If it
+    meets the moving one and is normal to an axis, as a plane of symmetry is, its nodes slide along it; otherwise they
+    stay.
 
     The unknowns are forces on the moving nodes, which deform the mesh as an elastic body. They start at zero, and the
     optimum is left in the mesh's coordinates. No cell's distortion may pass `distortion`. That is 1 for a cell that
@@ -66,12 +79,14 @@ class FreeShape(Control):
         return marks.dat.data_ro[:, 0] > 0
 
     def _held(self, is_moving: Array) -> Array:
-        mesh, points, flat = self.mesh, self.coefficient.dat.data_ro, CLOSED * width(self.mesh)
+        mesh, points = self.mesh, self.coefficient.dat.data_ro
+        flat = CLOSED * width(mesh) + ROUNDINGS * resolution(mesh)
+        others = other_markers(mesh, self.boundary)
         unmarked, held = self._nodes(EVERYWHERE, *ends(mesh)) & ~is_moving, np.zeros(points.shape, bool)
         for marker in markers(mesh):
             nodes = self._nodes(marker)
             unmarked &= ~nodes
-            if marker not in self.boundary and (EVERYWHERE not in self.boundary or marker in ends(mesh)):
+            if marker in others:
                 least, most = extent(mesh.comm, points[nodes])
                 is_normal = most - least <= flat
                 slides = anywhere(mesh.comm, (nodes & is_moving).any()) and is_normal.any()

@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 from fdrom.base import Array, InputError, largest
 from fdrom.statement.seams import CLOSED, continuous_vectors, has_seams, is_broken, periodic_axes
 from fdrom.statement.spaces import Space
-from fdrom.statement.surfaces import Boundary, Markers, extent, moving_and_held, surface_of
+from fdrom.statement.surfaces import Boundary, Markers, extent, is_inside, moving_and_held, over_facets, surface_of
 
 DIRECT_LIMIT = {1: math.inf, 2: 2e6, 3: 3e4}  # unknowns up to which LU beats multigrid, by dimension
 NEW_SHARE = 0.05  # a polynomial with less than this that is new on the boundary gives no mode
@@ -29,9 +29,14 @@ def boundary_modes(
 
     They are polynomials in the coordinates, orthogonal on the boundary: Fourier modes on a circle, Legendre's on a
     line, and Fourier modes along a periodic direction. They fade toward the `fixed` boundaries, which are by default
-    all other marked ones.
+    all other marked ones. A marker on inner facets may be fixed, but cannot move, as it has no outward normal.
     """
     moving, held = moving_and_held(mesh, boundary, fixed)
+    if inside := [name for name in moving if is_inside(mesh, name)]:
+        raise InputError(
+            f"the marker {inside[0]} is on inner facets, which have no outward normal for the modes to follow; move it"
+            " with a FreeShape, or give its motions to extend_by_elasticity"
+        )
     if not isinstance(count, int) or count < 1:
         raise InputError(f"count must be a whole number of modes, at least 1, not {count!r}")
     surface, vertices = surface_of(mesh, moving), fd.VectorFunctionSpace(mesh, "CG", 1)
@@ -60,7 +65,8 @@ def extend_by_elasticity(
     """For each motion of `boundary` (a function or an expression), a displacement of the whole mesh.
 
     Small cells are stiffer, so that they keep their shape. The `fixed` boundaries, by default all other marked ones,
-    stay in place. The displacements are in `space`, by default that of the coordinates.
+    stay in place. Either may be a marker on inner facets. The displacements are in `space`, by default that of the
+    coordinates.
     """
     moving, held = moving_and_held(mesh, boundary, fixed)
     target = space or mesh.coordinates.function_space()
@@ -75,7 +81,7 @@ def extend_by_elasticity(
             raise InputError(f"each motion must be a function or an expression of shape {data.ufl_shape}")
         data.interpolate(motion)
         if space is not target:
-            _check_periodic(fd.Function(target).interpolate(motion), data, surface_of(mesh, moving))
+            _check_periodic(fd.Function(target).interpolate(motion), data, moving)
         solution.assign(0)
         solver.solve()
         extended.append(solution.copy(deepcopy=True) if space is target else fd.Function(target).interpolate(solution))
@@ -91,9 +97,10 @@ def mesh_stiffness(space: Space, anchoring: Expr | None = None) -> ufl.Form:
     return stiffness * work * fd.dx(degree=2 * int(np.max(space.ufl_element().degree())))
 
 
-def _check_periodic(motion: Expr, continuous: fd.Function, surface: ufl.Measure) -> None:
-    gap = motion - continuous
-    if fd.assemble(fd.inner(gap, gap) * surface) > CLOSED**2 * fd.assemble(fd.inner(motion, motion) * surface):
+def _check_periodic(motion: Expr, continuous: fd.Function, moving: Markers) -> None:
+    mesh = continuous.function_space().mesh()
+    gap, size = (fd.assemble(over_facets(fd.inner(f, f), mesh, moving)) for f in (motion - continuous, motion))
+    if gap > CLOSED**2 * size:
         raise InputError("the mesh is periodic, so each motion must be the same at both ends of the boundary")
 
 
