@@ -13,7 +13,8 @@ from fdrom.api.problem import Problem
 from fdrom.base import Array, anywhere
 from fdrom.statement.dependence import terminals
 from fdrom.statement.saved import Saved
-from fdrom.tape.reading import Recording, refusal
+from fdrom.tape.blocks import refusal
+from fdrom.tape.reading import Recording
 from fdrom.tape.replay import moved
 
 _PARAMETERS = inspect.signature(ReducedFunctional.__init__).parameters

@@ -14,15 +14,21 @@ from fdrom.statement.controls import Control, Limit
 from fdrom.statement.functionals import Functional, integrals_of
 from fdrom.statement.names import given_name
 from fdrom.statement.time import kinds
+from fdrom.tape.blocks import refusal
 from fdrom.tape.callbacks import honour_callbacks
+from fdrom.tape.limits import (
+    LONGEST_CHAIN,
+    refuse_accumulation,
+    refuse_long_expressions,
+    refuse_running_sums,
+    refuse_unlike_steps,
+)
 from fdrom.tape.loop import Loop, has_loop
-from fdrom.tape.reading import Recording, refusal
+from fdrom.tape.reading import Recording
 from fdrom.tape.repeats import Repeats
 from fdrom.tape.replay import hold_against_tape
 from fdrom.tape.steps import equation_of
 from fdrom.tape.timed import Bounds, controls_of, follow_signals, hold_against_loop
-
-LONGEST_CHAIN = 12  # a loop of so few solves, if it cannot be read as time steps, is taken as separate equations
 
 
 @no_annotations
@@ -54,15 +60,19 @@ def from_pyadjoint(
     bounds, scale = dict(zip(variables, zip(lowers, uppers, strict=True), strict=True)), float(functional.scale)
     if len(bounds) < len(variables):
         raise InputError("a control is listed twice; join the two into one control")
+    refuse_long_expressions(tape)
     repeats, loop = Repeats(tape), None
     if has_loop(repeats):
+        refuse_running_sums(repeats)
         try:
             problem = _with_time(loop := Loop(repeats), bounds, given, solver_parameters, scale)
         except InputError:
             if len(tape.states) > LONGEST_CHAIN or any(kinds(form) - {"last"} for form in limited):
+                refuse_accumulation(tape, len(repeats.passes))
                 raise
             loop = None
     if loop is None:
+        refuse_unlike_steps(tape)
         problem = _as_a_chain(tape, bounds, given, solver_parameters, scale)
     if len(problem.equations) == 1:  # as in Problem(F, u)
         problem.state_names = [given_name(problem.state) or "state"]

@@ -16,7 +16,8 @@ from ufl.core.expr import Expr
 
 from fdrom.elements.rules import frozen
 from fdrom.statement.dependence import terminals
-from fdrom.tape.reading import Recording, refusal
+from fdrom.tape.blocks import refusal
+from fdrom.tape.reading import Recording
 
 FARTHEST = 2  # an integral may read the controls of so many steps before its own, as a second difference does
 

@@ -17,10 +17,11 @@ from fdrom.base import InputError
 from fdrom.statement.dependence import terminals
 from fdrom.statement.equations import Equation
 from fdrom.statement.functionals import Functional
-from fdrom.statement.spaces import Terminal
+from fdrom.statement.spaces import Terminal, name_of
 from fdrom.statement.time import TimeSteps, kinds, over_time
+from fdrom.tape.blocks import refusal
 from fdrom.tape.linear import FARTHEST, by_step, weighted_integrals
-from fdrom.tape.reading import Recording, copy_values, refusal
+from fdrom.tape.reading import Recording, copy_values
 from fdrom.tape.repeats import LEAST_PASSES, Reads, Repeats, Source
 from fdrom.tape.steps import equation_of
 
@@ -129,8 +130,8 @@ class Loop:
         """A form of the user's, with each function as it is after a step."""
         if kinds(form) - {"last"} and (data := self.tape.rewritten_data(form, LEAST_PASSES)):
             raise refusal(
-                f"a constraint over its time loop reads {data[0].name()!r}, which changes from step to step; state the"
-                " problem with fdrom.TimeSteps and its `update`"
+                f"a constraint over its time loop reads {name_of(data[0])!r}, which changes from step to step; state"
+                " the problem with fdrom.TimeSteps and its `update`"
             )
         view = copy(self.tape)
         view.stand_ins = {controls[-1]: signal for signal, controls in self.signals.items()}
@@ -192,6 +193,11 @@ class Loop:
         block = self.tape.makers.get(variable)
         if block is None:
             return self.tape.field(variable)
+        if self.repeats.is_left_over(block):
+            raise refusal(
+                f"its time loop repeats only every {len(self.steps)} solves, as when it swaps its functions, and some"
+                " are left over; copy the new state into the old one with assign"
+            )
         if isinstance(block, blocks.GenericSolveBlock):
             raise refusal("its initial state comes from a solve or a projection of a control; assign or interpolate it")
         return (
@@ -230,7 +236,8 @@ def _value(source: Source | float) -> Any:
 
 
 def _assign(coefficient: Terminal, source: Source | float) -> None:
-    if isinstance(source, BlockVariable):
-        copy_values(source.saved_output, coefficient)
+    value = source.saved_output if isinstance(source, BlockVariable) else source
+    if isinstance(coefficient, fd.Function):
+        copy_values(value, coefficient)
     else:
-        coefficient.dat.data_wo[...] = source.dat.data_ro if isinstance(source, fd.Constant) else source
+        coefficient.dat.data_wo[...] = value.dat.data_ro if isinstance(value, fd.Constant) else value

@@ -2,6 +2,8 @@
 
 import operator
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 from typing import Any
 
@@ -17,22 +19,18 @@ from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from fdrom.base import InputError
 from fdrom.elements.rules import frozen
-from fdrom.statement.boundary import boundary_data
 from fdrom.statement.dependence import terminals
 from fdrom.statement.functionals import Functional
 from fdrom.statement.points import is_points
-from fdrom.statement.spaces import Space, Terminal, joined
+from fdrom.statement.saved import Saved
+from fdrom.statement.spaces import Space, joined
+from fdrom.tape.blocks import blocks_of, expressions, first_guess, refusal, unrecorded_reads
 
 SMOOTH = {name: getattr(ufl, name) for name in ("sqrt", "exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "atan")}
 SMOOTH |= {"log": ufl.ln, "_pyadjoint_power": operator.pow}
 WRITE_IT_IN = "write its expression into the form instead"
 PARTS = (blocks.SubfunctionBlock, blocks.FunctionMergeBlock)
-
-
-def refusal(reason: str) -> InputError:
-    return InputError(f"fdrom cannot take this tape: {reason}")
 
 
 class Recording:
@@ -54,10 +52,12 @@ class Recording:
         self.varying, self.makers = set(controls), dict[Any, Any]()
         self._latest = {id(variable.output): variable for variable in controls}
         self._unrecorded: dict[Block, list[BlockVariable]] = {}
+        self._constants: dict[Block, dict[fd.Constant, fd.Constant]] = {}
         self._all_makers: dict[BlockVariable, Block] = {}
         self.integrals: dict[BlockVariable, ufl.Form] = {}
         self.stand_ins: dict[BlockVariable | fd.Constant, Expr] = {}  # for what changes in a time loop
-        for block in tape.get_blocks():
+        recorded = list(blocks_of(tape, controls))
+        for block in recorded:
             self._follow(block)
         needed, pending = set(), [functional, *(variable for form in other for variable in self._last(form))]
         while pending:
@@ -65,13 +65,19 @@ class Recording:
             if block is not None and block not in needed:
                 needed.add(block)
                 pending += self.inputs(block)
-        self.needed = [block for block in tape.get_blocks() if block in needed]
+        self.needed = [block for block in recorded if block in needed]
         if any(isinstance(variable.output, fd.MeshGeometry) for variable in self.varying):
             raise refusal("its mesh moves with a control; state the problem with fdrom.ShapeControl")
         self.states = self._states()
 
     def _follow(self, block: Block) -> None:
-        self._unrecorded[block] = [self._latest[id(t)] for t in _unrecorded_reads(block) if id(t) in self._latest]
+        self._latest |= {id(v.output): v for v in block.get_dependencies() if isinstance(v.output, fd.Constant)}
+        read = [self._latest[id(t)] for t in unrecorded_reads(block) if id(t) in self._latest]
+        self._unrecorded[block] = [v for v in read if isinstance(v.output, fd.Function) or v in self.varying]
+        for variable in self._unrecorded[block]:
+            self._recover(variable)
+        constants = [t for own in expressions(block) for t in terminals(own) if isinstance(t, fd.Constant)]
+        self._constants[block] = {constant: self._version(constant) for constant in constants}
         outputs = [variable for variable in block.get_outputs() if variable not in self.controls]
         if any(variable in self.varying for variable in self.inputs(block)):
             self.varying.update(outputs)
@@ -79,9 +85,24 @@ class Recording:
         self._all_makers |= dict.fromkeys(block.get_outputs(), block)
         self._latest |= {id(variable.output): variable for variable in block.get_outputs()}
 
+    def _recover(self, variable: BlockVariable) -> None:
+        """The tape saves a value only when it sees it read. One that was overwritten unsaved is computed again."""
+        is_lost = variable.checkpoint is None and variable is not variable.output.block_variable
+        if is_lost and (maker := self._all_makers.get(variable)):
+            with self.constants_as_at(maker):
+                maker.recompute()
+
+    def _version(self, constant: fd.Constant) -> fd.Constant:
+        """One with the value that a constant has at this point of the tape. Its last version is itself."""
+        variable = self._latest.get(id(constant), constant.block_variable)
+        if variable is constant.block_variable:
+            return constant
+        self._recover(variable)
+        return variable.saved_output
+
     def inputs(self, block: Block) -> list[BlockVariable]:
         """With what pyadjoint leaves out, and without a solve's first guess."""
-        guess = block.func if isinstance(block, blocks.GenericSolveBlock) and not block.linear else None
+        guess = first_guess(block)
         return [v for v in block.get_dependencies() if v.output is not guess] + self._unrecorded[block]
 
     def _states(self) -> dict[Block, fd.Function]:
@@ -120,24 +141,47 @@ class Recording:
         part, absent = copy(assembly), set(map(id, terminals(assembly.form))) - set(map(id, terminals(form)))
         part.form, part._dependencies = form, [v for v in assembly.get_dependencies() if id(v.output) not in absent]
         self._unrecorded[part] = [v for v in self._unrecorded[assembly] if id(v.output) not in absent]
+        self._constants[part] = {c: own for c, own in self._constants[assembly].items() if id(c) not in absent}
         return part
 
     def maker(self, condition: BlockVariable) -> Block:
         return self._all_makers[condition]
 
-    @property
-    def constants(self) -> dict[fd.Constant, Expr]:
-        return {key: value for key, value in self.stand_ins.items() if isinstance(key, fd.Constant)}
+    def constants(self, block: Block) -> dict[fd.Constant, Expr]:
+        """What stands for each constant in a block's expressions."""
+        return {constant: self.stand_ins.get(own, own) for constant, own in self._constants[block].items()}
+
+    @contextmanager
+    def constants_as_at(self, block: Block) -> Iterator[None]:
+        """For pyadjoint's own evaluation of a block, which reads each constant as it is now."""
+        changed = {constant: own for constant, own in self._constants[block].items() if own is not constant}
+        saved = Saved(changed)
+        try:
+            for constant, own in changed.items():
+                constant.dat.data_wo[...] = own.dat.data_ro
+            yield
+        finally:
+            saved.restore()
 
     def substituted(self, block: Block, expression: Expr) -> Expr:
         """With the versions that the block read. A nonlinear solve reads its own state."""
         read = [v for v in self.inputs(block) if isinstance(v.output, fd.Function) or v in self.varying]
         present = {id(terminal) for terminal in terminals(expression)}
         changes = {v.output: self.field(v) for v in read if id(v.output) in present}
-        changes = self.constants | changes
-        if isinstance(block, blocks.GenericSolveBlock) and not block.linear:
+        changes = self.constants(block) | changes
+        if first_guess(block) is not None:
             changes[block.func] = self.states[block]
         return ufl.replace(expression, changes)
+
+    def right_side(self, solve: Block) -> ufl.BaseForm | None:
+        """None if it is zero, in any of the ways to write that."""
+        right = solve.rhs
+        if isinstance(right, fd.Cofunction):
+            (variable,) = (v for v in solve.get_dependencies() if v.output is right)
+            is_zero = variable not in self.varying and variable.saved_output.dat.norm == 0
+        else:
+            is_zero = not isinstance(right, ufl.BaseForm) or isinstance(right, ufl.ZeroBaseForm) or right.empty()
+        return None if is_zero else right
 
     def _last(self, form: ufl.Form) -> list[BlockVariable]:
         return [self._latest[id(t)] for t in terminals(form) if self._latest.get(id(t)) in self.varying]
@@ -246,15 +290,6 @@ def _is_step(block: Block) -> bool:
     if _is_interpolation(block):
         return not is_points(block.form.target_space.subspaces[0].mesh())
     return isinstance(block, blocks.GenericSolveBlock)
-
-
-def _unrecorded_reads(block: Block) -> list[Terminal]:
-    """pyadjoint records neither the constants in a form, nor anything in an expression that is boundary data."""
-    if isinstance(block, blocks.DirichletBCBlock):
-        return [] if block.get_dependencies() else terminals(boundary_data(block.get_outputs()[0].output))
-    forms = [getattr(block, name, None) for name in ("lhs", "rhs", "form")]
-    forms = [form for form in forms if isinstance(form, ufl.Form | ufl.Interpolate)]
-    return [terminal for form in forms for terminal in terminals(form) if isinstance(terminal, fd.Constant)]
 
 
 def _in_space(expression: Expr, space: Space) -> Expr:

@@ -11,9 +11,9 @@ from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
 from fdrom.base import InputError
-from fdrom.statement.boundary import boundary_data
-from fdrom.statement.dependence import expression_signature, terminals
-from fdrom.tape.reading import Recording, refusal
+from fdrom.statement.dependence import expression_signature
+from fdrom.tape.blocks import expressions, refusal
+from fdrom.tape.reading import Recording
 
 LEAST_PASSES, LONGEST_PASS = 3, 20
 Source: TypeAlias = BlockVariable | fd.Constant
@@ -37,30 +37,31 @@ class Repeats:
     """`passes` are the longest run of steps that repeat, numbered from one. There are none if nothing repeats."""
 
     def __init__(self, tape: Recording) -> None:
-        self.tape, self._writings = tape, dict[Block, tuple[Hashable, list[fd.Constant]]]()
+        self.tape, self._writings = tape, dict[Block, Hashable]()
         self.mesh = next(iter(tape.states.values())).function_space().subspaces[0].mesh()
         steps = list(tape.states)
-        start, length, count = _longest_run([self._writing(step)[0] for step in steps])
+        start, length, count = _longest_run([self._writing(step) for step in steps])
         self.passes = {n + 1: steps[start + n * length :][:length] for n in range(count)}
         self.place = {step: (n, place) for n, own in self.passes.items() for place, step in enumerate(own)}
 
-    def _writing(self, block: Block) -> tuple[Hashable, list[fd.Constant]]:
-        """What must be the same in each pass, and the constants, which a tape does not record."""
+    def _writing(self, block: Block) -> Hashable:
+        """What must be the same in each pass."""
         if block not in self._writings:
             if isinstance(block, blocks.DirichletBCBlock):
                 condition = block.get_outputs()[0].output
-                written = [] if block.get_dependencies() else [boundary_data(condition)]
                 details: Hashable = (str(condition.sub_domain), condition._indices)
+            elif isinstance(block, blocks.GenericSolveBlock):
+                details = self.tape.right_side(block) is None
             else:
-                written = [getattr(block, name, None) for name in ("lhs", "rhs", "form", "expr")]
                 details = getattr(block, "sub_idx", None)
-            written = [own.ufl_operands[0] if isinstance(own, ufl.Interpolate) else own for own in written]
-            written = [own for own in written if isinstance(own, ufl.Form | ufl.core.expr.Expr)]
-            signatures = [w.signature() if isinstance(w, ufl.Form) else self._signature(w) for w in written]
+            signatures = [w.signature() if isinstance(w, ufl.Form) else self._signature(w) for w in expressions(block)]
             spaces = [v.output.function_space() for v in block.get_outputs() if isinstance(v.output, fd.Function)]
-            constants = [t for own in written for t in terminals(own) if isinstance(t, fd.Constant)]
-            self._writings[block] = (type(block).__name__, details, *signatures, *map(repr, spaces)), constants
+            self._writings[block] = (type(block).__name__, details, *signatures, *map(repr, spaces))
         return self._writings[block]
+
+    def is_left_over(self, block: Block) -> bool:
+        """Whether a block before the first pass is written like a step of it."""
+        return self._writing(block) in map(self._writing, self.passes[1])
 
     def _signature(self, expression: ufl.core.expr.Expr) -> str:
         return expression_signature(expression, next(iter(ufl.domain.extract_domains(expression)), self.mesh))
@@ -75,11 +76,17 @@ class Repeats:
 
     def match(self, pattern: Block, home: int, block: Block, n: int, reads: Reads) -> None:
         """Fills `reads` for a block in pass `n`, which must be like a `pattern` in the pass `home`."""
-        (writing, constants), (own_writing, own_constants) = self._writing(pattern), self._writing(block)
         wanted, found = self.tape.inputs(pattern), self.tape.inputs(block)
-        if writing != own_writing or len(wanted) != len(found):
+        constants, own_constants = self.tape.constants(pattern), self.tape.constants(block)
+        if (
+            self._writing(pattern) != self._writing(block)
+            or len(wanted) != len(found)
+            or len(constants) != len(own_constants)
+        ):
             raise unlike(n, "uses other forms, boundary conditions or assignments than the last")
-        reads.data |= dict(zip(constants, own_constants, strict=True))
+        for constant, own in zip(constants.values(), own_constants.values(), strict=True):
+            if reads.data.setdefault(constant, own) is not own:
+                raise unlike(n, "reads two values of a Constant, where the last reads one")
         for pair in zip(wanted, found, strict=True):
             self._match_variable(*pair, home, n, reads)
 
@@ -99,7 +106,7 @@ class Repeats:
                 is_same = self.place.get(own_maker) == (earlier, place)
         elif wanted not in tape.varying:
             is_same = found not in tape.varying
-            if isinstance(wanted.output, fd.Function):
+            if isinstance(wanted.output, fd.Function | fd.Constant):
                 is_same &= reads.data.setdefault(wanted, found) is found
             elif isinstance(wanted.output, float):
                 is_same &= wanted.saved_output == found.saved_output

@@ -20,6 +20,7 @@ from fdrom.api.forward import solve
 from fdrom.api.problem import Problem
 from fdrom.base import Array, MismatchError, SolveError, largest
 from fdrom.solvers.parameters import SolverChoice
+from fdrom.tape.blocks import is_linear
 from fdrom.tape.reading import Recording, copy_values
 from fdrom.tape.steps import conditions
 
@@ -30,7 +31,8 @@ DIRECT_ERROR, ITERATIVE_ERROR = 1e-6, 1e-3  # what the tape's solver may leave, 
 CAUSES = (
     "A tape does not record the form_compiler_parameters of assemble or of a variational problem, so put the"
     " quadrature degree in the measure. Nor does it record the subset of an assign, a function's value before += or"
-    " before it is interpolated from itself, or a later change of a Constant or of the mesh"
+    " before it is interpolated from itself, a condition's set_value, or a change of the mesh. It misses a later change"
+    " of a Constant too, unless each of its values, the first included, was assigned on a tape that is not optimized"
 )
 CONDITION = 100  # the state's error, over the relative residual at which the tape's solver stops
 
@@ -68,13 +70,17 @@ class _Step:
         return self._rows(self.equation.bcs, self.equation.residual)
 
     def theirs(self) -> tuple[Array, Array]:
+        with self.tape.constants_as_at(self.block):
+            return self._recomputed()
+
+    def _recomputed(self) -> tuple[Array, Array]:
         block, state = self.block, self.result.saved_output
         if not isinstance(block, blocks.GenericSolveBlock):
             interpolant = self.layout.read(fd.assemble(block.prepare_recompute_component(None, None)))
             return 0 * interpolant, self.layout.read(state) - interpolant
         left, right, unknown, _ = block._replace_recompute_form()
-        if block.linear:
-            left = fd.action(left, state) - right
+        if is_linear(block):
+            left = fd.action(left, state) - (0 if self.tape.right_side(block) is None else right)
         else:
             copy_values(state, unknown)
         return self._rows(conditions(self.tape, block, lambda variable: variable.saved_output), left)
@@ -146,7 +152,8 @@ def _replayed(tape: Recording, point: Point) -> Iterator[None]:
             variable.checkpoint = value
         for block in tape.needed:
             if block not in tape.states and not isinstance(block, blocks.DirichletBCBlock):
-                block.recompute()
+                with tape.constants_as_at(block):
+                    block.recompute()
         yield
     finally:
         for variable, checkpoint in saved:

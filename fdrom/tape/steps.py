@@ -15,7 +15,8 @@ from fdrom.statement.dependence import is_nonlinear
 from fdrom.statement.equations import Equation
 from fdrom.statement.interpolation import interpolation, is_nodal
 from fdrom.statement.support import takes_one_step
-from fdrom.tape.reading import WRITE_IT_IN, Recording, refusal
+from fdrom.tape.blocks import is_linear, refusal
+from fdrom.tape.reading import WRITE_IT_IN, Recording
 
 NULL_SPACES = ("nullspace", "near_nullspace", "transpose_nullspace")
 PASSED_ON = ("solver_parameters", "form_compiler_parameters", "appctx", *NULL_SPACES, "J", "Jp")
@@ -32,11 +33,14 @@ def equation_of(tape: Recording, step: Block, solver_parameters: dict[str, Any] 
                 f" mixed; use project, or {WRITE_IT_IN}"
             )
         return interpolation(tape.interpolated(step), state)
-    if not isinstance(step.lhs, ufl.Form) or not isinstance(step.rhs, ufl.Form | int | ufl.ZeroBaseForm):
+    right = tape.right_side(step)
+    if not isinstance(step.lhs, ufl.Form) or not isinstance(right, ufl.Form | None):
         raise refusal("a solve takes an assembled matrix or vector; solve with the forms")
     residual = tape.substituted(step, step.lhs)
-    if step.linear:
-        residual = fd.action(residual, state) - tape.substituted(step, step.rhs)
+    if is_linear(step):
+        residual = fd.action(residual, state)
+    if right is not None:
+        residual -= tape.substituted(step, right)
     settings = _settings(tape, step, residual)
     if solver_parameters and not isinstance(step, blocks.ProjectBlock):
         settings["solver_parameters"] = solver_parameters
@@ -53,7 +57,7 @@ def conditions(tape: Recording, solve: Block, value: Callable[[BlockVariable], E
                 data = value(recorded[0])
             else:
                 data = ufl.replace(
-                    boundary_data(condition), tape.constants | {v.output: value(v) for v in tape.inputs(maker)}
+                    boundary_data(condition), tape.constants(maker) | {v.output: value(v) for v in tape.inputs(maker)}
                 )
             found.append(with_data(condition, data))
     return found + [condition for condition in solve.bcs if not isinstance(condition, fd.DirichletBC)]

@@ -1,5 +1,6 @@
 """Scripts with a time loop on pyadjoint's tape. The tape's own replay and gradient judge the optimum."""
 
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -136,8 +137,19 @@ def test_a_constraint_over_the_loop_does_not_silently_read_the_last_steps_data()
 
 
 def test_a_constant_that_the_tape_does_not_record_is_found_out():
+    clock = Constant(0.0)
+    clock.assign = partial(clock.assign, annotate=False)
     with pytest.raises(fdrom.MismatchError, match="in step 1.*a later change of a Constant"):
-        fdrom.from_pyadjoint(taped(trapezoids_with_time_and_data, clock=Constant(0.0)))
+        fdrom.from_pyadjoint(taped(trapezoids_with_time_and_data, clock=clock))
+
+
+def test_the_time_may_be_a_constant():
+    t = Constant(0.0, name="clock")
+    functional = taped(trapezoids_with_time_and_data, clock=t)
+    with pytest.raises(fdrom.InputError, match="'clock', which changes from step to step"):
+        fdrom.from_pyadjoint(functional, constraints=fdrom.Constraint(fdrom.at_every_step(t * DX), upper=1))
+    ours, theirs = fdrom.from_pyadjoint(functional).reduced_functional(), taped(trapezoids_with_time_and_data)
+    assert ours(Function(R, val=0.9)) == approx(theirs(Function(R, val=0.9)), rel=1e-8)
 
 
 def test_what_cannot_be_read_is_refused_by_name():
