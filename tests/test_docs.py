@@ -120,6 +120,7 @@ def test_the_headline_benchmark_runs():
             r"IPOPT .* \d+ in [\d.]+ s.*\n\| pyadjoint .* \d+ in [\d.]+ s",
         ),
         ("long_runs.py --set refine=-3 --set steps=2 --set knots=2", r"\| 20 +\| 20000 .* \d+ in [\d.]+ s"),
+        ("growth.py --target knots", r"knots .* [\d.]+×"),
         ("fields.py --target wall_heating --set cells=16 --repeats 1", r"L-BFGS-B: \d+ in [\d.]+ s, [\d.]+×"),
         ("layout_3d.py --set cells=4 --set tolerance=1e-2", r"full .* \d+ in [\d.]+ s .* converged"),
         ("free_body.py --set around=24 --set solves=30", r"SLSQP .* \d+ in [\d.]+ s"),
