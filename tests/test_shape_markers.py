@@ -18,7 +18,7 @@ def test_boundary_data_have_the_same_shape_derivative_on_a_map(kind):
     mesh, north = UnitSquareMesh(3, 3), Constant(0.0)
     V, start = FunctionSpace(mesh, "CG", 1), mesh.coordinates.dat.data_ro.copy()
     u, v = Function(V), TestFunction(V)
-    residual, objective = inner(grad(u), grad(v)) * dx, (u - 0.1) ** 2 * dx
+    residual, objective = inner(grad(u), grad(v)) * dx, (u - 0.1) ** 2 * CellDiameter(mesh) * dx
     condition = DirichletBC(V, DATA[kind](mesh, north), 4)
     motion = Function(mesh.coordinates.function_space(), val=start * [0, 1])
 
@@ -33,7 +33,16 @@ def test_boundary_data_have_the_same_shape_derivative_on_a_map(kind):
         mesh.coordinates.dat.data[:] = start + [offset / 10, offset]
         shape = fdrom.ShapeControl(mesh, [motion])
         problem = fdrom.Problem(residual, u, bcs=condition, objective=objective, controls=shape)
-        assert float(problem.reduced_functional().derivative()) == approx(exact, rel=1e-4)
+        assert float(problem.reduced_functional().derivative()) == approx(exact, rel=2e-5)
+
+
+def test_the_checks_pass_for_an_extruded_shape_on_a_map():
+    mesh = ExtrudedMesh(UnitIntervalMesh(2), 2)
+    mesh.coordinates.dat.data[:, 1] += 1e6
+    V, height = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)[1] - 1e6
+    u, v, shape = Function(V), TestFunction(V), fdrom.ShapeControl(mesh, [as_vector([0, height])])
+    report = fdrom.check(fdrom.Problem((u - 1) * v * dx, u, objective=u * height * dx, controls=shape))
+    assert report.passed, str(report)
 
 
 def halves():

@@ -19,6 +19,7 @@ from fdrom.solvers.stage import Stage
 from fdrom.solvers.system import System
 from fdrom.statement.functionals import integrals_of
 from fdrom.statement.problem import Statement
+from fdrom.statement.surfaces import resolution, width
 
 SUM_TOLERANCE, GRADIENT_TOLERANCE, HESSIAN_TOLERANCE, LEAST_ORDER = 1e-12, 1e-6, 1e-2, 1.9
 STEPS = 1e-2 / 4.0 ** np.arange(5)  # in units of a natural step
@@ -142,12 +143,14 @@ def _taylor(problem: Statement, design: Scaled, point: Solved, at: slice, contro
     if len(near) < 3:
         return [Finding(f"derivatives by {control}", False, f"the PDE cannot be solved nearby: {failure}")]
     remainders = np.abs([other.values - point.values - h * slopes for h, other in zip(lengths, near, strict=True)])
+    # Far from the origin, the nodes of a moved mesh are rounded visibly.
+    noise = max(NOISE, resolution(problem.mesh) / width(problem.mesh)) if problem.moves_its_mesh else NOISE
     findings = [
         _order(
             f"gradient of {name} by {control}",
             np.array(lengths),
             remainders[:, own].max(axis=1),
-            NOISE * (CLEAR + np.abs(point.values[own]).max()),
+            noise * (CLEAR + np.abs(point.values[own]).max()),
         )
         for name, own in zip(_names(problem), _rows(problem), strict=True)
     ]

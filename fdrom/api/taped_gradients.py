@@ -111,6 +111,8 @@ def _refuse_blind_spots(system: System, forms: list[ufl.Form]) -> None:
     if any(stage.solver.jacobian.null.has_unlike_sides for stage in stages):
         raise NotComparable("pyadjoint does not exchange the two null spaces in its adjoint solve")
     if problem.moves_its_mesh:
+        if problem.mesh.extruded:
+            raise NotComparable("pyadjoint does not follow the shape of an extruded mesh")
         if any(map(point_integrals, forms)):
             raise NotComparable("pyadjoint leaves out how values at points change with the shape")
         if any(hides_geometry(form) for form in forms):

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdrom.base import Array, Spread, largest, total
+from fdrom.base import Array, Spread, total
 from fdrom.elements.definite import Definite, Product
 from fdrom.elements.forms import Forms
 from fdrom.elements.groups import FieldGroup
@@ -13,7 +13,7 @@ from fdrom.statement.shapes import mesh_stiffness
 from fdrom.statement.surfaces import width
 
 MOVING = "moving the mesh"
-SHIFT = 1e-3  # of the coordinates' size: it stands in for the swelling that a single node lacks
+SHIFT = 1e-3  # of the mesh's width: it stands in for the swelling that a single node lacks
 
 
 class ForceGroup(FieldGroup):
@@ -72,7 +72,7 @@ class _Energy:
         axes, swelling = group.layout.parts[group.chosen], group.origin[group.chosen]
         sums, areas = total(comm, [np.bincount(axes, w, group.layout.part_count) for w in (masses * swelling, masses)])
         swelling = swelling - (sums / np.where(areas > 0, areas, 1.0))[axes]
-        swelling, self._factor = swelling + SHIFT * largest(comm, group.origin), 1.0
+        swelling, self._factor = swelling + SHIFT * width(group.forms.mesh), 1.0
         plain, energy = total(comm, [swelling @ (masses * swelling), swelling @ self.times(swelling)])
         self._factor = plain / energy
 

@@ -20,8 +20,6 @@ from tsfc.ufl_utils import extract_firedrake_constants
 from fdrom.base import Array, Comm, InputError
 from fdrom.statement.spaces import Space, Terminal, is_real
 
-SHAPE_STEP = 1e-5  # of a cell's extent: balances the error of a central difference with its round-off
-
 
 class Source(NamedTuple):
     """One input of a kernel: a field of a "function", a "constant", a point's "datum", or an entity's "facet" or
@@ -180,7 +178,8 @@ class DifferencedKernel(Kernel):
         assert table is not None
         points = values[table[start:stop]]
         extent = np.ptp(points.reshape(len(points), -1, self.dimension), axis=1).max(axis=1)
-        step = SHAPE_STEP * extent
+        # This balances the error of a central difference with the coordinates' round-off, which is large on a map.
+        step = np.cbrt(np.spacing(np.abs(points).max(axis=1)) * extent**2)
         own_table = np.zeros_like(table, shape=(stop, table.shape[1]))
         own_table[start:] = np.arange(points.size).reshape(points.shape)
 
