@@ -27,7 +27,7 @@ STEP, AGREEMENT = 1e-4, 1e-3  # of the difference that checks pyadjoint's gradie
 
 
 class TapedModel:
-    strictness, rescues = 1.0, 0
+    rescues = 0
 
     def __init__(self, problem: fdrom.Problem, options: fdrom.Options) -> None:
         (control,), self.problem, self.options = problem.controls, problem, options
@@ -89,7 +89,7 @@ class TapedModel:
         self.guess.checkpoint = self.solution.saved_output.copy(deepcopy=True)
         return TapedPoint(self, x, np.array([float(output.tape_value()) for output in self.outputs]))
 
-    def confirm(self, point: "TapedPoint", _: np.ndarray) -> "TapedPoint":
+    def polished(self, point: "TapedPoint", _: np.ndarray) -> "TapedPoint":
         return point
 
     def run(self, method: str, is_done: Callable[[fdrom.Iteration], bool]) -> fdrom.Iteration:

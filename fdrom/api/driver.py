@@ -26,9 +26,11 @@ from fdrom.base.interrupts import Interrupts
 from fdrom.base.options import BASELINES, Options, check_names, method_of, preset_options
 from fdrom.base.settings import flatten, updated
 from fdrom.base.slips import OPTIONS, check_takes
+from fdrom.models.scaling import measure
 from fdrom.models.solved import Solved
 from fdrom.optimize import auglag, baselines, pqn, sqp
-from fdrom.optimize.progress import ROUND_OFF, Memory, Progress, Stop
+from fdrom.optimize.finish import Ends
+from fdrom.optimize.progress import ROUND_OFF, STATIONARY, Memory, Progress, Stop
 from fdrom.optimize.protocol import Surrogate
 
 logger = logging.getLogger("fdrom")
@@ -150,7 +152,7 @@ class Optimization:
     def _first_point(self, resume: Snapshot | None) -> Solved:
         """It also sets the `design`, whose scales the first point gives."""
         full, outputs = solver_of(self.system, self.choice.method in (*BASELINES, "pqn")), self.system.outputs
-        outputs.weight = self.problem.quality.charge * resume.scaling.scales[0] if resume else 0.0
+        outputs.weight = self.problem.quality.charge * resume.scaling.objective_unit if resume else 0.0
         point = full.start(resume.x, resume.u) if resume else full.start()
         self._cross_check(point, "at the start")
         try:
@@ -159,7 +161,7 @@ class Optimization:
             self.design = design_of(point, self.model, self.choice.options, resume.scaling if resume else None)
         except SolveError as error:
             raise SolveError(f"the derivatives cannot be taken at the starting point: {error}") from error
-        outputs.weight = self.problem.quality.charge * self.design.scaling.scales[0]
+        outputs.weight = self.problem.quality.charge * self.design.scaling.objective_unit
         # A mesh that an earlier run has moved is charged for from the start.
         is_charged = resume is None and outputs.surcharge(point.integrals) > ROUND_OFF * outputs.weight
         return full.start(point.x, point.u) if is_charged else point
@@ -185,24 +187,50 @@ class Optimization:
     def _iterate(self, progress: Progress, fresh: bool) -> str:
         is_last = progress.memory.stage == self.problem.stages.count - 1
         try:
-            progress.begin(fresh)
             with suppress(_Switch):
-                self._run_method(progress)
-            self._run_method(progress)
+                progress.begin(fresh)
+            status = self._converge(progress) if is_last else self._run_method(progress)
         except Stop as stop:
-            status = "converged" if is_last and progress.has_converged else stop.status
+            status = "converged" if is_last and _has_passed(progress) else stop.status
         except SolveError as error:
             progress.failure, status = str(error), "stalled"
         if is_last or status in (CALLED_OFF, SPENT):
             return status
         return NEXT_STAGE if progress.memory.iteration < self.options.max_iterations else "iteration limit"
 
-    def _run_method(self, progress: Progress) -> None:
-        """Each method ends by raising `Stop`."""
-        method = progress.memory.method
-        if method in BASELINES:
-            baselines.run(progress, method, self.design.baseline_transform())
-        {"sqp": sqp, "pqn": pqn}.get(method or "", auglag).run(progress)
+    def _converge(self, progress: Progress) -> str:
+        """Wherever the method stops short of the test of convergence, it goes on with scales from there."""
+        ends = Ends()
+        while True:
+            stopped = self._run_method(progress)
+            with suppress(_Switch):
+                if status := ends.status(progress, stopped):
+                    return status
+            self._renew(progress)
+
+    def _renew(self, progress: Progress) -> None:
+        point, options, old = self._point(progress), self.choice.options, self.design
+        scaling = replace(measure(point, old.user_limits, options), first_scale=old.scaling.objective_unit)
+        self.design = design_of(point, self.model if old.model == "full" else old.model, options, scaling)
+        progress.renew(self.design, progress.memory.renewed(options.trust_region.radius or scaling.radius))
+
+    def _run_method(self, progress: Progress) -> str:
+        """Why the method has stopped. A limit of the whole run is raised as a `Stop`."""
+        while True:
+            method = progress.memory.method
+            try:
+                if method in BASELINES:
+                    baselines.run(progress, method, self.design.baseline_transform())
+                {"sqp": sqp, "pqn": pqn}.get(method or "", auglag).run(progress)
+            except _Switch:
+                continue
+            except SolveError as error:
+                progress.failure = str(error)
+                return "stalled"
+            except Stop as stop:
+                if stop.status in (STATIONARY, "stalled", "infeasible"):
+                    return stop.status
+                raise
 
     @staticmethod
     def _point(progress: Progress) -> Solved:
@@ -260,9 +288,11 @@ class Optimization:
     def _result(self, progress: Progress, status: str) -> Result:
         point, ledger, scales = self._point(progress), self.ledger, self.design.scaling.scales
         names, violations = self.problem.constraint_names, self._violations(progress)
-        is_violated, own_rows = violations / scales[1:] > self.options.violation_tolerance, self.problem.constraint_rows
+        is_violated = violations / scales[1:] > self.options.violation_tolerance
+        own_rows = self.problem.constraint_rows
         violated = list(compress(self.problem.limit_names, (is_violated[own].any() for own in self.problem.limit_rows)))
-        rows, multipliers = point.outputs[1:], progress.multipliers * scales[0] / scales[1:]
+        judged = progress.verdict or progress
+        rows, multipliers = point.outputs[1:], judged.multipliers * scales[0] / scales[1:]
         violation, objectives = float(violations.max(initial=0.0)), (self.history[0].objective, point.objective)
         ending = Ending(status, progress.failure, ledger.counts["full_solves"], *objectives, violated, violation)
         is_limited = any(multipliers[own].any() for own in self.problem.limit_rows[len(own_rows) :])
@@ -279,7 +309,7 @@ class Optimization:
             constraints=rows[nearest_rows(self.problem, rows)],
             multipliers=np.array([multipliers[own].sum() for own in own_rows]),
             violation=violation,
-            optimality=float(progress.optimality),
+            optimality=float(judged.optimality),
             counts=Counts(ledger.counts),
             seconds=sum(times.values()),
             method=str(progress.memory.method),
@@ -293,6 +323,13 @@ class Optimization:
             series=series(self.problem, rows, multipliers),
             control_table=control_table(self.problem, self.system.controls, point.x),
         )
+
+
+def _has_passed(progress: Progress) -> bool:
+    """For a run that a limit has ended, and that takes no further step."""
+    with suppress(SolveError):
+        return progress.is_stationary and (verdict := progress.judge()) is not None and verdict.has_passed
+    return False
 
 
 def _wants_stop(callback: Callback, row: Iteration) -> bool:

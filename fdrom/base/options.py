@@ -78,11 +78,13 @@ class BaselineOptions(_Checked):
 class Options(_Checked):
     """All that `minimize` takes by keyword."""
 
-    optimality_tolerance: float = option(1e-6, "On the projected gradient, relative to its natural size.", above=0)
-    violation_tolerance: float = option(1e-8, "On each constraint's violation, relative to its natural size.", above=0)
+    optimality_tolerance: float = option(
+        1e-6, "About the length of Newton's step, relative to the point's size.", above=0
+    )
+    violation_tolerance: float = option(1e-8, "On each constraint's violation, relative to its size.", above=0)
     max_iterations: int = option(1000, "Stop after this many steps, rejected ones included.", least=0)
     max_full_solves: int = option(1000, "Stop after this many full solves.", least=1)
-    scale: bool = option(True, "Scale the objective and the constraints; if false, tolerances are absolute.")
+    scale: bool = option(True, "Scale the objective and the constraints for the method's steps.")
     dense_limit: int = option(200, "With more controls than this, form nothing per control.", least=0)
     trust_region: TrustRegionOptions = field(default_factory=TrustRegionOptions)
     auglag: AugLagOptions = field(default_factory=AugLagOptions)

@@ -6,6 +6,7 @@ import numpy as np
 
 from fdrom.base import Array, Options, ReductionOptions, SolveError
 from fdrom.models import paper
+from fdrom.models.convergence import Hessian
 from fdrom.models.costs import Costs
 from fdrom.models.exact import MatrixFree, Predicting, dense_local
 from fdrom.models.full import FullModel, FullPoint
@@ -17,6 +18,7 @@ from fdrom.models.scaled import Scaled
 from fdrom.models.scaling import Scaling
 from fdrom.models.sketches import Foresight, Sketcher
 from fdrom.models.snapshots import Snapshots, basis_vectors
+from fdrom.models.solved import Solved
 from fdrom.models.system import System
 from fdrom.optimize.protocol import Demand, Local, Point
 
@@ -73,7 +75,7 @@ class Design(Scaled):
         length = self.spread.norm((x - self.full.anchor.x) * np.sqrt(self.metric))
         return self.full.evaluate(x, None, float(length) * self.full.resolution)
 
-    def expand(self, point: Point, demand: Demand) -> Local:
+    def _local_model(self, point: Point, demand: Demand) -> Local:
         assert isinstance(point, FullPoint)
         self._weigh_the_costs()
         if self.low_rank is not None:
@@ -86,6 +88,14 @@ class Design(Scaled):
         if self.is_dense:
             return dense_local(point, demand.multipliers, self.scaling, self.options)
         return MatrixFree(point, demand.multipliers, self.scaling)
+
+    def _exact_hessian(self, point: Solved, scaling: Scaling, multipliers: Array) -> Hessian:
+        assert isinstance(point, FullPoint)
+        if self.is_dense:
+            matrix = dense_local(point, multipliers, scaling, Options()).quadratic.hessian
+            return Hessian(np.asarray(matrix).__rmatmul__)
+        product = MatrixFree(point, multipliers, scaling).product
+        return Hessian(lambda rows: np.array([product(row) for row in rows]), columns=1)
 
     def distrust(self) -> bool:
         was_trusted, self._is_trusted, self._costs = self._is_trusted, False, None

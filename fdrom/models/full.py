@@ -147,6 +147,10 @@ class FullPoint(Solved):
     def state_size(self) -> float:
         return self.norm(self.u)
 
+    @cached_property
+    def state_terms(self) -> Array:
+        return np.abs(self.slopes) @ total(self.comm, np.abs(self.u) @ np.abs(self.state_gradients))
+
     def gram(self, steps: Array | None = None) -> Array:
         return self.inner(self.sensitivities if steps is None else self.tangents(steps, SENSITIVITY)[0])
 

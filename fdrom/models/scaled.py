@@ -1,23 +1,25 @@
-"""A problem in scaled units, and the last word on convergence. Its subclasses complete the optimizers' protocol."""
+"""A problem in scaled units. Its subclasses complete the optimizers' protocol."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from fdrom.base import Array, Options, SolveError
+from fdrom.base import Array, Options
 from fdrom.elements.sobolev import Sobolev, smooth_fields
-from fdrom.models.scaling import FLAT_SLOPE, Scaling, measure
-from fdrom.models.solved import SHORTEST, Along, Solved, Solver
-from fdrom.optimize.protocol import Demand, Diagonal, Limits, Local, Norm, Point, Quadratic, Surrogate
+from fdrom.models.convergence import Examination, Hessian
+from fdrom.models.scaling import Scaling, for_differences, measure
+from fdrom.models.solved import Solved, Solver
+from fdrom.models.survey import Survey
+from fdrom.optimize.protocol import Demand, Diagonal, Limits, Local, Norm, Point, Quadratic, Surrogate, Verdict
 from fdrom.optimize.qp import whitening
 
-STRICTEST = 1e6  # the most by which the measure of optimality may grow
 ADJOINT_MARGIN, ADJOINT_ERRORS = 1e-3, (1e-12, 1e-8)  # an adjoint is this much finer than the tolerance, within these
-SLACK = 10  # a check by local sizes allows this many times the tolerance
-SURE = 0.3  # the share of that which a nearby model must stay below, to stand in for the check
-UNBALANCED = 1e-2  # the share of the objective's slope along one control that the constraints may leave
+# The last step's Hessian serves the test of convergence if that step was this short beside the point's sizes, and if
+# the Hessian foretold the gradient's change over it to this relative error.
+NEARBY, FORETOLD = 0.03, 0.3
+OUTWEIGHING = 1e30  # a factor on the multipliers that leaves nothing of the objective in the Lagrangian
 
 
 class Scaled(ABC):
@@ -32,10 +34,11 @@ class Scaled(ABC):
         self.scaling = scaling or measure(start, self.user_limits, options)
         full.scales = self.scaling.scales
         full.resolution = min(1.0, self.scaling.length / (self.scaling.state_size or self.scaling.length))
-        self._set_accuracy()
+        full.finest = float(np.clip(ADJOINT_MARGIN * options.optimality_tolerance, *ADJOINT_ERRORS))
         self.limits = replace(self.user_limits, floor=floor / full.scales[1:], ceiling=ceiling / full.scales[1:])
         self.metric = self.scaling.optimality_metric()
         self.is_dense = self.metric.ndim == 2
+        self._last: Quadratic | None = None
 
     @property
     @abstractmethod
@@ -46,7 +49,10 @@ class Scaled(ABC):
     def evaluate(self, x: Array, local: Local | None = None) -> Solved: ...
 
     @abstractmethod
-    def expand(self, point: Point, demand: Demand) -> Local: ...
+    def _local_model(self, point: Point, demand: Demand) -> Local: ...
+
+    @abstractmethod
+    def _exact_hessian(self, point: Solved, scaling: Scaling, multipliers: Array) -> Hessian: ...
 
     @abstractmethod
     def forget(self, keep: int) -> None: ...
@@ -55,8 +61,8 @@ class Scaled(ABC):
         return False
 
     @property
-    def strictness(self) -> float:
-        return self.scaling.strictness
+    def scales(self) -> Array:
+        return self.scaling.scales
 
     @property
     def rescues(self) -> int:
@@ -71,75 +77,56 @@ class Scaled(ABC):
         with self.system.ledger.doing("set-up"):
             return Sobolev(fields, self.metric, self.system.patch)
 
-    def _set_accuracy(self) -> None:
-        wanted = ADJOINT_MARGIN * self.options.optimality_tolerance / self.strictness
-        self.full.finest = float(np.clip(wanted, *ADJOINT_ERRORS))
+    def expand(self, point: Point, demand: Demand) -> Local:
+        local = self._local_model(point, demand)
+        if self.is_dense and self.options.scale and self.options.trust_region.norm == "state":
+            self._last = local.quadratic
+        return local
 
-    def confirm(self, point: Point, multipliers: Array) -> Solved:
+    def polished(self, point: Point, multipliers: Array) -> Solved:
         assert isinstance(point, Solved)
-        point = self.full.polished(point, multipliers)
-        if self.options.scale and self.strictness < STRICTEST:
-            try:
-                shortfall = self._shortfall(point, multipliers)
-            except SolveError:
-                shortfall = 0.0
-            if shortfall > 1:
-                self.scaling.strictness = min(STRICTEST, self.strictness * shortfall)
-                self._set_accuracy()
-        return point
+        return self.full.polished(point, multipliers)
 
-    def _shortfall(self, point: Solved, multipliers: Array) -> float:
-        """After a start far away, the gradient's starting size says little. Judge the gradient by local sizes too.
+    def judge(self, point: Point, options: Options) -> Verdict | None:
+        assert isinstance(point, Solved)
+        if (nearby := self._by_the_last_hessian(point, options)) is not None and nearby.has_passed:
+            return nearby
+        scaling = for_differences(point, self.user_limits, self.is_dense)
+        survey = self._survey(point, scaling.metric * scaling.length**2)
+        if survey.is_far_outside:
+            return None
+        return self._examination(survey, options).verdict(partial(self._exact_hessian, point, scaling))
 
-        It passes if it is small beside the objective's own gradient, or if a Newton step along it barely moves the
-        state. Otherwise this is the factor by which the measure of optimality must grow to show that.
-        """
-        tolerance, limits, dot = self.options.optimality_tolerance, self.limits, self.spread.dot
-        slope = np.r_[1.0, multipliers] @ point.gradients
-        free = limits.free(point.x, slope)
-        descent, own = (self._descent(gradient, free) for gradient in (slope, point.gradients[0]))
-        length = float(np.sqrt(abs(dot(slope, descent))))
-        if not 0 < length <= 2 * tolerance / self.strictness:
-            return 0.0
-        directions = (
-            [descent / length] if length > SLACK * tolerance * np.sqrt(abs(dot(point.gradients[0], own))) else []
-        )
-        if self.is_dense:  # the metric's descent may follow a stiff valley; the steepest single control does not
-            units = 1 / np.sqrt(np.diag(self.metric))
-            single = units * (np.arange(len(slope)) == np.abs(free * slope * units).argmax())
-            directions += [single] if abs(slope @ single) > UNBALANCED * abs(point.gradients[0] @ single) else []
-        doubtful = (d for d in directions if not self._is_surely_settled(point, slope, d))
-        excess = max((self._newton_move(point, slope, d, point.along(d, multipliers)) for d in doubtful), default=0.0)
-        return excess * tolerance / (length * self.strictness) if excess > 1 else 0.0
+    def judge_violation(self, point: Point, options: Options) -> Verdict:
+        assert isinstance(point, Solved)
+        scaling, excess = for_differences(point, self.user_limits, self.is_dense), self.limits.excess(point.values)
+        survey, rows = self._survey(point, scaling.metric * scaling.length**2), point.gradients[1:][excess != 0]
 
-    def _nearby(self, point: Solved) -> Quadratic | None:
-        """A model from near this point, if its own curvature is dear."""
-        return None
+        def hessian_for(_: Array) -> Hessian:
+            products, columns = self._exact_hessian(point, scaling, OUTWEIGHING * excess)
+            return Hessian(lambda v: products(v) / OUTWEIGHING + self.spread.dot(rows, v.T).T @ rows, columns)
 
-    def _is_surely_settled(self, point: Solved, slope: Array, direction: Array) -> bool:
-        if (model := self._nearby(point)) is None or not (bend := direction @ model.hessian @ direction) > 0:
-            return False
-        moved = self.scaling.length * np.sqrt(direction @ model.metric @ direction)
-        return self._newton_move(point, slope, direction, Along(bend, moved, 0.0)) < SURE
+        return self._examination(survey.of_the_violation(), options).verdict(hessian_for)
 
-    def _newton_move(self, point: Solved, slope: Array, direction: Array, along: Along) -> float:
-        """How far a Newton step along a direction would move the state, over what the tolerance allows."""
-        scaling, (bend, moved, uncancelled), rate = self.scaling, along, self.spread.dot(slope, direction)
-        if abs(rate) <= FLAT_SLOPE * uncancelled:
-            return 0.0
-        moved = max(moved, scaling.length * np.sqrt(self.spread.dot(direction**2, scaling.floor)))
-        size = max(point.state_size, SHORTEST * (scaling.state_size or scaling.length))
-        allowed = SLACK * self.options.optimality_tolerance * size
-        return abs(rate / bend) * moved / allowed if bend else 0.0
+    def _survey(self, point: Solved, metric: Array) -> Survey:
+        roots = np.sqrt(np.diag(metric) if self.is_dense else metric)
+        return Survey(point, self.limits, roots, point.state_terms / point.scales, point.state_size, self.start)
 
-    def _descent(self, gradient: Array, free: Array) -> Array:
-        descent = np.zeros(len(free))
-        if free.any() and self.is_dense:
-            basis = whitening(self.metric[np.ix_(free, free)])
-            descent[free] = -basis @ (gradient[free] @ basis)
-        elif free.any():
-            descent[free] = -(gradient / self.metric)[free]
-        return descent
+    def _examination(self, survey: Survey, options: Options) -> Examination:
+        return Examination(survey, options, None if self.is_dense else self.norm)
+
+    def _by_the_last_hessian(self, point: Solved, options: Options) -> Verdict | None:
+        """A Hessian of its own would cost the test as much as a step."""
+        if (last := self._last) is None or callable(last.hessian):
+            return None
+        survey, step = self._survey(point, last.metric * self.scaling.length**2), point.x - last.x
+        if survey.length(step) > NEARBY * min(survey.length(point.x), survey.state_size) or survey.is_far_outside:
+            return None
+        examination = self._examination(survey, options)
+        change = np.r_[1.0, examination.face.multipliers] @ (point.gradients - last.gradients) / survey.roots
+        if np.linalg.norm(last.hessian @ step / survey.roots - change) >= FORETOLD * np.linalg.norm(change):
+            return None
+        return examination.verdict(lambda _: Hessian(np.asarray(last.hessian).__rmatmul__))
 
     def baseline_transform(self) -> Array:
         """One scale for each control, such that a unit step is a natural one; or the whitening."""

@@ -1,4 +1,4 @@
-"""Natural sizes, measured at the starting point, that make the optimizers independent of units.
+"""Natural sizes, measured at a point, that make the optimizers independent of units.
 
 Steps are measured by the change that they cause in the state. `length` is the state change of a natural step. The
 objective and each constraint are divided by how much they change over such a step.
@@ -28,7 +28,10 @@ DECADES, WIDE_BOUNDS = 10, 1e3  # a span this far from one is round-off, and bou
 
 @dataclass
 class Scaling:
-    """`metric` and `floor` are in units of `length`; with many controls the metric is a diagonal."""
+    """`metric` and `floor` are in units of `length`; with many controls the metric is a diagonal.
+
+    `first_scale` is the objective's at the start of the run, if the scales have been renewed since.
+    """
 
     scales: Array
     metric: Array
@@ -37,7 +40,12 @@ class Scaling:
     length: float
     state_size: float
     radius: float
-    strictness: float = 1.0
+    first_scale: float = 0.0
+
+    @property
+    def objective_unit(self) -> float:
+        """One for the whole run, so that a charge on the mesh's distortion does not change with the scales."""
+        return self.first_scale or float(self.scales[0])
 
     def region_metric(self, gram: Array, options: Options) -> Array:
         """The trust region's metric, from the Gram matrix of the present sensitivities."""
@@ -61,25 +69,44 @@ def has_few_controls(point: Solved, options: Options) -> bool:
     return sum(group.control.size for group in point.system.controls.groups) <= options.dense_limit
 
 
+def _user_gradients(point: Solved) -> Array:
+    return point.gradients * point.scales[:, None]
+
+
+def _state_metric(point: Solved, limits: Limits, dense: bool) -> tuple[Array, Array, Array]:
+    """The `metric`, `floor` and `reach` of a `Scaling` whose length is one."""
+    # A tangent for each knot of a signal would cost more than it tells.
+    is_coupled = dense and all(group.control.knots is None for group in point.system.controls.groups)
+    return _dense_metric(point, limits) if is_coupled else _diagonal_metric(point, limits, dense)
+
+
+def for_differences(point: Solved, limits: Limits, dense: bool) -> Scaling:
+    """A natural step as long as the controls or the state are large, whichever is less. It keeps the point's scales."""
+    metric, floor, reach = _state_metric(point, limits, dense)
+    controls = limits.spread.norm(point.x * np.sqrt(np.diag(metric) if dense else metric))
+    least, most = sorted([float(controls), point.state_size])
+    length = max(least, SHORTEST * most) or 1.0
+    return Scaling(point.scales, metric / length**2, floor / length**2, reach * length, length, point.state_size, 1.0)
+
+
 def measure(point: Solved, limits: Limits, options: Options) -> Scaling:
-    """`limits` are in the user's units, as are the point's values so far."""
+    """`limits` are in the user's units."""
     count, dense, size, spread = len(point.x), has_few_controls(point, options), point.state_size, limits.spread
     if not options.scale:
         ones, scales = np.ones(count), np.ones(len(point.outputs))
         return Scaling(scales, np.diag(ones) if dense else ones, UNSCALED_FLOOR * ones, ones, 1.0, size, 1.0)
-    # A tangent for each knot of a signal would cost more than it tells.
-    is_coupled = dense and all(group.control.knots is None for group in point.system.controls.groups)
-    metric, floor, reach = _dense_metric(point, limits) if is_coupled else _diagonal_metric(point, limits, dense)
+    metric, floor, reach = _state_metric(point, limits, dense)
+    gradients = _user_gradients(point)
     scaling = Scaling(np.ones(0), metric, floor, reach, 1.0, size, 1.0)
     metric = scaling.optimality_metric()
     basis = whitening(metric) if dense else None
-    steepest = point.gradients / metric if basis is None else point.gradients @ basis @ basis.T
-    slopes = spread.norm(point.gradients / np.sqrt(metric) if basis is None else point.gradients @ basis)
+    steepest = gradients / metric if basis is None else gradients @ basis @ basis.T
+    slopes = spread.norm(gradients / np.sqrt(metric) if basis is None else gradients @ basis)
 
     excess = np.abs(limits.excess(point.outputs))
     guess = size or (abs(point.outputs[0]) / slopes[0] if point.outputs[0] and slopes[0] else 1.0)
     direction = steepest[0] / slopes[0] if slopes[0] else reach / np.sqrt(count if dense else 1)
-    bend, _, terms = point.along(guess * direction, np.zeros(len(excess)))
+    bend, _, terms = np.array(point.along(guess * direction, np.zeros(len(excess)))) * point.scales[0]
     is_flat = slopes[0] * guess <= FLAT_SLOPE * terms and abs(bend) <= FLAT_BEND * terms
     slopes[0], bend = (0.0, 0.0) if is_flat else (slopes[0], abs(bend) / guess**2)
     # The natural step: to the minimum along the gradient if that is near, and far enough to meet the constraints.
@@ -97,7 +124,8 @@ def measure(point: Solved, limits: Limits, options: Options) -> Scaling:
 
 def _constraint_scales(point: Solved, limits: Limits, changes: Array) -> Array:
     """`changes` are those of the outputs over a natural step."""
-    values, over_spans = point.outputs[1:], limits.spread.dot(np.abs(point.gradients[1:]), _spans(point, limits))
+    values = point.outputs[1:]
+    over_spans = limits.spread.dot(np.abs(_user_gradients(point)[1:]), _spans(point, limits))
     to_bound = np.nan_to_num(np.minimum(np.abs(values - limits.floor), np.abs(values - limits.ceiling)), posinf=0.0)
     return np.maximum.reduce([np.minimum(changes[1:], SPANS * over_spans), to_bound, VALUE_SHARE * np.abs(values)])
 

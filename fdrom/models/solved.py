@@ -63,6 +63,11 @@ class Solved(ABC):
     @abstractmethod
     def state_size(self) -> float: ...
 
+    @property
+    @abstractmethod
+    def state_terms(self) -> Array:
+        """For each output, Σ |∂output/∂uᵢ · uᵢ|: its size as the state makes it up, whatever constant is added."""
+
     @abstractmethod
     def gram(self, steps: Array | None = None) -> Array:
         """The inner products of the changes of state, for columns of steps or for each control."""

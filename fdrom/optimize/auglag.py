@@ -66,7 +66,7 @@ def trust_region(progress: Progress, merit: Augmented) -> bool:
         descent = projected_gradient(point.x, np.r_[1.0, multipliers] @ point.gradients, model.limits, model.metric)
         slope = float(model.limits.spread.norm(descent))
         # With large multipliers the goal may lie below round-off. New estimates are then the way on.
-        if _meets_goal(progress, descent * model.strictness) or slope > idle_slope / 2:
+        if _meets_goal(progress, descent) or slope > idle_slope / 2:
             return taken > 0
         # The model update. Its tolerances lag by one step, as in the paper.
         lagged, accuracy = accuracy, min(slope, memory.radius)

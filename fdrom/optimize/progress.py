@@ -1,4 +1,8 @@
-"""The state that every method shares, and the one judge of when to stop."""
+"""The state that every method shares, and when a method stops.
+
+A method works in scaled units, which may have grown stale. So it can only say that a point is `STATIONARY` in them.
+Whether the run has converged is for the model's test to say.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,16 +14,18 @@ from fdrom.arrays import Array
 from fdrom.base.errors import SolveError
 from fdrom.base.options import Options
 from fdrom.optimize.criticality import criticality, violation_slope
-from fdrom.optimize.protocol import Local, Model, Point, Surrogate
+from fdrom.optimize.protocol import Local, Model, Point, Surrogate, Verdict
 
+STATIONARY = "stationary"
 STUCK, NEARLY_STUCK = 1e-3, 1e-2  # slopes of the violation: one that ends a run, and one that explains a stall
 OUT_OF_REACH = 100  # times the controls' size
 SOLVER_NOISE, ROUND_OFF = 1e-11, 1e-13  # in a scaled value, and relative to it
+CRAWL = 25  # steps
 IDLE_STEPS, NEARER = 6, 0.7  # a stall: so many steps that do not cut the distance to the tolerances to this share
 
 
 class Stop(Exception):
-    """Ends an optimization. `status` is what the result will say."""
+    """Ends a method."""
 
     def __init__(self, status: str) -> None:
         super().__init__(status)
@@ -47,6 +53,11 @@ class Memory:
         radius = first_radius if self.pull is None else self.radius
         return Memory(radius, self.iteration, pull=self.pull, stage=stage, method=self.method)
 
+    def renewed(self, first_radius: float) -> "Memory":
+        """For new scales, in which no radius, penalty or curvature holds. A pull toward the start stays faded."""
+        radius, pull = (first_radius, None) if self.pull is None else (1.0, 0.0)
+        return Memory(radius, self.iteration, self.major, pull=pull, stage=self.stage, method=self.method)
+
 
 class Progress:
     """`observe` is told of each step: whether it was accepted, and the model that proposed it."""
@@ -63,7 +74,18 @@ class Progress:
         self.point, self.optimality, self.multipliers = point, np.inf, np.zeros(len(model.limits.floor))
         self.observe = observe
         self.failure, self.was_rejected = "", False
-        self._best, self._idle = np.inf, 0
+        self.verdict: Verdict | None = None  # on `point`, if it has been tested
+        self._watch_anew()
+
+    def _watch_anew(self) -> None:
+        self._best, self._idle, self._halved = np.inf, 0, (np.inf, self.memory.iteration)
+
+    def renew(self, model: Model, memory: Memory) -> None:
+        """Go on from the same point, in this model's scales."""
+        self.model, self.limits, self.memory = model, model.limits, memory
+        self.was_rejected, self.verdict = False, None
+        self._watch_anew()
+        self._measure()
 
     @property
     def violation(self) -> float:
@@ -74,21 +96,25 @@ class Progress:
         return self.violation <= self.options.violation_tolerance
 
     @property
-    def has_converged(self) -> bool:
+    def is_stationary(self) -> bool:
         return self.is_feasible and self.optimality <= self.options.optimality_tolerance
 
     @property
     def noise(self) -> float:
         """The uncertainty of a scaled value. Changes below it cannot be told from zero."""
-        return SOLVER_NOISE / self.model.strictness + ROUND_OFF * abs(float(self.point.values[0]))
+        return SOLVER_NOISE + ROUND_OFF * abs(float(self.point.values[0]))
+
+    @property
+    def _distance(self) -> float:
+        options = self.options
+        return max(self.optimality / options.optimality_tolerance, self.violation / options.violation_tolerance)
 
     def begin(self, record: bool = True) -> None:
-        """Judge the starting point. Even if it is stationary, the run goes on: it may be a saddle or a maximum."""
+        """Measure the starting point."""
         self._measure()
         if record:
             self.observe(self, True, None)
-        if self.memory.iteration >= self.options.max_iterations:
-            raise Stop("iteration limit")
+        self.check_count()
 
     def attempt(self, x: Array, local: Local | None) -> Point | None:
         """A full solve; None if it fails, which rejects the step."""
@@ -99,40 +125,62 @@ class Progress:
             return None
 
     def step(self, trial: Point | None, local: Surrogate | None = None, hint: Array | None = None) -> bool:
-        """Record a step to `trial`, or a rejection if None. Says whether it was taken; raises `Stop` at the end."""
+        """A method's `record`, which raises `Stop` at the end."""
+        accepted = self.record(trial, local, hint)
+        self.check_limits()
+        return accepted
+
+    def record(self, trial: Point | None, local: Surrogate | None = None, hint: Array | None = None) -> bool:
+        """A step to `trial`, or a rejection if None. Says whether it was taken."""
         try:
             accepted = trial is not None and self.limits.spread.is_finite(trial.gradients)
         except SolveError as error:
             accepted, self.failure = False, str(error)
         if accepted:
             assert trial is not None
-            self.point, self.failure = trial, ""
+            self.point, self.failure, self.verdict = trial, "", None
             self._measure(hint)
         self.memory.iteration += 1
         self.was_rejected = not accepted
         self.observe(self, accepted, local)
-        self.check_limits()
         return accepted
 
+    def judge(self) -> Verdict | None:
+        """The test of convergence; None far outside a constraint. Raises `SolveError` if it cannot be carried out."""
+        if self.verdict is None:
+            self.point = self.model.polished(self.point, self.multipliers)
+            self.verdict = self.model.judge(self.point, self.options)
+        return self.verdict
+
     def check_limits(self) -> None:
-        if self.has_converged:
-            raise Stop("converged")
+        if self.is_stationary:
+            raise Stop(STATIONARY)
+        self.check_count()
+
+    def check_count(self) -> None:
         if self.memory.iteration >= self.options.max_iterations:
             raise Stop("iteration limit")
 
     def watch_for_stall(self, predicted: float, patience: int = IDLE_STEPS) -> None:
         """Stop after many steps in a row that promise only noise and bring the tolerances no nearer."""
-        options = self.options
-        distance = max(self.optimality / options.optimality_tolerance, self.violation / options.violation_tolerance)
+        distance = self._distance
         self._idle = self._idle + 1 if predicted <= self.noise and distance > NEARER * self._best else 0
         self._best = min(self._best, distance)
         if self._idle >= patience:
             self.give_up()
 
+    def watch_for_a_crawl(self) -> None:
+        """A Newton-like method that needs many steps to halve the distance has stale scales, or poor subproblems."""
+        distance, iteration = self._distance, self.memory.iteration
+        if distance <= self._halved[0] / 2:
+            self._halved = (distance, iteration)
+        elif iteration >= self._halved[1] + CRAWL:
+            self.give_up()
+
     def is_stuck_outside(self, slope: float) -> bool:
         """Whether the constraints are violated, and no direction lowers the violation faster than `slope`.
 
-        Slopes are in the starting point's units, and may have become small everywhere. So the step that would remove
+        Slopes are in scaled units, and may have become small everywhere. So the step that would remove
         the violation must also be far longer than the controls themselves.
         """
         if self.is_feasible:
@@ -143,15 +191,15 @@ class Progress:
         return steepest <= min(slope, limits.infeasibility(self.point.values) / (OUT_OF_REACH * size))
 
     def give_up(self) -> NoReturn:
-        if self.has_converged:
-            raise Stop("converged")
+        if self.is_stationary:
+            raise Stop(STATIONARY)
         raise Stop("infeasible" if self.is_stuck_outside(NEARLY_STUCK) else "stalled")
 
     def _measure(self, hint: Array | None = None) -> None:
-        for confirmed in (False, True):
+        for is_polished in (False, True):
             point, model, metric = self.point, self.model, self.model.metric
             length, self.multipliers = criticality(point.x, point.values, point.gradients, self.limits, metric, hint)
-            self.optimality = float(length * model.strictness)
-            if confirmed or not self.has_converged:
+            self.optimality = float(length)
+            if is_polished or not self.is_stationary:
                 return
-            self.point = model.confirm(point, self.multipliers)
+            self.point = model.polished(point, self.multipliers)

@@ -12,6 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom.base.options import Options
 from fdrom.base.spread import WHOLE, Spread
 
 
@@ -89,6 +90,41 @@ class Estimate:
 
     values: Array
     indicator: float
+
+
+@dataclass(frozen=True)
+class Direction:
+    """A change of the controls, with the Lagrangian's first and second derivative along it."""
+
+    change: Array
+    derivative: float
+    curvature: float
+    least_gain: float = 0.0  # a shorter step that promises no more is not worth a solve
+
+    def gain(self, share: float = 1.0) -> float:
+        return -share * (self.derivative + share * self.curvature / 2)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What the test of convergence found. `distance` is the optimality or a violation, over its tolerance.
+
+    A point `is_noise` if all that is left to gain is within the error of a solve. `value_error` is the Lagrangian's,
+    and `worthwhile` the least gain in it that counts. `escape` leads off a saddle or a maximum.
+    """
+
+    optimality: float
+    distance: float
+    is_noise: bool
+    multipliers: Array
+    value_error: float = 0.0
+    worthwhile: float = 0.0
+    newton: Direction | None = None
+    escape: Direction | None = None
+
+    @property
+    def has_passed(self) -> bool:
+        return self.distance <= 1 and self.escape is None
 
 
 class Norm(Protocol):
@@ -184,8 +220,8 @@ class Model(Protocol):
         """The one that the user has chosen. Its L² part is `metric`, or the diagonal of that."""
 
     @property
-    def strictness(self) -> float:
-        """The factor from a projected gradient's length to the reported optimality."""
+    def scales(self) -> Array:
+        """What the objective and the constraints have been divided by."""
 
     @property
     def rescues(self) -> int:
@@ -196,8 +232,14 @@ class Model(Protocol):
 
     def expand(self, point: Point, demand: Demand) -> Local: ...
 
-    def confirm(self, point: Point, multipliers: Array) -> Point:
-        """Called where the tolerances seem met: the point to full accuracy. May raise `strictness`."""
+    def polished(self, point: Point, multipliers: Array) -> Point:
+        """The same point, to full accuracy."""
+
+    def judge(self, point: Point, options: Options) -> Verdict | None:
+        """The test of convergence, at a polished point; None far outside a constraint. Raises `SolveError`."""
+
+    def judge_violation(self, point: Point, options: Options) -> Verdict:
+        """The same test, with half the squared violation as the objective."""
 
     def distrust(self) -> bool:
         """Expand with the full model's own derivatives from now on; say whether that is a change."""

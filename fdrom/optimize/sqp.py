@@ -8,7 +8,7 @@ import numpy as np
 from fdrom.arrays import Array
 from fdrom.optimize.advance import advance
 from fdrom.optimize.penalized import Search, Step
-from fdrom.optimize.progress import STUCK, Progress, Stop
+from fdrom.optimize.progress import STATIONARY, STUCK, Progress, Stop
 from fdrom.optimize.protocol import Demand, Local
 from fdrom.optimize.subproblem import constrained_step
 from fdrom.optimize.trust_region import Proposal, Unusable, estimate_at, forcing, look_ahead, may_convexify, try_step
@@ -29,8 +29,8 @@ def run(progress: Progress) -> None:
         before, optimality = progress.violation, progress.optimality
         local = local or progress.model.expand(progress.point, Demand(progress.multipliers))
         proposal = look_ahead(progress, partial(_propose, progress, local))
-        if progress.has_converged and proposal.predicted <= NEGLIGIBLE * proposal.noise:
-            raise Stop("converged")
+        if progress.is_stationary and proposal.predicted <= NEGLIGIBLE * proposal.noise:
+            raise Stop(STATIONARY)
         if try_step(progress, local, advance(progress, local, proposal, partial(_onward, progress, local))):
             local = None
             if SLOW * optimality < progress.optimality and optimality < SETTLED:

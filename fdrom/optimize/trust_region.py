@@ -44,7 +44,7 @@ def forcing(progress: Progress) -> float:
     """How small a subproblem's projected gradient must become, for fast convergence without waste."""
     distance = max(progress.optimality, progress.violation)
     wanted = max(min(NEAR, distance) * distance, FINEST * progress.options.optimality_tolerance)
-    return min(wanted, LOOSEST * distance) / progress.model.strictness
+    return min(wanted, LOOSEST * distance)
 
 
 def may_convexify(progress: Progress, local: Local) -> bool:
@@ -139,6 +139,7 @@ def try_step(progress: Progress, local: Local, proposal: Proposal) -> bool:
         memory.radius = shrunk
         local.rewind()
     progress.watch_for_stall(proposal.predicted)
+    progress.watch_for_a_crawl()
     return accepted
 
 

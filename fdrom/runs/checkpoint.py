@@ -40,6 +40,7 @@ class Checkpoints:
         self.fields = [PortableField(part.function_space()) for part in self.parts]
         self.control_points = [self._control_points(control) for control in problem.controls]
         self.fingerprints, self._fixed_files = fingerprints(problem), dict[str, str]()
+        self._scaling: Scaling | None = None  # the one in the fixed files
 
     def _control_points(self, control: Control) -> Array:
         """For a whole field, whose order depends on the partition, each unknown's point, field and component."""
@@ -65,12 +66,12 @@ class Checkpoints:
 
     def write(self, snapshot: Snapshot) -> None:
         scaling, has_controls = vars(snapshot.scaling), self.spread or self.comm.rank == 0
-        if not self._fixed_files:
+        if snapshot.scaling is not self._scaling:
             fixed = {f"points{i}": field.points for i, field in enumerate(self.fields)}
             if has_controls:
                 fixed |= {name: scaling[name] for name in SCALING_ARRAYS}
                 fixed |= {f"control{i}": points for i, points in enumerate(self.control_points)}
-            self._fixed_files = self._write_on_each_rank(fixed)
+            self._fixed_files, self._scaling = self._write_on_each_rank(fixed), snapshot.scaling
         for state, copy in self.states.items():
             self.forms.layout_of(state).write(copy, snapshot.u[self.forms.rows_of(state)])
         parts = enumerate(zip(self.fields, self.parts, strict=True))
@@ -112,6 +113,8 @@ class Checkpoints:
             field.assign(part, own)
         for state, copy in self.states.items():
             u[self.forms.rows_of(state)] = self.forms.layout_of(state).read(copy)
+        # Formats 1 to 3 have a factor on the optimality, which the test of convergence has no use for.
+        content["scaling"].pop("strictness", None)
         x, scaling = arrays.pop("x"), Scaling(**content["scaling"] | arrays)
         self._fit_to_the_limits(scaling, memory)
         if memory.stage >= self.problem.stages.count:

@@ -8,7 +8,7 @@ from typing import Any
 from fdrom.base import InputError
 from fdrom.base.storage import check_format, read_json
 
-FORMAT = 3
+FORMAT = 4
 MANIFEST = "checkpoint.json"
 
 

@@ -1,4 +1,4 @@
-"""Release 0.1 took one step on this problem, and wrote the checkpoint in `data/format1_edge`."""
+"""Each release took one step on this problem, and wrote a checkpoint: `data/format1_edge` and `data/format3_edge`."""
 
 from firedrake import *
 

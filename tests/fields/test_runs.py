@@ -62,8 +62,10 @@ def test_one_rank_goes_on_after_two_were_killed(serial, tmp_path, case, steps, n
     assert result.method == "pqn" and result.objective == approx(serial["optima"][name], rel=1e-4)
 
 
-def test_a_checkpoint_of_release_0_1_has_all_of_a_boundary_control_and_no_limit_on_distortion():
-    folder, build = HERE.parent / "data" / "format1_edge", runpy.run_path(str(HERE / "released_script.py"))["build"]
+@pytest.mark.parametrize("stored", ["format1_edge", "format3_edge"])
+def test_a_checkpoint_of_an_earlier_release_resumes(stored):
+    """Format 1 has all of a boundary control, and no limit on distortion. Both have a factor on the optimality."""
+    folder, build = HERE.parent / "data" / stored, runpy.run_path(str(HERE / "released_script.py"))["build"]
     snapshot = Checkpoints(folder, problem := build()).read(read_manifest(folder))
     resumed = Optimization(problem, None, "eqp", fdrom.Options()).run(None, snapshot)
     assert (len(snapshot.x), len(resumed.controls), resumed.history[1]) == (7 + 25, 49 + 25, snapshot.history[1])

@@ -10,9 +10,12 @@ from scipy import optimize
 
 from fdrom.base.errors import SolveError
 from fdrom.base.options import Options
+from fdrom.models.convergence import Examination, Hessian
+from fdrom.models.survey import Survey
 from fdrom.optimize import auglag, pqn, sqp
+from fdrom.optimize.finish import finish
 from fdrom.optimize.progress import Memory, Progress, Stop
-from fdrom.optimize.protocol import Diagonal, Estimate, Limits, Local, Quadratic, Surrogate
+from fdrom.optimize.protocol import Demand, Diagonal, Estimate, Limits, Local, Quadratic, Surrogate
 
 METHODS = pytest.mark.parametrize("method", [sqp, auglag, pqn], ids=["sqp", "auglag", "pqn"])
 
@@ -20,7 +23,7 @@ METHODS = pytest.mark.parametrize("method", [sqp, auglag, pqn], ids=["sqp", "aug
 class Algebraic:
     """The model protocol for a function that gives the objective and the constraints."""
 
-    strictness, rescues, surrogate = 1.0, 0, Surrogate()
+    rescues, surrogate = 0, Surrogate()
 
     def __init__(self, function, limits, dense):
         self.function, self.limits, self.solves = function, limits, 0
@@ -47,8 +50,22 @@ class Algebraic:
         local.estimate = lambda at: Estimate(np.array(self.function(at + 0j)).real, 0.0)
         return local
 
-    def confirm(self, point, multipliers):
+    def polished(self, point, multipliers):
         return point
+
+    def judge(self, point, options):
+        def hessian(multipliers):
+            exact = self.expand(point, Demand(multipliers)).quadratic.hessian
+            return (
+                Hessian(lambda rows: np.array([exact(row) for row in rows]), 1)
+                if callable(exact)
+                else Hessian(exact.__rmatmul__)
+            )
+
+        survey = Survey(point, self.limits, np.ones(len(point.x)), np.zeros(len(point.values)), 0.0, self.start)
+        if survey.is_far_outside:
+            return None
+        return Examination(survey, options, None if self.metric.ndim == 2 else self.norm).verdict(hessian)
 
     def distrust(self):
         return False
@@ -85,7 +102,7 @@ def minimize(method, function, start, floor=(), ceiling=(), bound=np.inf, dense=
     progress.begin()
     with pytest.raises(Stop) as stop:
         method.run(progress)
-    return stop.value.status, progress.point.x, model.solves
+    return "converged" if finish(progress) else stop.value.status, progress.point.x, model.solves
 
 
 @METHODS
@@ -157,7 +174,7 @@ def test_sqp_does_not_run_far_outside_a_constraint_whose_gradient_starts_at_zero
     progress = Progress(model, model.evaluate(np.zeros(2)), Options(), Memory(10.0))
     progress.observe = lambda *_: violations.append(progress.violation)
     progress.begin()
-    with pytest.raises(Stop, match="converged"):
+    with pytest.raises(Stop, match="stationary"):
         sqp.run(progress)
     assert progress.point.x == pytest.approx(np.array([1, 2]) / np.sqrt(5), abs=1e-6)
     assert max(violations) <= 0.3

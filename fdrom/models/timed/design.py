@@ -5,14 +5,15 @@ import logging
 import numpy as np
 
 from fdrom.base import Array, Options, SolveError
+from fdrom.models.convergence import Hessian
 from fdrom.models.scaled import Scaled
 from fdrom.models.scaling import Scaling, has_few_controls
 from fdrom.models.solved import Solved
-from fdrom.models.timed.exact import MatrixFree, Predicting, dense_local
+from fdrom.models.timed.exact import PRODUCT, MatrixFree, Predicting, dense_local
 from fdrom.models.timed.full import KEPT_TANGENTS, TimedModel, TimedPoint
 from fdrom.models.timed.low_rank import LowRankReducer
 from fdrom.models.timed.reducer import TimedReducer, probes
-from fdrom.optimize.protocol import Demand, Local, Point, Quadratic
+from fdrom.optimize.protocol import Demand, Local, Point
 
 logger = logging.getLogger("fdrom")
 
@@ -50,7 +51,7 @@ class TimedDesign(Scaled):
             outlook = anchor.step_gradients[0]
         return self.full.evaluate(x, guide, length * self.full.resolution, outlook)
 
-    def expand(self, point: Point, demand: Demand) -> Local:
+    def _local_model(self, point: Point, demand: Demand) -> Local:
         assert isinstance(point, TimedPoint)
         if self.low_rank is not None:
             return self.low_rank.expand(point, demand.multipliers)
@@ -67,8 +68,13 @@ class TimedDesign(Scaled):
         was_trusted, self._is_trusted = self._is_trusted, False
         return was_trusted and self.reducer is not None
 
-    def _nearby(self, point: Solved) -> Quadratic | None:
-        return None if self.reducer is None or not self._is_trusted else self.reducer.nearby(point.x)
+    def _exact_hessian(self, point: Solved, scaling: Scaling, multipliers: Array) -> Hessian:
+        assert isinstance(point, TimedPoint)
+        if self.is_dense:
+            matrix = dense_local(point, multipliers, scaling, Options()).quadratic.hessian
+            return Hessian(np.asarray(matrix).__rmatmul__)
+        products = MatrixFree(point, multipliers, scaling).products
+        return Hessian(lambda rows: products(rows.T, PRODUCT).T, columns=KEPT_TANGENTS)
 
     def forget(self, keep: int) -> None:
         """No snapshot outlives its centre and the next."""

@@ -265,6 +265,18 @@ class TimedPoint(Solved):
         squares = sum(self.share_of_gram(n, self.states[n]) for n in range(1, self.system.count + 1))
         return float(np.sqrt(total(self.comm, squares)))
 
+    @cached_property
+    def state_terms(self) -> Array:
+        patch, terms = self.system.patch, np.zeros_like(self.summands)
+        with self.system.ledger.doing("assembly"):
+            for n in range(1, self.system.count + 1):
+                values = self.inputs(n)
+                for number, unit in enumerate(np.eye(patch.integral_count)):
+                    gradients = patch.gradients(values, unit, patch.states)
+                    terms[n - 1, number] = sum(np.abs(gradients[u]) @ np.abs(values[u]) for u in patch.states)
+        terms = total(self.comm, terms)
+        return self.tally.joined(np.abs(self.slopes) @ np.abs(self.tally.integrals(terms)), terms[:, self.tally.each])
+
     def outer_products(self, multipliers: Array, steps: Array) -> Array:
         """What functions of several integrals add to the Hessian times a step, or times columns of steps."""
         gradients = self.integral_gradients

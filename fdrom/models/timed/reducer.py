@@ -76,11 +76,6 @@ class TimedReducer:
             point.tangents = None
         return self._last
 
-    def nearby(self, x: Array) -> Quadratic | None:
-        """The last quadratic model, if its centre is near."""
-        model = None if self._last is None else self._last.latest
-        return model if model and (x - model.x) @ model.metric @ (x - model.x) <= DRIFT**2 else None
-
     def _still_serves(self, last: TimedLocal, point: TimedPoint) -> bool:
         assert self._last_built is not None
         there, metric = self._last_built

@@ -1,0 +1,187 @@
+"""The test of convergence, for every method and model.
+
+A constraint is judged by its bound, and the objective by what a Newton step would still gain, each against its size at
+the present point. A point that passes is then searched for negative curvature.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fdrom.base import Array, Options
+from fdrom.models.survey import THRESHOLDS, Survey, ratio
+from fdrom.optimize.face import Face
+from fdrom.optimize.newton_step import newton_step
+from fdrom.optimize.protocol import Direction, Norm, Verdict
+from fdrom.optimize.subspace import Modes, Products, Subspace
+
+
+class Hessian(NamedTuple):
+    """The Lagrangian's. So many `columns` cost about as much as one; None if the matrix is at hand."""
+
+    products: Products
+    columns: int | None = None
+
+
+class _Gain(NamedTuple):
+    """What Newton's method promises within a subspace, and the objective's `size` that it is held against."""
+
+    modes: Modes
+    gain: float
+    size: float
+    residual: Array  # the gradient that Newton's step leaves, outside the subspace
+    noise: float  # the gain that the state's error explains
+
+
+class Examination:
+    """`norm` preconditions the search with many controls. With few, it is None."""
+
+    def __init__(self, survey: Survey, options: Options, norm: Norm | None) -> None:
+        self.survey, self.options, self.norm, self.spread = survey, options, norm, survey.limits.spread
+        self.tolerance = max(options.optimality_tolerance, THRESHOLDS.finest)
+        self.violations = survey.violations() / options.violation_tolerance
+        megabytes = 2 * 8e-6 * self.spread.largest(np.array([len(survey.roots)]))  # for a vector and its image
+        self.most_vectors = int(np.clip(options.memory_budget / megabytes, *THRESHOLDS.vectors))
+        self._find_the_face(THRESHOLDS.reaches[0])
+
+    def _find_the_face(self, reach: float) -> None:
+        survey, reach = self.survey, reach * (self.survey.radius or 1.0)
+        self.face = Face(survey.point, survey.limits, survey.roots, reach, self.norm is None, self.violations > 1)
+        mix = np.abs(np.r_[1.0, self.face.multipliers])
+        self.terms = float(mix @ survey.terms)
+        by_state = mix @ survey.state_terms / survey.state_size if survey.state_size else 0.0
+        round_off = THRESHOLDS.round_off * mix @ self.spread.norm(self.face.gradients)
+        self.gradient_error = float(THRESHOLDS.gradient_error * by_state + round_off)
+        self.face.hold(self.gradient_error)
+        self.value_error = THRESHOLDS.round_off * float(mix @ np.abs(survey.point.values) + self.terms)
+
+    def _on_the_face(self, hessian_for: Callable[[Array], Hessian]) -> tuple[Subspace, Hessian]:
+        """A limit is too far to hold the point if the curvature on the way there outweighs the gradient."""
+        for shorter in (*THRESHOLDS.reaches[1:], None):
+            face = self.face
+            is_off = self.spread.any(face.onto)
+            hessian = hessian_for(face.multipliers) if face.dimension > 0 or is_off else Hessian(np.zeros_like)
+            space = Subspace(face, hessian.products)
+            change = space.times(face.onto[None])[0] if is_off else face.onto
+            self.gradient = face.along(face.gradient + change)
+            if shorter is None or not face.is_reaching or self.spread.dot(face.onto, change) <= face.slack:
+                break
+            self._find_the_face(shorter)
+        return space, hessian
+
+    def verdict(self, hessian_for: Callable[[Array], Hessian]) -> Verdict:
+        """`hessian_for` takes the multipliers. Raises `SolveError` if the second derivatives cannot be had."""
+        space, hessian = self._on_the_face(hessian_for)
+        face, rules = self.face, THRESHOLDS
+        found = self._search(space, hessian.columns)
+        first_order = max(face.slack, self._unexplored(found))
+        optimality = max(np.sqrt(ratio(found.gain, found.size)) / rules.slack, ratio(first_order, found.size))
+        distance = float(self.violations.max(initial=optimality / self.tolerance))
+        noise = self.value_error + found.noise
+        is_noise = found.gain <= noise and first_order <= max(self.tolerance * found.size, noise)
+        is_noise &= self.survey.violations(rules.state_error).max(initial=0.0) <= self.options.violation_tolerance
+        escape = self._escape(space, found) if distance <= 1 or is_noise else None
+        return Verdict(
+            optimality=float(optimality),
+            distance=distance,
+            is_noise=bool(is_noise),
+            multipliers=face.multipliers,
+            value_error=self.value_error,
+            worthwhile=self._allowed_gain(found),
+            newton=self._newton(space, found) if distance > 1 else None,
+            escape=escape,
+        )
+
+    def _search(self, space: Subspace, columns: int | None) -> _Gain:
+        face, rules, count = self.face, THRESHOLDS, len(self.gradient)
+        if columns is None:
+            space.extend(list(np.eye(count)[face.free]))
+            return self._gain(space)
+        # A seed of its own for each rank, or their parts of a vector would be alike.
+        random = np.random.default_rng(self.spread.comm.rank if self.spread else 0)
+        probes, wanted = list(random.standard_normal((max(columns - 2, 1), count))), [self.gradient]
+        others = [self.survey.point.x * face.roots]
+        for step in range(1, self.most_vectors):
+            known = len(space)
+            images = space.extend([*map(self._smoothed, [*probes, *wanted]), *others])[: len(probes)]
+            found, others = self._gain(space), []
+            wanted = [] if self._is_decided(found) else [found.residual]
+            is_probed = step >= rules.probes or len(space) >= rules.probes**2
+            # Where further columns cost next to nothing, they speed up the search for Newton's step too.
+            goes_on = not is_probed or (columns > 1 and bool(wanted))
+            probes = [image for image in images if image is not None and goes_on]
+            if not (probes or wanted) or len(space) == known or len(space) >= self.most_vectors:
+                break
+        return found
+
+    def _is_decided(self, found: _Gain) -> bool:
+        """Negative curvature ends the search for a point that has failed, as it has no Newton step to refine."""
+        if found.modes.is_negative.any() and found.gain > self._allowed_gain(found):
+            return True
+        return self._unexplored(found) <= max(self.tolerance * found.size, THRESHOLDS.forcing * found.gain)
+
+    def _allowed_gain(self, found: _Gain) -> float:
+        return (THRESHOLDS.slack * self.tolerance) ** 2 * found.size
+
+    def _smoothed(self, vector: Array) -> Array:
+        if self.norm is None or self.norm.is_diagonal:
+            return vector
+        return self.norm.solve(vector[None] * self.face.roots, self.face.free)[0] * self.face.roots
+
+    def _gain(self, space: Subspace) -> _Gain:
+        modes, rules, survey = space.modes(), THRESHOLDS, self.survey
+        gradient = self._modal_gradient(space, modes)
+        is_curved = modes.convex > 0
+        amounts = np.divide(-gradient, modes.convex, out=np.zeros_like(gradient), where=is_curved)
+        step = amounts @ modes.directions
+        gain = np.inf if gradient[~is_curved].any() else float(-gradient @ amounts / 2)
+        # The second-order term: over a step as long as the controls, and over one that changes the state by itself.
+        per_length = float(-gradient @ amounts / (step @ step)) if step.any() else 0.0
+        by_controls = abs(space.curvature(space.coordinates(survey.point.x * self.face.roots)))
+        least, most = sorted([by_controls, per_length * survey.state_size**2])
+        vanished = per_length * survey.vanished**2
+        curved = max(least, rules.least_length**2 * most, vanished)
+        value = np.clip(abs(survey.point.values[0]), rules.least_value * self.terms, self.terms)
+        size = float(max(value, rules.least_curved * curved))
+        residual = space.outside(self.gradient + step @ space.images) * (not space.is_complete)
+        return _Gain(modes, gain, size, residual, rules.state_error**2 * most)
+
+    def _modal_gradient(self, space: Subspace, modes: Modes) -> Array:
+        """Less what may be its error, which a direction without curvature would turn into an endless gain."""
+        gradient = modes.directions @ space.coordinates(self.gradient)
+        return np.where(np.abs(gradient) > self.gradient_error * modes.lengths, gradient, 0.0)
+
+    def _unexplored(self, found: _Gain) -> float:
+        """The most that the directions outside the subspace can gain, over a step as long as the point's size."""
+        length = max(float(self.spread.norm(found.residual)) - self.gradient_error, 0.0)
+        return length * (self.survey.radius or np.inf) if length else 0.0
+
+    def _newton(self, space: Subspace, found: _Gain) -> Direction:
+        modes = found.modes
+        gradient = self._modal_gradient(space, modes)
+        # Without curvature, the step is as long as the point's size.
+        flat = np.maximum(np.abs(gradient), np.finfo(float).tiny ** 0.5) * modes.lengths / (self.survey.radius or 1.0)
+        curvatures = np.where(modes.convex > 0, modes.convex, flat)
+        return self._move(space, newton_step(space, modes, curvatures, gradient, self.most_vectors))
+
+    def _escape(self, space: Subspace, found: _Gain) -> Direction | None:
+        """A feasible step along the most negative curvature, if that gains enough."""
+        modes, radius = found.modes, self.survey.radius or 1.0
+        least = max(self.tolerance * found.size, THRESHOLDS.curvature_error * self.terms)
+        per_length = np.where(modes.is_negative, modes.curvatures / modes.lengths**2, 0.0)
+        if -per_length.min(initial=0.0) * radius**2 / 2 <= least:
+            return None
+        steepest = per_length.argmin()
+        # Where the point itself is small, it takes a longer step to change the objective.
+        length = max(self.survey.radius, np.sqrt(-2 * abs(self.survey.point.values[0]) / per_length[steepest])) or 1.0
+        step = length / modes.lengths[steepest] * modes.directions[steepest] @ space.basis
+        moves = [self._move(space, self.face.nearest(self.face.onto + sign * step)) for sign in (1, -1)]
+        best = max(moves, key=Direction.gain)
+        return replace(best, least_gain=least) if best.curvature < 0 and best.gain() > least else None
+
+    def _move(self, space: Subspace, step: Array) -> Direction:
+        dot = self.spread.dot
+        curvature = dot(step, space.times(step[None])[0]) if self.spread.any(step) else 0.0
+        return Direction(step / self.face.roots, float(dot(self.face.gradient, step)), float(curvature))

@@ -1,0 +1,102 @@
+"""The sizes of a point that the test of convergence holds it against, and that test's thresholds.
+
+An offset can only inflate a size. So the least of several is taken, down to a floor that keeps zero within reach.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fdrom.base import Array
+from fdrom.optimize.protocol import Limits, Point
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    slack: float = 10.0  # Newton's step may be this many tolerances long, as the gain is its square
+    least_value: float = 1e-4  # a value or a bound counts as at least this share of its terms, so that zero has a size
+    least_curved: float = 1e-6  # and an objective as this share of its second-order term, so that a perfect fit has one
+    least_length: float = 1e-2  # the same for the controls' and the state's size, as a share of the other
+    vanished: float = 1e-9  # and for both, as a share of the start's, where they tend to zero together
+    finest: float = 1e-8  # a tolerance below this asks for more than second derivatives from differences can show
+    round_off: float = 1e-13  # of a value, relative to it and its terms
+    state_error: float = 1e-10  # relative, of a full solve
+    gradient_error: float = 1e-9  # relative to the objective's derivative by the state
+    curvature_error: float = 1e-6  # of a second-order term, relative to the terms
+    far_outside: float = 1e-2  # a violation, over the constraint's terms, that is left to the method
+    reaches: tuple[float, ...] = (1e-5, 1e-9, 1e-13)  # a limit so near, as a share of the point's size, may hold it
+    probes: int = 6  # Krylov steps from random vectors, which find negative curvature that the gradient does not show
+    forcing: float = 1e-3  # a search that has failed the point ends when it can add no more than this share
+    vectors: tuple[int, int] = (30, 400)  # in a Krylov basis: the most, with the least and with ample memory
+
+
+THRESHOLDS = Thresholds()
+
+
+class _Values(NamedTuple):
+    x: Array
+    values: Array
+    gradients: Array
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A point, with values and gradients in any units. Lengths are in units of the state.
+
+    `roots` are the changes of state for a unit of each control. `state_terms` are Σ |∂value/∂uᵢ · uᵢ| for each value.
+    """
+
+    point: Point
+    limits: Limits
+    roots: Array
+    state_terms: Array
+    state_size: float
+    start: Array
+
+    def length(self, controls: Array) -> float:
+        return float(self.limits.spread.norm(controls * self.roots))
+
+    @cached_property
+    def radius(self) -> float:
+        """The point's size."""
+        return max(self.length(self.point.x), self.state_size)
+
+    @cached_property
+    def vanished(self) -> float:
+        """A size for controls that tend to zero together with all else, and so have none of their own."""
+        return THRESHOLDS.vanished * self.length(self.start)
+
+    @cached_property
+    def terms(self) -> Array:
+        """How much each value changes, to first order, if every unknown and control changes by its own size."""
+        spread, gradients, share = self.limits.spread, self.point.gradients, THRESHOLDS.least_length
+        terms = self.state_terms + spread.dot(np.abs(gradients), np.abs(self.point.x))
+        # A value may read only controls that are zero. They count as a share of the others, or of the state.
+        length = max(min(self.length(self.point.x), self.state_size), share * self.radius, self.vanished)
+        return np.maximum(terms, share * length * spread.norm(gradients / self.roots))
+
+    def violations(self, error: float = THRESHOLDS.round_off) -> Array:
+        """How far each constraint is outside its bounds, beyond this relative error, as a share of its size."""
+        values, terms = self.point.values, self.terms[1:]
+        bounds = np.abs(np.clip(values[1:], self.limits.floor, self.limits.ceiling))
+        sizes = np.where(bounds > 0, np.clip(bounds, THRESHOLDS.least_value * terms, terms), terms)
+        excess = np.abs(self.limits.excess(values)) - THRESHOLDS.round_off * bounds - error * terms
+        return np.array([ratio(max(amount, 0.0), size) for amount, size in zip(excess, sizes, strict=True)])
+
+    @property
+    def is_far_outside(self) -> bool:
+        return bool((self.violations(THRESHOLDS.far_outside) > 0).any())
+
+    def of_the_violation(self) -> "Survey":
+        """The same point in another problem: that of the least squared violation, within the controls' bounds."""
+        point, excess = self.point, self.limits.excess(self.point.values)
+        squares = _Values(point.x, np.array([excess @ excess / 2]), (excess @ point.gradients[1:])[None])
+        limits = replace(self.limits, floor=excess[:0], ceiling=excess[:0])
+        state_terms = np.array([np.abs(excess) @ self.state_terms[1:]])
+        return replace(self, point=squares, limits=limits, state_terms=state_terms)
+
+
+def ratio(amount: float, size: float) -> float:
+    return amount / size if size else np.inf if amount else 0.0

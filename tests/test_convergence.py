@@ -1,0 +1,180 @@
+"""What "converged" promises, from any start and in any units."""
+
+import sys
+
+import numpy as np
+import pytest
+from firedrake import *
+
+import fdrom
+from drawn import Draw, draw, fault
+from fdrom.api.choice import Choice
+from fdrom.api.driver import Optimization
+from fdrom.models.scaled import Scaled
+from fdrom.runs.checkpoint import Checkpoints
+from fdrom.runs.manifest import read_manifest
+from processes import ROOT, run
+
+METHODS = ["sqp", "auglag", "pqn", "slsqp", "ipopt"]
+THINNEST = (1 - 1 / 1600) ** (1 / 3)  # of the beam, whose linear elements have the mean deflection (1/3 − h²/12) / t³
+
+
+def rod(cells):
+    mesh = UnitIntervalMesh(cells)
+    V = FunctionSpace(mesh, "CG", 1)
+    return mesh, V, Function(V), TestFunction(V)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_a_drawn_problem_ends_at_its_optimum_or_is_found_infeasible(seed):
+    assert fault(draw(seed))[0] == ""
+
+
+@pytest.mark.parametrize(
+    ("method", "disguise"),
+    [
+        (None, {"contrast": 1e8}),
+        ("pqn", {"contrast": 1e6}),
+        ("pqn", {"offsets": {"state": 1e7}}),
+        ("ipopt", {"contrast": 1e6}),
+    ],
+)
+def test_a_field_ends_at_the_least_squares_optimum(method, disguise):
+    assert fault(Draw(0, True, False, "none", "none", 1e-6, **disguise), method)[0] == ""
+
+
+@pytest.mark.parametrize("model", ["full", "rom", "eqp"])
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_and_model_goes_on_from_a_far_start(method, model):
+    assert fault(Draw(1, False, False, "lower", "active", 1e-4, start=1e9), method, model=model)[0] == ""
+
+
+def beam(start, upper):
+    """The mean deflection is 1 / (3 t³), so the thinnest beam that keeps it to 1/3 has t = 1."""
+    mesh, V, u, v = rod(20)
+    t = Constant(start)
+    return fdrom.Problem(
+        (t**3 * u.dx(0) * v.dx(0) - v) * dx,
+        u,
+        bcs=DirichletBC(V, 0, 1),
+        objective=t * dx(mesh),
+        controls=fdrom.Control(t, lower=min(start, 1e-3), upper=upper),
+        constraints=fdrom.Constraint(u * dx, upper=1 / 3),
+    )
+
+
+@pytest.mark.parametrize(("method", "start"), [*((method, 1e-3) for method in METHODS), (None, 1e-9), (None, 1e9)])
+def test_a_start_far_from_a_constraint_ends_on_it(method, start):
+    result = fdrom.minimize(beam(start, 1e10), method)
+    assert (result.status, result.controls[0]) == ("converged", pytest.approx(THINNEST, rel=1e-7))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_start_far_outside_a_constraint_that_cannot_be_met(method):
+    result = fdrom.minimize(beam(1e-3, 0.6), method)
+    assert result.status.startswith("infeasible") and result.controls[0] == pytest.approx(0.6)
+
+
+@pytest.mark.parametrize("method", [None, "sqp", "pqn", "ipopt"])
+@pytest.mark.parametrize("lower", [-1, 0])
+def test_a_field_leaves_a_maximum(lower, method):
+    mesh, V, u, v = rod(240)
+    m = Function(FunctionSpace(mesh, "DG", 0))
+    pde = {"residual": (u.dx(0) * v.dx(0) - m * v) * dx, "state": u, "bcs": DirichletBC(V, 0, "on_boundary")}
+    problem = fdrom.Problem(**pde, objective=-(u**2) * dx, controls=fdrom.Control(m, lower=lower, upper=1))
+    result = fdrom.minimize(problem, method)
+    assert (result.status, result.objective) == ("converged", pytest.approx(-1 / 120, rel=1e-4))
+
+
+def algebraic(start, objective, limit=None, continuation=None, **bound):
+    """The state is the first of two controls."""
+    mesh = UnitIntervalMesh(2)
+    u, x = Function(FunctionSpace(mesh, "DG", 0)), Constant(start)
+    constraints = fdrom.Constraint(limit(u, x[1]) * dx, **bound) if limit else ()
+    residual = (u - x[0]) * TestFunction(u.function_space()) * dx
+    return fdrom.Problem(
+        residual,
+        u,
+        objective=objective(u, x[1]) * dx,
+        controls=fdrom.Control(x),
+        constraints=constraints,
+        continuation=continuation,
+    )
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("start", [[0.0, 0.0], [5.0, 0.0]])
+def test_a_saddle_is_left_even_if_the_path_leads_straight_to_it(start, method):
+    result = fdrom.minimize(algebraic(start, lambda u, y: (u - 1) ** 2 + (y**2 - 1) ** 2), method)
+    assert (result.status, np.abs(result.controls)) == ("converged", pytest.approx([1, 1], abs=1e-5))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_maximum_along_a_constraint_is_left(method):
+    result = fdrom.minimize(algebraic([1.0, 0.0], lambda u, y: u, lambda u, y: u**2 + y**2, equals=1), method)
+    assert (result.status, result.controls) == ("converged", pytest.approx([-1, 0], abs=1e-5))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_maximum_of_the_violation_is_not_called_infeasible(method):
+    problem = algebraic([0.0, 0.0], lambda u, y: u**2 + 2 * y**2, lambda u, y: u**2 + y**2, lower=1)
+    result = fdrom.minimize(problem, method)
+    assert (result.status, np.abs(result.controls)) == ("converged", pytest.approx([1, 0], abs=1e-5))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_optimum_at_which_everything_is_zero(method):
+    result = fdrom.minimize(algebraic([1.0, 2.0], lambda u, y: u**2 + (u + y) ** 2), method)
+    assert (result.status, result.controls) == ("converged", pytest.approx([0, 0], abs=1e-9))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_line_of_optima(method):
+    result = fdrom.minimize(algebraic([1.0, 2.0], lambda u, y: (u * y - 6) ** 2), method)
+    assert (result.status, result.controls.prod()) == ("converged", pytest.approx(6, abs=1e-6))
+
+
+def test_a_test_that_cannot_be_carried_out_has_not_passed(monkeypatch):
+    def fail(*_):
+        raise fdrom.SolveError("the matrix is singular")
+
+    monkeypatch.setattr(Scaled, "judge", fail)
+    result = fdrom.minimize(beam(2.0, 10))
+    assert result.status == "stalled" and "test of convergence could not be carried out" in result.message
+
+
+def test_a_run_resumes_with_its_renewed_scales(tmp_path):
+    first = Optimization(problem := beam(1e-3, 10), None, "full", fdrom.Options())
+    checkpoints, scalings = Checkpoints(tmp_path, problem), []
+
+    def keep(snapshot):
+        checkpoints.write(snapshot)
+        scalings.append(snapshot.scaling)
+
+    first.keep = keep
+    first.run(lambda _: scalings[-1] is not scalings[0])
+    snapshot = Checkpoints(tmp_path, problem := beam(1e-3, 10)).read(read_manifest(tmp_path))
+    assert snapshot.scaling.scales == pytest.approx(scalings[-1].scales)
+    assert snapshot.scaling.scales[1] < 1e-3 * scalings[0].scales[1]
+    resumed = Optimization(problem, None, "full", fdrom.Options()).run(None, snapshot)
+    assert (resumed.status, resumed.controls[0]) == ("converged", pytest.approx(THINNEST, rel=1e-7))
+
+
+def test_the_method_may_change_at_the_start_of_a_later_stage(monkeypatch):
+    def has_switched(choice, design, point, progress):
+        if switches := progress.memory.stage == 1 and choice.method != "auglag":
+            choice.method = "auglag"
+        return switches
+
+    monkeypatch.setattr(Choice, "has_switched", has_switched)
+    target = Constant(0.0)
+    problem = algebraic([0.0, 0.0], lambda u, y: (u - target) ** 2 + (y - u) ** 2, continuation={target: [1, 2]})
+    result = fdrom.minimize(problem)
+    assert (result.status, result.method, result.controls) == ("converged", "auglag", pytest.approx([2, 2]))
+
+
+@pytest.mark.parametrize("seed", [25, 29])
+def test_a_badly_conditioned_field_within_bounds_on_two_ranks(seed, tmp_path):
+    assert "0 faults in 1 problems" in run(
+        [sys.executable, ROOT / "tests" / "drawn.py", seed, seed + 1], tmp_path, ranks=2
+    )
