@@ -1,7 +1,10 @@
 BIN := .venv/bin
+# Set here, so that only the command line changes them, and not a variable of the shell.
+ENGINE :=
+BASE :=
 export OMP_NUM_THREADS := 1
 
-.PHONY: env demo quick test long lint docs benchmark
+.PHONY: env demo quick test long lint docs benchmark image
 
 env:
 	@docker/install.sh env .venv
@@ -9,6 +12,10 @@ env:
 # A new folder each time, so that no earlier result is lost.
 demo: env
 	$(BIN)/fdrom run airfoil
+
+# The container's image. It takes ENGINE=docker, podman or buildah, and BASE=another base image.
+image:
+	@docker/image.sh "$(ENGINE)" "$(BASE)"
 
 # Every layer, on the smallest problems: no airfoil flow, no MPI, and few new processes.
 QUICK := tests/optimize tests/reduction tests/models/test_galerkin.py tests/elements/test_element_sums.py \
@@ -37,4 +44,4 @@ lint: env
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	PYTHONPATH=plugins $(BIN)/lint-imports
-	$(BIN)/shellcheck docker/install.sh .ci/run
+	$(BIN)/shellcheck docker/*.sh .ci/run

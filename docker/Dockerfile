@@ -1,7 +1,6 @@
-# From the checkout's root:  docker build -f docker/Dockerfile -t fdrom .
-ARG BASE=debian:12-slim
+# `make image` builds this. The base is named in full, as Podman and buildah assume no registry.
+ARG BASE=docker.io/library/debian:12-slim
 FROM ${BASE}
-SHELL ["/bin/bash", "-o", "pipefail", "-c"]
 
 # The usual first user's id, so that a mounted folder is writable. Others pass --user to docker run.
 ARG USER_ID=1000
@@ -17,15 +16,18 @@ ENV FDROM_CACHE=/opt/fdrom/stack \
 RUN /opt/fdrom/source/docker/install.sh stack
 
 COPY --chown=fdrom . /opt/fdrom/source
-# Any user may write to the environment, so that one given by --user can install a plugin.
-RUN /opt/fdrom/source/docker/install.sh env /opt/fdrom/venv && chmod -R a+rwX /opt/fdrom/venv
+# A user given by --user must read the source, which keeps the checkout's modes, and may install a plugin.
+RUN /opt/fdrom/source/docker/install.sh env /opt/fdrom/venv \
+    && chmod -R a+rX /opt/fdrom/source && chmod -R a+rwX /opt/fdrom/venv
 
 # Any user may write to these caches, so that --user works. They travel, so their kernels must run on any processor.
+# An engine may forbid one rank to read another's memory, so Open MPI copies through shared memory instead.
 ENV PATH=/opt/fdrom/venv/bin:${PATH} \
     FDROM_PORTABLE=1 \
     USER=fdrom \
     HOME=/opt/fdrom/cache \
     OMP_NUM_THREADS=1 \
+    OMPI_MCA_btl_vader_single_copy_mechanism=none \
     XDG_CACHE_HOME=/opt/fdrom/cache \
     PYOP2_CACHE_DIR=/opt/fdrom/cache/pyop2 \
     FIREDRAKE_TSFC_KERNEL_CACHE_DIR=/opt/fdrom/cache/tsfc \
