@@ -45,6 +45,8 @@ def test_the_plugin_tutorial_runs(tmp_path):
         fdrom_command(*arguments, cwd=tmp_path, env={"PYTHONPATH": str(tmp_path / "site")})
     root, _, tip = fdrom.load(tmp_path / "fdrom-runs" / "fin-1").controls
     assert root > 1 > tip and "thickness.png" in (tmp_path / "fdrom-runs" / "fin-1" / "report.html").read_text()
+    fdrom_command("run", "fin", "--out", "two", cwd=tmp_path, ranks=2, env={"PYTHONPATH": str(tmp_path / "site")})
+    assert (tmp_path / "two" / "thickness.png").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
