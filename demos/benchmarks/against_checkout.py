@@ -16,7 +16,7 @@ from common import show
 
 import fdrom
 
-PROBLEMS = ["airfoil", "airfoil --set lift_ratio=1.01", "heat", "obstacle", "bracket"]
+PROBLEMS = ["airfoil", "airfoil --set lift_ratio=1.01", "heat", "obstacle", "bracket", "topology", "oven", "wake"]
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("other", type=Path)
 parser.add_argument("--repeats", type=int, default=3)

@@ -44,7 +44,7 @@ class Face:
         units, ones = self._reach * sizes[near], np.ones(len(self.roots))
         bounds = region.lower / self._reach, region.upper / self._reach
         limits = Limits(*bounds, region.low[near] / units, region.high[near] / units, self.spread)
-        rows = np.vstack([self.gradients[0] / self._steepness, region.rows[near] / sizes[near, None]])
+        rows = self.gradients[np.r_[True, near]] / np.r_[self._steepness, sizes[near]][:, None]
         found = criticality(0 * ones, np.zeros(len(rows)), rows, limits, np.diag(ones) if self.is_dense else ones)[1]
         multipliers[near] = found * self._steepness / sizes[near]
         return multipliers
@@ -63,12 +63,12 @@ class Face:
         eigenvalues, vectors = np.linalg.eigh(self.spread.dot(rows, rows.T))
         kept = eigenvalues > DEPENDENT * eigenvalues.max(initial=0.0)
         mixtures = (vectors[:, kept] / np.sqrt(eigenvalues[kept])).T
-        self._normals = mixtures @ rows
+        self._rows, self._mixtures = rows, mixtures  # whose product has orthonormal rows, and may be too large to keep
         gaps = self.gaps[self.active] - self.spread.dot(region.rows[self.active], onto_bounds)
-        self.onto = onto_bounds + mixtures @ (gaps / sizes) @ self._normals
+        self.onto = onto_bounds + mixtures @ (gaps / sizes) @ mixtures @ rows
         is_inside = (region.low < 0) & (region.high > 0)
         self.is_reaching = self.spread.any(onto_bounds) or bool(self.gaps[is_inside].any())  # for a limit not yet met
-        self.dimension = self.spread.count(self.free) - len(self._normals)
+        self.dimension = self.spread.count(self.free) - len(mixtures)
         # To first order, how much the objective changes on the way there, without credit for what cancels.
         self.slack = float(self.spread.dot(size, np.abs(onto_bounds)) + np.abs(self.multipliers) @ np.abs(self.gaps))
 
@@ -76,13 +76,13 @@ class Face:
         """Its part that moves no held control and no active constraint."""
         vector = vector * self.free
         for _ in range(2):  # the second pass removes the first one's round-off
-            vector = vector - self.spread.dot(self._normals, vector) @ self._normals
+            vector = vector - self._mixtures @ self.spread.dot(self._rows, vector) @ self._mixtures @ self._rows
         return vector
 
     def released(self) -> "Face":
         """With only the controls held whose bounds are equal."""
         whole = copy(self)
-        whole.free, whole._normals = self.region.lower < self.region.upper, self._normals[:0]
+        whole.free, whole._mixtures = self.region.lower < self.region.upper, self._mixtures[:0]
         whole.dimension = self.spread.count(whole.free)
         return whole
 

@@ -76,9 +76,14 @@ class Polytope:
         return Projected(step, step == pulled, multipliers, reached, misses, sums[0] ** 0.5, dual)
 
     def _climbed(self, target: Array, here: Projected, noise: float) -> Projected | None:
-        bend = self.spread.dot(self.rows * here.free, self.rows.T) + np.diag(ELASTIC * self._sizes**2)
-        change = self._newton_step(here, bend)
-        promise, least, share = ARMIJO * change @ bend @ change, here.dual - noise * here.length, 1.0
+        # The other rows wait until they are missed, as a matrix of all rows would be square in the time steps.
+        own = (here.multipliers != 0) | (here.misses != 0)
+        working = replace(self, rows=self.rows[own], low=self.low[own], high=self.high[own])
+        there = here._replace(multipliers=here.multipliers[own], reached=here.reached[own], misses=here.misses[own])
+        bend = self.spread.dot(working.rows * here.free, working.rows.T) + np.diag(ELASTIC * working._sizes**2)
+        change = np.zeros(len(own))
+        change[own] = working._newton_step(there, bend)
+        promise, least, share = ARMIJO * change[own] @ bend @ change[own], here.dual - noise * here.length, 1.0
         for _ in range(BACKTRACKS if promise else 0):
             if (there := self._at(target, here.multipliers + share * change)).dual >= least + share * promise:
                 return there

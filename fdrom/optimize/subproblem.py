@@ -11,6 +11,7 @@ from scipy.linalg import null_space
 
 from fdrom.arrays import Array
 from fdrom.optimize.curvature import convex_stand_in, is_convex
+from fdrom.optimize.feasibility import least_violation
 from fdrom.optimize.matrix_free import NORMAL_SHARE, matrix_free_step
 from fdrom.optimize.penalized import AT_EDGE, FILLED, Search, Step
 from fdrom.optimize.protocol import Limits, Local, Quadratic
@@ -56,14 +57,11 @@ class _Dense:
         if exact is not None and np.linalg.norm(exact[0]) <= room:
             return exact[0]
         # Least squares on the violation, damped until the step fits.
-        rows = np.hstack([self.rows, np.eye(len(self.rows), self.count)])
         excess = np.clip(0.0, self.low, self.high)[: self.count]
         most = np.linalg.norm(self.rows[: self.count]) * np.linalg.norm(excess) / room
 
-        def damped(shift: float) -> Solution | None:
-            curvatures = np.r_[np.full(size, shift), np.ones(self.count)]
-            solution = solve_qp(curvatures, np.zeros(size + self.count), rows, self.low, self.high)
-            return solution and (solution[0][:size], solution[1])
+        def damped(shift: float) -> Solution:
+            return least_violation(self.rows, self.low, self.high, self.count, shift), np.zeros(len(self.rows))
 
         solution = _fit(damped, LEAST_DAMPING * most, most, room) if most > 0 else None
         return np.zeros(size) if solution is None else solution[0]

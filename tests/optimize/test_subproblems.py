@@ -8,6 +8,7 @@ from scipy import optimize
 
 from fdrom.optimize.box import Region, minimize_in_box
 from fdrom.optimize.criticality import criticality
+from fdrom.optimize.feasibility import least_violation
 from fdrom.optimize.penalized import Search
 from fdrom.optimize.protocol import Limits, Local, Quadratic
 from fdrom.optimize.qp import solve_qp
@@ -33,6 +34,16 @@ def test_a_feasible_program_meets_its_optimality_conditions(random, size, count)
     assert (rows @ step >= low - 1e-7).all() and (rows @ step <= high + 1e-7).all()
     assert (rows @ step)[multipliers > 0] == pytest.approx(high[multipliers > 0], abs=1e-7)
     assert (rows @ step)[multipliers < 0] == pytest.approx(low[multipliers < 0], abs=1e-7)
+
+
+@given(randoms, sizes, st.integers(1, 40))
+def test_a_least_violation_matches_least_squares_with_slacks(random, size, count):
+    rows, damping, low = random.normal(size=(count, size)), 10 ** random.uniform(-6, 1), random.normal(size=count)
+    low, high = np.r_[low, [-0.5] * size], np.r_[low + random.choice([0, 0.5, np.inf], count), [0.5] * size]
+    step = least_violation(np.vstack([rows, np.eye(size)]), low, high, count, damping)
+    matrix = np.block([[-np.eye(count), rows], [np.zeros((size, count)), np.sqrt(damping) * np.eye(size)]])
+    best = optimize.lsq_linear(matrix, np.zeros(len(matrix)), (low, high + 1e-13), method="bvls", tol=1e-14)
+    assert step == pytest.approx(best.x[count:], abs=1e-6)
 
 
 def test_an_infeasible_program_is_reported():
