@@ -31,6 +31,7 @@ class Draw:
     start: float = 1.0
     units: dict = field(default_factory=dict)
     offsets: dict = field(default_factory=dict)
+    felt: float = 1.0  # a factor on the last number's source
 
     def disguised(self, name, plain):
         return (self.offsets.get(name, 0.0) + plain) * self.units.get(name, 1.0)
@@ -68,6 +69,10 @@ def draw(seed):
     drawn.offsets = {
         name: pick(1, -1) * 10.0 ** int(random.integers(3, 7)) for name in DISGUISED if random.random() < 0.15
     }
+    if not is_field and random.random() < 0.5:  # each number has a unit and a start of its own
+        drawn.units["control"], drawn.start = 10.0 ** random.integers(-9, 10, (2, 3))
+    if not is_field and price and random.random() < 0.3:
+        drawn.felt = pick(0.0, 1e-12, 1e-6)
     return drawn
 
 
@@ -84,6 +89,7 @@ class Plain:
         roots = np.vstack([(left + right) / 2, (left - right) / np.sqrt(12)]) / np.sqrt(cells)
         mass, stiffness = roots.T @ roots, cells * (left - right).T @ (left - right)
         self.sources = np.eye(cells) if drawn.is_field else np.cos(np.outer(middles, np.pi * np.arange(3)))
+        self.sources[:, -1] *= drawn.felt
         loads, count = (left + right).T @ self.sources / (2 * cells), self.sources.shape[1]
         rate, states = drawn.is_timed / DT, np.zeros((cells + 1, count))
         for _ in range(STEPS if drawn.is_timed else 1):
@@ -91,11 +97,12 @@ class Plain:
         truth = (
             1 + np.sin(np.outer(middles, [3, 7])) @ random.normal(size=2) if drawn.is_field else random.normal(size=3)
         )
+        self.usual = (drawn.felt < 1) * truth  # the price is on the distance from these
         # Without a price, the target can be met exactly.
         self.target = states @ truth + 0.02 * bool(drawn.price) * nodes * np.sin(9 * nodes)
         weighted = np.sqrt(np.tile(self.weights, 2))[:, None] * roots
         self.matrix = np.vstack([weighted @ states, np.sqrt(drawn.price / count) * np.eye(count)])
-        self.right, self.row = np.r_[weighted @ self.target, np.zeros(count)], mass.sum(axis=0) @ states
+        self.right, self.row = np.r_[weighted @ self.target, np.sqrt(drawn.price / count) * self.usual], mass.sum(axis=0) @ states
         self.lower = -np.inf if drawn.bounds == "none" else min(np.quantile(truth, 0.25), 0.0) - 0.01
         self.upper = max(np.quantile(truth, 0.75), 0.0) + 0.01 if drawn.bounds == "both" else np.inf
         self.start = np.clip(drawn.start * random.uniform(0.5, 2, count), self.lower, self.upper)
@@ -148,9 +155,10 @@ def stated(drawn, plain):
         squares = source**2
     else:
         control = Constant(start)
-        z = [drawn.plain_form("control", control[i]) for i in range(3)]
+        units = Constant(np.ones(3) * drawn.units.get("control", 1.0))
+        z = [control[i] / units[i] - Constant(drawn.offsets.get("control", 0.0)) for i in range(3)]
         source = sum(z[i] * function(Q, cells, plain.sources[:, i]) for i in range(3))
-        squares = sum(entry**2 for entry in z) / 3
+        squares = sum((entry - Constant(usual)) ** 2 for entry, usual in zip(z, plain.usual, strict=True)) / 3
     w, rest = drawn.plain_form("state", u), {}
     residual = length**2 * w.dx(0) * v.dx(0) + (w - source) * v
     if drawn.is_timed:

@@ -134,6 +134,38 @@ def test_a_line_of_optima(method):
     assert (result.status, result.controls.prod()) == ("converged", pytest.approx(6, abs=1e-6))
 
 
+@pytest.mark.parametrize("unit", [1e-11, 1.0, 1e11])
+@pytest.mark.parametrize(("sign", "least"), [(1, -1), (-1, -5)])
+def test_negative_curvature_is_found_beside_a_control_of_another_size(sign, least, unit):
+    """A double well beside a parabola; or the top of a dome in a box."""
+    mesh = UnitIntervalMesh(2)
+    u, a, b = Function(FunctionSpace(mesh, "DG", 0)), Constant(0.0), Constant(300.0)
+    objective = (Constant(sign > 0) * (u**4 - u**2) - u**2 + Constant(sign) * (b / 100 - 3) ** 2) * dx
+    controls = [fdrom.Control(a, lower=-2 / unit, upper=2 / unit), fdrom.Control(b, lower=200, upper=400)]
+    residual = (u - Constant(unit) * a) * TestFunction(u.function_space()) * dx
+    result = fdrom.minimize(fdrom.Problem(residual, u, objective=objective, controls=controls))
+    assert (result.status, result.objective) == ("converged", pytest.approx(least))
+
+
+@pytest.mark.parametrize("film", [1e7, 1e9])
+def test_a_plateau_on_which_the_state_hardly_feels_a_control_is_left(film):
+    """A strong film coefficient h pins the temperature to 300 K, whatever the source q."""
+    mesh, V, u, v = rod(8)
+    q, h = Constant(2e6), Constant(25.0)
+    F, bc = (6e3 * u.dx(0) * v.dx(0) + (1e3 * h * (u - 300) - q) * v) * dx, DirichletBC(V, 300, 1)
+    solve(F == 0, u, bc)
+    misfit, controls = (u - u.copy(deepcopy=True)) ** 2 * dx, [fdrom.Control(own, lower=0) for own in (q, h)]
+    q.assign(0), h.assign(film)
+    result = fdrom.minimize(fdrom.Problem(F, u, bcs=bc, objective=misfit, controls=controls))
+    assert (result.status, result.controls) == ("converged", pytest.approx([2e6, 25], rel=1e-5))
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_an_objective_that_falls_without_end(power):
+    result = fdrom.minimize(algebraic([1.0, 2.0], lambda u, y: (y - 1) ** 2 - u**power))
+    assert result.status == "unbounded" and "Bound the controls" in result.message
+
+
 def test_a_test_that_cannot_be_carried_out_has_not_passed(monkeypatch):
     def fail(*_):
         raise fdrom.SolveError("the matrix is singular")

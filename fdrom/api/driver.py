@@ -30,7 +30,7 @@ from fdrom.models.scaling import measure
 from fdrom.models.solved import Solved
 from fdrom.optimize import auglag, baselines, pqn, sqp
 from fdrom.optimize.finish import Ends
-from fdrom.optimize.progress import ROUND_OFF, STATIONARY, Memory, Progress, Stop
+from fdrom.optimize.progress import ROUND_OFF, STATIONARY, UNBOUNDED, Memory, Progress, Stop
 from fdrom.optimize.protocol import Surrogate
 
 logger = logging.getLogger("fdrom")
@@ -191,10 +191,10 @@ class Optimization:
                 progress.begin(fresh)
             status = self._converge(progress) if is_last else self._run_method(progress)
         except Stop as stop:
-            status = "converged" if is_last and _has_passed(progress) else stop.status
+            status = "converged" if is_last and stop.status != UNBOUNDED and _has_passed(progress) else stop.status
         except SolveError as error:
             progress.failure, status = str(error), "stalled"
-        if is_last or status in (CALLED_OFF, SPENT):
+        if is_last or status in (CALLED_OFF, SPENT, UNBOUNDED):
             return status
         return NEXT_STAGE if progress.memory.iteration < self.options.max_iterations else "iteration limit"
 

@@ -44,6 +44,9 @@ class Ending:
         if self.status == "infeasible":
             found = f"the least violation found is {self.violation:.3g}"
             return f"infeasible: {names}", f"No nearby design meets {names}; {found}."
+        if self.status == "unbounded":
+            found = f"it is {self.objective:.3g} after {solves}"
+            return self.status, f"The objective keeps falling as the controls grow; {found}. Bound the controls."
         cause = f" The last step failed: {self.failure}." if self.failure else ""
         message = f"Not converged ({self.status}) after {solves}; the objective is {self.objective:.8g}.{cause}"
         return self.status, message

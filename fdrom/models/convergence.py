@@ -5,12 +5,12 @@ the present point. A point that passes is then searched for negative curvature.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from fdrom.base import Array, Options
+from fdrom.models.doubts import Doubts, Errors
 from fdrom.models.survey import THRESHOLDS, Survey, ratio
 from fdrom.optimize.face import Face
 from fdrom.optimize.newton_step import newton_step
@@ -53,7 +53,8 @@ class Examination:
         self.terms = float(mix @ survey.terms)
         by_state = mix @ survey.state_terms / survey.state_size if survey.state_size else 0.0
         round_off = THRESHOLDS.round_off * mix @ self.spread.norm(self.face.gradients)
-        self.gradient_error = float(THRESHOLDS.gradient_error * by_state + round_off)
+        self.errors = Errors(float(by_state), float(round_off), survey.state_size)
+        self.gradient_error = float(self.errors.of_gradient(1.0, 1.0))
         self.face.hold(self.gradient_error)
         self.value_error = THRESHOLDS.round_off * float(mix @ np.abs(survey.point.values) + self.terms)
 
@@ -82,7 +83,8 @@ class Examination:
         noise = self.value_error + found.noise
         is_noise = found.gain <= noise and first_order <= max(self.tolerance * found.size, noise)
         is_noise &= self.survey.violations(rules.state_error).max(initial=0.0) <= self.options.violation_tolerance
-        escape = self._escape(space, found) if distance <= 1 or is_noise else None
+        doubts = Doubts(self.survey, space, found.modes, self.errors, found.size, self.tolerance)
+        escapes = doubts.escapes(self.gradient) if distance <= 1 or is_noise else []
         return Verdict(
             optimality=float(optimality),
             distance=distance,
@@ -91,7 +93,7 @@ class Examination:
             value_error=self.value_error,
             worthwhile=self._allowed_gain(found),
             newton=self._newton(space, found) if distance > 1 else None,
-            escape=escape,
+            escapes=escapes,
         )
 
     def _search(self, space: Subspace, columns: int | None) -> _Gain:
@@ -164,24 +166,4 @@ class Examination:
         # Without curvature, the step is as long as the point's size.
         flat = np.maximum(np.abs(gradient), np.finfo(float).tiny ** 0.5) * modes.lengths / (self.survey.radius or 1.0)
         curvatures = np.where(modes.convex > 0, modes.convex, flat)
-        return self._move(space, newton_step(space, modes, curvatures, gradient, self.most_vectors))
-
-    def _escape(self, space: Subspace, found: _Gain) -> Direction | None:
-        """A feasible step along the most negative curvature, if that gains enough."""
-        modes, radius = found.modes, self.survey.radius or 1.0
-        least = max(self.tolerance * found.size, THRESHOLDS.curvature_error * self.terms)
-        per_length = np.where(modes.is_negative, modes.curvatures / modes.lengths**2, 0.0)
-        if -per_length.min(initial=0.0) * radius**2 / 2 <= least:
-            return None
-        steepest = per_length.argmin()
-        # Where the point itself is small, it takes a longer step to change the objective.
-        length = max(self.survey.radius, np.sqrt(-2 * abs(self.survey.point.values[0]) / per_length[steepest])) or 1.0
-        step = length / modes.lengths[steepest] * modes.directions[steepest] @ space.basis
-        moves = [self._move(space, self.face.nearest(self.face.onto + sign * step)) for sign in (1, -1)]
-        best = max(moves, key=Direction.gain)
-        return replace(best, least_gain=least) if best.curvature < 0 and best.gain() > least else None
-
-    def _move(self, space: Subspace, step: Array) -> Direction:
-        dot = self.spread.dot
-        curvature = dot(step, space.times(step[None])[0]) if self.spread.any(step) else 0.0
-        return Direction(step / self.face.roots, float(dot(self.face.gradient, step)), float(curvature))
+        return space.direction(newton_step(space, modes, curvatures, gradient, self.most_vectors))

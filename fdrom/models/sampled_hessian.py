@@ -44,7 +44,7 @@ class Probes:
 
     def probe(self, step: Array, tolerance: float) -> bool:
         """Extend the correction to a step, if the product with it may be off by `tolerance`; say whether it was."""
-        allowed = np.clip(tolerance / (np.linalg.norm(self.sampled @ step) + 1e-300), *STEP_ERRORS)
+        allowed = np.clip(tolerance / max(float(np.linalg.norm(self.sampled @ step)), tolerance, 1e-300), *STEP_ERRORS)
         new = step - self.directions @ (step @ self.directions)
         size, count = np.linalg.norm(new), self.directions.shape[1]
         if count >= MOST_PROBES or size * (self.error if count else 1.0) <= allowed * np.linalg.norm(step):

@@ -91,16 +91,17 @@ class Scaled(ABC):
         assert isinstance(point, Solved)
         if (nearby := self._by_the_last_hessian(point, options)) is not None and nearby.has_passed:
             return nearby
-        scaling = for_differences(point, self.user_limits, self.is_dense)
-        survey = self._survey(point, scaling.metric * scaling.length**2)
+        scaling, felt = for_differences(point, self.user_limits, self.is_dense)
+        survey = self._survey(point, scaling.metric * scaling.length**2, felt)
         if survey.is_far_outside:
             return None
         return self._examination(survey, options).verdict(partial(self._exact_hessian, point, scaling))
 
     def judge_violation(self, point: Point, options: Options) -> Verdict:
         assert isinstance(point, Solved)
-        scaling, excess = for_differences(point, self.user_limits, self.is_dense), self.limits.excess(point.values)
-        survey, rows = self._survey(point, scaling.metric * scaling.length**2), point.gradients[1:][excess != 0]
+        scaling, felt = for_differences(point, self.user_limits, self.is_dense)
+        survey, excess = self._survey(point, scaling.metric * scaling.length**2, felt), self.limits.excess(point.values)
+        rows = point.gradients[1:][excess != 0]
 
         def hessian_for(_: Array) -> Hessian:
             products, columns = self._exact_hessian(point, scaling, OUTWEIGHING * excess)
@@ -108,9 +109,9 @@ class Scaled(ABC):
 
         return self._examination(survey.of_the_violation(), options).verdict(hessian_for)
 
-    def _survey(self, point: Solved, metric: Array) -> Survey:
+    def _survey(self, point: Solved, metric: Array, felt: Array) -> Survey:
         roots = np.sqrt(np.diag(metric) if self.is_dense else metric)
-        return Survey(point, self.limits, roots, point.state_terms / point.scales, point.state_size, self.start)
+        return Survey(point, self.limits, roots, felt, point.state_terms / point.scales, point.state_size, self.start)
 
     def _examination(self, survey: Survey, options: Options) -> Examination:
         return Examination(survey, options, None if self.is_dense else self.norm)
@@ -119,7 +120,8 @@ class Scaled(ABC):
         """A Hessian of its own would cost the test as much as a step."""
         if (last := self._last) is None or callable(last.hessian):
             return None
-        survey, step = self._survey(point, last.metric * self.scaling.length**2), point.x - last.x
+        felt = np.sqrt(np.maximum(1 - self.scaling.floor / np.diag(last.metric), 0.0))
+        survey, step = self._survey(point, last.metric * self.scaling.length**2, felt), point.x - last.x
         if survey.length(step) > NEARBY * min(survey.length(point.x), survey.state_size) or survey.is_far_outside:
             return None
         examination = self._examination(survey, options)

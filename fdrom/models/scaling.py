@@ -5,6 +5,7 @@ objective and each constraint are divided by how much they change over such a st
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -69,24 +70,35 @@ def has_few_controls(point: Solved, options: Options) -> bool:
     return sum(group.control.size for group in point.system.controls.groups) <= options.dense_limit
 
 
+class _Metric(NamedTuple):
+    """The parts of a `Scaling` whose length is one, and the share of each control's effect that is real."""
+
+    metric: Array
+    floor: Array
+    reach: Array
+    felt: Array
+
+
 def _user_gradients(point: Solved) -> Array:
     return point.gradients * point.scales[:, None]
 
 
-def _state_metric(point: Solved, limits: Limits, dense: bool) -> tuple[Array, Array, Array]:
-    """The `metric`, `floor` and `reach` of a `Scaling` whose length is one."""
+def _state_metric(point: Solved, limits: Limits, dense: bool) -> _Metric:
     # A tangent for each knot of a signal would cost more than it tells.
     is_coupled = dense and all(group.control.knots is None for group in point.system.controls.groups)
     return _dense_metric(point, limits) if is_coupled else _diagonal_metric(point, limits, dense)
 
 
-def for_differences(point: Solved, limits: Limits, dense: bool) -> Scaling:
-    """A natural step as long as the controls or the state are large, whichever is less. It keeps the point's scales."""
-    metric, floor, reach = _state_metric(point, limits, dense)
+def for_differences(point: Solved, limits: Limits, dense: bool) -> tuple[Scaling, Array]:
+    """A natural step as long as the controls or the state are large, whichever is less; and `Survey.felt`."""
+    metric, floor, reach, felt = _state_metric(point, limits, dense)
     controls = limits.spread.norm(point.x * np.sqrt(np.diag(metric) if dense else metric))
     least, most = sorted([float(controls), point.state_size])
     length = max(least, SHORTEST * most) or 1.0
-    return Scaling(point.scales, metric / length**2, floor / length**2, reach * length, length, point.state_size, 1.0)
+    scaling = Scaling(
+        point.scales, metric / length**2, floor / length**2, reach * length, length, point.state_size, 1.0
+    )
+    return scaling, felt
 
 
 def measure(point: Solved, limits: Limits, options: Options) -> Scaling:
@@ -95,7 +107,7 @@ def measure(point: Solved, limits: Limits, options: Options) -> Scaling:
     if not options.scale:
         ones, scales = np.ones(count), np.ones(len(point.outputs))
         return Scaling(scales, np.diag(ones) if dense else ones, UNSCALED_FLOOR * ones, ones, 1.0, size, 1.0)
-    metric, floor, reach = _state_metric(point, limits, dense)
+    metric, floor, reach, _ = _state_metric(point, limits, dense)
     gradients = _user_gradients(point)
     scaling = Scaling(np.ones(0), metric, floor, reach, 1.0, size, 1.0)
     metric = scaling.optimality_metric()
@@ -154,11 +166,11 @@ def _filled(effects: Array, spans: Array, size: float) -> tuple[Array, Array]:
     return np.where(felt, np.maximum(effects, least), made_up), felt & (effects >= least)
 
 
-def _dense_metric(point: Solved, limits: Limits) -> tuple[Array, Array, Array]:
+def _dense_metric(point: Solved, limits: Limits) -> _Metric:
     matrix = point.gram()
     effects, felt = _filled(np.sqrt(np.diag(matrix)), _spans(point, limits), point.state_size)
     floor = np.where(felt, STEP_FLOOR, 1.0) * effects**2
-    return matrix + np.diag(floor), floor, 1 / effects
+    return _Metric(matrix + np.diag(floor), floor, 1 / effects, np.sqrt(np.diag(matrix) / (np.diag(matrix) + floor)))
 
 
 def ascents(point: Solved, gradient: Array, by_entry: bool) -> tuple[Array, Array, Array]:
@@ -180,12 +192,14 @@ def ascents(point: Solved, gradient: Array, by_entry: bool) -> tuple[Array, Arra
     return ascent[:, None] * (bundles[:, None] == np.arange(count)), bundles, masses
 
 
-def _diagonal_metric(point: Solved, limits: Limits, dense: bool) -> tuple[Array, Array, Array]:
+def _diagonal_metric(point: Solved, limits: Limits, dense: bool) -> _Metric:
     """Each control's L² norm, weighted by its bundle's effect on the state along the gradient."""
     (steps, bundles, masses), spans = ascents(point, point.gradients[0], dense), _spans(point, limits)
     spans = np.array([limits.spread.median(spans[bundles == number]) for number in range(steps.shape[1])])
-    effects, felt = _filled(np.sqrt(np.diag(point.gram(steps))), spans, point.state_size)
+    real = np.sqrt(np.diag(point.gram(steps)))
+    effects, felt = _filled(real, spans, point.state_size)
+    shares = (real / effects)[bundles]
     metric, reach = masses * effects[bundles] ** 2, 1 / effects[bundles]
     if not dense:
-        return metric, np.zeros(len(metric)), reach
-    return np.diag(metric), np.where(felt[bundles], SIGNAL_FLOOR, 1.0) * metric, reach
+        return _Metric(metric, np.zeros(len(metric)), reach, shares)
+    return _Metric(np.diag(metric), np.where(felt[bundles], SIGNAL_FLOOR, 1.0) * metric, reach, shares)

@@ -24,10 +24,11 @@ class Thresholds:
     round_off: float = 1e-13  # of a value, relative to it and its terms
     state_error: float = 1e-10  # relative, of a full solve
     gradient_error: float = 1e-9  # relative to the objective's derivative by the state
-    curvature_error: float = 1e-6  # of a second-order term, relative to the terms
+    curvature_error: float = 1e-6  # the same for a second derivative, over the state's size
     far_outside: float = 1e-2  # a violation, over the constraint's terms, that is left to the method
     reaches: tuple[float, ...] = (1e-5, 1e-9, 1e-13)  # a limit so near, as a share of the point's size, may hold it
     probes: int = 6  # Krylov steps from random vectors, which find negative curvature that the gradient does not show
+    doubts: int = 3  # negative curvatures, and faint gradients, that are tried; limits may block the strongest
     forcing: float = 1e-3  # a search that has failed the point ends when it can add no more than this share
     vectors: tuple[int, int] = (30, 400)  # in a Krylov basis: the most, with the least and with ample memory
 
@@ -45,12 +46,14 @@ class _Values(NamedTuple):
 class Survey:
     """A point, with values and gradients in any units. Lengths are in units of the state.
 
-    `roots` are the changes of state for a unit of each control. `state_terms` are Σ |∂value/∂uᵢ · uᵢ| for each value.
+    `roots` are the changes of state for a unit of each control, of which the share `felt` is real and the rest a floor.
+    `state_terms` are Σ |∂value/∂uᵢ · uᵢ| for each value.
     """
 
     point: Point
     limits: Limits
     roots: Array
+    felt: Array
     state_terms: Array
     state_size: float
     start: Array

@@ -22,58 +22,60 @@ class Ends:
     def status(self, progress: Progress, stopped: str) -> str | None:
         """That of the run, after a method has `stopped` for this reason; None if it goes on with new scales."""
         failure = progress.failure
-        if finish(progress, is_renewed=bool(self._known)):
+        has_converged, verdict = finish(progress, is_renewed=bool(self._known))
+        if has_converged:
             return "converged"
         progress.failure = progress.failure or failure
-        if self._admit(progress):
+        if self._admit(progress, verdict):
             return None
-        if progress.verdict is None and not progress.is_feasible:
+        if progress.was_feasible:
+            return "stalled"
+        if verdict is None and not progress.is_feasible:
             centre = progress.point
             if _is_least_violation(progress):
                 return "infeasible"
-            if progress.point is not centre and self._admit(progress):
+            if progress.point is not centre and self._admit(progress, None):
                 return None
         return "infeasible" if stopped == "infeasible" else "stalled"
 
-    def _admit(self, progress: Progress) -> bool:
-        limits, verdict, values = progress.limits, progress.verdict, progress.point.values
-        distance, scales = np.inf if verdict is None else verdict.distance, progress.model.scales
-        gain = np.inf if verdict is None else max(verdict.worthwhile, verdict.value_error)
+    def _admit(self, progress: Progress, verdict: Verdict | None) -> bool:
+        """Without a verdict the point is far outside a constraint, where only the violation counts."""
+        limits, values, scales = progress.limits, progress.point.values, progress.model.scales
 
-        def is_beaten(outputs: Array, earlier_distance: float) -> bool:
-            is_feasibler = limits.infeasibility(values) < FEASIBLER * limits.infeasibility(outputs / scales)
-            is_lower = values[0] < outputs[0] / scales[0] - gain
-            return is_lower or (is_feasibler and verdict is None) or distance < NEARER * earlier_distance
+        def is_beaten(outputs: Array, distance: float) -> bool:
+            if verdict is None:
+                return limits.infeasibility(values) < FEASIBLER * limits.infeasibility(outputs / scales)
+            is_lower = values[0] < outputs[0] / scales[0] - max(verdict.worthwhile, verdict.value_error)
+            return is_lower or verdict.distance < NEARER * distance
 
         is_new = all(is_beaten(*end) for end in self._known)
-        self._known.append((values * scales, distance))
+        self._known.append((values * scales, np.inf if verdict is None else verdict.distance))
         return is_new
 
 
-def finish(progress: Progress, is_renewed: bool = False) -> bool:
-    """Says whether the point, which it may move, has converged. Raises `Stop` at a limit.
+def finish(progress: Progress, is_renewed: bool = False) -> tuple[bool, Verdict | None]:
+    """Whether the point, which this may move, has converged; and the last verdict. Raises `Stop` at a limit.
 
     If the scales have been renewed, a method that finds the point stationary in them has nothing to add.
     """
-    last = np.inf
+    last, progress.failure = np.inf, ""
     while True:
         try:
             verdict = progress.judge()
         except SolveError as error:
-            progress.failure = f"the test of convergence could not be carried out, as {error}"
-            return False
+            progress.failure, verdict = f"the test of convergence could not be carried out, as {error}", None
         if verdict is None:
-            return False
-        if verdict.escape is not None:
-            # Negative curvature that the full model does not bear out was an error of the differences.
-            return not _follow(progress, verdict, verdict.escape, TRIES[1]) and not progress.failure
+            return False, None
+        # An escape that the full model does not bear out was an error of the derivatives.
+        if any(_follow(progress, verdict, escape, TRIES[1]) or progress.failure for escape in verdict.escapes):
+            return False, verdict
         if verdict.newton is None:
-            return True
+            return True, verdict
         is_contracting = verdict.distance <= CONTRACTION * last
         is_gaining = verdict.newton.gain() > max(verdict.worthwhile, verdict.value_error)
         goes_on = is_contracting or (is_renewed and progress.is_stationary and is_gaining)
         if not goes_on or not _follow(progress, verdict, verdict.newton, TRIES[0]):
-            return verdict.is_noise
+            return verdict.is_noise, verdict
         last = min(verdict.distance, np.finfo(float).max)
 
 
@@ -87,7 +89,7 @@ def _is_least_violation(progress: Progress) -> bool:
     def squares(values: Array) -> float:
         return progress.limits.infeasibility(values) ** 2 / 2
 
-    if verdict.escape is not None and _follow(progress, verdict, verdict.escape, TRIES[1], squares):
+    if any(_follow(progress, verdict, escape, TRIES[1], squares) for escape in verdict.escapes):
         return False
     return verdict.distance <= 1
 

@@ -26,7 +26,7 @@ def newton_step(space: Subspace, modes: Modes, curvatures: Array, gradient: Arra
     projected = face.nearest(step)
     # Cutting the step off at the bounds stirs up the stiffest modes. A convex model can do better.
     bounded = None if modes.is_negative.any() else _bounded_step(space, most)
-    return projected if bounded is None else max(projected, bounded, key=space.gain)
+    return projected if bounded is None else max(projected, bounded, key=lambda own: space.direction(own).gain())
 
 
 def _dense_amounts(space: Subspace, steps: Array, curvatures: Array, gradient: Array) -> Array:

@@ -16,10 +16,11 @@ from fdrom.base.options import Options
 from fdrom.optimize.criticality import criticality, violation_slope
 from fdrom.optimize.protocol import Local, Model, Point, Surrogate, Verdict
 
-STATIONARY = "stationary"
+STATIONARY, UNBOUNDED = "stationary", "unbounded"
 STUCK, NEARLY_STUCK = 1e-3, 1e-2  # slopes of the violation: one that ends a run, and one that explains a stall
 OUT_OF_REACH = 100  # times the controls' size
 SOLVER_NOISE, ROUND_OFF = 1e-11, 1e-13  # in a scaled value, and relative to it
+BOUNDLESS = 1e100  # a control or a fall of the objective past which squares would soon overflow
 CRAWL = 25  # steps
 IDLE_STEPS, NEARER = 6, 0.7  # a stall: so many steps that do not cut the distance to the tolerances to this share
 
@@ -74,6 +75,7 @@ class Progress:
         self.point, self.optimality, self.multipliers = point, np.inf, np.zeros(len(model.limits.floor))
         self.observe = observe
         self.failure, self.was_rejected = "", False
+        self.was_feasible = False  # with no violation at all, so that no scale has a say
         self.verdict: Verdict | None = None  # on `point`, if it has been tested
         self._watch_anew()
 
@@ -143,6 +145,9 @@ class Progress:
         self.memory.iteration += 1
         self.was_rejected = not accepted
         self.observe(self, accepted, local)
+        largest = self.limits.spread.largest(np.abs(self.point.x))
+        if max(largest, -self.point.values[0] * self.model.scales[0]) > BOUNDLESS:
+            raise Stop(UNBOUNDED)
         return accepted
 
     def judge(self) -> Verdict | None:
@@ -200,6 +205,7 @@ class Progress:
             point, model, metric = self.point, self.model, self.model.metric
             length, self.multipliers = criticality(point.x, point.values, point.gradients, self.limits, metric, hint)
             self.optimality = float(length)
+            self.was_feasible |= not self.violation
             if is_polished or not self.is_stationary:
                 return
             self.point = model.polished(point, self.multipliers)

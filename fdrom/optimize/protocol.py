@@ -5,7 +5,7 @@ The Lagrangian is objective + multipliers · constraints.
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -110,7 +110,7 @@ class Verdict:
     """What the test of convergence found. `distance` is the optimality or a violation, over its tolerance.
 
     A point `is_noise` if all that is left to gain is within the error of a solve. `value_error` is the Lagrangian's,
-    and `worthwhile` the least gain in it that counts. `escape` leads off a saddle or a maximum.
+    and `worthwhile` the least gain in it that counts. `escapes` may lead off a saddle, a maximum or a plateau.
     """
 
     optimality: float
@@ -120,11 +120,11 @@ class Verdict:
     value_error: float = 0.0
     worthwhile: float = 0.0
     newton: Direction | None = None
-    escape: Direction | None = None
+    escapes: Sequence[Direction] = ()
 
     @property
     def has_passed(self) -> bool:
-        return self.distance <= 1 and self.escape is None
+        return self.distance <= 1 and not self.escapes
 
 
 class Norm(Protocol):

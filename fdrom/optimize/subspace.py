@@ -12,6 +12,7 @@ import numpy as np
 from fdrom.arrays import Array
 from fdrom.base.errors import SolveError
 from fdrom.optimize.face import Face
+from fdrom.optimize.protocol import Direction
 
 Products = Callable[[Array], Array]  # the Hessian times each row
 IN_SPAN, ROUND_OFF = 1e-10, 1e-14  # relative: what is left of a vector that adds nothing; a curvature that is none
@@ -98,10 +99,11 @@ class Subspace:
     def curvature(self, coordinates: Array) -> float:
         return float(coordinates @ self._matrix @ coordinates)
 
-    def gain(self, step: Array) -> float:
-        """What a step lowers the Lagrangian by, to second order. It takes a product."""
-        image = self.times(step[None])[0] if self.spread.any(step) else step
-        return -float(self.spread.dot(step, self.face.gradient + image / 2))
+    def direction(self, step: Array) -> Direction:
+        """The step in the controls' own units, with the Lagrangian's derivatives. It takes a product."""
+        dot = self.spread.dot
+        curvature = dot(step, self.times(step[None])[0]) if self.spread.any(step) else 0.0
+        return Direction(step / self.face.roots, float(dot(self.face.gradient, step)), float(curvature))
 
     def release(self) -> None:
         """From now on, the basis may leave the face."""

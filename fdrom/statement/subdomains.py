@@ -14,7 +14,7 @@ def check_subdomains(form: ufl.Form, mesh: fd.MeshGeometry) -> None:
         what, label = ("cells", CELL_SETS_LABEL) if SUPPORTS[kind] == "cell" else ("facets", FACE_SETS_LABEL)
         if name not in (known := _labels(mesh, label)):
             has = f"have the labels {known}" if known else "have no labels; mark them with RelabeledMesh"
-            raise InputError(f"a form integrates over the subdomain {name!r}, which the mesh lacks: its {what} {has}")
+            raise InputError(f"a form integrates over a subdomain, {name!r}, which the mesh lacks: its {what} {has}")
 
 
 def empty_subdomains(form: ufl.Form, mesh: fd.MeshGeometry) -> list[Marker]:

@@ -28,6 +28,7 @@ class Algebraic:
     def __init__(self, function, limits, dense):
         self.function, self.limits, self.solves = function, limits, 0
         self.metric = np.eye(len(limits.lower)) if dense else np.ones(len(limits.lower))
+        self.scales = np.ones(1 + len(limits.floor))
         self.norm = Diagonal(np.ones(len(limits.lower)))
 
     def gradients(self, x):
@@ -62,7 +63,7 @@ class Algebraic:
                 else Hessian(exact.__rmatmul__)
             )
 
-        survey = Survey(point, self.limits, np.ones(len(point.x)), np.zeros(len(point.values)), 0.0, self.start)
+        survey = Survey(point, self.limits, *np.ones((2, len(point.x))), np.zeros(len(point.values)), 0.0, self.start)
         if survey.is_far_outside:
             return None
         return Examination(survey, options, None if self.metric.ndim == 2 else self.norm).verdict(hessian)
@@ -102,7 +103,7 @@ def minimize(method, function, start, floor=(), ceiling=(), bound=np.inf, dense=
     progress.begin()
     with pytest.raises(Stop) as stop:
         method.run(progress)
-    return "converged" if finish(progress) else stop.value.status, progress.point.x, model.solves
+    return "converged" if finish(progress)[0] else stop.value.status, progress.point.x, model.solves
 
 
 @METHODS

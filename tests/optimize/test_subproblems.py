@@ -42,8 +42,11 @@ def test_a_least_violation_matches_least_squares_with_slacks(random, size, count
     low, high = np.r_[low, [-0.5] * size], np.r_[low + random.choice([0, 0.5, np.inf], count), [0.5] * size]
     step = least_violation(np.vstack([rows, np.eye(size)]), low, high, count, damping)
     matrix = np.block([[-np.eye(count), rows], [np.zeros((size, count)), np.sqrt(damping) * np.eye(size)]])
-    best = optimize.lsq_linear(matrix, np.zeros(len(matrix)), (low, high + 1e-13), method="bvls", tol=1e-14)
-    assert step == pytest.approx(best.x[count:], abs=1e-6)
+    best = optimize.lsq_linear(
+        matrix, np.zeros(len(matrix)), (low, high + 1e-13), method="bvls", tol=1e-14, max_iter=999
+    )
+    excess = rows @ step - np.clip(rows @ step, low[:count], high[:count])
+    assert (excess @ excess + damping * step @ step) / 2 <= best.cost + 1e-10 and np.abs(step).max() <= 0.5 + 1e-10
 
 
 def test_an_infeasible_program_is_reported():
