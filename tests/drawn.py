@@ -102,7 +102,10 @@ class Plain:
         self.target = states @ truth + 0.02 * bool(drawn.price) * nodes * np.sin(9 * nodes)
         weighted = np.sqrt(np.tile(self.weights, 2))[:, None] * roots
         self.matrix = np.vstack([weighted @ states, np.sqrt(drawn.price / count) * np.eye(count)])
-        self.right, self.row = np.r_[weighted @ self.target, np.sqrt(drawn.price / count) * self.usual], mass.sum(axis=0) @ states
+        self.right, self.row = (
+            np.r_[weighted @ self.target, np.sqrt(drawn.price / count) * self.usual],
+            mass.sum(axis=0) @ states,
+        )
         self.lower = -np.inf if drawn.bounds == "none" else min(np.quantile(truth, 0.25), 0.0) - 0.01
         self.upper = max(np.quantile(truth, 0.75), 0.0) + 0.01 if drawn.bounds == "both" else np.inf
         self.start = np.clip(drawn.start * random.uniform(0.5, 2, count), self.lower, self.upper)

@@ -146,9 +146,12 @@ class Examination:
         vanished = per_length * survey.vanished**2
         curved = max(least, rules.least_length**2 * most, vanished)
         value = np.clip(abs(survey.point.values[0]), rules.least_value * self.terms, self.terms)
-        size = float(max(value, rules.least_curved * curved))
+        objective, noise = abs(survey.point.values[0]), rules.state_error**2 * most
+        # Offsets inflate the second-order term, so it counts only where the objective may have no other size.
+        has_a_size = space.is_complete and gain + noise < rules.perfect * objective <= rules.perfect * self.terms
+        size = float(value if has_a_size else max(value, rules.least_curved * curved))
         residual = space.outside(self.gradient + step @ space.images) * (not space.is_complete)
-        return _Gain(modes, gain, size, residual, rules.state_error**2 * most)
+        return _Gain(modes, gain, size, residual, noise)
 
     def _modal_gradient(self, space: Subspace, modes: Modes) -> Array:
         """Less what may be its error, which a direction without curvature would turn into an endless gain."""

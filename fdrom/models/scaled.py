@@ -8,18 +8,14 @@ import numpy as np
 
 from fdrom.base import Array, Options
 from fdrom.elements.sobolev import Sobolev, smooth_fields
-from fdrom.models.convergence import Examination, Hessian
-from fdrom.models.scaling import Scaling, for_differences, measure
+from fdrom.models.convergence import Hessian
+from fdrom.models.judge import Judge
+from fdrom.models.scaling import Scaling, measure
 from fdrom.models.solved import Solved, Solver
-from fdrom.models.survey import Survey
 from fdrom.optimize.protocol import Demand, Diagonal, Limits, Local, Norm, Point, Quadratic, Surrogate, Verdict
 from fdrom.optimize.qp import whitening
 
 ADJOINT_MARGIN, ADJOINT_ERRORS = 1e-3, (1e-12, 1e-8)  # an adjoint is this much finer than the tolerance, within these
-# The last step's Hessian serves the test of convergence if that step was this short beside the point's sizes, and if
-# the Hessian foretold the gradient's change over it to this relative error.
-NEARBY, FORETOLD = 0.03, 0.3
-OUTWEIGHING = 1e30  # a factor on the multipliers that leaves nothing of the objective in the Lagrangian
 
 
 class Scaled(ABC):
@@ -88,47 +84,17 @@ class Scaled(ABC):
         return self.full.polished(point, multipliers)
 
     def judge(self, point: Point, options: Options) -> Verdict | None:
-        assert isinstance(point, Solved)
-        if (nearby := self._by_the_last_hessian(point, options)) is not None and nearby.has_passed:
-            return nearby
-        scaling, felt = for_differences(point, self.user_limits, self.is_dense)
-        survey = self._survey(point, scaling.metric * scaling.length**2, felt)
-        if survey.is_far_outside:
-            return None
-        return self._examination(survey, options).verdict(partial(self._exact_hessian, point, scaling))
+        judge = self._judge_of(point, options)
+        nearby = self._last and judge.verdict_from_nearby(self._last, self.scaling)
+        return nearby if nearby and nearby.has_passed else judge.verdict()
 
     def judge_violation(self, point: Point, options: Options) -> Verdict:
+        return self._judge_of(point, options).verdict_on_the_violation()
+
+    def _judge_of(self, point: Point, options: Options) -> Judge:
         assert isinstance(point, Solved)
-        scaling, felt = for_differences(point, self.user_limits, self.is_dense)
-        survey, excess = self._survey(point, scaling.metric * scaling.length**2, felt), self.limits.excess(point.values)
-        rows = point.gradients[1:][excess != 0]
-
-        def hessian_for(_: Array) -> Hessian:
-            products, columns = self._exact_hessian(point, scaling, OUTWEIGHING * excess)
-            return Hessian(lambda v: products(v) / OUTWEIGHING + self.spread.dot(rows, v.T).T @ rows, columns)
-
-        return self._examination(survey.of_the_violation(), options).verdict(hessian_for)
-
-    def _survey(self, point: Solved, metric: Array, felt: Array) -> Survey:
-        roots = np.sqrt(np.diag(metric) if self.is_dense else metric)
-        return Survey(point, self.limits, roots, felt, point.state_terms / point.scales, point.state_size, self.start)
-
-    def _examination(self, survey: Survey, options: Options) -> Examination:
-        return Examination(survey, options, None if self.is_dense else self.norm)
-
-    def _by_the_last_hessian(self, point: Solved, options: Options) -> Verdict | None:
-        """A Hessian of its own would cost the test as much as a step."""
-        if (last := self._last) is None or callable(last.hessian):
-            return None
-        felt = np.sqrt(np.maximum(1 - self.scaling.floor / np.diag(last.metric), 0.0))
-        survey, step = self._survey(point, last.metric * self.scaling.length**2, felt), point.x - last.x
-        if survey.length(step) > NEARBY * min(survey.length(point.x), survey.state_size) or survey.is_far_outside:
-            return None
-        examination = self._examination(survey, options)
-        change = np.r_[1.0, examination.face.multipliers] @ (point.gradients - last.gradients) / survey.roots
-        if np.linalg.norm(last.hessian @ step / survey.roots - change) >= FORETOLD * np.linalg.norm(change):
-            return None
-        return examination.verdict(lambda _: Hessian(np.asarray(last.hessian).__rmatmul__))
+        norm, hessian = None if self.is_dense else self.norm, partial(self._exact_hessian, point)
+        return Judge(point, self.limits, self.user_limits, self.start, options, norm, hessian)
 
     def baseline_transform(self) -> Array:
         """One scale for each control, such that a unit step is a natural one; or the whitening."""

@@ -4,7 +4,7 @@ Steps are measured by the change that they cause in the state. `length` is the s
 objective and each constraint are divided by how much they change over such a step.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +47,11 @@ class Scaling:
     def objective_unit(self) -> float:
         """One for the whole run, so that a charge on the mesh's distortion does not change with the scales."""
         return self.first_scale or float(self.scales[0])
+
+    def stretched(self, factors: Array) -> "Scaling":
+        """With the natural step of each of a few controls so many times longer."""
+        metric = self.metric / np.outer(factors, factors)
+        return replace(self, metric=metric, floor=self.floor / factors**2, reach=self.reach * factors)
 
     def region_metric(self, gram: Array, options: Options) -> Array:
         """The trust region's metric, from the Gram matrix of the present sensitivities."""

@@ -29,6 +29,12 @@ class Thresholds:
     reaches: tuple[float, ...] = (1e-5, 1e-9, 1e-13)  # a limit so near, as a share of the point's size, may hold it
     probes: int = 6  # Krylov steps from random vectors, which find negative curvature that the gradient does not show
     doubts: int = 3  # negative curvatures, and faint gradients, that are tried; limits may block the strongest
+    nearby: float = 0.03  # the last step's Hessian serves if that step was this short beside the point's sizes,
+    foretold: float = 0.3  # and if it foretold the gradient's change to this relative error
+    unfelt: float = 1e-2  # a natural step that moves the state by less than this share of its length is a guess
+    stretch: float = 1e6  # which grows by at most this factor at a time,
+    stretches: int = 4  # and at most so often
+    perfect: float = 0.1  # a fit is perfect if Newton's step would gain this share of the objective
     forcing: float = 1e-3  # a search that has failed the point ends when it can add no more than this share
     vectors: tuple[int, int] = (30, 400)  # in a Krylov basis: the most, with the least and with ample memory
 
