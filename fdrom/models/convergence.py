@@ -76,10 +76,16 @@ class Examination:
         """`hessian_for` takes the multipliers. Raises `SolveError` if the second derivatives cannot be had."""
         space, hessian = self._on_the_face(hessian_for)
         face, rules = self.face, THRESHOLDS
+        controls = self.survey.point.x * face.roots * face.free * (face.dimension > 0)
+        self.curvature_by_controls = abs(space.direction(controls).curvature)
         found = self._search(space, hessian.columns)
         first_order = max(face.slack, self._unexplored(found))
         optimality = max(np.sqrt(ratio(found.gain, found.size)) / rules.slack, ratio(first_order, found.size))
-        distance = float(self.violations.max(initial=optimality / self.tolerance))
+        newton = self._newton(space, found) if self._distance(optimality) > 1 else None
+        if newton and not found.modes.is_negative.any() and abs(newton.gain()) <= self._allowed_gain(found):
+            # Further limits block the step. The gain without them is then only a bound, as the gaps to them are.
+            optimality = min(optimality, ratio(max(first_order, found.gain), found.size))
+        distance = self._distance(optimality)
         noise = self.value_error + found.noise
         is_noise = found.gain <= noise and first_order <= max(self.tolerance * found.size, noise)
         is_noise &= self.survey.violations(rules.state_error).max(initial=0.0) <= self.options.violation_tolerance
@@ -92,9 +98,12 @@ class Examination:
             multipliers=face.multipliers,
             value_error=self.value_error,
             worthwhile=self._allowed_gain(found),
-            newton=self._newton(space, found) if distance > 1 else None,
+            newton=newton if distance > 1 else None,
             escapes=escapes,
         )
+
+    def _distance(self, optimality: float) -> float:
+        return float(self.violations.max(initial=optimality / self.tolerance))
 
     def _search(self, space: Subspace, columns: int | None) -> _Gain:
         face, rules, count = self.face, THRESHOLDS, len(self.gradient)
@@ -104,11 +113,10 @@ class Examination:
         # A seed of its own for each rank, or their parts of a vector would be alike.
         random = np.random.default_rng(self.spread.comm.rank if self.spread else 0)
         probes, wanted = list(random.standard_normal((max(columns - 2, 1), count))), [self.gradient]
-        others = [self.survey.point.x * face.roots]
         for step in range(1, self.most_vectors):
             known = len(space)
-            images = space.extend([*map(self._smoothed, [*probes, *wanted]), *others])[: len(probes)]
-            found, others = self._gain(space), []
+            images = space.extend([self._smoothed(vector) for vector in (*probes, *wanted)])[: len(probes)]
+            found = self._gain(space)
             wanted = [] if self._is_decided(found) else [found.residual]
             is_probed = step >= rules.probes or len(space) >= rules.probes**2
             # Where further columns cost next to nothing, they speed up the search for Newton's step too.
@@ -141,12 +149,13 @@ class Examination:
         gain = np.inf if gradient[~is_curved].any() else float(-gradient @ amounts / 2)
         # The second-order term: over a step as long as the controls, and over one that changes the state by itself.
         per_length = float(-gradient @ amounts / (step @ step)) if step.any() else 0.0
-        by_controls = abs(space.curvature(space.coordinates(survey.point.x * self.face.roots)))
-        least, most = sorted([by_controls, per_length * survey.state_size**2])
-        vanished = per_length * survey.vanished**2
-        curved = max(least, rules.least_length**2 * most, vanished)
-        value = np.clip(abs(survey.point.values[0]), rules.least_value * self.terms, self.terms)
-        objective, noise = abs(survey.point.values[0]), rules.state_error**2 * most
+        by_controls, by_state = self.curvature_by_controls, per_length * survey.state_size**2
+        # Either may be zero, and then the other's error sets the floor.
+        noise = rules.state_error**2 * by_state + rules.control_error**2 * by_controls
+        floor = noise * (rules.least_length / rules.state_error) ** 2
+        curved = max(min(by_controls, by_state), floor, per_length * survey.vanished**2)
+        objective = abs(survey.point.values[0])
+        value = np.clip(objective, rules.least_value * self.terms, self.terms)
         # Offsets inflate the second-order term, so it counts only where the objective may have no other size.
         has_a_size = space.is_complete and gain + noise < rules.perfect * objective <= rules.perfect * self.terms
         size = float(value if has_a_size else max(value, rules.least_curved * curved))

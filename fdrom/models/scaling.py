@@ -23,7 +23,7 @@ WEAKEST = 1e-3  # over its span, a control counts as moving the state at least t
 FLAT_SLOPE, FLAT_BEND = 1e-9, 1e-7
 LONGEST = 10  # a natural step is at most this many of the objective's steps
 NO_CURVATURE, UNFELT, UNSCALED_FLOOR = 1e6, 1e-10, 1e-12  # a minimum so many steps away is none; such an effect too
-SPANS, VALUE_SHARE = 1e2, 1e-4  # a constraint's scale: at most its change over so many spans, at least this of it
+SPANS, VALUE_SHARE = 1e2, 1e-4  # a constraint's scale: at most its change over so many spans; or this of its value
 DECADES, WIDE_BOUNDS = 10, 1e3  # a span this far from one is round-off, and bounds this much wider are a formality
 
 
@@ -144,7 +144,9 @@ def _constraint_scales(point: Solved, limits: Limits, changes: Array) -> Array:
     values = point.outputs[1:]
     over_spans = limits.spread.dot(np.abs(_user_gradients(point)[1:]), _spans(point, limits))
     to_bound = np.nan_to_num(np.minimum(np.abs(values - limits.floor), np.abs(values - limits.ceiling)), posinf=0.0)
-    return np.maximum.reduce([np.minimum(changes[1:], SPANS * over_spans), to_bound, VALUE_SHARE * np.abs(values)])
+    scales = np.maximum(np.minimum(changes[1:], SPANS * over_spans), to_bound)
+    # The value may be mostly an offset, so it serves only where nothing else shows beyond its round-off.
+    return np.where(scales > UNFELT * np.abs(values), scales, VALUE_SHARE * np.abs(values))
 
 
 def _spans(point: Solved, limits: Limits) -> Array:

@@ -23,6 +23,7 @@ class Thresholds:
     finest: float = 1e-8  # a tolerance below this asks for more than second derivatives from differences can show
     round_off: float = 1e-13  # of a value, relative to it and its terms
     state_error: float = 1e-10  # relative, of a full solve
+    control_error: float = 1e-12  # relative: a change of the controls that a solve cannot tell from none
     gradient_error: float = 1e-9  # relative to the objective's derivative by the state
     curvature_error: float = 1e-6  # the same for a second derivative, over the state's size
     far_outside: float = 1e-2  # a violation, over the constraint's terms, that is left to the method

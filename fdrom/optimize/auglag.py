@@ -46,6 +46,7 @@ def run(progress: Progress) -> None:
             raise Stop("infeasible" if progress.is_stuck_outside(NEARLY_STUCK) else "stalled")
         else:
             _set_penalty(memory, options.auglag.growth * memory.penalty)
+            progress.watch_anew()  # the steps so far were not meant to meet the constraints
         memory.major += 1
         if options.auglag.inherit is not None:
             progress.model.forget(options.auglag.inherit)

@@ -80,7 +80,7 @@ def finish(progress: Progress, is_renewed: bool = False) -> tuple[bool, Verdict 
 
 
 def _is_least_violation(progress: Progress) -> bool:
-    """At a saddle or a maximum of the violation, this steps off it."""
+    """If it is not, this steps to a lesser one where it can."""
     try:
         verdict = progress.model.judge_violation(progress.point, progress.options)
     except SolveError:
@@ -91,6 +91,8 @@ def _is_least_violation(progress: Progress) -> bool:
 
     if any(_follow(progress, verdict, escape, TRIES[1], squares) for escape in verdict.escapes):
         return False
+    if verdict.newton is not None and verdict.newton.gain() > (1 - FEASIBLER) * squares(progress.point.values):
+        _follow(progress, verdict, verdict.newton, TRIES[0], squares)
     return verdict.distance <= 1
 
 

@@ -22,6 +22,7 @@ OUT_OF_REACH = 100  # times the controls' size
 SOLVER_NOISE, ROUND_OFF = 1e-11, 1e-13  # in a scaled value, and relative to it
 BOUNDLESS = 1e100  # a control or a fall of the objective past which squares would soon overflow
 CRAWL = 25  # steps
+LAST_DIGIT = 1e-15  # of a constraint's value, which an offset may make far larger than its scale
 IDLE_STEPS, NEARER = 6, 0.7  # a stall: so many steps that do not cut the distance to the tolerances to this share
 
 
@@ -77,21 +78,23 @@ class Progress:
         self.failure, self.was_rejected = "", False
         self.was_feasible = False  # with no violation at all, so that no scale has a say
         self.verdict: Verdict | None = None  # on `point`, if it has been tested
-        self._watch_anew()
+        self.watch_anew()
 
-    def _watch_anew(self) -> None:
+    def watch_anew(self) -> None:
         self._best, self._idle, self._halved = np.inf, 0, (np.inf, self.memory.iteration)
 
     def renew(self, model: Model, memory: Memory) -> None:
         """Go on from the same point, in this model's scales."""
         self.model, self.limits, self.memory = model, model.limits, memory
         self.was_rejected, self.verdict = False, None
-        self._watch_anew()
+        self.watch_anew()
         self._measure()
 
     @property
     def violation(self) -> float:
-        return float(np.abs(self.limits.excess(self.point.values)).max(initial=0.0))
+        """Beyond the round-off of the constraints' values."""
+        values = self.point.values
+        return float((np.abs(self.limits.excess(values)) - ROUND_OFF * np.abs(values[1:])).max(initial=0.0))
 
     @property
     def is_feasible(self) -> bool:
@@ -104,7 +107,8 @@ class Progress:
     @property
     def noise(self) -> float:
         """The uncertainty of a scaled value. Changes below it cannot be told from zero."""
-        return SOLVER_NOISE + ROUND_OFF * abs(float(self.point.values[0]))
+        values = np.abs(self.point.values)
+        return float(SOLVER_NOISE + ROUND_OFF * values[0] + LAST_DIGIT * values[1:].max(initial=0.0))
 
     @property
     def _distance(self) -> float:
