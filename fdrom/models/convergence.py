@@ -81,11 +81,13 @@ class Examination:
         found = self._search(space, hessian.columns)
         first_order = max(face.slack, self._unexplored(found))
         optimality = max(np.sqrt(ratio(found.gain, found.size)) / rules.slack, ratio(first_order, found.size))
-        newton = self._newton(space, found) if self._distance(optimality) > 1 else None
+        newton = self._newton(space, found) if optimality > self.tolerance else None
         if newton and not found.modes.is_negative.any() and abs(newton.gain()) <= self._allowed_gain(found):
             # Further limits block the step. The gain without them is then only a bound, as the gaps to them are.
             optimality = min(optimality, ratio(max(first_order, found.gain), found.size))
-        distance = self._distance(optimality)
+        distance = float(self.violations.max(initial=optimality / self.tolerance))
+        if optimality <= self.tolerance:  # a step along the constraints would only violate them anew
+            newton = space.direction(face.onto) if distance > 1 else None
         noise = self.value_error + found.noise
         is_noise = found.gain <= noise and first_order <= max(self.tolerance * found.size, noise)
         is_noise &= self.survey.violations(rules.state_error).max(initial=0.0) <= self.options.violation_tolerance
@@ -98,12 +100,9 @@ class Examination:
             multipliers=face.multipliers,
             value_error=self.value_error,
             worthwhile=self._allowed_gain(found),
-            newton=newton if distance > 1 else None,
+            newton=newton,
             escapes=escapes,
         )
-
-    def _distance(self, optimality: float) -> float:
-        return float(self.violations.max(initial=optimality / self.tolerance))
 
     def _search(self, space: Subspace, columns: int | None) -> _Gain:
         face, rules, count = self.face, THRESHOLDS, len(self.gradient)

@@ -25,7 +25,7 @@ def newton_step(space: Subspace, modes: Modes, curvatures: Array, gradient: Arra
         return face.nearest(face.onto + _dense_amounts(space, steps, curvatures, gradient) @ steps)
     projected = face.nearest(step)
     # Cutting the step off at the bounds stirs up the stiffest modes. A convex model can do better.
-    bounded = None if modes.is_negative.any() else _bounded_step(space, most)
+    bounded = None if modes.is_negative.any() else _bounded_step(space.released(), most)
     return projected if bounded is None else max(projected, bounded, key=lambda own: space.direction(own).gain())
 
 
@@ -50,7 +50,6 @@ def _bounded_step(space: Subspace, most: int) -> Array | None:
 
     Any bound may let go or take hold. None without positive curvature.
     """
-    space.release()
     spread, gradient, step = space.spread, space.face.gradients[0], None
     while (model := _nystrom(space)) is not None:
         step = _least_point(model, gradient, space.face.region)

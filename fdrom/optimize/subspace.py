@@ -5,6 +5,7 @@ whose weights differ widely.
 """
 
 from collections.abc import Callable
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -105,6 +106,8 @@ class Subspace:
         curvature = dot(step, self.times(step[None])[0]) if self.spread.any(step) else 0.0
         return Direction(step / self.face.roots, float(dot(self.face.gradient, step)), float(curvature))
 
-    def release(self) -> None:
-        """From now on, the basis may leave the face."""
-        self.face = self.face.released()
+    def released(self) -> "Subspace":
+        """A copy whose basis may leave the face."""
+        whole = copy(self)
+        whole.face = self.face.released()
+        return whole
