@@ -151,13 +151,13 @@ class Examination:
         by_controls, by_state = self.curvature_by_controls, per_length * survey.state_size**2
         # Either may be zero, and then the other's error sets the floor.
         noise = rules.state_error**2 * by_state + rules.control_error**2 * by_controls
-        floor = noise * (rules.least_length / rules.state_error) ** 2
-        curved = max(min(by_controls, by_state), floor, per_length * survey.vanished**2)
+        curved = rules.least_curved * max(min(by_controls, by_state), per_length * survey.vanished**2)
+        curved = max(curved, noise / rules.least_noisy)
         objective = abs(survey.point.values[0])
         value = np.clip(objective, rules.least_value * self.terms, self.terms)
         # Offsets inflate the second-order term, so it counts only where the objective may have no other size.
         has_a_size = space.is_complete and gain + noise < rules.perfect * objective <= rules.perfect * self.terms
-        size = float(value if has_a_size else max(value, rules.least_curved * curved))
+        size = float(value if has_a_size else max(value, curved))
         residual = space.outside(self.gradient + step @ space.images) * (not space.is_complete)
         return _Gain(modes, gain, size, residual, noise)
 

@@ -17,8 +17,9 @@ from fdrom.optimize.protocol import Limits, Point
 class Thresholds:
     slack: float = 10.0  # Newton's step may be this many tolerances long, as the gain is its square
     least_value: float = 1e-4  # a value or a bound counts as at least this share of its terms, so that zero has a size
-    least_curved: float = 1e-6  # and an objective as this share of its second-order term, so that a perfect fit has one
-    least_length: float = 1e-2  # the same for the controls' and the state's size, as a share of the other
+    least_curved: float = 1e-8  # and an objective as this share of its second-order term, so that a perfect fit has one
+    least_noisy: float = 1e-10  # and as so large that the solves' errors are this share of it
+    least_length: float = 1e-2  # the controls' or the state's size counts as at least this share of the other
     vanished: float = 1e-9  # and for both, as a share of the start's, where they tend to zero together
     finest: float = 1e-8  # a tolerance below this asks for more than second derivatives from differences can show
     round_off: float = 1e-13  # of a value, relative to it and its terms
