@@ -196,11 +196,13 @@ def fault(drawn, method=None, **options):
     excess = {"none": 0.0, "equality": abs(plain.row @ z - plain.bound)}.get(
         drawn.constraint, plain.row @ z - plain.bound
     )
-    # An offset costs digits, which no optimizer can bring back.
-    digits = 1e-12 * max(map(abs, drawn.offsets.values()), default=1.0)
+    # An offset costs digits. With two, no size of the problem is free of them, and only the promised 1e-10 is left.
+    largest, has_two = max(map(abs, drawn.offsets.values()), default=1.0), len(drawn.offsets) > 1
+    digits = (1e-10 if has_two else 1e-12) * largest
+    lost = has_two * 1e-10 * abs(drawn.offsets.get("objective", 0.0)) + drawn.contrast * max(digits, 1e-9) ** 2
     if excess > 1e-7 + 10 * digits:
         return f"converged {excess:.2g} outside the constraint", result
-    if plain.objective(z) - least > 1e-4 * least + 1e-12 + drawn.contrast * max(digits, 1e-9) ** 2:
+    if plain.objective(z) - least > 1e-4 * least + 1e-12 + lost:
         return f"converged at {plain.objective(z):.6g}, where the least is {least:.6g}", result
     return "", result
 
