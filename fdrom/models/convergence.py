@@ -44,7 +44,8 @@ class Examination:
         self.violations = survey.violations() / options.violation_tolerance
         megabytes = 2 * 8e-6 * self.spread.largest(np.array([len(survey.roots)]))  # for a vector and its image
         self.most_vectors = int(np.clip(options.memory_budget / megabytes, *THRESHOLDS.vectors))
-        self._find_the_face(THRESHOLDS.reaches[0])
+        # A method that stops at a loose tolerance may leave controls as far from the bounds that hold them.
+        self._find_the_face(max(THRESHOLDS.reaches[0], THRESHOLDS.slack * self.tolerance))
 
     def _find_the_face(self, reach: float) -> None:
         survey, reach = self.survey, reach * (self.survey.radius or 1.0)

@@ -12,6 +12,7 @@ from fdrom.optimize.subspace import Modes, Subspace
 BELOW = 0.9  # outside the subspace, the curvature is taken as this share of the least within it
 PATH = 10.0  # the factor between the dampings that lead to an undamped step
 KEPT = 0.99  # a low-rank model is good once the Hessian bears out this share of its gain
+SHARES = (1.0, 1e-1, 1e-2, 1e-3)  # of a step that is tried against the bounds, where the Hessian is indefinite
 CHAIN = 4  # Krylov steps from a product that such a model has missed
 
 
@@ -23,10 +24,13 @@ def newton_step(space: Subspace, modes: Modes, curvatures: Array, gradient: Arra
         return step
     if face.is_dense:
         return face.nearest(face.onto + _dense_amounts(space, steps, curvatures, gradient) @ steps)
-    projected = face.nearest(step)
-    # Cutting the step off at the bounds stirs up the stiffest modes. A convex model can do better.
-    bounded = None if modes.is_negative.any() else _bounded_step(space.released(), most)
-    return projected if bounded is None else max(projected, bounded, key=lambda own: space.direction(own).gain())
+    # Cutting the step off at the bounds stirs up the stiffest modes. A convex model can do better, or else a search.
+    if modes.is_negative.any():
+        candidates = [face.nearest(face.onto + share * (step - face.onto)) for share in SHARES]
+    else:
+        bounded = _bounded_step(space.released(), most)
+        candidates = [face.nearest(step)] + ([] if bounded is None else [bounded])
+    return max(candidates, key=lambda own: space.direction(own).gain())
 
 
 def _dense_amounts(space: Subspace, steps: Array, curvatures: Array, gradient: Array) -> Array:
