@@ -169,7 +169,10 @@ def stated(drawn, plain):
         rest["time"] = fdrom.TimeSteps(DT * np.arange(STEPS + 1), previous={u: old}, initial={u: Constant(base)})
     misfit = function(Q, cells, plain.weights) * (w - function(V, nodes, plain.target)) ** 2
     if drawn.constraint != "none":
-        bound = {"equals" if drawn.constraint == "equality" else "upper": drawn.disguised("constraint", plain.bound)}
+        # An offset of the coordinates rounds the mesh's length, over which the constraint's offset is integrated.
+        rounding = assemble(1 / length * measure) - 1
+        limit = drawn.disguised("constraint", plain.bound + rounding * drawn.offsets.get("constraint", 0.0))
+        bound = {"equals" if drawn.constraint == "equality" else "upper": limit}
         rest["constraints"] = fdrom.Constraint(drawn.disguised_form("constraint", w) / length * measure, **bound)
     lower, upper = (drawn.disguised("control", b) if np.isfinite(b) else None for b in (plain.lower, plain.upper))
     problem = fdrom.Problem(
@@ -196,13 +199,11 @@ def fault(drawn, method=None, **options):
     excess = {"none": 0.0, "equality": abs(plain.row @ z - plain.bound)}.get(
         drawn.constraint, plain.row @ z - plain.bound
     )
-    # An offset costs digits. With two, no size of the problem is free of them, and only the promised 1e-10 is left.
-    largest, has_two = max(map(abs, drawn.offsets.values()), default=1.0), len(drawn.offsets) > 1
-    digits = (1e-10 if has_two else 1e-12) * largest
-    lost = has_two * 1e-10 * abs(drawn.offsets.get("objective", 0.0)) + drawn.contrast * max(digits, 1e-9) ** 2
+    # An offset costs digits, which no optimizer can bring back.
+    digits = 1e-12 * max(map(abs, drawn.offsets.values()), default=1.0)
     if excess > 1e-7 + 10 * digits:
         return f"converged {excess:.2g} outside the constraint", result
-    if plain.objective(z) - least > 1e-4 * least + 1e-12 + lost:
+    if plain.objective(z) - least > 1e-4 * least + 1e-12 + drawn.contrast * max(digits, 1e-9) ** 2:
         return f"converged at {plain.objective(z):.6g}, where the least is {least:.6g}", result
     return "", result
 

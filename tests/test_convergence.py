@@ -25,7 +25,10 @@ def rod(cells):
     return mesh, V, Function(V), TestFunction(V)
 
 
-@pytest.mark.parametrize("seed", [*range(53), 103, 153, 198, 559, 944, 993, 1137])
+TWO_OFFSETS = [1510, 1519, 1713, 1771, 2668, 2786]
+
+
+@pytest.mark.parametrize("seed", [*range(53), 103, 153, 198, 559, 944, 993, 1137, *TWO_OFFSETS])
 def test_a_drawn_problem_ends_at_its_optimum_or_is_found_infeasible(seed):
     assert fault(draw(seed))[0] == ""
 

@@ -32,6 +32,8 @@ from fdrom.optimize import auglag, baselines, pqn, sqp
 from fdrom.optimize.finish import Ends
 from fdrom.optimize.progress import ROUND_OFF, STATIONARY, UNBOUNDED, Memory, Progress, Stop
 from fdrom.optimize.protocol import Surrogate
+from fdrom.solvers.march import March
+from fdrom.solvers.system import System
 
 logger = logging.getLogger("fdrom")
 Callback = Callable[[Iteration], Any]
@@ -91,6 +93,7 @@ class Optimization:
         self.prints = False
         self.history: list[Iteration] = []
         self.weights: Array | None = None
+        self._earlier: System | March | None = None  # the last stage's system
         if self.model != "full":
             optional.slepc()
 
@@ -107,9 +110,9 @@ class Optimization:
     def _stage(self, stage: int, resume: Snapshot | None, interrupts: Interrupts) -> Result | Snapshot:
         """One stage of a continuation, or the whole run. A snapshot is the next stage's start."""
         self.problem.stages.enter(stage)
-        earlier = vars(self).get("system")
-        with system_of(self.problem, self.options, self.choice.spread, interrupts.poll, earlier) as system:
-            self.system, self.ledger = system, system.ledger
+        with system_of(self.problem, self.options, self.choice.spread, interrupts.poll, self._earlier) as system:
+            self.system = self._earlier = system
+            self.ledger = system.ledger
             is_next = resume is not None and resume.memory.stage < stage
             if resume and is_next:  # a bound may have moved with the stage
                 resume = replace(resume, x=np.clip(resume.x, system.controls.lower, system.controls.upper))

@@ -24,6 +24,10 @@ class Hessian(NamedTuple):
     products: Products
     columns: int | None = None
 
+    @classmethod
+    def of(cls, matrix: Array | Products) -> "Hessian":
+        return cls(np.asarray(matrix).__rmatmul__)
+
 
 class _Gain(NamedTuple):
     """What Newton's method promises within a subspace, and the objective's `size` that it is held against."""
@@ -52,7 +56,10 @@ class Examination:
         self.face = Face(survey.point, survey.limits, survey.roots, reach, self.norm is None, self.violations > 1)
         mix = np.abs(np.r_[1.0, self.face.multipliers])
         self.terms = float(mix @ survey.terms)
-        by_state = mix @ survey.state_terms / survey.state_size if survey.state_size else 0.0
+        self.centred_terms = float(mix @ survey.centred_terms)
+        state_terms = float(mix @ survey.state_terms)
+        self.centred_share = min(ratio(self.centred_terms, state_terms), 1.0)  # of the state, without its offsets
+        by_state = state_terms / survey.state_size if survey.state_size else 0.0
         round_off = THRESHOLDS.round_off * mix @ self.spread.norm(self.face.gradients)
         self.errors = Errors(float(by_state), float(round_off), survey.state_size)
         self.gradient_error = float(self.errors.of_gradient(1.0, 1.0))
@@ -152,10 +159,11 @@ class Examination:
         by_controls, by_state = self.curvature_by_controls, per_length * survey.state_size**2
         # Either may be zero, and then the other's error sets the floor.
         noise = rules.state_error**2 * by_state + rules.control_error**2 * by_controls
-        curved = rules.least_curved * max(min(by_controls, by_state), per_length * survey.vanished**2)
+        least = min(by_controls, by_state * self.centred_share**2)
+        curved = rules.least_curved * max(least, per_length * survey.vanished**2)
         curved = max(curved, noise / rules.least_noisy)
         objective = abs(survey.point.values[0])
-        value = np.clip(objective, rules.least_value * self.terms, self.terms)
+        value = np.clip(min(objective, self.centred_terms), rules.least_value * self.terms, self.terms)
         # Offsets inflate the second-order term, so it counts only where the objective may have no other size.
         has_a_size = space.is_complete and gain + noise < rules.perfect * objective <= rules.perfect * self.terms
         size = float(value if has_a_size else max(value, curved))

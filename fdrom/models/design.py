@@ -93,7 +93,7 @@ class Design(Scaled):
         assert isinstance(point, FullPoint)
         if self.is_dense:
             matrix = dense_local(point, multipliers, scaling, Options()).quadratic.hessian
-            return Hessian(np.asarray(matrix).__rmatmul__)
+            return Hessian.of(matrix)
         product = MatrixFree(point, multipliers, scaling).product
         return Hessian(lambda rows: np.array([product(row) for row in rows]), columns=1)
 

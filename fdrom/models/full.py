@@ -7,7 +7,17 @@ import numpy as np
 from fdrom.base import Array, SolveError, norm, total
 from fdrom.elements.patch import Values
 from fdrom.models.homotopy import Part, in_parts
-from fdrom.models.solved import COLD_PSEUDO_STEPS, DIFFERENCE, SHORTEST, TIGHT, WARM_PSEUDO_STEPS, Along, Solved, Solver
+from fdrom.models.solved import (
+    COLD_PSEUDO_STEPS,
+    DIFFERENCE,
+    SHORTEST,
+    TIGHT,
+    WARM_PSEUDO_STEPS,
+    Along,
+    Solved,
+    Solver,
+    sizes_of_entries,
+)
 from fdrom.models.system import System
 
 SENSITIVITY, FIRST_SENSITIVITY = 1e-3, 1e-4  # relative residuals. They enter only the Hessian, and at first the metric
@@ -149,7 +159,8 @@ class FullPoint(Solved):
 
     @cached_property
     def state_terms(self) -> Array:
-        return np.abs(self.slopes) @ total(self.comm, np.abs(self.u) @ np.abs(self.state_gradients))
+        terms = total(self.comm, sizes_of_entries(self.system, self.u) @ np.abs(self.state_gradients))
+        return terms @ np.abs(self.slopes).T
 
     def gram(self, steps: Array | None = None) -> Array:
         return self.inner(self.sensitivities if steps is None else self.tangents(steps, SENSITIVITY)[0])
@@ -164,7 +175,7 @@ class FullPoint(Solved):
         by_state = np.abs(self.state_gradients) @ np.abs(self.slopes[0])
         through_state = total(self.comm, by_state @ (np.abs(states[:, 0]) + SHORTEST * np.abs(self.u)))
         uncancelled = float(through_state + SHORTEST * abs(self.outputs[0])) / self.scales[0]
-        return Along(float(bend) if np.isfinite(bend) else 0.0, self.norm(states[:, 0]), uncancelled)
+        return Along(float(bend) if np.isfinite(bend) else 0.0, uncancelled)
 
     def precisely_at(self, x: Array, tolerance: float) -> "FullPoint":
         guess = self.u + self.change_of_state((x - self.x)[:, None])[:, 0]

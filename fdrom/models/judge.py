@@ -34,12 +34,13 @@ class Judge:
     def verdict(self) -> Verdict | None:
         """None far outside a constraint."""
         scaling, felt = for_differences(self.point, self.user_limits, self.norm is None)
-        if self._survey(scaling.metric * scaling.length**2, felt).is_far_outside:
+        survey = self._survey(scaling.metric * scaling.length**2, felt)
+        if survey.is_far_outside:
             return None
         if self.norm is None and (felt < THRESHOLDS.unfelt).any():
-            factors = self._longer_steps(scaling, felt)
-            scaling, felt = scaling.stretched(factors), felt * factors
-        survey = self._survey(scaling.metric * scaling.length**2, felt)
+            factors = self._longer_steps(survey, scaling)
+            scaling = scaling.stretched(factors)
+            survey = self._survey(scaling.metric * scaling.length**2, felt * factors)
         return Examination(survey, self.options, self.norm).verdict(partial(self.hessian, scaling))
 
     def verdict_from_nearby(self, model: Quadratic, scaling: Scaling) -> Verdict | None:
@@ -57,7 +58,7 @@ class Judge:
         curvatures = np.abs(np.diag(hessian)) * (scaling.length / survey.roots) ** 2
         if ((felt < THRESHOLDS.unfelt) & (curvatures < THRESHOLDS.unfelt**2 * examination.terms)).any():
             return None
-        return examination.verdict(lambda _: Hessian(hessian.__rmatmul__))
+        return examination.verdict(lambda _: Hessian.of(hessian))
 
     def verdict_on_the_violation(self) -> Verdict:
         scaling, felt = for_differences(self.point, self.user_limits, self.norm is None)
@@ -72,11 +73,13 @@ class Judge:
 
     def _survey(self, metric: Array, felt: Array) -> Survey:
         point, roots = self.point, np.sqrt(np.diag(metric) if self.norm is None else metric)
-        return Survey(point, self.limits, roots, felt, point.state_terms / point.scales, point.state_size, self.start)
+        whole, centred = point.state_terms / point.scales
+        return Survey(point, self.limits, roots, felt, whole, centred, point.state_size, self.start)
 
-    def _longer_steps(self, scaling: Scaling, felt: Array) -> Array:
+    def _longer_steps(self, survey: Survey, scaling: Scaling) -> Array:
         """The natural step of a control that the state hardly feels is a guess. Lengthen it until a curvature shows."""
-        examination = Examination(self._survey(scaling.metric * scaling.length**2, felt), self.options, None)
+        examination = Examination(survey, self.options, None)
+        felt = survey.felt
         factors, found, rules = np.ones(len(felt)), np.ones(len(felt)), THRESHOLDS
         is_open = felt < rules.unfelt
         for _ in range(rules.stretches):

@@ -123,7 +123,7 @@ def measure(point: Solved, limits: Limits, options: Options) -> Scaling:
     excess = np.abs(limits.excess(point.outputs))
     guess = size or (abs(point.outputs[0]) / slopes[0] if point.outputs[0] and slopes[0] else 1.0)
     direction = steepest[0] / slopes[0] if slopes[0] else reach / np.sqrt(count if dense else 1)
-    bend, _, terms = np.array(point.along(guess * direction, np.zeros(len(excess)))) * point.scales[0]
+    bend, terms = np.array(point.along(guess * direction, np.zeros(len(excess)))) * point.scales[0]
     is_flat = slopes[0] * guess <= FLAT_SLOPE * terms and abs(bend) <= FLAT_BEND * terms
     slopes[0], bend = (0.0, 0.0) if is_flat else (slopes[0], abs(bend) / guess**2)
     # The natural step: to the minimum along the gradient if that is near, and far enough to meet the constraints.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdrom.base import Array, SolveError
-from fdrom.models.system import Pde
+from fdrom.base import Array, SolveError, total
+from fdrom.models.system import Pde, System
 
 TIGHT = 1e-10  # the relative error of a state or adjoint that counts as exact
 DIFFERENCE = 1e-6  # the step of differenced Hessians, in units of a natural step
@@ -16,12 +16,20 @@ MARGIN, LOOSEST_STATE, LOOSEST_ADJOINT = 1e-4, 1e-7, 1e-6  # solves are this muc
 
 
 class Along(NamedTuple):
-    """For a step: the Lagrangian's second derivative; the norm of the state's change; and what that change would do to
-    the objective if nothing cancelled, plus a little of the objective's size."""
+    """For a step: the Lagrangian's second derivative; and what the state's change would do to the objective if nothing
+    cancelled, plus a little of the objective's size."""
 
     bend: float
-    moved: float
     uncancelled: float
+
+
+def sizes_of_entries(system: System, u: Array) -> Array:
+    """Two rows: |uᵢ|, and its distance from the mean of its field, which no offset changes."""
+    centred = u.copy()
+    for field in system.by_field(centred):
+        summed, count = total(system.comm, np.array([field.sum(), len(field)]))
+        field -= summed / count
+    return np.abs([u, centred])
 
 
 class Solved(ABC):
@@ -66,7 +74,7 @@ class Solved(ABC):
     @property
     @abstractmethod
     def state_terms(self) -> Array:
-        """For each output, Σ |∂output/∂uᵢ · uᵢ|: its size as the state makes it up, whatever constant is added."""
+        """For each output, Σ |∂output/∂uᵢ| · sizeᵢ, in a row for each of `sizes_of_entries`."""
 
     @abstractmethod
     def gram(self, steps: Array | None = None) -> Array:

@@ -18,7 +18,7 @@ class Thresholds:
     slack: float = 10.0  # Newton's step may be this many tolerances long, as the gain is its square
     least_value: float = 1e-4  # a value or a bound counts as at least this share of its terms, so that zero has a size
     least_curved: float = 1e-8  # and an objective as this share of its second-order term, so that a perfect fit has one
-    least_noisy: float = 1e-10  # and as so large that the solves' errors are this share of it
+    least_noisy: float = 1e-6  # and as so large that the solves' errors are this share of it
     least_length: float = 1e-2  # the controls' or the state's size counts as at least this share of the other
     vanished: float = 1e-9  # and for both, as a share of the start's, where they tend to zero together
     finest: float = 1e-8  # a tolerance below this asks for more than second derivatives from differences can show
@@ -55,7 +55,7 @@ class Survey:
     """A point, with values and gradients in any units. Lengths are in units of the state.
 
     `roots` are the changes of state for a unit of each control, of which the share `felt` is real and the rest a floor.
-    `state_terms` are Σ |∂value/∂uᵢ · uᵢ| for each value.
+    `state_terms` are Σ |∂value/∂uᵢ · uᵢ| for each value, and `centred_terms` the same with each field less its mean.
     """
 
     point: Point
@@ -63,6 +63,7 @@ class Survey:
     roots: Array
     felt: Array
     state_terms: Array
+    centred_terms: Array
     state_size: float
     start: Array
 
@@ -105,8 +106,8 @@ class Survey:
         point, excess = self.point, self.limits.excess(self.point.values)
         squares = _Values(point.x, np.array([excess @ excess / 2]), (excess @ point.gradients[1:])[None])
         limits = replace(self.limits, floor=excess[:0], ceiling=excess[:0])
-        state_terms = np.array([np.abs(excess) @ self.state_terms[1:]])
-        return replace(self, point=squares, limits=limits, state_terms=state_terms)
+        whole, centred = (np.abs(excess)[None] @ terms[1:] for terms in (self.state_terms, self.centred_terms))
+        return replace(self, point=squares, limits=limits, state_terms=whole, centred_terms=centred)
 
 
 def ratio(amount: float, size: float) -> float:

@@ -97,9 +97,6 @@ class Subspace:
         # Ranks on unlike processors may disagree on the sign of a vector.
         return self.spread.from_first(Modes(vectors.T * scales, curvatures))
 
-    def curvature(self, coordinates: Array) -> float:
-        return float(coordinates @ self._matrix @ coordinates)
-
     def direction(self, step: Array) -> Direction:
         """The step in the controls' own units, with the Lagrangian's derivatives. It takes a product."""
         dot = self.spread.dot

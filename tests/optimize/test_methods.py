@@ -63,7 +63,9 @@ class Algebraic:
                 else Hessian(exact.__rmatmul__)
             )
 
-        survey = Survey(point, self.limits, *np.ones((2, len(point.x))), np.zeros(len(point.values)), 0.0, self.start)
+        survey = Survey(
+            point, self.limits, *np.ones((2, len(point.x))), *np.zeros((2, len(point.values))), 0.0, self.start
+        )
         if survey.is_far_outside:
             return None
         return Examination(survey, options, None if self.metric.ndim == 2 else self.norm).verdict(hessian)

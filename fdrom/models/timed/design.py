@@ -48,7 +48,7 @@ class TimedDesign(Scaled):
         if isinstance(local, Predicting):
             guide, outlook = local.predict(x), local.latest.gradients[rows] * anchor.scales[rows, None]
         elif local is None:  # a baseline, which began with all rows
-            outlook = anchor.step_gradients[0]
+            outlook = anchor.step_gradients
         return self.full.evaluate(x, guide, length * self.full.resolution, outlook)
 
     def _local_model(self, point: Point, demand: Demand) -> Local:
@@ -72,7 +72,7 @@ class TimedDesign(Scaled):
         assert isinstance(point, TimedPoint)
         if self.is_dense:
             matrix = dense_local(point, multipliers, scaling, Options()).quadratic.hessian
-            return Hessian(np.asarray(matrix).__rmatmul__)
+            return Hessian.of(matrix)
         products = MatrixFree(point, multipliers, scaling).products
         return Hessian(lambda rows: products(rows.T, PRODUCT).T, columns=KEPT_TANGENTS)
 

@@ -11,7 +11,17 @@ from fdrom.base.stored_matrix import block_height, matrix_of, row_blocks
 from fdrom.base.tracks import Track
 from fdrom.elements.patch import Values
 from fdrom.models.homotopy import Part, in_parts
-from fdrom.models.solved import COLD_PSEUDO_STEPS, DIFFERENCE, SHORTEST, TIGHT, WARM_PSEUDO_STEPS, Along, Solved, Solver
+from fdrom.models.solved import (
+    COLD_PSEUDO_STEPS,
+    DIFFERENCE,
+    SHORTEST,
+    TIGHT,
+    WARM_PSEUDO_STEPS,
+    Along,
+    Solved,
+    Solver,
+    sizes_of_entries,
+)
 from fdrom.models.timed.system import Slopes, Trajectory
 
 Guide = Callable[[int], Array]
@@ -185,13 +195,13 @@ class TimedPoint(Solved):
         return gradients.T
 
     @property
-    def step_gradients(self) -> tuple[Array, Array]:
-        """Of the constraints at every step, with a row for each entry of `Tally.steps`; and the `known_rows`."""
-        return self._gradients[self.tally.steps.ravel()], self.known_rows
+    def step_gradients(self) -> Array:
+        """Of the constraints at every step, with a row for each entry of `Tally.steps`."""
+        return self._gradients[self.tally.steps.ravel()]
 
     def gradients_by_step(self) -> Array:
         """The same as (step, constraint, control), for few controls."""
-        return np.asarray(self.step_gradients[0]).reshape(*self.tally.steps.shape, len(self.x))
+        return np.asarray(self.step_gradients).reshape(*self.tally.steps.shape, len(self.x))
 
     def stepwise_slopes(self, values: Values, directions: Values) -> Array:
         """Of one step's constraints, along columns of directions."""
@@ -267,15 +277,19 @@ class TimedPoint(Solved):
 
     @cached_property
     def state_terms(self) -> Array:
-        patch, terms = self.system.patch, np.zeros_like(self.summands)
-        with self.system.ledger.doing("assembly"):
-            for n in range(1, self.system.count + 1):
-                values = self.inputs(n)
-                for number, unit in enumerate(np.eye(patch.integral_count)):
-                    gradients = patch.gradients(values, unit, patch.states)
-                    terms[n - 1, number] = sum(np.abs(gradients[u]) @ np.abs(values[u]) for u in patch.states)
-        terms = total(self.comm, terms)
-        return self.tally.joined(np.abs(self.slopes) @ np.abs(self.tally.integrals(terms)), terms[:, self.tally.each])
+        step, tally = self.system.step, self.tally
+        terms = np.zeros((2, *self.summands.shape))
+        for n in range(1, self.system.count + 1):
+            values = self.inputs(n)
+            gradients = [step.state_gradient(values, unit) for unit in np.eye(self.system.patch.integral_count)]
+            terms[:, n - 1] = sizes_of_entries(step, self.states[n]) @ np.abs(gradients).T
+        by_integrals = np.abs(self.slopes)
+        return np.array(
+            [
+                tally.joined(by_integrals @ np.abs(tally.integrals(own)), own[:, tally.each])
+                for own in total(self.comm, terms)
+            ]
+        )
 
     def outer_products(self, multipliers: Array, steps: Array) -> Array:
         """What functions of several integrals add to the Hessian times a step, or times columns of steps."""
@@ -284,19 +298,19 @@ class TimedPoint(Solved):
 
     def along(self, step: Array, multipliers: Array) -> Along:
         system, steps, (loads, adjoint) = self.system, step[:, None], self.lagrangian(multipliers)
-        objective, states, sums = self.tally.on_summands(np.abs(self.slopes[0])), system.patch.states, np.zeros(3)
+        objective, states, sums = self.tally.on_summands(np.abs(self.slopes[0])), system.patch.states, np.zeros(2)
         for n, values, directions in self.sweep(steps):
             with system.ledger.doing("Hessian"):
                 inputs = self.with_adjoint(values, adjoint(n))
                 bend = system.patch.curvature(inputs, directions, loads[n - 1], DIFFERENCE)[0, 0, 0]
                 by = system.patch.gradients(values, objective[n - 1], states)
             terms = sum(np.abs(by[s]) @ (np.abs(directions[s][:, 0]) + SHORTEST * np.abs(values[s])) for s in states)
-            sums += np.r_[bend, self.share_of_gram(n, self.owned(directions))[0, 0], terms]
-        bend, squares, terms = total(self.comm, sums)
+            sums += np.r_[bend, terms]
+        bend, terms = total(self.comm, sums)
         bend += step @ system.lifting_curvature(self.x, adjoint, steps)[:, 0]
         bend += step @ self.outer_products(multipliers, step)
         uncancelled = (terms + SHORTEST * abs(self.outputs[0])) / self.scales[0]
-        return Along(float(bend) if np.isfinite(bend) else 0.0, float(np.sqrt(squares)), float(uncancelled))
+        return Along(float(bend) if np.isfinite(bend) else 0.0, float(uncancelled))
 
     def owned(self, directions: Values) -> Array:
         """The states' rows."""
