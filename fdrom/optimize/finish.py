@@ -72,7 +72,9 @@ def finish(progress: Progress, is_renewed: bool = False) -> tuple[bool, Verdict 
         if verdict.newton is None:
             return True, verdict
         is_contracting = verdict.distance <= CONTRACTION * last
-        is_gaining = verdict.newton.gain() > max(verdict.worthwhile, verdict.value_error)
+        # A step that a limit cuts short may gain little, and still lead to the face on which the test passes.
+        least_gain = max(verdict.worthwhile, verdict.value_error) if verdict.is_noise else verdict.value_error
+        is_gaining = verdict.newton.gain() > least_gain
         goes_on = is_contracting or (is_renewed and progress.is_stationary and is_gaining)
         if not goes_on or not _follow(progress, verdict, verdict.newton, TRIES[0]):
             return verdict.is_noise, verdict
