@@ -12,7 +12,7 @@ import fdrom
 from fdrom.models.design import Design
 from fdrom.models.full import FullModel
 from fdrom.optimize.protocol import Demand
-from fdrom.solvers.system import System
+from fdrom.pde.system import System
 
 problem = runpy.run_path(str(Path(__file__).parent / "gallery" / "heaters.py"))["problem"]
 

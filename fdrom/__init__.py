@@ -7,8 +7,8 @@ from typing import Any
 # Firedrake runs one thread a rank, and BLAS reads this only when it is loaded.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+from fdrom.base.hints import NAMES, nearest
 from fdrom.base.processor import key_the_kernel_cache
-from fdrom.base.slips import NAMES, nearest
 
 __version__ = "0.1.0"
 key_the_kernel_cache()
@@ -21,9 +21,9 @@ _PUBLIC = {
     "statement.constraints": ["Constraint"],
     "statement.functionals": ["Functional"],
     "statement.controls": ["Control", "ShapeControl"],
-    "statement.free_shape": ["FreeShape"],
+    "statement.shape.free_shape": ["FreeShape"],
     "statement.densities": ["helmholtz_filter", "smooth_projection"],
-    "statement.shapes": ["boundary_modes", "free_form_box", "extend_by_elasticity"],
+    "statement.shape.displacements": ["boundary_modes", "free_form_box", "extend_by_elasticity"],
     "api.driver": ["minimize"],
     "api.forward": ["solve"],
     "api.checks": ["check"],

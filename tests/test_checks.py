@@ -2,7 +2,7 @@ import pytest
 
 import fdrom
 from catalog import CASES
-from fdrom.elements.summing import Sums
+from fdrom.assembly.assembler import Assembler
 
 
 @pytest.mark.parametrize(
@@ -28,16 +28,16 @@ def test_says_when_pyadjoint_is_no_judge():
 
 
 def test_finds_a_gradient_that_is_slightly_wrong(monkeypatch):
-    right = Sums.gradients
-    monkeypatch.setattr(Sums, "gradients", lambda *a: {key: 1.001 * value for key, value in right(*a).items()})
+    right = Assembler.gradients
+    monkeypatch.setattr(Assembler, "gradients", lambda *a: {key: 1.001 * value for key, value in right(*a).items()})
     failed = [finding.name for finding in fdrom.check(CASES["conduction"]()).findings if finding.passed is False]
     assert "gradient of the objective by control 0" in failed
     assert "gradient of the objective, against pyadjoint" in failed
 
 
 def test_finds_element_sums_that_are_slightly_wrong(monkeypatch):
-    right = Sums.residual_shares
-    monkeypatch.setattr(Sums, "residual_shares", lambda *a: (1 + 1e-8) * right(*a))
+    right = Assembler.residual_shares
+    monkeypatch.setattr(Assembler, "residual_shares", lambda *a: (1 + 1e-8) * right(*a))
     report = fdrom.check(CASES["conduction"](), pyadjoint=False)
     assert [finding.name for finding in report.findings if not finding.passed] == [
         "element sums of the residual, against assemble"

@@ -4,7 +4,7 @@ import pytest
 from firedrake import *
 
 import fdrom
-from fdrom.elements.kernels import Kernel
+from fdrom.assembly.kernels import Kernel
 from small import square
 
 

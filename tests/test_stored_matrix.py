@@ -6,7 +6,7 @@ from pytest import approx
 
 from fdrom.base import WHOLE
 from fdrom.base.stored_matrix import StoredMatrix, matrix_of
-from fdrom.base.tracks import Store
+from fdrom.base.trajectory_store import Store
 from memory import peak_megabytes
 
 ROWS, COLUMNS = 400, 5000

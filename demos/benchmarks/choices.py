@@ -3,7 +3,7 @@
 from common import airfoils, arguments, build, cases, show
 
 import fdrom
-from fdrom.runs.standings import Standings
+from fdrom.runs.comparison_table import Standings
 
 given = arguments(__doc__)
 SECONDS = 25  # after which a run is given up

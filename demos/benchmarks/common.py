@@ -8,7 +8,7 @@ from typing import Any
 from fdrom.runs.build import build
 from fdrom.runs.case import from_target
 from fdrom.runs.compare import Entrant, compare
-from fdrom.runs.standings import Standings, table
+from fdrom.runs.comparison_table import Standings, table
 
 PAPERS_PROBLEMS = {"first": {}, "second": {"lift_ratio": 1.01}}
 

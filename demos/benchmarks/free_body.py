@@ -20,7 +20,7 @@ from scipy import linalg, optimize
 
 import fdrom
 from fdrom.statement.controls import DISTORTION
-from fdrom.statement.shapes import mesh_stiffness
+from fdrom.statement.shape.displacements import mesh_stiffness
 
 given = arguments(__doc__)
 demo = runpy.run_path(str(Path(__file__).parents[1] / "gallery" / "body.py"))

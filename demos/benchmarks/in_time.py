@@ -49,14 +49,14 @@ def by_fdrom(problem, is_done: Callable[[Row], bool], **settings) -> list[Row]:
 def by_lbfgs(problem, is_done: Callable[[Row], bool]) -> list[Row]:
     """With the scaling, the warm starts and the loosened solves that the other baselines have."""
     with system_of(problem) as system:
-        point, ledger = solver_of(system).start(), system.ledger
+        point, counters = solver_of(system).start(), system.counters
         design, rows = design_of(point, "full", fdrom.Options()), []
         scale, origin, limits = design.baseline_transform(), point.x, design.limits
 
         def evaluate(z):
             point = design.evaluate(origin + scale * z)
             gradient = scale * point.gradients[0]
-            rows.append(Row(ledger.counts["full_solves"], ledger.seconds, point.outputs[0], 0.0, point.x))
+            rows.append(Row(counters.counts["full_solves"], counters.seconds, point.outputs[0], 0.0, point.x))
             if is_done(rows[-1]):
                 raise StopIteration
             return point.values[0], gradient

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from common import Entrant, airfoils, arguments, cases, race, show, summary
 
-from fdrom.runs.standings import DISTANCES, VIOLATIONS
+from fdrom.runs.comparison_table import DISTANCES, VIOLATIONS
 
 given = arguments(__doc__, repeats=3, preset="paper")
 # IPOPT ends at fdrom's own tolerances, so that it reaches every goal.

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from fdrom.base.options import BASELINES, MODELS
 from fdrom.base.settings import updated
-from fdrom.runs.standings import Cost
+from fdrom.runs.comparison_table import Cost
 
 DOCS, PATIENCE = Path(__file__).parents[2] / "docs", 20
 PLUGINS = ("heat", "obstacle", "bracket", "topology", "oven", "wake")

@@ -7,8 +7,8 @@ from common import airfoils, arguments, build, cases, show
 
 from fdrom.models.full import FullModel, FullPoint
 from fdrom.models.galerkin import Galerkin
+from fdrom.pde.system import System
 from fdrom.reduction.blocks import Basis
-from fdrom.solvers.system import System
 
 CELLS, VECTORS = 100, 20
 given, rows = arguments(__doc__), []

@@ -19,7 +19,7 @@ from peer import LU
 
 import fdrom
 from fdrom.api.driver import Optimization
-from fdrom.elements.cells import CellSizes
+from fdrom.assembly.cell_sizes import CellSizes
 from fdrom.optimize import baselines
 from fdrom.optimize.progress import Memory, Progress, Stop
 

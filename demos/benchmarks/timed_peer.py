@@ -15,7 +15,7 @@ from peer import LU
 
 import fdrom
 from fdrom.api.taped_gradients import taped_integral
-from fdrom.solvers.direct import UNPIVOTED
+from fdrom.pde.direct import UNPIVOTED
 
 LAGGED = LU | {"ksp_type": "gmres", "ksp_rtol": 1e-7, "snes_lag_preconditioner_persists": True}
 SOLVERS = [LU, *(LAGGED | {"snes_lag_preconditioner": lag} for lag in (3, 20))]

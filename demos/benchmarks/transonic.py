@@ -9,7 +9,7 @@ from common import arguments, cases, show
 
 import fdrom
 from fdrom.runs.build import build
-from fdrom.runs.standings import Standings
+from fdrom.runs.comparison_table import Standings
 from fdrom_euler import AirfoilOptions
 
 SCALES, PATIENCE, GOAL = (0.3, 1), 5.0, (1e-3, 1e-4)

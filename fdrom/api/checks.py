@@ -9,14 +9,14 @@ from pyadjoint import stop_annotating
 from fdrom.api.problem import Problem, check_is_problem
 from fdrom.api.taped_gradients import NotComparable, taped_gradients
 from fdrom.api.wiring import Instant, design_of, instants, solver_of, system_of
+from fdrom.assembly.patch import Values
 from fdrom.base import Array, Options, SolveError, stacked, total
-from fdrom.elements.patch import Values
 from fdrom.models.full import FullPoint
 from fdrom.models.scaled import Scaled
 from fdrom.models.solved import Solved
-from fdrom.solvers.march import March
-from fdrom.solvers.stage import Stage
-from fdrom.solvers.system import System
+from fdrom.pde.equation_solver import EquationSolver
+from fdrom.pde.system import System
+from fdrom.pde.trajectory import March
 from fdrom.statement.functionals import integrals_of
 from fdrom.statement.problem import Statement
 from fdrom.statement.surfaces import resolution, width
@@ -97,7 +97,7 @@ def _sums(instant: Instant) -> list[Finding]:
     ]
 
 
-def _residual_error(system: System, stage: Stage, inputs: Values, random: np.random.Generator) -> float:
+def _residual_error(system: System, stage: EquationSolver, inputs: Values, random: np.random.Generator) -> float:
     layout, stated, jacobian = stage.layout, stage.equation.stated, stage.solver.jacobian
     tests = random.random((layout.owned, 1))
     blocks = [layout.expand(tests) if other is stage else np.zeros((other.layout.size, 1)) for other in system.stages]

@@ -8,8 +8,8 @@ from fdrom.models import layouts
 from fdrom.models.scaled import Scaled
 from fdrom.models.solved import Solved
 from fdrom.optimize.progress import Progress
-from fdrom.statement.free_shape import FreeShape
 from fdrom.statement.problem import Statement
+from fdrom.statement.shape.free_shape import FreeShape
 
 MOST_SLSQP_CONTROLS = 5000
 SLOW_STEPS, FAR = 10, 1e-3  # Newton's method is slow if so many steps leave it at this optimality

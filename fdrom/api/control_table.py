@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from fdrom.assembly.controls.control_map import ControlMap
+from fdrom.assembly.controls.signals import Schedule
 from fdrom.base import WHOLE, Array, Spread
-from fdrom.elements.control_map import ControlMap
-from fdrom.elements.schedule import Schedule
 from fdrom.statement.controls import Control
 from fdrom.statement.problem import Statement
 

@@ -8,10 +8,10 @@ import firedrake as fd
 import numpy as np
 
 from fdrom.api.wiring import Instant, instants
+from fdrom.assembly import assemble
+from fdrom.assembly.layout import Layout
+from fdrom.assembly.patch import Patch, Values
 from fdrom.base import Array, MismatchError, anywhere, largest, total
-from fdrom.elements import sums
-from fdrom.elements.layout import Layout
-from fdrom.elements.patch import Patch, Values
 from fdrom.models.solved import Solved
 from fdrom.statement.equations import Equation
 from fdrom.statement.functionals import integrals_of
@@ -27,7 +27,7 @@ def hold_against_firedrake(point: Solved, when: str) -> None:
 
 
 def _hold(instant: Instant, when: str) -> None:
-    with instant.system.ledger.doing("cross-check"):
+    with instant.system.counters.doing("cross-check"):
         instant.install()
         for what, difference in _Comparison(instant).differences():
             raise MismatchError(
@@ -55,7 +55,7 @@ class _Comparison:
         yield from self._integrals()
 
     def _sums(self, patch: Patch, inputs: Values) -> Array:
-        rows, integrals = sums.with_magnitudes(patch, inputs)
+        rows, integrals = assemble.with_magnitudes(patch, inputs)
         return np.vstack(
             [self.forms.layout.collect(dict(zip(patch.states, rows, strict=True))), total(self.comm, integrals)]
         ).T

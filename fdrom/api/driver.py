@@ -19,21 +19,21 @@ from fdrom.api.problem import Problem, check_is_problem
 from fdrom.api.result import Counts, Result, versions
 from fdrom.api.series import nearest_rows, series
 from fdrom.api.snapshot import Snapshot
-from fdrom.api.verdict import Ending
+from fdrom.api.status import Ending
 from fdrom.api.wiring import design_of, solver_of, system_of
 from fdrom.base import Array, InputError, SolveError, anywhere, optional, together
+from fdrom.base.hints import OPTIONS, check_takes
 from fdrom.base.interrupts import Interrupts
 from fdrom.base.options import BASELINES, Options, check_names, method_of, preset_options
 from fdrom.base.settings import flatten, updated
-from fdrom.base.slips import OPTIONS, check_takes
 from fdrom.models.scaling import measure
 from fdrom.models.solved import Solved
 from fdrom.optimize import auglag, baselines, pqn, sqp
 from fdrom.optimize.finish import Ends
 from fdrom.optimize.progress import ROUND_OFF, STATIONARY, UNBOUNDED, Memory, Progress, Stop
 from fdrom.optimize.protocol import Surrogate
-from fdrom.solvers.march import March
-from fdrom.solvers.system import System
+from fdrom.pde.system import System
+from fdrom.pde.trajectory import March
 
 logger = logging.getLogger("fdrom")
 Callback = Callable[[Iteration], Any]
@@ -112,7 +112,7 @@ class Optimization:
         self.problem.stages.enter(stage)
         with system_of(self.problem, self.options, self.choice.spread, interrupts.poll, self._earlier) as system:
             self.system = self._earlier = system
-            self.ledger = system.ledger
+            self.counters = system.counters
             is_next = resume is not None and resume.memory.stage < stage
             if resume and is_next:  # a bound may have moved with the stage
                 resume = replace(resume, x=np.clip(resume.x, system.controls.lower, system.controls.upper))
@@ -134,9 +134,9 @@ class Optimization:
         self.system.controls.enter_bounds()
         if resume is not None:
             self.history = list(resume.history)
-            self.ledger.counts.update(resume.counts)
+            self.counters.counts.update(resume.counts)
             for activity, seconds in resume.times.items():
-                self.ledger.times[activity] += seconds
+                self.counters.times[activity] += seconds
         try:
             point = self._first_point(resume)
         except SolveError as error:
@@ -244,14 +244,14 @@ class Optimization:
         return np.abs(self.design.user_limits.excess(self._point(progress).outputs))
 
     def _observe(self, progress: Progress, accepted: bool, local: Surrogate | None) -> None:
-        system, memory, point, ledger = self.system, progress.memory, self._point(progress), self.ledger
+        system, memory, point, counters = self.system, progress.memory, self._point(progress), self.counters
         row = Iteration(
             iteration=memory.iteration,
             objective=point.objective,
             violation=float(self._violations(progress).max(initial=0.0)),
             optimality=progress.optimality,
-            full_solves=ledger.counts["full_solves"],
-            seconds=ledger.seconds,
+            full_solves=counters.counts["full_solves"],
+            seconds=counters.seconds,
             accepted=accepted,
             basis_size=local.basis_size if local else 0,
             # At the start, no cell has a weight yet.
@@ -263,7 +263,7 @@ class Optimization:
         self.history.append(row)
         self.weights = self.design.weights
         if self.keep is not None:
-            with ledger.doing("checkpoints"):
+            with counters.doing("checkpoints"):
                 self.keep(self._snapshot(progress))
         if system.comm.rank == 0:
             logger.info(line := describe(row, progress.failure))
@@ -285,11 +285,11 @@ class Optimization:
             raise _Switch
 
     def _snapshot(self, progress: Progress) -> Snapshot:
-        point, spent = self._point(progress), (dict(self.ledger.counts), self.ledger.breakdown())
+        point, spent = self._point(progress), (dict(self.counters.counts), self.counters.breakdown())
         return Snapshot(point.x, point.u, self.design.scaling, progress.memory, self.history, *spent)
 
     def _result(self, progress: Progress, status: str) -> Result:
-        point, ledger, scales = self._point(progress), self.ledger, self.design.scaling.scales
+        point, counters, scales = self._point(progress), self.counters, self.design.scaling.scales
         names, violations = self.problem.constraint_names, self._violations(progress)
         is_violated = violations / scales[1:] > self.options.violation_tolerance
         own_rows = self.problem.constraint_rows
@@ -297,11 +297,11 @@ class Optimization:
         judged = progress.verdict or progress
         rows, multipliers = point.outputs[1:], judged.multipliers * scales[0] / scales[1:]
         violation, objectives = float(violations.max(initial=0.0)), (self.history[0].objective, point.objective)
-        ending = Ending(status, progress.failure, ledger.counts["full_solves"], *objectives, violated, violation)
+        ending = Ending(status, progress.failure, counters.counts["full_solves"], *objectives, violated, violation)
         is_limited = any(multipliers[own].any() for own in self.problem.limit_rows[len(own_rows) :])
         status, message = ending.verdict(self.system.squeeze(point.x), is_limited)
         bounds = [[b if np.isfinite(b) else None for b in (c.lower, c.upper)] for c in self.problem.constraints]
-        times = ledger.breakdown()
+        times = counters.breakdown()
         return Result(
             converged=status == "converged",
             status=status,
@@ -313,7 +313,7 @@ class Optimization:
             multipliers=np.array([multipliers[own].sum() for own in own_rows]),
             violation=violation,
             optimality=float(judged.optimality),
-            counts=Counts(ledger.counts),
+            counts=Counts(counters.counts),
             seconds=sum(times.values()),
             method=str(progress.memory.method),
             model=self.design.model,

@@ -11,7 +11,7 @@ from fdrom.api.problem import Problem, check_is_problem
 from fdrom.api.series import nearest_rows
 from fdrom.api.wiring import instants, solver_of, system_of
 from fdrom.base import Array, InputError
-from fdrom.base.slips import called_as, check_takes
+from fdrom.base.hints import called_as, check_takes
 
 
 @called_as("fdrom.solve(problem)")

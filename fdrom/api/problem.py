@@ -3,12 +3,12 @@
 import pyadjoint
 
 from fdrom.api.reduced_functional import ReducedObjective
+from fdrom.assembly.compiled import compiled
+from fdrom.assembly.dirichlet import Dirichlet
+from fdrom.assembly.forms import Forms
 from fdrom.base import InputError
-from fdrom.elements.compiled import compiled
-from fdrom.elements.dirichlet import Dirichlet
-from fdrom.elements.forms import Forms
-from fdrom.solvers.hierarchy import remember_levels
-from fdrom.statement import support
+from fdrom.pde.hierarchy import remember_levels
+from fdrom.statement import validate
 from fdrom.statement.problem import Statement
 
 
@@ -25,11 +25,11 @@ class Problem(Statement):
     """
 
     def _prepare(self) -> None:
-        support.check(self)
+        validate.check(self)
         compiled(self)  # now, so that a faulty form is reported where it was written
         if self.moves_its_mesh:
             remember_levels(self.mesh)
-        for doubt in support.doubts(self):
+        for doubt in validate.doubts(self):
             self.warn(doubt)
 
     @property

@@ -11,9 +11,9 @@ from pyadjoint import AdjFloat
 from pyadjoint.enlisting import Enlist
 
 from fdrom.api.wiring import matrix_free, solver_of, system_of
+from fdrom.assembly.controls.maps import Group
+from fdrom.assembly.controls.signals import Signal
 from fdrom.base import Array, InputError, Options, split
-from fdrom.elements.groups import Group
-from fdrom.elements.schedule import Signal
 from fdrom.models.scaling import Scaling, measure
 from fdrom.optimize.protocol import Limits
 from fdrom.statement.problem import Statement

@@ -15,8 +15,8 @@ import fdrom
 from fdrom.api import summary
 from fdrom.api.history import Iteration
 from fdrom.base import Array, Comm, InputError, on_root, world
+from fdrom.base.hints import RESULTS
 from fdrom.base.settings import unknown
-from fdrom.base.slips import RESULTS
 from fdrom.base.storage import as_json, check_format, read_json, write_text
 
 FORMAT = 1

@@ -12,10 +12,10 @@ from firedrake.adjoint import compute_derivative
 from firedrake.petsc import PETSc
 from ufl.core.expr import Expr
 
+from fdrom.assembly.quadrature_degree import in_force
 from fdrom.base import Array
-from fdrom.elements.rules import in_force
-from fdrom.solvers.parameters import SolverChoice
-from fdrom.solvers.system import System
+from fdrom.pde.parameters import SolverChoice
+from fdrom.pde.system import System
 from fdrom.statement.boundary import boundary_data, with_data
 from fdrom.statement.dependence import hides_geometry, terminals
 from fdrom.statement.equations import Equation

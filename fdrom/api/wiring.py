@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
+from fdrom.assembly.patch import Values
 from fdrom.base import WHOLE, Array, Options, Spread
-from fdrom.elements.patch import Values
 from fdrom.models.design import Design
 from fdrom.models.exact import MatrixFree
 from fdrom.models.full import FullModel, FullPoint
@@ -14,8 +14,8 @@ from fdrom.models.solved import Solved, Solver
 from fdrom.models.timed.design import TimedDesign
 from fdrom.models.timed.exact import MatrixFree as TimedMatrixFree
 from fdrom.models.timed.full import TimedModel, TimedPoint
-from fdrom.solvers.march import March
-from fdrom.solvers.system import System
+from fdrom.pde.system import System
+from fdrom.pde.trajectory import March
 from fdrom.statement.problem import Statement
 
 

@@ -2,8 +2,8 @@
 
 from fdrom.arrays import Array
 from fdrom.base.blocks import side_by_side, split, stacked
+from fdrom.base.control_layout import WHOLE, Spread
+from fdrom.base.counters import COMPILATION, Counters
 from fdrom.base.errors import FdromError, InputError, MismatchError, SingularError, SolveError, StorageError
-from fdrom.base.ledger import COMPILATION, Ledger
 from fdrom.base.options import Options, ReductionOptions
 from fdrom.base.parallel import Comm, anywhere, destroy, largest, norm, on_root, together, total, world
-from fdrom.base.spread import WHOLE, Spread

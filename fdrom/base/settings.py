@@ -13,7 +13,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from fdrom.base.errors import InputError
-from fdrom.base.slips import nearest
+from fdrom.base.hints import nearest
 from fdrom.base.storage import as_json
 
 T = TypeVar("T")

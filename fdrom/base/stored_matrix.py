@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from fdrom.arrays import Array
-from fdrom.base.tracks import Store, Track
+from fdrom.base.trajectory_store import Store, Track
 
 LEAST_HEIGHT, BLOCK_ENTRIES = 32, 2**18  # a block has enough rows to hide Python's cost, and so has a sweep for one
 NARROW = 256  # with no more columns, a row takes less room than a time step's states and adjoints

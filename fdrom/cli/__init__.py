@@ -13,7 +13,7 @@ from typing import Any
 import fdrom
 from fdrom.base import Comm, FdromError, StorageError, world
 from fdrom.cli import commands
-from fdrom.cli.garbage import few_collections
+from fdrom.cli.gc_tuning import few_collections
 
 BAD_INPUT, NOT_CONVERGED = 2, 1
 

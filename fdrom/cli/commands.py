@@ -13,7 +13,7 @@ from fdrom.runs import registry, run
 from fdrom.runs.build import build
 from fdrom.runs.case import Case, from_target
 from fdrom.runs.compare import Entrant, compare
-from fdrom.runs.written import Written
+from fdrom.runs.owned_files import Written
 
 logger = logging.getLogger("fdrom")
 

@@ -12,9 +12,9 @@ class Costs:
     """Make this after the first solve."""
 
     def __init__(self, system: System) -> None:
-        self.system, self._earlier = system, system.ledger.counts["full_solves"] - 1
+        self.system, self._earlier = system, system.counters.counts["full_solves"] - 1
         self._size = max(1.0, system.comm.allreduce(len(system.guess)) / SMALL)
 
     @property
     def favour_reduction(self) -> bool:
-        return self.system.work > BREAK_EVEN * self._size * (self.system.ledger.counts["full_solves"] - self._earlier)
+        return self.system.work > BREAK_EVEN * self._size * (self.system.counters.counts["full_solves"] - self._earlier)

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fdrom.assembly.patch import Values
 from fdrom.base import Array, SolveError, norm, total
-from fdrom.elements.patch import Values
 from fdrom.models.full import FullPoint
 from fdrom.models.galerkin import Galerkin, Linearization
 from fdrom.models.scaling import Scaling
@@ -93,7 +93,7 @@ class Excursion:
         """With the basis enriched at `x`, and that as the guide. `factors` weigh the integrals in the Lagrangian."""
         point, system, rough, delta = self.point, self.system, self.visit(x), x - self.point.x
         correction = system.tangents(point.inputs, rough.residual, ROUGH)[:, None]
-        with system.ledger.doing("basis"):
+        with system.counters.doing("basis"):
             basis, coordinates = self.basis.extended(system.masses, system.homogeneous(correction))
             at_centre = self.at_centre.extended(point, basis)
         y, model = np.pad(rough.y, (0, at_centre.size - len(rough.y))), self.sample(basis, at_centre)

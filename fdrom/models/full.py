@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
+from fdrom.assembly.patch import Values
 from fdrom.base import Array, SolveError, norm, total
-from fdrom.elements.patch import Values
 from fdrom.models.homotopy import Part, in_parts
 from fdrom.models.solved import (
     COLD_PSEUDO_STEPS,
@@ -44,7 +44,7 @@ class FullPoint(Solved):
     def __init__(self, model: "FullModel", x: Array, u: Array, error: float, accuracy: float) -> None:
         """`error` is the state's, and `accuracy` what is asked of the adjoints; both are relative."""
         self.model, self.system, self.x, self.u, self.error, self.accuracy = model, model.system, x, u, error, accuracy
-        self.comm, self.ledger, self.expand = self.system.comm, self.system.ledger, self.system.outputs.expand
+        self.comm, self.counters, self.expand = self.system.comm, self.system.counters, self.system.outputs.expand
         self.inputs, self._has_sensitivities = self.system.values(u, x), False
         self._uncorrected, self._residual = self.system.integrals(self.inputs), self.system.residual(self.inputs)
         self._correct(model.latest_adjoints)
@@ -245,7 +245,7 @@ class FullModel(Solver):
         except SolveError as failure:
             if system.is_linear:
                 raise
-            return in_parts(solve, (anchor.x, (anchor.u, anchor.error)), (x, tolerance), failure, system.ledger)
+            return in_parts(solve, (anchor.x, (anchor.u, anchor.error)), (x, tolerance), failure, system.counters)
 
     def polished(self, point: Solved, multipliers: Array) -> FullPoint:
         assert isinstance(point, FullPoint)

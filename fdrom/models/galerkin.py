@@ -10,9 +10,9 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
+from fdrom.assembly.assembler import Assembler
+from fdrom.assembly.patch import Values
 from fdrom.base import Array, SolveError, split, stacked, total
-from fdrom.elements.patch import Values
-from fdrom.elements.summing import Sums
 from fdrom.models.full import FullPoint
 from fdrom.models.solved import DIFFERENCE
 from fdrom.reduction.blocks import Basis
@@ -94,9 +94,9 @@ def solve_reduced(matrix: Array, right: Array) -> Array:
 
 
 class Galerkin:
-    def __init__(self, point: FullPoint, basis: Basis, patch: Sums, exact: Linearization | None = None) -> None:
+    def __init__(self, point: FullPoint, basis: Basis, patch: Assembler, exact: Linearization | None = None) -> None:
         system = point.system
-        self.patch, self.exact, self.comm, self.ledger = patch, exact, system.comm, system.ledger
+        self.patch, self.exact, self.comm, self.counters = patch, exact, system.comm, system.counters
         self.states, self.size, self.count = patch.states, basis.size, len(point.x)
         self.centre = patch.restrict_all(point.inputs)
         self.basis = basis.with_rows(patch.restrict_state)
@@ -156,7 +156,7 @@ class Galerkin:
         return self._sampled_jacobian(self.inputs(y, delta)) + self._defect.jacobian
 
     def linearize(self, y: Array, delta: Array) -> Linearization:
-        with self.ledger.doing("reduced solves"):
+        with self.counters.doing("reduced solves"):
             own, defect = self._sampled(self.inputs(y, delta)), self._defect
         return own.plus(replace(defect, values=self._missed(y, delta)))
 
@@ -164,8 +164,8 @@ class Galerkin:
         self, delta: Array, y: Array, tolerance: float, jacobian: Array | None = None, offset: Array | float = 0.0
     ) -> Array:
         """Newton's method on residual + offset, to an error in the state's norm. A Jacobian stays while it serves."""
-        self.ledger.counts["reduced_solves"] += 1
-        with self.ledger.doing("reduced solves"):
+        self.counters.counts["reduced_solves"] += 1
+        with self.counters.doing("reduced solves"):
             residual, is_fresh, damping = self.residual(y, delta) + offset, False, 1.0
             for _ in range(NEWTON_STEPS):
                 if jacobian is None:
@@ -191,7 +191,7 @@ class Galerkin:
     def curvature(self, y: Array, delta: Array, linear: Linearization, factors: Array, steps: Array) -> Array:
         """`curvature.summed` between the columns of `steps`."""
         inputs = self.with_adjoint(y, delta, linear.adjoints @ factors)
-        with self.ledger.doing("Hessian"):
+        with self.counters.doing("Hessian"):
             directions = self.directions(linear.sensitivities @ steps, steps)
             return total(self.comm, self.patch.curvature(inputs, directions, factors, DIFFERENCE))
 
@@ -206,7 +206,7 @@ class Galerkin:
         centre = cache(lambda: gradient(np.zeros(self.count)))
 
         def product(vector: Array) -> Array:
-            with self.ledger.doing("Hessian"):
+            with self.counters.doing("Hessian"):
                 return (gradient(DIFFERENCE * steps @ vector) - centre()) / DIFFERENCE
 
         return product

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
-from fdrom.base import Array, Ledger, SolveError
+from fdrom.base import Array, Counters, SolveError
 
 Solution = TypeVar("Solution")
 ON_THE_WAY = 1e-3  # the relative error of a state that is only a first guess
@@ -24,7 +24,7 @@ def in_parts(
     start: tuple[Array, Solution],
     end: tuple[Array, float],
     failure: SolveError,
-    ledger: Ledger,
+    counters: Counters,
 ) -> Solution:
     """`start` has controls and their solution, and `end` the wanted controls and their tolerance."""
     known, length, way = [(0.0, start[1])], FIRST, end[0] - start[0]
@@ -32,7 +32,7 @@ def in_parts(
         reached = known[-1][0]
         share = 1.0 if reached + length > 1 - SHORTEST else reached + length
         x, tolerance = end if share == 1 else (start[0] + share * way, ON_THE_WAY)
-        ledger.counts["partial_solves"] += 1
+        counters.counts["partial_solves"] += 1
         try:
             solution = solve(Part(share, x, tolerance, known))
         except SolveError:

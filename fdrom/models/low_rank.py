@@ -55,7 +55,7 @@ class LowRankLocal(MatrixFree):
 
     def _extend(self, columns: Array) -> None:
         system, point, reducer = self.system, self.point, self.reducer
-        with system.ledger.doing("basis"):
+        with system.counters.doing("basis"):
             basis = reducer.basis = reducer.basis.extended(system.masses, system.homogeneous(columns))[0]
             added = basis.between(self.basis_size, basis.size)
             if not added.size:
@@ -75,8 +75,8 @@ class LowRankLocal(MatrixFree):
     def product(self, step: Array) -> Array:
         if self.reducer.is_exhausted or not self.spread.any(step):
             return super().product(step)
-        self.system.ledger.counts["reduced_solves"] += 1
-        with self.system.ledger.doing("reduced solves"):
+        self.system.counters.counts["reduced_solves"] += 1
+        with self.system.counters.doing("reduced solves"):
             through_state = self.core @ self.spread.dot(self.vectors, step) @ self.vectors if self.basis_size else 0.0
             return self.derivatives.direct(step) + through_state + self.outer_product(step)
 

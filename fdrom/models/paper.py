@@ -76,7 +76,7 @@ def families(local: ReducedLocal) -> dict[str, Rows]:
 class PaperLocal(ReducedLocal):
     def _at_the_centre(self) -> tuple[Linearization, Array]:
         """Algorithm 3, the model update: train at every centre, and take all derivatives from the sampled cells."""
-        with self.ledger.doing("training"):
+        with self.counters.doing("training"):
             self.sample.train(list(families(self).values()), self.whole.patch)
         model, (zero, delta) = self._sampled(), self.origin
         y = model.solve(delta, zero, SOLVE_TOLERANCE * (self.scaling.state_size or 1.0))

@@ -36,7 +36,7 @@ class ReducedLocal(Predicting):
 
     def __init__(self, kept: Reduction, point: FullPoint, demand: Demand, vectors: BasisVectors) -> None:
         self.point, self.demand, self.options, self.sample = point, demand, kept.options.reduction, kept.sample
-        self.system, self.ledger = point.system, point.ledger
+        self.system, self.counters = point.system, point.counters
         self.factors, self.scaling = point.mix(demand.multipliers) @ point.slopes, kept.scaling
         kept.snapshots.enter(demand.major)
         self.basis, self.linear = kept.snapshots.project(point, self.factors, vectors)

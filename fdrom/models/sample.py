@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from fdrom.assembly.assembler import Assembler
 from fdrom.base import Array, ReductionOptions, anywhere
-from fdrom.elements.summing import Sums
 from fdrom.models import rows
 from fdrom.models.full import FullPoint
 from fdrom.models.galerkin import Galerkin, Linearization
@@ -42,7 +42,7 @@ class Sample:
         weights = rows.drawn_weights(self.system.comm, sizes, self.system.cell_places, self.options.pool)
         return Galerkin(point, basis, self.patch.weighted(weights))
 
-    def train(self, families: list[rows.Rows], pool: Sums) -> None:
+    def train(self, families: list[rows.Rows], pool: Assembler) -> None:
         """`families` holds the shares of the pool's cells."""
         system, owned = self.system, self.patch.owned_cells
         shares, tolerances = np.hstack([f.shares for f in families]), np.concatenate([f.tolerances for f in families])
@@ -56,4 +56,4 @@ class Sample:
         self.weights, self.patch = weights, self.patch.weighted(weights)
         self.fraction = system.comm.allreduce(np.count_nonzero(weights)) / self.cells
         self.failures, self._trainings = 0, self._trainings + 1
-        system.ledger.counts["trainings"] += 1
+        system.counters.counts["trainings"] += 1

@@ -26,7 +26,7 @@ class SampledLocal(ReducedLocal):
         if sample.still_serves and sample.defect is not None:
             curvature = sample.defect.added_to(self._curvature_of(self._sampled()), steps)
         else:
-            with self.ledger.doing("training"):
+            with self.counters.doing("training"):
                 pool = sample.pool(self.point, self.basis, self.whole, self.linear, self.factors, steps)
                 tolerance = self.options.curvature_tolerance
                 family, curvature = rows.curvature_rows(pool, self.linear, self.factors, steps, tolerance)
@@ -68,7 +68,7 @@ class SampledLocal(ReducedLocal):
     def _finish_training(self, x: Array) -> None:
         if self._untrained is not None:
             (pool, families), self._untrained = self._untrained, None
-            with self.ledger.doing("training"):
+            with self.counters.doing("training"):
                 step, tolerance = x - self.point.x, self.options.curvature_tolerance
                 families.append(rows.remainder_rows(pool, self.linear, step, tolerance))
                 self.sample.train(families, pool.patch)

@@ -6,8 +6,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from fdrom.assembly.controls.sobolev import Sobolev, smooth_fields
 from fdrom.base import Array, Options
-from fdrom.elements.sobolev import Sobolev, smooth_fields
 from fdrom.models.convergence import Hessian
 from fdrom.models.judge import Judge
 from fdrom.models.scaling import Scaling, measure
@@ -62,7 +62,7 @@ class Scaled(ABC):
 
     @property
     def rescues(self) -> int:
-        return self.system.ledger.counts["rescued_solves"]
+        return self.system.counters.counts["rescued_solves"]
 
     @cached_property
     def norm(self) -> Norm:
@@ -70,7 +70,7 @@ class Scaled(ABC):
             return Diagonal(np.diag(self.metric))
         if not (fields := smooth_fields(self.system.controls)):
             return Diagonal(self.metric)
-        with self.system.ledger.doing("set-up"):
+        with self.system.counters.doing("set-up"):
             return Sobolev(fields, self.metric, self.system.patch)
 
     def expand(self, point: Point, demand: Demand) -> Local:

@@ -52,7 +52,7 @@ class Sketcher(Foresight):
         if self._pause or not self.basis_size:
             self._pause = max(0, self._pause - 1)
             return None
-        system.ledger.counts["reduced_solves"] += 1
+        system.counters.counts["reduced_solves"] += 1
         x = self.full.agreed(x)
         try:
             sketch = Sketch(self.full, x, *system.solve(x, last.u, OTHERS, 0, {}, is_rough=True), OTHERS)

@@ -47,7 +47,7 @@ class Snapshots:
     def project(self, point: FullPoint, factors: Array, vectors: "BasisVectors") -> tuple[Basis, Linearization]:
         """A basis on which the Galerkin model is regular, and its linearization; or a `SolveError`."""
         self._follow(point)
-        with self.system.ledger.doing("basis"):
+        with self.system.counters.doing("basis"):
             adjoint = point.adjoints @ factors[:, None]
             columns = vectors(self, point, adjoint)
             self.adjoints.add(adjoint)
@@ -71,19 +71,19 @@ class Snapshots:
             self.sensitivities, self.drift = point.sensitivities, 0.0
         if is_new:
             self._last = (point.x, point.u)
-            with self.system.ledger.doing("basis"):
+            with self.system.counters.doing("basis"):
                 self.states.add(self.system.homogeneous(point.u[:, None]))
 
     def _regular(self, point: FullPoint, others: Array) -> tuple[Basis, Linearization]:
         assert self.sensitivities is not None
-        count, ledger, steps = len(point.x), self.system.ledger, point.whitened_steps
-        with ledger.doing("basis"):
+        count, counters, steps = len(point.x), self.system.counters, point.whitened_steps
+        with counters.doing("basis"):
             columns = np.hstack([self.system.homogeneous(self.sensitivities @ steps), others])
             basis, coordinates = Basis.empty(self.masses).extended(self.masses, columns)
         # Krylov solves leave errors in the sensitivities that the projection may well mend.
         known, slack = coordinates[:, :count], DIRECT_MISS if self.system.has_factorization else ITERATIVE_MISS
         for _ in range(ENRICHMENTS):
-            with ledger.doing("basis"):
+            with counters.doing("basis"):
                 linear = Linearization.projected(point, basis)
             if not linear.size:
                 return basis, linear
@@ -99,7 +99,7 @@ class Snapshots:
             logger.debug("The reduced Jacobian is nearly singular; adding %d supremizers.", len(weak))
             loads = self.system.mass_times(basis @ weak.T)
             supremizers = self.system.backward(point.inputs, loads, SUPREMIZER_RESIDUAL)
-            with ledger.doing("basis"):
+            with counters.doing("basis"):
                 basis, _ = basis.extended(self.masses, self.system.homogeneous(supremizers))
         raise SolveError("the reduced Jacobian is singular")
 

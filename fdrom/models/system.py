@@ -10,11 +10,11 @@ from typing import Protocol
 
 from petsc4py import PETSc
 
-from fdrom.base import Array, Comm, Ledger
-from fdrom.elements.control_map import ControlMap
-from fdrom.elements.patch import Values
-from fdrom.elements.schedule import Schedule
-from fdrom.elements.summing import Sums
+from fdrom.assembly.assembler import Assembler
+from fdrom.assembly.controls.control_map import ControlMap
+from fdrom.assembly.controls.signals import Schedule
+from fdrom.assembly.patch import Values
+from fdrom.base import Array, Comm, Counters
 from fdrom.statement.functionals import Outputs
 
 
@@ -30,11 +30,11 @@ class Pde(Protocol):
     """What a steady problem and a trajectory have in common."""
 
     comm: Comm
-    ledger: Ledger
+    counters: Counters
     outputs: Outputs
     guess: Array
     constraint_bounds: tuple[Array, Array]
-    patch: Sums
+    patch: Assembler
 
     @property
     def controls(self) -> ControlMap | Schedule: ...

@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.optimize.advance import advance
 from fdrom.optimize.criticality import projected_gradient
+from fdrom.optimize.inner_steps import advance
 from fdrom.optimize.penalized import Augmented, Search, penalized_step
 from fdrom.optimize.progress import NEARLY_STUCK, STUCK, Memory, Progress, Stop
 from fdrom.optimize.protocol import Demand, Local

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.base.spread import WHOLE, Spread
+from fdrom.base.control_layout import WHOLE, Spread
 
 Product = Callable[[Array], Array]
 ROUNDS, BACKTRACKS, CG_STEPS, CG_STEPS_EACH = 60, 40, 2000, 10  # limits; the last is for each free entry

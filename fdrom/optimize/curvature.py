@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.base.spread import Spread
+from fdrom.base.control_layout import Spread
 
 NOISE, LARGEST_NOISY = 1e-8, 1e3  # of the largest eigenvalue, which counts only up to the second
 ALIKE = 1e-2  # the least ratio of the two Hessians' smallest eigenvalues

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.base.spread import Spread
+from fdrom.base.control_layout import Spread
 from fdrom.optimize.projection import Polytope
 from fdrom.optimize.protocol import Norm
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.base.spread import Spread
+from fdrom.base.control_layout import Spread
 from fdrom.optimize.penalized import Augmented, Search, Step, penalized_step
 from fdrom.optimize.protocol import Limits, Local, Quadratic
 

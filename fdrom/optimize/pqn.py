@@ -15,7 +15,7 @@ from fdrom.optimize.limited_memory import LimitedMemory, least_point
 from fdrom.optimize.progress import STUCK, Progress, Stop
 from fdrom.optimize.projection import Polytope
 from fdrom.optimize.protocol import Point
-from fdrom.optimize.pull import Pull
+from fdrom.optimize.proximal import Pull
 
 MOVE = 0.3  # of its range: the most that a control changes in a step
 ARMIJO, WINDOW = 1e-4, 3  # a step must gain this share of its promise, on the worst of so many last points

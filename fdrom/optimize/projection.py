@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.base.spread import WHOLE, Spread
+from fdrom.base.control_layout import WHOLE, Spread
 from fdrom.optimize.qp import solve_qp
 
 NEWTON_STEPS, BACKTRACKS, ARMIJO, BACKTRACK = 30, 30, 0.2, 3

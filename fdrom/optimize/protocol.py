@@ -12,8 +12,8 @@ from typing import Protocol
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom.base.control_layout import WHOLE, Spread
 from fdrom.base.options import Options
-from fdrom.base.spread import WHOLE, Spread
 
 
 @dataclass(frozen=True)

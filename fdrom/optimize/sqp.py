@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.optimize.advance import advance
+from fdrom.optimize.inner_steps import advance
 from fdrom.optimize.penalized import Search, Step
 from fdrom.optimize.progress import STATIONARY, STUCK, Progress, Stop
 from fdrom.optimize.protocol import Demand, Local

@@ -13,14 +13,14 @@ import numpy as np
 from fdrom.api.history import Iteration
 from fdrom.api.problem import Problem
 from fdrom.api.snapshot import CHANGED, Snapshot
+from fdrom.assembly.checkpoint_fields import PortableField, matches
 from fdrom.base import WHOLE, Array, InputError, Spread, on_root, together
 from fdrom.base.storage import packed, read_arrays, write_bytes
-from fdrom.elements.portable import PortableField, matches
 from fdrom.models.scaling import Scaling
 from fdrom.optimize.progress import Memory
+from fdrom.runs.fingerprint import fingerprints, warn_of_edits
 from fdrom.runs.manifest import FORMAT, MANIFEST, digest
-from fdrom.runs.sameness import fingerprints, warn_of_edits
-from fdrom.runs.written import Written
+from fdrom.runs.owned_files import Written
 from fdrom.statement.controls import Control
 
 BY_UNKNOWN = ("metric", "floor", "reach")  # the arrays of the scaling that are like the controls

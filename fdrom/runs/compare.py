@@ -10,7 +10,7 @@ from fdrom.api.result import Result
 from fdrom.base import InputError
 from fdrom.base.options import BASELINES, Options, check_names
 from fdrom.base.settings import updated
-from fdrom.runs.standings import Standings
+from fdrom.runs.comparison_table import Standings
 
 if TYPE_CHECKING:
     from fdrom.api.problem import Problem

@@ -13,7 +13,7 @@ from fdrom.api.wiring import instants
 from fdrom.base import Array, on_root
 from fdrom.base.text import distinct
 from fdrom.models.solved import Solved
-from fdrom.runs.written import Written, numbered
+from fdrom.runs.owned_files import Written, numbered
 from fdrom.statement.dependence import is_uniform
 from fdrom.statement.names import control_name, named_fields
 from fdrom.statement.spaces import has_cell_values

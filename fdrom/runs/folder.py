@@ -11,7 +11,7 @@ from fdrom.base import InputError
 from fdrom.base.storage import check_format, read_json
 from fdrom.runs.case import Case
 from fdrom.runs.lock import Lock
-from fdrom.runs.written import Written
+from fdrom.runs.owned_files import Written
 
 FORMAT = 1
 RESULTS = ("result.json", "compare.json", "checkpoint.json")

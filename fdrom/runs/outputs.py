@@ -21,12 +21,12 @@ from fdrom.base.storage import as_json, packed
 from fdrom.models.solved import Solved
 from fdrom.runs.case import Case
 from fdrom.runs.fields import weights_by_state, write_fields
+from fdrom.runs.owned_files import RECORDS, Written, numbered
 from fdrom.runs.pictures import pictures_of
 from fdrom.runs.registry import Study
 from fdrom.runs.report import FORMAT, write_report
 from fdrom.runs.scene import Scene, at_corners, scene_of
 from fdrom.runs.verified import checked_figures
-from fdrom.runs.written import RECORDS, Written, numbered
 from fdrom.statement.equations import needs
 
 logger = logging.getLogger("fdrom")

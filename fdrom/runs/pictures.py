@@ -11,8 +11,8 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from fdrom.api.plots import close_up
 from fdrom.base import Array
+from fdrom.runs.boundary_faces import edges_of, is_outer
 from fdrom.runs.scene import Scene
-from fdrom.runs.skin import edges_of, is_outer
 
 WIDTH, COLOURS = 8.0, colormaps["viridis"]  # inches
 WIDE = 0.4  # a mesh whose height is under this share of its width gets a row to itself

@@ -11,8 +11,8 @@ from fdrom.api import plots, summary
 from fdrom.api.result import Result
 from fdrom.base import InputError
 from fdrom.base.storage import check_format, read_arrays, read_json
+from fdrom.runs.owned_files import Written
 from fdrom.runs.verified import table_of
-from fdrom.runs.written import Written
 
 FORMAT = 1
 EQUATION: dict[str, Any] = {"state": str, "name": str | None, "unknowns": int, "reads": list, "cells": int | None}

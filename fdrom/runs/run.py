@@ -15,8 +15,8 @@ from fdrom.runs.build import build
 from fdrom.runs.case import Case
 from fdrom.runs.folder import Folder
 from fdrom.runs.manifest import MANIFEST, read_manifest
+from fdrom.runs.owned_files import FOLDERS, RECORDS
 from fdrom.runs.registry import Study
-from fdrom.runs.written import FOLDERS, RECORDS
 
 logger = logging.getLogger("fdrom")
 

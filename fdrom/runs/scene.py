@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 from fdrom.api.problem import Problem
 from fdrom.base import Array
 from fdrom.models.solved import Solved
-from fdrom.runs.skin import drawn_corners, is_outer
+from fdrom.runs.boundary_faces import drawn_corners, is_outer
 from fdrom.statement.dependence import is_uniform
 from fdrom.statement.names import named_fields
 from fdrom.statement.spaces import discontinuous, has_cell_values

@@ -8,7 +8,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from fdrom.base import InputError
-from fdrom.base.slips import called_as
+from fdrom.base.hints import called_as
 from fdrom.statement.bounds import check_order, expressions_in, numbers_in
 from fdrom.statement.functionals import Functional, scalar_form
 from fdrom.statement.time import kinds

@@ -13,9 +13,9 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from fdrom.base import Array, InputError
-from fdrom.base.slips import called_as
+from fdrom.base.hints import called_as
 from fdrom.statement.bounds import check_order, expressions_in, flattened, numbers_in, varies_in_space
-from fdrom.statement.seams import is_broken
+from fdrom.statement.shape.periodic import is_broken
 from fdrom.statement.spaces import Terminal, is_real
 from fdrom.statement.time import increasing
 

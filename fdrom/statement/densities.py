@@ -12,7 +12,7 @@ from ufl.domain import extract_domains
 from fdrom.base import InputError
 from fdrom.statement.controls import is_above
 from fdrom.statement.equations import Equation
-from fdrom.statement.shapes import DIRECT_LIMIT
+from fdrom.statement.shape.displacements import DIRECT_LIMIT
 
 # The matrix is nearly a mass matrix, which needs no more than this.
 CONJUGATE_GRADIENTS = {"ksp_type": "cg", "pc_type": "jacobi"}

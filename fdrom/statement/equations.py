@@ -9,7 +9,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from fdrom.base import InputError
-from fdrom.base.slips import called_as
+from fdrom.base.hints import called_as
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.dependence import terminals
 from fdrom.statement.spaces import NullBasis, Terminal

@@ -10,19 +10,19 @@ import numpy as np
 import ufl
 
 from fdrom.base import Comm, InputError, split
-from fdrom.base.slips import called_as
+from fdrom.base.hints import called_as
 from fdrom.base.text import distinct
 from fdrom.statement.constraints import Constraint
+from fdrom.statement.continuation import Continuation, Stages
 from fdrom.statement.controls import Control
 from fdrom.statement.dependence import terminals
 from fdrom.statement.equations import Equation, in_solving_order
 from fdrom.statement.functionals import Functional, Outputs, scalar_form
 from fdrom.statement.leftovers import Standing
 from fdrom.statement.names import control_name, given_name, state_names
-from fdrom.statement.quality import Quality
 from fdrom.statement.saved import Saved
+from fdrom.statement.shape.mesh_quality import Quality
 from fdrom.statement.spaces import NullBasis, Terminal, coarser_meshes
-from fdrom.statement.stages import Continuation, Stages
 from fdrom.statement.time import TimeSteps, summands
 from fdrom.statement.updates import named_by
 

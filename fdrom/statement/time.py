@@ -10,7 +10,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from fdrom.base import Array, InputError
-from fdrom.base.slips import called_as, check_takes
+from fdrom.base.hints import called_as, check_takes
 from fdrom.statement.dependence import is_uniform, terminals
 from fdrom.statement.spaces import Terminal, name_of
 

@@ -14,7 +14,7 @@ from pyadjoint.block_variable import BlockVariable
 from ufl.classes import Division, Product, Sum
 from ufl.core.expr import Expr
 
-from fdrom.elements.rules import frozen
+from fdrom.assembly.quadrature_degree import frozen
 from fdrom.statement.dependence import terminals
 from fdrom.tape.blocks import refusal
 from fdrom.tape.reading import Recording

@@ -19,7 +19,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from fdrom.elements.rules import frozen
+from fdrom.assembly.quadrature_degree import frozen
 from fdrom.statement.dependence import terminals
 from fdrom.statement.functionals import Functional
 from fdrom.statement.points import is_points

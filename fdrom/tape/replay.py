@@ -19,7 +19,7 @@ from pyadjoint.block_variable import BlockVariable
 from fdrom.api.forward import solve
 from fdrom.api.problem import Problem
 from fdrom.base import Array, MismatchError, SolveError, largest
-from fdrom.solvers.parameters import SolverChoice
+from fdrom.pde.parameters import SolverChoice
 from fdrom.tape.blocks import is_linear
 from fdrom.tape.reading import Recording, copy_values
 from fdrom.tape.steps import conditions

@@ -14,7 +14,7 @@ from fdrom.statement.boundary import boundary_data, with_data
 from fdrom.statement.dependence import is_nonlinear
 from fdrom.statement.equations import Equation
 from fdrom.statement.interpolation import interpolation, is_nodal
-from fdrom.statement.support import takes_one_step
+from fdrom.statement.validate import takes_one_step
 from fdrom.tape.blocks import is_linear, refusal
 from fdrom.tape.reading import WRITE_IT_IN, Recording
 

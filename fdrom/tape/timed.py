@@ -9,8 +9,8 @@ from pyadjoint.block_variable import BlockVariable
 
 from fdrom.api.forward import solve
 from fdrom.api.problem import Problem
+from fdrom.assembly.controls.control_map import group_of
 from fdrom.base import InputError, SolveError
-from fdrom.elements.control_map import group_of
 from fdrom.statement.controls import Control, Limit
 from fdrom.tape.loop import Loop
 from fdrom.tape.reading import copy_values

@@ -15,8 +15,8 @@ import fdrom
 from catalog import coefficient_field
 from fdrom.models import layouts
 from fdrom.models.full import FullModel
-from fdrom.solvers import matrix, recent
-from fdrom.solvers.system import System
+from fdrom.pde import matrix, recycling
+from fdrom.pde.system import System
 from field_cases import MULTIGRID, WIDE, layout, mixed_sink, sink
 
 STRICT = {"ksp_type": "cg", "pc_type": "jacobi"}  # its many iterations leave a reduced model room to save some
@@ -82,7 +82,7 @@ def test_the_pull_leads_a_layout_without_a_filter_to_a_better_optimum(monkeypatc
         return fdrom.minimize(problem, optimality_tolerance=1e-4).objective
 
     pulled = optimum()
-    monkeypatch.setattr("fdrom.optimize.pull.FIRST", 1e-9)
+    monkeypatch.setattr("fdrom.optimize.proximal.FIRST", 1e-9)
     assert pulled < 0.8 * optimum()
 
 
@@ -130,10 +130,10 @@ def test_newtons_method_gives_way_where_it_is_slow(monkeypatch):
     assert (result.method, result.status, result.history[3].objective) == ("pqn", "converged", newton.objective)
 
 
-@pytest.mark.parametrize("trusted", [recent.TRUSTED, 1e3])
+@pytest.mark.parametrize("trusted", [recycling.TRUSTED, 1e3])
 def test_the_reduced_model_saves_solves_and_cannot_change_the_answer(solved, monkeypatch, trusted):
     """With the second tolerance, any rough state is believed."""
-    monkeypatch.setattr(recent, "TRUSTED", trusted)
+    monkeypatch.setattr(recycling, "TRUSTED", trusted)
     result = fdrom.minimize(sink(solver_parameters=STRICT))
     assert result.converged and is_as_good(result, solved[1])
     assert result.counts.reduced_solves > 10 and result.history[2].basis_size > 0
@@ -146,7 +146,7 @@ def test_the_full_model_takes_no_reduced_step(wide):
 
 
 def test_geometric_multigrid_serves_the_reduced_model(solved, monkeypatch):
-    monkeypatch.setattr(recent, "SHARE", 3)
+    monkeypatch.setattr(recycling, "SHARE", 3)
     mesh = MeshHierarchy(UnitSquareMesh(8, 8), 1)[-1]
     result = fdrom.minimize(sink(mesh=mesh, solver_parameters=MULTIGRID | {"pc_type": "mg"}), optimality_tolerance=1e-3)
     assert result.counts.reduced_solves > 10 and is_as_good(result, solved[1])

@@ -7,7 +7,7 @@ from pyadjoint import taylor_test
 from pytest import approx
 
 import fdrom
-from fdrom.solvers.system import System
+from fdrom.pde.system import System
 from field_cases import on_the_edge, smooth_source
 
 

@@ -5,7 +5,7 @@ import pytest
 import fdrom
 from catalog import conduction
 from fdrom.models import costs
-from fdrom.solvers.system import System
+from fdrom.pde.system import System
 
 pytestmark = pytest.mark.usefixtures("real_costs")
 

@@ -10,8 +10,8 @@ from fdrom.models.design import Design
 from fdrom.models.full import FullModel
 from fdrom.models.galerkin import Galerkin
 from fdrom.optimize.protocol import Demand
+from fdrom.pde.system import System
 from fdrom.reduction.quadrature import train
-from fdrom.solvers.system import System
 
 
 @pytest.fixture(

@@ -23,6 +23,6 @@ def test_a_far_point_is_reached_in_parts_and_a_hopeless_one_says_how_far(is_time
     with system_of(ridge(is_timed)) as system:
         design = design_of(solver_of(system).start(), "full", fdrom.Options())
         assert design.evaluate(np.array([1.3])).u == approx(1 + 1.3**3)
-        assert system.ledger.counts["full_solves"] == 2 and system.ledger.counts["partial_solves"] > 1
+        assert system.counters.counts["full_solves"] == 2 and system.counters.counts["partial_solves"] > 1
         with pytest.raises(fdrom.SolveError, match="shorter steps in the controls got 0% of the way"):
             design.evaluate(np.array([1e3]))

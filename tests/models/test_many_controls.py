@@ -8,7 +8,7 @@ from scipy import optimize
 import fdrom
 from catalog import CASES, coefficient_field, distributed_source
 from fdrom.models.full import FullModel
-from fdrom.solvers.system import System
+from fdrom.pde.system import System
 from scripts import SCRIPTS, Stating
 
 

@@ -12,7 +12,7 @@ from fdrom.models.design import Design
 from fdrom.models.full import FullModel
 from fdrom.optimize.penalized import Augmented
 from fdrom.optimize.protocol import Demand
-from fdrom.solvers.system import System
+from fdrom.pde.system import System
 
 KAPPAS = 10.0 ** -np.arange(1, 6)
 PENALTY, ACCURACY = 10.0, 0.5

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from fdrom.base.spread import WHOLE
+from fdrom.base.control_layout import WHOLE
 from fdrom.optimize.feasibility import normal_step
 from fdrom.optimize.limited_memory import LimitedMemory, least_point
 from fdrom.optimize.projection import Polytope

@@ -11,12 +11,12 @@ from firedrake import *
 import fdrom
 from catalog import CASES, distributed_source
 from fdrom.api.driver import Optimization
+from fdrom.assembly import assemble, per_cell
+from fdrom.assembly.patch import Patch
 from fdrom.base.parallel import total
-from fdrom.elements import shares, sums
-from fdrom.elements.patch import Patch
+from fdrom.pde.system import System
 from fdrom.reduction.basis import gram_schmidt
 from fdrom.reduction.quadrature import train
-from fdrom.solvers.system import System
 from scripts import SCRIPTS, Stating, Taping
 from timed_cases import TIMED, backward_euler
 
@@ -61,14 +61,14 @@ def sums_basis_and_training():
             system.values(random.random(owned), system.controls.start),
             system.stages[0].layout.expand(basis),
         )
-        rows = shares.residual(system.patch, inputs, tests)
+        rows = per_cell.residual(system.patch, inputs, tests)
         exact = total(comm, rows.sum(axis=0))
         trained = train(comm, rows.copy(), np.full(2, 1e-4))
         assert comm.allreduce(np.count_nonzero(trained)) <= 2
         assert total(comm, trained @ rows) == pytest.approx(exact, abs=1.01e-4)
         for weights in (trained, random.random(len(rows)) * (comm.rank == comm.size - 1)):
             patch = Patch(system.forms, {}, weights)
-            sampled = sums.residual(patch, patch.restrict_all(inputs)) @ patch.restrict(problem.state, tests)
+            sampled = assemble.residual(patch, patch.restrict_all(inputs)) @ patch.restrict(problem.state, tests)
             assert total(comm, sampled) == pytest.approx(total(comm, weights @ rows), rel=1e-11)
 
 
@@ -87,7 +87,7 @@ def unequal_shares():
     for parameters, is_large in (({}, False), (krylov, False), (krylov, comm.rank == 0)):
         with pytest.MonkeyPatch.context() as patch:
             if is_large:
-                patch.setattr("fdrom.solvers.matrix.LARGEST_TABLE", -1)
+                patch.setattr("fdrom.pde.matrix.LARGEST_TABLE", -1)
             result = fdrom.minimize(on_two_cells(**parameters), model="eqp", **TIGHT)
         assert result.controls == pytest.approx([2])  # as u = (1 / mu, -1 / mu²)
 
@@ -112,7 +112,7 @@ def price_of_a_second_sweep():
         for change in (0.0, 1e-7):
             jacobian.update(system.values(system.guess, system.controls.start + change))
             jacobian.solve(random.random((system.layout.owned, 8)), 1e-11)
-        assert system.ledger.counts["factorizations"] == 1 and jacobian.inverse._spent > 0
+        assert system.counters.counts["factorizations"] == 1 and jacobian.inverse._spent > 0
         return jacobian.inverse._spent
 
 

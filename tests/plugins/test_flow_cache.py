@@ -56,7 +56,7 @@ def test_degree_one_gives_a_first_guess_for_the_start_which_is_cached_too(built,
     problem = airfoil.build(AirfoilOptions(controls=2)).problem
     guess = problem.state.dat.data_ro.copy()
     fdrom.solve(problem, cross_check=False)
-    assert problem.forms.ledger.counts["factorizations"] == 1  # from the target's flow it takes two
+    assert problem.forms.counters.counts["factorizations"] == 1  # from the target's flow it takes two
     assert 0 < np.abs(problem.state.dat.data_ro - guess).mean() < 2e-3
 
 

@@ -126,5 +126,5 @@ def test_a_bending_beam_takes_whole_newton_steps_though_the_first_raises_the_res
         solve(problem.residual == 0, problem.state, problem.bcs)
         expected = assemble(problem.objective)
     assert fdrom.solve(problem)[0] == pytest.approx(expected, rel=1e-7)
-    counts = problem.forms.ledger.counts
+    counts = problem.forms.counters.counts
     assert counts["rescued_solves"] == 1 and counts["linear_solves"] <= 10  # pseudo-time takes 26

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import fdrom
 from fdrom.runs.folder import Folder
-from fdrom.runs.written import LIST, Written
+from fdrom.runs.owned_files import LIST, Written
 from processes import fdrom_command
 
 ROD = """

@@ -14,10 +14,10 @@ from pytest import approx
 import fdrom
 from fdrom.api.driver import Optimization
 from fdrom.api.plots import png
+from fdrom.runs.boundary_faces import drawn_corners, is_outer
 from fdrom.runs.fields import write_fields
 from fdrom.runs.pictures import pictures_of
 from fdrom.runs.scene import scene_of
-from fdrom.runs.skin import drawn_corners, is_outer
 
 # Each with the size of what is drawn, once it is stretched to twice its length along x.
 MESHES = {

@@ -11,7 +11,7 @@ from pytest import approx
 
 import fdrom
 from fdrom import Control, Equation, InputError, Problem
-from fdrom.solvers.system import System
+from fdrom.pde.system import System
 from fdrom.statement.equations import in_solving_order
 from reference import keeping
 from scripts import SCRIPTS, TIGHT, Stating, load_cases, unknown
@@ -67,7 +67,7 @@ def forward_counts(problem, passes=3):
     with System(problem) as system:
         for number in range(passes):
             system.forward(system.controls.start + 0.1 * number, system.guess, 1e-10, 0)
-        return system.ledger.counts
+        return system.counters.counts
 
 
 @pytest.mark.parametrize("count", [1, 8])

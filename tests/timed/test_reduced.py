@@ -127,7 +127,7 @@ def test_a_basis_and_its_sample_serve_several_centres():
 
 def test_stored_tangents_serve_every_step_in_their_span():
     with system_of(backward_euler()) as system:
-        point, counts = solver_of(system).start(), system.ledger.counts
+        point, counts = solver_of(system).start(), system.counters.counts
         steps = np.random.default_rng(0).normal(size=(len(point.x), 3)) * (
             np.arange(len(point.x))[:, None] % 3 == range(3)
         )

@@ -13,7 +13,7 @@ from pytest import approx
 import fdrom
 from fdrom import Constraint, Control, Problem, TimeSteps, at_every_step, over_time
 from fdrom.api.driver import Optimization
-from fdrom.base.tracks import MEGABYTE, Store, Track
+from fdrom.base.trajectory_store import MEGABYTE, Store, Track
 from timed_cases import backward_euler
 
 MESH = UnitIntervalMesh(2)

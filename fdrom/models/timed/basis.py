@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from fdrom.assembly.basis_blocks import FieldGroup
 from fdrom.base import Array, on_root, split, stacked, total
-from fdrom.elements.fields import FieldGroup
 from fdrom.models.timed.system import Trajectory
 from fdrom.reduction.blocks import Basis
 from fdrom.reduction.streaming import StreamingPod

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from fdrom.assembly.patch import Values
 from fdrom.base import Array, Options, total
-from fdrom.base.tracks import Track
-from fdrom.elements.patch import Values
+from fdrom.base.trajectory_store import Track
 from fdrom.models.scaling import Scaling
 from fdrom.models.solved import DIFFERENCE
 from fdrom.models.timed.full import Guide, TimedPoint
@@ -48,7 +48,7 @@ def dense_local(point: TimedPoint, multipliers: Array, scaling: Scaling, options
     curvature, gram = np.zeros((2, *steps.shape)), np.zeros(steps.shape)
     stepwise, known = point.gradients_by_step(), point.known_rows
     for n, values, directions in point.sweep(steps):
-        with system.ledger.doing("Hessian"):
+        with system.counters.doing("Hessian"):
             curvature += system.patch.curvature(
                 point.with_adjoint(values, adjoint(n)), directions, loads[n - 1], DIFFERENCE
             )
@@ -108,7 +108,7 @@ class MatrixFree(Local):
 
         def slopes(n: int, values: Values) -> Values:
             inputs = values if self._is_simplified else point.with_adjoint(values, self.adjoint(n))
-            with system.ledger.doing("Hessian"):
+            with system.counters.doing("Hessian"):
                 directions = system.directions(steps, changes, n)
                 return system.patch.hessian_products(inputs, directions, self.loads[n - 1], DIFFERENCE)
 

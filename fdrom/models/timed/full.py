@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fdrom.assembly.patch import Values
 from fdrom.base import Array, SolveError, total
 from fdrom.base.stored_matrix import block_height, matrix_of, row_blocks
-from fdrom.base.tracks import Track
-from fdrom.elements.patch import Values
+from fdrom.base.trajectory_store import Track
 from fdrom.models.homotopy import Part, in_parts
 from fdrom.models.solved import (
     COLD_PSEUDO_STEPS,
@@ -110,7 +110,7 @@ class TimedPoint(Solved):
         def slopes(n: int, values: Values) -> Values:
             own = loads(n)
             by = {variable: np.zeros((len(values[variable]), own.shape[1])) for variable in system.variables}
-            with system.ledger.doing("assembly"):
+            with system.counters.doing("assembly"):
                 for unit in np.eye(len(own))[own.any(axis=1)]:
                     for variable, gradient in system.patch.gradients(values, unit, system.variables).items():
                         by[variable] += np.outer(gradient, unit @ own)
@@ -300,7 +300,7 @@ class TimedPoint(Solved):
         system, steps, (loads, adjoint) = self.system, step[:, None], self.lagrangian(multipliers)
         objective, states, sums = self.tally.on_summands(np.abs(self.slopes[0])), system.patch.states, np.zeros(2)
         for n, values, directions in self.sweep(steps):
-            with system.ledger.doing("Hessian"):
+            with system.counters.doing("Hessian"):
                 inputs = self.with_adjoint(values, adjoint(n))
                 bend = system.patch.curvature(inputs, directions, loads[n - 1], DIFFERENCE)[0, 0, 0]
                 by = system.patch.gradients(values, objective[n - 1], states)
@@ -332,7 +332,7 @@ class TimedModel(Solver):
         self.watched = np.full(system.tally.steps.shape, watch_all)
 
     def run(self, x: Array, guide: Guide | None, error: float) -> Run:
-        self.system.ledger.counts["full_solves"] += 1
+        self.system.counters.counts["full_solves"] += 1
         return self._marched(x, guide, error)
 
     def _marched(self, x: Array, guide: Guide | None, error: float) -> Run:
@@ -366,7 +366,7 @@ class TimedModel(Solver):
         except SolveError as failure:
             if self.system.step.is_linear:
                 raise
-            return in_parts(solve, (anchor.x, anchor.run), (x, error), failure, self.system.ledger)
+            return in_parts(solve, (anchor.x, anchor.run), (x, error), failure, self.system.counters)
 
     def polished(self, point: Solved, multipliers: Array) -> TimedPoint:
         assert isinstance(point, TimedPoint)

@@ -21,7 +21,7 @@ class Indicator:
         self._at_centre: dict[int, Array] = {}
 
     def __call__(self, x: Array, predicted: Guide) -> float:
-        with self.system.ledger.doing("assembly"):
+        with self.system.counters.doing("assembly"):
             sizes = [self._sizes(x, predicted, n) for n in times_of_snapshots(self.system, CHECKED_STEPS)]
         left, *unbalanced = np.linalg.norm(sizes, axis=0)
         if not np.isfinite(left):

@@ -87,7 +87,7 @@ class TimedLocal(Predicting):
         point, mix = self.point, self.point.mix(multipliers)
         factors = mix[point.tally.whole] @ self.system.outputs.expand(integrals)[1]
         x, correction = point.x + at.delta, self.hessians.correction
-        with self.system.ledger.doing("Hessian"):
+        with self.system.counters.doing("Hessian"):
             compute = partial(self.model.curvature, at, factors, mix, self.scaling.reach)
             whole, summands = self.hessians.curvature(x, multipliers, self.metric, compute)
         outputs, curvature = (
@@ -104,7 +104,7 @@ class TimedLocal(Predicting):
 
     def _at(self, x: Array) -> tuple[Array, Array, Array]:
         if x.tobytes() not in self._solved:
-            with self.system.ledger.doing("reduced solves"), np.errstate(all="ignore"):
+            with self.system.counters.doing("reduced solves"), np.errstate(all="ignore"):
                 solved = self.model.solve(self.guide, x - self.point.x)
             self._solved = dict(list(self._solved.items())[-REMEMBERED:]) | {x.tobytes(): solved}
         return self._solved[x.tobytes()]
@@ -126,7 +126,7 @@ class TimedLocal(Predicting):
     def recentre(self, x: Array, multipliers: Array) -> Quadratic | None:
         try:
             y, integrals, stepwise = self._at(x)
-            with self.system.ledger.doing("reduced solves"):
+            with self.system.counters.doing("reduced solves"):
                 self.guide = self.model.linearize(x - self.point.x, y)
         except SolveError as error:
             logger.debug("No further reduced step, as %s.", error)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fdrom.base import Array, SolveError
-from fdrom.base.tracks import Track
+from fdrom.base.trajectory_store import Track
 from fdrom.models.timed.rows import StepRows
 
 NEWTON_STEPS = 30
@@ -86,7 +86,7 @@ class ReducedTrajectory:
     def solve(self, guide: Linearized, delta: Array) -> tuple[Array, Array, Array]:
         """The reduced states, the integrals, and the constraints at every step."""
         point, tally, rows, y = self.point, self.tally, self.rows, self.predicted(guide, delta)
-        self.system.ledger.counts["reduced_solves"] += 1
+        self.system.counters.counts["reduced_solves"] += 1
         tolerance = max(ACCURACY * np.abs(y).max(initial=0.0), FINEST * point.state_size)
         integrals = point.integrals + point.integral_gradients @ delta
         stepwise = point.outputs[tally.steps] + np.dot(self._step_defect, delta)

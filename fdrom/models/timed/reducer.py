@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fdrom.base import Array, Options, SolveError, total
-from fdrom.base.tracks import Track
+from fdrom.base.trajectory_store import Track
 from fdrom.models.scaling import LONGEST, Scaling, ascents
 from fdrom.models.timed.basis import Changes, TimedBasis, timed_basis, times_of_snapshots
 from fdrom.models.timed.full import KEPT_TANGENTS, Guide, Tangents, TimedPoint
@@ -88,15 +88,15 @@ class TimedReducer:
         if last is not None and steps.shape[1] < len(steps):
             steps = _whitened_probes(last.latest, np.r_[1.0, multipliers] @ point.gradients, steps.shape[1])
         tangents, earlier = point.tangents or point.keep_tangents(steps), None if last is None else last.point.states
-        with system.ledger.doing("basis"):
+        with system.counters.doing("basis"):
             basis = timed_basis(system, _changes(point, tangents, earlier), self.options.reduction.time_modes)
         if self.is_sampled:
-            with system.ledger.doing("training"):
+            with system.counters.doing("training"):
                 trial = self._trial(point, basis, tangents)
                 self.weights = trained_weights(point, basis, trial, point.factors(multipliers), self.options.reduction)
         trajectory = self._on(point, basis)
         self._last_built = (point.x, scaling.region_metric(trajectory.centre.gram, self.options))
-        with system.ledger.doing("basis"):
+        with system.counters.doing("basis"):
             miss = _missed_tangents(trajectory, tangents)
         logger.debug("The basis misses %.2g of the tangents, and the reduced model %.2g.", basis.error, miss)
         if not miss <= WORST_MISS:
@@ -121,7 +121,7 @@ class TimedReducer:
         system, scaling = point.system, self.scaling
         patch = system.patch if self.weights is None else system.patch.weighted(self.weights)
         natural = np.r_[np.full((1 + system.depth) * basis.size, scaling.length), system.controls.at(1, scaling.reach)]
-        with system.ledger.doing("reduced solves"):
+        with system.counters.doing("reduced solves"):
             return ReducedTrajectory(StepRows(point, basis, patch, natural))
 
 

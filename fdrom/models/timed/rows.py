@@ -7,11 +7,11 @@ The *rows* are the reduced residual, the summands, and the residual tested with 
 import numpy as np
 from scipy import linalg
 
+from fdrom.assembly.assembler import Assembler
+from fdrom.assembly.batches import Move
+from fdrom.assembly.patch import Values
 from fdrom.base import Array, split, total
-from fdrom.base.tracks import Track
-from fdrom.elements.batches import Move
-from fdrom.elements.patch import Values
-from fdrom.elements.summing import Sums
+from fdrom.base.trajectory_store import Track
 from fdrom.models.solved import DIFFERENCE
 from fdrom.models.timed.basis import TimedBasis
 from fdrom.models.timed.full import TimedPoint
@@ -23,7 +23,7 @@ ANCHORS, SAME, PROBES = 6, 1e-7, 8  # the most steps that are projected exactly;
 BEND_STEP = 100 * DIFFERENCE  # longer, as the summands are mostly quadratic and two such differences are subtracted
 
 
-def moves_on(patch: Sums, point: TimedPoint, basis: TimedBasis) -> dict[Terminal, Move]:
+def moves_on(patch: Assembler, point: TimedPoint, basis: TimedBasis) -> dict[Terminal, Move]:
     system, size, vectors = point.system, basis.size, basis.vectors.with_rows(patch.restrict_state)
     lags = {state: (number, 0) for number, state in enumerate(patch.states)} | system.lags
     moves = {v: Move(vectors.blocks[number], lag * size + vectors.places[number]) for v, (number, lag) in lags.items()}
@@ -39,7 +39,7 @@ class StepRows:
     `natural` is a typical size for each coordinate.
     """
 
-    def __init__(self, point: TimedPoint, basis: TimedBasis, patch: Sums, natural: Array) -> None:
+    def __init__(self, point: TimedPoint, basis: TimedBasis, patch: Assembler, natural: Array) -> None:
         system = point.system
         self.point, self.basis, self.patch, self.comm, self.natural = point, basis, patch, system.comm, natural
         self.size, self.width, self.parts = (
@@ -113,7 +113,7 @@ class StepRows:
                 row[moves[variable].places] += gradient @ moves[variable].vectors
         return np.nan_to_num(total(self.comm, slopes), posinf=0.0, neginf=0.0)
 
-    def _bend(self, patch: Sums, moves: dict[Terminal, Move], values: Values, unit: Array) -> Array:
+    def _bend(self, patch: Assembler, moves: dict[Terminal, Move], values: Values, unit: Array) -> Array:
         """One summand's second derivatives."""
         bend, read = np.zeros((self.width,) * 2), {v: move for v, move in moves.items() if patch.reads(unit, v)}
         places = np.concatenate([np.zeros(0, int), *(move.places for move in read.values())])

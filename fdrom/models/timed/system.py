@@ -1,17 +1,17 @@
-"""What the models know of a trajectory. `solvers/march.py` explains each part."""
+"""What the models know of a trajectory. `pde/trajectory.py` explains each part."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Protocol
 
+from fdrom.assembly.basis_blocks import FieldGroup
+from fdrom.assembly.controls.signals import Schedule
+from fdrom.assembly.patch import Values
 from fdrom.base import Array
-from fdrom.base.tracks import Store, Track
-from fdrom.elements.fields import FieldGroup
-from fdrom.elements.patch import Values
-from fdrom.elements.schedule import Schedule
+from fdrom.base.trajectory_store import Store, Track
 from fdrom.models.system import Pde, System
 from fdrom.statement.spaces import Terminal
-from fdrom.statement.tally import Tally
 from fdrom.statement.time import TimeSteps
+from fdrom.statement.time_integrals import Tally
 
 States = Track | Mapping[int, Array]
 Slopes = Callable[[int, Values], Values]

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fdrom.assembly.assembler import Assembler
+from fdrom.assembly.patch import Values
 from fdrom.base import Array, Comm, ReductionOptions, stacked, total
-from fdrom.elements.patch import Values
-from fdrom.elements.summing import Sums
 from fdrom.models.rows import drawn_weights
 from fdrom.models.timed.basis import TimedBasis, times_of_snapshots
 from fdrom.models.timed.full import TimedPoint
@@ -40,7 +40,7 @@ def trained_weights(
     tolerance = max(TOLERANCE_SHARE * options.curvature_tolerance, min(OVER_BASIS * basis.error, LOOSEST))
     shares, target = _balanced(comm, offered, wanted)
     weights[weights > 0] *= greedy_weights(comm, shares, target, tolerance)
-    system.ledger.counts["trainings"] += 1
+    system.counters.counts["trainings"] += 1
     return weights
 
 
@@ -68,7 +68,7 @@ def _families(
     basis: TimedBasis,
     trial: Trial,
     factors: Array,
-    patch: Sums,
+    patch: Assembler,
     mixed: Array,
     count: int = TIMES,
     by_cell: bool = True,

@@ -1,0 +1,52 @@
+"""How a run ended, as a status and in a sentence."""
+
+from dataclasses import dataclass
+
+from fdrom.assembly.cell_sizes import Squeeze
+
+COLLAPSED = 1e-3  # a cell that has shrunk this much more than another is flat, and no optimum on it can be trusted
+SQUEEZED = 3e-2  # and one that has shrunk this much may well be why a run has stalled
+
+
+@dataclass(frozen=True)
+class Ending:
+    """`status` is the optimizer's own. `failure` is why its last step failed, if it did."""
+
+    status: str
+    failure: str
+    full_solves: int
+    first_objective: float
+    objective: float
+    violated: list[str]
+    violation: float
+
+    def verdict(self, squeeze: Squeeze | None, is_limited: bool) -> tuple[str, str]:
+        """The result's status and message. `is_limited` says that the limit on the cells' distortion is active."""
+        status, message = self._of_the_optimizer()
+        if is_limited:
+            message += " The limit on the cells' distortion holds the shape back; a new mesh of it may gain more."
+        if squeeze is None or squeeze.least >= SQUEEZED * max(1.0, squeeze.largest):
+            return status, message
+        cell = f"A cell of the mesh {squeeze.where} has {squeeze.least:.2g} times its first size"
+        is_flat = squeeze.least < COLLAPSED * min(1.0, squeeze.largest)
+        if self.status == "stalled" or (is_flat and self.status in ("converged", "infeasible")):
+            return f"collapsed cell: {squeeze.where}", (
+                f"Not converged after {self.full_solves} full solves; the objective is {self.objective:.8g}. {cell}."
+                " Bound the shape control, constrain the geometry, or go on from this shape with a new mesh."
+            )
+        return status, f"{message} {cell}; check the result on a new mesh."
+
+    def _of_the_optimizer(self) -> tuple[str, str]:
+        solves, names = f"{self.full_solves} full solves", ", ".join(self.violated)
+        if self.status == "converged":
+            change = f"from {self.first_objective:.8g} to {self.objective:.8g}"
+            return self.status, f"Converged in {solves}: the objective went {change}."
+        if self.status == "infeasible":
+            found = f"the least violation found is {self.violation:.3g}"
+            return f"infeasible: {names}", f"No nearby design meets {names}; {found}."
+        if self.status == "unbounded":
+            found = f"it is {self.objective:.3g} after {solves}"
+            return self.status, f"The objective keeps falling as the controls grow; {found}. Bound the controls."
+        cause = f" The last step failed: {self.failure}." if self.failure else ""
+        message = f"Not converged ({self.status}) after {solves}; the objective is {self.objective:.8g}.{cause}"
+        return self.status, message

@@ -1,0 +1,1 @@
+"""From the flat vector of controls to the coefficients that the forms read."""

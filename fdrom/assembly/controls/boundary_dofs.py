@@ -1,0 +1,63 @@
+"""Which entries of a field control are the optimizer's unknowns."""
+
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from fdrom.assembly.layout import Layout
+from fdrom.assembly.quadrature_degree import OWN_ASSEMBLY
+from fdrom.base import Array, anywhere, largest
+from fdrom.statement.boundary import boundary_data
+from fdrom.statement.boundary_controls import trace_of
+from fdrom.statement.controls import Control
+from fdrom.statement.dependence import terminals
+from fdrom.statement.problem import Statement
+from fdrom.statement.shape.free_shape import FreeShape
+from fdrom.statement.surfaces import over_facets, surface_of
+
+NO_TRACE = 1e-24  # of the largest mass: the square of round-off
+
+
+class Unknowns(NamedTuple):
+    """`chosen` are owned entries. A control that acts on a `surface` alone has its `masses` there."""
+
+    chosen: Array | slice
+    surface: ufl.Measure | None = None
+    masses: Array | None = None
+
+
+def unknowns_of(problem: Statement, control: Control, layout: Layout) -> Unknowns:
+    mesh, trial, test = problem.mesh, fd.TrialFunction(layout.space), fd.TestFunction(layout.space)
+    if isinstance(control, FreeShape):
+        chosen = np.flatnonzero(control.is_pushed)
+        masses = _diagonal(over_facets(fd.inner(trial, test), mesh, control.boundary), layout)
+        return Unknowns(chosen, masses=masses[chosen])
+    if (trace := trace_of(problem, control)) is None:
+        return Unknowns(slice(None))
+    surface, product = surface_of(mesh, trace.boundaries), fd.inner(trial, test)
+    if trace.has_gradient:
+        size = abs(fd.JacobianDeterminant(mesh)) ** (1 / mesh.topological_dimension)
+        product += size**2 * fd.inner(fd.grad(trial), fd.grad(test))
+    masses = _diagonal(product * surface, layout)
+    is_read = masses > NO_TRACE * largest(mesh.comm, masses)
+    if not anywhere(mesh.comm, is_read.any()) or anywhere(mesh.comm, _is_missed(problem, control, layout, is_read)):
+        return Unknowns(slice(None))
+    return Unknowns(np.flatnonzero(is_read), surface, masses[is_read])
+
+
+def _diagonal(form: ufl.Form, layout: Layout) -> Array:
+    return layout.read(fd.assemble(form, diagonal=True, form_compiler_parameters=OWN_ASSEMBLY))
+
+
+def _is_missed(problem: Statement, control: Control, layout: Layout, is_read: Array) -> bool:
+    """Whether a condition holds on nodes that are not on its boundary, as its marker is on inner facets too."""
+    marks, is_altered = fd.Function(layout.space), False
+    for condition in (
+        c for e in problem.equations for c in e.bcs if control.coefficient in terminals(boundary_data(c))
+    ):
+        fd.DirichletBC(layout.space, 0, condition.sub_domain).set(marks, 1.0)
+        usual = fd.DirichletBC(condition.function_space(), 0, condition.sub_domain)
+        is_altered |= not np.array_equal(condition.nodes, usual.nodes)
+    return is_altered or bool(layout.read(marks)[~is_read].any())

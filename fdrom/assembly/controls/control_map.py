@@ -1,0 +1,76 @@
+"""From the flat vector of controls to the values of coefficients, and back."""
+
+import numpy as np
+
+from fdrom.assembly.controls.free_shape import ForceGroup
+from fdrom.assembly.controls.maps import BasisGroup, FieldGroup, Group
+from fdrom.assembly.forms import Forms
+from fdrom.assembly.patch import Values
+from fdrom.base import WHOLE, Array, InputError, Spread, together
+from fdrom.statement.bounds import check_order
+from fdrom.statement.controls import Control
+from fdrom.statement.dependence import is_uniform
+from fdrom.statement.shape.free_shape import FreeShape
+
+
+def group_of(forms: Forms, control: Control, start: int = 0, spread: Spread = WHOLE) -> Group:
+    if isinstance(control, FreeShape):
+        return ForceGroup(forms, control, start, spread)
+    kind = Group if is_uniform(control.coefficient) else FieldGroup if control.basis is None else BasisGroup
+    return kind(forms, control, start, spread)
+
+
+class ControlMap:
+    """Within a time step, the controls' previous values follow them as further groups."""
+
+    def __init__(self, forms: Forms, controls: list[Control], spread: Spread = WHOLE) -> None:
+        self.forms, self.comm, self.spread = forms, forms.comm, spread
+        self.groups: list[Group] = []
+        self.size = 0
+        for control in controls:
+            self.groups.append(group_of(forms, control, self.size, spread))
+            self.size += self.groups[-1].size
+        for terminal, number, _ in forms.lagged_controls:
+            self.groups.append(self.groups[number].into(terminal, self.size))
+            self.size += self.groups[-1].size
+        self.terminals = [group.terminal for group in self.groups]
+        self.lower = np.concatenate([group.bound(group.control.bound("lower")) for group in self.groups])
+        self.upper = np.concatenate([group.bound(group.control.bound("upper")) for group in self.groups])
+        self.present = np.concatenate([group.present() for group in self.groups])
+        together(self.comm, self._check)
+        self.start = np.clip(self.present, self.lower, self.upper)
+
+    def _check(self) -> None:
+        for group in self.groups:
+            check_order(self.lower[group.at], self.upper[group.at], group.control.label)
+            if not np.isfinite(self.present[group.at]).all():
+                raise InputError(f"the present value of {group.control.label} is not finite")
+
+    def enter_bounds(self) -> None:
+        """An optimum is within its bounds even where no form reads it."""
+        for group in self.groups:
+            group.enter_bounds()
+
+    def bundles(self, by_entry: bool) -> Array:
+        """For each unknown, its own number or its control's."""
+        sizes = [group.size for group in self.groups]
+        return np.arange(self.size) if by_entry else np.repeat(np.arange(len(sizes)), sizes)
+
+    def entries(self, x: Array) -> Array:
+        """As `Result.controls` has them."""
+        return np.concatenate([group.whole(x[group.at]) for group in self.groups])
+
+    def values(self, x: Array) -> Values:
+        return {group.terminal: group.values(x[group.at]) for group in self.groups}
+
+    def directions(self, steps: Array) -> Values:
+        """The change in each coefficient for a step, or for each column of steps."""
+        return {group.terminal: group.directions(steps[group.at]) for group in self.groups}
+
+    def pull_back(self, gradients: Values) -> Array:
+        return np.concatenate([group.pull_back(gradients[group.terminal]) for group in self.groups])
+
+    def install(self, x: Array) -> None:
+        """Write the controls into the user's coefficients and mesh."""
+        for group in self.groups:
+            group.install(x[group.at])

@@ -1,0 +1,127 @@
+"""From the flat controls of a whole trajectory to those of one step, and back."""
+
+import numpy as np
+from scipy import sparse
+
+from fdrom.assembly.controls.control_map import ControlMap
+from fdrom.assembly.controls.maps import Group
+from fdrom.assembly.patch import Patch
+from fdrom.base import WHOLE, Array, InputError
+from fdrom.statement.bounds import check_order
+from fdrom.statement.controls import Control, LeftSignal
+
+SAME = 1e-12  # of a signal's size: the round-off in a coefficient that a run has left
+
+
+class Signal:
+    """One control's entries at each of its knots. A control without knots has one. `instant` is it within a step."""
+
+    def __init__(self, control: Control, instant: Group, times: Array, start: int) -> None:
+        self.control, self.instant, self.terminal = control, instant, instant.terminal
+        self.knots = knots = times[:1] if control.knots is None else control.knots
+        self.size = len(knots) * instant.size
+        self.at, self.read, self.write = slice(start, start + self.size), instant.read, instant.write
+        place = np.interp(times, knots, np.arange(len(knots)))
+        # For each time, the knots before and after it, and their shares.
+        self._near = np.minimum(place.astype(int)[:, None] + [0, 1], len(knots) - 1)
+        self._shares = np.column_stack([1 - place % 1, place % 1])
+        self._spans = np.convolve(np.diff(knots), [0.5, 0.5]) if len(knots) > 1 else np.ones(1)
+
+    def by_knot(self, x: Array) -> Array:
+        """A view of its part of all controls, or of columns of them."""
+        return x[self.at].reshape(len(self.knots), self.instant.size, *x.shape[1:])
+
+    def own(self, entries: Array) -> Array:
+        return np.concatenate([self.instant.own(row) for row in entries.reshape(len(self.knots), -1)])
+
+    def whole(self, mu: Array, is_change: bool = False) -> Array:
+        return np.concatenate([self.instant.whole(row, is_change) for row in mu.reshape(len(self.knots), -1)])
+
+    def value(self, n: int | Array, by_knot: Array) -> Array:
+        near, shares = by_knot[self._near[n].T], self._shares[n].T
+        return (near * shares.reshape(*shares.shape, *[1] * (by_knot.ndim - 1))).sum(axis=0)
+
+    def hats(self) -> sparse.csr_array:
+        """The share of each knot in the value at each time."""
+        times = np.arange(len(self._near)).repeat(2)
+        return sparse.csr_array((self._shares.ravel(), (times, self._near.ravel())), (len(self._near), len(self.knots)))
+
+    def add(self, n: int, gradient: Array, by_knot: Array) -> None:
+        for knot, share in zip(self._near[n], self._shares[n], strict=True):
+            by_knot[knot] += share * gradient
+
+    def present(self) -> Array:
+        """The control's signal. It is a constant one if there is none, or if only the coefficient was set since."""
+        now, signal, left = self.instant.present(), self.control.signal, self.control.left
+        if signal is None:
+            return np.tile(now, len(self.knots))
+        if left is not None and np.array_equal(signal, left.signal):
+            is_as_left = np.abs(self.instant.own(left.last) - now).max() <= SAME * np.abs(signal).max()
+            return self.own(signal) if is_as_left else np.tile(now, len(self.knots))
+        return self.own(signal)
+
+    def leave(self, x: Array) -> None:
+        """In the control, for the user and for the next run."""
+        signal = self.whole(x[self.at]).reshape(len(self.knots), -1)
+        self.control.signal = signal
+        self.control.left = LeftSignal(signal, self.value(-1, signal))
+
+    def bound(self, bound: Array) -> Array:
+        return self.own(bound) if isinstance(bound, np.ndarray) else np.resize(self.instant.bound(bound), self.size)
+
+    def masses(self, patch: Patch) -> Array:
+        return np.outer(self._spans, self.instant.masses(patch)).ravel()
+
+
+class Schedule:
+    """Like the `ControlMap` of a steady problem. `instant` is that of a step.
+
+    `readers` has a signal for each of its groups: the controls, and then their previous values.
+    """
+
+    spread = WHOLE
+
+    def __init__(self, instant: ControlMap, controls: list[Control], times: Array) -> None:
+        self.instant, self.size, self.groups = instant, 0, list[Signal]()
+        for control, own in zip(controls, instant.groups, strict=False):
+            self.groups.append(Signal(control, own, times, self.size))
+            self.size += self.groups[-1].size
+        self.readers = self.groups.copy()
+        for own, (_, number, ago) in zip(instant.groups[len(controls) :], instant.forms.lagged_controls, strict=True):
+            earlier = times[np.maximum(np.arange(len(times)) - ago, 0)]
+            self.readers.append(Signal(controls[number], own, earlier, self.groups[number].at.start))
+        self.lower = np.concatenate([group.bound(group.control.bound("lower")) for group in self.groups])
+        self.upper = np.concatenate([group.bound(group.control.bound("upper")) for group in self.groups])
+        self.present = np.concatenate([group.present() for group in self.groups])
+        for group in self.groups:
+            check_order(self.lower[group.at], self.upper[group.at], group.control.label)
+        if not np.isfinite(self.present).all():
+            raise InputError("a control's signal is not finite")
+        self.start = np.clip(self.present, self.lower, self.upper)
+
+    def enter_bounds(self) -> None:
+        self.instant.enter_bounds()
+
+    def bundles(self, by_entry: bool) -> Array:
+        """The same at all knots."""
+        own = self.instant.bundles(by_entry)
+        return np.concatenate([np.tile(own[group.instant.at], len(group.knots)) for group in self.groups])
+
+    def entries(self, x: Array) -> Array:
+        return np.concatenate([group.whole(x[group.at]) for group in self.groups])
+
+    def at(self, n: int | Array, x: Array) -> Array:
+        """The controls of step `n`, or a row of them for each of several steps. `x` may have columns."""
+        return np.concatenate([group.value(n, group.by_knot(x)) for group in self.readers], axis=np.ndim(n))
+
+    def add(self, n: int, gradient: Array, total: Array) -> None:
+        """Add a gradient by the controls of step `n` to one by all controls."""
+        for group in self.readers:
+            group.add(n, gradient[group.instant.at], group.by_knot(total))
+
+    def install(self, x: Array) -> None:
+        """The coefficients get their values at the last step."""
+        self.instant.install(self.at(-1, x))
+        for group in self.groups:
+            if group.control.knots is not None:
+                group.leave(x)

@@ -1,0 +1,263 @@
+"""A problem's forms, taken apart into terms, and the terms' kernels."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+from firedrake.formmanipulation import split_form
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+from fdrom.assembly.block_split import Piece, pieces_of, put_together
+from fdrom.assembly.compile_notice import CompilerNotice
+from fdrom.assembly.controls.boundary_dofs import Unknowns, unknowns_of
+from fdrom.assembly.entities import Entities
+from fdrom.assembly.kernels import ComponentKernel, DifferencedKernel, Kernel
+from fdrom.assembly.layout import Layout, make_writable
+from fdrom.assembly.points import PointTerm, at_points
+from fdrom.assembly.quadrature_degree import OWN_RULES, in_force, with_fixed_rules
+from fdrom.assembly.states import States
+from fdrom.assembly.terms import CompiledEquation, Term, along_constants, mass_form
+from fdrom.base import COMPILATION, Array, Counters, InputError, split
+from fdrom.statement.coupled_bcs import Handover, whole_states, with_handovers
+from fdrom.statement.dependence import is_uniform, terminals
+from fdrom.statement.points import point_integrals, without_points
+from fdrom.statement.problem import Statement
+from fdrom.statement.spaces import Marker, Space, Terminal, coarser_meshes, discontinuous
+from fdrom.statement.validate import naming
+
+
+class Forms:
+    """A problem's terms, and their kernels, compiled on first use. Every rank must ask for the same ones.
+
+    `equations` are the problem's own or their pieces, and those that hand a state over to boundary data.
+    """
+
+    def __init__(self, problem: Statement) -> None:
+        self.mesh = mesh = problem.mesh
+        self.comm, self.lagged_controls = mesh.comm, problem.lagged_controls
+        self.controls = [*(c.coefficient for c in problem.controls), *(value for value, _, _ in self.lagged_controls)]
+        for changed in (*self.controls, *problem.states, *(coarse.coordinates for coarse in coarser_meshes(mesh))):
+            make_writable(changed)
+        self.counters = Counters()
+        self._layouts: dict[Space, Layout] = {}
+        self._entities: dict[Hashable, Entities] = {}
+        self._masses: dict[fd.Function, list[Term]] = {}
+        self._assemblers: dict[Any, tuple[Any, Any]] = {}
+        self._notice = CompilerNotice(self.comm.rank == 0)
+        stated, handovers = with_handovers(problem.equations, [f for own in problem.previous.values() for f in own])
+        self.has_fields = any(control.is_field for control in problem.controls)
+        # With few controls there are few solves, and one basis for all fields serves them well.
+        may_divide = self.has_fields and problem.time is None and not handovers
+        self.pieces = {e.state: pieces_of(e) if may_divide else [Piece(e, _fields(e.state))] for e in stated}
+        stated = [piece.equation for own in self.pieces.values() for piece in own]
+        self.equations = [CompiledEquation(e, number, self.layout_of(e.state)) for number, e in enumerate(stated)]
+        self.states, self.adjoints = [e.state for e in self.equations], [e.adjoint for e in self.equations]
+        self.layout = States(self.equations, handovers)
+        self._meanings = whole_states(handovers) | {mesh.coordinates: fd.SpatialCoordinate(mesh)}
+        for state, own in self.pieces.items():
+            if len(own) > 1:
+                self._meanings[state] = put_together([(piece.equation.state, piece.fields) for piece in own])
+        self.unknowns: dict[Terminal, Unknowns] = {
+            c.coefficient: unknowns_of(problem, c, self.layout_of(c.coefficient))
+            for c in problem.controls
+            if c.is_field
+        }
+        # For each function that holds a previous value: whose it is, and of how many steps ago.
+        self.lags: dict[fd.Function, tuple[CompiledEquation, int]] = {}
+        self._lagging: list[Handover] = []
+        self._add_lags(problem.previous, handovers)
+        self.depth = max((lag for _, lag in self.lags.values()), default=0)
+        self.changing: list[Terminal] = []  # the data that differ from step to step in the present run
+        cells = [discontinuous(mesh, 0)] * len(stated)
+        self.cells = Layout(fd.MixedFunctionSpace(cells) if len(cells) > 1 else cells[0], self.comm)
+        # Stand-ins: their values come with each evaluation.
+        self.directions = {c: fd.Constant(np.zeros(c.ufl_shape)) for c in self.controls if is_uniform(c)}
+        for equation in self.equations:
+            with naming(equation.stated, problem):
+                form, parameters = equation.stated.residual, equation.stated.form_compiler_parameters
+                equation.residual = self._split_residual(form, parameters, equation)
+        self.residual = [term for equation in self.equations for term in equation.residual]
+        integrals = problem.integrals
+        self.functionals = [term for i, form in enumerate(integrals) for term in self._split_functional(form, i)]
+        self.integral_count = len(integrals)
+        (volume,) = self._split_functional(fd.Constant(1.0) * fd.dx(domain=mesh), 0)
+        self.volume = [replace(volume, entities=self._owned(volume.entities, n), index=n) for n in range(len(stated))]
+        self.regions = list(dict.fromkeys(t.entities for t in (*self.residual, *self.functionals, *self.volume)))
+
+    def _add_lags(self, previous: Mapping[fd.Function, list[fd.Function]], handovers: list[Handover]) -> None:
+        """What is handed over to a state has previous values of its own."""
+        equations = dict(zip(self.states, self.equations, strict=True))
+        for state, functions in previous.items():
+            for lag, function in enumerate(functions, start=1):
+                self.lags[function] = (equations[state], lag)
+                own = [handover for handover in handovers if handover.state is state]
+                lagging = [h._replace(state=function, data=fd.Function(h.data.function_space())) for h in own]
+                self.lags |= {new.data: (equations[old.data], lag) for old, new in zip(own, lagging, strict=True)}
+                self._meanings |= whole_states(lagging)
+                self._lagging += lagging
+
+    @property
+    def varying(self) -> set[Terminal]:
+        """All whose values come with each evaluation."""
+        return {*self.pieces, *self.states, *self.adjoints, *self.controls, *self.lags, *self.changing}
+
+    def rows_of(self, state: fd.Function) -> Array:
+        """Where the owned entries of a state, which may be in pieces, stand among those of all states."""
+        rows, by_field = (
+            dict(zip(self.states, split(np.arange(self.layout.owned), self.layout.lengths), strict=True)),
+            {},
+        )
+        for equation, fields in self.pieces[state]:
+            for field, at in zip(fields, self.layout_of(equation.state).slices, strict=True):
+                by_field[field] = rows[equation.state][at]
+        return np.concatenate([by_field[field] for field in sorted(by_field)])
+
+    def layout_of(self, function: fd.Function) -> Layout:
+        space = function.function_space()
+        if space not in self._layouts:
+            self._layouts[space] = Layout(space, self.comm)
+        return self._layouts[space]
+
+    def read(self, terminal: Terminal) -> Array:
+        """The present ghosted values."""
+        if isinstance(terminal, fd.Constant):
+            return np.array(terminal.values(), dtype=float)
+        return self.layout_of(terminal).read_ghosted(terminal)
+
+    def write(self, terminal: Terminal, ghosted: Array) -> None:
+        if isinstance(terminal, fd.Constant):
+            terminal.dat.data[...] = ghosted.reshape(terminal.dat.data_ro.shape)
+        else:
+            self.layout_of(terminal).write(terminal, ghosted)
+
+    def install(self, given: Mapping[Terminal, Array]) -> None:
+        """Write controls, data or previous values into the user's coefficients."""
+        for terminal, values in given.items():
+            self.write(terminal, values)
+        for function, field, data, _ in self._lagging:
+            if function in given:
+                function.subfunctions[field].dat.data[...] += data.dat.data_ro
+
+    def entities(self, kind: str, subdomains: tuple[Marker, ...] = ("otherwise",), named: tuple = ()) -> Entities:
+        key = (kind, subdomains, named if "otherwise" in subdomains else ())
+        if key not in self._entities:
+            try:
+                self._entities[key] = Entities.of(self.mesh, *key)
+            except LookupError as error:
+                raise InputError(f"a form integrates over a subdomain that the mesh lacks: {error}") from error
+        return self._entities[key]
+
+    def _owned(self, entities: Entities, owner: int) -> Entities:
+        """The same entities, with the same tables, in another equation's sample."""
+        return self._entities.setdefault((entities, owner), replace(entities, owner=owner)) if owner else entities
+
+    def depends(self, equation: CompiledEquation, variables: Iterable[Terminal]) -> bool:
+        """Whether an equation's residual holds any of the variables."""
+        return any(v is self.mesh.coordinates or v in term.reads for v in variables for term in equation.residual)
+
+    def mass_terms(self, function: fd.Function) -> list[Term]:
+        """The mass matrix of a control's space."""
+        if function not in self._masses:
+            space = function.function_space()
+            integrals = mass_form(fd.TrialFunction(space), fd.TestFunction(space), self.mesh).integrals()
+            self._masses[function] = [Term(ufl.Form([i]), self.entities(i.integral_type()), 0) for i in integrals]
+        return self._masses[function]
+
+    def state_mass_terms(self, equation: CompiledEquation) -> list[Term]:
+        """Those of a residual whose Jacobian is the mass matrix."""
+        if (state := equation.state) not in self._masses:
+            with self.counters.doing(COMPILATION):
+                form = mass_form(state, fd.TestFunction(state.function_space()), self.mesh)
+                self._masses[state] = self._split_residual(form, OWN_RULES, equation)
+        return self._masses[state]
+
+    def assemble_plainly(self, form: ufl.Form, parameters: Mapping[str, Any] | None = None) -> Any:
+        """By Firedrake's assembler. Its cache misses a change in the global parameters, so they are passed."""
+        parameters = in_force(parameters) | dict(parameters or {})
+        key = (id(form), repr(parameters))
+        if key in self._assemblers:
+            return self._assemblers[key][1].assemble()
+        with self.counters.doing(COMPILATION), self._notice.waiting():
+            assembler = get_assembler(form, form_compiler_parameters=parameters or None)
+            self._assemblers[key] = (form, assembler)  # keeps the form, and so its id
+            return assembler.assemble()
+
+    def present_geometry(self) -> dict[Terminal, Array]:
+        return {self.mesh.coordinates: self.read(self.mesh.coordinates)}
+
+    def _split_residual(
+        self, form: ufl.Form, parameters: Mapping[str, Any] | None, equation: CompiledEquation
+    ) -> list[Term]:
+        return [
+            Term(alone, self._owned(entities, equation.number), index or 0, equation)
+            for (index,), block in split_form(expand_derivatives(form))
+            for alone, entities in self._split(block, parameters)
+        ]
+
+    def _split_functional(self, form: ufl.Form, index: int) -> list[Term]:
+        pieces = self._split(expand_derivatives(without_points(form)), None)
+        terms = [Term(alone, self._owned(entities, self._last_read(alone)), index) for alone, entities in pieces]
+        for integral in point_integrals(form):
+            points, (expression, data) = integral.ufl_domain(), at_points(integral)
+            expression = expand_derivatives(self._as_meant(expression))
+            entities = self._owned(Entities.at_points(points), self._last_read(expression))
+            terms.append(PointTerm(expression, entities, index, points=points, data=data))
+        return terms
+
+    def _last_read(self, form: ufl.Form | Expr) -> int:
+        reads = set(terminals(form))
+        return max((number for number, state in enumerate(self.states) if state in reads), default=0)
+
+    def _as_meant(self, form: Any) -> Any:
+        changes = {terminal: self._meanings[terminal] for terminal in terminals(form) if terminal in self._meanings}
+        return ufl.replace(form, changes) if changes else form
+
+    def _split(self, form: ufl.Form, parameters: Mapping[str, Any] | None) -> list[tuple[ufl.Form, Entities]]:
+        if not isinstance(form, ufl.Form):
+            return []
+        integrals, pieces = with_fixed_rules(form, parameters), []
+        for integral in integrals:
+            kind = integral.integral_type()
+            named = {name for i in integrals if i.integral_type() == kind for name in i.subdomain_id()} - {"otherwise"}
+            entities = self.entities(kind, integral.subdomain_id(), tuple(sorted(named)))
+            pieces.append((self._as_meant(ufl.Form([integral.reconstruct(subdomain_id="everywhere")])), entities))
+        return pieces
+
+    def kernels(self, term: Term, by: Terminal | None = None, *, adjoint: bool = False) -> list[Kernel]:
+        """The kernels of a term, or of its derivative `by` a variable; with `adjoint` for its test function."""
+        if (by, adjoint) not in term.kernels:
+            if by is None or by is self.mesh.coordinates or by in term.reads:
+                with self.counters.doing(COMPILATION), self._notice.waiting():
+                    term.kernels[by, adjoint] = self._compile(term, by, adjoint)
+            else:
+                term.kernels[by, adjoint] = []
+        return term.kernels[by, adjoint]
+
+    def _compile(self, term: Term, by: Terminal | None, adjoint: bool) -> list[Kernel]:
+        form = term.against_adjoint() if adjoint else term.form
+        if by is None:
+            return term.compile(form)
+        if by in self.directions:
+            return self._by_constant(term, form, by, adjoint)
+        if by is self.mesh.coordinates and not term.has_shape_derivative():
+            moving = [k for k in self.kernels(term, adjoint=adjoint) if any(s.terminal is by for s in k.sources)]
+            return [DifferencedKernel(kernel, by, term.entities.sides) for kernel in moving]
+        return term.compile_derivative(form, by)
+
+    def _by_constant(self, term: Term, form: ufl.Form, by: Terminal | None, adjoint: bool) -> list[Kernel]:
+        # One kernel serves all of a term's constants, however many there are.
+        if ("constants", adjoint) not in term.kernels:
+            present = {key: direction for key, direction in self.directions.items() if key in term.reads}
+            term.kernels["constants", adjoint] = term.compile(along_constants(form, present, self.mesh))
+        direction = self.directions[by]
+        shared = term.kernels["constants", adjoint]
+        return [ComponentKernel(k, direction) for k in shared if any(s.terminal is direction for s in k.sources)]
+
+
+def _fields(state: fd.Function) -> list[int]:
+    return list(range(len(state.subfunctions)))

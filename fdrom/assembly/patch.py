@@ -1,0 +1,214 @@
+"""A weighted set of cells, with compact numberings of only the data that they read."""
+
+import math
+from collections.abc import Hashable, Iterator
+from typing import Any, Self, TypeAlias
+
+import firedrake as fd
+import numpy as np
+
+from fdrom.assembly.entities import Entities
+from fdrom.assembly.forms import Forms
+from fdrom.assembly.kernels import Feed, Kernel
+from fdrom.assembly.layout import Layout
+from fdrom.assembly.terms import Term
+from fdrom.base import Array, split
+from fdrom.statement.dependence import is_uniform
+from fdrom.statement.points import is_points
+from fdrom.statement.spaces import Terminal, is_real
+
+# The values of the states, the controls and the adjoints on a patch, by their UFL terminal. Directions have columns.
+Values: TypeAlias = dict[Terminal, Array]
+
+CHUNK = 1 << 17  # numbers per batch of local tensors: small enough to stay in the processor's cache
+
+
+class Patch:
+    """The cells with a nonzero weight and the facets that touch them. Without `weights`, the whole mesh.
+
+    Each equation has its own weight for a cell. An array over all states has one after the other.
+    `fixed` holds the ghosted values of the coefficients that do not vary; it fills as they are first needed.
+    """
+
+    def __init__(self, forms: Forms, fixed: Values, weights: Array | None = None) -> None:
+        self.forms, self.fixed = forms, fixed
+        self.weights = None if weights is None else forms.cells.expand(weights)
+        self.states, self.adjoints, self.integral_count = forms.states, forms.adjoints, forms.integral_count
+        self.owned_cells = forms.cells.owned
+        self._cache: dict[Any, Any] = {}
+
+    def weighted(self, weights: Array) -> Self:
+        return type(self)(self.forms, self.fixed, weights)
+
+    def restrict_state(self, number: int, owned: Array) -> Array:
+        """The patch's part of an array like one equation's state."""
+        equation = self.forms.equations[number]
+        return self.restrict(equation.state, equation.layout.expand(owned))
+
+    def by_state(self, joined: Array) -> Values:
+        """Takes apart an array over all the patch's states."""
+        parts = [(self.entries(equation.layout), equation.layout.size) for equation in self.forms.equations]
+        lengths = [size if entries is None else len(entries) for entries, size in parts]
+        return dict(zip(self.states, split(joined, lengths), strict=True))
+
+    def cached(self, key: Hashable, make: Any) -> Any:
+        if key not in self._cache:
+            self._cache[key] = make()
+        return self._cache[key]
+
+    def within(self, entities: Entities) -> Entities:
+        weights = self.weights
+        if weights is None:
+            return entities
+        return self.cached(entities, lambda: entities.select(weights[entities.cells(self.forms.cells)].max(axis=1) > 0))
+
+    def entries(self, layout: Layout) -> Array | None:
+        """The ghosted entries that the patch reads, or None for all."""
+        if self.weights is None or all(is_real(space) for space in layout.fields):
+            return None
+
+        def find() -> Array:
+            regions = [self.within(entities) for entities in self.forms.regions]
+            tables = [region.dofs(layout, i).ravel() for region in regions for i in range(len(layout.fields))]
+            return np.unique(np.concatenate(tables))
+
+        return self.cached(layout, find)
+
+    def restrict(self, terminal: Terminal, ghosted: Array) -> Array:
+        """The patch's part of a ghosted array."""
+        is_whole = isinstance(terminal, fd.Constant) or is_points(terminal.function_space().subspaces[0].mesh())
+        entries = None if is_whole else self.entries(self.forms.layout_of(terminal))
+        return ghosted if entries is None else ghosted[entries]
+
+    def restrict_all(self, values: Values) -> Values:
+        return {terminal: self.restrict(terminal, array) for terminal, array in values.items()}
+
+    def table(self, entities: Entities, terminal: Terminal, field: int) -> Array:
+        """For each entity of the patch, where a field's values stand in the patch's array."""
+        layout = self.forms.layout_of(terminal)
+
+        def find() -> Array:
+            dofs, entries = self.within(entities).dofs(layout, field), self.entries(layout)
+            return dofs if entries is None else np.searchsorted(entries, dofs).astype(dofs.dtype)
+
+        return self.cached((entities, layout, field), find)
+
+    def axis(self, term: Term, terminal: Terminal, field: int) -> Array:
+        """The table for an axis of a term's local tensors. A uniform field has one entry, not one a side."""
+
+        def find() -> Array:
+            if is_uniform(terminal):
+                size = int(np.prod(terminal.ufl_shape))
+                return np.broadcast_to(np.arange(size), (len(self.within(term.entities)), size))
+            table = self.table(term.entities, terminal, field)
+            return table[:, :1] if is_real(terminal.function_space().subspaces[field]) else table
+
+        return self.cached((term, id(terminal), field), find)  # UFL's hashes are slow, and variables outlive a patch
+
+    def rows(self, term: Term) -> Array:
+        """The table for the test function of a residual's term."""
+        assert term.equation is not None
+        return self.axis(term, term.equation.state, term.index)
+
+    def side_weights(self, term: Term, side: int | None) -> Array | None:
+        """The weight of each side of each entity, or None if all are one. `side` keeps only that side."""
+        entities, weights = self.within(term.entities), self.weights
+        by_side = None if weights is None else weights[entities.cells(self.forms.cells)]
+        if side is None or entities.sides == 1:
+            return by_side
+        return np.broadcast_to(np.eye(2)[side] * (1.0 if by_side is None else by_side), (len(entities), 2))
+
+    def bind(self, term: Term, kernel: Kernel, side: int | None = None) -> "BoundKernel":
+        return self.cached((term, kernel, side), lambda: BoundKernel(self, term, kernel, side))
+
+    def evaluated(self, terms: list[Term], values: Values) -> Iterator[tuple[Term, Array]]:
+        """The weighted local tensors of each of the terms' own kernels."""
+        return ((t, self.bind(t, kernel).evaluate(values)) for t in terms for kernel in self.forms.kernels(t))
+
+    def fixed_values(self, terminal: Terminal) -> Array:
+        return self.cached(("fixed", terminal), lambda: self.restrict(terminal, self._whole(terminal)))
+
+    def _whole(self, terminal: Terminal) -> Array:
+        if terminal not in self.fixed:
+            self.fixed[terminal] = self.forms.read(terminal).astype(terminal.subfunctions[0].dat.dtype)
+        return self.fixed[terminal]
+
+
+class BoundKernel:
+    """A kernel on a patch's entities, with the weights applied.
+
+    On an interior facet, a residual's rows take the weight of the cell that their test function lives on, and a
+    functional takes the mean of the two.
+    """
+
+    def __init__(self, patch: Patch, term: Term, kernel: Kernel, side: int | None) -> None:
+        self.kernel, self.entities, varying = kernel, patch.within(term.entities), patch.forms.varying
+        self.template: list[Feed] = []
+        self.slots: list[tuple[int, Terminal]] = []
+        for slot, (kind, terminal, field) in enumerate(kernel.sources):
+            table = patch.table(term.entities, terminal, field) if kind == "function" else None
+            if terminal is None:
+                values = self.entities.topology(kind)
+            elif terminal in varying:
+                values = np.empty(0)
+                self.slots.append((slot, terminal))
+            else:
+                values = self.input(slot, patch.fixed_values(terminal))
+            self.template.append(Feed(values, table))
+        self.reads = {terminal for _, terminal in self.slots}
+
+        self.output_weights: Array | None = None
+        self.adjoint_weights: tuple[int, Array] | None = None
+        weights = patch.side_weights(term, side)
+        if weights is None:
+            return
+        equation = term.equation
+        if self.entities.sides == 1 or equation is None or is_real(equation.layout.fields[term.index]):
+            self.output_weights = weights.mean(axis=1).reshape(-1, *[1] * len(kernel.shape))
+            return
+        adjoints = [slot for slot, terminal in self.slots if terminal is equation.adjoint]
+        rows = np.repeat(weights, patch.table(term.entities, equation.state, term.index).shape[1] // 2, axis=1)
+        if adjoints:
+            self.adjoint_weights = (adjoints[0], rows)
+        else:
+            self.output_weights = rows.reshape(*rows.shape, *[1] * (len(kernel.shape) - 1))
+
+    def input(self, slot: int, values: Array) -> Array:
+        """A terminal's values as the kernel reads them: point data have a row for each of the entities."""
+        source = self.kernel.sources[slot]
+        if source.kind != "datum" or self.entities.points is None:
+            return values
+        size = source.terminal.function_space().block_size
+        return np.take(
+            values.reshape(*values.shape[:-1], values.shape[-1] // size, size), self.entities.points, axis=-2
+        )
+
+    def feeds(self, values: Values, like: list[Feed] | None = None) -> list[Feed]:
+        """The kernel's inputs. `like` lends its weighted adjoint."""
+        feeds = self.template.copy()
+        for slot, terminal in self.slots:
+            feeds[slot] = Feed(self.input(slot, values[terminal]), feeds[slot].table)
+        if self.adjoint_weights is not None:
+            slot, rows = self.adjoint_weights
+            feeds[slot] = like[slot] if like else feeds[slot].gathered(rows)
+        return feeds
+
+    def chunks(self, width: int = 1) -> Iterator[slice]:
+        step = max(1, CHUNK // max(1, math.prod(self.kernel.shape) * width))
+        return (slice(start, min(start + step, len(self.entities))) for start in range(0, len(self.entities), step))
+
+    def run(self, feeds: list[Feed], chunk: slice | None = None) -> Array:
+        chunk = chunk or slice(0, len(self.entities))
+        if chunk.stop == 0:
+            return np.zeros((0, *self.kernel.shape))
+        tensors = self.kernel(feeds, chunk.start, chunk.stop)
+        if self.output_weights is not None:
+            tensors *= self.output_weights[chunk]
+        return tensors
+
+    def evaluate(self, values: Values) -> Array:
+        return self.run(self.feeds(values))
+
+    def tensors(self, values: Values) -> Iterator[tuple[slice, Array]]:
+        feeds = self.feeds(values)
+        return ((chunk, self.run(feeds, chunk)) for chunk in self.chunks())

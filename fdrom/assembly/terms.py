@@ -1,0 +1,90 @@
+"""Terms: one integrand, one set of entities, one test field, one quadrature rule."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+from fdrom.assembly.dirichlet import Dirichlet
+from fdrom.assembly.entities import Entities
+from fdrom.assembly.kernels import Kernel, compile_kernels
+from fdrom.assembly.layout import Layout
+from fdrom.assembly.quadrature_degree import POINT_FAMILIES
+from fdrom.statement.dependence import hides_geometry, terminals
+from fdrom.statement.equations import Equation
+from fdrom.statement.spaces import Terminal, has_cell_values, is_real
+
+
+class CompiledEquation:
+    """An equation's terms. `number` is its place in the order of solving, and `adjoint` a stand-in for values."""
+
+    def __init__(self, stated: Equation, number: int, layout: Layout) -> None:
+        self.stated, self.number, self.state, self.layout = stated, number, stated.state, layout
+        self.adjoint = fd.Function(layout.space)
+        self.dirichlet = Dirichlet(layout, stated.bcs)
+        self.residual: list[Term] = []
+
+
+@dataclass(eq=False)
+class Term:
+    """A residual's has its `equation`, and `index` is the test function's field. A functional's is its number."""
+
+    form: ufl.Form
+    entities: Entities
+    index: int
+    equation: CompiledEquation | None = None
+    kernels: dict[Hashable, list[Kernel]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.reads, self.is_residual = set(terminals(self.form)), self.equation is not None
+
+    def against_adjoint(self) -> ufl.Form:
+        """The form, with its equation's adjoint for the test function."""
+        assert self.equation is not None
+        adjoint, is_mixed = self.equation.adjoint, len(self.equation.layout.fields) > 1
+        return ufl.replace(
+            self.form, {self.form.arguments()[0]: fd.split(adjoint)[self.index] if is_mixed else adjoint}
+        )
+
+    def compile(self, form: ufl.Form) -> list[Kernel]:
+        """`form` is this term's own, or comes from it."""
+        return [] if form.empty() else compile_kernels(form, self.entities.mesh)
+
+    def compile_derivative(self, form: ufl.Form, by: fd.Function) -> list[Kernel]:
+        return compile_kernels(fd.derivative(form, by), self.entities.mesh)
+
+    def has_shape_derivative(self) -> bool:
+        """Whether UFL can take it."""
+        return not hides_geometry(self.form)
+
+
+def along_constants(expression: Expr, directions: dict[Terminal, Terminal], mesh: fd.MeshGeometry) -> Expr:
+    """The derivative as each constant moves along its direction."""
+    distance = fd.Function(fd.FunctionSpace(mesh, "R", 0))
+    moved = ufl.replace(expression, {key: key + distance * direction for key, direction in directions.items()})
+    return ufl.replace(expand_derivatives(ufl.derivative(moved, distance, ufl.as_ufl(1.0))), {distance: ufl.zero()})
+
+
+def mass_form(trial: Expr, test: Expr, mesh: fd.MeshGeometry) -> ufl.Form:
+    """The L² product. A field that lives on facets counts there, as if in a layer one cell thick."""
+    fields = test.function_space().subspaces
+    if all(has_cell_values(space) for space in fields):
+        return fd.inner(trial, test) * fd.dx(domain=mesh)
+    pairs = zip(fd.split(trial), fd.split(test), strict=True) if len(fields) > 1 else [(trial, test)]
+    inside, outside = ([fd.dS_h, fd.dS_v], [fd.ds_b, fd.ds_t, fd.ds_v]) if mesh.extruded else ([fd.dS], [fd.ds])
+    thickness, parts = abs(fd.JacobianDeterminant(mesh)) ** (1 / mesh.topological_dimension), []
+    for space, (a, b) in zip(fields, pairs, strict=True):
+        element, product = space.ufl_element(), fd.inner(a, b)
+        rule = {"domain": mesh, "degree": 0 if is_real(space) else 2 * int(np.max(element.degree()))}
+        if element.family() in POINT_FAMILIES:
+            rule |= {"degree": element.degree(), "scheme": element.quadrature_scheme() or "default"}
+        if has_cell_values(space) or element.family() == "Quadrature":
+            parts.append(product * fd.dx(**rule))
+        else:
+            parts += [(thickness * product)("+") * measure(**rule) for measure in inside]
+            parts += [thickness * product * measure(**rule) for measure in outside]
+    return sum(parts[1:], parts[0])

@@ -1,0 +1,64 @@
+"""The derivatives by the controls at one point, assembled, for many products with each."""
+
+from functools import cached_property, partial, reduce
+
+import numpy as np
+from scipy import sparse
+
+from fdrom.assembly import sparse_hessian
+from fdrom.assembly.controls.control_map import ControlMap
+from fdrom.assembly.patch import Patch, Values
+from fdrom.base import Array
+from fdrom.pde.coupling import Coupling
+from fdrom.statement.spaces import Terminal
+
+STEP = 1e-5  # of a central difference, in units of a natural step
+Blocks = dict[Terminal, sparse.csc_array]  # for each control, with its entries as the rows
+
+
+class ControlBlocks:
+    """For controls that move neither the mesh nor boundary data. `reach` is a natural step of each.
+
+    `values` has the Lagrangian's adjoint. The states that are multiplied are owned, and have columns.
+    """
+
+    def __init__(self, patch: Patch, controls: ControlMap, values: Values, factors: Array, reach: Array) -> None:
+        self.patch, self.controls, self.values, self.factors = patch, controls, values, factors
+        self.layout, changes = patch.forms.layout, controls.directions(reach)
+        self._steps = {m: STEP * (np.abs(change).max(initial=0.0) or 1.0) for m, change in changes.items()}
+
+    def _second(self, variables: list[Terminal]) -> dict[Terminal, Blocks]:
+        by = partial(sparse_hessian.gradient_by, self.patch, self.values, self.factors)
+        with self.patch.forms.counters.doing("Hessian"):
+            return {v: {m: by(v, m, step).T for m, step in self._steps.items()} for v in variables}
+
+    @cached_property
+    def _direct(self) -> dict[Terminal, Blocks]:
+        return self._second(self.controls.terminals)
+
+    @cached_property
+    def _mixed(self) -> dict[Terminal, Blocks]:
+        return self._second(self.patch.states)
+
+    @cached_property
+    def _forcing(self) -> dict[Terminal, Blocks]:
+        patch, values = self.patch, self.values
+        return {
+            e.state: {m: Coupling(patch, e, m).matrix(values).T for m in self._steps} for e in patch.forms.equations
+        }
+
+    def direct(self, step: Array) -> Array:
+        """The Lagrangian's Hessian at a fixed state, times a step."""
+        return self._pulled_back(self._direct, self.controls.directions(step))
+
+    def mixed(self, states: Array) -> Array:
+        """The change in the Lagrangian's gradient by the controls, along changes of the state."""
+        return self._pulled_back(self._mixed, self.layout.ghosted(states))
+
+    def tested(self, states: Array) -> Array:
+        """The gradient by the controls of the residual, tested with each of the states."""
+        return self._pulled_back(self._forcing, self.layout.ghosted(states))
+
+    def _pulled_back(self, blocks: dict[Terminal, Blocks], rows: Values) -> Array:
+        products = {m: reduce(np.add, (blocks[v][m] @ rows[v] for v in rows)) for m in self.controls.terminals}
+        return self.controls.pull_back(products)

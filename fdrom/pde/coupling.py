@@ -1,0 +1,68 @@
+"""An equation's residual by a variable that it reads: an earlier equation's state, a previous value, or a control."""
+
+import numpy as np
+from scipy import sparse
+
+from fdrom.assembly.assemble import gradients
+from fdrom.assembly.patch import Patch, Values
+from fdrom.assembly.terms import CompiledEquation
+from fdrom.base import Array, anywhere, norm
+from fdrom.statement.spaces import Terminal
+
+
+class Coupling:
+    """It is only multiplied, so each rank keeps its own cells' share, between ghosted entries."""
+
+    def __init__(self, patch: Patch, equation: CompiledEquation, variable: Terminal) -> None:
+        self.patch, self.forms, self.equation, self.variable = patch, patch.forms, equation, variable
+        self._blocks = [
+            (patch.bind(term, kernel), patch.rows(term), patch.axis(term, variable, kernel.fields[1]))
+            for term in equation.residual
+            for kernel in patch.forms.kernels(term, variable)
+        ]
+        self.reads = {terminal for bound, _, _ in self._blocks for terminal in bound.reads}
+        self._values: Values | None = None
+        self._swept: Values | None = None
+        width = len(self.forms.read(variable))
+        keys = [
+            (rows[:, :, None].astype(np.int64) * width + columns[:, None]).ravel() for _, rows, columns in self._blocks
+        ]
+        # Where each entry of the local tensors stands among the matrix's entries.
+        positions, self._places = np.unique(np.concatenate([np.zeros(0, int), *keys]), return_inverse=True)
+        self._matrix = sparse.csr_array(
+            (np.ones(len(positions)), np.divmod(positions, max(width, 1))), (equation.layout.size, width)
+        )
+
+    def matrix(self, values: Values | None) -> sparse.csr_array:
+        """Without `values`, it stays where it last was."""
+        values, self._swept = values or self._swept, None
+        if values is None or values is self._values:
+            return self._matrix
+        is_outdated, self._values = self._is_outdated(values), values
+        if is_outdated:
+            with self.forms.counters.doing("assembly"):
+                entries = np.concatenate([[], *(bound.evaluate(values).ravel() for bound, _, _ in self._blocks)])
+                self._matrix.data[:] = np.bincount(self._places, entries, self._matrix.nnz)
+        return self._matrix
+
+    def _is_outdated(self, values: Values) -> bool:
+        return self._values is None or not all(np.array_equal(values[t], self._values[t]) for t in self.reads)
+
+    def _by_a_sweep(self, values: Values, adjoints: Array) -> Array:
+        """The transposed product. A gradient needs only one, and a sweep costs far less than the matrix."""
+        self._swept, none = values, np.zeros(self.forms.integral_count)
+        products = np.zeros((len(values[self.variable]), adjoints.shape[1]))
+        with self.forms.counters.doing("assembly"):
+            for j in np.flatnonzero(norm(self.forms.comm, adjoints)):
+                inputs = values | {self.equation.adjoint: adjoints[:, j].copy()}
+                products[:, j] = -gradients(self.patch, inputs, none, [self.variable])[self.variable]
+        return products
+
+    def apply(self, values: Values | None, columns: Array, transpose: bool) -> Array:
+        """The product with an owned array, if the variable is a function."""
+        rows, own = self.equation.layout, self.forms.layout_of(self.variable)
+        is_first = transpose and self.forms.has_fields and columns.ndim == 2 and values is not self._swept
+        if is_first and values and anywhere(self.forms.comm, self._is_outdated(values)):
+            return own.collect(self._by_a_sweep(values, rows.expand(columns)))
+        matrix = self.matrix(values)
+        return own.collect(matrix.T @ rows.expand(columns)) if transpose else rows.collect(matrix @ own.expand(columns))

@@ -1,0 +1,131 @@
+"""One equation within a system: its boundary data, its solver, and its coupling to the states before it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fdrom.assembly.assembler import Assembler
+from fdrom.assembly.controls.control_map import ControlMap
+from fdrom.assembly.lifting import Lifting
+from fdrom.assembly.patch import Values
+from fdrom.assembly.terms import CompiledEquation
+from fdrom.base import COMPILATION, Array, SolveError, anywhere, destroy, norm
+from fdrom.pde.coupling import Coupling
+from fdrom.pde.firedrake_solver import NativeSolvers
+from fdrom.pde.globalization import Continuation, Solution
+from fdrom.pde.jacobian import Jacobian
+from fdrom.pde.newton import VANISHED, Equations, Newton
+from fdrom.pde.parameters import SolverChoice
+from fdrom.pde.recycling import TRUSTED, RecentSpace
+from fdrom.pde.sharing import have_one_operator
+from fdrom.statement.boundary import boundary_data
+from fdrom.statement.dependence import terminals
+
+ROUGH_STEPS = 4  # of Newton's method
+
+
+class SharedSolver:
+    """An equation's matrix, with its factorization and Newton's method. Equations with one operator share it."""
+
+    def __init__(self, patch: Assembler, equation: CompiledEquation) -> None:
+        stated = equation.stated
+        self.choice = SolverChoice.of(stated.solver_parameters, stated.J is not None, stated.Jp is not None)
+        self.native = NativeSolvers(patch.forms, equation)
+        self.jacobian = Jacobian(self.native, patch, self.choice)
+        self.newton = Newton(self.jacobian, self.choice.newton)
+
+    def destroy(self) -> None:
+        destroy(self.newton, self.jacobian)
+
+
+class EquationSolver:
+    """`couplings` has the residual's derivative by each earlier state that the controls change, by its number."""
+
+    def __init__(
+        self, patch: Assembler, controls: ControlMap, equation: CompiledEquation, earlier: list["EquationSolver"]
+    ) -> None:
+        forms = patch.forms
+        self.patch, self.equation, self.counters = patch, equation, forms.counters
+        self.layout, self.fixed = equation.layout, equation.dirichlet.dofs
+        self.lifting = Lifting(equation.dirichlet, controls)
+        self._boundary_values = equation.dirichlet.values()
+        linear = [stage for stage in earlier if stage.solver.jacobian.is_linear]
+        with self.counters.doing(COMPILATION):
+            twin = next((stage for stage in linear if have_one_operator(forms, stage.equation, equation)), None)
+        self.solver: SharedSolver = SharedSolver(patch, equation) if twin is None else twin.solver
+        self.solver.jacobian.inverse.equations += twin is not None
+        read = [s.equation for s in earlier if s.is_controlled and forms.depends(equation, [s.equation.state])]
+        self.couplings: dict[int, Coupling] = {other.number: Coupling(patch, equation, other.state) for other in read}
+        is_read = bool(read or forms.lags) or forms.depends(equation, controls.terminals)
+        self.is_controlled: bool = is_read or self.lifting.is_active  # with time steps, every equation counts as that
+        data = {terminal for condition in equation.stated.bcs for terminal in terminals(boundary_data(condition))}
+        self.boundary_changes = bool(data.intersection(forms.changing))
+        self._solution: Solution | None = None
+
+    def with_boundary_values(self, u: Array) -> Array:
+        """At the installed controls and data."""
+        if self.lifting.is_active or self.boundary_changes:
+            self._boundary_values = self.equation.dirichlet.values()
+        u = u.copy()
+        u[self.fixed] = self._boundary_values
+        return u
+
+    def homogeneous(self, columns: Array) -> Array:
+        columns = columns.copy() if self.is_controlled else np.zeros_like(columns)
+        columns[self.fixed] = 0.0
+        return self.solver.jacobian.null.remove(columns)
+
+    def residual(self, values: Values) -> Array:
+        with self.counters.doing("assembly"):
+            residual = self.layout.collect(self.patch.residual_of(values, self.equation))
+        residual[self.fixed], null = 0.0, self.solver.jacobian.null
+        return null.remove(residual, left=True) if null.is_declared else residual
+
+    def row_weights(self) -> Array:
+        return self.solver.jacobian.row_weights() if self.is_controlled else np.zeros(self.layout.owned)
+
+    def solve_roughly(self, given: Values, guess: Array, space: RecentSpace) -> Array:
+        """Newton's method, with each step from the `space`."""
+        u, jacobian, first = self.with_boundary_values(guess), self.solver.jacobian, None
+        for _ in range(ROUGH_STEPS):
+            values = given | {self.equation.state: self.layout.expand(u)}
+            residual = self.residual(values)
+            first = first or float(norm(self.layout.comm, residual))
+            if norm(self.layout.comm, residual) <= TRUSTED * first:
+                return u
+            jacobian.update(values)
+            u = u - space.solve(residual)
+            if jacobian.is_linear:
+                return u
+        raise SolveError("Newton's method on the reduced model is slow")
+
+    def solve(
+        self, given: Values, guess: Array, tolerance: float, pseudo_steps: int, poll: Callable[[], None]
+    ) -> Solution:
+        """`given` has the installed controls and the earlier states. A state that no control reaches is kept."""
+        if self._solution is not None and self._solution[1] <= tolerance:
+            return self._solution
+
+        last: tuple[Array, Array] | None = None  # each way of solving begins with the guess's residual
+
+        def values(u: Array) -> Values:
+            return given | {self.equation.state: self.layout.expand(u)}
+
+        def residual(u: Array) -> Array:
+            nonlocal last
+            poll()
+            if last is None or anywhere(self.layout.comm, not np.array_equal(u, last[0])):
+                last = (u.copy(), self.residual(values(u)))
+            return last[1].copy()
+
+        solver, layout = self.solver, self.layout
+        own_iteration = solver.native.approach if solver.choice.has_own_iteration else None
+        continuation = Continuation(solver.newton, Equations(residual, values, tolerance), own_iteration)
+        u, error = continuation.solve(self.with_boundary_values(guess), pseudo_steps)
+        sizes, floors = layout.part_sizes(u), VANISHED * layout.part_sizes(guess)
+        vanished = (sizes > 0) & (sizes < floors)
+        if vanished.any() and (solver.jacobian.units.scales(sizes) < floors)[vanished].any():
+            # Perhaps only the guess's round-off is left there.
+            u, error = continuation.solve(self.with_boundary_values(u * ~vanished[layout.parts]), pseudo_steps)
+        self._solution = None if self.is_controlled else (u, error)
+        return u, error

@@ -1,0 +1,181 @@
+"""The constrained Jacobian at one state, and solves with it and its transpose to a verified residual."""
+
+from functools import partial
+
+import numpy as np
+
+from fdrom.assembly.patch import Patch, Values
+from fdrom.base import Array, SingularError, SolveError, anywhere, destroy, largest, norm
+from fdrom.pde.direct import DirectInverse
+from fdrom.pde.equilibration import Units
+from fdrom.pde.firedrake_solver import NativeInverse, NativeSolvers
+from fdrom.pde.inverse import Inverse
+from fdrom.pde.iterative import KrylovInverse
+from fdrom.pde.matrix import Matrix
+from fdrom.pde.nullspace import NullSpace, basis_vectors
+from fdrom.pde.parameters import SolverChoice
+from fdrom.pde.residual_norm import Yardstick, solve_weighted
+
+# When round-off keeps a solve from its tolerance, a relative residual up to this is still believed.
+WORST_RESIDUAL = 1e-6
+LEAST_MARGIN = 1e-6  # past this factor on its tolerance, a user's solver only preconditions `solve_weighted`
+REWEIGHINGS = 2  # so many iterates of a linear solve set the scales by which it is judged
+FIRST_MARGIN, TIGHTEN = 0.9, 100
+Sizes = Array | float  # of each part of the state
+RUINED = 1e3  # an update that multiplies the error by this is dropped
+
+
+class Jacobian:
+    def __init__(self, native: NativeSolvers, patch: Patch, choice: SolverChoice) -> None:
+        equation, stated = native.equation, native.equation.stated
+        self.layout, self.fixed, self._state = equation.layout, equation.dirichlet.dofs, equation.state
+        self.comm, self.counters, self.has_conditions = native.forms.comm, native.counters, bool(stated.bcs)
+        self.null = NullSpace(self.layout, stated.nullspace, stated.transpose_nullspace, self.fixed)
+        self._values: Values = {}
+        self._is_current, self.version = False, 0
+        self._springs: Array | None = None
+        self._weights: Array | None = None
+        self.matrix = Matrix(patch, equation, equation.residual, choice.matrix_kind)
+        self.inverse: Inverse
+        if choice.kind == "direct":
+            # It pays where there are many solves. A time step of one scalar has a strong diagonal, from its masses.
+            is_tried = self.layout.part_count == 1 if native.forms.lags else native.forms.has_fields
+            self.inverse = DirectInverse(self.matrix, self.counters, choice.assembled, is_tried)
+        elif choice.kind == "native":
+            self.inverse = NativeInverse(self.matrix, native, choice.linear, lambda: self._values)
+        else:
+            near_null = basis_vectors(self.layout, stated.near_nullspace)
+            self.inverse = KrylovInverse(self.matrix, self.counters, choice.assembled, self.null, near_null)
+        self.is_linear = equation.state not in self.matrix.reads
+
+    def update(self, values: Values, shift: Array | None = None) -> None:
+        """Assemble at these values, unless nothing that the matrix depends on has changed."""
+        changed = not self._is_current or any(not np.array_equal(values[t], self._values[t]) for t in self.matrix.reads)
+        self._values = values
+        if shift is None and not anywhere(self.comm, changed):
+            return
+        self._is_current = False
+        with self.counters.doing("assembly"):
+            magnitudes = self.matrix.assemble(values)
+            if anywhere(self.comm, not np.isfinite(np.delete(magnitudes, self.fixed, axis=0)).all()):
+                raise SingularError("the Jacobian is not finite")
+            if shift is not None:
+                self.matrix.add_to_diagonal(shift)
+                magnitudes[np.arange(len(shift)), self.layout.parts] += np.abs(shift)
+            self.units, self._weights = Units(self.layout, np.nan_to_num(magnitudes)), None
+            if self.has_conditions:
+                self.matrix.mat.zeroRowsColumns(self.layout.numbers[self.fixed])
+            self.null.detect(self.matrix, self.row_weights)
+            self._springs = None
+            if self.null and self.inverse.is_direct:
+                # A consistent system keeps its solutions when a spring holds one entry for each null vector.
+                pins = self.null.pins()
+                self._springs = largest(self.comm, np.r_[self.matrix.apply(pins), pins @ magnitudes]) * pins
+                self.matrix.add_to_diagonal(self._springs)
+        self._is_current, self.version = shift is None, self.version + 1
+        self.inverse.matrix_changed()
+
+    def _state_scales(self) -> Array:
+        """Those of the state at which the matrix was assembled. A part that is zero takes the largest."""
+        scales = self.units.scales(self.layout.part_sizes(self._values[self._state][: self.layout.owned]))
+        return np.where(scales > 0, scales, scales.max() or 1.0)
+
+    def row_weights(self) -> Array:
+        """Factors that make the residual's rows comparable near that state."""
+        if self._weights is None:
+            self._weights = self.units.row_weights(self._state_scales(), np.zeros(self.layout.owned))
+        return self._weights
+
+    def apply(self, columns: Array, transpose: bool = False) -> Array:
+        products = self.matrix.apply(columns, transpose)
+        return products if self._springs is None else products - self._springs[:, None] * columns
+
+    def precondition(self, right: Array, transpose: bool) -> Array:
+        """One application of the preconditioner, which may be that of an earlier matrix."""
+        solution = self.inverse.precondition(right, transpose)
+        solution[self.fixed] = 0.0
+        return self.null.remove(solution, left=transpose)
+
+    def solve(
+        self, right: Array, tolerance: float, transpose: bool = False, guess: Array | None = None, least: Sizes = 0.0
+    ) -> Array:
+        """Solve for an owned vector or for all columns at once. Solutions vanish on Dirichlet nodes.
+
+        Each part of a solution is resolved on its own scale, or on that of `least` if that is larger.
+        """
+        columns = np.array(right.reshape(len(right), right.shape[1] if right.ndim == 2 else 1), order="F")
+        columns[self.fixed] = 0.0
+        columns = self.null.remove(columns, left=not transpose)
+        sizes = norm(self.comm, columns)
+        if not np.isfinite(sizes).all():
+            raise SolveError("the residual or a derivative is not finite")
+        solutions, wanted = np.zeros_like(columns), sizes > 0
+        if wanted.any():
+            self.counters.counts["linear_solves"] += int(wanted.sum())
+            start = None if guess is None or self.inverse.is_exact else guess.reshape(columns.shape)[:, wanted]
+            with self.counters.doing("linear solves"):
+                solutions[:, wanted] = self._refined(columns[:, wanted], tolerance, transpose, start, least)
+        return self.null.remove(solutions, left=transpose).reshape(right.shape)
+
+    def _yardstick(self, columns: Array, solutions: Array, transpose: bool, least: Sizes) -> Yardstick:
+        layout = self.layout
+        if transpose:
+            # Each row is a derivative by one entry of the state. A part may grow, so the plain norm counts too.
+            by_scale = [self._state_scales()[layout.parts]] if layout.part_count > 1 else []
+            return Yardstick(self.comm, columns, [np.ones(layout.owned), *by_scale])
+        if layout.part_count == 1:  # its scale cancels
+            return Yardstick(self.comm, columns, [self.row_weights()])
+        lengths = norm(self.comm, solutions) if solutions.shape[1] > 1 else np.ones(1)
+        sizes = np.maximum(layout.part_sizes(solutions / np.where(lengths > 0, lengths, 1.0)), least)
+        scales = self.units.scales(np.nan_to_num(sizes, posinf=0.0))
+        return Yardstick(self.comm, columns, [self.units.row_weights(scales, columns)])
+
+    def _refined(self, columns: Array, tolerance: float, transpose: bool, guess: Array | None, least: Sizes) -> Array:
+        solutions, rest, every = np.zeros_like(columns), columns.copy(order="F"), np.ones(columns.shape[1], bool)
+        errors, margin, updates, yardstick = np.ones(len(every)), FIRST_MARGIN, 0, None
+        if guess is not None:
+            solutions[:] = guess
+            solutions[self.fixed] = 0.0
+            rest = columns - self.matrix.apply(solutions, transpose)
+            errors = self._yardstick(columns, solutions, transpose, least).errors(rest, every).max(axis=0)
+        if not self.inverse.is_ready:
+            self.inverse.refresh()
+        while (open_ := errors > tolerance).any():
+            if margin > LEAST_MARGIN or yardstick is None or not self.inverse.has_converged:
+                update = self.inverse.apply(rest[:, open_], transpose, margin * tolerance / errors[open_])
+            else:
+                solved = partial(solve_weighted, self.inverse, tolerance=tolerance / 2, transpose=transpose)
+                update = np.column_stack([solved(rest[:, j], yardstick.strictest(j)) for j in np.flatnonzero(open_)])
+            progress = 1.0
+            if update is not None and not anywhere(self.comm, not np.isfinite(update).all()):
+                update[self.fixed] = 0.0  # a preconditioner may leak into these rows
+                trial = solutions.copy(order="F")
+                trial[:, open_] += update
+                if (updates := updates + 1) <= REWEIGHINGS or yardstick is None:
+                    yardstick = self._yardstick(columns, trial, transpose, least)
+                    errors = yardstick.errors(rest, every).max(axis=0)
+                trial_rest = columns[:, open_] - self.matrix.apply(trial[:, open_], transpose)
+                trial_errors = yardstick.errors(trial_rest, open_).max(axis=0)
+                if (trial_errors < RUINED * np.maximum(errors[open_], tolerance)).all():
+                    progress = np.max(np.where(trial_errors <= tolerance, 0.0, trial_errors / (errors[open_] + 1e-300)))
+                    solutions, rest[:, open_], errors[open_] = trial, trial_rest, trial_errors
+            if 2 * progress < 1:
+                continue
+            if not self.inverse.is_fresh:
+                self.inverse.refresh()
+            elif margin > LEAST_MARGIN and not self.inverse.is_direct and errors.max() > WORST_RESIDUAL / TIGHTEN:
+                margin /= TIGHTEN  # the solver judges by its own norm, which may be far from this one
+            elif errors.max() <= WORST_RESIDUAL:
+                break
+            elif self.inverse.harden():
+                self.inverse.refresh()
+            elif not self.inverse.is_direct:
+                raise SolveError("the linear solver that solver_parameters describes does not converge")
+            elif yardstick is not None and yardstick.errors(rest, every).min(axis=0).max() <= WORST_RESIDUAL:
+                break  # round-off puts one of an adjoint's two norms out of reach
+            else:
+                raise SingularError("the Jacobian is singular")
+        return solutions
+
+    def destroy(self) -> None:
+        destroy(self.inverse, self.matrix)

@@ -1,0 +1,155 @@
+"""Newton's method on the whole mesh, by PETSc's SNES. It sees each row of the residual over the size of its terms."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fdrom.assembly.patch import Values
+from fdrom.base import Array, SingularError, SolveError, destroy, norm, total
+from fdrom.pde.inverse import OptionsScope, Shell
+from fdrom.pde.jacobian import Jacobian
+
+Reason = PETSc.SNES.ConvergedReason
+DIGITS_TO_FOLLOW = 10  # the adjoint and sensitivity solves after a solution, as digits of one right-hand side
+NOISE = 1e-8  # a relative Newton step below this that no longer lowers the residual is round-off
+VANISHED = 1e-8  # a part that ends below this share of its guess may be the guess's round-off
+PATIENT_WINDOW = 8  # steps in which a patient iteration must lower the residual by a tenth
+CRAWLING, STAGNANT, CLOSING_IN = 0.9, 0.5, 0.03  # shares of the residual left: by a window, by a step, since the start
+MARGIN, LINEAR_FORCING, FORCING = 0.2, (1e-11, 1e-2), (1e-6, 1e-2)  # on the tolerance; ranges of a solve's residual
+SHORT_STEP, FAST = 1e-3, 0.03  # after a relative step this short, which left this share, the Jacobian is kept
+BALANCED = 1e-6  # of a load
+NEW_PART, UNBALANCED = 0.5, 1e-9  # a relative step; and data along a null vector, as a share of the terms
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The PDE at fixed controls. `values` gives the kernels' inputs for a state."""
+
+    residual: Callable[[Array], Array]
+    values: Callable[[Array], Values]
+    tolerance: float
+
+
+class Newton:
+    """Stops on an estimate of the relative error of each part of the state, which has no units."""
+
+    def __init__(self, jacobian: Jacobian, parameters: dict[str, Any]) -> None:
+        self.jacobian, self.layout, self.comm = jacobian, jacobian.layout, jacobian.comm
+        self._state, self._work = self.layout.vector(), self.layout.vector()
+        self._shell = Shell(self._newton_step)
+        self._slope = PETSc.Mat().createPython(jacobian.matrix.mat.getSizes(), _FullDescent(self._work), comm=self.comm)
+        self.options = OptionsScope(parameters | {"snes_type": "newtonls", "snes_stol": 0.0})
+        self.snes = PETSc.SNES().create(self.comm)
+        self.snes.setFunction(self._form_function, self._work)
+        self.snes.setJacobian(self._form_jacobian, self._slope)
+        self.options.configure(self.snes)
+        self.snes.setConvergenceTest(self._judge)
+        self.snes.ksp.setType("preonly")
+        self._shell.precondition(self.snes.ksp)
+
+    def iterate(self, equations: Equations, guess: Array, patient: bool = False) -> tuple[Array, float]:
+        """The solution and its estimated relative error. Unless `patient`, a step that gains little ends it."""
+        self._equations, self._window = equations, PATIENT_WINDOW if patient else 1
+        self._state.array[:] = guess
+        self._weights, self._least_sizes = np.ones(len(guess)), VANISHED * self.layout.part_sizes(guess)
+        self._step, self._error, self._norms, self._is_weighed = np.inf, np.inf, list[float](), False
+        with self._shell.raising():
+            self.snes.solve(None, self._state)
+        state, has_stalled = self._state.array_r.copy(), self.snes.getConvergedReason() < 0
+        self._check_consistency(state)
+        if has_stalled and not self._step <= NOISE:
+            raise SolveError(f"Newton's method failed after {len(self._norms) - 1} steps")
+        if self._norms[-1] and (has_stalled or not self._error):
+            if self.jacobian.units.backward_error(self._scales, equations.residual(state)) > NOISE:
+                raise SolveError("Newton's method stalled with an equation unsolved")
+            return state, 0.0
+        return state, self._error
+
+    def _check_consistency(self, state: Array) -> None:
+        """Newton's steps cannot see a residual along a null vector that fdrom found by itself."""
+        null = self.jacobian.null
+        if null and not null.is_declared and null.left.shape[1]:
+            residual = self._equations.residual(state)
+            unbalanced = np.abs(total(self.comm, null.left.T @ residual))
+            terms = np.abs(self.jacobian.matrix.apply(null.signs * state)) + np.abs(residual)
+            if (unbalanced > UNBALANCED * norm(self.comm, (null.left != 0) * terms[:, None])).any():
+                raise SingularError("the Jacobian is singular and the data do not balance, as pure Neumann data must")
+
+    def _form_function(self, _: object, state: PETSc.Vec, output: PETSc.Vec) -> None:
+        output.array[:] = self._weights * self._shell.guarded(lambda: self._equations.residual(state.array_r.copy()))
+
+    def _form_jacobian(self, _: object, state: PETSc.Vec, *__: object) -> None:
+        self._is_weighed = False
+        if not (self._step < SHORT_STEP and self._norms[-1] < FAST * self._norms[-2]):
+            self._shell.guarded(lambda: self.jacobian.update(self._equations.values(state.array_r.copy())))
+
+    def _newton_step(self, weighted: Array) -> Array:
+        residual, state, layout = weighted / self._weights, self._state.array_r, self.layout
+        if self._norms[-1] < CLOSING_IN * self._norms[0]:
+            digits = np.log10(max(self._error / self._equations.tolerance, 1.0))
+            self.jacobian.inverse.expect(digits + DIGITS_TO_FOLLOW)
+        sizes = np.maximum(layout.part_sizes(state), self._least_sizes)
+        change = self.jacobian.solve(residual, self._forcing(), least=sizes)
+        if not self._is_weighed:  # some line searches solve again
+            units, self._is_weighed = self.jacobian.units, True
+            self._scales = units.scales(np.maximum(sizes, layout.part_sizes(state - change)))
+            self._load = residual
+            self._step = float((layout.part_sizes(change) / (self._scales + 1e-300)).max())
+            # The line search compares with the norm that it already has, so the new weights must keep that.
+            weights = units.row_weights(self._scales, residual)
+            self._weights = weights * (self._norms[-1] / norm(self.comm, weights * residual))
+        return change
+
+    def _forcing(self) -> float:
+        """Solve no more accurately than the nonlinearity, or the tolerance, can repay."""
+        enough = MARGIN * self._equations.tolerance / min(self._error, 1.0)
+        if self.jacobian.is_linear:
+            return float(np.clip(enough, *LINEAR_FORCING))
+        quadratic = (self._norms[-1] / self._norms[-2]) ** 2 if len(self._norms) > 1 else 1.0
+        return float(np.clip(max(quadratic, enough), *FORCING))
+
+    def _judge(self, _: object, iteration: int, norms: tuple[float, float, float]) -> int:
+        self._norms.append(norms[2])
+        if not np.isfinite(norms[2]):
+            return Reason.DIVERGED_DTOL
+        if norms[2] == 0:
+            self._error = 0.0
+        elif iteration:
+            self._error = self._estimate(norms[2] / self._norms[-2])
+        # A part that has only just appeared has set its own scale, which hides whatever is left of its residual.
+        is_new = self.layout.part_count > 1 and self._step > NEW_PART and norms[2] > 0 and not self._is_balanced()
+        if self._error <= self._equations.tolerance and not is_new:
+            return Reason.CONVERGED_SNORM_RELATIVE
+        crawling = iteration >= self._window and norms[2] > CRAWLING * self._norms[-1 - self._window]
+        return Reason.DIVERGED_MAX_IT if crawling or iteration >= self.snes.max_it else Reason.CONVERGED_ITERATING
+
+    def _is_balanced(self) -> bool:
+        """Whether a linear equation's step has left next to nothing of each part's load. A singular one's does not."""
+        if not (self.jacobian.is_linear and self._is_weighed):
+            return False
+        loads = self.jacobian.units.loads(self._scales, self._load)
+        return bool((self.layout.part_sizes(self._work.array_r / self._weights) <= BALANCED * loads).all())
+
+    def _estimate(self, contraction: float) -> float:
+        if contraction > STAGNANT and self._step <= NOISE:
+            return 0.0
+        residual = self._work.array_r / self._weights
+        return max(self._step * contraction, self.jacobian.units.backward_error(self._scales, residual))
+
+    def destroy(self) -> None:
+        destroy(self.snes, self._slope, self._state, self._work, self.options)
+
+
+class _FullDescent:
+    """SNES's Jacobian. It is only multiplied by the Newton step, for which it gives the residual."""
+
+    def __init__(self, residual: PETSc.Vec) -> None:
+        self.residual = residual
+
+    def mult(self, _: object, __: object, output: PETSc.Vec) -> None:
+        self.residual.copy(output)
+
+    multTranspose = mult

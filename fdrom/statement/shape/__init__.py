@@ -1,0 +1,1 @@
+"""Shapes: how a mesh may move, and what keeps its cells sound."""
