@@ -18,7 +18,7 @@ image:
 	@docker/image.sh "$(ENGINE)" "$(BASE)"
 
 # Every layer, on the smallest problems: no airfoil flow, no MPI, and few new processes.
-QUICK := tests/optimize tests/reduction tests/models/test_galerkin.py tests/assembly/test_element_sums.py \
+QUICK := tests/backend tests/optimize tests/reduction tests/models/test_galerkin.py tests/assembly/test_element_sums.py \
 	tests/pde/test_solves.py tests/tape/test_pyadjoint.py tests/runs/test_cases.py \
 	tests/plugins/test_airfoil_files.py tests/test_problem.py tests/test_driver.py tests/test_checks.py \
 	tests/test_cross_check.py tests/test_units.py tests/test_shapes.py tests/test_released_interface.py

@@ -7,8 +7,8 @@ from typing import Any
 # Firedrake runs one thread a rank, and BLAS reads this only when it is loaded.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+from fdrom.backend.compiler import key_the_kernel_cache
 from fdrom.base.hints import NAMES, nearest
-from fdrom.base.processor import key_the_kernel_cache
 
 __version__ = "0.1.0"
 key_the_kernel_cache()

@@ -34,7 +34,7 @@ def small_meshes_stand_for_large_ones():
 
 @pytest.fixture(scope="session", autouse=True)
 def kernels_load_quickly():
-    from fdrom.assembly.compiler import identify_the_compiler_once
+    from fdrom.backend.compiler import identify_the_compiler_once
 
     identify_the_compiler_once()
 

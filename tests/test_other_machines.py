@@ -15,9 +15,10 @@ NEW = OLD.replace("avx", " ".join(sorted(processor.X86_LEVEL_3)))
 COMPILE = """
 import sys
 {first}
+from fdrom.backend import compiler
 from fdrom.base import processor
-processor._cpuinfo = lambda: sys.argv[1]
-processor.key_the_kernel_cache()
+processor.cpuinfo = lambda: sys.argv[1]
+compiler.key_the_kernel_cache()
 from firedrake import *
 assert abs(assemble(1 * dx(UnitIntervalMesh(2))) - 1) < 1e-14
 """

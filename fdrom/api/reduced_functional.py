@@ -8,7 +8,6 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 from pyadjoint import AdjFloat
-from pyadjoint.enlisting import Enlist
 
 from fdrom.api.wiring import matrix_free, solver_of, system_of
 from fdrom.assembly.controls.maps import Group
@@ -86,7 +85,7 @@ class ReducedObjective(pyadjoint.ReducedFunctional):
         objects = self._objects(self.scale * entries, dual=True)
         if apply_riesz:
             pairs = zip(self.controls, objects, strict=True)
-            objects = [c.control._ad_convert_riesz(value, riesz_map=c.riesz_map) for c, value in pairs]
+            objects = [v.riesz_representation(c.riesz_map) if isinstance(v, fd.Cofunction) else v for c, v in pairs]
         return self.controls.delist(objects)
 
     def _objects(self, x: Array, dual: bool) -> list[Any]:
@@ -101,7 +100,8 @@ class ReducedObjective(pyadjoint.ReducedFunctional):
         return objects
 
     def _flat(self, values: Any) -> Array:
-        given, entries = list(values) if isinstance(values, np.ndarray) else list(Enlist(values)), list[float]()
+        given = list(values) if isinstance(values, np.ndarray | list | tuple) else [values]
+        entries: list[float] = []
         groups: Sequence[Group | Signal] = self._system.controls.groups
         for group in groups:
             count = 1 if _is_function(group) or (given and isinstance(given[0], fd.Constant)) else group.control.size

@@ -1,1 +1,1 @@
-"""Forms → terms → kernels → patches → sums. The only user of PyOP2 and TSFC."""
+"""Forms → terms → kernels → patches → sums."""

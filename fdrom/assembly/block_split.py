@@ -10,14 +10,14 @@ from typing import NamedTuple
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.formmanipulation import split_form
-from pyop2 import op2
 from scipy.sparse.csgraph import connected_components
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from fdrom.assembly.quadrature_degree import frozen
-from fdrom.statement.boundary import boundary_data, with_data
+from fdrom.backend.coefficients import sharing_memory
+from fdrom.backend.forms import by_test_field
+from fdrom.statement.boundary import boundary_data, indices_of, with_data
 from fdrom.statement.equations import Equation
 from fdrom.statement.spaces import is_real, joined
 
@@ -35,8 +35,8 @@ def pieces_of(equation: Equation) -> list[Piece]:
     whole, has_solver = [Piece(equation, fields)], any(getattr(equation, name) is not None for name in FOR_THE_WHOLE)
     if len(fields) == 1 or has_solver or equation.solver_parameters or any(map(is_real, state.function_space())):
         return whole
-    blocks = {index: block for (index,), block in split_form(expand_derivatives(equation.residual))}
-    if len(blocks) < len(fields) or not all(condition._indices for condition in equation.bcs):
+    blocks = by_test_field(equation.residual)
+    if len(blocks) < len(fields) or not all(indices_of(condition) for condition in equation.bcs):
         return whole
     singles = [_part(state, [field]) for field in fields]
     reads = [expand_derivatives(ufl.replace(blocks[i], {state: joined(singles)})).coefficients() for i in fields]
@@ -62,11 +62,7 @@ def _by_field(function: fd.Function | ufl.Argument) -> tuple[Expr, ...]:
 
 
 def _part(state: fd.Function, fields: list[int]) -> fd.Function:
-    own = [state.subfunctions[field] for field in fields]
-    spaces = [function.function_space().collapse() for function in own]
-    if len(own) == 1:
-        return fd.Function(spaces[0], val=own[0].dat, name=state.name())
-    return fd.Function(fd.MixedFunctionSpace(spaces), val=op2.MixedDat([f.dat for f in own]), name=state.name())
+    return sharing_memory([state.subfunctions[field] for field in fields], state.name())
 
 
 def _equation(
@@ -77,9 +73,9 @@ def _equation(
         ufl.replace(frozen(blocks[field]), meaning | {blocks[field].arguments()[0]: test})
         for field, test in zip(fields, _by_field(fd.TestFunction(space)), strict=True)
     ]
-    for condition in (c for c in whole.bcs if c._indices[0] in fields):
-        held = space.sub(fields.index(condition._indices[0])) if len(fields) > 1 else space
-        for component in condition._indices[1:]:
+    for condition in (c for c in whole.bcs if indices_of(c)[0] in fields):
+        held = space.sub(fields.index(indices_of(condition)[0])) if len(fields) > 1 else space
+        for component in indices_of(condition)[1:]:
             held = held.sub(component)
         conditions.append(with_data(condition, boundary_data(condition), held))
     return Equation(expand_derivatives(sum(forms)), part, bcs=conditions, name=whole.name)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
+from fdrom.backend.spaces import nodes_per_cell
 from fdrom.base import Array, anywhere
 from fdrom.statement.spaces import discontinuous
 
@@ -47,7 +48,7 @@ class CellSizes:
         points = corners.interpolate(fd.SpatialCoordinate(self.mesh)).dat.data_ro
         place = None
         if comm.rank == rank:
-            nodes = self._sizes.function_space().finat_element.space_dimension()
+            nodes = nodes_per_cell(self._sizes.function_space())
             first = ratios.argmin() // nodes * nodes  # a cell's nodes have consecutive numbers
             place = tuple(points[first : first + nodes].reshape(nodes, -1).mean(axis=0).tolist())
         return Squeeze(float(least), max(comm.allgather(ratios.max(initial=0.0))), comm.bcast(place, rank))

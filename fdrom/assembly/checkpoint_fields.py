@@ -4,10 +4,9 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.embedding import get_embedding_dg_element
-from pyop2 import op2
 from scipy.spatial import KDTree
 
+from fdrom.backend.spaces import embedding_element, owned_nodes
 from fdrom.base import Array
 from fdrom.statement.spaces import Space, discontinuous, is_pointwise, is_real
 
@@ -29,14 +28,14 @@ class PortableField:
             self.points = self.points if is_real(space) else self._locate()
         except Exception:
             # Firedrake cannot interpolate every element. Such a field keeps its entries, for this partition alone.
-            comm, count = space.mesh().comm, space.node_set.size
+            comm, count = space.mesh().comm, owned_nodes(space)
             self._embedded, self.is_pointwise = None, False
             self.points = np.column_stack([np.arange(count), np.full((count, 2), [comm.rank, comm.size])]).astype(float)
 
     def _locate(self) -> Array:
         mesh, element = self.space.mesh(), self.space.ufl_element()
         if not self.is_pointwise:
-            element = get_embedding_dg_element(element, self.space.value_shape)
+            element = embedding_element(self.space)
             self._embedded = fd.Function(fd.FunctionSpace(mesh, element))
             _transferred(self._embedded, fd.Function(self.space))
             _transferred(fd.Function(self.space), self._embedded)
@@ -46,7 +45,7 @@ class PortableField:
             place = fd.as_vector([*place, *fd.Function(discontinuous(mesh, 0, vector=True)).interpolate(place)])
         nodes = fd.Function(fd.VectorFunctionSpace(mesh, scalar, dim=len(place)))
         # A node on a periodic seam has two places; every partition agrees on the smaller.
-        nodes.assign(np.finfo(float).max).interpolate(place, access=op2.MIN)
+        nodes.assign(np.finfo(float).max).interpolate(place, access=fd.MIN)
         return nodes.dat.data_ro.reshape(-1, len(place)).copy()
 
     @property

@@ -6,9 +6,10 @@ from typing import Self
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from pyop2 import op2
 
 from fdrom.assembly.layout import Layout
+from fdrom.backend import meshes
+from fdrom.backend.spaces import node_table
 from fdrom.base import Array
 from fdrom.statement.spaces import SUPPORTS, Marker, Space, is_real
 
@@ -32,8 +33,7 @@ class Entities:
     @classmethod
     def of(cls, mesh: fd.MeshGeometry, kind: str, subdomains: tuple[Marker, ...], named: tuple[int, ...] = ()) -> Self:
         """The entities in `subdomains`, where "otherwise" means in none of those `named`."""
-        sets = [mesh.measure_set(kind, name, {kind: named} if named else {}) for name in subdomains]
-        base = np.concatenate([s.owned_indices if isinstance(s, op2.Subset) else np.arange(s.size) for s in sets])
+        base = np.concatenate([meshes.owned_entities(mesh, kind, name, named) for name in subdomains])
         count = mesh.layers - 1 if mesh.extruded else 1
         layers = {
             "exterior_facet_bottom": np.array([0]),
@@ -44,12 +44,8 @@ class Entities:
 
     @classmethod
     def at_points(cls, points: fd.MeshGeometry) -> Self:
-        mesh, numbers = points._parent_mesh, np.arange(points.cell_set.size)
-        if mesh.extruded:
-            base, layer = points.cell_parent_base_cell_list[numbers], points.cell_parent_extrusion_height_list[numbers]
-        else:
-            base, layer = points.cell_parent_cell_list[numbers], 0 * numbers
-        return cls(mesh, "point", base, layer, numbers)
+        base, layer = meshes.parent_cells(points)
+        return cls(meshes.parent_mesh(points), "point", base, layer, np.arange(len(base)))
 
     def __len__(self) -> int:
         return len(self.base)
@@ -77,26 +73,10 @@ class Entities:
         return self._dofs[layout, index]
 
     def _nodes(self, space: Space) -> Array:
-        table = getattr(space, f"{SUPPORTS[self.kind]}_node_map")()
-        bottom = table.values_with_halo[self.base]
-        if not self.mesh.extruded:
-            return bottom
         layers = [self.layer, self.layer + 1] if self.kind == "interior_facet_horiz" else [self.layer]
-        return np.hstack([bottom + table.offset * self._climb(table, layer[:, None]) for layer in layers])
-
-    def _climb(self, table: op2.Map, layer: Array) -> Array:
-        if not self.mesh.extruded_periodic:
-            return layer
-        count = self.mesh.layers - 1
-        quotient = 0 if table.offset_quotient is None else table.offset_quotient
-        return (layer + quotient) % count - quotient % count
+        return node_table(space, SUPPORTS[self.kind], self.base, layers)
 
     def topology(self, name: str) -> Array:
         """Each entity's local facet number ("facet") or orientation ("orientation")."""
-        if SUPPORTS[self.kind] == "cell":
-            data = self.mesh.local_cell_orientation_dat
-        else:
-            facets = getattr(self.mesh, f"{SUPPORTS[self.kind]}s")
-            data = facets.local_facet_dat if name == "facet" else facets.local_facet_orientation_dat
-        # These are rank-local by nature, and the public accessor would exchange halos.
-        return np.ascontiguousarray(data._data[self.base])
+        read = meshes.facet_numbers if name == "facet" else meshes.orientations
+        return np.ascontiguousarray(read(self.mesh, SUPPORTS[self.kind])[self.base])

@@ -1,14 +1,12 @@
 """A problem's forms, taken apart into terms, and the terms' kernels."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
-from firedrake.formmanipulation import split_form
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
@@ -17,17 +15,20 @@ from fdrom.assembly.compile_notice import CompilerNotice
 from fdrom.assembly.controls.boundary_dofs import Unknowns, unknowns_of
 from fdrom.assembly.entities import Entities
 from fdrom.assembly.kernels import ComponentKernel, DifferencedKernel, Kernel
-from fdrom.assembly.layout import Layout, make_writable
+from fdrom.assembly.layout import Layout
 from fdrom.assembly.points import PointTerm, at_points
 from fdrom.assembly.quadrature_degree import OWN_RULES, in_force, with_fixed_rules
 from fdrom.assembly.states import States
 from fdrom.assembly.terms import CompiledEquation, Term, along_constants, mass_form
+from fdrom.backend.coefficients import make_writable
+from fdrom.backend.forms import by_test_field, reusable_assembly
+from fdrom.backend.meshes import coarser_meshes
 from fdrom.base import COMPILATION, Array, Counters, InputError, split
 from fdrom.statement.coupled_bcs import Handover, whole_states, with_handovers
 from fdrom.statement.dependence import is_uniform, terminals
 from fdrom.statement.points import point_integrals, without_points
 from fdrom.statement.problem import Statement
-from fdrom.statement.spaces import Marker, Space, Terminal, coarser_meshes, discontinuous
+from fdrom.statement.spaces import Marker, Space, Terminal, discontinuous
 from fdrom.statement.validate import naming
 
 
@@ -47,7 +48,7 @@ class Forms:
         self._layouts: dict[Space, Layout] = {}
         self._entities: dict[Hashable, Entities] = {}
         self._masses: dict[fd.Function, list[Term]] = {}
-        self._assemblers: dict[Any, tuple[Any, Any]] = {}
+        self._assemblers: dict[Hashable, tuple[ufl.Form, Callable[[], Any]]] = {}
         self._notice = CompilerNotice(self.comm.rank == 0)
         stated, handovers = with_handovers(problem.equations, [f for own in problem.previous.values() for f in own])
         self.has_fields = any(control.is_field for control in problem.controls)
@@ -181,11 +182,11 @@ class Forms:
         parameters = in_force(parameters) | dict(parameters or {})
         key = (id(form), repr(parameters))
         if key in self._assemblers:
-            return self._assemblers[key][1].assemble()
+            return self._assemblers[key][1]()
         with self.counters.doing(COMPILATION), self._notice.waiting():
-            assembler = get_assembler(form, form_compiler_parameters=parameters or None)
-            self._assemblers[key] = (form, assembler)  # keeps the form, and so its id
-            return assembler.assemble()
+            assemble = reusable_assembly(form, parameters or None)
+            self._assemblers[key] = (form, assemble)  # keeps the form, and so its id
+            return assemble()
 
     def present_geometry(self) -> dict[Terminal, Array]:
         return {self.mesh.coordinates: self.read(self.mesh.coordinates)}
@@ -194,8 +195,8 @@ class Forms:
         self, form: ufl.Form, parameters: Mapping[str, Any] | None, equation: CompiledEquation
     ) -> list[Term]:
         return [
-            Term(alone, self._owned(entities, equation.number), index or 0, equation)
-            for (index,), block in split_form(expand_derivatives(form))
+            Term(alone, self._owned(entities, equation.number), index, equation)
+            for index, block in by_test_field(form).items()
             for alone, entities in self._split(block, parameters)
         ]
 

@@ -8,6 +8,7 @@ from ufl.core.expr import Expr
 from fdrom.assembly.controls.control_map import ControlMap
 from fdrom.assembly.dirichlet import Dirichlet
 from fdrom.assembly.lifting import Lifting
+from fdrom.backend.spaces import local_nodes
 from fdrom.base import COMPILATION, Array, InputError, anywhere, split
 from fdrom.statement.spaces import Space, is_real
 from fdrom.statement.time import TimeSteps
@@ -72,5 +73,5 @@ def _everywhere(space: Space, value: Expr) -> list[fd.DirichletBC]:
             entries = np.array([value[first + i] for i in range(field.value_size)], dtype=object).reshape(shape)
             data, first = ufl.as_tensor(entries.tolist()) if shape else entries.item(), first + field.value_size
         conditions.append(fd.DirichletBC(space.sub(number) if len(fields) > 1 else space, data, "on_boundary"))
-        conditions[-1].nodes = np.arange(field.node_set.total_size, dtype=np.int32)
+        conditions[-1].nodes = np.arange(local_nodes(field), dtype=np.int32)
     return conditions

@@ -6,28 +6,16 @@ involves no communication.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.tsfc_interface import KernelInfo, compile_form
-from pyop2 import op2
-from pyop2.global_kernel import compile_global_kernel
-from tsfc import kernel_args
-from tsfc.ufl_utils import extract_firedrake_constants
 
-from fdrom.base import Array, Comm, InputError
+from fdrom.backend.kernels import LocalKernel, Source, compiled_loop, local_kernels
+from fdrom.backend.spaces import nodes_per_cell
+from fdrom.base import Array, Comm
 from fdrom.statement.spaces import Space, Terminal, is_real
-
-
-class Source(NamedTuple):
-    """One input of a kernel: a field of a "function", a "constant", a point's "datum", or an entity's "facet" or
-    "orientation"."""
-
-    kind: str
-    terminal: Terminal = None
-    field: int = 0
 
 
 class Feed:
@@ -82,65 +70,33 @@ class Kernel:
 
 def compile_kernels(form: ufl.Form, mesh: fd.MeshGeometry) -> list[Kernel]:
     """One kernel for each nonzero block of a form with a single integral."""
+    sides = 2 if any(integral.integral_type().startswith("interior") for integral in form.integrals()) else 1
     kernels = []
-    for indices, info in compile_form(form, "form"):
-        sides = 2 if info.integral_type.startswith("interior") else 1
-        fields = tuple(index or 0 for index in indices)
-        spaces = [a.function_space().subspaces[index] for a, index in zip(form.arguments(), fields, strict=True)]
+    for local in local_kernels(form, mesh):
+        spaces = [a.function_space().subspaces[field] for a, field in zip(form.arguments(), local.fields, strict=True)]
         shape = tuple(1 if is_real(space) else arity(space, sides) for space in spaces)
-        sources = _sources(form, info, mesh)
-        kernels.append(Kernel(loop_over(info.kernel, sources, shape, sides, mesh.comm), sources, fields, shape))
+        kernels.append(looped(local, shape, sides, mesh.comm))
     return kernels
 
 
-def loop_over(local: Any, sources: list[Source], shape: tuple[int, ...], sides: int, comm: Comm) -> Callable[..., Any]:
-    """The compiled loop around PyOP2's local kernel."""
-    arguments = [op2.DatKernelArg((int(np.prod(shape)),)), *(_argument(source, sides) for source in sources)]
-    return compile_global_kernel(op2.GlobalKernel(local, arguments), comm)
+def looped(local: LocalKernel, shape: tuple[int, ...], sides: int, comm: Comm) -> Kernel:
+    """For entities with so many `sides`, whose local tensors have this `shape`."""
+    sizes = [_input_size(source, sides) for source in local.sources]
+    return Kernel(compiled_loop(local, int(np.prod(shape)), sizes, comm), local.sources, local.fields, shape)
 
 
 def arity(space: Space, sides: int) -> int:
-    return sides * space.block_size * (1 if is_real(space) else int(space.cell_node_map().arity))
+    return sides * space.block_size * (1 if is_real(space) else nodes_per_cell(space))
 
 
-def _argument(source: Source, sides: int) -> op2.DatKernelArg | op2.GlobalKernelArg:
+def _input_size(source: Source, sides: int) -> int:
     if source.kind == "constant":
-        return op2.GlobalKernelArg((int(np.prod(source.terminal.ufl_shape)),))
+        return int(np.prod(source.terminal.ufl_shape))
     if source.kind == "datum":
-        return op2.DatKernelArg((source.terminal.function_space().block_size,))
+        return source.terminal.function_space().block_size
     if source.kind == "function":
-        space = source.terminal.function_space().subspaces[source.field]
-        return op2.DatKernelArg((1,), op2.MapKernelArg(arity(space, sides)))
-    return op2.DatKernelArg((sides,))
-
-
-def _sources(form: ufl.Form, info: KernelInfo, mesh: fd.MeshGeometry) -> list[Source]:
-    functions = (Source("function", form.coefficients()[i], j) for i, parts in info.coefficient_numbers for j in parts)
-    constants = (Source("constant", extract_firedrake_constants(form)[i]) for i in info.constant_numbers)
-    sources = []
-    for argument in info.arguments[1:]:
-        match argument:
-            case kernel_args.CoordinatesKernelArg():
-                sources.append(Source("function", mesh.coordinates))
-            case kernel_args.CellOrientationsKernelArg():
-                sources.append(Source("function", mesh.cell_orientations()))
-            case kernel_args.CellSizesKernelArg():
-                sources.append(Source("function", mesh.cell_sizes))
-            case kernel_args.CoefficientKernelArg():
-                sources.append(next(functions))
-            case kernel_args.ConstantKernelArg():
-                sources.append(next(constants))
-            case kernel_args.ExteriorFacetKernelArg() | kernel_args.InteriorFacetKernelArg():
-                sources.append(Source("facet"))
-            case (
-                kernel_args.OrientationsCellKernelArg()
-                | kernel_args.OrientationsExteriorFacetKernelArg()
-                | kernel_args.OrientationsInteriorFacetKernelArg()
-            ):
-                sources.append(Source("orientation"))
-            case _:
-                raise InputError(f"a form needs a kind of kernel input that fdrom lacks: {type(argument).__name__}")
-    return sources
+        return arity(source.terminal.function_space().subspaces[source.field], sides)
+    return sides
 
 
 class ComponentKernel(Kernel):

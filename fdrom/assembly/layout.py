@@ -12,14 +12,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from fdrom.backend.spaces import local_nodes, owned_nodes
 from fdrom.base import Array, Comm, total
-from fdrom.statement.spaces import Space, Terminal, is_real
-
-
-def make_writable(terminal: Terminal) -> None:
-    """A `RelabeledMesh` has its coordinates as a read-only view, whose halo PETSc would refuse to update."""
-    for part in terminal.subfunctions if isinstance(terminal, fd.Function) else ():
-        part.dat._data.setflags(write=True)
+from fdrom.statement.spaces import Space, is_real
 
 
 class Layout:
@@ -65,7 +60,7 @@ class Layout:
     def _sizes(self, field: Space) -> tuple[int, int]:
         if is_real(field):
             return field.block_size * (self.comm.rank == 0), field.block_size
-        return field.node_set.size * field.block_size, field.node_set.total_size * field.block_size
+        return owned_nodes(field) * field.block_size, local_nodes(field) * field.block_size
 
     @cached_property
     def starts(self) -> Array:

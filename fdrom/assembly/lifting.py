@@ -13,7 +13,7 @@ from fdrom.assembly.controls.maps import Group
 from fdrom.assembly.dirichlet import Dirichlet
 from fdrom.assembly.terms import along_constants
 from fdrom.base import COMPILATION, Array, anywhere, largest, total
-from fdrom.statement.boundary import boundary_data, with_data
+from fdrom.statement.boundary import boundary_data, held_part, with_data
 from fdrom.statement.dependence import reads_cells, reads_position, terminals
 from fdrom.statement.shape.periodic import has_seams
 from fdrom.statement.spaces import Terminal
@@ -157,9 +157,7 @@ class Lifting:
         weights = np.zeros(layout.owned)
         weights[self.dirichlet.dofs[held]] = at_boundary[held]
         layout.write(self.dirichlet.scratch, weights)
-        part = self.dirichlet.scratch
-        for index in condition._indices:
-            part = part.sub(index)
+        part = held_part(self.dirichlet.scratch, condition)
         target = self.forms.layout_of(direction)
         if boundary_data(condition) is direction and target.space == condition.function_space().collapse():
             return np.pad(part.dat.data_ro.ravel(), (0, target.size - target.owned))

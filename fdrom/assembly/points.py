@@ -5,15 +5,12 @@ from dataclasses import dataclass, field
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.interpolation import compile_expression, runtime_quadrature_element
-from firedrake.tsfc_interface import as_pyop2_local_kernel
-from tsfc import kernel_args
-from tsfc.ufl_utils import extract_firedrake_constants, preprocess_expression
-from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
+from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.core.expr import Expr
 
-from fdrom.assembly.kernels import Kernel, Source, arity, loop_over
+from fdrom.assembly.kernels import Kernel, arity, looped
 from fdrom.assembly.terms import Term
+from fdrom.backend.kernels import LocalKernel, Source, point_kernel
 from fdrom.statement.points import observations, point_data
 from fdrom.statement.spaces import in_field
 
@@ -26,26 +23,13 @@ class PointTerm(Term):
     data: dict[fd.Constant, fd.Function] = field(default_factory=dict)
 
     def compile(self, form: Expr, fields: tuple[int, ...] = ()) -> list[Kernel]:
-        lowered = preprocess_expression(form)  # as the compiler will see it: a constant may have cancelled
-        if isinstance(lowered, ufl.classes.Zero):
+        mesh = self.entities.mesh
+        local = point_kernel(form, mesh, self.points)
+        if local is None:
             return []
-        mesh, values = self.entities.mesh, fd.FunctionSpace(self.points, "DG", 0)
-        element = runtime_quadrature_element(mesh, values.ufl_element(), rt_var_name="rt_X")
-        built = compile_expression(mesh.comm, fd.interpolate(form, values), element, domain=mesh, parameters={})
-        functions = [mesh.cell_orientations()] if built.oriented else []
-        functions += [mesh.cell_sizes] if built.needs_cell_sizes else []
-        functions += [mesh.coordinates] if built.needs_external_coords else []
-        functions += [extract_coefficients(form)[number] for number in built.coefficient_numbers]
-        sources = [Source("function", f, part) for f in functions for part in range(len(f.subfunctions))]
-        for constant in extract_firedrake_constants(lowered):
-            sources.append(
-                Source("datum", self.data[constant]) if constant in self.data else Source("constant", constant)
-            )
-        if isinstance(built.arguments[-1], kernel_args.TabulationKernelArg):
-            sources.append(Source("datum", self.points.reference_coordinates))
+        sources = [Source("datum", self.data[s.terminal]) if s.terminal in self.data else s for s in local.sources]
         shape = tuple(arity(argument.function_space(), 1) for argument in extract_arguments(form))
-        local = as_pyop2_local_kernel(built.ast, built.name, len(built.arguments))
-        return [Kernel(loop_over(local, sources, shape, 1, mesh.comm), sources, fields, shape)]
+        return [looped(LocalKernel(local.code, sources, fields), shape, 1, mesh.comm)]
 
     def compile_derivative(self, form: Expr, by: fd.Function) -> list[Kernel]:
         kernels = []

@@ -6,10 +6,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from tsfc.ufl_utils import compute_form_data
 from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.algorithms.domain_analysis import group_form_integrals
 
+from fdrom.backend.forms import estimated_degree, grouped_integrals
 from fdrom.base import InputError
 from fdrom.statement.points import point_integrals, without_points
 
@@ -39,7 +38,7 @@ def with_fixed_rules(form: ufl.Form, parameters: Mapping[str, Any] | None = None
     """The integrals, grouped as the form compiler groups them, each with its rule in its metadata."""
     if form.empty():
         return []
-    grouped = group_form_integrals(form, form.ufl_domains(), do_append_everywhere_integrals=True).integrals()
+    grouped = grouped_integrals(form)
     given = in_force(parameters)
     return [_fixed(one, given, [other for other in grouped if _place(other) == _place(one)]) for one in grouped]
 
@@ -83,8 +82,7 @@ def _rule_of_point_spaces(kernel: list[ufl.Integral]) -> dict[str, Any]:
 
 
 def _estimated(integral: ufl.Integral, cap: Any) -> dict[str, Any]:
-    alone = ufl.Form([integral.reconstruct(subdomain_id="everywhere")])
-    for data in compute_form_data(alone).integral_data:
-        degree = data.integrals[0].metadata()["estimated_polynomial_degree"]
-        return {"quadrature_degree": cap if cap is not None and np.max(degree) > np.max(cap) else degree}
-    return {}
+    degree = estimated_degree(integral)
+    if degree is None:
+        return {}
+    return {"quadrature_degree": cap if cap is not None and np.max(degree) > np.max(cap) else degree}

@@ -7,17 +7,18 @@ import numpy as np
 
 from fdrom.assembly.forms import Forms
 from fdrom.assembly.patch import Values
+from fdrom.backend.coefficients import storage, watching
 from fdrom.base import InputError, anywhere, total
 from fdrom.base.trajectory_store import Store, Track
 from fdrom.statement.boundary import boundary_data
-from fdrom.statement.dependence import expression_signature, storage, terminals
+from fdrom.statement.dependence import expression_signature, terminals
 from fdrom.statement.leftovers import Leftovers, Standing
 from fdrom.statement.points import check_values
 from fdrom.statement.problem import Statement
 from fdrom.statement.saved import Saved
 from fdrom.statement.spaces import Terminal
 from fdrom.statement.time import TimeSteps
-from fdrom.statement.updates import identity, named_by, watching
+from fdrom.statement.updates import identity, named_by
 from fdrom.statement.validate import IN_TIME
 
 

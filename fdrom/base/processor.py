@@ -1,44 +1,15 @@
-"""Keeps a kernel that was compiled for one processor from being loaded on another.
-
-PyOP2 compiles with `-march=native`, and finds a kernel in its cache by the code and the flags. So the processor is
-made part of the flags. This file loads nothing of Firedrake.
-"""
+"""Compiler flags that name the processor, so that a kernel for one is not loaded on another."""
 
 import hashlib
-import os
 import platform
 import re
-import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 TAG = "-DFDROM_PROCESSOR="
 # The lines of /proc/cpuinfo that decide what `-march=native` means, on x86, ARM, POWER and RISC-V.
-TELLING = ("vendor_id", "cpu family", "model", "flags", "CPU implementer", "CPU part", "Features", "cpu", "isa")
+IDENTIFYING = ("vendor_id", "cpu family", "model", "flags", "CPU implementer", "CPU part", "Features", "cpu", "isa")
 X86_LEVEL_3 = {"avx", "avx2", "bmi1", "bmi2", "f16c", "fma", "abm", "movbe", "xsave"}
-
-
-def key_the_kernel_cache() -> None:
-    """Works before and after Firedrake is imported."""
-    processor, portable = described(_cpuinfo()), os.environ.get("FDROM_PORTABLE", "0") not in ("", "0")
-    for name in ("cflags", "cxxflags"):
-        variable = f"PYOP2_{name.upper()}"
-        os.environ[variable] = flags(os.environ.get(variable, ""), processor, portable)
-        for settings in _loaded_settings():
-            settings[name] = flags(settings[name], processor, portable)
-    if spans_machines(os.environ) and "PYOP2_CHECK_SRC_HASHES" not in os.environ:
-        # Each machine compiles for itself, and PyOP2 would take their unlike flags for unlike code.
-        os.environ["PYOP2_CHECK_SRC_HASHES"] = "0"
-        for settings in _loaded_settings():
-            settings["check_src_hashes"] = False
-
-
-def _loaded_settings() -> list[Any]:
-    """PyOP2's, and Firedrake's copy of them, which replaces them when the first mesh is made."""
-    own = getattr(sys.modules.get("pyop2.configuration"), "configuration", None)
-    copy = getattr(sys.modules.get("firedrake.parameters"), "parameters", {}).get("pyop2_options")
-    return [settings for settings in (own, copy) if settings is not None]
 
 
 def flags(given: str, processor: Mapping[str, str], portable: bool) -> str:
@@ -51,10 +22,10 @@ def flags(given: str, processor: Mapping[str, str], portable: bool) -> str:
     return f"{given} {TAG}{hashlib.sha256(repr(sorted(processor.items())).encode()).hexdigest()[:16]}".strip()
 
 
-def described(cpuinfo: str) -> dict[str, str]:
+def described(text: str) -> dict[str, str]:
     """What tells the first processor of a /proc/cpuinfo from other kinds."""
-    pairs = (line.partition(":") for line in cpuinfo.partition("\n\n")[0].splitlines())
-    found = {key.strip(): value.strip() for key, _, value in pairs if key.strip() in TELLING}
+    pairs = (line.partition(":") for line in text.partition("\n\n")[0].splitlines())
+    found = {key.strip(): value.strip() for key, _, value in pairs if key.strip() in IDENTIFYING}
     return {"machine": platform.machine()} | (found or {"host": platform.node()})
 
 
@@ -70,7 +41,7 @@ def _common_level(processor: Mapping[str, str]) -> str | None:
     return "armv8-a" if processor["machine"] == "aarch64" else None
 
 
-def _cpuinfo() -> str:
+def cpuinfo() -> str:
     try:
         with Path("/proc/cpuinfo").open(errors="replace") as file:
             return file.read(1 << 14)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -13,12 +13,12 @@ from petsctools import flatten_parameters
 from fdrom.assembly.forms import Forms
 from fdrom.assembly.patch import Values
 from fdrom.assembly.terms import CompiledEquation
+from fdrom.backend.meshes import coarser_meshes
 from fdrom.base import COMPILATION, Array, destroy, stacked
 from fdrom.pde.hierarchy import MovingLevels
 from fdrom.pde.inverse import Inverse, Shell, blaming_the_parameters
 from fdrom.pde.matrix import Matrix
-from fdrom.statement.boundary import with_data
-from fdrom.statement.spaces import coarser_meshes
+from fdrom.statement.boundary import held_part, with_data
 
 Variational: TypeAlias = fd.NonlinearVariationalProblem
 Solver: TypeAlias = fd.NonlinearVariationalSolver
@@ -89,15 +89,12 @@ class NativeSolvers:
         variational = Variational(
             stated.residual,
             stated.state,
-            [with_data(condition, self._part(condition)) for condition in stated.bcs],
+            [with_data(condition, held_part(self._installed, condition)) for condition in stated.bcs],
             J=stated.J,
             Jp=stated.Jp,
             form_compiler_parameters=stated.form_compiler_parameters,
         )
         return self._solver(variational, flatten_parameters(stated.solver_parameters))
-
-    def _part(self, condition: fd.DirichletBC) -> fd.Function:
-        return reduce(fd.Function.sub, condition._indices, self._installed)
 
     def approach(self, values: Values) -> Array:
         """The state at which the user's own nonlinear solver ends, whether or not it has converged."""

@@ -4,7 +4,6 @@ Firedrake transfers between levels by locating one mesh's nodes in the other's c
 is far from its cell. So every transfer is made with all levels back at their first coordinates, where they are nested.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,8 +11,8 @@ from weakref import WeakKeyDictionary
 
 import firedrake as fd
 
+from fdrom.backend.meshes import coarser_meshes, swap_node_locations
 from fdrom.base import Array
-from fdrom.statement.spaces import coarser_meshes
 
 _first_coordinates: WeakKeyDictionary[fd.MeshGeometry, list[Array]] = WeakKeyDictionary()
 
@@ -28,7 +27,7 @@ class MovingLevels(fd.TransferManager):
     def __init__(self, mesh: fd.MeshGeometry) -> None:
         super().__init__(mat_type="aij")
         self.levels, self._first = [mesh, *coarser_meshes(mesh)], _first_coordinates[mesh]
-        self._node_locations = [defaultdict[Any, dict](dict) for _ in self.levels]
+        self._node_locations: list[Any] = [None] * len(self.levels)  # at the first coordinates
         self._is_unmoved = False
 
     def follow(self) -> None:
@@ -64,10 +63,10 @@ class MovingLevels(fd.TransferManager):
             yield
         finally:
             self._is_unmoved = False
-            # Firedrake does not notice that its cached node locations are out of date.
-            self._place(present, [defaultdict(dict) for _ in self.levels])
+            self._node_locations = self._place(present, [None] * len(self.levels))
 
-    def _place(self, coordinates: list[Array], caches: list[Any]) -> None:
-        for level, values, cache in zip(self.levels, coordinates, caches, strict=True):
+    def _place(self, coordinates: list[Array], node_locations: list[Any]) -> list[Any]:
+        """Returns the node locations that belong to the coordinates before."""
+        for level, values in zip(self.levels, coordinates, strict=True):
             level.coordinates.dat.data_wo[...] = values
-            level.geometric_shared_data_cache = cache
+        return [swap_node_locations(level, own) for level, own in zip(self.levels, node_locations, strict=True)]

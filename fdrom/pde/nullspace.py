@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from fdrom.assembly.layout import Layout
+from fdrom.backend.solver_arguments import null_vectors
 from fdrom.base import Array, InputError, anywhere, norm, total
 from fdrom.pde.matrix import Matrix
 from fdrom.statement.spaces import NullBasis, is_real
@@ -28,8 +29,9 @@ def basis_vectors(layout: Layout, basis: NullBasis | None) -> Array:
     columns = []
     for at, part in parts:
         if isinstance(part, fd.VectorSpaceBasis):
-            vectors: list[Any] = [Layout(f.function_space(), layout.comm).read(f) for f in part._vecs]
-            for entries in [*vectors, *[1.0] * bool(part._constant)]:
+            functions, has_constant = null_vectors(part)
+            vectors: list[Any] = [Layout(f.function_space(), layout.comm).read(f) for f in functions]
+            for entries in [*vectors, 1.0] if has_constant else vectors:
                 columns.append(np.zeros(layout.owned))
                 columns[-1][at] = entries
     matrix = np.column_stack(columns) if columns else np.zeros((layout.owned, 0))

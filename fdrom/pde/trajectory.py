@@ -16,12 +16,13 @@ from fdrom.assembly.initial_conditions import Start
 from fdrom.assembly.lifting import Lifting
 from fdrom.assembly.patch import Values
 from fdrom.assembly.step_data import StepData
+from fdrom.backend.coefficients import storage
 from fdrom.base import Array, Counters, SolveError, split
 from fdrom.base.progress_bar import counted
 from fdrom.base.trajectory_store import Store, Track
 from fdrom.pde.coupling import Coupling
 from fdrom.pde.system import System
-from fdrom.statement.dependence import storage, terminals
+from fdrom.statement.dependence import terminals
 from fdrom.statement.leftovers import Leftovers
 from fdrom.statement.problem import Statement
 from fdrom.statement.saved import Saved

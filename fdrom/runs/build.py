@@ -23,7 +23,7 @@ def build(case: Case) -> Study:
         raise InputError(f"{what} failed{_place(error, case.script)}: {type(error).__name__}: {error}") from error
 
     from fdrom.api.problem import Problem
-    from fdrom.assembly.compiler import identify_the_compiler_once
+    from fdrom.backend.compiler import identify_the_compiler_once
 
     study = built if isinstance(built, Study) else Study(built)
     if not isinstance(study.problem, Problem):

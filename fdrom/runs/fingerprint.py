@@ -5,7 +5,7 @@ import logging
 from collections.abc import Mapping
 
 from fdrom.api.problem import Problem
-from fdrom.statement.boundary import boundary_data
+from fdrom.statement.boundary import boundary_data, indices_of
 from fdrom.statement.dependence import expression_signature
 from fdrom.statement.functionals import Functional, integrals_of
 
@@ -17,7 +17,7 @@ def fingerprints(problem: Problem) -> dict[str, str]:
     parts: dict[str, list] = {
         "the residual": [equation.residual.signature() for equation in problem.equations],
         "the boundary conditions": [
-            (expression_signature(boundary_data(c), problem.mesh), str(c.sub_domain), c._indices)
+            (expression_signature(boundary_data(c), problem.mesh), str(c.sub_domain), indices_of(c))
             for equation in problem.equations
             for c in equation.bcs
         ],

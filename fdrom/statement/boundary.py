@@ -1,22 +1,35 @@
 """The data of Dirichlet conditions."""
 
+from functools import reduce
+
 import firedrake as fd
 import ufl
 from ufl.core.expr import Expr
 
+from fdrom.backend.solver_arguments import given_data
 from fdrom.statement.spaces import Space
 
 
 def boundary_data(condition: fd.DirichletBC) -> Expr:
     """The expression behind a condition; `function_arg` would be its interpolant."""
-    update = getattr(condition, "_function_arg_update", None)
-    if update is None:
-        data = condition.function_arg
-    else:  # `_original_arg` is stale once `function_arg` has been set
-        maker = getattr(update, "func", update).__self__
-        data = maker.operand if hasattr(maker, "operand") else maker.source
+    data = given_data(condition)
     data = data if isinstance(data, ufl.core.expr.Expr) else ufl.as_tensor(data)
     return ufl.zero(*condition.function_space().value_shape) if isinstance(data, ufl.classes.Zero) else data
+
+
+def indices_of(condition: fd.DirichletBC) -> tuple[int, ...]:
+    """The arguments of the calls of `sub` that lead from the state's space to the condition's."""
+    space = condition.function_space()
+    indices: list[int] = []
+    while space is not None:
+        indices = [index for index in (space.component, space.index) if index is not None] + indices
+        space = space.parent
+    return tuple(indices)
+
+
+def held_part(function: fd.Function, condition: fd.DirichletBC) -> fd.Function:
+    """The field or component that a condition sets."""
+    return reduce(fd.Function.sub, indices_of(condition), function)
 
 
 def with_data(condition: fd.DirichletBC, data: Expr, space: Space | None = None) -> fd.DirichletBC:

@@ -17,6 +17,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 
+from fdrom.backend.forms import evaluated
 from fdrom.base import Array
 
 # A scalar one of these has scalar operands and needs them all. Any other node is differentiated whole: the branch that
@@ -136,7 +137,7 @@ class Expansion:
 
 def _evaluate(expression: Expr) -> float:
     try:
-        value = expression.evaluate((), {}, (), ufl.utils.stacks.StackDict())
+        value = evaluated(expression)
     except (ArithmeticError, ValueError):
         return math.nan
     return math.nan if isinstance(value, complex) else float(value)

@@ -13,7 +13,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from fdrom.base import Array, InputError
-from fdrom.statement.boundary import boundary_data, holders, with_data
+from fdrom.statement.boundary import boundary_data, holders, indices_of, with_data
 from fdrom.statement.dependence import terminals
 from fdrom.statement.equations import Equation
 from fdrom.statement.interpolation import interpolation, is_nodal
@@ -48,7 +48,7 @@ def with_handovers(equations: list[Equation], earlier: list[fd.Function]) -> tup
 
 
 def _field(condition: fd.DirichletBC) -> int:
-    return int(condition._indices[0]) if len(condition.parent_function_space.subspaces) > 1 else 0
+    return int(indices_of(condition)[0]) if len(condition.parent_function_space.subspaces) > 1 else 0
 
 
 def _handed_over(equation: Equation, field: int, data: dict[int, Expr]) -> tuple[Equation, Handover]:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import finat
 import firedrake as fd
 import ufl
 from ufl import classes
@@ -11,6 +10,8 @@ from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
+from fdrom.backend.coefficients import storage
+from fdrom.backend.spaces import has_pointwise_dual_basis, is_physically_mapped
 from fdrom.statement.spaces import Space, Terminal, is_real
 
 # The geometry whose shape derivative UFL knows. It takes that of sizes, such as CellDiameter, to be zero.
@@ -55,7 +56,7 @@ def hides_geometry(form: ufl.Form) -> bool:
 def reads_cells(expression: Expr, target: Space) -> bool:
     """Whether an expression's interpolant in `target` depends on the cells' shapes, and not only on the nodes."""
     spaces = [space for f in extract_coefficients(expression) for space in f.function_space().subspaces]
-    if not all(map(_has_plain_values, [target, *spaces])) or not target.finat_element.has_pointwise_dual_basis:
+    if not all(map(_has_plain_values, [target, *spaces])) or not has_pointwise_dual_basis(target):
         return True
     kinds = (classes.GeometricQuantity, classes.CompoundDerivative, *AVERAGES)
     nodes = unique_pre_traversal(expression)
@@ -67,19 +68,13 @@ def reads_position(expression: Expr, mesh: fd.MeshGeometry) -> bool:
     return reads_nodes or bool(extract_type(expression, classes.SpatialCoordinate))
 
 
-def storage(terminal: Terminal) -> set[int]:
-    """Shared by a function, its parts and its views."""
-    return {id(getattr(part.dat, "_parent", part.dat)) for part in terminal.subfunctions}
-
-
 def expression_signature(expression: Expr, mesh: fd.MeshGeometry) -> str:
     """The same in every process for an expression that is written the same way."""
     return (ufl.inner(expression, expression) * ufl.dx(domain=mesh)).signature()
 
 
 def _is_physically_mapped(space: Space) -> bool:
-    element = None if is_real(space) else getattr(space.finat_element, "base_element", space.finat_element)
-    return isinstance(element, finat.physically_mapped.PhysicallyMappedElement)
+    return not is_real(space) and is_physically_mapped(space)
 
 
 def _has_plain_values(space: Space) -> bool:

@@ -3,18 +3,11 @@
 import firedrake as fd
 import numpy as np
 import ufl
-from finat.point_set import PointSet
-from finat.quadrature import QuadratureRule
 from ufl.core.expr import Expr
 
+from fdrom.backend.spaces import rule_at_nodes
 from fdrom.statement.equations import Equation
 from fdrom.statement.spaces import Space, discontinuous, is_pointwise
-
-
-class _AtNodes(QuadratureRule):
-    @property
-    def ufl_signature(self) -> str:
-        return f"at nodes {self.point_set.points.tolist()}"
 
 
 def is_nodal(space: Space) -> bool:
@@ -31,8 +24,7 @@ def interpolation(expression: Expr, state: fd.Function, name: str | None = None)
     space = state.function_space()
     mesh, element = space.mesh(), space.ufl_element()
     scalars = fd.FunctionSpace(mesh, element.sub_elements[0] if element.reference_value_shape else element)
-    nodes = scalars.finat_element.dual_basis[1].points
-    rule = _AtNodes(PointSet(nodes), np.ones(len(nodes)))
+    rule = rule_at_nodes(scalars)
     difference = ufl.inner(state - expression, fd.TestFunction(space)) / abs(fd.JacobianDeterminant(mesh))
     residual = _in_one_cell(scalars) * difference * fd.dx(domain=mesh, scheme=rule, degree=element.degree())
     return Equation(residual, state, name=name)

@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 
 import firedrake as fd
 
+from fdrom.backend.coefficients import write_count
 from fdrom.base import Array, anywhere
 from fdrom.statement.saved import Saved
 from fdrom.statement.spaces import Terminal
@@ -34,20 +35,9 @@ class _Mark(NamedTuple):
 _marks: WeakKeyDictionary[Terminal, _Mark] = WeakKeyDictionary()
 
 
-class _Writes:
-    """Counts those to a `Constant`. PyOP2 reports each one, but keeps no count for it."""
-
-    count = 0
-
-    def __call__(self) -> None:
-        self.count += 1
-
-
 def _version(terminal: Terminal) -> int:
     """It shows an assignment of the same value. A function's would also count each look at `dat.data`."""
-    if not isinstance(terminal, fd.Constant):
-        return 0
-    return int(vars(terminal.dat).setdefault("increment_dat_version", _Writes()).count)
+    return write_count(terminal) if isinstance(terminal, fd.Constant) else 0
 
 
 def _mark(terminal: Terminal, history: _History | None) -> None:

@@ -8,6 +8,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
+from fdrom.backend.meshes import parent_mesh
 from fdrom.base import InputError
 
 SHOWN = 3  # points that an error names
@@ -15,7 +16,7 @@ SPELLING = "write interpolate(u, P0) in an integral over dx(points), where P0 is
 
 
 def is_points(mesh: fd.MeshGeometry) -> bool:
-    return isinstance(mesh.topology, fd.mesh.VertexOnlyMeshTopology)
+    return isinstance(mesh.topology, fd.VertexOnlyMeshTopology)
 
 
 def point_integrals(form: ufl.Form) -> list[ufl.Integral]:
@@ -48,9 +49,9 @@ def point_data(integral: ufl.Integral) -> list[fd.Function]:
 
 def check_points(integral: ufl.Integral, mesh: fd.MeshGeometry) -> None:
     points, integrand = integral.ufl_domain(), integral.integrand()
-    if points._parent_mesh is not mesh:
+    if parent_mesh(points) is not mesh:
         advice = "build the VertexOnlyMesh on the state's mesh"
-        if is_points(points._parent_mesh):
+        if is_points(parent_mesh(points)):
             advice = "interpolate the data from input_ordering onto the VertexOnlyMesh itself, and integrate there"
         raise InputError(f"a form has points that do not lie in the state's mesh; {advice}")
     if integral.integral_type() != "cell" or integral.subdomain_id() != "everywhere":

@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from fdrom.backend.meshes import coarser_meshes
 from fdrom.base import Comm, InputError, split
 from fdrom.base.hints import called_as
 from fdrom.base.text import distinct
@@ -22,7 +23,7 @@ from fdrom.statement.leftovers import Standing
 from fdrom.statement.names import control_name, given_name, state_names
 from fdrom.statement.saved import Saved
 from fdrom.statement.shape.mesh_quality import Quality
-from fdrom.statement.spaces import NullBasis, Terminal, coarser_meshes
+from fdrom.statement.spaces import NullBasis, Terminal
 from fdrom.statement.time import TimeSteps, summands
 from fdrom.statement.updates import named_by
 

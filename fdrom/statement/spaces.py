@@ -5,10 +5,10 @@ from typing import TypeAlias
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.mg.utils import get_level
 from ufl.core.expr import Expr
 
-Space: TypeAlias = fd.functionspaceimpl.WithGeometryBase
+from fdrom.backend.spaces import Space as Space
+
 Terminal: TypeAlias = fd.Function | fd.Constant
 NullBasis: TypeAlias = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis
 Marker: TypeAlias = int | str
@@ -53,14 +53,6 @@ def discontinuous(mesh: fd.MeshGeometry, degree: int, *, vector: bool = False) -
     """The space with evenly spaced nodes in each cell, under the name that the cell's shape expects."""
     family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
     return (fd.VectorFunctionSpace if vector else fd.FunctionSpace)(mesh, family, degree, variant="equispaced")
-
-
-def coarser_meshes(mesh: fd.MeshGeometry) -> list[fd.MeshGeometry]:
-    """Those below a mesh in its hierarchy, from the finest down."""
-    hierarchy, level = get_level(mesh)
-    if hierarchy is None:
-        return []
-    return list(hierarchy._meshes[: int(level * hierarchy.refinements_per_level)])[::-1]
 
 
 # What each kind of integral runs over. Points, and an extruded mesh's horizontal facets, are reached through cells.

@@ -2,8 +2,8 @@
 
 import firedrake as fd
 import ufl
-from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 
+from fdrom.backend.meshes import owned_entities, used_labels
 from fdrom.base import InputError, anywhere
 from fdrom.statement.points import without_points
 from fdrom.statement.spaces import SUPPORTS, Marker
@@ -11,8 +11,8 @@ from fdrom.statement.spaces import SUPPORTS, Marker
 
 def check_subdomains(form: ufl.Form, mesh: fd.MeshGeometry) -> None:
     for kind, name in _named(form):
-        what, label = ("cells", CELL_SETS_LABEL) if SUPPORTS[kind] == "cell" else ("facets", FACE_SETS_LABEL)
-        if name not in (known := _labels(mesh, label)):
+        what = "cells" if SUPPORTS[kind] == "cell" else "facets"
+        if name not in (known := _labels(mesh, SUPPORTS[kind])):
             has = f"have the labels {known}" if known else "have no labels; mark them with RelabeledMesh"
             raise InputError(f"a form integrates over a subdomain, {name!r}, which the mesh lacks: its {what} {has}")
 
@@ -25,7 +25,7 @@ def empty_subdomains(form: ufl.Form, mesh: fd.MeshGeometry) -> list[Marker]:
 
 
 def _has_entities(mesh: fd.MeshGeometry, kind: str, name: Marker) -> bool:
-    return anywhere(mesh.comm, mesh.measure_set(kind, name).size)
+    return anywhere(mesh.comm, len(owned_entities(mesh, kind, name)))
 
 
 def _named(form: ufl.Form) -> list[tuple[str, Marker]]:
@@ -38,9 +38,6 @@ def _named(form: ufl.Form) -> list[tuple[str, Marker]]:
     return list(dict.fromkeys(pairs))
 
 
-def _labels(mesh: fd.MeshGeometry, label: str) -> list[int]:
+def _labels(mesh: fd.MeshGeometry, support: str) -> list[int]:
     """Those that mark something, on any rank."""
-    plex = mesh.topology_dm
-    given = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
-    own = [name for name in given if plex.getStratumSize(label, name)]
-    return sorted({name for names in mesh.comm.allgather(own) for name in names})
+    return sorted({name for names in mesh.comm.allgather(used_labels(mesh, support)) for name in names})

@@ -1,14 +1,14 @@
 """A mesh's boundaries and marked inner facets, by their markers."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.cython.dmcommon import FACE_SETS_LABEL
 from ufl.core.expr import Expr
 
+from fdrom.backend.meshes import facet_markers, marks_a_facet
 from fdrom.base import Array, Comm, InputError, anywhere, largest
 from fdrom.statement.spaces import Marker
 
@@ -39,25 +39,18 @@ def ends(mesh: fd.MeshGeometry) -> Markers:
 
 def markers(mesh: fd.MeshGeometry) -> list[Marker]:
     """Those of inner facets too."""
-    everywhere = mesh.comm.allgather(mesh.exterior_facets.unique_markers)
-    return [*sorted({int(marker) for own in everywhere for marker in own}), *ends(mesh)]
-
-
-def _marks(mesh: fd.MeshGeometry, facets: Any, name: Marker) -> bool:
-    """Whether a numbered marker is on one of these facets. Firedrake lists all markers for either kind."""
-    plex = mesh.topology_dm
-    points = plex.getStratumIS(FACE_SETS_LABEL, name).indices if plex.getStratumSize(FACE_SETS_LABEL, name) else []
-    return anywhere(mesh.comm, bool(np.isin(points, facets.facets).any()))
+    everywhere = mesh.comm.allgather(facet_markers(mesh))
+    return [*sorted({marker for own in everywhere for marker in own}), *ends(mesh)]
 
 
 def is_inside(mesh: fd.MeshGeometry, name: Marker) -> bool:
     """Whether a marker is on some inner facet."""
-    return not isinstance(name, str) and _marks(mesh, mesh.interior_facets, name)
+    return not isinstance(name, str) and anywhere(mesh.comm, marks_a_facet(mesh, "interior_facet", name))
 
 
 def is_outside(mesh: fd.MeshGeometry, name: Marker) -> bool:
     """Whether a marker is on some facet of the boundary."""
-    return isinstance(name, str) or _marks(mesh, mesh.exterior_facets, name)
+    return isinstance(name, str) or anywhere(mesh.comm, marks_a_facet(mesh, "exterior_facet", name))
 
 
 def other_markers(mesh: fd.MeshGeometry, moving: Markers) -> Markers:

@@ -1,9 +1,9 @@
-"""What can be known of a user's `update`: which function it is, and which coefficients it names and uses."""
+"""What can be known of a user's `update`: which function it is, and which coefficients it names."""
 
 import inspect
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cache, partial
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import partial
 from typing import Any, cast
 
 from fdrom.statement.spaces import Terminal
@@ -52,27 +52,3 @@ def _variables(function: Any) -> list[Any]:
         with suppress(ValueError):  # not bound yet
             values.append(cell.cell_contents)
     return [value for value in values if not inspect.isfunction(value) or value.__module__ == function.__module__]
-
-
-@cache
-def _watching(kind: type) -> type:
-    def note_use(self: Any, name: str) -> Any:
-        object.__getattribute__(self, "_fdrom_uses").add(name)
-        return object.__getattribute__(self, name)
-
-    return type(kind.__name__, (kind,), {"__getattribute__": note_use})
-
-
-@contextmanager
-def watching(constants: Iterable[Terminal], uses: set[str]) -> Iterator[None]:
-    """`uses` gains an entry if the block uses the values of any of the constants, in Python or in a kernel."""
-    kinds: list[tuple[Any, Any]] = [(constant.dat, type(constant.dat)) for constant in constants]
-    for data, kind in kinds:
-        data._fdrom_uses = uses
-        data.__class__ = _watching(kind)
-    try:
-        yield
-    finally:
-        for data, kind in kinds:
-            data.__class__ = kind
-            del data._fdrom_uses

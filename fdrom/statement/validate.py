@@ -5,8 +5,9 @@ from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
-from firedrake.utils import complex_mode
+from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 from pyadjoint import stop_annotating
 from ufl.algorithms import extract_coefficients
@@ -14,11 +15,13 @@ from ufl.algorithms.analysis import extract_base_form_operators
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
+from fdrom.backend.coefficients import storage
+from fdrom.backend.meshes import has_variable_layers
 from fdrom.base import InputError, SolveError
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.constraints import Constraint
 from fdrom.statement.controls import Control
-from fdrom.statement.dependence import is_nonlinear, smooth_terminals, storage, terminals
+from fdrom.statement.dependence import is_nonlinear, smooth_terminals, terminals
 from fdrom.statement.equations import Equation
 from fdrom.statement.functionals import Functional
 from fdrom.statement.points import SPELLING, check_points, check_values, is_points, point_integrals, without_points
@@ -40,7 +43,7 @@ IN_TIME = (
 
 
 def check(problem: Statement) -> None:
-    if complex_mode:
+    if np.issubdtype(PETSc.ScalarType, np.complexfloating):
         raise InputError("complex scalars are not supported, and this Firedrake is built for them")
     mesh = _only_mesh(problem.equations)
     for equation in problem.equations:
@@ -144,7 +147,7 @@ def _only_mesh(equations: list[Equation]) -> fd.MeshGeometry:
                 f"the state {equation.state.name()!r} is on another mesh than {equations[0].state.name()!r}, and"
                 " several meshes are not supported. Put all states on one mesh, and mark its parts as subdomains"
             )
-    if mesh.extruded and mesh.variable_layers:
+    if has_variable_layers(mesh):
         raise InputError("extruded meshes with a varying number of layers are not supported")
     return mesh
 

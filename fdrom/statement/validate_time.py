@@ -2,8 +2,9 @@
 
 from ufl.domain import extract_domains
 
+from fdrom.backend.coefficients import storage
 from fdrom.base import InputError
-from fdrom.statement.dependence import storage, terminals
+from fdrom.statement.dependence import terminals
 from fdrom.statement.functionals import Functional, integrals_of
 from fdrom.statement.problem import Statement
 from fdrom.statement.spaces import Terminal, name_of

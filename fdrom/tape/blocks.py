@@ -1,15 +1,14 @@
 """What one of pyadjoint's blocks reads and solves, with what its tape leaves out."""
 
 from collections.abc import Iterator
-from copy import copy
 
 import firedrake as fd
 import ufl
-from firedrake.adjoint_utils import blocks
 from pyadjoint import Block, Tape
-from pyadjoint.block_variable import BlockVariable
 from ufl.core.expr import Expr
 
+from fdrom.backend import tape as backend
+from fdrom.backend.tape import BlockVariable
 from fdrom.base import InputError
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.dependence import terminals
@@ -33,10 +32,7 @@ def blocks_of(tape: Tape, controls: list[BlockVariable]) -> Iterator[Block]:
 
 
 def _dropped_condition(variable: BlockVariable, known: set[int]) -> Block:
-    """A condition's checkpoint is the variable of its data, if the tape had one."""
-    block = copy(variable.output.block)
-    block._dependencies = [] if variable.checkpoint is None else [variable.checkpoint]
-    block._outputs = [variable]
+    block = backend.block_of_condition(variable)
     for function in unrecorded_reads(block):
         if isinstance(function, fd.Function) and id(function) not in known:
             raise refusal(
@@ -48,26 +44,33 @@ def _dropped_condition(variable: BlockVariable, known: set[int]) -> Block:
 
 def expressions(block: Block) -> list[Expr | ufl.Form]:
     """The forms and expressions in a block."""
-    if isinstance(block, blocks.DirichletBCBlock):
+    if isinstance(block, backend.ConditionBlock):
         return [] if block.get_dependencies() else [boundary_data(block.get_outputs()[0].output)]
-    found = [getattr(block, name, None) for name in ("lhs", "rhs", "form", "expr")]
+    found = []
+    if isinstance(block, backend.SolveBlock):
+        solve = backend.solve_of(block)
+        found = [solve.left, solve.right]
+    elif isinstance(block, backend.AssembleBlock):
+        found = [backend.assembled(block)]
+    elif isinstance(block, backend.AssignBlock):
+        found = [backend.assigned(block)]
     found = [own.ufl_operands[0] if isinstance(own, ufl.Interpolate) else own for own in found]
     return [own for own in found if isinstance(own, ufl.Form | Expr)]
 
 
 def unrecorded_reads(block: Block) -> list[Terminal]:
     """pyadjoint records neither the constants in a form, nor anything in an expression that is boundary data."""
-    if isinstance(block, blocks.FunctionAssignBlock):
+    if isinstance(block, backend.AssignBlock):
         return []
     read = [terminal for own in expressions(block) for terminal in terminals(own)]
-    return read if isinstance(block, blocks.DirichletBCBlock) else [t for t in read if isinstance(t, fd.Constant)]
+    return read if isinstance(block, backend.ConditionBlock) else [t for t in read if isinstance(t, fd.Constant)]
 
 
 def is_linear(solve: Block) -> bool:
     """Whether it is written a == L. The block's own `linear` is false if L is zero."""
-    return len(solve.lhs.arguments()) == 2
+    return len(backend.solve_of(solve).left.arguments()) == 2
 
 
 def first_guess(block: Block) -> fd.Function | None:
     """The unknown of a solve that is written F == 0. The tape lists it among what the solve reads."""
-    return block.func if isinstance(block, blocks.GenericSolveBlock) and not is_linear(block) else None
+    return backend.solve_of(block).unknown if isinstance(block, backend.SolveBlock) and not is_linear(block) else None

@@ -10,6 +10,7 @@ import numpy as np
 from pyadjoint import ReducedFunctional, compute_derivative
 
 from fdrom.api.problem import Problem
+from fdrom.backend import tape as backend
 from fdrom.base import Array, anywhere
 from fdrom.statement.dependence import terminals
 from fdrom.statement.saved import Saved
@@ -19,7 +20,6 @@ from fdrom.tape.replay import moved
 
 _PARAMETERS = inspect.signature(ReducedFunctional.__init__).parameters
 DEFAULTS = {name: parameter.default for name, parameter in _PARAMETERS.items() if "_cb_" in name}
-ADJOINT_CALLBACKS = ("adj_cb", "adj_bdy_cb", "adj2_cb", "adj2_bdy_cb")
 
 
 def honour_callbacks(problem: Problem, functional: ReducedFunctional, tape: Recording) -> None:
@@ -32,13 +32,14 @@ def honour_callbacks(problem: Problem, functional: ReducedFunctional, tape: Reco
         _try_at_a_second_point(problem, tape, functional)
         problem.watchers.append(partial(_call_as_pyadjoint_would, problem, functional))
     unused = [name for name in given if not name.startswith("eval")]
-    unused += [name for name in ADJOINT_CALLBACKS if any(getattr(step, name, None) for step in tape.states)]
+    solves = [step for step in tape.states if isinstance(step, backend.SolveBlock)]
+    unused += dict.fromkeys(name for solve in solves for name in backend.adjoint_callbacks(solve))
     if unused:
         problem.warn(f"fdrom takes its own derivatives, so a run does not call the tape's {', '.join(unused)}.")
 
 
 def _call_as_pyadjoint_would(problem: Problem, functional: ReducedFunctional, objective: float) -> None:
-    values = [control.control._ad_copy() for control in functional.controls]
+    values = [control.copy_data() for control in functional.controls]
     with _changing_nothing(problem, "eval_cb_pre", values):
         functional.eval_cb_pre(functional.controls.delist(values))
     with _changing_nothing(problem, "eval_cb_post", values):
@@ -49,7 +50,7 @@ def _try_at_a_second_point(problem: Problem, tape: Recording, functional: Reduce
     """Data that follow the controls may be just as they should at the start. `eval_cb_post` waits for true values."""
     random = np.random.default_rng(0)
     values = [
-        moved(problem, c.control, random) if c.block_variable in tape.controls else c.control._ad_copy()
+        moved(problem, c.control, random) if c.block_variable in tape.controls else c.copy_data()
         for c in functional.controls
     ]
     with _changing_nothing(problem, "eval_cb_pre", values):

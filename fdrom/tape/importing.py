@@ -8,6 +8,7 @@ import firedrake as fd
 from pyadjoint import ReducedFunctional, no_annotations
 
 from fdrom.api.problem import Problem
+from fdrom.backend import tape as backend
 from fdrom.base import InputError
 from fdrom.statement.constraints import Constraint
 from fdrom.statement.controls import Control, Limit
@@ -115,7 +116,7 @@ def _check_functional(functional: ReducedFunctional) -> None:
     for name in ("__call__", "derivative"):
         if getattr(type(functional), name) is not getattr(ReducedFunctional, name) or name in vars(functional):
             raise refusal(f"its {type(functional).__name__} has a {name} of its own, which is not on the tape")
-    if functional.tape._checkpoint_manager is not None:
+    if backend.has_checkpoint_schedule(functional.tape):
         raise refusal("it has a checkpoint schedule, and so does not keep its values; leave out enable_checkpointing")
 
 

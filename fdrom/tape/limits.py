@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Iterator
 
 import firedrake as fd
-from firedrake.adjoint_utils import blocks
-from pyadjoint.block_variable import BlockVariable
 
+from fdrom.backend import tape as backend
+from fdrom.backend.tape import BlockVariable
 from fdrom.base import InputError
 from fdrom.tape.blocks import refusal
 from fdrom.tape.reading import Recording
@@ -62,7 +62,7 @@ def refuse_unlike_steps(tape: Recording) -> None:
     """For a tape on which no steps repeat: many solves into one function, each from the last, are a loop still."""
     depth, solves = Counter[BlockVariable](), Counter[fd.Function]()
     for block in tape.needed:
-        is_solve = isinstance(block, blocks.GenericSolveBlock)
+        is_solve = isinstance(block, backend.SolveBlock)
         for variable in block.get_outputs():
             depth[variable] = is_solve + max((depth[v] for v in tape.inputs(block)), default=0)
             if is_solve:

@@ -7,14 +7,13 @@ from typing import Any
 
 import sympy
 import ufl
-from firedrake.adjoint_utils import blocks
 from pyadjoint import Block
-from pyadjoint.adjfloat import AdjFloatExprBlock
-from pyadjoint.block_variable import BlockVariable
 from ufl.classes import Division, Product, Sum
 from ufl.core.expr import Expr
 
 from fdrom.assembly.quadrature_degree import frozen
+from fdrom.backend import tape as backend
+from fdrom.backend.tape import BlockVariable
 from fdrom.statement.dependence import terminals
 from fdrom.tape.blocks import refusal
 from fdrom.tape.reading import Recording
@@ -29,12 +28,12 @@ def weighted_integrals(tape: Recording) -> tuple[dict[Block, float], float]:
         factor = sum(factors.pop(variable, 0.0) for variable in block.get_outputs())
         if not factor:
             continue
-        if isinstance(block, blocks.AssembleBlock) and isinstance(block.form, ufl.Form):
+        if isinstance(block, backend.AssembleBlock) and isinstance(backend.assembled(block), ufl.Form):
             integrals[block] = factor
-        elif isinstance(block, AdjFloatExprBlock):
+        elif isinstance(block, backend.ArithmeticBlock):
             inputs = block.get_dependencies()
             known = tuple(None if v in tape.varying else float(v.saved_output) for v in inputs)
-            offset, slopes = _affine(block._operator.sp_operator, known)
+            offset, slopes = _affine(backend.formula(block), known)
             constant += factor * offset
             for variable, slope in zip(inputs, slopes, strict=True):
                 factors[variable] += factor * slope
@@ -67,9 +66,10 @@ def by_step(tape: Recording, block: Block, stepwise: set[BlockVariable]) -> list
             else:
                 yield whole
 
-    if not is_wide(block.form):
+    form = backend.assembled(block)
+    if not is_wide(form):
         return [block]
-    parts = [i.reconstruct(integrand=term) for i in frozen(block.form).integrals() for term in terms(i.integrand())]
+    parts = [i.reconstruct(integrand=term) for i in frozen(form).integrals() for term in terms(i.integrand())]
     return [tape.part_of(block, ufl.Form([part])) for part in parts]
 
 

@@ -8,11 +8,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.adjoint_utils import blocks
 from pyadjoint import Block
-from pyadjoint.block_variable import BlockVariable
 from ufl.core.expr import Expr
 
+from fdrom.backend import tape as backend
+from fdrom.backend.tape import BlockVariable
 from fdrom.base import InputError
 from fdrom.statement.dependence import terminals
 from fdrom.statement.equations import Equation
@@ -198,7 +198,7 @@ class Loop:
                 f"its time loop repeats only every {len(self.steps)} solves, as when it swaps its functions, and some"
                 " are left over; copy the new state into the old one with assign"
             )
-        if isinstance(block, blocks.GenericSolveBlock):
+        if isinstance(block, backend.SolveBlock):
             raise refusal("its initial state comes from a solve or a projection of a control; assign or interpolate it")
         return (
             self._outside(block).interpolated(block)

@@ -4,22 +4,20 @@ import operator
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from copy import copy
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import sympy
 import ufl
-from firedrake.adjoint_utils import blocks
 from pyadjoint import Block, Tape
-from pyadjoint.adjfloat import AdjFloatExprBlock
-from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from fdrom.assembly.quadrature_degree import frozen
+from fdrom.backend import tape as backend
+from fdrom.backend.tape import BlockVariable
 from fdrom.statement.dependence import terminals
 from fdrom.statement.functionals import Functional
 from fdrom.statement.points import is_points
@@ -28,9 +26,9 @@ from fdrom.statement.spaces import Space, joined
 from fdrom.tape.blocks import blocks_of, expressions, first_guess, refusal, unrecorded_reads
 
 SMOOTH = {name: getattr(ufl, name) for name in ("sqrt", "exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "atan")}
-SMOOTH |= {"log": ufl.ln, "_pyadjoint_power": operator.pow}
+SMOOTH |= {"log": ufl.ln, backend.POWER: operator.pow}
 WRITE_IT_IN = "write its expression into the form instead"
-PARTS = (blocks.SubfunctionBlock, blocks.FunctionMergeBlock)
+PARTS = (backend.SubfunctionBlock, backend.MergeBlock)
 
 
 class Recording:
@@ -111,7 +109,7 @@ class Recording:
         for block in filter(_is_step, reversed(self.needed)):
             (variable,) = block.get_outputs()
             function = variable.output
-            if id(function) in taken or function._ad_floating_active:
+            if id(function) in taken or backend.is_view(function):
                 function = fd.Function(function.function_space().collapse(), name=f"{function.name()} (earlier)")
                 copy_values(variable.saved_output, function)
             states[block] = function
@@ -126,7 +124,7 @@ class Recording:
 
     def origin(self, variable: BlockVariable) -> BlockVariable:
         """The variable that this is a plain copy of."""
-        while isinstance(block := self.makers.get(variable), blocks.FunctionAssignBlock) and block.expr is None:
+        while isinstance(block := self.makers.get(variable), backend.AssignBlock) and backend.assigned(block) is None:
             source = block.get_dependencies()[0]
             if (
                 not isinstance(source.output, fd.Function)
@@ -138,8 +136,9 @@ class Recording:
 
     def part_of(self, assembly: Block, form: ufl.Form) -> Block:
         """A block, not on the tape, that assembles a part of another's form."""
-        part, absent = copy(assembly), set(map(id, terminals(assembly.form))) - set(map(id, terminals(form)))
-        part.form, part._dependencies = form, [v for v in assembly.get_dependencies() if id(v.output) not in absent]
+        absent = set(map(id, terminals(backend.assembled(assembly)))) - set(map(id, terminals(form)))
+        dependencies = [v for v in assembly.get_dependencies() if id(v.output) not in absent]
+        part = backend.part_of_assembly(assembly, form, dependencies)
         self._unrecorded[part] = [v for v in self._unrecorded[assembly] if id(v.output) not in absent]
         self._constants[part] = {c: own for c, own in self._constants[assembly].items() if id(c) not in absent}
         return part
@@ -169,13 +168,13 @@ class Recording:
         present = {id(terminal) for terminal in terminals(expression)}
         changes = {v.output: self.field(v) for v in read if id(v.output) in present}
         changes = self.constants(block) | changes
-        if first_guess(block) is not None:
-            changes[block.func] = self.states[block]
+        if (guess := first_guess(block)) is not None:
+            changes[guess] = self.states[block]
         return ufl.replace(expression, changes)
 
     def right_side(self, solve: Block) -> ufl.BaseForm | None:
         """None if it is zero, in any of the ways to write that."""
-        right = solve.rhs
+        right = backend.solve_of(solve).right
         if isinstance(right, fd.Cofunction):
             (variable,) = (v for v in solve.get_dependencies() if v.output is right)
             is_zero = variable not in self.varying and variable.saved_output.dat.norm == 0
@@ -209,22 +208,24 @@ class Recording:
             raise refusal("a Constant is assigned a value that depends on a control; use a Function in the R space")
         if isinstance(variable.output, float):
             raise refusal("an assembled number that depends on a control is assigned to a function")
-        if isinstance(block, blocks.FunctionAssignBlock):
-            is_copy = block.expr is None
-            source = self.field(block.get_dependencies()[0]) if is_copy else self.substituted(block, block.expr)
+        if isinstance(block, backend.AssignBlock):
+            assigned = backend.assigned(block)
+            source = self.field(block.get_dependencies()[0]) if assigned is None else self.substituted(block, assigned)
             return _in_space(source, variable.output.function_space())
-        if isinstance(block, blocks.SubfunctionBlock):
-            return self._parts(block.get_dependencies()[0])[block.sub_idx]
-        if isinstance(block, blocks.FunctionMergeBlock):
+        if isinstance(block, backend.SubfunctionBlock):
+            return self._parts(block.get_dependencies()[0])[backend.field_number(block)]
+        if isinstance(block, backend.MergeBlock):
             part, whole = block.get_dependencies()
-            return joined([self.field(part) if n == block.sub_idx else old for n, old in enumerate(self._parts(whole))])
+            parts = self._parts(whole)
+            parts[backend.field_number(block)] = self.field(part)
+            return joined(parts)
         if _is_interpolation(block):
             operand, space = self.interpolated(block), variable.output.function_space()
-            is_there = extract_domains(block.form.ufl_operands[0]) in ((), (space.mesh(),))
+            is_there = extract_domains(backend.assembled(block).ufl_operands[0]) in ((), (space.mesh(),))
             return _in_space(operand, space) if is_there else fd.interpolate(operand, space)
         kinds = {
-            blocks.AssembleBlock: "an assembled vector",
-            blocks.SupermeshProjectBlock: "a projection between meshes",
+            backend.AssembleBlock: "an assembled vector",
+            backend.SupermeshProjectBlock: "a projection between meshes",
         }
         raise refusal(f"{kinds.get(type(block), f'a {type(block).__name__}')} depends on a control; {WRITE_IT_IN}")
 
@@ -235,16 +236,17 @@ class Recording:
         return [ufl.replace(part, {function: field}) for part in fd.split(function)]
 
     def interpolated(self, block: Block) -> Expr:
-        if block.form.options.subset is not None or block.form.options.access not in (None, fd.WRITE):
+        if backend.is_partial(backend.assembled(block)):
             raise refusal(
                 "an interpolation that depends on a control has a subset or an access mode; use a conditional"
             )
-        return self.substituted(block, block.form.ufl_operands[0])
+        return self.substituted(block, backend.assembled(block).ufl_operands[0])
 
     def integral(self, block: Block) -> ufl.Form:
         # The compiler would choose the rule by the whole mixed space, and not by the part's.
         has_parts = any(isinstance(self.makers.get(v), PARTS) for v in self.inputs(block))
-        return self.substituted(block, frozen(block.form) if has_parts else block.form)
+        form = backend.assembled(block)
+        return self.substituted(block, frozen(form) if has_parts else form)
 
     def objective(self, scale: float) -> ufl.Form | Functional:
         """Fills `integrals`, with the form of each variable that is one."""
@@ -262,12 +264,12 @@ class Recording:
         block = self.makers.get(variable)
         if block is None:
             return sympy.Float(float(variable.saved_output), 17)
-        if isinstance(block, blocks.AssembleBlock) and isinstance(variable.output, float):
-            if not isinstance(block.form, ufl.Form):
-                raise refusal(f"its functional assembles a {type(block.form).__name__}, which is not made of integrals")
+        if isinstance(block, backend.AssembleBlock) and isinstance(variable.output, float):
+            if not isinstance(form := backend.assembled(block), ufl.Form):
+                raise refusal(f"its functional assembles a {type(form).__name__}, which is not made of integrals")
             return symbols.setdefault(variable, sympy.Symbol(f"integral{len(symbols)}", real=True))
-        if isinstance(block, AdjFloatExprBlock):
-            return block._operator.sp_operator(*(self._number(v, symbols) for v in block.get_dependencies()))
+        if isinstance(block, backend.ArithmeticBlock):
+            return backend.formula(block)(*(self._number(v, symbols) for v in block.get_dependencies()))
         raise refusal(f"its functional comes from a {type(block).__name__}, not from integrals and arithmetic")
 
 
@@ -281,15 +283,15 @@ def copy_values(source: fd.Function, target: fd.Function) -> None:
 
 
 def _is_interpolation(block: Block) -> bool:
-    if not isinstance(block, blocks.AssembleBlock) or not isinstance(block.form, ufl.Interpolate):
+    if not isinstance(block, backend.AssembleBlock) or not isinstance(backend.assembled(block), ufl.Interpolate):
         return False
     return isinstance(block.get_outputs()[0].output, fd.Function)
 
 
 def _is_step(block: Block) -> bool:
     if _is_interpolation(block):
-        return not is_points(block.form.target_space.subspaces[0].mesh())
-    return isinstance(block, blocks.GenericSolveBlock)
+        return not is_points(block.get_outputs()[0].output.function_space().subspaces[0].mesh())
+    return isinstance(block, backend.SolveBlock)
 
 
 def _in_space(expression: Expr, space: Space) -> Expr:

@@ -6,14 +6,15 @@ from typing import TypeAlias
 
 import firedrake as fd
 import ufl
-from firedrake.adjoint_utils import blocks
 from pyadjoint import Block
-from pyadjoint.block_variable import BlockVariable
 
+from fdrom.backend import tape as backend
+from fdrom.backend.tape import BlockVariable
 from fdrom.base import InputError
+from fdrom.statement.boundary import indices_of
 from fdrom.statement.dependence import expression_signature
 from fdrom.tape.blocks import expressions, refusal
-from fdrom.tape.reading import Recording
+from fdrom.tape.reading import PARTS, Recording
 
 LEAST_PASSES, LONGEST_PASS = 3, 20
 Source: TypeAlias = BlockVariable | fd.Constant
@@ -47,13 +48,15 @@ class Repeats:
     def _writing(self, block: Block) -> Hashable:
         """What must be the same in each pass."""
         if block not in self._writings:
-            if isinstance(block, blocks.DirichletBCBlock):
+            if isinstance(block, backend.ConditionBlock):
                 condition = block.get_outputs()[0].output
-                details: Hashable = (str(condition.sub_domain), condition._indices)
-            elif isinstance(block, blocks.GenericSolveBlock):
+                details: Hashable = (str(condition.sub_domain), indices_of(condition))
+            elif isinstance(block, backend.SolveBlock):
                 details = self.tape.right_side(block) is None
+            elif isinstance(block, PARTS):
+                details = backend.field_number(block)
             else:
-                details = getattr(block, "sub_idx", None)
+                details = None
             signatures = [w.signature() if isinstance(w, ufl.Form) else self._signature(w) for w in expressions(block)]
             spaces = [v.output.function_space() for v in block.get_outputs() if isinstance(v.output, fd.Function)]
             self._writings[block] = (type(block).__name__, details, *signatures, *map(repr, spaces))

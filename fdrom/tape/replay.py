@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.adjoint_utils import blocks
 from petsctools import flatten_parameters
 from pyadjoint import Block
-from pyadjoint.block_variable import BlockVariable
 
 from fdrom.api.forward import solve
 from fdrom.api.problem import Problem
+from fdrom.backend import tape as backend
+from fdrom.backend.tape import BlockVariable
 from fdrom.base import Array, MismatchError, SolveError, largest
 from fdrom.pde.parameters import SolverChoice
 from fdrom.tape.blocks import is_linear
@@ -75,10 +75,10 @@ class _Step:
 
     def _recomputed(self) -> tuple[Array, Array]:
         block, state = self.block, self.result.saved_output
-        if not isinstance(block, blocks.GenericSolveBlock):
-            interpolant = self.layout.read(fd.assemble(block.prepare_recompute_component(None, None)))
+        if not isinstance(block, backend.SolveBlock):
+            interpolant = self.layout.read(fd.assemble(backend.replayed_assembly(block)))
             return 0 * interpolant, self.layout.read(state) - interpolant
-        left, right, unknown, _ = block._replace_recompute_form()
+        left, right, unknown = backend.replayed_solve(block)
         if is_linear(block):
             left = fd.action(left, state) - (0 if self.tape.right_side(block) is None else right)
         else:
@@ -96,8 +96,9 @@ class _Step:
 
 def allowed_error(step: Block) -> float:
     """What the tape's solver may leave. That of a projection is iterative."""
-    given = flatten_parameters(dict(getattr(step, "forward_kwargs", {}).get("solver_parameters") or {}))
-    if isinstance(step, blocks.ProjectBlock) or SolverChoice.of(given, False, False).kind != "direct":
+    settings = backend.solve_of(step).settings if isinstance(step, backend.SolveBlock) else {}
+    given = flatten_parameters(dict(settings.get("solver_parameters") or {}))
+    if isinstance(step, backend.ProjectBlock) or SolverChoice.of(given, False, False).kind != "direct":
         return ITERATIVE_ERROR
     return min(max(DIRECT_ERROR, CONDITION * float(given.get("snes_rtol", 0))), ITERATIVE_ERROR)
 
@@ -151,7 +152,7 @@ def _replayed(tape: Recording, point: Point) -> Iterator[None]:
         for variable, value in point.items():
             variable.checkpoint = value
         for block in tape.needed:
-            if block not in tape.states and not isinstance(block, blocks.DirichletBCBlock):
+            if block not in tape.states and not isinstance(block, backend.ConditionBlock):
                 with tape.constants_as_at(block):
                     block.recompute()
         yield

@@ -5,11 +5,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from pyadjoint.block_variable import BlockVariable
 
 from fdrom.api.forward import solve
 from fdrom.api.problem import Problem
 from fdrom.assembly.controls.control_map import group_of
+from fdrom.backend.tape import BlockVariable
 from fdrom.base import InputError, SolveError
 from fdrom.statement.controls import Control, Limit
 from fdrom.tape.loop import Loop

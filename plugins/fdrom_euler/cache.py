@@ -51,7 +51,7 @@ def _file(wing: Wing, flow: Flow) -> Path | None:
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
     for function in (wing.origin, wing.mesh.coordinates, flow.state):
-        digest.update(function.dat.data_ro.tobytes() + function.cell_node_map().values.tobytes())
+        digest.update(function.dat.data_ro.tobytes() + function.function_space().cell_node_list.tobytes())
     name, folder = hashlib.sha256(b"".join(comm.allgather(digest.digest()))).hexdigest()[:32], _folder()
     return folder and folder / f"flow-{name}-{comm.rank}.npz"
 

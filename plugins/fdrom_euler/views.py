@@ -50,6 +50,7 @@ def _cells(flow: Flow) -> Array:
     values = fd.Function(space).interpolate(fd.as_vector([*fd.SpatialCoordinate(mesh), state[0], mach_number(state)]))
     places = space.finat_element.entity_dofs()
     order = [places[dimension][i][0] for dimension in (0, 1) for i in range(3)]
-    cells = values.dat.data_ro_with_halos[space.cell_node_map().values[:, order]]
+    owned = len(fd.Function(fd.FunctionSpace(mesh, "DG", 0)).dat.data_ro)
+    cells = values.dat.data_ro_with_halos[space.cell_node_list[:owned, order]]
     near = cells[(np.abs(cells[:, :, :2] - [0.5, 0]) < REACH).all(axis=2).any(axis=1)]
     return np.vstack(mesh.comm.gather(near) or [near[:0]])

@@ -51,7 +51,7 @@ class Wing:
         self.start, angle_offset, notes.lines = fdrom.on_root(comm, read)
         self.conditions = [condition.turned(angle_offset) for condition in options.conditions]
         self.domain, self.options, self.shocks = Domain(meshes.pop() if meshes else None, comm), options, shocks
-        self.mesh, self.cells = self.domain.mesh, comm.allreduce(self.domain.mesh.cell_set.size)
+        self.mesh, self.cells = self.domain.mesh, fd.FunctionSpace(self.domain.mesh, "DG", 0).dim()
         self.origin, self._further = self.mesh.coordinates.copy(deepcopy=True), further
         self._shape: Shape = None
         self._coarser: Wing | None = None

@@ -26,6 +26,12 @@ def test_pyadjoints_taylor_test_accepts_our_functional(name):
     assert min(taylor_to_dict(functional, point, steps)["R2"]["Rate"]) > 2.7
 
 
+def test_the_riesz_map_leaves_the_entries_of_every_kind_of_control():
+    functional = CASES["several_kinds_of_control"]().reduced_functional()
+    for dual, primal in zip(functional.derivative(), functional.derivative(apply_riesz=True), strict=True):
+        assert primal == dual if isinstance(dual, float) else np.array_equal(primal.dat.data_ro, dual.dat.data_ro)
+
+
 def test_pyadjoints_minimize_accepts_our_functional():
     expected = fdrom.minimize(CASES["field_in_the_boundary_data"]())
     functional = CASES["field_in_the_boundary_data"]().reduced_functional()

@@ -11,6 +11,7 @@ import ufl
 from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
+from fdrom.backend.spaces import owned_nodes
 from fdrom.base import Array, InputError, largest
 from fdrom.statement.shape.periodic import CLOSED, continuous_vectors, has_seams, is_broken, periodic_axes
 from fdrom.statement.spaces import Space
@@ -195,7 +196,7 @@ def _coordinates_along(mesh: fd.MeshGeometry, moving: Markers, on_surface: Array
 def _polynomials(mesh: fd.MeshGeometry, moving: Markers, count: int) -> list[fd.Function]:
     """Arnoldi's process: multiply each polynomial so far by each coordinate, and keep what is new on the surface."""
     space = continuous_vectors(mesh).sub(0).collapse()
-    nodes, weights = fd.DirichletBC(space, 0, moving).nodes, np.zeros(space.node_set.size)
+    nodes, weights = fd.DirichletBC(space, 0, moving).nodes, np.zeros(owned_nodes(space))
     weights[nodes[nodes < len(weights)]] = 1.0
     coordinates = _coordinates_along(mesh, moving, weights > 0)
 

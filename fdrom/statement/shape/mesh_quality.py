@@ -14,6 +14,7 @@ from pyadjoint import no_annotations
 from fdrom.statement.constraints import Constraint
 from fdrom.statement.controls import Control
 from fdrom.statement.functionals import Functional
+from fdrom.statement.spaces import discontinuous
 
 QUICK = {"mode": "vanilla"}  # optimizing these kernels takes far longer than it saves
 NAME = "the limit on the cells' distortion"
@@ -47,5 +48,5 @@ class Quality:
             worst = Functional(lambda total: (total + UNFELT**POWER) ** (1 / POWER), summed)
             self.limits = [Constraint(worst, upper=(1 + UNFELT**POWER) ** (1 / POWER), name=NAME)]
         if self.charge:
-            cells = mesh.comm.allreduce(mesh.cell_set.size) * (mesh.layers - 1 if mesh.extruded else 1)
+            cells = discontinuous(mesh, 0).dim()
             self.mean = fd.Constant(1 / cells) * excess * share * dx

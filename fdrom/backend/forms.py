@@ -1,0 +1,42 @@
+"""What the form compiler and the assembler do to a form before it becomes a kernel."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import ufl
+from firedrake.assemble import get_assembler
+from firedrake.formmanipulation import split_form
+from tsfc.ufl_utils import compute_form_data
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.domain_analysis import group_form_integrals
+from ufl.core.expr import Expr
+from ufl.utils.stacks import StackDict
+
+
+def by_test_field(residual: ufl.Form) -> dict[int, ufl.Form]:
+    """The rows of each field that has any, with a test function in that field's own space."""
+    blocks = split_form(expand_derivatives(residual))
+    return {index or 0: block for (index,), block in blocks if isinstance(block, ufl.Form) and not block.empty()}
+
+
+def grouped_integrals(form: ufl.Form) -> list[ufl.Integral]:
+    """As the compiler groups them. Each has a tuple of subdomains, in which "otherwise" stands for the unnamed rest."""
+    return list(group_form_integrals(form, form.ufl_domains(), do_append_everywhere_integrals=True).integrals())
+
+
+def estimated_degree(integral: ufl.Integral) -> int | tuple[int, ...] | None:
+    """The quadrature degree that the compiler would choose, or None if it finds the integrand to be zero."""
+    alone = ufl.Form([integral.reconstruct(subdomain_id="everywhere")])
+    for data in compute_form_data(alone).integral_data:
+        return data.integrals[0].metadata()["estimated_polynomial_degree"]
+    return None
+
+
+def reusable_assembly(form: ufl.Form, parameters: Mapping[str, Any] | None) -> Callable[[], Any]:
+    """`assemble(form)`, without its symbolic work at each call."""
+    return get_assembler(form, form_compiler_parameters=parameters).assemble
+
+
+def evaluated(expression: Expr) -> Any:
+    """The value of a scalar in constants whose derivatives are expanded. Calling it would expand them each time."""
+    return expression.evaluate((), {}, (), StackDict())

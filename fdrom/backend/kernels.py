@@ -1,0 +1,106 @@
+"""TSFC's element kernels, and PyOP2's loops around them, as C functions that take plain arrays."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import firedrake as fd
+import ufl
+from firedrake.interpolation import compile_expression, runtime_quadrature_element
+from firedrake.tsfc_interface import KernelInfo, as_pyop2_local_kernel, compile_form
+from pyop2 import op2
+from pyop2.global_kernel import compile_global_kernel
+from tsfc import kernel_args
+from tsfc.ufl_utils import extract_firedrake_constants, preprocess_expression
+from ufl.algorithms import extract_coefficients
+from ufl.core.expr import Expr
+
+from fdrom.base import Comm, InputError
+
+
+class Source(NamedTuple):
+    """One input of a kernel: a field of a function, a constant, a point's datum, or a number of each entity's own."""
+
+    kind: Literal["function", "constant", "datum", "facet", "orientation"]
+    terminal: fd.Function | fd.Constant = None
+    field: int = 0
+
+
+class LocalKernel(NamedTuple):
+    """The `code` for one entity, with its inputs in order. `fields` names the field of each of a form's arguments."""
+
+    code: Any
+    sources: list[Source]
+    fields: tuple[int, ...] = ()
+
+
+def local_kernels(form: ufl.Form, mesh: fd.MeshGeometry) -> list[LocalKernel]:
+    """One for each nonzero block of a form with a single integral."""
+    return [
+        LocalKernel(info.kernel, _sources(form, info, mesh), tuple(index or 0 for index in indices))
+        for indices, info in compile_form(form, "form")
+    ]
+
+
+def _sources(form: ufl.Form, info: KernelInfo, mesh: fd.MeshGeometry) -> list[Source]:
+    functions = (Source("function", form.coefficients()[i], j) for i, parts in info.coefficient_numbers for j in parts)
+    constants = (Source("constant", extract_firedrake_constants(form)[i]) for i in info.constant_numbers)
+    sources = []
+    for argument in info.arguments[1:]:
+        match argument:
+            case kernel_args.CoordinatesKernelArg():
+                sources.append(Source("function", mesh.coordinates))
+            case kernel_args.CellOrientationsKernelArg():
+                sources.append(Source("function", mesh.cell_orientations()))
+            case kernel_args.CellSizesKernelArg():
+                sources.append(Source("function", mesh.cell_sizes))
+            case kernel_args.CoefficientKernelArg():
+                sources.append(next(functions))
+            case kernel_args.ConstantKernelArg():
+                sources.append(next(constants))
+            case kernel_args.ExteriorFacetKernelArg() | kernel_args.InteriorFacetKernelArg():
+                sources.append(Source("facet"))
+            case (
+                kernel_args.OrientationsCellKernelArg()
+                | kernel_args.OrientationsExteriorFacetKernelArg()
+                | kernel_args.OrientationsInteriorFacetKernelArg()
+            ):
+                sources.append(Source("orientation"))
+            case _:
+                raise InputError(f"a form needs a kind of kernel input that fdrom lacks: {type(argument).__name__}")
+    return sources
+
+
+def point_kernel(expression: Expr, mesh: fd.MeshGeometry, points: fd.MeshGeometry) -> LocalKernel | None:
+    """Evaluates a scalar on the mesh at one of the points, from the data of that point's cell. None if it is zero."""
+    simplified = preprocess_expression(expression)  # as the compiler will see it: a constant may have cancelled
+    if isinstance(simplified, ufl.classes.Zero):
+        return None
+    values = fd.FunctionSpace(points, "DG", 0)
+    element = runtime_quadrature_element(mesh, values.ufl_element(), rt_var_name="rt_X")
+    built = compile_expression(mesh.comm, fd.interpolate(expression, values), element, domain=mesh, parameters={})
+    functions = [mesh.cell_orientations()] if built.oriented else []
+    functions += [mesh.cell_sizes] if built.needs_cell_sizes else []
+    functions += [mesh.coordinates] if built.needs_external_coords else []
+    functions += [extract_coefficients(expression)[number] for number in built.coefficient_numbers]
+    sources = [Source("function", f, part) for f in functions for part in range(len(f.subfunctions))]
+    sources += [Source("constant", constant) for constant in extract_firedrake_constants(simplified)]
+    if isinstance(built.arguments[-1], kernel_args.TabulationKernelArg):
+        sources.append(Source("datum", points.reference_coordinates))
+    return LocalKernel(as_pyop2_local_kernel(built.ast, built.name, len(built.arguments)), sources)
+
+
+def compiled_loop(kernel: LocalKernel, output_size: int, input_sizes: list[int], comm: Comm) -> Callable[..., Any]:
+    """`loop(start, stop, output, *inputs, *tables)`, which takes addresses and adds to a row of output for each entity.
+
+    The sizes count the numbers for one entity. A function is read through a table, a constant is the same for all
+    entities, and any other input has a row for each.
+    """
+    arguments = [op2.DatKernelArg((output_size,))]
+    for source, size in zip(kernel.sources, input_sizes, strict=True):
+        if source.kind == "function":
+            arguments.append(op2.DatKernelArg((1,), op2.MapKernelArg(size)))
+        elif source.kind == "constant":
+            arguments.append(op2.GlobalKernelArg((size,)))
+        else:
+            arguments.append(op2.DatKernelArg((size,)))
+    return compile_global_kernel(op2.GlobalKernel(kernel.code, arguments), comm)
