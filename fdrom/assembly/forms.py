@@ -11,8 +11,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from fdrom.assembly.block_split import Piece, pieces_of, put_together
+from fdrom.assembly.boundary_dofs import Unknowns, unknowns_of
 from fdrom.assembly.compile_notice import CompilerNotice
-from fdrom.assembly.controls.boundary_dofs import Unknowns, unknowns_of
 from fdrom.assembly.entities import Entities
 from fdrom.assembly.kernels import ComponentKernel, DifferencedKernel, Kernel
 from fdrom.assembly.layout import Layout

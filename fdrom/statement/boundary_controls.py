@@ -12,8 +12,7 @@ from fdrom.statement.boundary import boundary_data
 from fdrom.statement.controls import Control
 from fdrom.statement.dependence import AVERAGES, terminals
 from fdrom.statement.problem import Statement
-from fdrom.statement.shape.periodic import is_broken
-from fdrom.statement.spaces import Marker, Space, Terminal, has_cell_values, is_pointwise
+from fdrom.statement.spaces import Marker, Space, Terminal, has_cell_values, is_broken, is_pointwise
 from fdrom.statement.surfaces import EVERYWHERE, Markers, markers
 
 ENDS = {"exterior_facet_bottom": "bottom", "exterior_facet_top": "top"}

@@ -15,8 +15,7 @@ from ufl.domain import extract_domains
 from fdrom.base import Array, InputError
 from fdrom.base.hints import called_as
 from fdrom.statement.bounds import check_order, expressions_in, flattened, numbers_in, varies_in_space
-from fdrom.statement.shape.periodic import is_broken
-from fdrom.statement.spaces import Terminal, is_real
+from fdrom.statement.spaces import Terminal, is_broken, is_real
 from fdrom.statement.time import increasing
 
 Limit: TypeAlias = float | Sequence[float | None] | Array | Expr | None

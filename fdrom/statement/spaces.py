@@ -27,6 +27,13 @@ def is_pointwise(element: ufl.AbstractFiniteElement) -> bool:
     return element.family() in POINTWISE and element.variant() in (None, "spectral", "equispaced")
 
 
+def is_broken(space: Space) -> bool:
+    """Whether its functions may jump between cells, in any direction of an extruded mesh."""
+    element = space.ufl_element()
+    factors = getattr(element.sub_elements[0] if element.sub_elements else element, "factor_elements", [element])
+    return any(factor not in ufl.H1 for factor in factors)
+
+
 def has_cell_values(space: Space) -> bool:
     """Whether its functions can be evaluated anywhere in a cell, and not only on facets or at quadrature points."""
     description = repr(space.ufl_element())

@@ -13,8 +13,8 @@ from ufl.core.expr import Expr
 
 from fdrom.backend.spaces import owned_nodes
 from fdrom.base import Array, InputError, largest
-from fdrom.statement.shape.periodic import CLOSED, continuous_vectors, has_seams, is_broken, periodic_axes
-from fdrom.statement.spaces import Space
+from fdrom.statement.shape.periodic import CLOSED, continuous_vectors, has_seams, periodic_axes
+from fdrom.statement.spaces import Space, is_broken
 from fdrom.statement.surfaces import Boundary, Markers, extent, is_inside, moving_and_held, over_facets, surface_of
 
 DIRECT_LIMIT = {1: math.inf, 2: 2e6, 3: 3e4}  # unknowns up to which LU beats multigrid, by dimension

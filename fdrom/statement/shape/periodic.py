@@ -6,20 +6,13 @@ import ufl
 from ufl.core.expr import Expr
 
 from fdrom.base import Array
-from fdrom.statement.spaces import Space
+from fdrom.statement.spaces import Space, is_broken
 
 CLOSED = 1e-9  # a jump below this share of a function's size is round-off
 
 
 def has_seams(mesh: fd.MeshGeometry) -> bool:
     return is_broken(mesh.coordinates.function_space())
-
-
-def is_broken(space: Space) -> bool:
-    """Whether its functions may jump between cells, in any direction of an extruded mesh."""
-    element = space.ufl_element()
-    factors = getattr(element.sub_elements[0] if element.sub_elements else element, "factor_elements", [element])
-    return any(factor not in ufl.H1 for factor in factors)
 
 
 def continuous_vectors(mesh: fd.MeshGeometry) -> Space:
