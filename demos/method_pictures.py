@@ -9,10 +9,10 @@ from firedrake.pyplot import tripcolor
 from matplotlib.figure import Figure
 
 import fdrom
-from fdrom.models.design import Design
-from fdrom.models.full import FullModel
+from fdrom.models.full.solver import FullModel
+from fdrom.models.model import ScaledModel
 from fdrom.optimize.protocol import Demand
-from fdrom.pde.system import System
+from fdrom.pde.trajectory import Trajectory
 
 problem = runpy.run_path(str(Path(__file__).parent / "gallery" / "heaters.py"))["problem"]
 
@@ -24,10 +24,10 @@ def draw(axes, layout, values, title, **style):
     return tripcolor(field, axes=axes, **style)
 
 
-with System(problem) as system:
+with Trajectory(problem) as system:
     full = FullModel(system)
     centre = full.start()
-    design = Design(full, centre, "eqp", fdrom.Options(), None)
+    design = ScaledModel(full, centre, "eqp", fdrom.Options(), None)
     local = design.expand(centre, Demand(np.zeros(1)))
 
     figure = Figure(figsize=(10, 2.3), layout="constrained")
@@ -35,7 +35,7 @@ with System(problem) as system:
         vector = local.basis.blocks[0][:, number]
         draw(
             axes,
-            system.stages[0].layout,
+            system.step.stages[0].layout,
             vector / np.abs(vector).max(),
             f"vector {number + 1}",
             cmap="RdBu_r",

@@ -8,9 +8,9 @@ from firedrake import *
 
 import fdrom
 from drawn import Draw, draw, fault
-from fdrom.api.choice import Choice
 from fdrom.api.driver import Optimization
-from fdrom.models.scaled import Scaled
+from fdrom.models.model import ScaledModel
+from fdrom.models.policy import Choice
 from fdrom.runs.checkpoint import Checkpoints
 from fdrom.runs.manifest import read_manifest
 from processes import ROOT, run
@@ -173,7 +173,7 @@ def test_a_test_that_cannot_be_carried_out_has_not_passed(monkeypatch):
     def fail(*_):
         raise fdrom.SolveError("the matrix is singular")
 
-    monkeypatch.setattr(Scaled, "judge", fail)
+    monkeypatch.setattr(ScaledModel, "judge", fail)
     result = fdrom.minimize(beam(2.0, 10))
     assert result.status == "stalled" and "test of convergence could not be carried out" in result.message
 

@@ -9,8 +9,8 @@ from firedrake import *
 
 import fdrom
 from catalog import CASES, conduction
-from fdrom.models.full import FullPoint
-from fdrom.models.galerkin import Galerkin
+from fdrom.models.full.point import FullPoint
+from fdrom.models.reduced.galerkin import Galerkin
 
 
 @pytest.fixture(scope="module")

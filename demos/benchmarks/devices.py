@@ -7,14 +7,14 @@ from unittest.mock import patch
 from common import airfoils, arguments, build, cases, show
 
 import fdrom
-from fdrom.models.sampled_hessian import Defect, Probes
+from fdrom.models.reduced.sampled_hessian import Defect, Probes
 
 given = arguments(__doc__, repeats=2)
 WITHOUT = {
     "default": (nullcontext, {}),
     "no Defect": (lambda: patch.object(Defect, "added_to", lambda _, sampled, steps: sampled), {}),
     "no Probes": (lambda: patch.object(Probes, "probe", lambda *_: False), {}),
-    "no Excursion": (nullcontext, {"reduction": {"steps": 0}}),
+    "no ReducedIterate": (nullcontext, {"reduction": {"steps": 0}}),
     "no reduced model": (nullcontext, {"model": "full"}),
 }
 FIELD = {"heat, a whole field": ("heat", {"zones": 0})}

@@ -16,7 +16,9 @@ from scipy import optimize
 from timed_peer import fastest_peer
 
 import fdrom
-from fdrom.api.wiring import design_of, solver_of, system_of
+from fdrom.models.full.solver import FullModel
+from fdrom.models.model import ScaledModel
+from fdrom.pde.trajectory import Trajectory
 
 SPILL = str(Path(__file__).parents[1] / "gallery" / "initial_state.py")
 PROBLEMS = {"oven": ("oven", {}), "wake": ("wake", {}), "initial state": (SPILL, {})}
@@ -48,9 +50,10 @@ def by_fdrom(problem, is_done: Callable[[Row], bool], **settings) -> list[Row]:
 
 def by_lbfgs(problem, is_done: Callable[[Row], bool]) -> list[Row]:
     """With the scaling, the warm starts and the loosened solves that the other baselines have."""
-    with system_of(problem) as system:
-        point, counters = solver_of(system).start(), system.counters
-        design, rows = design_of(point, "full", fdrom.Options()), []
+    with Trajectory(problem) as system:
+        full = FullModel(system)
+        point, counters = full.start(), system.counters
+        design, rows = ScaledModel(full, point, "full", fdrom.Options()), []
         scale, origin, limits = design.baseline_transform(), point.x, design.limits
 
         def evaluate(z):

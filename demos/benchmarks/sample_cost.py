@@ -5,9 +5,11 @@ import timeit
 import numpy as np
 from common import airfoils, arguments, build, cases, show
 
-from fdrom.models.full import FullModel, FullPoint
-from fdrom.models.galerkin import Galerkin
-from fdrom.pde.system import System
+from fdrom.models.full.point import FullPoint
+from fdrom.models.full.solution import ForwardSolve
+from fdrom.models.full.solver import FullModel
+from fdrom.models.reduced.galerkin import Galerkin
+from fdrom.pde.trajectory import Trajectory
 from fdrom.reduction.blocks import Basis
 
 CELLS, VECTORS = 100, 20
@@ -21,10 +23,11 @@ def seconds(model: Galerkin) -> float:
 
 (case,) = cases(given, airfoils("first")).values()
 for refine in (0, 1):
-    with System(build(case.changed({"refine": refine})).problem) as system:
+    with Trajectory(build(case.changed({"refine": refine})).problem) as system:
         random, cells = np.random.default_rng(0), system.forms.cells.owned
-        point = FullPoint(FullModel(system), system.controls.start, system.guess, 0.0, 0.0)
-        basis, _ = Basis.empty(system.masses).extended(system.masses, random.random((system.layout.owned, VECTORS)))
+        unsolved = ForwardSolve.of_one_instant(system, system.controls.start, system.guess, 0.0, None)
+        point, masses = FullPoint(FullModel(system).context, unsolved, 0.0), system.step.masses
+        basis, _ = Basis.empty(masses).extended(masses, random.random((len(point.u), VECTORS)))
         weights = 1.0 * (random.permutation(cells) < CELLS)
         patches = (system.patch.weighted(weights), system.patch)
         rows.append([cells, *(seconds(Galerkin(point, basis, patch)) for patch in patches)])

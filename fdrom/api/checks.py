@@ -8,15 +8,16 @@ from pyadjoint import stop_annotating
 
 from fdrom.api.problem import Problem, check_is_problem
 from fdrom.api.taped_gradients import NotComparable, taped_gradients
-from fdrom.api.wiring import Instant, design_of, instants, solver_of, system_of
 from fdrom.assembly.patch import Values
 from fdrom.base import Array, Options, SolveError, stacked, total
-from fdrom.models.full import FullPoint
-from fdrom.models.scaled import Scaled
-from fdrom.models.solved import Solved
+from fdrom.models.full.point import FullPoint
+from fdrom.models.full.sizes import along
+from fdrom.models.full.solver import FullModel
+from fdrom.models.model import ScaledModel
 from fdrom.pde.equation_solver import EquationSolver
+from fdrom.pde.instant import Instant
 from fdrom.pde.system import System
-from fdrom.pde.trajectory import March
+from fdrom.pde.trajectory import Trajectory
 from fdrom.statement.functionals import integrals_of
 from fdrom.statement.problem import Statement
 from fdrom.statement.surfaces import resolution, width
@@ -25,7 +26,7 @@ SUM_TOLERANCE, GRADIENT_TOLERANCE, HESSIAN_TOLERANCE, LEAST_ORDER = 1e-12, 1e-6,
 STEPS = 1e-2 / 4.0 ** np.arange(5)  # in units of a natural step
 NUDGE, SOLVE_TOLERANCE = 1e-3, 1e-13  # the sums' distance from the solution; the error of a Taylor test's solves
 NOISE, SLOPE_NOISE, CLEAR = 1e-13, 1e-8, 10  # in a scaled value and its slope; and the margin over them that counts
-LEAST_SLOPE, LEAST_BEND = 1e-4, 1e-2  # errors are relative to no less than these, in scaled units
+LEAST_SLOPE, LEAST_CURVATURE = 1e-4, 1e-2  # errors are relative to no less than these, in scaled units
 
 
 @dataclass(frozen=True)
@@ -56,11 +57,12 @@ class Report:
 def check(problem: Problem, *, pyadjoint: bool = True) -> Report:
     """Test the derivatives at the present controls, which are left as they are. Returns `passed` and `findings`."""
     check_is_problem(problem, "check")
-    with stop_annotating(), system_of(problem) as system:
+    with stop_annotating(), Trajectory(problem) as system:
         try:
-            point = solver_of(system, every_gradient=True).start()
-            design = design_of(point, "full", Options())
-            findings = [finding for instant in instants(point) for finding in _sums(instant)]
+            full = FullModel(system, every_gradient=True)
+            point = full.start()
+            design = ScaledModel(full, point, "full", Options())
+            findings = [finding for instant in point.solve.first_and_last() for finding in _sums(instant)]
             for number, control in enumerate(problem.controls):
                 at = system.controls.groups[number].at
                 findings += _taylor(problem, design, point, at, control.name or f"control {number}")
@@ -123,20 +125,20 @@ def _rows(problem: Statement) -> list[Array]:
     return [np.zeros(1, int), *(1 + own for own in problem.limit_rows)]
 
 
-def _taylor(problem: Statement, design: Scaled, point: Solved, at: slice, control: str) -> list[Finding]:
+def _taylor(problem: Statement, design: ScaledModel, point: FullPoint, at: slice, control: str) -> list[Finding]:
     limits, step = design.limits, np.zeros(len(point.x))
     step[at] = np.random.default_rng(0).uniform(0.2, 1, len(step[at])) * design.scaling.reach[at]
     step *= np.where(limits.upper - point.x >= point.x - limits.lower, 1, -1)
     if design.is_dense:
         step /= np.sqrt(step @ design.metric @ step)
     multipliers, slopes = np.ones(len(limits.floor)), point.gradients @ step
-    bend = point.along(step, multipliers).bend
+    curvature = along(point, step, multipliers).curvature
     lengths, near = [], []
     for length in STEPS:
         x = point.x + length * step
         try:
             point.system.check_mesh(x)
-            near.append(point.precisely_at(x, SOLVE_TOLERANCE))
+            near.append(design.full.precisely_near(point, x, SOLVE_TOLERANCE))
             lengths.append(length)
         except SolveError as error:
             failure = error
@@ -155,7 +157,7 @@ def _taylor(problem: Statement, design: Scaled, point: Solved, at: slice, contro
         for name, own in zip(_names(problem), _rows(problem), strict=True)
     ]
     change = (near[-2].gradients - point.gradients) @ step / lengths[-2]
-    miss = abs(change.sum() - bend) / (np.abs(change).sum() + LEAST_BEND)
+    miss = abs(change.sum() - curvature) / (np.abs(change).sum() + LEAST_CURVATURE)
     return [*findings, _within(f"Hessian by {control}, against differences", miss, HESSIAN_TOLERANCE)]
 
 
@@ -169,12 +171,12 @@ def _order(name: str, lengths: Array, remainders: Array, noise: float) -> Findin
     return Finding(name, order >= LEAST_ORDER, f"Taylor order {order:.2f} (at least {LEAST_ORDER})")
 
 
-def _against_pyadjoint(system: System | March, design: Scaled, point: Solved) -> list[Finding]:
-    if not (isinstance(system, System) and isinstance(point, FullPoint)):
+def _against_pyadjoint(system: Trajectory, design: ScaledModel, point: FullPoint) -> list[Finding]:
+    if system.problem.time is not None:
         return [Finding("gradients, against pyadjoint", None, "only steady problems are compared")]
     system.install(point.u, point.x)
     try:
-        theirs = point.slopes @ taped_gradients(system) / point.scales[:, None]
+        theirs = point.by_integrals @ taped_gradients(system.step) / point.scales[:, None]
     except NotComparable as reason:
         return [Finding("gradients, against pyadjoint", None, str(reason))]
     misses, sizes = np.linalg.norm(np.array([theirs - point.gradients, theirs]) * design.scaling.reach, axis=2)

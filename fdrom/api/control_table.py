@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from fdrom.assembly.controls.control_map import ControlMap
 from fdrom.assembly.controls.signals import Schedule
 from fdrom.base import WHOLE, Array, Spread
 from fdrom.statement.controls import Control
@@ -14,7 +13,7 @@ MOST_LISTED = 200  # entries of one control
 TOUCHING = 1e-8  # of an entry's size: this near to a bound, it is on it
 
 
-def control_table(problem: Statement, controls: ControlMap | Schedule, x: Array) -> list[dict[str, Any]]:
+def control_table(problem: Statement, controls: Schedule, x: Array) -> list[dict[str, Any]]:
     """A row for each control. That of a few numbers also has one for each of its `entries`."""
     table, first = [], 0
     for number, (name, control) in enumerate(zip(problem.control_names, problem.controls, strict=True)):

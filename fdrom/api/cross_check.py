@@ -7,12 +7,12 @@ from itertools import chain
 import firedrake as fd
 import numpy as np
 
-from fdrom.api.wiring import Instant, instants
 from fdrom.assembly import assemble
 from fdrom.assembly.layout import Layout
 from fdrom.assembly.patch import Patch, Values
 from fdrom.base import Array, MismatchError, anywhere, largest, total
-from fdrom.models.solved import Solved
+from fdrom.models.full.point import FullPoint
+from fdrom.pde.instant import Instant
 from fdrom.statement.equations import Equation
 from fdrom.statement.functionals import integrals_of
 
@@ -20,9 +20,9 @@ TOLERANCE = 1e-10  # of the magnitudes that a sum adds up
 JITTER, JITTERS = 1e-11, 3  # the relative change of all inputs that stands in for round-off, and the tries
 
 
-def hold_against_firedrake(point: Solved, when: str) -> None:
+def hold_against_firedrake(point: FullPoint, when: str) -> None:
     """Raise a `MismatchError` unless Firedrake agrees at this point. It changes the user's functions."""
-    for instant in instants(point):
+    for instant in point.solve.first_and_last():
         _hold(instant, when + instant.label)
 
 
@@ -43,7 +43,8 @@ class _Comparison:
     def __init__(self, instant: Instant) -> None:
         system, u, self.counted = instant.system, instant.u, instant.counted
         self.problem, self.comm, self.forms, self.patch = system.problem, system.comm, system.forms, system.patch
-        self.u, self.inputs = u, system.values(u, instant.x) | instant.given
+        self.u = u
+        self.inputs = instant.values
         self.ours, self.sizes = self._sums(system.patch, self.inputs)
 
     def differences(self) -> Iterator[tuple[str, str]]:

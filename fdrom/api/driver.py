@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from pyadjoint import stop_annotating
 
-from fdrom.api.choice import Choice
 from fdrom.api.control_table import control_table
 from fdrom.api.cross_check import hold_against_firedrake
 from fdrom.api.history import Iteration, describe, is_watched
@@ -20,20 +19,21 @@ from fdrom.api.result import Counts, Result, versions
 from fdrom.api.series import nearest_rows, series
 from fdrom.api.snapshot import Snapshot
 from fdrom.api.status import Ending
-from fdrom.api.wiring import design_of, solver_of, system_of
 from fdrom.base import Array, InputError, SolveError, anywhere, optional, together
 from fdrom.base.hints import OPTIONS, check_takes
 from fdrom.base.interrupts import Interrupts
 from fdrom.base.options import BASELINES, Options, check_names, method_of, preset_options
 from fdrom.base.settings import flatten, updated
-from fdrom.models.scaling import measure
-from fdrom.models.solved import Solved
+from fdrom.models.full.point import FullPoint
+from fdrom.models.full.scaling import measure
+from fdrom.models.full.solver import FullModel
+from fdrom.models.model import ScaledModel
+from fdrom.models.policy import Choice
 from fdrom.optimize import auglag, baselines, pqn, sqp
 from fdrom.optimize.finish import Ends
 from fdrom.optimize.progress import ROUND_OFF, STATIONARY, UNBOUNDED, Memory, Progress, Stop
 from fdrom.optimize.protocol import Surrogate
-from fdrom.pde.system import System
-from fdrom.pde.trajectory import March
+from fdrom.pde.trajectory import Trajectory
 
 logger = logging.getLogger("fdrom")
 Callback = Callable[[Iteration], Any]
@@ -93,7 +93,7 @@ class Optimization:
         self.prints = False
         self.history: list[Iteration] = []
         self.weights: Array | None = None
-        self._earlier: System | March | None = None  # the last stage's system
+        self._earlier: Trajectory | None = None  # the last stage's system
         if self.model != "full":
             optional.slepc()
 
@@ -110,7 +110,7 @@ class Optimization:
     def _stage(self, stage: int, resume: Snapshot | None, interrupts: Interrupts) -> Result | Snapshot:
         """One stage of a continuation, or the whole run. A snapshot is the next stage's start."""
         self.problem.stages.enter(stage)
-        with system_of(self.problem, self.options, self.choice.spread, interrupts.poll, self._earlier) as system:
+        with Trajectory(self.problem, self.options, self.choice.spread, interrupts.poll, self._earlier) as system:
             self.system = self._earlier = system
             self.counters = system.counters
             is_next = resume is not None and resume.memory.stage < stage
@@ -152,16 +152,16 @@ class Optimization:
         memory.method = self.choice.settle(self.design, point, (memory.method or "auglag") if resume else None)
         return Progress(self.design, point, self._stage_options(memory), memory, self._observe)
 
-    def _first_point(self, resume: Snapshot | None) -> Solved:
+    def _first_point(self, resume: Snapshot | None) -> FullPoint:
         """It also sets the `design`, whose scales the first point gives."""
-        full, outputs = solver_of(self.system, self.choice.method in (*BASELINES, "pqn")), self.system.outputs
+        full, outputs = FullModel(self.system, self.choice.method in (*BASELINES, "pqn")), self.system.outputs
         outputs.weight = self.problem.quality.charge * resume.scaling.objective_unit if resume else 0.0
         point = full.start(resume.x, resume.u) if resume else full.start()
         self._cross_check(point, "at the start")
         try:
             if not self.choice.spread.is_finite(point.gradients):
                 raise SolveError("they are not finite")
-            self.design = design_of(point, self.model, self.choice.options, resume.scaling if resume else None)
+            self.design = ScaledModel(full, point, self.model, self.choice.options, resume.scaling if resume else None)
         except SolveError as error:
             raise SolveError(f"the derivatives cannot be taken at the starting point: {error}") from error
         outputs.weight = self.problem.quality.charge * self.design.scaling.objective_unit
@@ -183,7 +183,7 @@ class Optimization:
     def _first_step(self, memory: Memory) -> int:
         return next((row.iteration for row in self.history if row.stage == memory.stage), memory.iteration)
 
-    def _cross_check(self, point: Solved, when: str) -> None:
+    def _cross_check(self, point: FullPoint, when: str) -> None:
         if self.options.cross_check:
             hold_against_firedrake(point, when)
 
@@ -214,7 +214,7 @@ class Optimization:
     def _renew(self, progress: Progress) -> None:
         point, options, old = self._point(progress), self.choice.options, self.design
         scaling = replace(measure(point, old.user_limits, options), first_scale=old.scaling.objective_unit)
-        self.design = design_of(point, self.model if old.model == "full" else old.model, options, scaling)
+        self.design = ScaledModel(old.full, point, self.model if old.model == "full" else old.model, options, scaling)
         progress.renew(self.design, progress.memory.renewed(options.trust_region.radius or scaling.radius))
 
     def _run_method(self, progress: Progress) -> str:
@@ -236,8 +236,8 @@ class Optimization:
                 raise
 
     @staticmethod
-    def _point(progress: Progress) -> Solved:
-        assert isinstance(progress.point, Solved)
+    def _point(progress: Progress) -> FullPoint:
+        assert isinstance(progress.point, FullPoint)
         return progress.point
 
     def _violations(self, progress: Progress) -> Array:
@@ -276,7 +276,7 @@ class Optimization:
             system.install(point.u, point.x)
             if anywhere(system.comm, together(system.comm, partial(_wants_stop, self.callback, row))):
                 raise Stop(CALLED_OFF)
-        system.tidy()
+        system.step.tidy()
         system.poll()
         if row.full_solves >= self.options.max_full_solves:
             raise Stop(SPENT)

@@ -9,9 +9,10 @@ from pyadjoint import stop_annotating
 from fdrom.api.cross_check import hold_against_firedrake
 from fdrom.api.problem import Problem, check_is_problem
 from fdrom.api.series import nearest_rows
-from fdrom.api.wiring import instants, solver_of, system_of
 from fdrom.base import Array, InputError
 from fdrom.base.hints import called_as, check_takes
+from fdrom.models.full.solver import FullModel
+from fdrom.pde.trajectory import Trajectory
 
 
 @called_as("fdrom.solve(problem)")
@@ -24,16 +25,15 @@ def solve(problem: Problem, *, cross_check: bool = True, each_step: Callable[[in
     check_takes(each_step, "each_step", "n", "t")
     if each_step is not None and problem.time is None:
         raise InputError("`each_step` needs a problem with time steps")
-    with stop_annotating(), system_of(problem) as system:
-        point = solver_of(system).start()
+    with stop_annotating(), Trajectory(problem) as system:
+        point = FullModel(system).start()
         try:
             if cross_check:
                 hold_against_firedrake(point, "at the solution")
             if each_step is not None and problem.time is not None:
-                steps = range(1, problem.time.count + 1)
-                for n, instant in zip(steps, instants(point, steps), strict=True):
+                for instant in point.solve.instants():
                     instant.install()
-                    each_step(n, float(problem.time.times[n]))
+                    each_step(instant.number, float(problem.time.times[instant.number]))
         finally:
             system.install(point.u, point.x)
         return np.r_[point.outputs[0], point.outputs[1:][nearest_rows(problem, point.outputs[1:])]]

@@ -1,6 +1,6 @@
 """A problem's objective as pyadjoint's `ReducedFunctional`, computed by fdrom's solver without a tape."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property, wraps
 from typing import Any
 
@@ -9,16 +9,17 @@ import numpy as np
 import pyadjoint
 from pyadjoint import AdjFloat
 
-from fdrom.api.wiring import matrix_free, solver_of, system_of
-from fdrom.assembly.controls.maps import Group
 from fdrom.assembly.controls.signals import Signal
 from fdrom.base import Array, InputError, Options, split
-from fdrom.models.scaling import Scaling, measure
+from fdrom.models.full.hessian import ExactHessian
+from fdrom.models.full.scaling import Scaling, measure
+from fdrom.models.full.solver import FullModel
 from fdrom.optimize.protocol import Limits
+from fdrom.pde.trajectory import Trajectory
 from fdrom.statement.problem import Statement
 
 
-def _is_function(group: Group | Signal) -> bool:
+def _is_function(group: Signal) -> bool:
     return isinstance(group.terminal, fd.Function) and group.control.basis is None and group.control.knots is None
 
 
@@ -43,8 +44,8 @@ class ReducedObjective(pyadjoint.ReducedFunctional):
     def __init__(self, problem: Statement) -> None:
         self._problem = problem
         with pyadjoint.stop_annotating(), problem.restoring():
-            self._system = system_of(problem)
-            self._model = solver_of(self._system)
+            self._system = Trajectory(problem)
+            self._model = FullModel(self._system)
             self._point = self._model.start()
         # SciPy, behind pyadjoint's minimize, needs the gradient in the plain inner product.
         controls = [pyadjoint.Control(value, riesz_map="l2") for value in self._objects(self._point.x, dual=False)]
@@ -72,8 +73,11 @@ class ReducedObjective(pyadjoint.ReducedFunctional):
     def hessian(
         self, m_dot: Any, hessian_input: Any = None, evaluate_tlm: bool = True, apply_riesz: bool = False
     ) -> Any:
-        local = matrix_free(self._point, np.zeros(len(self._point.outputs) - 1), self._scaling)
-        product = local.product(self._flat(m_dot)) + float(hessian_input or 0.0) * self._point.gradients[0]
+        hessian = ExactHessian(self._point, np.zeros(len(self._point.outputs) - 1), self._scaling.reach)
+        product = (
+            hessian.sweep(self._flat(m_dot)[:, None]).products[:, 0]
+            + float(hessian_input or 0.0) * self._point.gradients[0]
+        )
         return self._covector(product, apply_riesz)
 
     @cached_property
@@ -102,7 +106,7 @@ class ReducedObjective(pyadjoint.ReducedFunctional):
     def _flat(self, values: Any) -> Array:
         given = list(values) if isinstance(values, np.ndarray | list | tuple) else [values]
         entries: list[float] = []
-        groups: Sequence[Group | Signal] = self._system.controls.groups
+        groups = self._system.controls.groups
         for group in groups:
             count = 1 if _is_function(group) or (given and isinstance(given[0], fd.Constant)) else group.control.size
             for value in given[:count]:

@@ -6,8 +6,8 @@ import numpy as np
 
 from fdrom.api.history import Iteration
 from fdrom.base import Array, InputError, norm
-from fdrom.models.scaling import Scaling
-from fdrom.models.solved import Solved
+from fdrom.models.full.point import FullPoint
+from fdrom.models.full.scaling import Scaling
 from fdrom.optimize.progress import Memory
 from fdrom.optimize.protocol import Limits
 
@@ -29,12 +29,12 @@ class Snapshot:
     counts: dict[str, int]
     times: dict[str, float] = field(default_factory=dict)
 
-    def refuse_another_problem(self, point: Solved, limits: Limits) -> None:
+    def refuse_another_problem(self, point: FullPoint, limits: Limits) -> None:
         """`point` is the present problem's solution at this snapshot's controls."""
         if difference := self._difference(point, limits):
             raise InputError(f"{CHANGED}: {difference}. Undo the change, or start again with `fdrom run --force`")
 
-    def _difference(self, point: Solved, limits: Limits) -> str:
+    def _difference(self, point: FullPoint, limits: Limits) -> str:
         last, sizes = self.history[-1], self.scaling.scales + np.abs(point.outputs)
         moved, size = norm(point.system.comm, np.column_stack([point.u - self.u, self.u]))
         if moved > STATE_CHANGE * size:

@@ -10,7 +10,7 @@ from fdrom.base.parallel import Comm
 @contextmanager
 def counted(comm: Comm, steps: Sequence[int], label: str) -> Iterator[Iterable[int]]:
     """The steps. The first rank shows the bar on a terminal alone, and removes it afterwards."""
-    if comm.rank or not sys.stderr.isatty():
+    if comm.rank or len(steps) < 2 or not sys.stderr.isatty():
         yield steps
         return
     from rich import console, progress  # loaded late, as most runs have no bar

@@ -1,6 +1,6 @@
 """Whether a reduced model will save time. That is judged from counts and sizes, and never from a clock."""
 
-from fdrom.models.system import System
+from fdrom.pde.system import System
 
 # A basis, a sample and the reduced steps save a share of the full steps. On a small mesh their own time is mostly
 # Python's, and the two are level at about this work for a full step; see `System.work`.

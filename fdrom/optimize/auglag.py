@@ -1,7 +1,7 @@
 """The paper's augmented Lagrangian (Algorithm 2) around its trust region on a box (Algorithms 1 and 3).
 
 In the paper's symbols: `estimates` is −θ, `penalty` τ, `growth` a, `optimality_goal` ω, `violation_goal` π, `radius` Δ,
-and `slope` ‖χ‖. The reduced model that makes Algorithm 3 of Algorithm 1 is in `models/paper.py`.
+and `slope` ‖χ‖. The reduced model that makes Algorithm 3 of Algorithm 1 is in `models/reduced/paper.py`.
 """
 
 from collections.abc import Callable

@@ -162,16 +162,12 @@ class System:
             self.controls.install(x)
         return stacked([stage.with_boundary_values(rows) for stage, rows in self._pairs(u)])
 
-    def forward(self, x: Array, guess: Array, tolerance: float, pseudo_steps: int) -> tuple[Array, float]:
-        """The states at `x`, and their largest estimated relative error."""
-        self.counters.counts["full_solves"] += 1
-        return self.solve(x, guess, tolerance, pseudo_steps, {})
-
     def solve(
         self, x: Array, guess: Array, tolerance: float, pseudo_steps: int, given: Values, is_rough: bool = False
     ) -> tuple[Array, float]:
-        """One pass through the equations. A time step is `given` its previous values and its data.
+        """The states at `x`, and their largest estimated relative error.
 
+        A time step is `given` its previous values and its data.
         If it `is_rough`, the equations that `remember` has taken in are solved in their last solutions' span.
         """
         self.controls.install(x)
@@ -285,8 +281,8 @@ class System:
             return total(self.comm, self.patch.integrals(values))
 
     def reads_states(self, integrals: Array) -> bool:
-        """Whether any of the marked integrals does."""
-        return any(self.patch.reads(integrals, state) for state in self.forms.states)
+        """Whether any of the marked summands reads one, or a previous value."""
+        return any(self.patch.reads(integrals, state) for state in (*self.forms.states, *self.forms.lags))
 
     def forcing(self, values: Values, x: Array, steps: Array) -> tuple[Array, Array]:
         """For each column of steps: the change in the boundary data, and in the residual at otherwise fixed state."""
@@ -294,11 +290,17 @@ class System:
             lifted = self.lifted(x, steps)
             moved = [(stage, rows) for stage, rows in self._pairs(lifted) if stage.lifting.is_active]
             directions = self.controls.directions(steps) | {s.equation.state: s.layout.expand(r) for s, r in moved}
-            changes = [np.zeros((length, steps.shape[1])) for length in self.layout.lengths]
+        return lifted, self.residual_change(values, directions)
+
+    def residual_change(self, values: Values, directions: Values) -> Array:
+        """To first order, along columns of directions."""
+        width = next(iter(directions.values())).shape[1]
+        changes = [np.zeros((length, width)) for length in self.layout.lengths]
+        with self.counters.doing("assembly"):
             for number, change in self.patch.residual_derivative(values, directions).items():
                 changes[number] = self.stages[number].layout.collect(change)
                 changes[number][self.stages[number].fixed] = 0.0
-        return lifted, stacked(changes)
+        return stacked(changes)
 
     def state_gradient(self, values: Values, factors: Array) -> Array:
         """The gradient by the states of Σ factorₖ · integralₖ, less adjoint · residual if `values` has an adjoint."""
@@ -319,11 +321,6 @@ class System:
                 gradient += sum(stage.lifting.pull_back(x, rows) for stage, rows in self._pairs(by_state))
         return gradient
 
-    def curvature(self, values: Values, states: Array, steps: Array, factors: Array, step: float) -> Array:
-        """`curvature.summed` between steps whose changes of state are `states`."""
-        with self.counters.doing("Hessian"):
-            return total(self.comm, self.patch.curvature(values, self.directions(states, steps), factors, step))
-
     def control_blocks(self, values: Values, factors: Array, reach: Array) -> ControlBlocks | None:
         """None where the controls move the mesh or boundary data."""
         return ControlBlocks(self.patch, self.controls, values, factors, reach) if self.has_control_blocks else None
@@ -334,10 +331,3 @@ class System:
 
     def lifted(self, x: Array, steps: Array) -> Array:
         return stacked([stage.lifting.apply(x, steps) for stage in self.stages])
-
-    def lifting_curvature(self, values: Values, x: Array, steps: Array, factors: Array) -> Array:
-        """What the curvature of the boundary data adds to the Hessian times each column of steps."""
-        if all(stage.lifting.is_affine for stage in self.stages):
-            return np.zeros(steps.shape)
-        bent = [pair for pair in self._pairs(self.state_gradient(values, factors)) if not pair[0].lifting.is_affine]
-        return np.sum([stage.lifting.curvature(x, rows, steps) for stage, rows in bent], axis=0)

@@ -16,7 +16,7 @@ from fdrom.api.snapshot import CHANGED, Snapshot
 from fdrom.assembly.checkpoint_fields import PortableField, matches
 from fdrom.base import WHOLE, Array, InputError, Spread, on_root, together
 from fdrom.base.storage import packed, read_arrays, write_bytes
-from fdrom.models.scaling import Scaling
+from fdrom.models.full.scaling import Scaling
 from fdrom.optimize.progress import Memory
 from fdrom.runs.fingerprint import fingerprints, warn_of_edits
 from fdrom.runs.manifest import FORMAT, MANIFEST, digest

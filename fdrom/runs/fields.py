@@ -9,10 +9,9 @@ import firedrake as fd
 import numpy as np
 
 from fdrom.api.problem import Problem
-from fdrom.api.wiring import instants
 from fdrom.base import Array, on_root
 from fdrom.base.text import distinct
-from fdrom.models.solved import Solved
+from fdrom.models.full.point import FullPoint
 from fdrom.runs.owned_files import Written, numbered
 from fdrom.statement.dependence import is_uniform
 from fdrom.statement.names import control_name, named_fields
@@ -23,17 +22,17 @@ logger = logging.getLogger("fdrom")
 MOST_FRAMES = 201
 
 
-def write_fields(path: Path, problem: Problem, point: Solved, weights: Array | None) -> None:
+def write_fields(path: Path, problem: Problem, point: FullPoint, weights: Array | None) -> None:
     """Of a long trajectory, only some steps at even intervals. The last is left in the user's functions."""
     from firedrake.output import VTKFile
 
     comm, time = problem.comm, problem.time
-    steps = [0] if time is None else np.unique(np.linspace(0, time.count, MOST_FRAMES).round().astype(int)).tolist()
+    steps = [1] if time is None else np.unique(np.linspace(0, time.count, MOST_FRAMES).round().astype(int)).tolist()
     names = on_root(comm, lambda: _reserve_fields(Written(path), comm.size, len(steps)))
     file = VTKFile(str(path / names[0]), comm=comm)
     try:
-        for n, instant in zip(steps, instants(point, steps), strict=True):
-            instant.install()
+        for n in steps:
+            point.solve.instant(n).install()
             file.write(*_functions(problem, weights), **({} if time is None else {"time": float(time.times[n])}))
     finally:
         point.system.install(point.u, point.x)

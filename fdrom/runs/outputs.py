@@ -18,7 +18,7 @@ from fdrom.api.problem import Problem
 from fdrom.api.result import Result
 from fdrom.base import Array, InputError, StorageError, on_root
 from fdrom.base.storage import as_json, packed
-from fdrom.models.solved import Solved
+from fdrom.models.full.point import FullPoint
 from fdrom.runs.case import Case
 from fdrom.runs.fields import weights_by_state, write_fields
 from fdrom.runs.owned_files import RECORDS, Written, numbered
@@ -35,7 +35,9 @@ MOST_DRAWN_CELLS = 30_000
 RESERVED = {*RECORDS, "report.html", "history.csv"}
 
 
-def write_outputs(path: Path, case: Case, study: Study, result: Result, point: Solved, weights: Array | None) -> Result:
+def write_outputs(
+    path: Path, case: Case, study: Study, result: Result, point: FullPoint, weights: Array | None
+) -> Result:
     """Returns the result with what the plugin has verified."""
     comm, notes = study.problem.comm, [*study.notes, *study.problem.warnings]
 

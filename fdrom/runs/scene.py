@@ -9,7 +9,7 @@ from ufl.core.expr import Expr
 
 from fdrom.api.problem import Problem
 from fdrom.base import Array
-from fdrom.models.solved import Solved
+from fdrom.models.full.point import FullPoint
 from fdrom.runs.boundary_faces import drawn_corners, is_outer
 from fdrom.statement.dependence import is_uniform
 from fdrom.statement.names import named_fields
@@ -40,7 +40,7 @@ def at_corners(problem: Problem, expression: Expr) -> Array:
     return values.reshape(len(values), values.shape[1] // len(parts), len(parts))
 
 
-def scene_of(problem: Problem, point: Solved) -> Scene | None:
+def scene_of(problem: Problem, point: FullPoint) -> Scene | None:
     """All ranks call it, with the point installed."""
     position, dimension = fd.SpatialCoordinate(problem.mesh), problem.mesh.topological_dimension
     cells = at_corners(problem, position)

@@ -4,27 +4,29 @@ import numpy as np
 
 from fdrom.base import Array
 from fdrom.statement.problem import Statement
-from fdrom.statement.time import TimeSteps
 
 
-class Tally:
+class TimeIntegrals:
     """The *rows* are the objective and the constraints, with one for each step of a constraint at every step.
 
     `weights` says what each summand at each step adds to its integral, which its row of `sources` marks. `whole` are
     the rows that are functions of the integrals. `each` are the summands that are bounded at every step, and `steps`
-    has a column of rows for each.
+    has a column of rows for each. A steady problem has one step, and all its summands count after the last.
     """
 
-    def __init__(self, problem: Statement, time: TimeSteps) -> None:
+    def __init__(self, problem: Statement, times: Array) -> None:
+        self.lengths = np.diff(times)
+        self.shares_of_time = self.lengths / self.lengths.sum()
+        count = len(self.lengths)
         summands = problem.summands
-        is_last = np.arange(1, time.count + 1) == time.count
-        by_kind = {"over_time": time.lengths, "last": is_last, "at_every_step": np.zeros(time.count)}
+        is_last = np.arange(1, count + 1) == count
+        by_kind = {"over_time": self.lengths, "last": is_last, "at_every_step": np.zeros(count)}
         self.weights = np.column_stack([by_kind[summand.when] for summand in summands]).astype(float)
         self.sources = np.equal.outer([id(s.source) for s in summands], [id(form) for form in problem.outputs.forms])
         rows = [1 + rows for rows in problem.limit_rows]
         stepwise = [own for own, c in zip(rows, problem.limits, strict=True) if c.is_at_every_step]
         self.size = 1 + sum(map(len, rows))
-        self.steps = np.array(stepwise, dtype=int).reshape(-1, time.count).T
+        self.steps = np.array(stepwise, dtype=int).reshape(-1, count).T
         self.whole = np.setdiff1d(np.arange(self.size), self.steps)
         self.each = np.flatnonzero([summand.when == "at_every_step" for summand in summands])
 

@@ -42,7 +42,7 @@ def test_smooth_directions_have_their_hessian_however_fine_the_mesh(cells, entry
     states, changes, adjoints = waves @ random.normal(size=(3, 4, 3))
     with System(problem) as system:
         inputs = system.values(system.guess, system.controls.start, adjoints[:, 0])
-        found = system.curvature(inputs, states, changes, np.ones(1), 1e-6)[0]
+        found = system.patch.curvature(inputs, system.directions(states, changes), np.ones(1), 1e-6)[0]
     for mix in random.normal(size=(3, 3)):
         given = (Function(space, val=own.copy()) for own in (adjoints[:, 0], states @ mix, changes @ mix))
         assert mix @ found @ mix == pytest.approx(hessian_by_ufl(problem, *given), abs=1e-4 * np.abs(found).max())
@@ -72,7 +72,9 @@ def test_the_kernels_run_no_more_often_for_many_directions_than_a_cell_has_entri
         inputs, counts = system.values(system.guess, system.controls.start, system.guess), []
         for width in (WIDTH, 3 * WIDTH):
             runs.clear()
-            system.curvature(inputs, *np.random.default_rng(0).random((2, 9, width)), np.ones(1), 1e-6)
+            system.patch.curvature(
+                inputs, system.directions(*np.random.default_rng(0).random((2, 9, width))), np.ones(1), 1e-6
+            )
             counts.append(len(runs))
     assert counts[0] == counts[1] < WIDTH
 

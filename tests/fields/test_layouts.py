@@ -14,9 +14,10 @@ from pytest import approx
 import fdrom
 from catalog import coefficient_field
 from fdrom.models import layouts
-from fdrom.models.full import FullModel
+from fdrom.models.full.context import AdjointGuess
+from fdrom.models.full.solver import FullModel
 from fdrom.pde import matrix, recycling
-from fdrom.pde.system import System
+from fdrom.pde.trajectory import Trajectory
 from field_cases import MULTIGRID, WIDE, layout, mixed_sink, sink
 
 STRICT = {"ksp_type": "cg", "pc_type": "jacobi"}  # its many iterations leave a reduced model room to save some
@@ -122,7 +123,7 @@ def test_a_fit_between_bounds_keeps_newtons_method():
 
 def test_newtons_method_gives_way_where_it_is_slow(monkeypatch):
     monkeypatch.setattr(layouts, "looks_like_a_layout", lambda *_: False)
-    monkeypatch.setattr("fdrom.api.choice.SLOW_STEPS", 3)
+    monkeypatch.setattr("fdrom.models.policy.SLOW_STEPS", 3)
     result, newton = (
         fdrom.minimize(sink(), optimality_tolerance=1e-4),
         fdrom.minimize(sink(), "auglag", max_iterations=3),
@@ -233,12 +234,12 @@ def test_the_projection_keeps_the_ends_and_the_order(density, sharpness, thresho
 
 def test_a_dissipations_adjoint_is_guessed_from_the_pressure():
     problem = runpy.run_path(str(Path(__file__).parents[2] / "demos" / "gallery" / "channel.py"))["duct"](10)
-    with System(problem) as system:
+    with Trajectory(problem) as system:
         model = FullModel(system)
         first = model.start()
-        last = first.adjoints
-        point = model.evaluate(first.x * np.random.default_rng(0).uniform(0.5, 1, len(first.x)), None)
-        guess, exact = point._guess(), point.adjoints
+        last = first.last_adjoints
+        point = model.evaluate(first.x * np.random.default_rng(0).uniform(0.5, 1, len(first.x)), None, 1.0)
+        guess, exact = AdjointGuess()(model.context.anchor, point.solve, 1), point.last_adjoints
     assert np.linalg.norm(guess - exact) < 1e-3 * np.linalg.norm(last - exact)
 
 

@@ -23,7 +23,7 @@ def test_a_cheap_problem_builds_no_basis_unless_that_is_asked_for():
 def test_the_work_grows_faster_than_the_mesh(solver):
     def work(cells):
         with System(conduction(cells, solver_parameters=solver)) as system:
-            system.forward(system.controls.start, system.guess, 1e-8, 0)
+            system.solve(system.controls.start, system.guess, 1e-8, 0, {})
             return system.work
 
     assert work(32) > 12 * work(8) > 0

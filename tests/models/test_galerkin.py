@@ -5,12 +5,12 @@ import pytest
 
 from catalog import CASES
 from fdrom.base.options import Options
-from fdrom.models import paper
-from fdrom.models.design import Design
-from fdrom.models.full import FullModel
-from fdrom.models.galerkin import Galerkin
+from fdrom.models.full.solver import FullModel
+from fdrom.models.model import ScaledModel
+from fdrom.models.reduced import paper
+from fdrom.models.reduced.galerkin import Galerkin
 from fdrom.optimize.protocol import Demand
-from fdrom.pde.system import System
+from fdrom.pde.trajectory import Trajectory
 from fdrom.reduction.quadrature import train
 
 
@@ -20,12 +20,12 @@ from fdrom.reduction.quadrature import train
 )
 def local(request):
     # The disk needs more cells than the paper's program has rows, or every weight would be one.
-    with System(CASES[request.param](*[3] * ("disk" in request.param))) as system:
+    with Trajectory(CASES[request.param](*[3] * ("disk" in request.param))) as system:
         full = FullModel(system)
         point = full.start()
-        design = Design(full, point, "rom", Options(), None)
+        design = ScaledModel(full, point, "rom", Options(), None)
         model = design.expand(point, Demand(np.ones(len(point.values) - 1), penalty=10.0, accuracy=1e-2))
-        model.exact = Design(full, point, "full", Options(), design.scaling).expand(point, model.demand)
+        model.exact = ScaledModel(full, point, "full", Options(), design.scaling).expand(point, model.demand)
         model.step = 0.05 * model.frame.basis.mean(axis=1)
         yield model
 

@@ -6,7 +6,9 @@ from firedrake import *
 from pytest import approx
 
 import fdrom
-from fdrom.api.wiring import design_of, solver_of, system_of
+from fdrom.models.full.solver import FullModel
+from fdrom.models.model import ScaledModel
+from fdrom.pde.trajectory import Trajectory
 
 
 def ridge(is_timed):
@@ -20,8 +22,9 @@ def ridge(is_timed):
 
 @pytest.mark.parametrize("is_timed", [False, True])
 def test_a_far_point_is_reached_in_parts_and_a_hopeless_one_says_how_far(is_timed):
-    with system_of(ridge(is_timed)) as system:
-        design = design_of(solver_of(system).start(), "full", fdrom.Options())
+    with Trajectory(ridge(is_timed)) as system:
+        full = FullModel(system)
+        design = ScaledModel(full, full.start(), "full", fdrom.Options())
         assert design.evaluate(np.array([1.3])).u == approx(1 + 1.3**3)
         assert system.counters.counts["full_solves"] == 2 and system.counters.counts["partial_solves"] > 1
         with pytest.raises(fdrom.SolveError, match="shorter steps in the controls got 0% of the way"):

@@ -7,8 +7,8 @@ from scipy import optimize
 
 import fdrom
 from catalog import CASES, coefficient_field, distributed_source
-from fdrom.models.full import FullModel
-from fdrom.pde.system import System
+from fdrom.models.full.solver import FullModel
+from fdrom.pde.trajectory import Trajectory
 from scripts import SCRIPTS, Stating
 
 
@@ -81,16 +81,16 @@ ASSEMBLED = {
 @pytest.mark.parametrize("name", ASSEMBLED)
 def test_assembled_derivatives_by_the_controls_equal_differences_of_the_gradient(name):
     random = np.random.default_rng(0)
-    with System(ASSEMBLED[name]()) as system:
-        point = FullModel(system).start()
+    with Trajectory(ASSEMBLED[name]()) as trajectory:
+        system, point = trajectory.step, FullModel(trajectory).start()
         factors, step = random.random(len(point.integrals)), random.random(len(point.x))
         adjoint, change = system.homogeneous(random.random((len(point.u), 2))).T
-        inputs = point.with_adjoint(adjoint)
+        inputs = point.with_adjoint(point.last, adjoint)
         blocks = system.control_blocks(inputs, factors, np.ones(len(step)))
         found = blocks.direct(step) + blocks.mixed(change[:, None])[:, 0]
         expected = differenced(system, point, adjoint, factors, change, step)
         assert found == pytest.approx(expected, abs=1e-6 * np.abs(expected).max())
-        forcing = system.forcing(point.inputs, point.x, step[:, None])[1][:, 0]
+        forcing = system.forcing(point.last.values, point.x, step[:, None])[1][:, 0]
         assert step @ blocks.tested(change[:, None])[:, 0] == pytest.approx(change @ forcing, rel=1e-10)
 
         moved = [system.values(point.u + sign * 1e-5 * change, point.x, adjoint) for sign in (1, -1)]

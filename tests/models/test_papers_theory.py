@@ -7,12 +7,12 @@ import fdrom
 from catalog import CASES
 from fdrom.base.options import preset_options
 from fdrom.base.settings import updated
-from fdrom.models import paper
-from fdrom.models.design import Design
-from fdrom.models.full import FullModel
+from fdrom.models.full.solver import FullModel
+from fdrom.models.model import ScaledModel
+from fdrom.models.reduced import paper
 from fdrom.optimize.penalized import Augmented
 from fdrom.optimize.protocol import Demand
-from fdrom.pde.system import System
+from fdrom.pde.trajectory import Trajectory
 
 KAPPAS = 10.0 ** -np.arange(1, 6)
 PENALTY, ACCURACY = 10.0, 0.5
@@ -25,11 +25,13 @@ FACTORS = {"rp": 1, "lra": 1, "lga": 1, "c": PENALTY, "dcy": PENALTY, "dcmu": PE
 )
 def sweep(request):
     """For each κ̂: φ from what the weights really miss, and the error in the augmented Lagrangian's gradient."""
-    with System(CASES[request.param]()) as system:
+    with Trajectory(CASES[request.param]()) as system:
         full, scaling, rows = FullModel(system), None, []
         point = full.start()
         for kappa in KAPPAS:
-            design = Design(full, point, "eqp", updated(preset_options("paper"), {"reduction.kappa": kappa}), scaling)
+            design = ScaledModel(
+                full, point, "eqp", updated(preset_options("paper"), {"reduction.kappa": kappa}), scaling
+            )
             scaling, merit = design.scaling, Augmented(design.limits, np.full(len(point.values) - 1, 0.3), PENALTY)
             local = design.expand(point, Demand(merit.multipliers(point.values), merit.estimates, PENALTY, ACCURACY))
             assert local.sampled_fraction < 0.7 and local.quadratic.values == pytest.approx(point.values, abs=1e-13)
@@ -61,7 +63,7 @@ def test_the_sensitivities_are_those_of_each_major_iterations_first_centre(monke
     used, train = [], paper.PaperLocal._at_the_centre
 
     def watched(local):
-        exact = local.point.tangents(local.frame.basis, 1e-12)[0]
+        exact = local.point.tangents.track(local.frame.basis, 1e-12)[1]
         reduced = local.basis @ local.linear.sensitivities @ local.frame.basis
         used.append((local.demand.major, local.basis_size, np.linalg.norm(reduced - exact) / np.linalg.norm(exact)))
         return train(local)

@@ -10,8 +10,8 @@ from scipy import optimize
 
 from fdrom.base.errors import SolveError
 from fdrom.base.options import Options
-from fdrom.models.convergence import Examination, Hessian
-from fdrom.models.survey import Survey
+from fdrom.models.convergence.examination import Examination, Hessian
+from fdrom.models.convergence.survey import Survey
 from fdrom.optimize import auglag, pqn, sqp
 from fdrom.optimize.finish import finish
 from fdrom.optimize.progress import Memory, Progress, Stop

@@ -11,7 +11,8 @@ from pytest import approx
 
 import fdrom
 from fdrom import Control, Equation, InputError, Problem
-from fdrom.pde.system import System
+from fdrom.models.full.solver import FullModel
+from fdrom.pde.trajectory import Trajectory
 from fdrom.statement.equations import in_solving_order
 from reference import keeping
 from scripts import SCRIPTS, TIGHT, Stating, load_cases, unknown
@@ -64,9 +65,10 @@ def test_each_equation_comes_after_those_that_it_reads(data):
 
 def forward_counts(problem, passes=3):
     """Of so many full solves, each at other controls."""
-    with System(problem) as system:
+    with Trajectory(problem) as system:
+        full = FullModel(system)
         for number in range(passes):
-            system.forward(system.controls.start + 0.1 * number, system.guess, 1e-10, 0)
+            full.start(system.controls.start + 0.1 * number)
         return system.counters.counts
 
 

@@ -9,8 +9,9 @@ from pytest import approx
 from scipy.optimize import LinearConstraint, minimize
 
 import fdrom
-from fdrom.api.wiring import solver_of, system_of
 from fdrom.base import stored_matrix
+from fdrom.models.full.solver import FullModel
+from fdrom.pde.trajectory import Trajectory
 from memory import peak_megabytes
 
 
@@ -55,8 +56,8 @@ def test_many_knots_need_no_square_matrix():
 
 @pytest.mark.parametrize("limits", [[0.0], [0.0, 0.0]], ids=["by adjoints", "by tangents"])
 def test_stored_gradients_are_those_of_the_integral_over_time(limits, small_blocks):
-    with system_of(warmed(8, 9, limits=limits), fdrom.Options(memory_budget=0)) as system:
-        gradients = solver_of(system).start().gradients
+    with Trajectory(warmed(8, 9, limits=limits), fdrom.Options(memory_budget=0)) as system:
+        gradients = FullModel(system).start().gradients
         assert isinstance(gradients, stored_matrix.StoredMatrix)
         exact = np.c_[np.zeros(8), np.tri(8) / 8]
         assert np.asarray(gradients[1:]) == approx(np.tile(exact, (len(limits), 1)), abs=1e-9)

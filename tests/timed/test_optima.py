@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 import fdrom
-from fdrom.api.wiring import system_of
+from fdrom.pde.trajectory import Trajectory
 from timed_cases import TIMED
 from timed_reference import Loop
 
@@ -39,7 +39,7 @@ def test_the_derivatives_pass_taylor_tests(name):
 def test_pyadjoint_finds_the_optimum_stationary(name):
     problem, result = TIMED[name](), optimum(name)  # a tape leaves its mesh where it last was
     assert result.converged, result.message
-    with system_of(problem) as system:
+    with Trajectory(problem) as system:
         lower, upper, start = system.controls.lower, system.controls.upper, system.controls.start
     multipliers = [[multiplier] for multiplier in result.multipliers]
     for stepwise in result.series["constraints"]:

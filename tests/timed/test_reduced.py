@@ -10,11 +10,13 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import fdrom
-from fdrom.api.wiring import design_of, solver_of, system_of
-from fdrom.models.timed import training
-from fdrom.models.timed.indicator import Indicator
+from fdrom.models.full.indicator import OverTime
+from fdrom.models.full.solver import FullModel
+from fdrom.models.model import ScaledModel
+from fdrom.models.reduced.timed import training
 from fdrom.optimize.protocol import Demand
 from fdrom.optimize.secant import bfgs_update
+from fdrom.pde.trajectory import Trajectory
 from fdrom.reduction.greedy import greedy_weights
 from fdrom.reduction.streaming import StreamingPod
 from timed_cases import TIMED, backward_euler, scalar
@@ -26,11 +28,15 @@ SEEDS = st.integers(0, 2**32 - 1)
 def models(request):
     """The local model of each kind, with a multiplier on every row."""
     problem = TIMED[request.param]()
-    with system_of(problem) as system:
-        point = solver_of(system, every_gradient=True).start()
-        scaling = design_of(point, "full", fdrom.Options()).scaling
+    with Trajectory(problem) as system:
+        full = FullModel(system, every_gradient=True)
+        point = full.start()
+        scaling = ScaledModel(full, point, "full", fdrom.Options()).scaling
         demand = Demand(np.full(len(point.outputs) - 1, 0.1))
-        found = {m: design_of(point, m, fdrom.Options(), scaling).expand(point, demand) for m in ("full", "rom", "eqp")}
+        found = {
+            m: ScaledModel(full, point, m, fdrom.Options(), scaling).expand(point, demand)
+            for m in ("full", "rom", "eqp")
+        }
         step = np.random.default_rng(0).uniform(0.2, 1, len(point.x)) * scaling.reach
         yield found, step / np.sqrt(step @ found["full"].quadratic.metric @ step), demand.multipliers
 
@@ -79,7 +85,7 @@ def test_the_indicator_tells_a_poor_prediction_from_a_good_one(models):
     found, step, _ = models
     local = found["rom"]
     point, x = local.point, local.quadratic.x + 0.05 * step
-    indicator, solved = Indicator(point), point.precisely_at(x, 1e-12).states
+    indicator, solved = OverTime(point), FullModel(point.system).precisely_near(point, x, 1e-12).states
     assert indicator(x, solved.__getitem__) < 1e-6
 
     def overshot(n):
@@ -90,13 +96,14 @@ def test_the_indicator_tells_a_poor_prediction_from_a_good_one(models):
 
 
 def test_a_distrusted_design_expands_with_the_full_model():
-    with system_of(backward_euler()) as system:
-        point = solver_of(system).start()
-        design, demand = design_of(point, "eqp", fdrom.Options()), Demand(np.zeros(len(point.outputs) - 1))
+    with Trajectory(backward_euler()) as system:
+        full = FullModel(system)
+        point = full.start()
+        design, demand = ScaledModel(full, point, "eqp", fdrom.Options()), Demand(np.zeros(len(point.outputs) - 1))
         assert design.expand(point, demand).basis_size > 0
         assert design.distrust() and not design.distrust()
         assert design.expand(point, demand).basis_size == 0
-        assert not design_of(point, "full", fdrom.Options()).distrust()
+        assert not ScaledModel(full, point, "full", fdrom.Options()).distrust()
 
 
 def test_a_sample_is_a_small_part_of_a_fine_mesh_and_the_trajectories_stay_few():
@@ -126,15 +133,15 @@ def test_a_basis_and_its_sample_serve_several_centres():
 
 
 def test_stored_tangents_serve_every_step_in_their_span():
-    with system_of(backward_euler()) as system:
-        point, counts = solver_of(system).start(), system.counters.counts
+    with Trajectory(backward_euler()) as system:
+        point, counts = FullModel(system).start(), system.counters.counts
         steps = np.random.default_rng(0).normal(size=(len(point.x), 3)) * (
             np.arange(len(point.x))[:, None] % 3 == range(3)
         )
         steps[:, 0] += steps[:, 1]
-        gram, solves = point.keep_tangents(steps).gram, counts["linear_solves"]
-        assert point.gram(2 * steps[:, 1:2]) == approx(4 * gram[1, 1]) and counts["linear_solves"] == solves
-        point.gram(np.ones((len(point.x), 1)))
+        gram, solves = point.tangents.keep(steps).gram, counts["linear_solves"]
+        assert point.tangents.gram(2 * steps[:, 1:2]) == approx(4 * gram[1, 1]) and counts["linear_solves"] == solves
+        point.tangents.gram(np.ones((len(point.x), 1)))
         assert counts["linear_solves"] > solves
 
 
@@ -204,9 +211,10 @@ def test_a_shape_has_a_reduced_hessian_where_a_form_reads_the_cells_size():
         objective=fdrom.over_time((u - 1) ** 2 * dx),
         controls=fdrom.ShapeControl(mesh, [as_vector([x, 0]), as_vector([0, x * y])]),
     )
-    with system_of(problem) as system:
-        point = solver_of(system).start()
-        scaling = design_of(point, "full", fdrom.Options()).scaling
-        designs = (design_of(point, model, fdrom.Options(), scaling) for model in ("full", "rom"))
+    with Trajectory(problem) as system:
+        full = FullModel(system)
+        point = full.start()
+        scaling = ScaledModel(full, point, "full", fdrom.Options()).scaling
+        designs = (ScaledModel(full, point, model, fdrom.Options(), scaling) for model in ("full", "rom"))
         full, reduced = (design.expand(point, Demand(np.zeros(0))) for design in designs)
         assert reduced.basis_size > 0 and reduced.quadratic.hessian == approx(full.quadratic.hessian, rel=0.05)

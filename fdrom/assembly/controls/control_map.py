@@ -1,4 +1,4 @@
-"""From the flat vector of controls to the values of coefficients, and back."""
+"""From the flat controls of one instant to the values of coefficients, and back."""
 
 import numpy as np
 
@@ -55,10 +55,6 @@ class ControlMap:
         """For each unknown, its own number or its control's."""
         sizes = [group.size for group in self.groups]
         return np.arange(self.size) if by_entry else np.repeat(np.arange(len(sizes)), sizes)
-
-    def entries(self, x: Array) -> Array:
-        """As `Result.controls` has them."""
-        return np.concatenate([group.whole(x[group.at]) for group in self.groups])
 
     def values(self, x: Array) -> Values:
         return {group.terminal: group.values(x[group.at]) for group in self.groups}

@@ -1,4 +1,4 @@
-"""From the flat controls of a whole trajectory to those of one step, and back."""
+"""From the flat controls of a whole problem to those of one instant, and back."""
 
 import numpy as np
 from scipy import sparse
@@ -6,7 +6,7 @@ from scipy import sparse
 from fdrom.assembly.controls.control_map import ControlMap
 from fdrom.assembly.controls.maps import Group
 from fdrom.assembly.patch import Patch
-from fdrom.base import WHOLE, Array, InputError
+from fdrom.base import Array, InputError
 from fdrom.statement.bounds import check_order
 from fdrom.statement.controls import Control, LeftSignal
 
@@ -74,15 +74,16 @@ class Signal:
 
 
 class Schedule:
-    """Like the `ControlMap` of a steady problem. `instant` is that of a step.
+    """The controls of all instants. `instant` is the map of one, and a control without knots is the same in all.
 
     `readers` has a signal for each of its groups: the controls, and then their previous values.
     """
 
-    spread = WHOLE
-
     def __init__(self, instant: ControlMap, controls: list[Control], times: Array) -> None:
-        self.instant, self.size, self.groups = instant, 0, list[Signal]()
+        self.instant = instant
+        self.spread = instant.spread
+        self.size = 0
+        self.groups: list[Signal] = []
         for control, own in zip(controls, instant.groups, strict=False):
             self.groups.append(Signal(control, own, times, self.size))
             self.size += self.groups[-1].size
@@ -90,14 +91,18 @@ class Schedule:
         for own, (_, number, ago) in zip(instant.groups[len(controls) :], instant.forms.lagged_controls, strict=True):
             earlier = times[np.maximum(np.arange(len(times)) - ago, 0)]
             self.readers.append(Signal(controls[number], own, earlier, self.groups[number].at.start))
-        self.lower = np.concatenate([group.bound(group.control.bound("lower")) for group in self.groups])
-        self.upper = np.concatenate([group.bound(group.control.bound("upper")) for group in self.groups])
-        self.present = np.concatenate([group.present() for group in self.groups])
+        self.lower, self.upper, self.present = np.hstack([self._bounds_and_values(group) for group in self.groups])
         for group in self.groups:
             check_order(self.lower[group.at], self.upper[group.at], group.control.label)
         if not np.isfinite(self.present).all():
             raise InputError("a control's signal is not finite")
         self.start = np.clip(self.present, self.lower, self.upper)
+
+    def _bounds_and_values(self, group: Signal) -> Array:
+        instant, control = self.instant, group.control
+        if control.knots is None:
+            return np.array([own[group.instant.at] for own in (instant.lower, instant.upper, instant.present)])
+        return np.array([group.bound(control.bound("lower")), group.bound(control.bound("upper")), group.present()])
 
     def enter_bounds(self) -> None:
         self.instant.enter_bounds()
@@ -108,6 +113,7 @@ class Schedule:
         return np.concatenate([np.tile(own[group.instant.at], len(group.knots)) for group in self.groups])
 
     def entries(self, x: Array) -> Array:
+        """As `Result.controls` has them."""
         return np.concatenate([group.whole(x[group.at]) for group in self.groups])
 
     def at(self, n: int | Array, x: Array) -> Array:
@@ -119,9 +125,8 @@ class Schedule:
         for group in self.readers:
             group.add(n, gradient[group.instant.at], group.by_knot(total))
 
-    def install(self, x: Array) -> None:
-        """The coefficients get their values at the last step."""
-        self.instant.install(self.at(-1, x))
+    def leave(self, x: Array) -> None:
+        """Each signal, in its control."""
         for group in self.groups:
             if group.control.knots is not None:
                 group.leave(x)

@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from fdrom.assembly.controls.control_map import ControlMap
 from fdrom.assembly.controls.maps import FieldGroup
-from fdrom.assembly.controls.signals import Schedule, Signal
+from fdrom.assembly.controls.signals import Schedule
 from fdrom.assembly.patch import Patch
 from fdrom.base import Array
 
 
-def smooth_fields(controls: ControlMap | Schedule) -> list[tuple[FieldGroup, slice]]:
+def smooth_fields(controls: Schedule) -> list[tuple[FieldGroup, slice]]:
     """Each with its place."""
-    groups = [(g.instant if isinstance(g, Signal) else g, g.at) for g in controls.groups if g.control.norm == "H1"]
+    groups = [(g.instant, g.at) for g in controls.groups if g.control.norm == "H1"]
     return [(group, at) for group, at in groups if isinstance(group, FieldGroup)]
 
 

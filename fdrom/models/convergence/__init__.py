@@ -1,0 +1,1 @@
+"""The test of convergence, for every method and model."""

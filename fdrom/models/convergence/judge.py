@@ -1,0 +1,102 @@
+"""What the test of convergence needs of a full model: the point's sizes, and a Hessian that can be believed there."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from fdrom.base import Array, Options
+from fdrom.models.convergence.examination import Examination, Hessian
+from fdrom.models.convergence.survey import THRESHOLDS, Survey
+from fdrom.models.full.point import FullPoint
+from fdrom.models.full.scaling import Scaling, for_differences
+from fdrom.models.full.sizes import state_terms
+from fdrom.optimize.protocol import Limits, Norm, Quadratic, Verdict
+
+OUTWEIGHING = 1e30  # a factor on the multipliers that leaves nothing of the objective in the Lagrangian
+
+
+@dataclass(frozen=True)
+class Judge:
+    """`limits` are scaled as the point's values are. `norm` is None with few controls.
+
+    `hessian` is the full model's, for the differences of a scaling and for multipliers.
+    """
+
+    point: FullPoint
+    limits: Limits
+    user_limits: Limits
+    start: Array
+    options: Options
+    norm: Norm | None
+    hessian: Callable[[Scaling, Array], Hessian]
+
+    def verdict(self) -> Verdict | None:
+        """None far outside a constraint."""
+        scaling, felt = for_differences(self.point, self.user_limits, self.norm is None)
+        survey = self._survey(scaling.metric * scaling.length**2, felt)
+        if survey.is_far_outside:
+            return None
+        if self.norm is None and (felt < THRESHOLDS.unfelt).any():
+            factors = self._longer_steps(survey, scaling)
+            scaling = scaling.stretched(factors)
+            survey = self._survey(scaling.metric * scaling.length**2, felt * factors)
+        return Examination(survey, self.options, self.norm).verdict(partial(self.hessian, scaling))
+
+    def verdict_from_nearby(self, model: Quadratic, scaling: Scaling) -> Verdict | None:
+        """With the last step's Hessian, if that still holds. One of its own would cost the test as much as a step."""
+        point, hessian, step = self.point, np.asarray(model.hessian), self.point.x - model.x
+        felt = np.sqrt(np.maximum(1 - scaling.floor / np.diag(model.metric), 0.0))
+        survey = self._survey(model.metric * scaling.length**2, felt)
+        is_short = survey.length(step) <= THRESHOLDS.nearby * min(survey.length(point.x), survey.state_size)
+        if not is_short or survey.is_far_outside:
+            return None
+        examination = Examination(survey, self.options, None)
+        change = np.r_[1.0, examination.face.multipliers] @ (point.gradients - model.gradients) / survey.roots
+        if np.linalg.norm(hessian @ step / survey.roots - change) >= THRESHOLDS.foretold * np.linalg.norm(change):
+            return None
+        curvatures = np.abs(np.diag(hessian)) * (scaling.length / survey.roots) ** 2
+        if ((felt < THRESHOLDS.unfelt) & (curvatures < THRESHOLDS.unfelt**2 * examination.terms)).any():
+            return None
+        return examination.verdict(lambda _: Hessian.of(hessian))
+
+    def verdict_on_the_violation(self) -> Verdict:
+        scaling, felt = for_differences(self.point, self.user_limits, self.norm is None)
+        survey, excess = self._survey(scaling.metric * scaling.length**2, felt), self.limits.excess(self.point.values)
+        rows, dot = self.point.gradients[1:][excess != 0], self.limits.spread.dot
+
+        def hessian_for(_: Array) -> Hessian:
+            products, columns = self.hessian(scaling, OUTWEIGHING * excess)
+            return Hessian(lambda steps: products(steps) / OUTWEIGHING + dot(rows, steps.T).T @ rows, columns)
+
+        return Examination(survey.of_the_violation(), self.options, self.norm).verdict(hessian_for)
+
+    @cached_property
+    def _state_terms(self) -> Array:
+        return state_terms(self.point) / self.point.scales
+
+    def _survey(self, metric: Array, felt: Array) -> Survey:
+        point, roots = self.point, np.sqrt(np.diag(metric) if self.norm is None else metric)
+        whole, centred = self._state_terms
+        return Survey(point, self.limits, roots, felt, whole, centred, point.state_size, self.start)
+
+    def _longer_steps(self, survey: Survey, scaling: Scaling) -> Array:
+        """The natural step of a control that the state hardly feels is a guess. Lengthen it until a curvature shows."""
+        examination = Examination(survey, self.options, None)
+        felt = survey.felt
+        factors, found, rules = np.ones(len(felt)), np.ones(len(felt)), THRESHOLDS
+        is_open = felt < rules.unfelt
+        for _ in range(rules.stretches):
+            own = scaling.stretched(factors)
+            matrix = self.hessian(own, examination.face.multipliers).products(np.eye(len(felt)))
+            curvatures = np.abs(np.diag(matrix)) * own.reach**2
+            shows = curvatures > rules.unfelt**2 * examination.terms
+            found[is_open & shows] = factors[is_open & shows]
+            is_open &= ~shows & (felt * factors < rules.unfelt)
+            if not is_open.any():
+                break
+            with np.errstate(divide="ignore", invalid="ignore"):
+                wanted = np.fmin(np.sqrt(examination.terms / curvatures), rules.stretch)
+                factors = np.where(is_open, np.minimum(factors * wanted, 1 / felt), found)
+        return found

@@ -1,0 +1,80 @@
+"""The trust region's metric at a point with few controls, and the quadratic model that is stated in it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fdrom.base import Array, Options, total
+from fdrom.models.full.accuracy import PRECISION
+from fdrom.models.full.point import FullPoint
+from fdrom.models.full.scaling import Scaling
+from fdrom.optimize.protocol import Quadratic
+from fdrom.optimize.qp import whitening
+
+
+class FirstOrder(NamedTuple):
+    """At the controls `x`: the integrals and the constraints at every step, each with their gradients."""
+
+    x: Array
+    integrals: Array
+    gradients: Array
+    stepwise: Array
+    step_gradients: Array
+
+    @classmethod
+    def of(cls, point: FullPoint) -> "FirstOrder":
+        gradients = point.integral_gradients
+        stepwise = point.outputs[point.time_integrals.steps]
+        return cls(point.x, point.integrals, gradients, stepwise, point.gradients_by_step())
+
+
+def quadratic(point: FullPoint, first: FirstOrder, curvature: Array, metric: Array, multipliers: Array) -> Quadratic:
+    """`curvature` is that of `element_hessian.summed`, between the controls."""
+    rows, scales = point.time_integrals, point.scales
+    whole, by_integrals, outer_hessian = point.system.outputs.expand(first.integrals)
+    outer = first.gradients.T @ outer_hessian(point.lagrange_weights(multipliers)[rows.whole], first.gradients)
+    hessian, gauss_newton = ((part + part.T) / 2 + outer for part in curvature)
+    values = rows.joined(whole, first.stepwise) / scales
+    gradients = rows.joined(by_integrals @ first.gradients, first.step_gradients) / scales[:, None]
+    return Quadratic(first.x, values, gradients, hessian, metric, gauss_newton)
+
+
+def between_controls(curvature: Array, back: Array) -> Array:
+    """From that between steps whose inverse is `back`."""
+    # Next to the edge of a form's domain a difference can fail. A linear model still gives descent.
+    return back.T @ np.nan_to_num(curvature, posinf=0.0, neginf=0.0) @ back
+
+
+class Frame:
+    """`gram` has the inner products of the sensitivities. `basis` has whitened steps as columns, and `back` is its
+    inverse. The next sensitivities are solved for along those."""
+
+    def __init__(self, point: FullPoint, gram: Array, scaling: Scaling, options: Options) -> None:
+        self.metric = scaling.region_metric(gram, options)
+        if options.trust_region.norm == "state":
+            self.metric = self.metric + _direct_curvature(point, self.metric)
+        self.basis = whitening(self.metric)
+        self.back = self.basis.T @ self.metric
+        point.context.warm_start.whitened = (self.basis, self.back)
+
+
+def _direct_curvature(point: FullPoint, metric: Array) -> Array:
+    """The size of the curvature of the constraints on the controls alone, such as a limit on their energy.
+
+    The state's change says nothing of it, so a step that is short for the state could leave their linearization far.
+    """
+    system, steps = point.system, whitening(metric)
+    sizes = np.zeros_like(metric)
+    for factors in point.by_integrals[1:] / point.scales[point.time_integrals.whole[1:], None]:
+        loads = point.time_integrals.on_summands(factors)
+        if system.step.reads_states(np.abs(loads).sum(axis=0)):
+            continue
+        curvature = np.zeros_like(metric)
+        with system.counters.doing("Hessian"):
+            for n in (n for n in system.numbers if loads[n - 1].any()):
+                directions = system.step.controls.directions(system.controls.at(n, steps))
+                values = point.solve.instant(n).values
+                curvature += system.patch.curvature(values, directions, loads[n - 1], PRECISION.difference)[0]
+        eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(total(point.comm, curvature), posinf=0.0, neginf=0.0))
+        sizes += (vectors * np.abs(eigenvalues)) @ vectors.T
+    return metric @ steps @ sizes @ steps.T @ metric

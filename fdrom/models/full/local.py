@@ -1,0 +1,135 @@
+"""The local models with the full model's own derivatives, on which the reduced ones build."""
+
+import numpy as np
+
+from fdrom.base import Array, Options
+from fdrom.base.trajectory_store import Track
+from fdrom.models.full import indicator
+from fdrom.models.full.accuracy import PRECISION
+from fdrom.models.full.frame import FirstOrder, Frame, between_controls, quadratic
+from fdrom.models.full.hessian import ExactHessian, Swept
+from fdrom.models.full.point import FullPoint
+from fdrom.models.full.scaling import Scaling
+from fdrom.models.full.solution import Sums
+from fdrom.optimize.protocol import Estimate, Local, Quadratic
+from fdrom.pde.instant import Instant
+from fdrom.pde.trajectory import Guide
+
+SAME_STEP = 1e-9  # steps this near share a tangent
+
+
+class Predicting(Local):
+    """Predicts the states by a tangent, and so estimates the outputs to third order from their residuals.
+
+    `latest` is its newest quadratic.
+    """
+
+    tangent_tolerance = PRECISION.tangent
+
+    def __init__(self, point: FullPoint, quadratic: Quadratic) -> None:
+        super().__init__(quadratic)
+        self.point = point
+        self.system = point.system
+        self.latest = quadratic
+        self._tangents: list[tuple[Array, Track]] = []
+        self._over_time = indicator.OverTime(point)
+
+    @property
+    def outlook(self) -> Array | None:
+        """The predicted gradients of the constraints at every step."""
+        rows = self.point.time_integrals.steps.ravel()
+        return self.latest.gradients[rows] * self.point.scales[rows, None]
+
+    def _known_tangent(self, step: Array) -> tuple[Array, Track] | None:
+        largest = self.system.controls.spread.largest
+        near = SAME_STEP * largest(np.abs(step))
+        return next((known for known in self._tangents if largest(np.abs(known[0] - step)) <= near), None)
+
+    def tangent(self, step: Array) -> tuple[Array, Track]:
+        """The step as it was first asked for, and its changes of state. The last two are kept."""
+        known = self._known_tangent(step)
+        if known is None:
+            known = (step, self.point.tangents.track(step[:, None], self.tangent_tolerance))
+            self._tangents = [*self._tangents[-1:], known]
+        return known
+
+    def _linear(self, x: Array) -> Guide:
+        changes, states = self.tangent(x - self.point.x)[1], self.point.states
+        return lambda n: states[n] + changes[n][:, 0]
+
+    def predict(self, x: Array) -> Guide | None:
+        """For the full solve. Time steps guess from one another, so a sweep for their guess alone does not pay."""
+        is_worth_it = self.system.are_independent or self._known_tangent(x - self.point.x) is not None
+        return self._linear(x) if is_worth_it else None
+
+    def estimate(self, x: Array) -> Estimate | None:
+        """None if the initial or boundary values of time steps are nonlinear in the controls."""
+        point, system = self.point, self.system
+        system.check_mesh(x)
+        if system.are_independent:
+            instant, sums = nearby(point, x, self._linear(x)(1))
+            step = self.tangent(x - point.x)[0]
+            error = indicator.of_one_instant(point.last, step, instant.residual)
+            return Estimate(sums.outputs(system) / point.scales, error)
+        if not system.is_lifting_affine:
+            return None
+        outputs, guide = self._outputs(x), self.predict(x)
+        error = self._over_time(x, guide) if guide and np.isfinite(outputs).all() else np.inf
+        return Estimate(outputs / point.scales, error)
+
+    def _outputs(self, x: Array) -> Array:
+        system, guide = self.system, self._linear(x)
+        instants = (system.instant(x, {k: guide(k) for k in range(n - system.depth, n + 1)}, n) for n in system.numbers)
+        return Sums.over(system, instants, self.point.adjoints).outputs(system)
+
+
+def nearby(point: FullPoint, x: Array, u: Array) -> tuple[Instant, Sums]:
+    """One instant from a rough state at other controls, with its boundary values; and its corrected sums."""
+    instant = point.system.instant(x, {1: point.step.with_boundary_values(u, x)}, 1)
+    return instant, Sums.over(point.system, [instant], point.adjoints)
+
+
+def dense_local(point: FullPoint, multipliers: Array, scaling: Scaling, options: Options) -> Predicting:
+    """For few controls. Differences are best taken along whitened steps, but those need the tangents beforehand."""
+    hessian = ExactHessian(point, multipliers, scaling.reach)
+    if point.tangents.stores_sensitivities:
+        frame = Frame(point, point.tangents.gram(), scaling, options)
+        found, back = hessian.between(frame.basis), frame.back
+    else:
+        found, back = hessian.between(np.diag(scaling.reach)), np.diag(1 / scaling.reach)
+        frame = Frame(point, back @ found.gram @ back, scaling, options)
+    first = FirstOrder.of(point)
+    step_gradients = np.where(point.known_rows[:, :, None], first.step_gradients, found.stepwise @ back)
+    first = first._replace(step_gradients=step_gradients)
+    return Predicting(
+        point, quadratic(point, first, between_controls(found.curvature, back), frame.metric, multipliers)
+    )
+
+
+class MatrixFree(Predicting):
+    """For many controls: each product with the Hessian costs a sweep for a tangent, and one backward."""
+
+    tangent_tolerance = PRECISION.product
+
+    def __init__(self, point: FullPoint, multipliers: Array, scaling: Scaling) -> None:
+        super().__init__(point, Quadratic(point.x, point.values, point.gradients, self.product, scaling.metric))
+        self.scaling = scaling
+        self.spread = point.system.controls.spread
+        self.hessian = ExactHessian(point, multipliers, scaling.reach)
+
+    @property
+    def outlook(self) -> Array | None:
+        return None
+
+    def simplify(self) -> bool:
+        if self.hessian.is_gauss_newton:
+            return False
+        self.hessian = self.hessian.gauss_newton()
+        return True
+
+    def product(self, step: Array) -> Array:
+        return self.sweep(step).products[:, 0] if self.spread.any(step) else step
+
+    def sweep(self, step: Array) -> Swept:
+        step, changes = self.tangent(step)
+        return self.hessian.sweep(step[:, None], changes=changes)

@@ -1,0 +1,206 @@
+"""A problem as the optimizers see it: in scaled units, with the local model that suits it."""
+
+import logging
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Protocol
+
+import numpy as np
+
+from fdrom.assembly.controls.sobolev import Sobolev, smooth_fields
+from fdrom.base import Array, Options, ReductionOptions, SolveError
+from fdrom.models.convergence.examination import Hessian
+from fdrom.models.convergence.judge import Judge
+from fdrom.models.costs import Costs
+from fdrom.models.full.accuracy import PRECISION
+from fdrom.models.full.hessian import ExactHessian
+from fdrom.models.full.local import MatrixFree, Predicting, dense_local
+from fdrom.models.full.point import FullPoint
+from fdrom.models.full.scaling import Scaling, has_few_controls, measure
+from fdrom.models.full.solver import FullModel
+from fdrom.models.full.tangents import KEEPING
+from fdrom.models.reduced.nystrom_hessian import NystromReducer
+from fdrom.models.reduced.projected_hessian import ProjectingReducer
+from fdrom.models.reduced.recycling import Foresight, Sketcher
+from fdrom.models.reduced.reducer import SteadyReducer
+from fdrom.models.reduced.timed.reducer import TimedReducer, probes
+from fdrom.optimize.protocol import Demand, Diagonal, Limits, Local, Norm, Point, Quadratic, Surrogate, Verdict
+from fdrom.optimize.qp import whitening
+
+logger = logging.getLogger("fdrom")
+
+
+class Reducer(Protocol):
+    """Builds a reduced local model at each centre, and keeps what serves the next."""
+
+    def expand(self, point: FullPoint, demand: Demand) -> Local:
+        """Raises `SolveError` where the full model must serve."""
+
+
+class ScaledModel:
+    """The optimizers' `Model`. `model` names the one in use: "full", "rom" or "eqp"."""
+
+    def __init__(
+        self, full: FullModel, start: FullPoint, model: str, options: Options, scaling: Scaling | None = None
+    ) -> None:
+        self.full = full
+        self.system = system = full.system
+        self.options = options
+        self.start = system.controls.start
+        self.spread = system.controls.spread
+        self.is_dense = has_few_controls(start, options)
+        floor, ceiling = system.constraint_bounds
+        self.user_limits = Limits(system.controls.lower, system.controls.upper, floor, ceiling, self.spread)
+        # With many controls, `eqp` has its own ways to skip what does not pay. Time steps have no count of costs.
+        is_open = (
+            model == "auto" and self.is_dense and system.are_independent and options.reduction == ReductionOptions()
+        )
+        self._costs = Costs(system.step) if is_open else None
+        self.model = "full" if is_open else "eqp" if model == "auto" else model
+        self._scale(start, scaling)
+        self.limits = replace(self.user_limits, floor=floor / self.scales[1:], ceiling=ceiling / self.scales[1:])
+        self.metric = self.scaling.optimality_metric()
+        self.reducer = self._reducer()
+        self.surrogate = Surrogate()
+        if system.are_independent:
+            self.surrogate = (Foresight if self.model == "full" else Sketcher)(full, start)
+        self._is_trusted = True
+        self._last: Quadratic | None = None
+        self._weigh_the_costs()
+
+    def _scale(self, start: FullPoint, scaling: Scaling | None) -> None:
+        full, options = self.full, self.options
+        # The tangents from which a reduced trajectory gets its basis serve the scaling too.
+        needs_tangents = self.model != "full" and self.is_dense and not self.system.are_independent
+        if needs_tangents and (steps := probes(start, np.zeros(len(start.outputs) - 1))).shape[1] <= KEEPING.columns:
+            start.tangents.keep(steps)
+        self.scaling = scaling or measure(start, self.user_limits, options)
+        if not needs_tangents:
+            start.tangents.kept = None
+        full.context.scales = self.scaling.scales
+        full.resolution = min(1.0, self.scaling.length / (self.scaling.state_size or self.scaling.length))
+        full.finest = float(np.clip(PRECISION.adjoint_margin * options.optimality_tolerance, *PRECISION.last_adjoint))
+
+    def _reducer(self) -> Reducer | None:
+        system, is_sampled = self.system, self.model == "eqp"
+        if self.model == "full":
+            return None
+        if self.is_dense and system.are_independent:
+            return SteadyReducer(system.step, self.scaling, self.options, is_sampled)
+        if self.is_dense:
+            return TimedReducer(self.scaling, self.options, is_sampled)
+        if not system.are_independent:
+            return NystromReducer(self.scaling)
+        # Without assembled derivatives, a reduced product takes sweeps that cost as much as two back-substitutions.
+        pays = system.step.has_control_blocks or not system.step.has_factorization
+        return ProjectingReducer(system.step, self.scaling) if pays or not is_sampled else None
+
+    def _weigh_the_costs(self) -> None:
+        if self._costs is not None and self._costs.favour_reduction:
+            self.model = "eqp"
+            self.reducer = self._reducer()
+            self._costs = None
+
+    @property
+    def scales(self) -> Array:
+        return self.scaling.scales
+
+    @property
+    def weights(self) -> Array | None:
+        """Those of the last sample, if there was one."""
+        return self.reducer.weights if isinstance(self.reducer, SteadyReducer | TimedReducer) else None
+
+    @property
+    def rescues(self) -> int:
+        return self.system.counters.counts["rescued_solves"]
+
+    @cached_property
+    def norm(self) -> Norm:
+        if self.is_dense:
+            return Diagonal(np.diag(self.metric))
+        if not (fields := smooth_fields(self.system.controls)):
+            return Diagonal(self.metric)
+        with self.system.counters.doing("set-up"):
+            return Sobolev(fields, self.metric, self.system.patch)
+
+    def evaluate(self, x: Array, local: Local | None = None) -> FullPoint:
+        full, context = self.full, self.full.context
+        assert context.anchor is not None
+        x = full.agreed(x)
+        step = x - context.anchor.solve.x
+        metric = self.scaling.metric if local is None else local.quadratic.metric
+        length = float(np.sqrt(self.spread.dot(step, metric @ step if self.is_dense else metric * step)))
+        guide, outlook = None, None
+        if isinstance(local, Predicting):
+            guide, outlook = local.predict(x), local.outlook
+        elif local is None and context.gradients is not None:  # a baseline, which began with all rows
+            outlook = context.gradients[self.system.time_integrals.steps.ravel()]
+        return full.evaluate(x, guide, length * full.resolution, outlook)
+
+    def expand(self, point: Point, demand: Demand) -> Local:
+        assert isinstance(point, FullPoint)
+        self._weigh_the_costs()
+        local = self._local_model(point, demand)
+        if self.is_dense and self.options.scale and self.options.trust_region.norm == "state":
+            self._last = local.quadratic
+        return local
+
+    def _local_model(self, point: FullPoint, demand: Demand) -> Local:
+        if self.reducer is not None and self._is_trusted:
+            try:
+                return self.reducer.expand(point, demand)
+            except SolveError as error:
+                logger.debug("This step uses the full model, as %s.", error)
+        if self.is_dense:
+            return dense_local(point, demand.multipliers, self.scaling, self.options)
+        return MatrixFree(point, demand.multipliers, self.scaling)
+
+    def distrust(self) -> bool:
+        """A low-rank Hessian is mended along each step, and so stays."""
+        is_a_change = self._is_trusted and self.is_dense and self.reducer is not None
+        self._is_trusted = not self.is_dense
+        self._costs = None
+        return is_a_change
+
+    def forget(self, keep: int) -> None:
+        """Of time steps, no snapshot outlives its centre and the next."""
+        if isinstance(self.reducer, SteadyReducer | ProjectingReducer):
+            self.reducer.forget(keep)
+
+    def polished(self, point: Point, multipliers: Array) -> FullPoint:
+        assert isinstance(point, FullPoint)
+        return self.full.polished(point, multipliers)
+
+    def judge(self, point: Point, options: Options) -> Verdict | None:
+        judge = self._judge_of(point, options)
+        nearby = self._last and judge.verdict_from_nearby(self._last, self.scaling)
+        return nearby if nearby and nearby.has_passed else judge.verdict()
+
+    def judge_violation(self, point: Point, options: Options) -> Verdict:
+        return self._judge_of(point, options).verdict_on_the_violation()
+
+    def _judge_of(self, point: Point, options: Options) -> Judge:
+        assert isinstance(point, FullPoint)
+        norm = None if self.is_dense else self.norm
+        hessian = partial(self._exact_hessian, point)
+        return Judge(point, self.limits, self.user_limits, self.start, options, norm, hessian)
+
+    def _exact_hessian(self, point: FullPoint, scaling: Scaling, multipliers: Array) -> Hessian:
+        if self.is_dense:
+            return Hessian.of(dense_local(point, multipliers, scaling, Options()).quadratic.hessian)
+        hessian = ExactHessian(point, multipliers, scaling.reach)
+        # Over many instants, a sweep's time is Python's, and further columns cost next to nothing.
+        columns = KEEPING.columns if self.system.count > 1 else 1
+        return Hessian(lambda rows: hessian.sweep(rows.T).products.T, columns)
+
+    def baseline_transform(self) -> Array:
+        """One scale for each control, such that a unit step is a natural one; or the whitening."""
+        options, scaling = self.options.baseline, self.scaling
+        if not self.is_dense:
+            return options.control_scale / np.sqrt(scaling.metric)
+        if options.whiten:
+            return options.control_scale * whitening(scaling.metric)
+        scales = np.empty(len(scaling.metric))
+        for group in self.system.controls.groups:
+            scales[group.at] = options.control_scale / np.sqrt(np.diag(scaling.metric)[group.at].mean())
+        return scales

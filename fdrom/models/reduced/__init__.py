@@ -1,0 +1,1 @@
+"""The reduced models, which propose steps between two full solves."""

@@ -1,0 +1,69 @@
+"""The reduced model of `pqn`: states and adjoints from the span of the last ones, on every cell."""
+
+import logging
+
+import numpy as np
+
+from fdrom.base import Array, SolveError
+from fdrom.models.full.context import Anchor
+from fdrom.models.full.point import FullPoint
+from fdrom.models.full.solution import ForwardSolve
+from fdrom.models.full.solver import FullModel
+from fdrom.optimize.protocol import Surrogate
+
+logger = logging.getLogger("fdrom")
+
+OTHERS = 1e-6  # the relative error of the equations that are not reduced
+LONGEST_PAUSE = 16
+
+
+class Foresight(Surrogate):
+    """Knows the constraints that read no state."""
+
+    def __init__(self, full: FullModel, start: FullPoint) -> None:
+        self.full, self.system, self._u = full, full.system.step, start.u
+        self._is_known = np.array(
+            [not self.system.reads_states(output) for output in self.system.outputs.masks[1:]], bool
+        )
+
+    def foresee(self, x: Array) -> Array | None:
+        system = self.system
+        system.check_mesh(x)
+        if not self._is_known.any():
+            return None
+        outputs = system.outputs.expand(system.integrals(system.values(self._u, x)))[0]
+        return np.where(self._is_known, (outputs / self.full.context.scales)[1:], np.nan)
+
+
+class Sketcher(Foresight):
+    """Each failure in a row doubles the number of steps for which no sketch is tried."""
+
+    def __init__(self, full: FullModel, start: FullPoint) -> None:
+        super().__init__(full, start)
+        self._known: Anchor | None = None
+        self._pause, self._next_pause = 0, 0
+
+    def sketch(self, x: Array) -> FullPoint | None:
+        context, system = self.full.context, self.system
+        last = context.anchor
+        assert last is not None
+        if last is not self._known:
+            self.basis_size = system.remember(last.solve.last.u, self.full.system.free(last.adjoints[1]))
+            self._known = last
+        if self._pause or not self.basis_size:
+            self._pause = max(0, self._pause - 1)
+            return None
+        system.counters.counts["reduced_solves"] += 1
+        x = self.full.agreed(x)
+        try:
+            u, error = system.solve(x, last.solve.last.u, OTHERS, 0, {}, is_rough=True)
+            solve = ForwardSolve.of_one_instant(self.full.system, x, u, error, last.adjoints)
+            sketch = FullPoint(context, solve, OTHERS, is_rough=True)
+            if not system.controls.spread.is_finite(sketch.gradients):
+                raise SolveError("the reduced model's gradient is not finite")
+        except SolveError as failure:
+            logger.debug("This step takes a full solve, as %s.", failure)
+            self._pause, self._next_pause = self._next_pause, min(2 * self._next_pause + 1, LONGEST_PAUSE)
+            return None
+        self._next_pause = 0
+        return sketch

@@ -1,0 +1,125 @@
+"""The reduced basis at each centre, from the sensitivities, the adjoints and earlier snapshots."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+
+from fdrom.base import Array, ReductionOptions, SolveError
+from fdrom.models.full.point import FullPoint
+from fdrom.models.reduced.galerkin import SINGULAR, Linearization
+from fdrom.pde.system import System
+from fdrom.reduction.blocks import Basis, Pods
+
+logger = logging.getLogger("fdrom")
+
+# How far the sensitivities may drift before they are renewed. With a factorization at hand, that is cheap.
+DIRECT_DRIFT, ITERATIVE_DRIFT = 1e-3, 0.5
+DIRECT_MISS, ITERATIVE_MISS, MISS_PER_DRIFT = 0.03, 0.3, 3  # between the reduced sensitivities and the full ones
+ENRICHMENTS, WEAK, SUPREMIZER_RESIDUAL = 3, 1e-8, 1e-6  # rounds of supremizers, for singular values below this share
+
+
+class Snapshots:
+    def __init__(self, system: System, options: ReductionOptions) -> None:
+        self.system, self.options, self.masses = system, options, system.masses
+        self.states, self.adjoints = (Pods(self.masses, 2 * options.pod_modes + 1) for _ in range(2))
+        self.sensitivities: Array | None = None
+        self.drift, self._major = 0.0, 0
+        self._last: tuple[Array, Array] | None = None
+
+    def forget(self, keep: int) -> None:
+        self.states.keep_latest(keep + 1)
+        self.adjoints.keep_latest(keep)
+
+    def enter(self, major: int) -> None:
+        """In the paper, each major iteration starts anew, with the sensitivities at its first centre."""
+        if self.options.sensitivities == "major" and major != self._major:
+            self.sensitivities, self._major = None, major
+
+    def state_vectors(self, point: FullPoint) -> list[Array]:
+        """An affine basis starts at the centre's state, and needs no vector for it."""
+        return [self.system.homogeneous(point.u[:, None])] if self.options.basis == "linear" else []
+
+    def modes(self) -> list[Array]:
+        count = self.options.pod_modes
+        return [self.states.modes(count, self.options.basis == "affine"), self.adjoints.modes(count)]
+
+    def project(self, point: FullPoint, factors: Array, vectors: "BasisVectors") -> tuple[Basis, Linearization]:
+        """A basis on which the Galerkin model is regular, and its linearization; or a `SolveError`."""
+        self._follow(point)
+        with self.system.counters.doing("basis"):
+            adjoint = point.last_adjoints @ factors[:, None]
+            columns = vectors(self, point, adjoint)
+            self.adjoints.add(adjoint)
+        while True:
+            try:
+                return self._regular(point, np.hstack(columns))
+            except SolveError:
+                if not self.drift or self.options.sensitivities != "fresh":
+                    raise
+                self.sensitivities, self.drift = point.tangents.sensitivities[1], 0.0
+
+    def _follow(self, point: FullPoint) -> None:
+        """Take in a new centre. How badly the sensitivities predicted it tells how far they have drifted."""
+        is_new = self._last is None or self._last[0] is not point.x
+        if is_new and self._last is not None and self.sensitivities is not None:
+            change = point.u - self._last[1]
+            missed = change - self.sensitivities @ (point.x - self._last[0])
+            miss, size = np.sqrt(np.diag(point.solve.gram([(1, np.column_stack([missed, change]))])))
+            self.drift += miss / (size or np.inf)
+        allowed = DIRECT_DRIFT if self.system.has_factorization else ITERATIVE_DRIFT
+        if self.sensitivities is None or (self.drift > allowed and self.options.sensitivities == "fresh"):
+            self.sensitivities, self.drift = point.tangents.sensitivities[1], 0.0
+        if is_new:
+            self._last = (point.x, point.u)
+            with self.system.counters.doing("basis"):
+                self.states.add(self.system.homogeneous(point.u[:, None]))
+
+    def _regular(self, point: FullPoint, others: Array) -> tuple[Basis, Linearization]:
+        assert self.sensitivities is not None
+        count, counters, whitened = len(point.x), self.system.counters, point.context.warm_start.whitened
+        steps = np.eye(count) if whitened is None else whitened[0]
+        with counters.doing("basis"):
+            columns = np.hstack([self.system.homogeneous(self.sensitivities @ steps), others])
+            basis, coordinates = Basis.empty(self.masses).extended(self.masses, columns)
+        # Krylov solves leave errors in the sensitivities that the projection may well mend.
+        known, slack = coordinates[:, :count], DIRECT_MISS if self.system.has_factorization else ITERATIVE_MISS
+        for _ in range(ENRICHMENTS):
+            with counters.doing("basis"):
+                linear = Linearization.projected(point, basis)
+            if not linear.size:
+                return basis, linear
+            is_regular, weak = _weak_directions(basis, linear.jacobian)
+            if is_regular:
+                miss = linear.sensitivities @ steps - np.pad(known, ((0, linear.size - len(known)), (0, 0)))
+                allowed = (slack + MISS_PER_DRIFT * self.drift) * np.linalg.norm(known) + 1e-300
+                if self.options.sensitivities != "fresh" or np.linalg.norm(miss) <= allowed:
+                    return basis, linear
+                if self.drift:
+                    break
+            # A supremizer J⁻ᵀ M φ is the test function that sees the direction φ best.
+            logger.debug("The reduced Jacobian is nearly singular; adding %d supremizers.", len(weak))
+            loads = self.system.mass_times(basis @ weak.T)
+            supremizers = self.system.backward(point.last.values, loads, SUPREMIZER_RESIDUAL)
+            with counters.doing("basis"):
+                basis, _ = basis.extended(self.masses, self.system.homogeneous(supremizers))
+        raise SolveError("the reduced Jacobian is singular")
+
+
+def _weak_directions(basis: Basis, jacobian: Array) -> tuple[bool, Array]:
+    """Whether a reduced Jacobian is regular; and as rows, the directions that each equation feels least."""
+    is_regular, weak = True, []
+    for block, place in basis.diagonal_blocks(jacobian):
+        _, singular, right = np.linalg.svd(block)
+        is_regular &= bool(singular[-1] > SINGULAR * singular[0])
+        weak.append(right[singular <= max(WEAK * singular[0], singular[-1])] @ np.eye(basis.size)[place])
+    return is_regular, np.vstack(weak)
+
+
+# The vectors that join the sensitivities, given the snapshots, the centre and the Lagrangian's adjoint.
+BasisVectors = Callable[[Snapshots, FullPoint, Array], list[Array]]
+
+
+def basis_vectors(snapshots: Snapshots, point: FullPoint, _: Array) -> list[Array]:
+    """The default's. With each integral's own adjoint, every output's gradient is exact at the centre."""
+    return [*snapshots.state_vectors(point), point.last_adjoints, *snapshots.modes()]

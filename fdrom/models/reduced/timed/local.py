@@ -1,0 +1,147 @@
+"""The reduced trajectory behind the optimizers' protocol."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fdrom.base import Array, Options, SolveError, total
+from fdrom.models.full.frame import FirstOrder, quadratic
+from fdrom.models.full.local import Predicting
+from fdrom.models.full.point import FullPoint
+from fdrom.models.full.scaling import Scaling
+from fdrom.models.reduced.timed.reduced import Linearized, ReducedTrajectory
+from fdrom.optimize.protocol import Quadratic
+from fdrom.optimize.secant import bfgs_update
+from fdrom.pde.trajectory import Guide
+
+logger = logging.getLogger("fdrom")
+
+REMEMBERED, FINEST_GAIN, ROUGH, ROUGH_STEPS = 3, 1e-4, 0.02, 2
+# The curvature is computed anew after such a natural step, or such a relative change in the multipliers.
+SAME_CURVATURE, SAME_PULL = 0.01, 0.1
+
+
+class Hessians:
+    """What is known of the second derivatives for as long as one basis and sample serve.
+
+    `correction` is what the full model's gradients have shown the reduced Hessian to miss.
+    """
+
+    def __init__(self, count: int) -> None:
+        self.correction = np.zeros((count, count))
+        self._known: tuple[Array, float, Array] | None = None
+
+    def curvature(self, x: Array, multipliers: Array, metric: Array, compute: Callable[[], Array]) -> Array:
+        pull = float(np.abs(multipliers).sum())
+        if self._known is not None:
+            there, known_pull, curvature = self._known
+            if (x - there) @ metric @ (x - there) <= SAME_CURVATURE**2 and abs(pull - known_pull) <= SAME_PULL * pull:
+                return curvature
+        self._known = (x, pull, compute())
+        return self._known[2]
+
+    def learn(self, last: "TimedLocal", point: FullPoint, multipliers: Array) -> None:
+        """`point` is where the last model's step has led."""
+        model, step = last.latest, point.x - last.point.x
+        missed = np.r_[1.0, multipliers] @ (point.gradients - model.gradients) - model.hessian @ (point.x - model.x)
+        rows, signs = bfgs_update(step, model.hessian @ step, model.hessian @ step + missed)
+        self.correction = self.correction + (signs * rows.T) @ rows
+
+
+class TimedLocal(Predicting):
+    """`guide` is the latest reduced centre, from which reduced solves start.
+
+    `miss` is the relative error of the model's tangents. Further steps on a rough model gain only in its own eyes.
+    """
+
+    def __init__(
+        self,
+        model: ReducedTrajectory,
+        miss: float,
+        hessians: Hessians,
+        scaling: Scaling,
+        options: Options,
+        multipliers: Array,
+    ) -> None:
+        self.miss, self.resolution = miss, max(FINEST_GAIN, miss)
+        if miss > ROUGH:
+            self.most_steps = ROUGH_STEPS
+        self.model, self.hessians, self.scaling, self.guide = model, hessians, scaling, model.centre
+        self.point, self.system, point, patch = model.point, model.system, model.point, model.rows.patch
+        self.basis_size, self.metric = model.size, scaling.region_metric(model.centre.gram, options)
+        if patch.weights is not None:
+            used, cells = total(point.comm, [np.count_nonzero(patch.weights[: patch.owned_cells]), patch.owned_cells])
+            self.sampled_fraction = float(used / cells)
+        self._solved: dict[bytes, tuple[Array, Array, Array]] = {}
+        self._lifting: Array | float = 0.0
+        if not self.system.is_lifting_affine:
+            steps = np.diag(scaling.reach)
+            self._lifting = (
+                self.system.lifting_curvature(point.x, point.lagrangian(multipliers).adjoint, steps) / scaling.reach
+            )
+        stepwise = point.outputs[point.time_integrals.steps]
+        super().__init__(point, self._quadratic(model.centre, point.integrals, stepwise, multipliers))
+
+    def _quadratic(self, at: Linearized, integrals: Array, stepwise: Array, multipliers: Array) -> Quadratic:
+        point, mix = self.point, self.point.lagrange_weights(multipliers)
+        factors = mix[point.time_integrals.whole] @ self.system.outputs.expand(integrals)[1]
+        x, correction = point.x + at.delta, self.hessians.correction
+        with self.system.counters.doing("Hessian"):
+            compute = partial(self.model.curvature, at, factors, mix, self.scaling.reach)
+            whole, summands = self.hessians.curvature(x, multipliers, self.metric, compute)
+        first = FirstOrder(x, integrals, at.gradients, stepwise, at.step_gradients)
+        curvature = np.nan_to_num([whole + self._lifting + correction, summands], posinf=0.0, neginf=0.0)
+        model = quadratic(point, first, curvature, self.metric, multipliers)
+        objective = np.arange(len(mix)) == 0
+        pull = correction @ at.delta
+        return replace(
+            model,
+            values=model.values + objective * (at.delta @ pull / 2),
+            gradients=model.gradients + np.outer(objective, pull),
+        )
+
+    def _at(self, x: Array) -> tuple[Array, Array, Array]:
+        if x.tobytes() not in self._solved:
+            with self.system.counters.doing("reduced solves"), np.errstate(all="ignore"):
+                solved = self.model.solve(self.guide, x - self.point.x)
+            self._solved = dict(list(self._solved.items())[-REMEMBERED:]) | {x.tobytes(): solved}
+        return self._solved[x.tobytes()]
+
+    def _outputs(self, x: Array) -> Array:
+        try:
+            _, integrals, stepwise = self._at(x)
+        except SolveError:
+            return np.full(len(self.point.outputs), np.nan)
+        outputs, step = (
+            self.point.time_integrals.joined(self.system.outputs.expand(integrals)[0], stepwise),
+            x - self.point.x,
+        )
+        outputs[0] += self.point.scales[0] * step @ self.hessians.correction @ step / 2
+        return outputs
+
+    def rewind(self) -> None:
+        self.guide = self.model.centre
+        self.latest = self.quadratic
+        self._solved = {}
+
+    def recentre(self, x: Array, multipliers: Array) -> Quadratic | None:
+        try:
+            y, integrals, stepwise = self._at(x)
+            with self.system.counters.doing("reduced solves"):
+                self.guide = self.model.linearize(x - self.point.x, y)
+        except SolveError as error:
+            logger.debug("No further reduced step, as %s.", error)
+            return None
+        model = self._quadratic(self.guide, integrals, stepwise, multipliers)
+        if not np.isfinite(np.r_[model.values, model.gradients.ravel()]).all():
+            return None
+        self.latest = model
+        return model
+
+    def predict(self, x: Array) -> Guide:
+        known, states, vectors = self._solved.get(x.tobytes()), self.point.states, self.model.rows.basis.vectors
+        y = self.model.predicted(self.guide, x - self.point.x) if known is None else known[0]
+        return lambda n: states[n] + vectors @ y[n + self.system.depth - 1]
