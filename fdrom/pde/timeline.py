@@ -5,9 +5,9 @@ from collections.abc import Callable
 from fdrom.assembly.compiled import compiled
 from fdrom.assembly.initial_conditions import Start
 from fdrom.assembly.step_data import StepData
+from fdrom.backend.coefficients import storage
 from fdrom.base.trajectory_store import Store
 from fdrom.pde.system import System
-from fdrom.backend.coefficients import storage
 from fdrom.statement.dependence import terminals
 from fdrom.statement.leftovers import Leftovers
 from fdrom.statement.problem import Statement
