@@ -10,12 +10,12 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from fdrom.assembly.block_split import Piece, pieces_of, put_together
 from fdrom.assembly.boundary_dofs import Unknowns, unknowns_of
 from fdrom.assembly.compile_notice import CompilerNotice
 from fdrom.assembly.entities import Entities
 from fdrom.assembly.kernels import ComponentKernel, DifferencedKernel, Kernel
 from fdrom.assembly.layout import Layout
+from fdrom.assembly.lowering.equations import Lowering
 from fdrom.assembly.points import PointTerm, at_points
 from fdrom.assembly.quadrature_degree import OWN_RULES, in_force, with_fixed_rules
 from fdrom.assembly.states import States
@@ -24,7 +24,6 @@ from fdrom.backend.coefficients import make_writable
 from fdrom.backend.forms import by_test_field, reusable_assembly
 from fdrom.backend.meshes import coarser_meshes
 from fdrom.base import COMPILATION, Array, Counters, InputError, split
-from fdrom.statement.coupled_bcs import Handover, whole_states, with_handovers
 from fdrom.statement.dependence import is_uniform, terminals
 from fdrom.statement.points import point_integrals, without_points
 from fdrom.statement.problem import Statement
@@ -35,7 +34,7 @@ from fdrom.statement.validate import naming
 class Forms:
     """A problem's terms, and their kernels, compiled on first use. Every rank must ask for the same ones.
 
-    `equations` are the problem's own or their pieces, and those that hand a state over to boundary data.
+    `equations` are those that the `lowering` has made of the problem's.
     """
 
     def __init__(self, problem: Statement) -> None:
@@ -50,31 +49,26 @@ class Forms:
         self._masses: dict[fd.Function, list[Term]] = {}
         self._assemblers: dict[Hashable, tuple[ufl.Form, Callable[[], Any]]] = {}
         self._notice = CompilerNotice(self.comm.rank == 0)
-        stated, handovers = with_handovers(problem.equations, [f for own in problem.previous.values() for f in own])
         self.has_fields = any(control.is_field for control in problem.controls)
-        # With few controls there are few solves, and one basis for all fields serves them well.
-        may_divide = self.has_fields and problem.time is None and not handovers
-        self.pieces = {e.state: pieces_of(e) if may_divide else [Piece(e, _fields(e.state))] for e in stated}
-        stated = [piece.equation for own in self.pieces.values() for piece in own]
-        self.equations = [CompiledEquation(e, number, self.layout_of(e.state)) for number, e in enumerate(stated)]
-        self.states, self.adjoints = [e.state for e in self.equations], [e.adjoint for e in self.equations]
-        self.layout = States(self.equations, handovers)
-        self._meanings = whole_states(handovers) | {mesh.coordinates: fd.SpatialCoordinate(mesh)}
-        for state, own in self.pieces.items():
-            if len(own) > 1:
-                self._meanings[state] = put_together([(piece.equation.state, piece.fields) for piece in own])
+        self.lowering = lowering = Lowering(problem)
+        self.pieces = lowering.pieces
+        self.states = [equation.state for equation in lowering.equations]
+        self.adjoints = lowering.adjoints
+        self.equations = [
+            CompiledEquation(equation, number, self.layout_of(equation.state), self.adjoints[number])
+            for number, equation in enumerate(lowering.equations)
+        ]
+        self.layout = States(self.equations, lowering)
         self.unknowns: dict[Terminal, Unknowns] = {
             c.coefficient: unknowns_of(problem, c, self.layout_of(c.coefficient))
             for c in problem.controls
             if c.is_field
         }
         # For each function that holds a previous value: whose it is, and of how many steps ago.
-        self.lags: dict[fd.Function, tuple[CompiledEquation, int]] = {}
-        self._lagging: list[Handover] = []
-        self._add_lags(problem.previous, handovers)
+        self.lags = {function: (self.equations[lag.number], lag.steps) for function, lag in lowering.lags.items()}
         self.depth = max((lag for _, lag in self.lags.values()), default=0)
         self.changing: list[Terminal] = []  # the data that differ from step to step in the present run
-        cells = [discontinuous(mesh, 0)] * len(stated)
+        cells = [discontinuous(mesh, 0)] * len(self.states)
         self.cells = Layout(fd.MixedFunctionSpace(cells) if len(cells) > 1 else cells[0], self.comm)
         # Stand-ins: their values come with each evaluation.
         self.directions = {c: fd.Constant(np.zeros(c.ufl_shape)) for c in self.controls if is_uniform(c)}
@@ -87,36 +81,21 @@ class Forms:
         self.functionals = [term for i, form in enumerate(integrals) for term in self._split_functional(form, i)]
         self.integral_count = len(integrals)
         (volume,) = self._split_functional(fd.Constant(1.0) * fd.dx(domain=mesh), 0)
-        self.volume = [replace(volume, entities=self._owned(volume.entities, n), index=n) for n in range(len(stated))]
+        self.volume = [
+            replace(volume, entities=self._owned(volume.entities, n), index=n) for n in range(len(self.states))
+        ]
         self.regions = list(dict.fromkeys(t.entities for t in (*self.residual, *self.functionals, *self.volume)))
-
-    def _add_lags(self, previous: Mapping[fd.Function, list[fd.Function]], handovers: list[Handover]) -> None:
-        """What is handed over to a state has previous values of its own."""
-        equations = dict(zip(self.states, self.equations, strict=True))
-        for state, functions in previous.items():
-            for lag, function in enumerate(functions, start=1):
-                self.lags[function] = (equations[state], lag)
-                own = [handover for handover in handovers if handover.state is state]
-                lagging = [h._replace(state=function, data=fd.Function(h.data.function_space())) for h in own]
-                self.lags |= {new.data: (equations[old.data], lag) for old, new in zip(own, lagging, strict=True)}
-                self._meanings |= whole_states(lagging)
-                self._lagging += lagging
 
     @property
     def varying(self) -> set[Terminal]:
         """All whose values come with each evaluation."""
-        return {*self.pieces, *self.states, *self.adjoints, *self.controls, *self.lags, *self.changing}
+        return {*self.lowering.meanings, *self.states, *self.adjoints, *self.controls, *self.lags, *self.changing}
 
     def rows_of(self, state: fd.Function) -> Array:
         """Where the owned entries of a state, which may be in pieces, stand among those of all states."""
-        rows, by_field = (
-            dict(zip(self.states, split(np.arange(self.layout.owned), self.layout.lengths), strict=True)),
-            {},
-        )
-        for equation, fields in self.pieces[state]:
-            for field, at in zip(fields, self.layout_of(equation.state).slices, strict=True):
-                by_field[field] = rows[equation.state][at]
-        return np.concatenate([by_field[field] for field in sorted(by_field)])
+        rows = split(np.arange(self.layout.owned), self.layout.lengths)
+        fields = self.lowering.fields_of(state)
+        return np.concatenate([rows[number][self.equations[number].layout.slices[place]] for number, place in fields])
 
     def layout_of(self, function: fd.Function) -> Layout:
         space = function.function_space()
@@ -140,9 +119,7 @@ class Forms:
         """Write controls, data or previous values into the user's coefficients."""
         for terminal, values in given.items():
             self.write(terminal, values)
-        for function, field, data, _ in self._lagging:
-            if function in given:
-                function.subfunctions[field].dat.data[...] += data.dat.data_ro
+        self.lowering.make_whole(given)
 
     def entities(self, kind: str, subdomains: tuple[Marker, ...] = ("otherwise",), named: tuple = ()) -> Entities:
         key = (kind, subdomains, named if "otherwise" in subdomains else ())
@@ -205,7 +182,7 @@ class Forms:
         terms = [Term(alone, self._owned(entities, self._last_read(alone)), index) for alone, entities in pieces]
         for integral in point_integrals(form):
             points, (expression, data) = integral.ufl_domain(), at_points(integral)
-            expression = expand_derivatives(self._as_meant(expression))
+            expression = expand_derivatives(self.lowering.lowered(expression))
             entities = self._owned(Entities.at_points(points), self._last_read(expression))
             terms.append(PointTerm(expression, entities, index, points=points, data=data))
         return terms
@@ -213,10 +190,6 @@ class Forms:
     def _last_read(self, form: ufl.Form | Expr) -> int:
         reads = set(terminals(form))
         return max((number for number, state in enumerate(self.states) if state in reads), default=0)
-
-    def _as_meant(self, form: Any) -> Any:
-        changes = {terminal: self._meanings[terminal] for terminal in terminals(form) if terminal in self._meanings}
-        return ufl.replace(form, changes) if changes else form
 
     def _split(self, form: ufl.Form, parameters: Mapping[str, Any] | None) -> list[tuple[ufl.Form, Entities]]:
         if not isinstance(form, ufl.Form):
@@ -226,7 +199,8 @@ class Forms:
             kind = integral.integral_type()
             named = {name for i in integrals if i.integral_type() == kind for name in i.subdomain_id()} - {"otherwise"}
             entities = self.entities(kind, integral.subdomain_id(), tuple(sorted(named)))
-            pieces.append((self._as_meant(ufl.Form([integral.reconstruct(subdomain_id="everywhere")])), entities))
+            alone = ufl.Form([integral.reconstruct(subdomain_id="everywhere")])
+            pieces.append((self.lowering.lowered(alone), entities))
         return pieces
 
     def kernels(self, term: Term, by: Terminal | None = None, *, adjoint: bool = False) -> list[Kernel]:
@@ -258,7 +232,3 @@ class Forms:
         direction = self.directions[by]
         shared = term.kernels["constants", adjoint]
         return [ComponentKernel(k, direction) for k in shared if any(s.terminal is direction for s in k.sources)]
-
-
-def _fields(state: fd.Function) -> list[int]:
-    return list(range(len(state.subfunctions)))

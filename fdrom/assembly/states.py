@@ -1,14 +1,16 @@
 """The states of all equations as one owned array, in the order of solving."""
 
+from fdrom.assembly.lowering.equations import Lowering
 from fdrom.assembly.terms import CompiledEquation
 from fdrom.base import Array, split, stacked
-from fdrom.statement.coupled_bcs import Handover
 from fdrom.statement.spaces import Terminal
 
 
 class States:
-    def __init__(self, equations: list[CompiledEquation], handovers: list[Handover]) -> None:
-        self.equations, self.handovers = equations, handovers
+    def __init__(self, equations: list[CompiledEquation], lowering: Lowering) -> None:
+        self.equations = equations
+        self.lowering = lowering
+        self.handovers = lowering.handovers
         self.lengths = [equation.layout.owned for equation in equations]
         self.owned = sum(self.lengths)
         self.is_fixed = stacked([equation.dirichlet.is_fixed for equation in equations])
@@ -28,7 +30,8 @@ class States:
         rows = {equation.state: (equation, equation.layout.read(equation.state)) for equation in self.equations}
         for state, field, data, held in self.handovers:
             equation, values = rows[state]
-            whole, boundary = values[equation.layout.slices[field]], rows[data][1]
+            whole = values[equation.layout.slices[field]]
+            boundary = rows[data][1]
             boundary[:] = whole * held.ravel()
             whole -= boundary
         return stacked([values for _, values in rows.values()])
@@ -37,5 +40,4 @@ class States:
         """Into the user's functions."""
         for equation, rows in self.pairs(owned):
             equation.layout.write(equation.state, rows)
-        for state, field, data, _ in self.handovers:
-            state.subfunctions[field].dat.data[...] += data.dat.data_ro
+        self.lowering.make_whole({equation.state for equation in self.equations})

@@ -22,9 +22,9 @@ from fdrom.statement.spaces import Terminal, has_cell_values, is_real
 class CompiledEquation:
     """An equation's terms. `number` is its place in the order of solving, and `adjoint` a stand-in for values."""
 
-    def __init__(self, stated: Equation, number: int, layout: Layout) -> None:
+    def __init__(self, stated: Equation, number: int, layout: Layout, adjoint: fd.Function) -> None:
         self.stated, self.number, self.state, self.layout = stated, number, stated.state, layout
-        self.adjoint = fd.Function(layout.space)
+        self.adjoint = adjoint
         self.dirichlet = Dirichlet(layout, stated.bcs)
         self.residual: list[Term] = []
 

@@ -8,12 +8,12 @@ import ufl
 from pyadjoint import Block
 from ufl.core.expr import Expr
 
+from fdrom.assembly.lowering.interpolation import interpolation, is_nodal
 from fdrom.backend import tape as backend
 from fdrom.backend.tape import BlockVariable
 from fdrom.statement.boundary import boundary_data, with_data
 from fdrom.statement.dependence import is_nonlinear
 from fdrom.statement.equations import Equation
-from fdrom.statement.interpolation import interpolation, is_nodal
 from fdrom.statement.validate import takes_one_step
 from fdrom.tape.blocks import is_linear, refusal
 from fdrom.tape.reading import WRITE_IT_IN, Recording

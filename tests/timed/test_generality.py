@@ -42,6 +42,25 @@ def waves_from_a_mixed_initial_control():
     )
 
 
+def a_filtered_source_in_a_mixed_state(start="control", **settings):
+    """The first field needs the second, but not the other way round."""
+    mesh = UnitIntervalMesh(6)
+    V, (x,) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    w, old, (a, b), q = Function(V * V), Function(V * V), TestFunctions(V * V), Function(V).assign(0.1)
+    (u, source), (u_old, source_old) = split(w), split(old)
+    u_rate, source_rate = (u - u_old) / 0.25, (source - source_old) / 0.25
+    residual = ((u_rate - source) * a + diffusion(u, a) + (source_rate - q) * b + 0.1 * source.dx(0) * b.dx(0)) * DX
+    given = Function(V * V)
+    for field in (*given.subfunctions, old.sub(1)):
+        field.interpolate(x / 2)
+    given.sub(0).interpolate(x**2)
+    initial = {"control": {w: as_vector([x, q])}, "function": {w: given}, "previous": None}[start]
+    time = TimeSteps(np.linspace(0, 1, 5), previous={w: old}, initial=initial)
+    objective = over_time((u - x) ** 2 * DX) + (0.1 * q**2 + 0.1 * source**2) * DX
+    bcs = DirichletBC(w.function_space().sub(0), 0, 1)
+    return Problem(residual, w, bcs=bcs, time=time, objective=objective, controls=Control(q), **settings)
+
+
 def a_final_form_that_is_not_finite_earlier():
     mesh, x, _, u, old, v = scalar()
     q = Constant(2.0)
@@ -81,6 +100,7 @@ UNUSUAL = {
         for build in (
             projection_method,
             waves_from_a_mixed_initial_control,
+            a_filtered_source_in_a_mixed_state,
             a_final_form_that_is_not_finite_earlier,
             a_state_that_no_control_reaches,
             an_own_jacobian,
@@ -99,6 +119,17 @@ def test_the_checks_pass_and_the_models_agree(name):
     reduced = fdrom.minimize(problem)
     assert full.converged and reduced.converged and reduced.counts.full_solves <= full.counts.full_solves + 1
     assert reduced.objective == approx(full.objective, abs=1e-8 * full.initial_objective)
+
+
+@pytest.mark.parametrize("start", ["control", "function", "previous"])
+def test_a_state_in_pieces_has_the_trajectory_and_the_optimum_of_the_whole(start):
+    """A solver of the user's own keeps a state whole."""
+    pieces, whole = (a_filtered_source_in_a_mixed_state(start, solver_parameters=p) for p in (None, {"pc_type": "lu"}))
+    assert [len(problem.forms.equations) for problem in (pieces, whole)] == [2, 1]
+    found, expected = (fdrom.minimize(problem, model="full") for problem in (pieces, whole))
+    assert found.initial_objective == approx(expected.initial_objective, rel=1e-8)
+    assert found.converged and found.objective == approx(expected.objective, rel=1e-7)
+    assert np.array(pieces.state.dat.data_ro) == approx(np.array(whole.state.dat.data_ro), abs=1e-4)
 
 
 def test_the_papers_preset_reaches_the_optimum():

@@ -1,4 +1,4 @@
-"""A mixed state whose fields can be solved one after the other, such as a filtered density and then a displacement.
+"""Splits a mixed state whose fields can be solved in turn, such as a filtered density and then a displacement.
 
 Each *piece* is an equation of its own, whose state shares its memory with those fields. A piece is often linear where
 the whole is not, and may keep its factorization while the others change.
@@ -29,24 +29,30 @@ class Piece(NamedTuple):
     fields: list[int]
 
 
+def undivided(equation: Equation) -> Piece:
+    return Piece(equation, list(range(len(equation.state.subfunctions))))
+
+
 def pieces_of(equation: Equation) -> list[Piece]:
     """In the order of solving. There is one if the fields all depend on each other, or if the user chose a solver."""
-    state, fields = equation.state, list(range(len(equation.state.subfunctions)))
-    whole, has_solver = [Piece(equation, fields)], any(getattr(equation, name) is not None for name in FOR_THE_WHOLE)
-    if len(fields) == 1 or has_solver or equation.solver_parameters or any(map(is_real, state.function_space())):
-        return whole
+    state = equation.state
+    whole = undivided(equation)
+    fields = whole.fields
+    has_solver = equation.solver_parameters or any(getattr(equation, name) is not None for name in FOR_THE_WHOLE)
+    if len(fields) == 1 or has_solver or any(map(is_real, state.function_space())):
+        return [whole]
     blocks = by_test_field(equation.residual)
-    if len(blocks) < len(fields) or not all(indices_of(condition) for condition in equation.bcs):
-        return whole
-    singles = [_part(state, [field]) for field in fields]
+    if len(blocks) < len(fields) or not all(map(indices_of, equation.bcs)):
+        return [whole]
+    singles = [part_of(state, [field]) for field in fields]
     reads = [expand_derivatives(ufl.replace(blocks[i], {state: joined(singles)})).coefficients() for i in fields]
     needs = np.array([[any(single is read for read in own) for single in singles] for own in reads])
     count, labels = connected_components(needs, connection="strong")
     groups = [np.flatnonzero(labels == label).tolist() for label in range(count)]
     if count == 1 or not all(needs[np.ix_(group, group)].any() for group in groups):
-        return whole
+        return [whole]
     order = TopologicalSorter({n: set(labels[needs[group].any(axis=0)]) - {n} for n, group in enumerate(groups)})
-    parts = [(_part(state, groups[n]), groups[n]) for n in order.static_order()]
+    parts = [(part_of(state, groups[n]), groups[n]) for n in order.static_order()]
     meaning = {state: put_together(parts)}
     return [Piece(_equation(equation, part, own, blocks, meaning), own) for part, own in parts]
 
@@ -61,7 +67,8 @@ def _by_field(function: fd.Function | ufl.Argument) -> tuple[Expr, ...]:
     return fd.split(function) if len(function.function_space().subspaces) > 1 else (function,)
 
 
-def _part(state: fd.Function, fields: list[int]) -> fd.Function:
+def part_of(state: fd.Function, fields: list[int]) -> fd.Function:
+    """A function that has the memory of some fields."""
     return sharing_memory([state.subfunctions[field] for field in fields], state.name())
 
 
