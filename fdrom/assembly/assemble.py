@@ -30,7 +30,7 @@ def residual(patch: Patch, values: Values) -> Array:
 def residual_of(patch: Patch, values: Values, equation: CompiledEquation) -> Array:
     sums = np.zeros_like(values[equation.state])
     for term, shares in patch.evaluated(equation.residual, values):
-        _add(sums, patch.rows(term), shares)
+        add_up(sums, patch.rows(term), shares)
     return sums
 
 
@@ -40,7 +40,7 @@ def with_magnitudes(patch: Patch, values: Values) -> tuple[list[Array], Array]:
     for equation, own in zip(patch.forms.equations, rows, strict=True):
         for term, shares in patch.evaluated(equation.residual, values):
             for column, part in zip(own.T, (shares, np.abs(shares)), strict=True):
-                _add(column, patch.rows(term), part)
+                add_up(column, patch.rows(term), part)
     for term, shares in patch.evaluated(patch.forms.functionals, values):
         totals[term.index] += shares.sum(), np.abs(shares).sum()
     return rows, totals
@@ -64,20 +64,7 @@ def gradients(patch: Patch, values: Values, factors: Array, variables: list[Term
     pieces = lagrangian_kernels(patch.forms, values, factors, variables)
     for term, variable, kernel, factor in pieces:
         table = patch.axis(term, variable, kernel.fields[0])
-        _add(sums[variable], table, patch.bind(term, kernel).evaluate(values), factor)
-    return sums
-
-
-def hessian_products(patch: Patch, values: Values, directions: Values, factors: Array, step: float) -> Values:
-    """The change in `gradients` along each column of the directions. A term that is linear in them costs nothing."""
-    sums = {variable: np.zeros(columns.shape, order="F") for variable, columns in directions.items()}
-    for term, variable, kernel, factor in lagrangian_kernels(patch.forms, values, factors, list(directions)):
-        bound, table = patch.bind(term, kernel), patch.axis(term, variable, kernel.fields[0])
-        if read := bound.reads & directions.keys():
-            centre = bound.evaluate(values)
-            for j in range(directions[variable].shape[1]):
-                moved = values | {v: values[v] + step * directions[v][:, j] for v in read}
-                _add(sums[variable][:, j], table, bound.evaluate(moved) - centre, factor / step)
+        add_up(sums[variable], table, patch.bind(term, kernel).evaluate(values), factor)
     return sums
 
 
@@ -105,7 +92,8 @@ def residual_derivative(patch: Patch, values: Values, directions: Values) -> dic
     return sums
 
 
-def _add(sums: Array, table: Array, tensors: Array, factor: float = 1.0) -> None:
+def add_up(sums: Array, table: Array, tensors: Array, factor: float = 1.0) -> None:
+    """Add local vectors to the entries that a table names."""
     sums += factor * np.bincount(table.ravel(), tensors.ravel(), len(sums))
 
 

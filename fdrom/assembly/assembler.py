@@ -1,6 +1,6 @@
-"""All that a model knows of elements."""
+"""The `Assembler`, through which a model asks for sums over a weighted set of cells."""
 
-from fdrom.assembly import assemble, element_hessian, per_cell
+from fdrom.assembly import assemble, hessians, per_cell
 from fdrom.assembly.batches import Batches, Move
 from fdrom.assembly.patch import Patch
 from fdrom.base import Array
@@ -15,8 +15,8 @@ class Assembler(Patch):
     residual_derivative = assemble.residual_derivative
     integrals = assemble.integrals
     gradients = assemble.gradients
-    hessian_products = assemble.hessian_products
-    curvature = element_hessian.summed
+    hessian_products = hessians.products
+    curvature = hessians.curvature
 
     def reads(self, factors: Array, variable: Terminal) -> bool:
         """Whether the integrals with a factor depend on a variable."""

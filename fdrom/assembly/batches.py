@@ -3,13 +3,11 @@
 Values have a row for each step. A variable moves along the columns of a matrix, by some of the coordinates z.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from fdrom.assembly.assemble import lagrangian_kernels
-from fdrom.assembly.kernels import Feed
+from fdrom.assembly import hessians
 from fdrom.assembly.patch import BoundKernel, Patch, Values
 from fdrom.assembly.terms import Term
 from fdrom.base import Array
@@ -82,71 +80,10 @@ class Batches:
         return slopes
 
     def curvature(self, values: Values, directions: Array, loads: Array, step: float) -> Array:
-        """`curvature.summed` over all steps. `directions` are (step, coordinate, column), `loads` each step's factors.
-
-        Each entity's Hessian comes from differences of its own entries, of which there are fewer than directions.
-        """
-        width, order = directions.shape[2], {variable: place for place, variable in enumerate(self.moves)}
-        along = {v: move.vectors @ directions[:, move.places] for v, move in self.moves.items()}
-        sizes = {variable: np.abs(own).max(initial=0.0) for variable, own in along.items()}
-        sums, gathered = np.zeros((2, width, width)), dict[tuple[int, int], Array]()
-
-        def local(variable: Terminal, table: Array | None) -> Array:
-            """The directions, as (step, entity, entry, column)."""
-            if (key := (id(variable), id(table))) not in gathered:
-                gathered[key] = along[variable][:, None] if table is None else np.take(along[variable], table, axis=1)
-            return gathered[key]
-
-        for term, variable, kernel, _ in lagrangian_kernels(
-            self.forms, values, np.abs(loads).sum(axis=0), list(self.moves)
-        ):
-            bound, table = self.patch.bind(term, kernel), self.patch.axis(term, variable, kernel.fields[0])
-            # By symmetry, a pair of variables is taken once, and counts twice.
-            slots = [(slot, read) for slot, read in bound.slots if order.get(read, -1) >= order[variable]]
-            if not (slots and len(table)):
-                continue
-            feeds, changes = _feeds(bound, values), 0.0
-            centre, factors = _run(bound, feeds), -np.ones(len(loads)) if term.is_residual else loads[:, term.index]
-            for slot, read in slots:
-                if length := step * sizes[read]:
-                    hessians = np.stack([moved - centre for moved in _shifted(bound, feeds, slot, length)], axis=-1)
-                    hessians[factors == 0] = 0.0  # where a summand does not count, it need not be finite
-                    hessians *= ((1 if read is variable else 2) / length * factors)[:, None, None, None]
-                    changes = changes + hessians @ local(read, feeds[slot].table) if hessians.any() else changes
-            if not np.ndim(changes):
-                continue
-            products = local(variable, table).reshape(-1, width).T @ np.reshape(changes, (-1, width))
-            sums[: 1 if term.is_residual else 2] += (products + products.T) / 2
-        return sums
-
-
-def _feeds(bound: BoundKernel, values: Values) -> list[Feed]:
-    feeds = bound.template.copy()
-    for slot, terminal in bound.slots:
-        feeds[slot] = Feed(bound.input(slot, values[terminal]), feeds[slot].table, has_steps=True)
-    if bound.adjoint_weights is not None:
-        slot, weights = bound.adjoint_weights
-        feeds[slot] = feeds[slot].gathered(weights)
-    return feeds
-
-
-def _shifted(bound: BoundKernel, feeds: list[Feed], slot: int, length: float) -> Iterator[Array]:
-    """The tensors with each local entry of one input moved in turn."""
-    own = feeds[slot].gathered()
-    local = own.values if own.table is None else own.values.reshape(-1, *own.table.shape)
-    for shift in length * np.eye(local.shape[-1]):
-        moved = Feed((local + shift).reshape(own.values.shape), own.table, has_steps=True)
-        yield _run(bound, [*feeds[:slot], moved, *feeds[slot + 1 :]])
-
-
-def _run(bound: BoundKernel, feeds: list[Feed]) -> Array:
-    """As (step, entity, …). Tensors that are the same at every step have one row for all."""
-    count = next((len(feed.values) for feed in feeds if feed.has_steps), 1)
-    tensors = bound.kernel.at_steps(feeds, count, len(bound.entities))
-    if bound.output_weights is not None:
-        tensors *= bound.output_weights
-    return tensors
+        """Summed over the steps. `directions` are (step, coordinate, column), and `loads` each step's factors."""
+        along = {variable: move.vectors @ directions[:, move.places] for variable, move in self.moves.items()}
+        return hessians.curvature(self.patch, values, along, loads, step)
 
 
 def _evaluated(bound: BoundKernel, values: Values) -> Array:
-    return _run(bound, _feeds(bound, values))
+    return bound.at_steps(bound.feeds(values))

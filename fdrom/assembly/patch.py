@@ -184,10 +184,11 @@ class BoundKernel:
         )
 
     def feeds(self, values: Values, like: list[Feed] | None = None) -> list[Feed]:
-        """The kernel's inputs. `like` lends its weighted adjoint."""
+        """The kernel's inputs. Values may have a row for each time step. `like` lends its weighted adjoint."""
         feeds = self.template.copy()
         for slot, terminal in self.slots:
-            feeds[slot] = Feed(self.input(slot, values[terminal]), feeds[slot].table)
+            own = values[terminal]
+            feeds[slot] = Feed(self.input(slot, own), feeds[slot].table, has_steps=own.ndim == 2)
         if self.adjoint_weights is not None:
             slot, rows = self.adjoint_weights
             feeds[slot] = like[slot] if like else feeds[slot].gathered(rows)
@@ -204,6 +205,14 @@ class BoundKernel:
         tensors = self.kernel(feeds, chunk.start, chunk.stop)
         if self.output_weights is not None:
             tensors *= self.output_weights[chunk]
+        return tensors
+
+    def at_steps(self, feeds: list[Feed]) -> Array:
+        """As (step, entity, …). Tensors that are the same at every step have one row for all."""
+        count = next((len(feed.values) for feed in feeds if feed.has_steps), 1)
+        tensors = self.kernel.at_steps(feeds, count, len(self.entities))
+        if self.output_weights is not None:
+            tensors *= self.output_weights
         return tensors
 
     def evaluate(self, values: Values) -> Array:

@@ -1,4 +1,4 @@
-"""Each cell's weighted share of the sums in `sums`: a row for each cell of the patch that this rank owns.
+"""Each cell's weighted share of the sums in `assemble`: a row for each cell of the patch that this rank owns.
 
 With several equations, a cell has a row for each, and a functional counts with the last equation whose state it reads.
 
@@ -8,8 +8,7 @@ that the test function lives on, and in a functional half to each side.
 
 import numpy as np
 
-from fdrom.assembly import assemble
-from fdrom.assembly import element_hessian as second
+from fdrom.assembly import assemble, hessians
 from fdrom.assembly.patch import BoundKernel, Patch, Values
 from fdrom.assembly.terms import Term
 from fdrom.base import Array
@@ -98,14 +97,14 @@ def residual_derivative(patch: Patch, values: Values, directions: Values, tests:
 def curvature(
     patch: Patch, values: Values, directions: Values, factors: Array, step: float, pairs: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """Shares of the Lagrangian's Hessian between `pairs` of directions; and this rank's `curvature.summed`."""
+    """Shares of the Lagrangian's Hessian between `pairs` of directions; and this rank's `hessians.curvature`."""
     width = next(iter(directions.values())).shape[1]
     summed, cells = np.zeros((2, width, width)), _Cells(patch, len(pairs[0]))
     for side in (0, 1):
-        for term, bound, chunk, *products in second.products(patch, values, directions, factors, step, side):
-            second.add(summed, term, *products)
-            along, changes = (part.transpose(1, 0, 2) for part in products)
-            cells.add(bound, side, _symmetric_entries(along, changes, *pairs), chunk)
+        products = hessians.local_products(patch, values, directions, factors, step, side)
+        for term, bound, chunk, along, changes in products:
+            hessians.add_curvature(summed, term, along, changes)
+            cells.add(bound, side, _symmetric_entries(along.swapaxes(1, 2), changes.swapaxes(1, 2), *pairs), chunk)
     return cells.owned(), summed
 
 

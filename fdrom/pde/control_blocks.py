@@ -5,7 +5,7 @@ from functools import cached_property, partial, reduce
 import numpy as np
 from scipy import sparse
 
-from fdrom.assembly import sparse_hessian
+from fdrom.assembly import hessians
 from fdrom.assembly.controls.control_map import ControlMap
 from fdrom.assembly.patch import Patch, Values
 from fdrom.base import Array
@@ -28,7 +28,7 @@ class ControlBlocks:
         self._steps = {m: STEP * (np.abs(change).max(initial=0.0) or 1.0) for m, change in changes.items()}
 
     def _second(self, variables: list[Terminal]) -> dict[Terminal, Blocks]:
-        by = partial(sparse_hessian.gradient_by, self.patch, self.values, self.factors)
+        by = partial(hessians.sparse_block, self.patch, self.values, self.factors)
         with self.patch.forms.counters.doing("Hessian"):
             return {v: {m: by(v, m, step).T for m, step in self._steps.items()} for v in variables}
 

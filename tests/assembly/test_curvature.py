@@ -9,7 +9,7 @@ from firedrake import *
 
 import fdrom
 from catalog import CASES
-from fdrom.assembly import element_hessian, kernels
+from fdrom.assembly import element_hessian, hessians, kernels
 from fdrom.pde.system import System
 
 WIDTH = 30
@@ -35,7 +35,7 @@ def hessian_by_ufl(problem, adjoint, state, change):
 @pytest.mark.parametrize("entry_cost", [0, np.inf])
 def test_smooth_directions_have_their_hessian_however_fine_the_mesh(cells, entry_cost, monkeypatch):
     """A step of one size for each node would bend the gradient more on a finer mesh, and miss by the square of that."""
-    monkeypatch.setattr(element_hessian, "ENTRY_COST", entry_cost)
+    monkeypatch.setattr(element_hessian, "DIFFERENCE_COSTS", element_hessian.DifferenceCosts(entry_cost))
     problem = conduction_by_zones(cells)
     (x, y), space = problem.mesh.coordinates.dat.data_ro.T, problem.state.function_space()
     random, waves = np.random.default_rng(cells), np.column_stack([np.ones_like(x), np.sin(3 * x), x * y, np.cos(y)])
@@ -60,9 +60,41 @@ def test_both_ways_agree_on_a_weighted_sample(name, monkeypatch):
         directions = patch.restrict_all(system.directions(random.random((size, 3)), random.random((count, 3))))
         found = []
         for entry_cost in (0, np.inf):
-            monkeypatch.setattr(element_hessian, "ENTRY_COST", entry_cost)
+            monkeypatch.setattr(element_hessian, "DIFFERENCE_COSTS", element_hessian.DifferenceCosts(entry_cost))
             found.append(patch.curvature(inputs, directions, np.ones(patch.integral_count), 1e-6))
     assert found[0] == pytest.approx(found[1], abs=1e-3 * np.abs(found[1]).max()) and found[1].all()
+
+
+@pytest.mark.parametrize("entry_cost", [0, np.inf])
+@pytest.mark.parametrize("name", ["discontinuous_with_facet_functionals", "several_kinds_of_control"])
+def test_a_batch_of_steps_sums_their_hessians(name, entry_cost, monkeypatch):
+    """The last step does not count in the integrals, and its adjoint is zero."""
+    monkeypatch.setattr(element_hessian, "DIFFERENCE_COSTS", element_hessian.DifferenceCosts(entry_cost))
+    random = np.random.default_rng(0)
+    with System(CASES[name]()) as system:
+        size, count = system.layout.owned, system.controls.size
+        patch = system.patch.weighted(random.random(system.patch.owned_cells).round(1) * 2)
+        steps = [system.values(random.random(size), system.controls.start, random.random(size)) for _ in range(3)]
+        moves = [system.directions(random.random((size, 3)), random.random((count, 3))) for _ in range(3)]
+        steps, moves = ([patch.restrict_all(own) for own in given] for given in (steps, moves))
+        steps[2][patch.adjoints[0]][:] = 0.0
+        factors = random.random((3, patch.integral_count)) * [[1], [1], [0]]
+        expected = sum(patch.curvature(*given, 1e-6) for given in zip(steps[:2], moves, factors, strict=False))
+        batch = ({key: np.array([own[key] for own in given]) for key in given[0]} for given in (steps, moves))
+        assert patch.curvature(*batch, factors, 1e-6) == pytest.approx(expected, abs=1e-8 * np.abs(expected).max())
+
+
+def test_the_three_forms_of_the_hessian_agree():
+    random = np.random.default_rng(0)
+    with System(CASES["several_kinds_of_control"]()) as system:
+        size, patch, factors = system.layout.owned, system.patch, np.ones(system.patch.integral_count)
+        inputs = system.values(random.random(size), system.controls.start, random.random(size))
+        along = system.directions(random.random((size, 2)), random.random((system.controls.size, 2)))
+        products = patch.hessian_products(inputs, along, factors, 1e-7)
+        blocks = {(a, b): hessians.sparse_block(patch, inputs, factors, a, b, 1e-5) for a in along for b in along}
+        expected = sum(along[a].T @ block @ along[b] for (a, b), block in blocks.items())
+        assert sum(along[a].T @ products[a] for a in along) == pytest.approx(expected, rel=1e-4)
+        assert patch.curvature(inputs, along, factors, 1e-7)[0] == pytest.approx(expected, rel=1e-4)
 
 
 def test_the_kernels_run_no_more_often_for_many_directions_than_a_cell_has_entries(monkeypatch):
