@@ -1,4 +1,4 @@
-"""Text files as people save them."""
+"""Reads a text file, whatever its encoding and line ends; and makes a list of names distinct."""
 
 import codecs
 import stat
@@ -41,6 +41,7 @@ def read_text(path: str | Path, largest: int = 10_000_000) -> str:
 
 
 def _encoding(data: bytes) -> str:
+    """By fixed rules: charset-normalizer's statistics misread short tables of numbers, even in valid UTF-8."""
     for name, marks in MARKS.items():
         if data.startswith(marks):
             return name

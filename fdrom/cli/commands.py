@@ -13,7 +13,7 @@ from fdrom.runs import registry, run
 from fdrom.runs.build import build
 from fdrom.runs.case import Case, from_target
 from fdrom.runs.compare import Entrant, compare
-from fdrom.runs.owned_files import Written
+from fdrom.runs.owned_files import OwnedFiles
 
 logger = logging.getLogger("fdrom")
 
@@ -54,7 +54,7 @@ def _case(arguments: Namespace, comm: Comm) -> Case:
 
 
 def _outcome(result: Result, folder: Path) -> int:
-    logger.info("%s\nSee %s", result.message, folder / Written(folder).name_for("report.html"))
+    logger.info("%s\nSee %s", result.message, folder / OwnedFiles(folder).name_for("report.html"))
     return 0 if result.converged else 1
 
 
@@ -104,5 +104,5 @@ def report_command(arguments: Namespace, _: object) -> int:
     folder = Path(arguments.folder)
     if not (folder / "result.json").exists() and (folder / "run.json").exists():
         raise InputError(f"the run in {folder} has not ended; `fdrom resume` continues it")
-    logger.info("%s", write_report(Written(folder), load(folder / "result.json")))
+    logger.info("%s", write_report(OwnedFiles(folder), load(folder / "result.json")))
     return 0

@@ -20,7 +20,7 @@ from fdrom.models.full.scaling import Scaling
 from fdrom.optimize.progress import Memory
 from fdrom.runs.fingerprint import fingerprints, warn_of_edits
 from fdrom.runs.manifest import FORMAT, MANIFEST, digest
-from fdrom.runs.owned_files import Written
+from fdrom.runs.owned_files import OwnedFiles
 from fdrom.statement.controls import Control
 
 BY_UNKNOWN = ("metric", "floor", "reach")  # the arrays of the scaling that are like the controls
@@ -96,9 +96,9 @@ class Checkpoints:
         return dict(self.comm.allgather((name, hashlib.sha256(data).hexdigest())))
 
     def _publish(self, content: dict[str, Any]) -> None:
-        written = Written(self.folder)
-        written.write(MANIFEST, json.dumps({"format": FORMAT, "sha256": digest(content), "content": content}))
-        written.prune_checkpoints(keep=content["files"])
+        owned = OwnedFiles(self.folder)
+        owned.write(MANIFEST, json.dumps({"format": FORMAT, "sha256": digest(content), "content": content}))
+        owned.prune_checkpoints(keep=content["files"])
 
     def read(self, content: dict[str, Any]) -> Snapshot:
         """`content` is what `read_manifest` gave."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from fdrom.api.history import Iteration
 from fdrom.api.result import Result
-from fdrom.runs.owned_files import Written
+from fdrom.runs.owned_files import OwnedFiles
 
 DISTANCES, VIOLATIONS = (1e-3, 1e-4, 1e-6), (1e-4, 1e-5, 1e-6)
 COUNTED = ("full_solves", "factorizations", "linear_solves")
@@ -112,10 +112,10 @@ class Standings:
         return plots.png(plots.comparison(histories, distances))
 
     def write(self, folder: Path) -> None:
-        written = Written(folder)
-        written.write("compare.png", self.picture())
-        written.write("compare.txt", self.text())
-        written.write("compare.json", json.dumps({name: self.record(name) for name in self.runs}, indent=1))
+        owned = OwnedFiles(folder)
+        owned.write("compare.png", self.picture())
+        owned.write("compare.txt", self.text())
+        owned.write("compare.json", json.dumps({name: self.record(name) for name in self.runs}, indent=1))
 
 
 def table(header: list[str], rows: list[list[str]]) -> str:

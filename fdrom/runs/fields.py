@@ -12,7 +12,7 @@ from fdrom.api.problem import Problem
 from fdrom.base import Array, on_root
 from fdrom.base.text import distinct
 from fdrom.models.full.point import FullPoint
-from fdrom.runs.owned_files import Written, numbered
+from fdrom.runs.owned_files import OwnedFiles, numbered
 from fdrom.statement.dependence import is_uniform
 from fdrom.statement.names import control_name, named_fields
 from fdrom.statement.spaces import has_cell_values
@@ -28,7 +28,7 @@ def write_fields(path: Path, problem: Problem, point: FullPoint, weights: Array 
 
     comm, time = problem.comm, problem.time
     steps = [1] if time is None else np.unique(np.linspace(0, time.count, MOST_FRAMES).round().astype(int)).tolist()
-    names = on_root(comm, lambda: _reserve_fields(Written(path), comm.size, len(steps)))
+    names = on_root(comm, lambda: _reserve_fields(OwnedFiles(path), comm.size, len(steps)))
     file = VTKFile(str(path / names[0]), comm=comm)
     try:
         for n in steps:
@@ -37,7 +37,7 @@ def write_fields(path: Path, problem: Problem, point: FullPoint, weights: Array 
     finally:
         point.system.install(point.u, point.x)
     comm.barrier()
-    on_root(comm, lambda: Written(path).adopt(names))
+    on_root(comm, lambda: OwnedFiles(path).confirm(names))
 
 
 def _functions(problem: Problem, weights: Array | None) -> list[fd.Function]:
@@ -70,15 +70,15 @@ def weights_by_state(problem: Problem, weights: Array) -> dict[fd.Function, fd.F
     return {state: by_state[forms.pieces[state][-1].equation.state] for state in problem.states}
 
 
-def _reserve_fields(written: Written, ranks: int, frames: int) -> list[str]:
+def _reserve_fields(owned: OwnedFiles, ranks: int, frames: int) -> list[str]:
     """The names of the files that Firedrake's writer will make, none of which is a user's."""
     endings = [".vtu"] if ranks == 1 else [".pvtu", *(f"_{rank}.vtu" for rank in range(ranks))]
     endings = [f"_{frame}{ending}" for frame in range(frames) for ending in endings]
     sets = ([f"{stem}.pvd", *(f"{stem}/{stem}{ending}" for ending in endings)] for stem in numbered("fields"))
-    names = next(names for names in sets if all(map(written.may_write, names)))
+    names = next(names for names in sets if all(map(owned.may_write, names)))
     if names[0] != "fields.pvd":
         logger.warning("The fields are in %s, as files that are not fdrom's have their usual names.", names[0])
-    written.announce(names)
+    owned.reserve(names)
     return names
 
 

@@ -10,8 +10,8 @@ from pathlib import Path
 from fdrom.base import InputError
 from fdrom.base.storage import check_format, read_json
 from fdrom.runs.case import Case
-from fdrom.runs.lock import Lock
-from fdrom.runs.owned_files import Written
+from fdrom.runs.lock import acquire_lock
+from fdrom.runs.owned_files import OwnedFiles
 
 FORMAT = 1
 RESULTS = ("result.json", "compare.json", "checkpoint.json")
@@ -23,7 +23,7 @@ class Folder:
         try:
             path.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=path).close()
-            self._lock = Lock(path)
+            self._lock = acquire_lock(path)
         except OSError as error:
             raise InputError(f"cannot write to the folder {path}: {error.strerror}") from error
 
@@ -48,29 +48,29 @@ class Folder:
 
     @property
     def holds_work(self) -> bool:
-        return any(map(Written(self.path).owns, RESULTS))
+        return any(map(OwnedFiles(self.path).owns, RESULTS))
 
     def refuse_to_overwrite(self, needed: Iterable[str], force: bool) -> None:
         """A user's file under one of the `needed` names is refused even with `force`."""
-        written = Written(self.path)
-        written.insist_on(needed)
+        owned = OwnedFiles(self.path)
+        owned.require(needed)
         if self.holds_work and not force:
-            finished = written.owns("result.json") or written.owns("compare.json")
+            finished = owned.owns("result.json") or owned.owns("compare.json")
             state = "a result" if finished else "an unfinished run, which `fdrom resume` continues"
             raise InputError(f"{self.path} holds {state}; choose another folder, or replace it with --force")
 
     def clear(self, case: Case) -> None:
         """Remove all that earlier runs wrote, but for what `case` reads. Files that fdrom did not write stay."""
-        Written(self.path).remove_all(keep=[Path(file) for file in (*case.files().values(), case.script) if file])
+        OwnedFiles(self.path).remove_all(keep=[Path(file) for file in (*case.files().values(), case.script) if file])
 
     def store_case(self, case: Case) -> None:
         """Input files are copied, so that the run can go on after they have moved or changed."""
-        written, copies = Written(self.path), {}
+        owned, copies = OwnedFiles(self.path), {}
         for name, value in case.files().items():
             if Path(value).is_file():
-                copies[name] = written.write(f"inputs/{name}/{Path(value).name}", Path(value))
+                copies[name] = owned.write(f"inputs/{name}/{Path(value).name}", Path(value))
         record = asdict(replace(case, out=None, force=False))
-        written.write("run.json", json.dumps({"format": FORMAT, "case": record, "inputs": copies}, indent=1))
+        owned.write("run.json", json.dumps({"format": FORMAT, "case": record, "inputs": copies}, indent=1))
 
     def stored_case(self) -> Case:
         file = self.path / "run.json"

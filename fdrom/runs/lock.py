@@ -1,62 +1,31 @@
-"""One run at a time in a folder."""
+"""The lock that gives an output folder to one run at a time."""
 
-import fcntl
-import os
-import platform
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from fdrom.base import InputError
 
-HOLDER = ".lock-holder"
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
 
 
-class Lock:
+def acquire_lock(folder: Path) -> "BaseFileLock":
     """The operating system's lock, which ends with the process however that ends.
 
-    Some network file systems have none. There a file names the process that holds the folder.
+    Some network file systems have none. There a file names the process that holds the folder. filelock would itself
+    turn to such a file only after ENOSYS, and not after NFS's ENOLCK.
     """
+    from filelock import FileLock, SoftFileLock, Timeout  # loaded late, as `fdrom list` needs no lock
 
-    def __init__(self, folder: Path) -> None:
-        self._holder: Path | None = None
-        self._file = (folder / ".lock").open("a")
-        try:
-            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError as error:
-            self._file.close()
-            raise InputError(f"another run is using the folder {folder}") from error
-        except OSError:
-            self._file.close()
-            self._holder = _claim(folder / HOLDER)
-
-    def release(self) -> None:
-        self._file.close()
-        if self._holder is not None:
-            self._holder.unlink(missing_ok=True)
-
-
-def _claim(holder: Path) -> Path:
-    if holder.exists() and _has_ended(holder.read_text(errors="replace")):
-        holder.unlink(missing_ok=True)
+    busy = f"another run is using the folder {folder}"
     try:
-        with holder.open("x") as file:
-            file.write(f"process {os.getpid()} on {platform.node()}")
-    except FileExistsError as error:
-        raise InputError(
-            f"another run is using the folder {holder.parent} ({holder.read_text(errors='replace')[:200]});"
-            f" if it has ended, delete {holder}"
-        ) from error
-    return holder
-
-
-def _has_ended(description: str) -> bool:
-    """Of a process on another machine, we cannot tell."""
-    number, _, host = description.removeprefix("process ").partition(" on ")
-    if host != platform.node() or not number.isdecimal():
-        return False
+        return FileLock(folder / ".lock", fallback_to_soft=False).acquire(blocking=False).lock
+    except Timeout as error:
+        raise InputError(busy) from error
+    except OSError:
+        holder = folder / ".lock-holder"
     try:
-        os.kill(int(number), 0)
-    except ProcessLookupError:
-        return True
-    except (PermissionError, OverflowError):
-        return False
-    return int(number) == os.getpid()  # as in a container, where each run has the same number
+        # Removing the file of a run that was killed may use up the first attempt.
+        return SoftFileLock(holder).acquire(timeout=0.5).lock
+    except Timeout as error:
+        raise InputError(f"{busy}; if it has ended, delete {holder}") from error

@@ -21,7 +21,7 @@ from fdrom.base.storage import as_json, packed
 from fdrom.models.full.point import FullPoint
 from fdrom.runs.case import Case
 from fdrom.runs.fields import weights_by_state, write_fields
-from fdrom.runs.owned_files import RECORDS, Written, numbered
+from fdrom.runs.owned_files import RECORDS, OwnedFiles, numbered
 from fdrom.runs.pictures import pictures_of
 from fdrom.runs.registry import Study
 from fdrom.runs.report import FORMAT, write_report
@@ -61,15 +61,14 @@ def write_outputs(
     files = optional("The plugin's files", study.files) or {}
 
     def write() -> None:
-        written = Written(path)
+        owned = OwnedFiles(path)
 
         def put(wanted: str, data: str | bytes) -> str:
-            if (name := written.write(wanted, data)) != wanted:
-                notes.append(f"{wanted} is not fdrom's file, and was left alone; this run's is {name}.")
+            if (name := owned.write(wanted, data)) != wanted:
+                notes.append(f"{wanted} may be yours, and was left alone; this run's is {name}.")
                 logger.warning("%s", notes[-1])
             return name
 
-        written.inherit(case.plugin, files)
         pictures = optional("The plugin's files", lambda: _write_files(put, files)) or []
         pictures += optional("The pictures of the fields", lambda: _write_scene(put, scene, study, files)) or []
         put("history.csv", history_csv(result))
@@ -78,7 +77,7 @@ def write_outputs(
         if sample is not None:
             put("sample.npz", packed(sample))
         put("extras.json", json.dumps({"format": FORMAT} | as_json(extras), indent=1))
-        optional("The report", lambda: write_report(written, result))
+        optional("The report", lambda: write_report(owned, result))
         put("result.json", json.dumps(result.to_record(), indent=1))
 
     on_root(comm, write)

@@ -11,15 +11,15 @@ from fdrom.api import plots, summary
 from fdrom.api.result import Result
 from fdrom.base import InputError
 from fdrom.base.storage import check_format, read_arrays, read_json
-from fdrom.runs.owned_files import Written
+from fdrom.runs.owned_files import OwnedFiles
 from fdrom.runs.verified import table_of
 
 FORMAT = 1
 EQUATION: dict[str, Any] = {"state": str, "name": str | None, "unknowns": int, "reads": list, "cells": int | None}
 
 
-def write_report(written: Written, result: Result) -> Path:
-    folder = written.folder
+def write_report(owned: OwnedFiles, result: Result) -> Path:
+    folder = owned.folder
     extras = _extras(folder)
     own = {name: _picture(folder, name) for name in extras["pictures"]}
     sample = None
@@ -46,7 +46,7 @@ def write_report(written: Written, result: Result) -> Path:
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         result=result, title=extras["title"], notes=extras["notes"], verified=verified, **tables, **pictures
     )
-    return folder / written.write("report.html", page)
+    return folder / owned.write("report.html", page)
 
 
 def _extras(folder: Path) -> dict[str, Any]:

@@ -15,12 +15,12 @@ from fdrom.runs.build import build
 from fdrom.runs.case import Case
 from fdrom.runs.folder import Folder
 from fdrom.runs.manifest import MANIFEST, read_manifest
-from fdrom.runs.owned_files import FOLDERS, RECORDS
+from fdrom.runs.owned_files import FOLDERS, RUN_RECORDS
 from fdrom.runs.registry import Study
 
 logger = logging.getLogger("fdrom")
 
-NEEDED = [name for name in (*RECORDS, *FOLDERS) if name != "compare.json"]
+NEEDED = [*RUN_RECORDS, *FOLDERS]
 
 
 @contextmanager

@@ -1,10 +1,15 @@
 """Case files and options, which are checked before Firedrake is loaded."""
 
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fdrom import InputError, Options
+from fdrom import InputError, Options, option
 from fdrom.base.settings import flatten, updated
 from fdrom.runs.case import read_case
 from fdrom.runs.verified import table_of
@@ -79,6 +84,68 @@ def test_any_text_sets_one_option_or_is_refused_by_name(name, text):
     else:
         assert flatten(Options()) | {name: changed[name]} == changed
         assert flatten(updated(Options(), {key: str(value) for key, value in changed.items()})) == changed
+
+
+@dataclass(frozen=True)
+class EveryKind:
+    count: int = 1
+    flag: bool = False
+    name: str | None = None
+    file: Path | None = None
+    order: Literal[1, 2, "none"] = 1
+    size: float | str = option("auto", "A number, or a word.", above=0)
+    loads: tuple[float, ...] = option((1.0,), "Each is limited.", most=10)
+    table: dict = field(default_factory=dict)
+
+
+@pytest.mark.parametrize(
+    ("name", "given", "expected"),
+    [
+        ("count", " 12", 12),
+        ("count", np.int8(3), 3),
+        ("flag", " Yes ", True),
+        ("flag", np.True_, True),
+        ("name", "0012", "0012"),
+        ("name", "None", None),
+        ("file", "a/b.dat", Path("a/b.dat")),
+        ("order", "2", 2),
+        ("order", "none", "none"),
+        ("size", "0.5", 0.5),
+        ("size", "coarse", "coarse"),
+        ("loads", "[1, 2.5]", (1, 2.5)),
+        ("loads", "3", (3,)),
+        ("loads", [1, np.float32(2)], (1, 2)),
+        ("loads", np.arange(2), (0, 1)),
+        ("table", {"a": 1}, {"a": 1}),
+    ],
+)
+def test_a_plugins_option_takes_its_type(name, given, expected):
+    value = getattr(updated(EveryKind(), {name: given}), name)
+    assert value == expected and type(value) is type(expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "given", "cause"),
+    [
+        ("count", True, "a whole number, not True"),
+        ("flag", 2, "true or false"),
+        ("name", 12, "text or none"),
+        ("order", "3", "one of 1, 2, none"),
+        ("size", "-1", "above 0"),
+        ("loads", [1, True], "a list, each entry a finite number"),
+        ("loads", "1,inf", "a list, each entry a finite number"),
+        ("loads", "1,11", "at most 10, not 11"),
+    ],
+)
+def test_a_value_of_another_type_is_refused(name, given, cause):
+    with pytest.raises(InputError, match=f"{name} must be {cause}"):
+        updated(EveryKind(), {name: given})
+
+
+@pytest.mark.parametrize("given", [{"max_iterations": "5"}, {"auglag": {"penalty": 10}}])
+def test_options_that_are_built_in_python_are_checked_as_they_stand(given):
+    with pytest.raises(InputError, match=f"{next(iter(given))} must be"):
+        Options(**given)
 
 
 def test_verified_figures_are_numbers():

@@ -32,6 +32,21 @@ def test_gives_the_same_numbers_as_a_clean_file(name, tmp_path):
     assert fdrom.read_columns(tmp_path / "data.csv", "x", "T").tolist() == [[0.25, -1.5], [2, 30]]
 
 
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("x\tT\n0,250\t\u22121,500\n2\t30", "utf-8"),
+        ("x\tT\n0,250\t\u22121,500\n2\t30", "utf-16-le"),
+        ("x (µm),T (°C)\n0.25,-1.5\n2,30\n", "cp1252"),
+        ('plugin = "airfoil"\n[options]\nstart = "Flügel.dat"\n', "cp1252"),
+    ],
+)
+def test_a_short_file_is_decoded_exactly(text, encoding, tmp_path):
+    """A guess from the letters' statistics gets each of these wrong."""
+    (tmp_path / "data.txt").write_bytes(text.encode(encoding))
+    assert fdrom.read_text(tmp_path / "data.txt") == text
+
+
 @pytest.mark.parametrize("cause", REFUSED)
 def test_a_bad_file_gets_the_line_and_the_cause(cause, tmp_path):
     (tmp_path / "data.csv").write_text(REFUSED[cause])

@@ -2,9 +2,12 @@
 
 import errno
 import fcntl
+import json
 import os
 import shutil
 import string
+import sys
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -13,8 +16,8 @@ from hypothesis import strategies as st
 
 import fdrom
 from fdrom.runs.folder import Folder
-from fdrom.runs.owned_files import LIST, Written
-from processes import fdrom_command
+from fdrom.runs.owned_files import LIST, RUN_RECORDS, OwnedFiles
+from processes import fdrom_command, start
 
 ROD = """
 from firedrake import *
@@ -35,7 +38,20 @@ class Options:
 def build(options: Options):
     return fdrom.Study(problem, lambda: {"profile.txt": "the earlier optimum"})
 """
+HOLD_WITHOUT_FLOCK = """
+import fcntl, pathlib, sys, time
+from fdrom.runs.folder import Folder
+
+def refuse(*_):
+    raise OSError(int(sys.argv[1]), "no locks here")
+
+fcntl.flock = refuse
+folder = Folder(pathlib.Path("."))
+print("held", flush=True)
+time.sleep(60)
+"""
 MINE = "my own data"
+FORMAT_1 = Path(__file__).parents[1] / "data" / "format1"
 
 
 @pytest.fixture
@@ -81,16 +97,30 @@ def test_force_removes_all_of_the_earlier_run_but_what_the_user_edited(here):
     assert not (here / "out/profile.txt").exists() and are_intact(here / "out", ["notes.txt", "history.csv"])
 
 
-def test_a_folder_of_format_1_is_cleared_by_what_its_files_hold(tmp_path):
-    stored = next((Path(__file__).parents[1] / "data" / "format1").rglob("run.json")).parent
-    folder = shutil.copytree(stored, tmp_path / "out")
-    put(folder, ["notes.txt", "checkpoint/mine.npz"])
-    Written(folder).remove_all()
-    left = {str(file.relative_to(folder)) for file in folder.rglob("*") if file.is_file()}
-    assert {LIST, "notes.txt", "checkpoint/mine.npz"} <= left
-    assert [name for name in left if name.endswith((".json", ".npz"))] == [
-        n for n in left if n in (LIST, "checkpoint/mine.npz")
-    ]
+def contents(folder):
+    return {str(file.relative_to(folder)): file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+
+
+def test_in_a_folder_without_a_list_only_the_records_are_replaced(tmp_path):
+    folder = shutil.copytree(FORMAT_1, tmp_path / "out")
+    put(folder, ["notes.txt", "checkpoint/mine.npz", "compare.json"])
+    others = {name: data for name, data in contents(folder).items() if name not in RUN_RECORDS}
+    OwnedFiles(folder).remove_all()
+    left = contents(folder)
+    assert left.pop(LIST) and left == others and {"history.csv", "notes.txt", "checkpoint/mine.npz"} <= set(left)
+    assert OwnedFiles(folder).write("history.csv", "new") == "history-2.csv"
+
+
+@pytest.mark.parametrize("name", ["result.json", "compare.json"])
+def test_a_record_without_a_list_needs_force_and_then_gives_way(tmp_path, name):
+    result = fdrom.load(FORMAT_1).to_record()
+    record = result if name == "result.json" else {"sqp/eqp": result | {"goals": [], "repeats": [1.0]}}
+    (tmp_path / name).write_text(json.dumps(record))
+    with closing(Folder(tmp_path)) as folder:
+        with pytest.raises(fdrom.InputError, match="holds a result"):
+            folder.refuse_to_overwrite([name], force=False)
+        folder.refuse_to_overwrite([name], force=True)
+    assert OwnedFiles(tmp_path).write(name, "{}") == name
 
 
 NAMES = st.lists(st.text(string.ascii_lowercase[:2], min_size=1, max_size=2).map("{}.csv".format), max_size=4)
@@ -101,16 +131,16 @@ def test_whatever_is_written_and_cleared_the_users_files_are_all_that_is_left(tm
     folder = tmp_path_factory.mktemp("folder")
     put(folder, before)
     for name in ours:
-        assert (folder / Written(folder).write(name, "ours")).read_text() == "ours"
+        assert (folder / OwnedFiles(folder).write(name, "ours")).read_text() == "ours"
     put(folder, after)
-    Written(folder).remove_all()
+    OwnedFiles(folder).remove_all()
     assert {file.name for file in folder.iterdir()} == {LIST, *before, *after} and are_intact(folder, before + after)
 
 
 def test_a_list_cannot_name_a_file_outside_its_folder(tmp_path):
     put(tmp_path, ["outside.txt", "out/inside.txt"])
     (tmp_path / "out" / LIST).write_text('{"format": 1, "files": {"../outside.txt": ["any"]}}')
-    Written(tmp_path / "out").remove_all()
+    OwnedFiles(tmp_path / "out").remove_all()
     assert are_intact(tmp_path, ["outside.txt", "out/inside.txt"])
 
 
@@ -138,12 +168,13 @@ def test_a_file_system_without_flock_still_gives_a_folder_to_one_run(tmp_path, m
 
     monkeypatch.setattr(fcntl, "flock", refuse)
     Folder(tmp_path).close()
-    folder, holder = Folder(tmp_path), tmp_path / ".lock-holder"
-    mine = holder.read_text()
-    holder.write_text(mine.replace(f"process {os.getpid()} ", f"process {os.getppid()} "))
-    with pytest.raises(fdrom.InputError, match="another run"):
-        Folder(tmp_path)
-    holder.write_text(mine.replace(f"process {os.getpid()} ", f"process {2**22 + 1} "))  # above any process's number
+    with start([sys.executable, "-c", HOLD_WITHOUT_FLOCK, number], tmp_path) as other:
+        try:
+            assert other.stdout.readline() == "held\n"
+            with pytest.raises(fdrom.InputError, match=r"another run.*delete .*\.lock-holder"):
+                Folder(tmp_path)
+        finally:
+            other.kill()
+    assert (tmp_path / ".lock-holder").exists()
     Folder(tmp_path).close()
-    folder.close()
-    assert not holder.exists()
+    assert not (tmp_path / ".lock-holder").exists()
