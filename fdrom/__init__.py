@@ -43,8 +43,12 @@ __all__ = list(_HOMES)
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
-        advice = NAMES.get(name) or ((close := nearest(name, _HOMES)) and f"write fdrom.{close}")
-        raise AttributeError(f"module 'fdrom' has no attribute {name!r}" + f"; {advice}" * bool(advice))
+        message = f"module 'fdrom' has no attribute {name!r}"
+        if name in NAMES:
+            message += f"; {NAMES[name]}"
+        elif close := nearest(name, _HOMES):
+            message += f"; write fdrom.{close}"
+        raise AttributeError(message)
     return getattr(importlib.import_module(f"fdrom.{_HOMES[name]}"), name)
 
 

@@ -3,7 +3,7 @@
 from common import airfoils, arguments, build, cases, show
 
 import fdrom
-from fdrom.runs.comparison_table import Standings
+from fdrom.runs.comparison_table import Comparison
 
 given = arguments(__doc__)
 SECONDS = 25  # after which a run is given up
@@ -20,10 +20,10 @@ EXCHANGES = {
 
 
 def cost(problem: fdrom.Problem, optimum: fdrom.Result, changes: dict) -> str:
-    standings = Standings(optimum)
+    comparison = Comparison(optimum)
 
     def is_near(row: fdrom.Iteration) -> bool:
-        return standings.meets(row, distance=1e-4, violation=1e-4)
+        return comparison.meets(row, distance=1e-4, violation=1e-4)
 
     with problem.restoring():
         result = fdrom.minimize(
@@ -31,7 +31,7 @@ def cost(problem: fdrom.Problem, optimum: fdrom.Result, changes: dict) -> str:
         )
     last = result.history[-1]
     spent = f"{last.full_solves} in {last.seconds:.1f} s"
-    distance = standings.distance(last.objective)
+    distance = comparison.distance(last.objective)
     return spent if is_near(last) else f"S = {distance:.0e}, violation {last.violation:.0e} after {spent}"
 
 

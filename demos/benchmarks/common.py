@@ -7,8 +7,8 @@ from typing import Any
 
 from fdrom.runs.build import build
 from fdrom.runs.case import from_target
-from fdrom.runs.compare import Entrant, compare
-from fdrom.runs.comparison_table import Standings, table
+from fdrom.runs.compare import Candidate, compare
+from fdrom.runs.comparison_table import Comparison, table
 
 PAPERS_PROBLEMS = {"first": {}, "second": {"lift_ratio": 1.01}}
 
@@ -42,29 +42,29 @@ def airfoils(*names: str) -> dict[str, tuple[str, Mapping[str, Any]]]:
     return {f"airfoil, {name} problem": ("airfoil", PAPERS_PROBLEMS[name]) for name in names}
 
 
-def race(case: Any, entrants: list[Entrant], repeats: int, until_reached: bool = False) -> Standings:
-    return compare(build(case).problem, entrants, case.resolve()[1], repeats, until_reached)
+def race(case: Any, candidates: list[Candidate], repeats: int, until_reached: bool = False) -> Comparison:
+    return compare(build(case).problem, candidates, case.resolve()[1], repeats, until_reached)
 
 
 def show(title: str, header: list[str], rows: list[list[Any]]) -> None:
     print(f"\n{title}\n\n{table(header, [[str(cell) for cell in row] for row in rows])}", flush=True)
 
 
-def summary(title: str, standings: Standings) -> None:
+def summary(title: str, comparison: Comparison) -> None:
     """For each run: the cost to bring both S and the violation below 1e-4 and 1e-6, and how it ended."""
     rows = []
-    for name in standings.runs:
-        run, cells = standings.typical(name), [row.sampled_fraction for row in standings.typical(name).history[1:]]
+    for name in comparison.runs:
+        run, cells = comparison.typical(name), [row.sampled_fraction for row in comparison.typical(name).history[1:]]
         rows.append(
             [
                 name,
-                standings.cost(name, 1e-4, 1e-4),
-                standings.cost(name),
+                comparison.cost(name, 1e-4, 1e-4),
+                comparison.cost(name),
                 run.status,
                 run.counts.full_solves,
                 f"{run.seconds:.3g}",
                 run.history[-1].major + 1,
-                f"{standings.distance(run.objective):.0e}",
+                f"{comparison.distance(run.objective):.0e}",
                 f"{run.violation:.0e}",
                 f"{min(cells, default=1):.1%}–{max(cells, default=1):.1%}",
             ]

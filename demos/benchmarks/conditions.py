@@ -1,6 +1,6 @@
 """Full solves at other Mach numbers, angles and starting airfoils."""
 
-from common import PAPERS_PROBLEMS, Entrant, arguments, cases, race, show
+from common import PAPERS_PROBLEMS, Candidate, arguments, cases, race, show
 
 given, rows = arguments(__doc__), []
 changes = [
@@ -17,7 +17,7 @@ own = {
     for name, options in PAPERS_PROBLEMS.items()
 }
 for name, case in cases(given, own).items():
-    standings = race(case, [Entrant("sqp")], 1)
-    run = standings.typical("sqp/eqp")
-    rows.append([name, standings.cost("sqp/eqp"), run.counts.full_solves, run.status])
+    comparison = race(case, [Candidate("sqp")], 1)
+    run = comparison.typical("sqp/eqp")
+    rows.append([name, comparison.cost("sqp/eqp"), run.counts.full_solves, run.status])
 show("sqp/eqp", ["problem", "to reach", "to stop", "status"], rows)

@@ -3,21 +3,24 @@
 import itertools
 from pathlib import Path
 
-from common import Entrant, airfoils, arguments, cases, race, show, summary
+from common import Candidate, airfoils, arguments, cases, race, show, summary
 
 from fdrom.runs.comparison_table import DISTANCES, VIOLATIONS
 
 given = arguments(__doc__, repeats=3, preset="paper")
 # IPOPT ends at fdrom's own tolerances, so that it reaches every goal.
 ipopt = {"optimality_tolerance": 1e-6, "violation_tolerance": 1e-8}
-entrants = [Entrant("ipopt", "full", ipopt), Entrant("ipopt", "full", ipopt | {"baseline.whiten": True}, "-whitened")]
-entrants += [Entrant("auglag", model) for model in ("full", "rom", "eqp")]
+candidates = [
+    Candidate("ipopt", "full", ipopt),
+    Candidate("ipopt", "full", ipopt | {"baseline.whiten": True}, "-whitened"),
+]
+candidates += [Candidate("auglag", model) for model in ("full", "rom", "eqp")]
 for number, (name, case) in enumerate(cases(given, airfoils("first", "second")).items(), start=1):
-    standings, rows = race(case, entrants, given.repeats, until_reached=True), []
-    summary(name, standings)
+    comparison, rows = race(case, candidates, given.repeats, until_reached=True), []
+    summary(name, comparison)
     for goal in itertools.product(DISTANCES, VIOLATIONS):
-        theirs, *others = (standings.cost(run, *goal) for run in standings.runs)
+        theirs, *others = (comparison.cost(run, *goal) for run in comparison.runs)
         speedups = [f"{theirs.seconds / cost.seconds:.1f}×" if cost.reached else "never" for cost in others]
         rows.append([*(f"{limit:.0e}" for limit in goal), theirs, *speedups])
-    show(f"{name}: speedups over IPOPT", ["S", "violation", *standings.runs], rows)
-    Path(f"paper_cost_{number}.png").write_bytes(standings.picture())
+    show(f"{name}: speedups over IPOPT", ["S", "violation", *comparison.runs], rows)
+    Path(f"paper_cost_{number}.png").write_bytes(comparison.picture())

@@ -2,12 +2,12 @@
 
 import itertools
 
-from common import Entrant, airfoils, arguments, cases, race, summary
+from common import Candidate, airfoils, arguments, cases, race, summary
 
 given = arguments(__doc__, preset="paper")
-entrants = [
-    Entrant("auglag", "eqp", {"auglag": {"penalty": penalty, "growth": growth}}, f" τ₀={penalty} a={growth}")
+candidates = [
+    Candidate("auglag", "eqp", {"auglag": {"penalty": penalty, "growth": growth}}, f" τ₀={penalty} a={growth}")
     for penalty, growth in itertools.product((10, 25, 50), (10, 50, 100))
 ]
 for name, case in cases(given, airfoils("first")).items():
-    summary(name, race(case, entrants, given.repeats))
+    summary(name, race(case, candidates, given.repeats))

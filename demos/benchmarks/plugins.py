@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from common import Entrant, airfoils, arguments, build, cases, compare, table
+from common import Candidate, airfoils, arguments, build, cases, compare, table
 from matplotlib.figure import Figure
 
 from fdrom.base.options import BASELINES, MODELS
@@ -40,13 +40,13 @@ def of_few_controls(problem, options, scale, repeats):
     from taped_model import TapedModel
 
     scaled = {"baseline.control_scale": scale}
-    theirs = [*(Entrant(method, "full", scaled) for method in BASELINES), Entrant.parse("slsqp-whitened")]
-    standings = compare(problem, [Entrant("sqp", model) for model in MODELS] * repeats + theirs, options, 1, True)
-    costs = dict(zip(COLUMNS, map(standings.cost, standings.runs), strict=False))
+    theirs = [*(Candidate(method, "full", scaled) for method in BASELINES), Candidate.parse("slsqp-whitened")]
+    comparison = compare(problem, [Candidate("sqp", model) for model in MODELS] * repeats + theirs, options, 1, True)
+    costs = dict(zip(COLUMNS, map(comparison.cost, comparison.runs), strict=False))
     better = min(BASELINES, key=lambda method: costs[method].full_solves)
     taped, limit = TapedModel(problem, updated(options, scaled)), PATIENCE * costs["auto"].seconds
-    end = taped.run(better, lambda row: standings.meets(row) or row.seconds > limit)
-    return costs | {"pyadjoint": Cost(standings.meets(end), end.full_solves, *[end.seconds] * 3)}
+    end = taped.run(better, lambda row: comparison.meets(row) or row.seconds > limit)
+    return costs | {"pyadjoint": Cost(comparison.meets(end), end.full_solves, *[end.seconds] * 3)}
 
 
 def in_time_steps(name, problem):

@@ -1,6 +1,6 @@
 """`eqp` against the same method on `full`, where linear solves are dear or controls are many."""
 
-from common import Entrant, arguments, cases, race, summary
+from common import Candidate, arguments, cases, race, summary
 
 given = arguments(__doc__, repeats=3)
 own = {
@@ -9,4 +9,4 @@ own = {
     "heat, 6,561 controls": ("heat", {"zones": 0}),
 }
 for name, case in cases(given, own).items():
-    summary(name, race(case, [Entrant(None, "full"), Entrant(None, "eqp")], given.repeats))
+    summary(name, race(case, [Candidate(None, "full"), Candidate(None, "eqp")], given.repeats))

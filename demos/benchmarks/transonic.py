@@ -9,7 +9,7 @@ from common import arguments, cases, show
 
 import fdrom
 from fdrom.runs.build import build
-from fdrom.runs.comparison_table import Standings
+from fdrom.runs.comparison_table import Comparison
 from fdrom_euler import AirfoilOptions
 
 SCALES, PATIENCE, GOAL = (0.3, 1), 5.0, (1e-3, 1e-4)
@@ -21,21 +21,21 @@ DESIGNS = {
 
 def race(problem):
     with problem.restoring():
-        standings = Standings(ours := fdrom.minimize(problem))
-    standings.add("the default", ours)
-    seconds = standings.cost("the default", *GOAL).seconds
+        comparison = Comparison(ours := fdrom.minimize(problem))
+    comparison.add("the default", ours)
+    seconds = comparison.cost("the default", *GOAL).seconds
     limits = [PATIENCE * seconds]
 
     def is_over(row):
-        return standings.meets(row, *GOAL) or row.seconds > min(limits)
+        return comparison.meets(row, *GOAL) or row.seconds > min(limits)
 
     for method in ("slsqp", "ipopt"):
         for scale in SCALES:
             with problem.restoring():
                 result = fdrom.minimize(problem, method, baseline={"control_scale": scale}, callback=is_over)
-            standings.add(f"{method}, scale {scale:g}", result)
-            limits.append(result.seconds if standings.meets(result.history[-1], *GOAL) else limits[0])
-    costs = {name: standings.cost(name, *GOAL) for name in standings.runs}
+            comparison.add(f"{method}, scale {scale:g}", result)
+            limits.append(result.seconds if comparison.meets(result.history[-1], *GOAL) else limits[0])
+    costs = {name: comparison.cost(name, *GOAL) for name in comparison.runs}
     rows = [[name, cost, f"{'' if cost.reached else '>'}{cost.seconds / seconds:.1f}×"] for name, cost in costs.items()]
     return [*rows, [f"the default, to stop ({ours.status})", f"{ours.counts.full_solves} in {ours.seconds:.3g} s", ""]]
 

@@ -1,4 +1,4 @@
-"""Named columns of numbers from a CSV file, as programs and spreadsheets write it."""
+"""Reads named columns of numbers from a CSV file, as programs and spreadsheets write it."""
 
 import csv
 import math
@@ -13,7 +13,7 @@ from fdrom.arrays import Array
 from fdrom.base.errors import InputError
 from fdrom.base.text import read_text
 
-LARGEST_FILE = 100_000_000
+LARGEST_FILE = 100_000_000  # bytes
 SEPARATORS = ",;\t| "
 UNIT = re.compile(r"\(.*\)|\[.*\]")
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
@@ -98,7 +98,7 @@ def _rows(
         if line == start + 1 and not _has_number(cells):
             continue  # a row of units
         if any(cells[len(header) :]):
-            advice = "; with decimal commas, separate the columns by semicolons" * (separator == ",")
+            advice = "; with decimal commas, separate the columns by semicolons" if separator == "," else ""
             raise InputError(f"{path}, line {line}: {len(cells)} columns, where the header has {len(header)}{advice}")
         yield line, [cells[column] if column < len(cells) else "" for column in columns]
 

@@ -1,4 +1,4 @@
-"""What an optimization has spent: costly calls, and seconds by activity."""
+"""Counts of an optimization's expensive calls, and its seconds by activity."""
 
 import time
 from collections import Counter, defaultdict
@@ -19,9 +19,11 @@ class Counters:
         self._since = time.perf_counter()
 
     def _switch(self, activity: str) -> str:
-        now, previous = time.perf_counter(), self._activity
+        now = time.perf_counter()
+        previous = self._activity
         self.times[previous] += now - self._since
-        self._activity, self._since = activity, now
+        self._activity = activity
+        self._since = now
         return previous
 
     @contextmanager

@@ -1,4 +1,4 @@
-"""What to write in the place of a call's usual slips, many of which are the spellings of other optimizers."""
+"""Hints in error messages, for mistyped names and for the spellings of other optimizers."""
 
 import difflib
 import inspect
@@ -45,7 +45,7 @@ NAMES = _spellings(
 def nearest(name: str, known: Iterable[str], cutoff: float = 0.7) -> str | None:
     """The known name that was likely meant. It may stand in a group, as `radius` does in `trust_region.radius`."""
     known = list(known)
-    grouped = [own for own in known if own.endswith(f".{name}")]
+    grouped = [dotted for dotted in known if dotted.endswith(f".{name}")]
     return next(iter(grouped + difflib.get_close_matches(name, known, n=1, cutoff=cutoff)), None)
 
 
@@ -83,12 +83,15 @@ def called_as(example: str) -> Callable[[Callable[Arguments, Returned]], Callabl
 
 def _cause(signature: inspect.Signature, count: int, named: Mapping[str, Any]) -> str | None:
     known = signature.parameters
-    by_position = [name for name, own in known.items() if own.kind is own.POSITIONAL_OR_KEYWORD]
+    by_position = [name for name, parameter in known.items() if parameter.kind is parameter.POSITIONAL_OR_KEYWORD]
     if count > len(by_position):
         return f"all after `{by_position[-1]}` go by keyword"
     for name in (name for name in named if name not in known):
-        advice = KEYWORDS.get(name) or ((close := nearest(name, known)) and f"the nearest is `{close}`")
-        return f"there is no argument `{name}`" + f"; {advice}" * bool(advice)
+        cause = f"there is no argument `{name}`"
+        if name in KEYWORDS:
+            return f"{cause}; {KEYWORDS[name]}"
+        close = nearest(name, known)
+        return f"{cause}; the nearest is `{close}`" if close else cause
     if "J" in named and "objective" in known and "objective" not in named:
         return "`objective` is missing; `J` is the Jacobian, as in Firedrake's solve"
     return None

@@ -1,4 +1,4 @@
-"""Signals, deferred to a moment when all ranks can stop together."""
+"""Defers Ctrl-C and other signals to a moment when all ranks can stop together."""
 
 import signal
 import threading
@@ -11,7 +11,9 @@ class Interrupts:
     """Within the block, a signal on any rank makes the next `poll` raise `KeyboardInterrupt` on all."""
 
     def __init__(self, comm: Comm, signals: tuple[int, ...] = ()) -> None:
-        self.comm, self.signals, self.received = comm, signals or (signal.SIGINT,), False
+        self.comm = comm
+        self.signals = signals or (signal.SIGINT,)
+        self.received = False
         self._previous: dict[int, Any] = {}
 
     def __enter__(self) -> "Interrupts":

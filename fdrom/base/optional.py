@@ -1,4 +1,4 @@
-"""Libraries that may be missing. Call one to get it."""
+"""Imports of the optional libraries, each with a message that says how to get it if it is missing."""
 
 import importlib
 from functools import partial

@@ -123,9 +123,9 @@ def preset_options(preset: str | None) -> Options:
 
 
 def check_names(method: str | None, model: str, preset: str | None) -> None:
-    for name, own, given, others in (("method", "model", method, MODELS), ("model", "method", model, METHODS)):
+    for name, other, given, others in (("method", "model", method, MODELS), ("model", "method", model, METHODS)):
         if given in others:
-            raise InputError(f"{given!r} is a {own}, and no {name}; write {own}={given!r}, or --{own} {given}")
+            raise InputError(f"{given!r} is a {other}, and no {name}; write {other}={given!r}, or --{other} {given}")
     if "bfgs" in str(method).lower():
         raise InputError(f"unknown method {method!r}; leave it out, or write 'pqn' for a quasi-Newton method")
     if method is not None and method not in METHODS:

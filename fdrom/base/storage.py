@@ -1,4 +1,4 @@
-"""Files that are whole or absent, never half written, and that say which format they are in."""
+"""Atomic writes, and reading of the JSON and NumPy files with a check of their format number."""
 
 import io
 import json

@@ -14,24 +14,34 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from fdrom.arrays import Array
 from fdrom.base.trajectory_store import Store, Track
 
-LEAST_HEIGHT, BLOCK_ENTRIES = 32, 2**18  # a block has enough rows to hide Python's cost, and so has a sweep for one
-NARROW = 256  # with no more columns, a row takes less room than a time step's states and adjoints
 NO_SLOT = -1
+
+
+@dataclass(frozen=True)
+class Blocking:
+    least_height: int = 32  # rows in a block, enough to hide Python's cost in the sweep that computes them
+    entries: int = 2**18  # in a block of short rows, enough to hide Python's cost in a product
+    narrow: int = 256  # with no more columns, a row takes less room than a time step's states and adjoints
+
+
+BLOCKING = Blocking()
 
 
 def block_height(columns: int) -> int:
     """It does not depend on the budget, and so neither does any result."""
-    return max(LEAST_HEIGHT, BLOCK_ENTRIES // max(columns, 1))
+    return max(BLOCKING.least_height, BLOCKING.entries // max(columns, 1))
 
 
 def matrix_of(shape: tuple[int, int], rows: Iterable[tuple[int, Array]], store: Store) -> Array:
     """From numbered rows, in any order; the others are zero. It is a plain array if it is short either way."""
-    if shape[0] <= block_height(shape[1]) or shape[1] <= NARROW:
+    if shape[0] <= block_height(shape[1]) or shape[1] <= BLOCKING.narrow:
         matrix = np.zeros(shape)
         for number, row in rows:
             matrix[number] = row
         return matrix
-    height, track, slots = block_height(shape[1]), Track(store), np.full(shape[0], NO_SLOT)
+    height = block_height(shape[1])
+    track = Track(store)
+    slots = np.full(shape[0], NO_SLOT)
     nonzero = ((number, row) for number, row in rows if row.any())
     count = 0
     while batch := list(itertools.islice(nonzero, height)):
@@ -91,7 +101,8 @@ class StoredMatrix(NDArrayOperatorsMixin):
         return whole
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        first, last = inputs[0], inputs[-1]
+        first = inputs[0]
+        last = inputs[-1]
         if method == "__call__" and not options:
             if ufunc is np.matmul:
                 return self._times(last) if first is self else self._weighted_sum(np.asarray(first))

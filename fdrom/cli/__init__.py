@@ -15,7 +15,9 @@ from fdrom.base import Comm, FdromError, StorageError, world
 from fdrom.cli import commands
 from fdrom.cli.gc_tuning import few_collections
 
-BAD_INPUT, NOT_CONVERGED = 2, 1
+# Exit statuses.
+NOT_CONVERGED = 1
+BAD_INPUT = 2
 
 
 def parser() -> argparse.ArgumentParser:
@@ -94,13 +96,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             return getattr(commands, arguments.command + "_command")(arguments, comm)
     except (FdromError, KeyboardInterrupt) as error:
         stopped = isinstance(error, KeyboardInterrupt | StorageError)
-        if is_root or not _all_arrive(comm):
+        if is_root or not _all_have_failed(comm):
             if verbose:
                 traceback.print_exc()
             can_resume = stopped and arguments.command in ("run", "resume")
             hint = "\n`fdrom resume DIR` goes on from the last checkpoint." if can_resume else ""
             print(f"fdrom: {str(error) or 'interrupted'}{hint}", file=sys.stderr, flush=True)
-            if comm is not None and not (is_root and _all_arrive(comm)):
+            if comm is not None and not (is_root and _all_have_failed(comm)):
                 comm.Abort(NOT_CONVERGED if stopped else BAD_INPUT)
         return NOT_CONVERGED if stopped else BAD_INPUT
     except Exception:
@@ -120,9 +122,10 @@ class _Messages(logging.StreamHandler):
             super().handleError(record)
 
 
-def _all_arrive(comm: Comm) -> bool:
-    """Whether every rank has failed too. If not, the others are waiting for this one, and must be ended."""
-    request, deadline = comm.Ibarrier(), time.monotonic() + 10
+def _all_have_failed(comm: Comm, patience: float = 10.0) -> bool:
+    """Within so many seconds. If not, the other ranks are waiting for this one, and must be ended."""
+    request = comm.Ibarrier()
+    deadline = time.monotonic() + patience
     while not request.Test():
         if time.monotonic() > deadline:
             return False

@@ -1,4 +1,4 @@
-"""What each command does. Each returns the exit status."""
+"""The commands, one function each, which returns the exit status."""
 
 import logging
 from argparse import Namespace
@@ -12,7 +12,7 @@ from fdrom.base.settings import leaves
 from fdrom.runs import registry, run
 from fdrom.runs.build import build
 from fdrom.runs.case import Case, from_target
-from fdrom.runs.compare import Entrant, compare
+from fdrom.runs.compare import Candidate, compare
 from fdrom.runs.owned_files import OwnedFiles
 
 logger = logging.getLogger("fdrom")
@@ -81,21 +81,22 @@ def compare_command(arguments: Namespace, comm: Comm) -> int:
     if arguments.repeats < 1:
         raise InputError("--repeats must be at least 1")
     models = ["eqp", "auto"] if case.model == "auto" and case.method not in BASELINES else [case.model]
-    usual = [Entrant(name) for name in BASELINES if name != case.method]
-    usual += [Entrant(case.chosen_method, model) for model in models]
-    entrants = [Entrant.parse(text) for text in arguments.methods or ()] or usual
-    if any(entrant.method == "ipopt" for entrant in entrants):
+    usual = [Candidate(name) for name in BASELINES if name != case.method]
+    usual += [Candidate(case.chosen_method, model) for model in models]
+    candidates = [Candidate.parse(text) for text in arguments.methods or ()] or usual
+    if any(candidate.method == "ipopt" for candidate in candidates):
         optional.ipopt()
     with run.claimed(comm, case.out, f"{case.name}-compare", ["compare.json"], case.force) as (path, folder):
-        problem, options = build(case).problem, case.resolve()[1]
-        standings = compare(problem, entrants, options, arguments.repeats, arguments.until_reached)
+        problem = build(case).problem
+        options = case.resolve()[1]
+        comparison = compare(problem, candidates, options, arguments.repeats, arguments.until_reached)
         if case.force:
             on_root(comm, lambda: folder.clear(case))
-        on_root(comm, lambda: standings.write(path))
-    logger.info("\n%s\nSee %s", standings.text(), path)
+        on_root(comm, lambda: comparison.write(path))
+    logger.info("\n%s\nSee %s", comparison.text(), path)
     # Baselines that fall short are a finding, not a failure.
-    ours = [name for name in standings.runs if standings.typical(name).method not in BASELINES]
-    return 0 if all(standings.typical(name).converged or standings.cost(name).reached for name in ours) else 1
+    ours = [name for name in comparison.runs if comparison.typical(name).method not in BASELINES]
+    return 0 if all(comparison.typical(name).converged or comparison.cost(name).reached for name in ours) else 1
 
 
 def report_command(arguments: Namespace, _: object) -> int:

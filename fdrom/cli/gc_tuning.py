@@ -1,4 +1,8 @@
-"""Firedrake loads 400,000 objects that stay to the end, and each full garbage collection visits them all."""
+"""Tunes the garbage collector for the command line. A program that imports fdrom is left alone.
+
+Firedrake loads 400,000 objects that stay to the end, and each full collection visits them all. Skipping most of
+those collections saves `fdrom run heat` a sixth of its processor time.
+"""
 
 import atexit
 import gc
@@ -6,7 +10,7 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-YOUNGER_COLLECTIONS = 1000  # between two full ones
+YOUNGER_COLLECTIONS = 1000  # between two full ones; Python's own default is 10
 
 
 @contextmanager
@@ -23,7 +27,7 @@ def few_collections() -> Iterator[None]:
 
 
 def _skip_the_last_ones() -> None:
-    """Unless a user's code has left a file open, which only they might close."""
+    """Unless a user's code has left a file open for writing, which a last collection would flush."""
     files = (item for item in gc.get_objects() if type(item) is io.FileIO and not item.closed)
     if not any(file.writable() and file.name not in ("<stdout>", "<stderr>") for file in files):
         gc.freeze()

@@ -1,4 +1,4 @@
-"""The faces of cells that can be seen from outside."""
+"""Finds the faces of cells that lie on a mesh's boundary, from their corners alone."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -11,12 +11,14 @@ FACES = {
     6: [(0, 2, 4, 4), (1, 3, 5, 5), (0, 1, 3, 2), (0, 1, 5, 4), (2, 3, 5, 4)],
     8: [(0, 1, 3, 2), (4, 5, 7, 6), (0, 1, 5, 4), (2, 3, 7, 6), (0, 2, 6, 4), (1, 3, 7, 5)],
 }
-SAME = 1e-6  # of a face's size
+ROUND_OFF = 1e-6  # of a face's size; the centres of two different faces are far further apart
 
 
 def drawn_corners(count: int, dimension: int) -> Array:
     """For a cell with so many corners, a row of them around each face if it is a solid, and otherwise around itself."""
-    return np.array(FACES[count] if dimension == 3 else [(0, 1, 3, 2) if count == 4 else range(count)])
+    if dimension == 3:
+        return np.array(FACES[count])
+    return np.array([(0, 1, 3, 2) if count == 4 else range(count)])
 
 
 def is_outer(faces: Array) -> Array:
@@ -27,7 +29,7 @@ def is_outer(faces: Array) -> Array:
     is_new = (flat != np.roll(flat, 1, axis=1)).any(axis=2, keepdims=True)
     centres = (flat * is_new).sum(axis=1) / np.maximum(is_new.sum(axis=1), 1)
     gaps = KDTree(centres, balanced_tree=False).query(centres, k=2)[0][:, 1]
-    return (gaps > SAME * np.ptp(flat, axis=1).max(axis=1)).reshape(faces.shape[:-2])
+    return (gaps > ROUND_OFF * np.ptp(flat, axis=1).max(axis=1)).reshape(faces.shape[:-2])
 
 
 def edges_of(polygons: Array) -> Array:

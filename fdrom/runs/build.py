@@ -1,4 +1,4 @@
-"""From a case to a problem: runs the plugin or the user's script."""
+"""Builds a case's problem, by running its plugin or the user's script."""
 
 import runpy
 import sys

@@ -1,4 +1,4 @@
-"""What to run: a plugin or a script, with its options, from the command line or a case file."""
+"""A case, which is what to run: a plugin or a script, with its options, from the command line or a case file."""
 
 import tomllib
 from collections.abc import Mapping
@@ -14,7 +14,8 @@ from fdrom.base.text import check_file, read_text
 from fdrom.runs import registry
 
 FORMAT = 1
-LARGEST_FILE, LARGEST_SCRIPT = 1_000_000, 100_000_000
+LARGEST_FILE = 1_000_000  # bytes, of a case file
+LARGEST_SCRIPT = 100_000_000  # a script may hold its data
 KEYS: dict[str, type] = {"format": int, "force": bool, "options": dict}
 KEYS |= dict.fromkeys(("plugin", "script", "method", "model", "preset", "out"), str)
 
@@ -56,17 +57,19 @@ class Case:
     def resolve(self) -> tuple[Any, Options]:
         """The plugin's options, if there is a plugin, and the optimizer's. All of the case is checked."""
         check_names(self.method, self.model, self.preset)
-        theirs, defaults = self._plugin_fields(), preset_options(self.preset)
-        known = [*theirs, *(name for name, _, _ in leaves(defaults))]
+        plugin_fields = self._plugin_fields()
+        defaults = preset_options(self.preset)
+        known = [*plugin_fields, *(name for name, _, _ in leaves(defaults))]
         for name in self.options:
             if name not in known:
                 raise unknown("option", name, known)
-        ours = updated(defaults, {name: value for name, value in self.options.items() if name not in theirs})
+        optimizer_changes = {name: value for name, value in self.options.items() if name not in plugin_fields}
+        options = updated(defaults, optimizer_changes)
         if not self.plugin:
             check_file(self.script or "", LARGEST_SCRIPT)
-            return None, ours
-        changes = {name: value for name, value in self.options.items() if name in theirs}
-        return updated(registry.find(self.plugin).options(), changes), ours
+            return None, options
+        plugin_changes = {name: value for name, value in self.options.items() if name in plugin_fields}
+        return updated(registry.find(self.plugin).options(), plugin_changes), options
 
 
 def from_target(target: str) -> Case:

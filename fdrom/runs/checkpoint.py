@@ -1,4 +1,7 @@
-"""Checkpoints. Each rank writes a new file; replacing `checkpoint.json`, which lists them, then makes them count."""
+"""Writes and reads checkpoints.
+
+Each rank writes a new file. They count once `checkpoint.json`, which lists them, has been replaced.
+"""
 
 import hashlib
 import json
@@ -34,12 +37,17 @@ class Checkpoints:
     """
 
     def __init__(self, folder: Path, problem: Problem, spread: Spread = WHOLE) -> None:
-        self.folder, self.problem, self.comm, self.forms = folder, problem, problem.comm, problem.forms
-        self.spread, self.states = spread, {state: fd.Function(state.function_space()) for state in self.forms.pieces}
+        self.folder = folder
+        self.problem = problem
+        self.comm = problem.comm
+        self.forms = problem.forms
+        self.spread = spread
+        self.states = {state: fd.Function(state.function_space()) for state in self.forms.pieces}
         self.parts = [part for state in self.states.values() for part in state.subfunctions]
         self.fields = [PortableField(part.function_space()) for part in self.parts]
         self.control_points = [self._control_points(control) for control in problem.controls]
-        self.fingerprints, self._fixed_files = fingerprints(problem), dict[str, str]()
+        self.fingerprints = fingerprints(problem)
+        self._fixed_files: dict[str, str] = {}
         self._scaling: Scaling | None = None  # the one in the fixed files
 
     def _control_points(self, control: Control) -> Array:
@@ -53,7 +61,8 @@ class Checkpoints:
         return np.vstack([np.pad(own, ((0, 0), (0, 1)), constant_values=knot) for knot in range(len(control.knots))])
 
     def _entry_points(self, function: fd.Function) -> Array:
-        layout, parts = self.forms.layout_of(function), []
+        layout = self.forms.layout_of(function)
+        parts = []
         for number, (space, at) in enumerate(zip(layout.fields, layout.slices, strict=True)):
             field = PortableField(space)
             if not field.is_pointwise:
@@ -65,13 +74,15 @@ class Checkpoints:
         return np.vstack(parts)
 
     def write(self, snapshot: Snapshot) -> None:
-        scaling, has_controls = vars(snapshot.scaling), self.spread or self.comm.rank == 0
+        scaling = vars(snapshot.scaling)
+        has_controls = self.spread or self.comm.rank == 0
         if snapshot.scaling is not self._scaling:
             fixed = {f"points{i}": field.points for i, field in enumerate(self.fields)}
             if has_controls:
                 fixed |= {name: scaling[name] for name in SCALING_ARRAYS}
                 fixed |= {f"control{i}": points for i, points in enumerate(self.control_points)}
-            self._fixed_files, self._scaling = self._write_on_each_rank(fixed), snapshot.scaling
+            self._fixed_files = self._write_on_each_rank(fixed)
+            self._scaling = snapshot.scaling
         for state, copy in self.states.items():
             self.forms.layout_of(state).write(copy, snapshot.u[self.forms.rows_of(state)])
         parts = enumerate(zip(self.fields, self.parts, strict=True))
@@ -91,7 +102,8 @@ class Checkpoints:
 
     def _write_on_each_rank(self, arrays: dict[str, Array]) -> dict[str, str]:
         """The new files' names and checksums."""
-        name, data = f"checkpoint/fdrom-{uuid.uuid4().hex}.npz", packed(arrays)
+        name = f"checkpoint/fdrom-{uuid.uuid4().hex}.npz"
+        data = packed(arrays)
         together(self.comm, lambda: write_bytes(self.folder / name, data, parents=True))
         return dict(self.comm.allgather((name, hashlib.sha256(data).hexdigest())))
 
@@ -115,7 +127,8 @@ class Checkpoints:
             u[self.forms.rows_of(state)] = self.forms.layout_of(state).read(copy)
         # Formats 1 to 3 have a factor on the optimality, which the test of convergence has no use for.
         content["scaling"].pop("strictness", None)
-        x, scaling = arrays.pop("x"), Scaling(**content["scaling"] | arrays)
+        x = arrays.pop("x")
+        scaling = Scaling(**content["scaling"] | arrays)
         self._fit_to_the_limits(scaling, memory)
         if memory.stage >= self.problem.stages.count:
             raise InputError(f"{CHANGED}: its continuation has more stages")
@@ -151,19 +164,25 @@ class Checkpoints:
                 f"{CHANGED}: it has another mesh or function space, other equations, or needs the same ranks"
             )
         if np.isnan(arrays["x"]).any() or (counts > [*most, 0]).any():
-            hint = f", or a control's entries depend on the partition; resume on {len(ranks)} ranks"
-            raise InputError(f"{CHANGED}: it has other controls{hint * (len(ranks) != self.comm.size)}")
+            cause = "it has other controls"
+            if len(ranks) != self.comm.size:
+                cause += f", or a control's entries depend on the partition; resume on {len(ranks)} ranks"
+            raise InputError(f"{CHANGED}: {cause}")
         return values, arrays
 
     def _take_controls(self, stored: dict[str, Array], arrays: dict[str, Array]) -> None:
         """Formats 1 and 2 have all of a boundary control's entries, of which only some are unknowns."""
-        here, there, ours, theirs = list[int](), list[int](), 0, 0
+        here: list[int] = []
+        there: list[int] = []
+        ours = 0
+        theirs = 0
         for i, points in enumerate(self.control_points):
             known = stored.get(f"control{i}", points[:0])
             own, found = matches(points, known)
             here.extend(ours + own)
             there.extend(theirs + found)
-            ours, theirs = ours + len(points), theirs + len(known)
+            ours += len(points)
+            theirs += len(known)
         for name in ("x", *BY_UNKNOWN):
             arrays[name][here] = (stored[name] if stored[name].ndim == 1 else np.diag(stored[name]))[there]
         if stored["metric"].ndim == 2 and not self.spread:

@@ -10,7 +10,7 @@ from fdrom.api.result import Result
 from fdrom.base import InputError
 from fdrom.base.options import BASELINES, Options, check_names
 from fdrom.base.settings import updated
-from fdrom.runs.comparison_table import Standings
+from fdrom.runs.comparison_table import Comparison
 
 if TYPE_CHECKING:
     from fdrom.api.problem import Problem
@@ -19,7 +19,7 @@ logger = logging.getLogger("fdrom")
 
 
 @dataclass(frozen=True)
-class Entrant:
+class Candidate:
     """A method to compare. `changes` are to the shared options, and `label` tells variants apart."""
 
     method: str | None
@@ -28,38 +28,39 @@ class Entrant:
     label: str = ""
 
     @classmethod
-    def parse(cls, text: str) -> "Entrant":
+    def parse(cls, text: str) -> "Candidate":
         """From METHOD, METHOD/MODEL, or a baseline's name with `-whitened`."""
         name, _, model = text.partition("/")
         method = name.removesuffix("-whitened")
         check_names(method, model or "eqp", None)
-        if method not in BASELINES and method != name:
+        if method == name:
+            return cls(method, model or "eqp")
+        if method not in BASELINES:
             raise InputError(f"only the baselines have a whitened variant, not {method}")
-        return cls(method, model or "eqp", *(({"baseline.whiten": True}, "-whitened") if method != name else ()))
+        return cls(method, model or "eqp", {"baseline.whiten": True}, "-whitened")
 
 
 def compare(
-    problem: "Problem", entrants: Sequence[Entrant], options: Options, repeats: int = 3, until_reached: bool = False
-) -> Standings:
+    problem: "Problem", candidates: Sequence[Candidate], options: Options, repeats: int = 3, until_reached: bool = False
+) -> Comparison:
     """Each run starts from the same state and controls. With `until_reached`, it ends at the tightest goal."""
     from fdrom.api.driver import Optimization
 
-    def run(entrant: Entrant, base: Options, callback: Callable[[Iteration], bool] | None = None) -> Result:
+    def run(candidate: Candidate, base: Options, callback: Callable[[Iteration], bool] | None = None) -> Result:
         with problem.restoring():
-            return Optimization(problem, entrant.method, entrant.model, updated(base, entrant.changes)).run(callback)
+            return Optimization(problem, candidate.method, candidate.model, updated(base, candidate.changes)).run(
+                callback
+            )
 
     logger.info("Finding the optimum to a tight tolerance, which also compiles the forms.")
-    reference = run(Entrant(None, "full"), Options(optimality_tolerance=1e-8, violation_tolerance=1e-10))
-    standings = Standings(reference)
-
-    def has_arrived(row: Iteration) -> bool:
-        return until_reached and standings.meets(row)
+    reference = run(Candidate(None, "full"), Options(optimality_tolerance=1e-8, violation_tolerance=1e-10))
+    comparison = Comparison(reference)
 
     for repeat in range(repeats):
-        for entrant in entrants:
-            name = (entrant.method or "the default method") + entrant.label
+        for candidate in candidates:
+            name = (candidate.method or "the default method") + candidate.label
             logger.info("Run %d of %d: %s", repeat + 1, repeats, name)
-            result = run(entrant, options, has_arrived if until_reached else None)
-            model = result.model if result.method in BASELINES else entrant.model
-            standings.add(f"{result.method}{entrant.label}/{model}", result)
-    return standings
+            result = run(candidate, options, comparison.meets if until_reached else None)
+            model = result.model if result.method in BASELINES else candidate.model
+            comparison.add(f"{result.method}{candidate.label}/{model}", result)
+    return comparison

@@ -1,4 +1,7 @@
-"""The paper's measure of a method: the cost to reach S = |j − j*| / j₀ < ε within a violation tolerance."""
+"""The tables and files of `fdrom compare`.
+
+They use the paper's measure of a method: the cost to reach S = |j − j*| / j₀ < ε within a violation tolerance.
+"""
 
 import itertools
 import json
@@ -12,7 +15,9 @@ from fdrom.api.history import Iteration
 from fdrom.api.result import Result
 from fdrom.runs.owned_files import OwnedFiles
 
-DISTANCES, VIOLATIONS = (1e-3, 1e-4, 1e-6), (1e-4, 1e-5, 1e-6)
+# The goals of the paper's tables.
+DISTANCES = (1e-3, 1e-4, 1e-6)
+VIOLATIONS = (1e-4, 1e-5, 1e-6)
 COUNTED = ("full_solves", "factorizations", "linear_solves")
 
 
@@ -32,7 +37,9 @@ class Cost:
         return f"{bound}{self.full_solves} in {bound}{self.seconds:.3g} s{spread}"
 
 
-class Standings:
+class Comparison:
+    """The runs of each method by name. The best converged one is the `reference`, which gives j* and j₀."""
+
     def __init__(self, reference: Result) -> None:
         self.reference = reference
         self.runs: dict[str, list[Result]] = {}
@@ -59,17 +66,22 @@ class Standings:
         return Cost(reached, solves, float(np.median(seconds)), min(seconds), max(seconds))
 
     def speedup(self, name: str, over: str) -> str:
-        ours, theirs = self.cost(name), self.cost(over)
+        ours = self.cost(name)
+        theirs = self.cost(over)
         if not (ours.reached or theirs.reached):
             return "unknown"
-        return f"{'<' if not ours.reached else '' if theirs.reached else '>'}{theirs.seconds / ours.seconds:.2f}×"
+        ratio = f"{theirs.seconds / ours.seconds:.2f}×"
+        if not ours.reached:
+            return f"<{ratio}"
+        return ratio if theirs.reached else f">{ratio}"
 
     def typical(self, name: str) -> Result:
         """The run of median time."""
         return sorted(self.runs[name], key=lambda run: run.seconds)[len(self.runs[name]) // 2]
 
     def text(self) -> str:
-        names, reference = list(self.runs), self.reference
+        names = list(self.runs)
+        reference = self.reference
         caveat = "" if reference.converged else f" No run converged, so this is doubtful ({reference.status})."
         violations = VIOLATIONS if len(reference.constraints) else VIOLATIONS[-1:]
         goals = [

@@ -1,4 +1,4 @@
-"""The fields for ParaView: one set, or a series over the time steps."""
+"""Writes the fields for ParaView: one set, or a series over the time steps."""
 
 import html
 import logging
@@ -12,6 +12,7 @@ from fdrom.api.problem import Problem
 from fdrom.base import Array, on_root
 from fdrom.base.text import distinct
 from fdrom.models.full.point import FullPoint
+from fdrom.runs.drawing import DRAWING
 from fdrom.runs.owned_files import OwnedFiles, numbered
 from fdrom.statement.dependence import is_uniform
 from fdrom.statement.names import control_name, named_fields
@@ -19,15 +20,14 @@ from fdrom.statement.spaces import has_cell_values
 
 logger = logging.getLogger("fdrom")
 
-MOST_FRAMES = 201
-
 
 def write_fields(path: Path, problem: Problem, point: FullPoint, weights: Array | None) -> None:
     """Of a long trajectory, only some steps at even intervals. The last is left in the user's functions."""
     from firedrake.output import VTKFile
 
-    comm, time = problem.comm, problem.time
-    steps = [1] if time is None else np.unique(np.linspace(0, time.count, MOST_FRAMES).round().astype(int)).tolist()
+    comm = problem.comm
+    time = problem.time
+    steps = [1] if time is None else _frames(time.count)
     names = on_root(comm, lambda: _reserve_fields(OwnedFiles(path), comm.size, len(steps)))
     file = VTKFile(str(path / names[0]), comm=comm)
     try:
@@ -40,6 +40,10 @@ def write_fields(path: Path, problem: Problem, point: FullPoint, weights: Array 
     on_root(comm, lambda: OwnedFiles(path).confirm(names))
 
 
+def _frames(count: int) -> list[int]:
+    return np.unique(np.linspace(0, count, DRAWING.most_frames).round().astype(int)).tolist()
+
+
 def _functions(problem: Problem, weights: Array | None) -> list[fd.Function]:
     named = list(zip(problem.state_names, problem.states, strict=True)) + [
         (control_name(control, problem.mesh) or f"control_{number}", control.coefficient)
@@ -48,9 +52,8 @@ def _functions(problem: Problem, weights: Array | None) -> list[fd.Function]:
     ]
     if weights is not None:
         by_state = weights_by_state(problem, weights)
-        named += [
-            ("weights" + f"_{name}" * (len(by_state) > 1), by_state[state]) for name, state in named[: len(by_state)]
-        ]
+        for name, state in zip(problem.state_names, problem.states, strict=True):
+            named.append((f"weights_{name}" if len(by_state) > 1 else "weights", by_state[state]))
     functions = [piece for name, function in named for piece in _pieces(name, function)]
     for function, name in zip(functions, distinct(function.name() for function in functions), strict=True):
         function.rename(name)
@@ -64,7 +67,8 @@ def _as_array_name(name: str) -> str:
 
 def weights_by_state(problem: Problem, weights: Array) -> dict[fd.Function, fd.Function]:
     """For each of the problem's states, the cells' weights in its equation, or in the last piece of that."""
-    forms, function = problem.forms, fd.Function(problem.forms.cells.space)
+    forms = problem.forms
+    function = fd.Function(forms.cells.space)
     forms.cells.write(function, weights)
     by_state = dict(zip(forms.states, function.subfunctions, strict=True))
     return {state: by_state[forms.pieces[state][-1].equation.state] for state in problem.states}
@@ -77,7 +81,7 @@ def _reserve_fields(owned: OwnedFiles, ranks: int, frames: int) -> list[str]:
     sets = ([f"{stem}.pvd", *(f"{stem}/{stem}{ending}" for ending in endings)] for stem in numbered("fields"))
     names = next(names for names in sets if all(map(owned.may_write, names)))
     if names[0] != "fields.pvd":
-        logger.warning("The fields are in %s, as files that are not fdrom's have their usual names.", names[0])
+        logger.warning("The fields are in %s, as files that may be yours have their usual names.", names[0])
     owned.reserve(names)
     return names
 
@@ -85,8 +89,8 @@ def _reserve_fields(owned: OwnedFiles, ranks: int, frames: int) -> list[str]:
 def _pieces(name: str, function: fd.Function) -> list[Any]:
     """Each field of a function; and each component of a vector that is too long for VTK."""
     pieces = []
-    for own, part in named_fields(name, function):
-        label = _as_array_name(own)
+    for field_name, part in named_fields(name, function):
+        label = _as_array_name(field_name)
         if is_uniform(part) or not has_cell_values(part.function_space()):
             continue
         if max(part.ufl_shape, default=0) <= 3 and len(part.ufl_shape) <= 2:

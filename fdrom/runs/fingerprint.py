@@ -1,4 +1,4 @@
-"""Whether the problem that is resumed is the one that its checkpoint was written for."""
+"""Checksums of a problem's parts, to tell on resuming which of them were edited since the checkpoint."""
 
 import hashlib
 import logging

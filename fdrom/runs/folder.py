@@ -65,7 +65,8 @@ class Folder:
 
     def store_case(self, case: Case) -> None:
         """Input files are copied, so that the run can go on after they have moved or changed."""
-        owned, copies = OwnedFiles(self.path), {}
+        owned = OwnedFiles(self.path)
+        copies = {}
         for name, value in case.files().items():
             if Path(value).is_file():
                 copies[name] = owned.write(f"inputs/{name}/{Path(value).name}", Path(value))

@@ -1,4 +1,4 @@
-"""The files of a finished run. `result.json` comes last, so a folder that has it is complete."""
+"""Writes the files of a finished run. `result.json` comes last, so a folder that has it is complete."""
 
 import csv
 import io
@@ -20,6 +20,7 @@ from fdrom.base import Array, InputError, StorageError, on_root
 from fdrom.base.storage import as_json, packed
 from fdrom.models.full.point import FullPoint
 from fdrom.runs.case import Case
+from fdrom.runs.drawing import DRAWING
 from fdrom.runs.fields import weights_by_state, write_fields
 from fdrom.runs.owned_files import RECORDS, OwnedFiles, numbered
 from fdrom.runs.pictures import pictures_of
@@ -31,7 +32,6 @@ from fdrom.statement.equations import needs
 
 logger = logging.getLogger("fdrom")
 
-MOST_DRAWN_CELLS = 30_000
 RESERVED = {*RECORDS, "report.html", "history.csv"}
 
 
@@ -39,7 +39,8 @@ def write_outputs(
     path: Path, case: Case, study: Study, result: Result, point: FullPoint, weights: Array | None
 ) -> Result:
     """Returns the result with what the plugin has verified."""
-    comm, notes = study.problem.comm, [*study.notes, *study.problem.warnings]
+    comm = study.problem.comm
+    notes = [*study.notes, *study.problem.warnings]
 
     def optional(what: str, action: Any) -> Any:
         """A picture that fails must not cost the result."""
@@ -72,8 +73,13 @@ def write_outputs(
         pictures = optional("The plugin's files", lambda: _write_files(put, files)) or []
         pictures += optional("The pictures of the fields", lambda: _write_scene(put, scene, study, files)) or []
         put("history.csv", history_csv(result))
-        extras = {"title": case.name, "notes": notes, "pictures": pictures, "sample": sample is not None}
-        extras["equations"] = equations
+        extras = {
+            "title": case.name,
+            "notes": notes,
+            "pictures": pictures,
+            "sample": sample is not None,
+            "equations": equations,
+        }
         if sample is not None:
             put("sample.npz", packed(sample))
         put("extras.json", json.dumps({"format": FORMAT} | as_json(extras), indent=1))
@@ -86,10 +92,12 @@ def write_outputs(
 
 def _equations(problem: Problem, weights: Array | None) -> list[dict[str, Any]]:
     """The rows of the report's table."""
-    names, rows = dict(zip(problem.states, problem.state_names, strict=True)), []
+    names = dict(zip(problem.states, problem.state_names, strict=True))
+    rows = []
     by_state = {} if weights is None else weights_by_state(problem, weights)
     for equation in problem.equations:
-        state, read = equation.state, [names[other.state] for other in needs(equation, problem.equations)]
+        state = equation.state
+        read = [names[other.state] for other in needs(equation, problem.equations)]
         cells = problem.comm.allreduce(int(np.count_nonzero(by_state[state].dat.data_ro))) if by_state else None
         unknowns = int(problem.forms.layout_of(state).starts[-1])
         rows.append({"state": names[state], "name": equation.name, "unknowns": unknowns, "reads": read, "cells": cells})
@@ -121,16 +129,26 @@ def _write_scene(
     put: Callable[[str, str | bytes], str], scene: Scene | None, study: Study, taken: Mapping[str, Any]
 ) -> list[str]:
     """Returns the pictures' names, which give way to those that the plugin has `taken`."""
-    pictures = {} if scene is None else pictures_of(scene, study.problem.time is not None)
-    return [put(next(n for n in numbered(name) if n not in taken), png(figure)) for name, figure in pictures.items()]
+    if scene is None:
+        return []
+    names = []
+    for wanted, figure in pictures_of(scene, study.problem.time is not None).items():
+        free = next(name for name in numbered(wanted) if name not in taken)
+        names.append(put(free, png(figure)))
+    return names
 
 
 def _sample(problem: Problem, weights: Array) -> dict[str, Any] | None:
     """On the first rank, the corners of the sampled cells, and of as many others as a picture can show."""
-    mesh, comm, forms = problem.mesh, problem.comm, problem.forms
-    corners, cells = at_corners(problem, fd.SpatialCoordinate(mesh)), forms.entities("cell")
+    mesh = problem.mesh
+    comm = problem.comm
+    forms = problem.forms
+    corners = at_corners(problem, fd.SpatialCoordinate(mesh))
+    cells = forms.entities("cell")
     chosen = np.any([weights[cells.dofs(forms.cells, n)[:, 0]] > 0 for n in range(len(forms.states))], axis=0)
-    shown = np.random.default_rng(0).random(len(cells)) * comm.allreduce(len(cells)) < MOST_DRAWN_CELLS
-    shown |= chosen & (comm.allreduce(int(chosen.sum())) < MOST_DRAWN_CELLS)
+    shown = np.random.default_rng(0).random(len(cells)) * comm.allreduce(len(cells)) < DRAWING.most_cells
+    shown |= chosen & (comm.allreduce(int(chosen.sum())) < DRAWING.most_cells)
     parts = comm.gather((corners[shown].astype(np.float32), chosen[shown]))
-    return parts and {"corners": np.vstack([p[0] for p in parts]), "chosen": np.concatenate([p[1] for p in parts])}
+    if parts is None:
+        return None
+    return {"corners": np.vstack([p[0] for p in parts]), "chosen": np.concatenate([p[1] for p in parts])}

@@ -1,4 +1,9 @@
-"""The pictures that every report has: the states, the field controls, and the shape before and after."""
+"""The pictures that every report has: the states, the field controls, and the shape before and after.
+
+They are drawn from gathered arrays, since firedrake.pyplot refuses a mesh on several ranks.
+"""
+
+import math
 
 import numpy as np
 from matplotlib import colormaps
@@ -12,16 +17,14 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from fdrom.api.plots import close_up
 from fdrom.base import Array
 from fdrom.runs.boundary_faces import edges_of, is_outer
+from fdrom.runs.drawing import DRAWING
 from fdrom.runs.scene import Scene
 
-WIDTH, COLOURS = 8.0, colormaps["viridis"]  # inches
-WIDE = 0.4  # a mesh whose height is under this share of its width gets a row to itself
-MOVED, MARGIN, FAINT = 1e-6, 0.25, 0.12  # of the largest motion; of the moved part's size; a still face's opacity
-MOST_OUTLINED = 20_000  # tiles; the edges of more would hide them
+COLOURS = colormaps["viridis"]
 
 
 def pictures_of(scene: Scene, is_timed: bool) -> dict[str, Figure]:
-    when = "at the optimum" + ", after the last step" * is_timed
+    when = "at the optimum, after the last step" if is_timed else "at the optimum"
     pictures = {} if scene.start is None else {"shape.png": _shapes(scene.start, scene.tiles)}
     for name, fields in (("controls", scene.controls), ("state", scene.states)):
         if fields:
@@ -35,10 +38,16 @@ def _is_plane(tiles: Array) -> bool:
 
 def _panels(count: int, sides: Array, is_plane: bool, title: str) -> tuple[Figure, list[Axes]]:
     """For pictures of something with these side lengths."""
-    aspect = float(np.clip(sides[1] / sides[0], 0.15, 1.2)) if is_plane else 0.45 if len(sides) == 1 else 0.8
-    columns = 1 if count == 1 or aspect < WIDE else 2
-    rows, height = -(-count // columns), min(0.72 * WIDTH / columns * aspect, 3.6) + 0.7
-    figure = Figure(figsize=(WIDTH, rows * height + 0.3), layout="compressed" if is_plane else "constrained")
+    if is_plane:
+        aspect = float(np.clip(sides[1] / sides[0], 0.15, 1.2))
+    elif len(sides) == 1:
+        aspect = 0.45
+    else:
+        aspect = 0.8
+    columns = 1 if count == 1 or aspect < DRAWING.flat_aspect else 2
+    rows = math.ceil(count / columns)
+    height = min(0.72 * DRAWING.width / columns * aspect, 3.6) + 0.7
+    figure = Figure(figsize=(DRAWING.width, rows * height + 0.3), layout="compressed" if is_plane else "constrained")
     figure.suptitle(title)
     projection = None if is_plane or len(sides) == 1 else "3d"
     return figure, [figure.add_subplot(rows, columns, n + 1, projection=projection) for n in range(count)]
@@ -46,14 +55,17 @@ def _panels(count: int, sides: Array, is_plane: bool, title: str) -> tuple[Figur
 
 def _box(tiles: Array, margin: float = 0.0) -> Array:
     """The lowest and the highest corner."""
-    low, high = tiles.min(axis=(0, 1)), tiles.max(axis=(0, 1))
+    low = tiles.min(axis=(0, 1))
+    high = tiles.max(axis=(0, 1))
     return np.array([low, high]) + margin * (high - low).max() * np.array([[-1], [1]])
 
 
 def _fields(tiles: Array, fields: list[tuple[str, Array]], title: str) -> Figure:
-    box = close_up(tiles.mean(axis=1)) if _is_plane(tiles) else None
-    box = _box(tiles) if box is None else box
-    figure, panels = _panels(len(fields), box[1] - box[0], _is_plane(tiles), title)
+    is_plane = _is_plane(tiles)
+    box = close_up(tiles.mean(axis=1)) if is_plane else None
+    if box is None:
+        box = _box(tiles)
+    figure, panels = _panels(len(fields), box[1] - box[0], is_plane, title)
     for axes, (name, values) in zip(panels, fields, strict=True):
         axes.set_title(name, parse_math=False)
         if tiles.shape[2] == 1:
@@ -61,25 +73,36 @@ def _fields(tiles: Array, fields: list[tuple[str, Array]], title: str) -> Figure
             axes.autoscale()
             continue
         scale = ScalarMappable(Normalize(values.min(), values.max()), COLOURS)
-        figure.colorbar(scale, ax=axes, shrink=1.0 if _is_plane(tiles) else 0.6, pad=0.03 if _is_plane(tiles) else 0.1)
-        if _is_plane(tiles):
-            fan = np.array([(0, n, n + 1) for n in range(1, tiles.shape[1] - 1)])
-            triangles = np.arange(values.size).reshape(values.shape)[:, fan].reshape(-1, 3)
-            x, y = tiles.reshape(-1, 2).T
-            axes.tripcolor(x, y, values.ravel(), triangles=triangles, shading="gouraud", norm=scale.norm, cmap=COLOURS)
-            axes.set(xlim=box[:, 0], ylim=box[:, 1], aspect="equal")
+        if is_plane:
+            figure.colorbar(scale, ax=axes, pad=0.03)
+            _in_the_plane(axes, tiles, values, scale.norm, box)
         else:
+            figure.colorbar(scale, ax=axes, shrink=0.6, pad=0.1)
             _in_space(axes, tiles, scale.to_rgba(values.mean(axis=1)), box)
     return figure
 
 
+def _in_the_plane(axes: Axes, tiles: Array, values: Array, norm: Normalize, box: Array) -> None:
+    """Polygons, each shaded between the values at its corners."""
+    fan = np.array([(0, n, n + 1) for n in range(1, tiles.shape[1] - 1)])
+    triangles = np.arange(values.size).reshape(values.shape)[:, fan].reshape(-1, 3)
+    x, y = tiles.reshape(-1, 2).T
+    axes.tripcolor(x, y, values.ravel(), triangles=triangles, shading="gouraud", norm=norm, cmap=COLOURS)
+    axes.set(xlim=box[:, 0], ylim=box[:, 1], aspect="equal")
+
+
+def _with_three_axes(points: Array) -> Array:
+    return np.pad(points, [(0, 0)] * (points.ndim - 1) + [(0, 3 - points.shape[-1])])
+
+
 def _in_space(axes: Axes, tiles: Array, colours: Array, box: Array) -> None:
     """Curves or faces, with a colour for each."""
-    tiles, box = (np.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, 3 - a.shape[-1])]) for a in (tiles, box))
+    tiles = _with_three_axes(tiles)
+    box = _with_three_axes(box)
     if tiles.shape[1] == 2:
         drawn = Line3DCollection(tiles, colors=colours)
     else:
-        edges = colours * [0.7, 0.7, 0.7, 1] if len(tiles) <= MOST_OUTLINED else colours
+        edges = colours * [0.7, 0.7, 0.7, 1] if len(tiles) <= DRAWING.most_outlined else colours
         drawn = Poly3DCollection(tiles, facecolors=colours, edgecolors=edges, linewidths=0.2)
     sides = np.maximum(box[1] - box[0], 0.05 * (box[1] - box[0]).max())
     low, high = box.mean(axis=0) + np.outer([-0.5, 0.5], sides)
@@ -92,11 +115,16 @@ def _in_space(axes: Axes, tiles: Array, colours: Array, box: Array) -> None:
 def _shapes(start: Array, end: Array) -> Figure:
     """The view closes in on the part of the boundary that has moved."""
     is_plane = _is_plane(end)
-    outer = is_outer(edges_of(end)) if is_plane else None
-    before, after = (tiles if outer is None else edges_of(tiles)[outer] for tiles in (start, end))
+    if is_plane:
+        outer = is_outer(edges_of(end))
+        before = edges_of(start)[outer]
+        after = edges_of(end)[outer]
+    else:
+        before = start
+        after = end
     motion = np.linalg.norm(after - before, axis=2).mean(axis=1)
-    has_moved = motion >= MOVED * motion.max()
-    box = _box(np.concatenate([before[has_moved], after[has_moved]]), MARGIN)
+    has_moved = motion >= DRAWING.least_motion * motion.max()
+    box = _box(np.concatenate([before[has_moved], after[has_moved]]), DRAWING.margin)
     box = np.clip(box, *_box(np.concatenate([before, after]), 0.02))
     figure, panels = _panels(2, box[1] - box[0], is_plane, "The shape")
     is_near = ((after.mean(axis=1) >= box[0]) & (after.mean(axis=1) <= box[1])).all(axis=1)
@@ -104,7 +132,7 @@ def _shapes(start: Array, end: Array) -> Figure:
     for axes, title, tiles, outline in zip(panels, ("start", "optimum"), (start, end), (before, after), strict=True):
         axes.set_title(title)
         if is_plane:
-            edges = "0.75" if len(tiles) <= MOST_OUTLINED else "0.95"
+            edges = "0.75" if len(tiles) <= DRAWING.most_outlined else "0.95"
             axes.add_collection(PolyCollection(list(tiles), facecolors="0.95", edgecolors=edges, linewidths=0.3))
             axes.add_collection(LineCollection(list(before), colors="C1", linewidths=0.8))
             axes.add_collection(LineCollection(list(outline), colors="C1" if tiles is start else "C0", linewidths=1.5))
@@ -114,7 +142,7 @@ def _shapes(start: Array, end: Array) -> Figure:
             axes.set(xlim=_box(np.concatenate([start, end]), 0.02)[:, 0], yticks=[])
         else:
             colours = scale.to_rgba(motion) if tiles is end else np.tile([0.8, 0.8, 0.8, 1], (len(motion), 1))
-            colours[~has_moved] = [0.6, 0.6, 0.6, FAINT]
+            colours[~has_moved] = [0.6, 0.6, 0.6, DRAWING.held_opacity]
             _in_space(axes, tiles[is_near], colours[is_near], box)
     if not is_plane and end.shape[2] > 1:
         figure.colorbar(scale, ax=panels, shrink=0.6, label="distance moved")

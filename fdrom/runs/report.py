@@ -15,38 +15,60 @@ from fdrom.runs.owned_files import OwnedFiles
 from fdrom.runs.verified import table_of
 
 FORMAT = 1
+DAMAGE = (AttributeError, LookupError, TypeError, ValueError)  # what a record of the wrong shape raises
 EQUATION: dict[str, Any] = {"state": str, "name": str | None, "unknowns": int, "reads": list, "cells": int | None}
 
 
 def write_report(owned: OwnedFiles, result: Result) -> Path:
     folder = owned.folder
     extras = _extras(folder)
-    own = {name: _picture(folder, name) for name in extras["pictures"]}
+    template = resources.files("fdrom.runs").joinpath("report.html").read_text(encoding="utf-8")
+    page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        result=result,
+        title=extras["title"],
+        notes=extras["notes"],
+        equations=extras.get("equations", []),
+        **_tables(result, folder),
+        **_pictures(result, folder, extras),
+    )
+    return folder / owned.write("report.html", page)
+
+
+def _tables(result: Result, folder: Path) -> dict[str, Any]:
+    try:
+        controls = summary.control_rows(result.control_table, by_entry=False)
+        entries = summary.control_rows(result.control_table)
+    except DAMAGE as error:
+        raise InputError(f"the table of controls in {folder / 'result.json'} is damaged: {error!r}") from error
+    constraints = summary.constraint_rows(
+        result.constraint_names, result.constraint_bounds, result.constraints, result.multipliers
+    )
+    return {
+        "route": summary.route(result.method, result.model, result.history),
+        "controls": [summary.CONTROL_HEADER, *controls],
+        "entries": [summary.CONTROL_HEADER, *entries],
+        "constraints": [summary.CONSTRAINT_HEADER, *constraints],
+        "verified": table_of(result.verified),
+        "times": sorted(result.times.items(), key=lambda item: -item[1]),
+    }
+
+
+def _pictures(result: Result, folder: Path, extras: dict[str, Any]) -> dict[str, Any]:
+    stored = {name: _picture(folder, name) for name in extras["pictures"]}
     sample = None
     if extras["sample"]:
         arrays = read_arrays(folder / "sample.npz")
         sample = _embedded(plots.png(plots.sampled_cells(arrays["corners"], arrays["chosen"])))
-    template = resources.files("fdrom.runs").joinpath("report.html").read_text(encoding="utf-8")
-    tables: dict[str, Any] = {"times": sorted(result.times.items(), key=lambda item: -item[1])}
     try:
-        tables["controls"] = [summary.CONTROL_HEADER, *summary.control_rows(result.control_table, by_entry=False)]
-        tables["entries"] = [summary.CONTROL_HEADER, *summary.control_rows(result.control_table)]
-    except (AttributeError, LookupError, TypeError, ValueError) as error:
-        raise InputError(f"the table of controls in {folder / 'result.json'} is damaged: {error!r}") from error
-    tables["route"] = summary.route(result.method, result.model, result.history)
-    limits = (result.constraint_names, result.constraint_bounds, result.constraints, result.multipliers)
-    tables["constraints"] = [summary.CONSTRAINT_HEADER, *summary.constraint_rows(*limits)]
-    tables["equations"], verified = extras.get("equations", []), table_of(result.verified)
-    pictures = {"convergence": _embedded(plots.png(result.plot())), "pictures": own, "sample": sample}
-    try:
-        timed = plots.over_time(result.series, result.controls, result.constraint_names, result.constraint_bounds)
-    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        over_time = plots.over_time(result.series, result.controls, result.constraint_names, result.constraint_bounds)
+    except DAMAGE as error:
         raise InputError(f"the series in {folder / 'result.json'} are damaged: {error!r}") from error
-    pictures["over_time"] = timed and _embedded(plots.png(timed))
-    page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
-        result=result, title=extras["title"], notes=extras["notes"], verified=verified, **tables, **pictures
-    )
-    return folder / owned.write("report.html", page)
+    return {
+        "convergence": _embedded(plots.png(result.plot())),
+        "pictures": stored,
+        "sample": sample,
+        "over_time": None if over_time is None else _embedded(plots.png(over_time)),
+    }
 
 
 def _extras(folder: Path) -> dict[str, Any]:

@@ -94,7 +94,8 @@ def _optimize(case: Case, study: Study, path: Path, manifest: dict[str, Any] | N
             result = optimization.run(None, snapshot, (signal.SIGINT, signal.SIGTERM))
         except SolveError as error:
             raise SolveError(f"{error} {study.advice}".strip()) from error
-        own = flatten(plugin_options) if plugin_options else {}
-        options_used = {"plugin": case.plugin, "script": case.script, "preset": case.preset} | result.options | own
+        options_used = {"plugin": case.plugin, "script": case.script, "preset": case.preset} | result.options
+        if plugin_options is not None:
+            options_used |= flatten(plugin_options)
         result = replace(result, options=options_used)
         return write_outputs(path, case, study, result, optimization.point, optimization.weights)

@@ -11,11 +11,10 @@ from fdrom.api.problem import Problem
 from fdrom.base import Array
 from fdrom.models.full.point import FullPoint
 from fdrom.runs.boundary_faces import drawn_corners, is_outer
+from fdrom.runs.drawing import DRAWING
 from fdrom.statement.dependence import is_uniform
 from fdrom.statement.names import named_fields
 from fdrom.statement.spaces import discontinuous, has_cell_values
-
-MOST_FIELDS = 12  # of the states, and of the controls
 
 
 class Scene(NamedTuple):
@@ -42,19 +41,20 @@ def at_corners(problem: Problem, expression: Expr) -> Array:
 
 def scene_of(problem: Problem, point: FullPoint) -> Scene | None:
     """All ranks call it, with the point installed."""
-    position, dimension = fd.SpatialCoordinate(problem.mesh), problem.mesh.topological_dimension
+    position = fd.SpatialCoordinate(problem.mesh)
+    dimension = problem.mesh.topological_dimension
     cells = at_corners(problem, position)
     corners = drawn_corners(cells.shape[1], dimension)
-    own = is_outer(cells[:, corners]) if dimension == 3 else np.ones((len(cells), 1), bool)
+    visible = is_outer(cells[:, corners]) if dimension == 3 else np.ones((len(cells), 1), bool)
 
     def gathered(values: Array) -> Array:
-        return np.concatenate(problem.comm.gather(values[:, corners][own]) or [values[:0, corners[0]]])
+        return np.concatenate(problem.comm.gather(values[:, corners][visible]) or [values[:0, corners[0]]])
 
-    tiles, start = gathered(cells), None
+    tiles = gathered(cells)
     kept = is_outer(tiles) if dimension == 3 else slice(None)  # where two ranks meet, each has found a face
 
     def fields(named: list[tuple[str, fd.Function]]) -> list[tuple[str, Array]]:
-        found = [one for name, function in named for one in _scalars(problem, name, function)][:MOST_FIELDS]
+        found = [one for name, function in named for one in _scalars(problem, name, function)][: DRAWING.most_fields]
         return [(name, gathered(values)[kept]) for name, values in found]
 
     coefficients = zip(problem.control_names, (control.coefficient for control in problem.controls), strict=True)
@@ -62,6 +62,7 @@ def scene_of(problem: Problem, point: FullPoint) -> Scene | None:
         [(name, c) for name, c in coefficients if not is_uniform(c) and c is not problem.mesh.coordinates]
     )
     states = fields(list(zip(problem.state_names, problem.states, strict=True)))
+    start = None
     if problem.moves_its_mesh:
         try:
             point.system.install(point.u, point.system.controls.start)

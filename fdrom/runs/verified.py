@@ -6,17 +6,20 @@ from typing import Any
 
 from fdrom.base import InputError
 
-HOW, OWN = "how", "in_the_run"
+HOW = "how"
+IN_THE_RUN = "in_the_run"
 
 
 def checked_figures(given: Any) -> dict[str, Any]:
     """The same, in JSON's own types."""
     if not isinstance(given, Mapping):
         raise InputError(f"the verified figures must be a mapping of names to numbers, not {type(given).__name__}")
-    figures: dict[str, Any] = _numbers({name: value for name, value in given.items() if name not in (HOW, OWN)})
+    figures: dict[str, Any] = _numbers({name: value for name, value in given.items() if name not in (HOW, IN_THE_RUN)})
     if HOW in given:
         figures[HOW] = str(given[HOW])
-    return figures | ({OWN: _numbers(given[OWN])} if OWN in given else {})
+    if IN_THE_RUN in given:
+        figures[IN_THE_RUN] = _numbers(given[IN_THE_RUN])
+    return figures
 
 
 def _numbers(figures: Any) -> dict[str, float]:
@@ -28,5 +31,7 @@ def _numbers(figures: Any) -> dict[str, float]:
 def table_of(verified: Any) -> dict[str, Any]:
     """For the report: how they were found, and rows of a name, the run's figure or None, and the verified one."""
     figures = checked_figures(verified)
-    how, own = figures.pop(HOW, ""), figures.pop(OWN, {})
-    return {"how": how, "rows": [(name.replace("_", " "), own.get(name), value) for name, value in figures.items()]}
+    how = figures.pop(HOW, "")
+    in_the_run = figures.pop(IN_THE_RUN, {})
+    rows = [(name.replace("_", " "), in_the_run.get(name), value) for name, value in figures.items()]
+    return {"how": how, "rows": rows}

@@ -34,8 +34,7 @@ def warmed(steps, knots, cells=10, is_field=False, limits=()):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """So that a small problem is stored as a large one is."""
-    for name, value in {"LEAST_HEIGHT": 3, "BLOCK_ENTRIES": 0, "NARROW": 0}.items():
-        monkeypatch.setattr(stored_matrix, name, value)
+    monkeypatch.setattr(stored_matrix, "BLOCKING", stored_matrix.Blocking(least_height=3, entries=0, narrow=0))
 
 
 @pytest.mark.parametrize("limit", [0.8, 0.0], ids=["far from its bound", "at its bound in all steps"])
