@@ -12,6 +12,12 @@ from fdrom.statement.functionals import Outputs
 from memory import peak_megabytes
 
 
+def expanded(functional, integrals):
+    """The value, the gradient and the Hessian."""
+    (value,), (gradient,), hessian_times = Outputs([functional]).expand(integrals)
+    return value, gradient, hessian_times(np.ones(1), np.eye(len(integrals)))
+
+
 @pytest.fixture(scope="module")
 def forms():
     """Makes distinct integrals."""
@@ -34,7 +40,7 @@ def test_derivatives_are_those_of_sympy(forms, function):
     symbols, at = sympy.symbols("a b c"), np.array([0.7, 1.3, 2.1])
     formula = sympy.Matrix([function(sympy, *symbols)])
     exact = sympy.lambdify(symbols, [formula[0], formula.jacobian(symbols), sympy.hessian(formula[0], symbols)])(*at)
-    found = Functional(lambda *integrals: function(fd, *integrals), *forms(3)).expand(at)
+    found = expanded(Functional(lambda *integrals: function(fd, *integrals), *forms(3)), at)
     for ours, theirs in zip(found, exact, strict=True):
         assert np.ravel(ours) == approx(np.ravel(theirs))
 
@@ -46,16 +52,16 @@ def test_vectors_conditionals_and_constants_may_stand_in_a_function(forms):
 
     weight = fd.Constant(1.0)
     functional = Functional(function, *forms(2))
-    assert functional.expand(np.array([3.0, 4.0]))[0] == approx(31)
+    assert expanded(functional, np.array([3.0, 4.0]))[0] == approx(31)
     weight.assign(2.0)
-    value, gradient, hessian = functional.expand(np.array([3.0, -1.0]))
+    value, gradient, hessian = expanded(functional, np.array([3.0, -1.0]))
     assert [value, *gradient, *hessian.ravel()] == approx([23, 13, -10, 4, -2, -2, 10])
 
 
 def test_outside_its_domain_a_function_is_nan(forms):
     root = Functional(fd.sqrt, *forms(1))
-    assert np.isnan((2 * root + 1).expand(np.array([-1.0]))[0])
-    assert np.isnan(((root - 2) ** 0.5).expand(np.array([1.0]))[0])
+    assert np.isnan(expanded(2 * root + 1, np.array([-1.0]))[0])
+    assert np.isnan(expanded((root - 2) ** 0.5, np.array([1.0]))[0])
 
 
 def test_an_operand_must_be_a_scalar_without_fields(forms):
@@ -85,7 +91,7 @@ def test_a_functional_that_is_used_again_and_again_keeps_its_one_integral(forms)
     doubled = Functional(lambda a: a**2, *forms(1))
     for _ in range(40):
         doubled = doubled + doubled
-    value, gradient, hessian = doubled.expand(np.array([3.0]))
+    value, gradient, hessian = expanded(doubled, np.array([3.0]))
     assert [value, *gradient, *hessian.ravel()] == approx(2.0**40 * np.array([9, 6, 2]))
 
 

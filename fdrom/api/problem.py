@@ -4,7 +4,6 @@ import pyadjoint
 
 from fdrom.api.reduced_functional import ReducedObjective
 from fdrom.assembly.compiled import compiled
-from fdrom.assembly.dirichlet import Dirichlet
 from fdrom.assembly.forms import Forms
 from fdrom.base import InputError
 from fdrom.pde.hierarchy import remember_levels
@@ -35,10 +34,6 @@ class Problem(Statement):
     @property
     def forms(self) -> Forms:
         return compiled(self)
-
-    @property
-    def dirichlet(self) -> Dirichlet:
-        return Dirichlet(self.forms.layout_of(self.state), self.bcs)
 
     def reduced_functional(self) -> pyadjoint.ReducedFunctional:
         """The objective as a function of the controls, for pyadjoint's `taylor_test` and `minimize`."""

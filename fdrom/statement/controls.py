@@ -215,7 +215,7 @@ class ShapeControl(Control):
         if displacements is None:
             raise InputError("a ShapeControl needs a list of displacements")
         super().__init__(mesh.coordinates, lower=lower, upper=upper, basis=displacements, name=name)
-        self.mesh, self.displacements = mesh, self.basis
+        self.mesh = mesh
         with stop_annotating():
             self.origin = mesh.coordinates.copy(deepcopy=True)
         self.amplitudes = np.zeros(self.size)

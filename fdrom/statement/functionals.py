@@ -50,11 +50,6 @@ class Functional:
     def _operations(self) -> list[chain_rule.Operation]:
         return chain_rule.operations_of(self.expression, self._variables)
 
-    def expand(self, integrals: Array) -> tuple[float, Array, Array]:
-        """The value, gradient and Hessian at these values of the integrals; NaN outside the function's domain."""
-        expansion = chain_rule.Expansion(self._operations, integrals)
-        return expansion.value, expansion.gradient, expansion.hessian_times(np.eye(len(self.forms)))
-
     __add__, __radd__ = _both_ways(operator.add)
     __sub__, __rsub__ = _both_ways(operator.sub)
     __mul__, __rmul__ = _both_ways(operator.mul)

@@ -1,8 +1,5 @@
 """Navier-Stokes flow past an obstacle, by Taylor-Hood elements: the shape of least drag, and a calmed wake."""
 
-import importlib
-from typing import Any
-
 import fdrom
 from fdrom_flow.options import ObstacleOptions, WakeOptions
 
@@ -19,10 +16,3 @@ def wake(options: WakeOptions) -> "fdrom.Study":
     from fdrom_flow.street import study
 
     return study(options)
-
-
-def __getattr__(name: str) -> Any:
-    """The names in `stream` are this package's too."""
-    if name.startswith("__") or name in ("stream", "street"):
-        raise AttributeError(name)
-    return getattr(importlib.import_module("fdrom_flow.stream"), name)

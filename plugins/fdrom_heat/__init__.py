@@ -1,8 +1,5 @@
 """Nonlinear heat conduction: a cold plate under four chips, and an oven whose heaters vary in time."""
 
-import importlib
-from typing import Any
-
 import fdrom
 from fdrom_heat.options import HeatOptions, OvenOptions
 
@@ -19,10 +16,3 @@ def oven(options: OvenOptions) -> "fdrom.Study":
     from fdrom_heat.medium import study
 
     return study(options)
-
-
-def __getattr__(name: str) -> Any:
-    """The names in `plate` are this package's too."""
-    if name.startswith("__") or name in ("plate", "medium"):
-        raise AttributeError(name)
-    return getattr(importlib.import_module("fdrom_heat.plate"), name)

@@ -9,8 +9,10 @@ from firedrake import *
 import fdrom
 from fdrom.runs.build import build
 from fdrom.runs.case import read_case
-from fdrom_elastic import LENGTH, POISSON, SIDE, YOUNG, BracketOptions, bracket
-from fdrom_flow import BODY, ObstacleOptions, WakeOptions, obstacle, wake
+from fdrom_elastic import BracketOptions, bracket
+from fdrom_elastic.solid import LENGTH, POISSON, SIDE, YOUNG
+from fdrom_flow import ObstacleOptions, WakeOptions, obstacle, wake
+from fdrom_flow.stream import BODY
 from fdrom_heat import HeatOptions, OvenOptions, heat, oven
 from processes import ROOT, fdrom_command, run
 
