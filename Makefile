@@ -2,9 +2,11 @@ BIN := .venv/bin
 # Set here, so that only the command line changes them, and not a variable of the shell.
 ENGINE :=
 BASE :=
+TABLE := plugins
+OPTIONS :=
 export OMP_NUM_THREADS := 1
 
-.PHONY: env demo quick test long lint docs benchmark image
+.PHONY: env demo quick test long lint docs reference benchmark image
 
 env:
 	@docker/install.sh env .venv
@@ -29,15 +31,19 @@ quick: env
 docs: env
 	$(BIN)/mkdocs build --strict
 
+# The parts of docs/reference.md that come from the code.
+reference: env
+	$(BIN)/python tests/reference_page.py
+
 test: env
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not long"
 
 long: env
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m long
 
-# Every plugin against the alternatives. It rewrites the table of docs/performance.md and the README's plot.
+# A table of docs/performance.md. The default one, of the plugins, is written into that page with the README's plot.
 benchmark: env
-	$(BIN)/python demos/benchmarks/plugins.py
+	$(BIN)/python demos/benchmarks/$(TABLE).py $(OPTIONS)
 
 lint: env
 	$(BIN)/ruff check .

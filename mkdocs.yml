@@ -36,16 +36,3 @@ markdown_extensions:
       check_paths: true
 plugins:
   - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            heading_level: 3
-            show_root_heading: true
-            show_root_full_path: false
-            show_source: false
-            show_bases: false
-            merge_init_into_class: true
-            separate_signature: true
-            members: false
-            members_order: source

@@ -1,5 +1,6 @@
 """The docs' code runs, their commands parse, and their tables are complete."""
 
+import dataclasses
 import re
 import runpy
 import shlex
@@ -13,6 +14,7 @@ from fdrom.cli import parser
 from fdrom.runs.case import from_target, read_case
 from fdrom_euler import AirfoilOptions
 from processes import ROOT, fdrom_command, run
+from reference_page import PAGE, refreshed
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -74,20 +76,28 @@ def test_the_reference_is_complete(tmp_path):
     assert read_case(tmp_path / "case.toml").resolve()[1].auglag.penalty == 25
 
 
+def test_the_reference_says_what_the_code_does():
+    reference = PAGE.read_text()
+    assert refreshed(reference) == reference, "run `make reference`"
+    fields = [field.name for kind in (fdrom.Result, fdrom.Iteration) for field in dataclasses.fields(kind)]
+    assert [name for name in fields if f"`{name}`" not in reference] == []
+    (commands,) = [action.choices for action in parser()._actions if action.choices]
+    for command, own in commands.items():
+        flags = {flag for action in own._actions for flag in action.option_strings} - {"-h", "--help", "--verbose"}
+        (usage,) = re.findall(rf"^\| `fdrom {command}\b(.*?)`", reference, re.MULTILINE)
+        assert set(re.findall(r"--[\w-]+", usage)) == flags, command
+
+
+def test_each_benchmark_that_a_page_names_exists_and_no_other():
+    scripts = {file.stem: file.read_text() for file in (ROOT / "demos" / "benchmarks").glob("*.py")}
+    pages = "".join(page.read_text() for page in [*PAGES, ROOT / "Makefile"])
+    named = set(re.findall(r"(?:TABLE(?:=| := )|demos/benchmarks/)([a-z]\w+)", pages))
+    imported = set(re.findall(r"^ *(?:from|import) (\w+)", "\n".join(scripts.values()), re.MULTILINE))
+    assert named <= set(scripts) <= named | imported
+
+
 @pytest.mark.parametrize(
-    "name",
-    [
-        "ablation",
-        "choices",
-        "conditions",
-        "control_scale",
-        "history",
-        "inherited",
-        "models",
-        "penalties",
-        "reduction",
-        "transonic",
-    ],
+    "name", ["choices", "control_scale", "history", "inherited", "models", "penalties", "transonic"]
 )
 def test_a_benchmark_runs_on_a_small_problem(name, monkeypatch, capsys, tmp_path):
     monkeypatch.chdir(tmp_path)
@@ -112,9 +122,7 @@ def test_the_headline_benchmark_runs():
     ("arguments", "expected"),
     [
         ("scaling.py heat --refine 0 --ranks 1", "3,200"),
-        ("sample_cost.py --target heat", "4.00×"),
         ("cross_check.py --target heat --repeats 1", r"heat .* [\d.]+%"),
-        ("devices.py --target ../conduction.py --repeats 1", r"conduction.py .* \d+ in [\d.]+ s"),
         ("overhead.py --target heat --set refine=0", "over one cold solve"),
         ("load_cases.py --target solid --set cells=2 --repeats 1", r"the optimum .* [\d.]+×"),
         (

@@ -85,11 +85,11 @@ class Result:
         return values.copy() if values.ndim else float(values)
 
     def constraint(self, name: str) -> float:
-        """Its value."""
+        """The value of a constraint."""
         return float(self.constraints[_place("constraint", name, self.constraint_names)])
 
     def multiplier(self, name: str) -> float:
-        """That of a constraint."""
+        """The Lagrange multiplier of a constraint."""
         return float(self.multipliers[_place("constraint", name, self.constraint_names)])
 
     def __getitem__(self, name: str) -> float | Array:

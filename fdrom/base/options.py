@@ -42,7 +42,9 @@ class AugLagOptions(_Checked):
     growth: float = option(10.0, "The factor by which the penalty grows.", above=1)
     max_steps: int = option(50, "Trust-region steps in one major iteration.", least=1)
     inherit: int | None = option(None, "Snapshots kept from one major iteration to the next; none keeps all.", least=0)
-    unit: float | None = option(None, "Judge a major iteration by its gradient's largest entry in this unit.", above=0)
+    unit: float | None = option(
+        None, "Judge a major iteration by its gradient's largest entry in this unit; none takes its length.", above=0
+    )
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,13 @@ def flatten(options: Any) -> dict[str, Any]:
     return {name: as_json(value) for name, _, value in leaves(options)}
 
 
+def spelled(value: object) -> str:
+    """As `--set` takes it."""
+    if isinstance(value, tuple):
+        return ",".join(map(spelled, value))
+    return str(value).lower() if value is None or isinstance(value, bool) else str(value)
+
+
 def updated(options: T, changes: Mapping[str, Any]) -> T:
     """A copy with some options changed. Keys may be dotted, and values may be text from a command line."""
     known = [name for name, _, _ in leaves(options)]

@@ -8,7 +8,7 @@ from typing import Any
 from fdrom.api.result import Result, load
 from fdrom.base import Comm, InputError, on_root, optional, together
 from fdrom.base.options import BASELINES, Options
-from fdrom.base.settings import leaves
+from fdrom.base.settings import leaves, spelled
 from fdrom.runs import registry, run
 from fdrom.runs.build import build
 from fdrom.runs.case import Case, from_target
@@ -31,12 +31,7 @@ def list_command(_: Namespace, __: object) -> int:
 
 
 def _described(options: Any) -> str:
-    def spelt(value: object) -> str:
-        if isinstance(value, tuple):
-            return ",".join(map(spelt, value))
-        return str(value).lower() if value is None or isinstance(value, bool) else str(value)
-
-    rows = [(f"{name}={spelt(value)}", field.metadata.get("doc", "")) for name, field, value in leaves(options)]
+    rows = [(f"{name}={spelled(value)}", field.metadata.get("doc", "")) for name, field, value in leaves(options)]
     width = max((len(setting) for setting, _ in rows), default=0)
     return "\n".join(f"  {setting:{width}}  {doc}".rstrip() for setting, doc in rows)
 
