@@ -1,1 +1,1 @@
-"""Forms → terms → kernels → patches → sums."""
+"""Assembly on weighted sets of cells: equations → lowering → terms → kernels → patches → sums."""

@@ -1,4 +1,4 @@
-"""Which entries of a field control are the optimizer's unknowns."""
+"""Chooses the entries of a field control that are the optimizer's unknowns: all, or those on a boundary."""
 
 from typing import NamedTuple
 

@@ -6,8 +6,10 @@ from fdrom.assembly.forms import Forms
 from fdrom.base import Array
 from fdrom.statement.surfaces import extent
 
-BITS = 21  # for each axis
-STRETCH, SHIFT = np.pi / 4, np.e / 30  # so that round-off decides no bit of a centre on a regular mesh
+BITS = 21  # for each of three axes, in a key of 64
+# Any irrational numbers serve, so that round-off decides no bit of a centre on a regular mesh.
+STRETCH = np.pi / 4
+SHIFT = np.e / 30
 
 
 def cell_places(forms: Forms, coordinates: Array) -> Array:

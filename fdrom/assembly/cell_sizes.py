@@ -1,4 +1,4 @@
-"""How far a moving mesh's cells have been squeezed."""
+"""Measures how far a moving mesh's cells have been squeezed, and finds inverted ones."""
 
 from dataclasses import dataclass
 

@@ -5,19 +5,20 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 logger = logging.getLogger("fdrom")
 
-PATIENCE = 2.5  # seconds in all: more than loading a large problem's kernels from the cache takes
 
-
+@dataclass
 class CompilerNotice:
-    def __init__(self, is_wanted: bool) -> None:
-        self.is_wanted, self.waited = is_wanted, 0.0
+    is_wanted: bool
+    patience: float = 2.5  # seconds in all: more than loading a large problem's kernels from the cache takes
+    waited: float = 0.0
 
     @contextmanager
     def waiting(self) -> Iterator[None]:
-        timer, started = threading.Timer(max(0.0, PATIENCE - self.waited), self._announce), time.perf_counter()
+        timer, started = threading.Timer(max(0.0, self.patience - self.waited), self._announce), time.perf_counter()
         timer.start()
         try:
             yield

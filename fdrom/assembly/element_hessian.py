@@ -19,9 +19,19 @@ from fdrom.statement.spaces import Terminal
 class DifferenceCosts:
     by_entry: float = 1.4  # a difference along one of an entity's entries, over one along a direction
     directions_in_cache: int = 2  # chunks of entities shrink once there are more directions than this
+    dense_gain: float = 12.0  # a matrix product is this much faster for each entry than picking single ones
+
+
+@dataclass(frozen=True)
+class DifferenceSteps:
+    """In units of a natural step of the controls."""
+
+    central: float = 1e-5  # near the cube root of round-off, where a central difference errs least
+    boundary_data: float = 1e-4  # long enough to rise above the error of the shape's own difference
 
 
 DIFFERENCE_COSTS = DifferenceCosts()
+DIFFERENCE_STEPS = DifferenceSteps()
 
 
 class LocalShifts(NamedTuple):

@@ -57,6 +57,10 @@ class Layout:
         squares = values**2 if values.ndim == 1 else np.einsum("ij,ij->i", values, values)
         return np.sqrt(total(self.comm, np.bincount(self.parts, squares, self.part_count)) / self._part_lengths)
 
+    def relative_size(self, change: Array, scales: Array) -> float:
+        """That of an owned array, in the part where it is largest beside that part's scale."""
+        return float((self.part_sizes(change) / (scales + 1e-300)).max())
+
     def _sizes(self, field: Space) -> tuple[int, int]:
         if is_real(field):
             return field.block_size * (self.comm.rank == 0), field.block_size

@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 from fdrom.assembly.controls.control_map import ControlMap
 from fdrom.assembly.controls.maps import Group
 from fdrom.assembly.dirichlet import Dirichlet
+from fdrom.assembly.element_hessian import DIFFERENCE_STEPS
 from fdrom.assembly.terms import along_constants
 from fdrom.base import COMPILATION, Array, anywhere, largest, total
 from fdrom.statement.boundary import boundary_data, held_part, with_data
@@ -18,8 +19,6 @@ from fdrom.statement.dependence import reads_cells, reads_position, terminals
 from fdrom.statement.shape.periodic import has_seams
 from fdrom.statement.spaces import Terminal
 from fdrom.statement.surfaces import resolution, width
-
-BEND_STEP = 1e-4  # of a natural step: long enough to rise above the error of the shape's own difference
 
 # A control, a direction for it (None for a difference), and the conditions' derivatives along that, by their number.
 Part = tuple[Group, Terminal | None, dict[int, fd.DirichletBC]]
@@ -87,11 +86,11 @@ class Lifting:
         A move by δ errs by (δ / cell)², and by the coordinates' round-off over δ. Its length balances the two.
         """
         mesh = self.forms.mesh
-        reach = largest(mesh.comm, group.directions(step[group.at]))
-        if reach == 0:
+        largest_move = largest(mesh.comm, group.directions(step[group.at]))
+        if largest_move == 0:
             return np.zeros(len(self.dirichlet.dofs))
         cell = width(mesh) / mesh.coordinates.function_space().dim() ** (1 / mesh.topological_dimension)
-        length = np.cbrt(resolution(mesh) * cell**2) / reach
+        length = np.cbrt(resolution(mesh) * cell**2) / largest_move
         ends = []
         for sign in (1, -1):
             self.controls.install(x + sign * length * step)
@@ -136,21 +135,22 @@ class Lifting:
 
     def pull_back(self, x: Array, gradient: Array) -> Array:
         """The gradient by the controls that comes from an owned gradient by the state's Dirichlet entries."""
-        pulled, at_boundary = np.zeros(len(x)), gradient[self.dirichlet.dofs]
+        result, at_boundary = np.zeros(len(x)), gradient[self.dirichlet.dofs]
         for part in self._parts:
             self.controls.install(x)
             group, direction, derivatives = part
             if group.is_field and direction is not None:
                 for number, condition in derivatives.items():
-                    pulled[group.at] += group.pull_back(self._transposed(number, condition, direction, at_boundary))
+                    result[group.at] += group.pull_back(self._transposed(number, condition, direction, at_boundary))
             else:
-                pulled[group.at] += total(self.forms.comm, at_boundary @ self._matrix(part, x))[group.numbers()]
-        return pulled
+                result[group.at] += total(self.forms.comm, at_boundary @ self._matrix(part, x))[group.numbers()]
+        return result
 
     def curvature(self, x: Array, gradient: Array, steps: Array) -> Array:
         """The derivative of `pull_back` along each column of steps."""
         here = self.pull_back(x, gradient)
-        return np.column_stack([self.pull_back(x + BEND_STEP * step, gradient) - here for step in steps.T]) / BEND_STEP
+        length = DIFFERENCE_STEPS.boundary_data
+        return np.column_stack([self.pull_back(x + length * step, gradient) - here for step in steps.T]) / length
 
     def _transposed(self, number: int, condition: fd.DirichletBC, direction: Terminal, at_boundary: Array) -> Array:
         layout, held = self.dirichlet.layout, self.dirichlet.holder == number
@@ -166,6 +166,6 @@ class Lifting:
             dual = fd.Cofunction(condition.function_space().collapse().dual())
             linear = fd.interpolate(ufl.replace(boundary_data(condition), {direction: fd.TestFunction(space)}), dual)
             self._transposes[number, direction] = (dual, fd.get_interpolator(linear), fd.Cofunction(space.dual()))
-        dual, interpolator, pulled = self._transposes[number, direction]
+        dual, interpolator, result = self._transposes[number, direction]
         dual.dat.data_wo[...] = part.dat.data_ro
-        return np.pad(target.read(interpolator.assemble(tensor=pulled)), (0, target.size - target.owned))
+        return np.pad(target.read(interpolator.assemble(tensor=result)), (0, target.size - target.owned))

@@ -9,14 +9,13 @@ that the test function lives on, and in a functional half to each side.
 import numpy as np
 
 from fdrom.assembly import assemble, hessians
+from fdrom.assembly.element_hessian import DIFFERENCE_COSTS
 from fdrom.assembly.patch import BoundKernel, Patch, Values
 from fdrom.assembly.terms import Term
 from fdrom.base import Array
 
-DENSE_GAIN = 12  # a matrix product is this much faster for each entry than picking single ones
 
-
-class _Cells:
+class _CellShares:
     """A row for each of the patch's cells, own ones first; and a last one for their neighbours, whose share is zero."""
 
     def __init__(self, patch: Patch, *shape: int) -> None:
@@ -52,7 +51,7 @@ def volumes(patch: Patch, values: Values) -> Array:
 
 
 def _of_terms(patch: Patch, values: Values, terms: list[Term], count: int) -> Array:
-    cells = _Cells(patch, count)
+    cells = _CellShares(patch, count)
     for term in terms:
         for kernel in patch.forms.kernels(term):
             for side in range(term.entities.sides):
@@ -63,7 +62,7 @@ def _of_terms(patch: Patch, values: Values, terms: list[Term], count: int) -> Ar
 
 def residual(patch: Patch, values: Values, tests: Array) -> Array:
     """Shares of the residual tested with each column of `tests`."""
-    cells, own_tests = _Cells(patch, tests.shape[1]), list(patch.by_state(tests).values())
+    cells, own_tests = _CellShares(patch, tests.shape[1]), list(patch.by_state(tests).values())
     for term in patch.forms.residual:
         onto = own_tests[term.entities.owner]
         for kernel in patch.forms.kernels(term):
@@ -74,7 +73,7 @@ def residual(patch: Patch, values: Values, tests: Array) -> Array:
 
 def gradients(patch: Patch, values: Values, factors: Array, directions: Values) -> Array:
     """Shares of `assemble.gradients` along each of the directions."""
-    cells = _Cells(patch, next(iter(directions.values())).shape[1])
+    cells = _CellShares(patch, next(iter(directions.values())).shape[1])
     pieces = assemble.lagrangian_kernels(patch.forms, values, factors, list(directions))
     for term, variable, kernel, factor in pieces:
         table = patch.axis(term, variable, kernel.fields[0])
@@ -85,7 +84,7 @@ def gradients(patch: Patch, values: Values, factors: Array, directions: Values) 
 
 def residual_derivative(patch: Patch, values: Values, directions: Values, tests: Array) -> Array:
     """Shares of the tested residual's derivative, as (cell, test, direction)."""
-    cells = _Cells(patch, tests.shape[1], next(iter(directions.values())).shape[1])
+    cells = _CellShares(patch, tests.shape[1], next(iter(directions.values())).shape[1])
     own_tests = list(patch.by_state(tests).values())
     for side in (0, 1):
         for term, bound, chunk, products in assemble.residual_products(patch, values, directions, side):
@@ -99,7 +98,7 @@ def curvature(
 ) -> tuple[Array, Array]:
     """Shares of the Lagrangian's Hessian between `pairs` of directions; and this rank's `hessians.curvature`."""
     width = next(iter(directions.values())).shape[1]
-    summed, cells = np.zeros((2, width, width)), _Cells(patch, len(pairs[0]))
+    summed, cells = np.zeros((2, width, width)), _CellShares(patch, len(pairs[0]))
     for side in (0, 1):
         products = hessians.local_products(patch, values, directions, factors, step, side)
         for term, bound, chunk, along, changes in products:
@@ -109,14 +108,14 @@ def curvature(
 
 
 def _symmetric_entries(along: Array, changes: Array, first: Array, second: Array) -> Array:
-    if DENSE_GAIN * len(first) > along.shape[1] ** 2:
+    if DIFFERENCE_COSTS.dense_gain * len(first) > along.shape[1] ** 2:
         local = along @ changes.transpose(0, 2, 1)
         return (local[:, first, second] + local[:, second, first]) / 2
     return (along[:, first] * changes[:, second] + along[:, second] * changes[:, first]).sum(axis=2) / 2
 
 
 def _project(
-    cells: _Cells, bound: BoundKernel, side: int, values: Values, onto: Array, table: Array, factor: float
+    cells: _CellShares, bound: BoundKernel, side: int, values: Values, onto: Array, table: Array, factor: float
 ) -> None:
     feeds = bound.feeds(values)
     for chunk in bound.chunks(onto.shape[1]):

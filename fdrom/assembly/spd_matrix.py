@@ -11,10 +11,7 @@ from firedrake.petsc import PETSc
 from fdrom.assembly.layout import Layout
 from fdrom.assembly.quadrature_degree import OWN_ASSEMBLY
 from fdrom.base import Array, SolveError, anywhere, destroy
-from fdrom.statement.shape.displacements import DIRECT_LIMIT
-
-TOLERANCE = 1e-12
-SMALL = 50_000  # unknowns up to which one rank takes PETSc's own Cholesky factors, to spare MUMPS its set-up
+from fdrom.statement.own_solves import OWN_SOLVES
 
 
 class Product(Protocol):
@@ -72,14 +69,14 @@ class Definite:
         mat.zeroRowsColumns(held, self.diagonal().max(initial=0.0) or 1.0)
         ksp = PETSc.KSP().create(self.comm)
         ksp.setOperators(mat)
-        if size > DIRECT_LIMIT[dimension]:
+        if not OWN_SOLVES.is_direct(size, dimension):
             if self.near_null is not None:
                 mat.setNearNullSpace(self.near_null)
             ksp.setType("cg")
-            ksp.setTolerances(rtol=TOLERANCE, atol=0.0)
+            ksp.setTolerances(rtol=OWN_SOLVES.norm_tolerance, atol=0.0)
             ksp.getPC().setType("gamg")
         else:
-            is_small = self.comm.size == 1 and size <= SMALL and dimension <= 2
+            is_small = self.comm.size == 1 and size <= OWN_SOLVES.small and dimension <= 2
             ksp.setType("preonly")
             ksp.getPC().setType("cholesky")
             ksp.getPC().setFactorSolverType("petsc" if is_small else "mumps")

@@ -7,25 +7,27 @@ from scipy import sparse
 
 from fdrom.assembly import hessians
 from fdrom.assembly.controls.control_map import ControlMap
+from fdrom.assembly.element_hessian import DIFFERENCE_STEPS
 from fdrom.assembly.patch import Patch, Values
 from fdrom.base import Array
 from fdrom.pde.coupling import Coupling
 from fdrom.statement.spaces import Terminal
 
-STEP = 1e-5  # of a central difference, in units of a natural step
 Blocks = dict[Terminal, sparse.csc_array]  # for each control, with its entries as the rows
 
 
 class ControlBlocks:
-    """For controls that move neither the mesh nor boundary data. `reach` is a natural step of each.
+    """For controls that move neither the mesh nor boundary data. `step_scale` is a natural step of each.
 
     `values` has the Lagrangian's adjoint. The states that are multiplied are owned, and have columns.
     """
 
-    def __init__(self, patch: Patch, controls: ControlMap, values: Values, factors: Array, reach: Array) -> None:
+    def __init__(self, patch: Patch, controls: ControlMap, values: Values, factors: Array, step_scale: Array) -> None:
         self.patch, self.controls, self.values, self.factors = patch, controls, values, factors
-        self.layout, changes = patch.forms.layout, controls.directions(reach)
-        self._steps = {m: STEP * (np.abs(change).max(initial=0.0) or 1.0) for m, change in changes.items()}
+        self.layout, changes = patch.forms.layout, controls.directions(step_scale)
+        self._steps = {
+            m: DIFFERENCE_STEPS.central * (np.abs(change).max(initial=0.0) or 1.0) for m, change in changes.items()
+        }
 
     def _second(self, variables: list[Terminal]) -> dict[Terminal, Blocks]:
         by = partial(hessians.sparse_block, self.patch, self.values, self.factors)

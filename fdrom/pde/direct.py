@@ -1,5 +1,6 @@
 """The Jacobian's inverse by LU."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,31 @@ from fdrom.pde.inverse import Inverse, OptionsScope, blaming_the_parameters
 from fdrom.pde.matrix import Matrix
 from fdrom.statement.spaces import is_real
 
-# Costs, in back-substitutions. A factorization's operations run about ten times as fast, and each entry takes two.
-# They are the same on any number of ranks: they decide how exact a solve is, and so which steps a run takes.
-FIRST_PRICE, OVERHEAD, OPERATIONS_AN_ENTRY, COLUMNS_FOR_ONE = 10.0, 4, 20, 8
-LEAST_BUDGET, ABOVE_MEAN = 3, 1.5
-SMALL, MINIMUM_FILL = 20_000, 2  # below so many unknowns, a better ordering than this takes longer than it saves
-MUMPS_ENTRIES, MUMPS_OPERATIONS = 29, 3  # places in its reports. A negative count is in millions
+MUMPS_MINIMUM_FILL = 2  # the number of that ordering
+MUMPS_ENTRIES = 29  # places in its reports. A negative count is in millions
+MUMPS_OPERATIONS = 3
 # PETSc's own LU does not pivot, but on a small plane mesh it substitutes several times as fast as MUMPS.
 UNPIVOTED = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
-UNPIVOTED_PRICE = 0.35  # for each entry in a row of its factors
-# It factors more slowly, above all with many components. So it serves up to this size, over their count squared.
-UNPIVOTED_SCALARS = 200_000
-QUICK = 10_000  # with fewer unknowns, its solves take less time than Python does
+
+
+@dataclass(frozen=True)
+class FactorCosts:
+    """In back-substitutions, and the same on any number of ranks, as they decide which steps a run takes."""
+
+    first_price: float = 10.0  # of a factorization, until one has reported its work
+    overhead: float = 4.0  # of any factorization, beyond its operations
+    operations_per_entry: float = 20.0  # its operations run ten times as fast as a substitution's two for each entry
+    unpivoted_price: float = 0.35  # of PETSc's own factorization, for each entry in a row of its factors
+    columns_for_one: int = 8  # MUMPS substitutes so many further columns in the time of the first
+    least_budget: float = 3.0  # a solve with old factors may take this,
+    above_mean: float = 1.5  # and so many times the mean cost of the solves since they were made
+    small: int = 20_000  # below so many unknowns, a better ordering than minimum fill takes longer than it saves
+    unpivoted_scalars: int = 200_000  # PETSc's LU factors slowly: it serves up to this over the components squared
+    quick: int = 10_000  # with fewer unknowns, its solves take less time than Python does
+    extra_memory: int = 200  # per cent over MUMPS's estimate, which pivoting in a saddle point problem exceeds
+
+
+LU = FactorCosts()
 
 
 class DirectInverse(Inverse):
@@ -35,9 +49,9 @@ class DirectInverse(Inverse):
 
     def __init__(self, matrix: Matrix, counters: Counters, parameters: dict[str, Any], may_skip_pivoting: bool) -> None:
         super().__init__(matrix, counters)
-        mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
-        if self.layout.starts[-1] < SMALL and not any(map(is_real, self.layout.fields)):
-            mumps["mat_mumps_icntl_7"] = MINIMUM_FILL
+        mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": LU.extra_memory}
+        if self.layout.starts[-1] < LU.small and not any(map(is_real, self.layout.fields)):
+            mumps["mat_mumps_icntl_7"] = MUMPS_MINIMUM_FILL
         defaults = {"pc_type": "lu"} | (mumps if PETSc.Sys.hasExternalPackage("mumps") else {})
         # Around an exact factorization the user's Krylov method has nothing to do, but a misspelt one is an error.
         with blaming_the_parameters():
@@ -52,7 +66,7 @@ class DirectInverse(Inverse):
             {"pc_type": "lu", "ksp_type": "preonly"} | UNPIVOTED if self._is_unpivoted else self._pivoted
         )
         self._create()
-        self.price = FIRST_PRICE  # of a factorization
+        self.price = LU.first_price  # of a factorization
         self._spent, self._calls, self._per_digit, self._first_norm = 0.0, 0, 0.0, 1.0
         self._wasted = 0.0  # what a new factorization would have saved on the matrix as it is now
 
@@ -89,11 +103,13 @@ class DirectInverse(Inverse):
         if pc.getFactorSolverType() == "mumps" and not pc.getFailedReason():
             factor = pc.getFactorMatrix()
             entries, operations = factor.getMumpsInfog(MUMPS_ENTRIES), factor.getMumpsRinfog(MUMPS_OPERATIONS)
-            self.price = OVERHEAD + operations / (OPERATIONS_AN_ENTRY * max(entries, -1e6 * entries))
+            self.price = LU.overhead + operations / (LU.operations_per_entry * max(entries, -1e6 * entries))
         elif self._is_unpivoted:
-            self.price = OVERHEAD + UNPIVOTED_PRICE * pc.getFactorMatrix().getInfo()["nz_used"] / self.layout.owned
+            self.price = (
+                LU.overhead + LU.unpivoted_price * pc.getFactorMatrix().getInfo()["nz_used"] / self.layout.owned
+            )
         self.passes += self.price
-        self.cost = 0.0 if self._is_unpivoted and self.layout.owned < QUICK else self.price
+        self.cost = 0.0 if self._is_unpivoted and self.layout.owned < LU.quick else self.price
 
     def expect(self, digits: float) -> None:
         if self.is_ready and not self.is_fresh and self._per_digit * digits > self.price:
@@ -101,8 +117,8 @@ class DirectInverse(Inverse):
 
     @property
     def _budget(self) -> float:
-        """Back-substitutions that a solve may take. Well above the mean cost since it was made, LU has had its day."""
-        return min(self.price, LEAST_BUDGET + ABOVE_MEAN * (self.price + self._spent) / (1 + self._calls))
+        """Back-substitutions that a solve may take. Well above their mean since the factorization, a new one pays."""
+        return min(self.price, LU.least_budget + LU.above_mean * (self.price + self._spent) / (1 + self._calls))
 
     def _judge(self, ksp: PETSc.KSP, iteration: int, residual: float) -> int:
         reasons, tolerance = PETSc.KSP.ConvergedReason, ksp.getTolerances()[0]
@@ -126,7 +142,8 @@ class DirectInverse(Inverse):
             return None
         if columns.shape[1] == 1:
             solutions = self._krylov(self.gmres, columns, transpose, tolerances)
-            self._spent += (count := self.gmres.getIterationNumber())
+            count = self.gmres.getIterationNumber()
+            self._spent += count
             self._wasted += count - 1
             self._per_digit = (count - 1) / max(1.0, -np.log10(tolerances[0]))
         else:
@@ -136,7 +153,7 @@ class DirectInverse(Inverse):
 
     def _refine(self, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
         comm, width = self.layout.comm, columns.shape[1]
-        cost = width if self._is_unpivoted else 1 + width / COLUMNS_FOR_ONE
+        cost = width if self._is_unpivoted else 1 + width / LU.columns_for_one
         sweeps = 1 + int(self._budget / cost)
         solutions, rest, sizes = np.zeros_like(columns), columns, norm(comm, columns)
         for sweep in range(1, sweeps + 1):
@@ -163,7 +180,7 @@ class DirectInverse(Inverse):
             right, solution = self.layout.block(np.array(columns, order="F")), self.layout.block(solutions)
             (self.ksp.matSolveTranspose if transpose else self.ksp.matSolve)(right, solution)
         destroy(right, solution)
-        self.passes += 1 + (columns.shape[1] - 1) / COLUMNS_FOR_ONE
+        self.passes += 1 + (columns.shape[1] - 1) / LU.columns_for_one
         return solutions
 
     def destroy(self) -> None:
@@ -172,5 +189,5 @@ class DirectInverse(Inverse):
 
 def _is_small_and_plane(layout: Layout) -> bool:
     is_plane = layout.space.mesh().topological_dimension <= 2
-    is_small = layout.owned < max(SMALL, UNPIVOTED_SCALARS / layout.part_count**2)
+    is_small = layout.owned < max(LU.small, LU.unpivoted_scalars / layout.part_count**2)
     return is_plane and is_small and layout.comm.size == 1 and not any(map(is_real, layout.fields))

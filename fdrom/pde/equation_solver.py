@@ -1,6 +1,7 @@
 """One equation within a system: its boundary data, its solver, and its coupling to the states before it."""
 
 from collections.abc import Callable
+from itertools import islice
 
 import numpy as np
 
@@ -12,16 +13,14 @@ from fdrom.assembly.terms import CompiledEquation
 from fdrom.base import COMPILATION, Array, SolveError, anywhere, destroy, norm
 from fdrom.pde.coupling import Coupling
 from fdrom.pde.firedrake_solver import NativeSolvers
-from fdrom.pde.globalization import Continuation, Solution
+from fdrom.pde.globalization import Globalization, Solution
 from fdrom.pde.jacobian import Jacobian
-from fdrom.pde.newton import VANISHED, Equations, Newton
+from fdrom.pde.newton import NEWTON, Equations, Newton, full_steps
 from fdrom.pde.parameters import SolverChoice
 from fdrom.pde.recycling import TRUSTED, RecentSpace
 from fdrom.pde.sharing import have_one_operator
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.dependence import terminals
-
-ROUGH_STEPS = 4  # of Newton's method
 
 
 class SharedSolver:
@@ -49,9 +48,9 @@ class EquationSolver:
         self.layout, self.fixed = equation.layout, equation.dirichlet.dofs
         self.lifting = Lifting(equation.dirichlet, controls)
         self._boundary_values = equation.dirichlet.values()
-        linear = [stage for stage in earlier if stage.solver.jacobian.is_linear]
+        linear = [other for other in earlier if other.solver.jacobian.is_linear]
         with self.counters.doing(COMPILATION):
-            twin = next((stage for stage in linear if have_one_operator(forms, stage.equation, equation)), None)
+            twin = next((other for other in linear if have_one_operator(forms, other.equation, equation)), None)
         self.solver: SharedSolver = SharedSolver(patch, equation) if twin is None else twin.solver
         self.solver.jacobian.inverse.equations += twin is not None
         read = [s.equation for s in earlier if s.is_controlled and forms.depends(equation, [s.equation.state])]
@@ -84,28 +83,7 @@ class EquationSolver:
     def row_weights(self) -> Array:
         return self.solver.jacobian.row_weights() if self.is_controlled else np.zeros(self.layout.owned)
 
-    def solve_roughly(self, given: Values, guess: Array, space: RecentSpace) -> Array:
-        """Newton's method, with each step from the `space`."""
-        u, jacobian, first = self.with_boundary_values(guess), self.solver.jacobian, None
-        for _ in range(ROUGH_STEPS):
-            values = given | {self.equation.state: self.layout.expand(u)}
-            residual = self.residual(values)
-            first = first or float(norm(self.layout.comm, residual))
-            if norm(self.layout.comm, residual) <= TRUSTED * first:
-                return u
-            jacobian.update(values)
-            u = u - space.solve(residual)
-            if jacobian.is_linear:
-                return u
-        raise SolveError("Newton's method on the reduced model is slow")
-
-    def solve(
-        self, given: Values, guess: Array, tolerance: float, pseudo_steps: int, poll: Callable[[], None]
-    ) -> Solution:
-        """`given` has the installed controls and the earlier states. A state that no control reaches is kept."""
-        if self._solution is not None and self._solution[1] <= tolerance:
-            return self._solution
-
+    def _equations(self, given: Values, tolerance: float, poll: Callable[[], None]) -> Equations:
         last: tuple[Array, Array] | None = None  # each way of solving begins with the guess's residual
 
         def values(u: Array) -> Values:
@@ -118,14 +96,38 @@ class EquationSolver:
                 last = (u.copy(), self.residual(values(u)))
             return last[1].copy()
 
-        solver, layout = self.solver, self.layout
+        return Equations(residual, values, tolerance)
+
+    def solve_roughly(self, given: Values, guess: Array, space: RecentSpace) -> Array:
+        """Newton's method, with each step from the `space`."""
+        jacobian = self.solver.jacobian
+        equations = self._equations(given, TRUSTED, poll=lambda: None)
+        start = self.with_boundary_values(guess)
+        wanted = equations.tolerance * norm(self.layout.comm, equations.residual(start))
+        if wanted == 0:
+            return start
+        steps = full_steps(jacobian, equations, start, lambda residual, _: space.solve(residual))
+        for state, _ in islice(steps, NEWTON.recycled_steps):
+            if jacobian.is_linear or norm(self.layout.comm, equations.residual(state)) <= wanted:
+                return state
+        raise SolveError("Newton's method on the reduced model is slow")
+
+    def solve(
+        self, given: Values, guess: Array, tolerance: float, pseudo_steps: int, poll: Callable[[], None]
+    ) -> Solution:
+        """`given` has the installed controls and the earlier states. A state that no control reaches is kept."""
+        if self._solution is not None and self._solution[1] <= tolerance:
+            return self._solution
+        solver = self.solver
+        layout = self.layout
         own_iteration = solver.native.approach if solver.choice.has_own_iteration else None
-        continuation = Continuation(solver.newton, Equations(residual, values, tolerance), own_iteration)
-        u, error = continuation.solve(self.with_boundary_values(guess), pseudo_steps)
-        sizes, floors = layout.part_sizes(u), VANISHED * layout.part_sizes(guess)
+        globalization = Globalization(solver.newton, self._equations(given, tolerance, poll), own_iteration)
+        u, error = globalization.solve(self.with_boundary_values(guess), pseudo_steps)
+        sizes = layout.part_sizes(u)
+        floors = NEWTON.vanished * layout.part_sizes(guess)
         vanished = (sizes > 0) & (sizes < floors)
-        if vanished.any() and (solver.jacobian.units.scales(sizes) < floors)[vanished].any():
+        if vanished.any() and (solver.jacobian.equilibration.scales(sizes) < floors)[vanished].any():
             # Perhaps only the guess's round-off is left there.
-            u, error = continuation.solve(self.with_boundary_values(u * ~vanished[layout.parts]), pseudo_steps)
+            u, error = globalization.solve(self.with_boundary_values(u * ~vanished[layout.parts]), pseudo_steps)
         self._solution = None if self.is_controlled else (u, error)
         return u, error

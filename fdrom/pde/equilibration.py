@@ -4,20 +4,29 @@ A *part* is one component of one field. Each part has a *scale*, which is its ow
 told from round-off. Each row of the residual is judged against the size of its terms: Σⱼ |Jacobianᵢⱼ| · scaleⱼ.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from fdrom.assembly.layout import Layout
 from fdrom.base import Array, total
 
-# The least scale of a part, as a share of the size at which it would balance the other terms of an equation.
-# Round-off in its own equation reaches it directly; that of another only through the solver's pivoting.
-OWN_EQUATION, ANY_EQUATION = 1e-3, 1e-11
-# Rows of a part within this factor of its typical one get one weight, or those on the boundary would count too much.
-ALIKE = 10
-IGNORED = 1e30  # the size given to rows with no terms and no residual
+IGNORED = 1e30  # stands for an infinite size, of rows with no terms and no residual
 
 
-class Units:
+@dataclass(frozen=True)
+class ScaleFloors:
+    """The least scale of a part is a share of the size at which it would balance the other terms of an equation."""
+
+    own_equation: float = 1e-3  # round-off in its own equation reaches a part directly,
+    any_equation: float = 1e-11  # and that of another only through the solver's pivoting
+    alike: float = 10.0  # rows within this factor of their part's typical one share a weight, or boundary rows dominate
+
+
+FLOORS = ScaleFloors()
+
+
+class Equilibration:
     """`magnitudes` holds, for each owned row of the Jacobian, the sum of its entries' magnitudes in each part."""
 
     def __init__(self, layout: Layout, magnitudes: Array) -> None:
@@ -29,11 +38,12 @@ class Units:
         others = (self._coupling * sizes) @ (1 - np.eye(len(sizes)))
         with np.errstate(all="ignore"):
             balancing = np.where(self._coupling > 0, others / self._coupling, np.inf)
-        anywhere = np.where(others > 0, balancing, np.inf).min(axis=0)
-        anywhere[np.isinf(anywhere)] = 0.0
-        own = np.where(np.isfinite(np.diag(balancing)), np.diag(balancing), anywhere)
-        own, anywhere = np.minimum([own, anywhere], sizes.max())
-        return np.maximum.reduce([sizes, OWN_EQUATION * own, ANY_EQUATION * anywhere])
+        in_any = np.where(others > 0, balancing, np.inf).min(axis=0)
+        in_any[np.isinf(in_any)] = 0.0
+        own = np.where(np.isfinite(np.diag(balancing)), np.diag(balancing), in_any)
+        own = np.minimum(own, sizes.max())
+        in_any = np.minimum(in_any, sizes.max())
+        return np.maximum.reduce([sizes, FLOORS.own_equation * own, FLOORS.any_equation * in_any])
 
     def row_weights(self, scales: Array, residual: Array) -> Array:
         """One over the size of each row's terms. Where the Jacobian shows none, other rows or the residual stand in."""
@@ -43,7 +53,7 @@ class Units:
             rest = layout.part_sizes(residual)
             typical = np.where(typical > 0, typical, np.where(rest > 0, rest, IGNORED * (typical.max() or 1.0)))
         usual = typical[layout.parts]
-        return 1 / np.where(terms > 0, np.clip(usual, terms / ALIKE, terms * ALIKE), usual)
+        return 1 / np.where(terms > 0, np.clip(usual, terms / FLOORS.alike, terms * FLOORS.alike), usual)
 
     def loads(self, scales: Array, residual: Array) -> Array:
         """What drives each part: its residual, or else the other fields' terms. Infinite where nothing does."""

@@ -16,16 +16,12 @@ from fdrom.assembly.terms import CompiledEquation
 from fdrom.backend.meshes import coarser_meshes
 from fdrom.base import COMPILATION, Array, destroy, stacked
 from fdrom.pde.hierarchy import MovingLevels
-from fdrom.pde.inverse import Inverse, Shell, blaming_the_parameters
+from fdrom.pde.inverse import KRYLOV, Inverse, Shell, blaming_the_parameters
 from fdrom.pde.matrix import Matrix
 from fdrom.statement.boundary import held_part, with_data
 
 Variational: TypeAlias = fd.NonlinearVariationalProblem
 Solver: TypeAlias = fd.NonlinearVariationalSolver
-OUTER_ITERATIONS = 300
-ROUGH = 1e-3  # with a user's J, the inner solve is of another matrix, and more digits than this are wasted
-INNER_FAILURES = 3
-RESTART, MARGIN = 100, 0.1  # later inner solves aim this far below what is still missing
 
 
 class NativeSolvers:
@@ -122,8 +118,8 @@ class NativeInverse(Inverse):
         self._operators = {False: matrix.mat, True: PETSc.Mat().createTranspose(matrix.mat)}
         self.ksp = PETSc.KSP().create(self.layout.comm)
         self.ksp.setType("fgmres")
-        self.ksp.setGMRESRestart(RESTART)
-        self.ksp.setTolerances(max_it=OUTER_ITERATIONS)
+        self.ksp.setGMRESRestart(KRYLOV.restart)
+        self.ksp.setTolerances(max_it=KRYLOV.outer_iterations)
         self._shell.precondition(self.ksp)
 
     def _set_up(self) -> None:
@@ -132,13 +128,13 @@ class NativeInverse(Inverse):
 
     def _precondition(self, right: Array) -> Array:
         solver, tolerance = self._built[self._transpose], self.ksp.getTolerances()[0]
-        if self._failures >= INNER_FAILURES:
+        if self._failures >= KRYLOV.inner_failures:
             return 0 * right  # which ends the outer iteration
         if self.solvers.stated.J is not None:
-            tolerance = max(tolerance, ROUGH)
+            tolerance = max(tolerance, KRYLOV.stand_in_tolerance)
         elif self.ksp.getIterationNumber():
             history = self.ksp.getConvergenceHistory()
-            tolerance = MARGIN * min(1.0, tolerance * history[0] / history[-1])
+            tolerance = KRYLOV.inner_margin * min(1.0, tolerance * history[0] / history[-1])
         self.layout.write(self._right, right)
         self._solution.dat.zero()
         solver.snes.ksp.setTolerances(rtol=tolerance, atol=0.0)

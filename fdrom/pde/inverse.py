@@ -1,8 +1,9 @@
-"""What the ways of applying the Jacobian's inverse share. Each keeps its set-up for as long as that serves."""
+"""The base of the Jacobian's inverses, and the helpers with which they drive PETSc."""
 
 import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,29 @@ from fdrom.base import Array, Counters, FdromError, InputError, destroy
 from fdrom.pde.matrix import Matrix
 
 _prefixes = itertools.count()
-LOOSEST = 0.5  # a relative residual that still takes one iteration
-DIGITS, TELLING = 7, 1e-3  # those of a typical full solve; and a tolerance from which its cost can be told
+
+
+@dataclass(frozen=True)
+class KrylovRules:
+    loosest: float = 0.5  # a relative residual that still takes one iteration
+    typical_digits: int = 7  # of a full solve, whose cost is estimated from any solve
+    informative: float = 1e-3  # with a tolerance below this; looser ones take too few iterations to tell
+    slower: float = 1.5  # a preconditioner is rebuilt once the iterations for each digit have grown by this factor
+    hopeless: float = 3.0  # and a solve with an old one is given up at this factor,
+    grace: int = 10  # and so many iterations more, for a slow start
+    outer_iterations: int = 300  # around Firedrake's solver, of which one is often enough
+    restart: int = 100  # long, as a stand-in for the Jacobian may be poor
+    stand_in_tolerance: float = (
+        1e-3  # with a user's J, the inner solve is of another matrix, and more digits are wasted
+    )
+    inner_margin: float = 0.1  # later inner solves aim this far below what is still missing
+    inner_failures: int = 3  # their last iterates may still precondition, but not for long
+    preconditioner_iterations: int = 1000  # around a user's `preonly`, which may be as weak as Jacobi's
+    weighted_iterations: int = 200  # on the weighted residual, without a restart, as it is the last resort
+    weighted_round_off: float = 1e-12  # the relative residual at which that has nothing more to gain
+
+
+KRYLOV = KrylovRules()
 
 
 @contextmanager
@@ -129,8 +151,8 @@ class Inverse:
         raise NotImplementedError
 
     def _count(self, iterations: int, tolerance: float) -> None:
-        if tolerance < TELLING:
-            self.cost = iterations * DIGITS / -np.log10(tolerance)
+        if tolerance < KRYLOV.informative:
+            self.cost = iterations * KRYLOV.typical_digits / -np.log10(tolerance)
 
     def destroy(self) -> None:
         raise NotImplementedError
@@ -138,7 +160,7 @@ class Inverse:
     def _krylov(self, ksp: PETSc.KSP, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
         solutions = np.zeros(columns.shape, order="F")
         for j, tolerance in enumerate(tolerances):
-            ksp.setTolerances(rtol=min(tolerance, LOOSEST), atol=0.0)
+            ksp.setTolerances(rtol=min(tolerance, KRYLOV.loosest), atol=0.0)
             right, solution = self.layout.vector(columns[:, j].copy()), self.layout.vector(solutions[:, j])
             with blaming_the_parameters():
                 (ksp.solveTranspose if transpose else ksp.solve)(right, solution)

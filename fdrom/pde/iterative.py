@@ -6,16 +6,13 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fdrom.base import Array, Counters, destroy, norm
-from fdrom.pde.inverse import Inverse, OptionsScope, blaming_the_parameters
+from fdrom.pde.inverse import KRYLOV, Inverse, OptionsScope, blaming_the_parameters
 from fdrom.pde.matrix import Matrix
-from fdrom.pde.nullspace import NullSpace
-
-ROUND_OFF, INSIDE = 1e-13, 1 - 1e-12  # in a test of symmetry; the length of a unit vector that lies within one split
-SLOWER, HOPELESS, GRACE = 1.5, 3, 10  # iterations with an old preconditioner, over those with a new one; and a few more
+from fdrom.pde.nullspace import ROUND_OFF, NullSpace
 
 
 class KrylovInverse(Inverse):
-    """The user's KSP. Its preconditioner is rebuilt once the iterations per digit have grown by half."""
+    """The user's KSP. Its preconditioner is rebuilt once it has become slow."""
 
     TRANSPOSABLE = frozenset({"gmres", "bcgs", "preonly", "ilu", "lu", "jacobi", "pbjacobi", "bjacobi", "asm", "none"})
 
@@ -26,7 +23,8 @@ class KrylovInverse(Inverse):
         self.parameters, self.null, self.near_null = parameters, null, near_null
         # A preconditioner alone may be too rough for the adjoints. If it is exact, this costs one iteration.
         if parameters.get("ksp_type") == "preonly":
-            self.parameters = parameters = parameters | {"ksp_type": "fgmres", "ksp_max_it": 1000}
+            parameters = parameters | {"ksp_type": "fgmres", "ksp_max_it": KRYLOV.preconditioner_iterations}
+            self.parameters = parameters
         self.options = OptionsScope(parameters)
         self.ksp = self._create(matrix.mat)
         self._most_iterations = self.ksp.getTolerances()[3]
@@ -74,7 +72,7 @@ class KrylovInverse(Inverse):
         mat.setTransposeNullSpace(left)
         for indices, entries in self._splits:
             for name, vectors in (("nullspace", self.null.vectors), ("nearnullspace", self.near_null)):
-                inside = vectors[entries][:, norm(self.layout.comm, vectors[entries]) > INSIDE]
+                inside = vectors[entries][:, norm(self.layout.comm, vectors[entries]) > 1 - ROUND_OFF.outside_a_split]
                 indices.compose(name, self._space(inside) if inside.shape[1] else None)
 
     def matrix_changed(self) -> None:
@@ -93,7 +91,7 @@ class KrylovInverse(Inverse):
         if self._symmetric is None:
             forward, backward = (self.matrix.apply(self.null.signs, transpose) for transpose in (False, True))
             difference, size = norm(self.layout.comm, np.column_stack([forward - backward, forward]))
-            self._symmetric = bool(difference <= ROUND_OFF * size)
+            self._symmetric = bool(difference <= ROUND_OFF.symmetry * size)
         return self._symmetric
 
     def _transposed_solver(self) -> PETSc.KSP:
@@ -114,12 +112,12 @@ class KrylovInverse(Inverse):
         if transpose and not self._can_transpose:
             return self._krylov(self._transposed_solver(), columns, False, tolerances)
         digits = max(1.0, -np.log10(tolerances.min()))
-        patience = np.inf if self.is_fresh else GRACE + HOPELESS * self._fresh_rate * digits
+        patience = np.inf if self.is_fresh else KRYLOV.grace + KRYLOV.hopeless * self._fresh_rate * digits
         self.ksp.setTolerances(max_it=int(min(self._most_iterations, patience)))
         solutions = self._krylov(self.ksp, columns, transpose, tolerances)
         rate = self.ksp.getIterationNumber() / max(1.0, -np.log10(tolerances[-1]))
         self._count(self.ksp.getIterationNumber(), tolerances[-1])
-        self._is_slow = rate > SLOWER * self._fresh_rate + 1
+        self._is_slow = rate > KRYLOV.slower * self._fresh_rate + 1
         self._fresh_rate = min(rate, self._fresh_rate) if self.is_fresh else self._fresh_rate
         return solutions
 

@@ -1,5 +1,6 @@
 """The constrained Jacobian at one state, and solves with it and its transpose to a verified residual."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -7,22 +8,30 @@ import numpy as np
 from fdrom.assembly.patch import Patch, Values
 from fdrom.base import Array, SingularError, SolveError, anywhere, destroy, largest, norm
 from fdrom.pde.direct import DirectInverse
-from fdrom.pde.equilibration import Units
+from fdrom.pde.equilibration import Equilibration
 from fdrom.pde.firedrake_solver import NativeInverse, NativeSolvers
 from fdrom.pde.inverse import Inverse
 from fdrom.pde.iterative import KrylovInverse
 from fdrom.pde.matrix import Matrix
 from fdrom.pde.nullspace import NullSpace, basis_vectors
 from fdrom.pde.parameters import SolverChoice
-from fdrom.pde.residual_norm import Yardstick, solve_weighted
+from fdrom.pde.residual_norm import ResidualNorm, solve_weighted
 
-# When round-off keeps a solve from its tolerance, a relative residual up to this is still believed.
-WORST_RESIDUAL = 1e-6
-LEAST_MARGIN = 1e-6  # past this factor on its tolerance, a user's solver only preconditions `solve_weighted`
-REWEIGHINGS = 2  # so many iterates of a linear solve set the scales by which it is judged
-FIRST_MARGIN, TIGHTEN = 0.9, 100
 Sizes = Array | float  # of each part of the state
-RUINED = 1e3  # an update that multiplies the error by this is dropped
+
+
+@dataclass(frozen=True)
+class Refinement:
+    worst_residual: float = 1e-6  # where round-off keeps a solve from its tolerance, this relative residual is accepted
+    first_margin: float = 0.9  # on the tolerance that the solver gets, as it judges by a norm of its own
+    tightening: float = 100.0  # the margin shrinks by this when an iterative solver's answer gains too little,
+    least_margin: float = 1e-6  # and past this, that solver only preconditions `solve_weighted`
+    progress: float = 0.5  # an update gains too little if it leaves more than this share of the error
+    ruined: float = 1e3  # one that multiplies the error by this is dropped
+    reweighings: int = 2  # so many iterates set the scales of the norm; later ones would move the target
+
+
+REFINEMENT = Refinement()
 
 
 class Jacobian:
@@ -62,7 +71,7 @@ class Jacobian:
             if shift is not None:
                 self.matrix.add_to_diagonal(shift)
                 magnitudes[np.arange(len(shift)), self.layout.parts] += np.abs(shift)
-            self.units, self._weights = Units(self.layout, np.nan_to_num(magnitudes)), None
+            self.equilibration, self._weights = Equilibration(self.layout, np.nan_to_num(magnitudes)), None
             if self.has_conditions:
                 self.matrix.mat.zeroRowsColumns(self.layout.numbers[self.fixed])
             self.null.detect(self.matrix, self.row_weights)
@@ -77,13 +86,17 @@ class Jacobian:
 
     def _state_scales(self) -> Array:
         """Those of the state at which the matrix was assembled. A part that is zero takes the largest."""
-        scales = self.units.scales(self.layout.part_sizes(self._values[self._state][: self.layout.owned]))
+        scales = self.equilibration.scales(self.layout.part_sizes(self._values[self._state][: self.layout.owned]))
         return np.where(scales > 0, scales, scales.max() or 1.0)
+
+    def scales_across(self, state: Array, other: Array) -> Array:
+        """Those of each part, on a step between two states."""
+        return self.equilibration.scales(np.maximum(self.layout.part_sizes(state), self.layout.part_sizes(other)))
 
     def row_weights(self) -> Array:
         """Factors that make the residual's rows comparable near that state."""
         if self._weights is None:
-            self._weights = self.units.row_weights(self._state_scales(), np.zeros(self.layout.owned))
+            self._weights = self.equilibration.row_weights(self._state_scales(), np.zeros(self.layout.owned))
         return self._weights
 
     def apply(self, columns: Array, transpose: bool = False) -> Array:
@@ -117,61 +130,71 @@ class Jacobian:
                 solutions[:, wanted] = self._refined(columns[:, wanted], tolerance, transpose, start, least)
         return self.null.remove(solutions, left=transpose).reshape(right.shape)
 
-    def _yardstick(self, columns: Array, solutions: Array, transpose: bool, least: Sizes) -> Yardstick:
+    def _residual_norm(self, columns: Array, solutions: Array, transpose: bool, least: Sizes) -> ResidualNorm:
         layout = self.layout
         if transpose:
             # Each row is a derivative by one entry of the state. A part may grow, so the plain norm counts too.
             by_scale = [self._state_scales()[layout.parts]] if layout.part_count > 1 else []
-            return Yardstick(self.comm, columns, [np.ones(layout.owned), *by_scale])
+            return ResidualNorm(self.comm, columns, [np.ones(layout.owned), *by_scale])
         if layout.part_count == 1:  # its scale cancels
-            return Yardstick(self.comm, columns, [self.row_weights()])
+            return ResidualNorm(self.comm, columns, [self.row_weights()])
         lengths = norm(self.comm, solutions) if solutions.shape[1] > 1 else np.ones(1)
         sizes = np.maximum(layout.part_sizes(solutions / np.where(lengths > 0, lengths, 1.0)), least)
-        scales = self.units.scales(np.nan_to_num(sizes, posinf=0.0))
-        return Yardstick(self.comm, columns, [self.units.row_weights(scales, columns)])
+        scales = self.equilibration.scales(np.nan_to_num(sizes, posinf=0.0))
+        return ResidualNorm(self.comm, columns, [self.equilibration.row_weights(scales, columns)])
 
     def _refined(self, columns: Array, tolerance: float, transpose: bool, guess: Array | None, least: Sizes) -> Array:
         solutions, rest, every = np.zeros_like(columns), columns.copy(order="F"), np.ones(columns.shape[1], bool)
-        errors, margin, updates, yardstick = np.ones(len(every)), FIRST_MARGIN, 0, None
+        errors = np.ones(len(every))
+        margin = REFINEMENT.first_margin
+        updates = 0
+        measure: ResidualNorm | None = None
         if guess is not None:
             solutions[:] = guess
             solutions[self.fixed] = 0.0
             rest = columns - self.matrix.apply(solutions, transpose)
-            errors = self._yardstick(columns, solutions, transpose, least).errors(rest, every).max(axis=0)
+            errors = self._residual_norm(columns, solutions, transpose, least).errors(rest, every).max(axis=0)
         if not self.inverse.is_ready:
             self.inverse.refresh()
-        while (open_ := errors > tolerance).any():
-            if margin > LEAST_MARGIN or yardstick is None or not self.inverse.has_converged:
-                update = self.inverse.apply(rest[:, open_], transpose, margin * tolerance / errors[open_])
+        while (unsolved := errors > tolerance).any():
+            if margin > REFINEMENT.least_margin or measure is None or not self.inverse.has_converged:
+                update = self.inverse.apply(rest[:, unsolved], transpose, margin * tolerance / errors[unsolved])
             else:
                 solved = partial(solve_weighted, self.inverse, tolerance=tolerance / 2, transpose=transpose)
-                update = np.column_stack([solved(rest[:, j], yardstick.strictest(j)) for j in np.flatnonzero(open_)])
+                update = np.column_stack([solved(rest[:, j], measure.strictest(j)) for j in np.flatnonzero(unsolved)])
             progress = 1.0
             if update is not None and not anywhere(self.comm, not np.isfinite(update).all()):
                 update[self.fixed] = 0.0  # a preconditioner may leak into these rows
                 trial = solutions.copy(order="F")
-                trial[:, open_] += update
-                if (updates := updates + 1) <= REWEIGHINGS or yardstick is None:
-                    yardstick = self._yardstick(columns, trial, transpose, least)
-                    errors = yardstick.errors(rest, every).max(axis=0)
-                trial_rest = columns[:, open_] - self.matrix.apply(trial[:, open_], transpose)
-                trial_errors = yardstick.errors(trial_rest, open_).max(axis=0)
-                if (trial_errors < RUINED * np.maximum(errors[open_], tolerance)).all():
-                    progress = np.max(np.where(trial_errors <= tolerance, 0.0, trial_errors / (errors[open_] + 1e-300)))
-                    solutions, rest[:, open_], errors[open_] = trial, trial_rest, trial_errors
-            if 2 * progress < 1:
+                trial[:, unsolved] += update
+                updates += 1
+                if updates <= REFINEMENT.reweighings or measure is None:
+                    measure = self._residual_norm(columns, trial, transpose, least)
+                    errors = measure.errors(rest, every).max(axis=0)
+                trial_rest = columns[:, unsolved] - self.matrix.apply(trial[:, unsolved], transpose)
+                trial_errors = measure.errors(trial_rest, unsolved).max(axis=0)
+                if (trial_errors < REFINEMENT.ruined * np.maximum(errors[unsolved], tolerance)).all():
+                    progress = np.max(
+                        np.where(trial_errors <= tolerance, 0.0, trial_errors / (errors[unsolved] + 1e-300))
+                    )
+                    solutions, rest[:, unsolved], errors[unsolved] = trial, trial_rest, trial_errors
+            if progress < REFINEMENT.progress:
                 continue
             if not self.inverse.is_fresh:
                 self.inverse.refresh()
-            elif margin > LEAST_MARGIN and not self.inverse.is_direct and errors.max() > WORST_RESIDUAL / TIGHTEN:
-                margin /= TIGHTEN  # the solver judges by its own norm, which may be far from this one
-            elif errors.max() <= WORST_RESIDUAL:
+            elif (
+                margin > REFINEMENT.least_margin
+                and not self.inverse.is_direct
+                and errors.max() > REFINEMENT.worst_residual / REFINEMENT.tightening
+            ):
+                margin /= REFINEMENT.tightening  # the solver judges by its own norm, which may be far from this one
+            elif errors.max() <= REFINEMENT.worst_residual:
                 break
             elif self.inverse.harden():
                 self.inverse.refresh()
             elif not self.inverse.is_direct:
                 raise SolveError("the linear solver that solver_parameters describes does not converge")
-            elif yardstick is not None and yardstick.errors(rest, every).min(axis=0).max() <= WORST_RESIDUAL:
+            elif measure is not None and measure.errors(rest, every).min(axis=0).max() <= REFINEMENT.worst_residual:
                 break  # round-off puts one of an adjoint's two norms out of reach
             else:
                 raise SingularError("the Jacobian is singular")

@@ -1,5 +1,6 @@
 """PETSc matrices filled from local tensors, always as one block matrix, `R` fields included."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,18 @@ from fdrom.assembly.terms import CompiledEquation, Term
 from fdrom.base import Array, anywhere, destroy
 from fdrom.statement.spaces import is_real
 
-# PETSc searches a row for each single entry. Adding them up first needs a table, which is made once the
-# matrix has been assembled this often, and is kept only up to this size.
-OFTEN, LARGEST_TABLE = 2, 4_000_000
 HAS_PARALLEL_PRODUCT = PETSc.Sys.getVersion() >= (3, 26)  # of a block matrix with a dense one
+
+
+@dataclass(frozen=True)
+class Presumming:
+    """PETSc searches a row for each single entry. Adding them up first is faster, but needs a table."""
+
+    after_assemblies: int = 2  # the table needs a sort, which a matrix that is made once or twice does not repay
+    largest_table: int = 4_000_000  # entries, which bounds its memory
+
+
+PRESUMMING = Presumming()
 
 
 class _Presummed:
@@ -56,7 +65,7 @@ class Matrix:
         size = ((layout.owned, layout.starts[-1]),) * 2
         self.block_size = 1 if kind == "thin" else node_size
         entries = sum(rows.size * columns.shape[1] for _, rows, columns in self.blocks)
-        is_large = anywhere(layout.comm, entries > LARGEST_TABLE)
+        is_large = anywhere(layout.comm, entries > PRESUMMING.largest_table)
         # Without that table, it is twice as fast to fill a block matrix and to copy it.
         is_copied = kind == "aij" and node_size > 1 and is_large
         if is_copied or (kind == "baij" and node_size > 1):
@@ -97,7 +106,7 @@ class Matrix:
             self._filled.setValuesBlockedRCV(rows, columns, tensors.reshape(len(rows), -1), PETSc.InsertMode.ADD_VALUES)
 
     def _add(self, batch: tuple[int, int], rows: Array, columns: Array, tensors: Array) -> None:
-        if not self._may_presum or self._assemblies <= OFTEN:
+        if not self._may_presum or self._assemblies <= PRESUMMING.after_assemblies:
             self._insert(self._numbers(rows), self._numbers(columns), tensors)
             return
         if batch not in self._presummed:

@@ -1,6 +1,6 @@
 """Newton's method on the whole mesh, by PETSc's SNES. It sees each row of the residual over the size of its terms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,15 +13,31 @@ from fdrom.pde.inverse import OptionsScope, Shell
 from fdrom.pde.jacobian import Jacobian
 
 Reason = PETSc.SNES.ConvergedReason
-DIGITS_TO_FOLLOW = 10  # the adjoint and sensitivity solves after a solution, as digits of one right-hand side
-NOISE = 1e-8  # a relative Newton step below this that no longer lowers the residual is round-off
-VANISHED = 1e-8  # a part that ends below this share of its guess may be the guess's round-off
-PATIENT_WINDOW = 8  # steps in which a patient iteration must lower the residual by a tenth
-CRAWLING, STAGNANT, CLOSING_IN = 0.9, 0.5, 0.03  # shares of the residual left: by a window, by a step, since the start
-MARGIN, LINEAR_FORCING, FORCING = 0.2, (1e-11, 1e-2), (1e-6, 1e-2)  # on the tolerance; ranges of a solve's residual
-SHORT_STEP, FAST = 1e-3, 0.03  # after a relative step this short, which left this share, the Jacobian is kept
-BALANCED = 1e-6  # of a load
-NEW_PART, UNBALANCED = 0.5, 1e-9  # a relative step; and data along a null vector, as a share of the terms
+
+
+@dataclass(frozen=True)
+class NewtonRules:
+    noise: float = 1e-8  # a relative step below this that no longer lowers the residual is round-off,
+    stagnant: float = 0.5  # which shows in a step that leaves this share of the residual
+    vanished: float = 1e-8  # a part that ends below this share of its guess may be the guess's round-off
+    crawling: float = 0.9  # the iteration fails unless it lowers the residual to this share within one step,
+    patient_steps: int = 8  # or if it is patient, within so many
+    loosest_solve: float = 1e-2  # relative residual of a linear solve, which the line search takes to be exact
+    tightest_solve: float = 1e-6  # the nonlinearity leaves more than this of a step's residual anyway
+    tightest_linear_solve: float = 1e-11  # a linear equation has only round-off to stop it
+    margin: float = 0.2  # a solve aims this far below the tolerance, so that no further step is needed
+    short_step: float = 1e-3  # the Jacobian is kept after a relative step this short,
+    fast: float = 0.03  # if that left at most this share of the residual
+    closing_in: float = 0.03  # from this share of the first residual, the Jacobian changes little,
+    digits_to_follow: int = 10  # and will serve the adjoint and tangent solves too, which are worth so many digits
+    new_part: float = 0.5  # after a relative step this long, a part has set its own scale, and needs another step,
+    balanced: float = 1e-6  # unless the equation is linear and only this share of each part's load is left
+    unbalanced: float = 1e-9  # data along a null vector above this share of the terms are more than round-off
+    recycled_steps: int = 3  # a rough solve in a recycled space that needs more would cost as much as a full one
+    steps: int = 30  # at most, unless the user's snes_max_it is larger; crawling ends a bad iteration long before
+
+
+NEWTON = NewtonRules()
 
 
 @dataclass(frozen=True)
@@ -33,6 +49,20 @@ class Equations:
     tolerance: float
 
 
+def full_steps(
+    jacobian: Jacobian, equations: Equations, state: Array, solve: Callable[[Array, Array], Array]
+) -> Iterator[tuple[Array, Array]]:
+    """Newton's iterates without a line search or an end, each with the change that was subtracted to reach it.
+
+    `solve` applies the Jacobian's inverse, or a stand-in, to the residual at a state.
+    """
+    while True:
+        jacobian.update(equations.values(state))
+        change = solve(equations.residual(state), state)
+        state = state - change
+        yield state, change
+
+
 class Newton:
     """Stops on an estimate of the relative error of each part of the state, which has no units."""
 
@@ -40,11 +70,14 @@ class Newton:
         self.jacobian, self.layout, self.comm = jacobian, jacobian.layout, jacobian.comm
         self._state, self._work = self.layout.vector(), self.layout.vector()
         self._shell = Shell(self._newton_step)
-        self._slope = PETSc.Mat().createPython(jacobian.matrix.mat.getSizes(), _FullDescent(self._work), comm=self.comm)
-        self.options = OptionsScope(parameters | {"snes_type": "newtonls", "snes_stol": 0.0})
+        self._operator = PETSc.Mat().createPython(
+            jacobian.matrix.mat.getSizes(), _FullDescent(self._work), comm=self.comm
+        )
+        steps = max(parameters["snes_max_it"], NEWTON.steps)
+        self.options = OptionsScope(parameters | {"snes_type": "newtonls", "snes_stol": 0.0, "snes_max_it": steps})
         self.snes = PETSc.SNES().create(self.comm)
         self.snes.setFunction(self._form_function, self._work)
-        self.snes.setJacobian(self._form_jacobian, self._slope)
+        self.snes.setJacobian(self._form_jacobian, self._operator)
         self.options.configure(self.snes)
         self.snes.setConvergenceTest(self._judge)
         self.snes.ksp.setType("preonly")
@@ -52,18 +85,21 @@ class Newton:
 
     def iterate(self, equations: Equations, guess: Array, patient: bool = False) -> tuple[Array, float]:
         """The solution and its estimated relative error. Unless `patient`, a step that gains little ends it."""
-        self._equations, self._window = equations, PATIENT_WINDOW if patient else 1
+        self._equations, self._window = equations, NEWTON.patient_steps if patient else 1
         self._state.array[:] = guess
-        self._weights, self._least_sizes = np.ones(len(guess)), VANISHED * self.layout.part_sizes(guess)
-        self._step, self._error, self._norms, self._is_weighed = np.inf, np.inf, list[float](), False
+        self._weights, self._least_sizes = np.ones(len(guess)), NEWTON.vanished * self.layout.part_sizes(guess)
+        self._step = np.inf
+        self._error = np.inf
+        self._norms: list[float] = []
+        self._is_weighed = False
         with self._shell.raising():
             self.snes.solve(None, self._state)
         state, has_stalled = self._state.array_r.copy(), self.snes.getConvergedReason() < 0
         self._check_consistency(state)
-        if has_stalled and not self._step <= NOISE:
+        if has_stalled and not self._step <= NEWTON.noise:
             raise SolveError(f"Newton's method failed after {len(self._norms) - 1} steps")
         if self._norms[-1] and (has_stalled or not self._error):
-            if self.jacobian.units.backward_error(self._scales, equations.residual(state)) > NOISE:
+            if self.jacobian.equilibration.backward_error(self._scales, equations.residual(state)) > NEWTON.noise:
                 raise SolveError("Newton's method stalled with an equation unsolved")
             return state, 0.0
         return state, self._error
@@ -75,7 +111,7 @@ class Newton:
             residual = self._equations.residual(state)
             unbalanced = np.abs(total(self.comm, null.left.T @ residual))
             terms = np.abs(self.jacobian.matrix.apply(null.signs * state)) + np.abs(residual)
-            if (unbalanced > UNBALANCED * norm(self.comm, (null.left != 0) * terms[:, None])).any():
+            if (unbalanced > NEWTON.unbalanced * norm(self.comm, (null.left != 0) * terms[:, None])).any():
                 raise SingularError("the Jacobian is singular and the data do not balance, as pure Neumann data must")
 
     def _form_function(self, _: object, state: PETSc.Vec, output: PETSc.Vec) -> None:
@@ -83,33 +119,33 @@ class Newton:
 
     def _form_jacobian(self, _: object, state: PETSc.Vec, *__: object) -> None:
         self._is_weighed = False
-        if not (self._step < SHORT_STEP and self._norms[-1] < FAST * self._norms[-2]):
+        if not (self._step < NEWTON.short_step and self._norms[-1] < NEWTON.fast * self._norms[-2]):
             self._shell.guarded(lambda: self.jacobian.update(self._equations.values(state.array_r.copy())))
 
     def _newton_step(self, weighted: Array) -> Array:
         residual, state, layout = weighted / self._weights, self._state.array_r, self.layout
-        if self._norms[-1] < CLOSING_IN * self._norms[0]:
+        if self._norms[-1] < NEWTON.closing_in * self._norms[0]:
             digits = np.log10(max(self._error / self._equations.tolerance, 1.0))
-            self.jacobian.inverse.expect(digits + DIGITS_TO_FOLLOW)
+            self.jacobian.inverse.expect(digits + NEWTON.digits_to_follow)
         sizes = np.maximum(layout.part_sizes(state), self._least_sizes)
         change = self.jacobian.solve(residual, self._forcing(), least=sizes)
         if not self._is_weighed:  # some line searches solve again
-            units, self._is_weighed = self.jacobian.units, True
-            self._scales = units.scales(np.maximum(sizes, layout.part_sizes(state - change)))
+            equilibration, self._is_weighed = self.jacobian.equilibration, True
+            self._scales = equilibration.scales(np.maximum(sizes, layout.part_sizes(state - change)))
             self._load = residual
-            self._step = float((layout.part_sizes(change) / (self._scales + 1e-300)).max())
+            self._step = layout.relative_size(change, self._scales)
             # The line search compares with the norm that it already has, so the new weights must keep that.
-            weights = units.row_weights(self._scales, residual)
+            weights = equilibration.row_weights(self._scales, residual)
             self._weights = weights * (self._norms[-1] / norm(self.comm, weights * residual))
         return change
 
     def _forcing(self) -> float:
         """Solve no more accurately than the nonlinearity, or the tolerance, can repay."""
-        enough = MARGIN * self._equations.tolerance / min(self._error, 1.0)
+        enough = NEWTON.margin * self._equations.tolerance / min(self._error, 1.0)
         if self.jacobian.is_linear:
-            return float(np.clip(enough, *LINEAR_FORCING))
+            return float(np.clip(enough, NEWTON.tightest_linear_solve, NEWTON.loosest_solve))
         quadratic = (self._norms[-1] / self._norms[-2]) ** 2 if len(self._norms) > 1 else 1.0
-        return float(np.clip(max(quadratic, enough), *FORCING))
+        return float(np.clip(max(quadratic, enough), NEWTON.tightest_solve, NEWTON.loosest_solve))
 
     def _judge(self, _: object, iteration: int, norms: tuple[float, float, float]) -> int:
         self._norms.append(norms[2])
@@ -120,27 +156,29 @@ class Newton:
         elif iteration:
             self._error = self._estimate(norms[2] / self._norms[-2])
         # A part that has only just appeared has set its own scale, which hides whatever is left of its residual.
-        is_new = self.layout.part_count > 1 and self._step > NEW_PART and norms[2] > 0 and not self._is_balanced()
+        is_new = (
+            self.layout.part_count > 1 and self._step > NEWTON.new_part and norms[2] > 0 and not self._is_balanced()
+        )
         if self._error <= self._equations.tolerance and not is_new:
             return Reason.CONVERGED_SNORM_RELATIVE
-        crawling = iteration >= self._window and norms[2] > CRAWLING * self._norms[-1 - self._window]
+        crawling = iteration >= self._window and norms[2] > NEWTON.crawling * self._norms[-1 - self._window]
         return Reason.DIVERGED_MAX_IT if crawling or iteration >= self.snes.max_it else Reason.CONVERGED_ITERATING
 
     def _is_balanced(self) -> bool:
         """Whether a linear equation's step has left next to nothing of each part's load. A singular one's does not."""
         if not (self.jacobian.is_linear and self._is_weighed):
             return False
-        loads = self.jacobian.units.loads(self._scales, self._load)
-        return bool((self.layout.part_sizes(self._work.array_r / self._weights) <= BALANCED * loads).all())
+        loads = self.jacobian.equilibration.loads(self._scales, self._load)
+        return bool((self.layout.part_sizes(self._work.array_r / self._weights) <= NEWTON.balanced * loads).all())
 
     def _estimate(self, contraction: float) -> float:
-        if contraction > STAGNANT and self._step <= NOISE:
+        if contraction > NEWTON.stagnant and self._step <= NEWTON.noise:
             return 0.0
         residual = self._work.array_r / self._weights
-        return max(self._step * contraction, self.jacobian.units.backward_error(self._scales, residual))
+        return max(self._step * contraction, self.jacobian.equilibration.backward_error(self._scales, residual))
 
     def destroy(self) -> None:
-        destroy(self.snes, self._slope, self._state, self._work, self.options)
+        destroy(self.snes, self._operator, self._state, self._work, self.options)
 
 
 class _FullDescent:

@@ -1,6 +1,7 @@
 """Null vectors of the Jacobian: those that the user names, and constants that it turns out to annihilate."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
@@ -12,8 +13,19 @@ from fdrom.base import Array, InputError, anywhere, norm, total
 from fdrom.pde.matrix import Matrix
 from fdrom.statement.spaces import NullBasis, is_real
 
-ROUND_OFF, SAME_SPACE = 2e-14, 1e-8  # the second is what a unit vector may have outside a null space
-LEFT_ROUND_OFF = 1e-10  # looser, as a user's vectors may themselves be computed
+
+@dataclass(frozen=True)
+class MatrixRoundOff:
+    """What is left of a zero in the tests of a matrix's structure."""
+
+    null_product: float = 2e-14  # of a product with random signs; tight, as a weak Robin term must not pass for none
+    left_null_product: float = 1e-10  # looser, as a user's vectors may themselves be computed
+    outside_a_space: float = 1e-8  # of a unit vector, for the left null space to count as the right one
+    outside_a_split: float = 1e-12  # of a unit vector's length, for it to lie within one field of a split
+    symmetry: float = 1e-13  # relative, between a product and that of the transpose
+
+
+ROUND_OFF = MatrixRoundOff()
 
 
 def basis_vectors(layout: Layout, basis: NullBasis | None) -> Array:
@@ -63,10 +75,15 @@ class NullSpace:
             for column, at in enumerate(self._candidates):
                 constants[at, column] = 1.0
             constants /= norm(self.comm, constants)
-            self.vectors = constants[:, self._annihilated(matrix, constants, False, ROUND_OFF, row_weights()[:, None])]
+            self.vectors = constants[
+                :, self._annihilated(matrix, constants, False, ROUND_OFF.null_product, row_weights()[:, None])
+            ]
         self.left = self.vectors[:, :0]
         for left in (self._declared_left, self.vectors):
-            if left.shape[1] == self.vectors.shape[1] and self._annihilated(matrix, left, True, LEFT_ROUND_OFF).all():
+            if (
+                left.shape[1] == self.vectors.shape[1]
+                and self._annihilated(matrix, left, True, ROUND_OFF.left_null_product).all()
+            ):
                 self.left = left
                 break
 
@@ -78,7 +95,7 @@ class NullSpace:
 
     @property
     def has_unlike_sides(self) -> bool:
-        return bool(norm(self.comm, self.remove(self.left)).max(initial=0.0) > SAME_SPACE)
+        return bool(norm(self.comm, self.remove(self.left)).max(initial=0.0) > ROUND_OFF.outside_a_space)
 
     def remove(self, values: Array, *, left: bool = False) -> Array:
         vectors = self.left if left else self.vectors

@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 from petsctools import flatten_parameters
 
-NEWTON_STEPS = 30
 FOR_NEWTON = ("snes_linesearch_", "snes_monitor", "snes_view", "snes_converged_reason")
 FIXED_COUNT = ("ksp_convergence_test", "ksp_norm_type", "ksp_max_it")  # serves Newton, but not the adjoints
 NEED_FORMS, MATRIX_TYPES = ("python", "mg", "patch"), ("mat_type", "sub_mat_type", "pmat_type")
@@ -26,7 +25,7 @@ class SolverChoice:
     def of(cls, parameters: Mapping[str, Any], has_jacobian: bool, has_preconditioner: bool) -> "SolverChoice":
         given = flatten_parameters(dict(parameters))
         newton = {key: value for key, value in given.items() if key.startswith(FOR_NEWTON)}
-        newton["snes_max_it"] = max(int(given.get("snes_max_it", 0)), NEWTON_STEPS)
+        newton["snes_max_it"] = int(given.get("snes_max_it", 0))
         # fdrom judges every solve by its residual, and has its own ways on from a failure.
         linear = {key: value for key, value in given.items() if not key.startswith(("snes_", "npc_", "fas_"))}
         linear = {key: value for key, value in linear.items() if not key.endswith("error_if_not_converged")}

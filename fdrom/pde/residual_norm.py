@@ -4,12 +4,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fdrom.base import Array, Comm, destroy, norm
-from fdrom.pde.inverse import LOOSEST, Inverse, Shell
-
-ITERATIONS = 200
+from fdrom.pde.inverse import KRYLOV, Inverse, Shell
 
 
-class Yardstick:
+class ResidualNorm:
     """Judges the residuals of `columns` in each of several weighted norms."""
 
     def __init__(self, comm: Comm, columns: Array, weightings: list[Array]) -> None:
@@ -38,7 +36,7 @@ def solve_weighted(inverse: Inverse, right: Array, weights: Array, tolerance: fl
             output.array[:] = weights * matrix.apply(vector.array_r, transpose)
 
     def roughly(weighted: Array) -> Array:
-        solution = inverse.apply((weighted / weights)[:, None], transpose, np.array([LOOSEST]))
+        solution = inverse.apply((weighted / weights)[:, None], transpose, np.array([KRYLOV.loosest]))
         return 0 * weighted if solution is None else solution[:, 0]
 
     operator = PETSc.Mat().createPython(matrix.mat.getSizes(), Operator(), comm=layout.comm)
@@ -46,8 +44,8 @@ def solve_weighted(inverse: Inverse, right: Array, weights: Array, tolerance: fl
     vectors = layout.vector(weights * right), layout.vector(solution)
     ksp.setOperators(operator)
     ksp.setType("fgmres")
-    ksp.setGMRESRestart(ITERATIONS)
-    ksp.setTolerances(rtol=1e-12, atol=tolerance, max_it=ITERATIONS)
+    ksp.setGMRESRestart(KRYLOV.weighted_iterations)
+    ksp.setTolerances(rtol=KRYLOV.weighted_round_off, atol=tolerance, max_it=KRYLOV.weighted_iterations)
     shell.precondition(ksp)
     with shell.raising():
         ksp.solve(*vectors)

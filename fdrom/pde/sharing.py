@@ -1,4 +1,4 @@
-"""Whether two linear equations have one matrix at all controls, as load cases do. It is read from the forms."""
+"""Finds, from their forms, the linear equations that have one matrix at all controls, as load cases do."""
 
 from collections.abc import Hashable
 from weakref import WeakKeyDictionary

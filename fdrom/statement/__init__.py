@@ -1,1 +1,1 @@
-"""What a user states, checked, and no more."""
+"""The problem as its user states it, and its validation."""

@@ -1,4 +1,4 @@
-"""Whether a field control acts only on some boundaries."""
+"""Finds the boundaries of a field control that acts nowhere else."""
 
 from typing import NamedTuple
 

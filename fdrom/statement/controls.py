@@ -1,4 +1,4 @@
-"""What the optimizer may change. Every control is an affine map from numbers μ to the values of a coefficient."""
+"""`Control` and `ShapeControl`. Every control is an affine map from numbers μ to the values of a coefficient."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -24,7 +24,7 @@ DISTORTION = 4.0  # of a cell, as of a square that is stretched eightfold
 MANY_DISPLACEMENTS = 24  # more than these can fold single cells
 
 
-class _Bound:
+class _ControlBound:
     """Numbers are kept as an array, and expressions as they were given."""
 
     def __set_name__(self, _: type, side: str) -> None:
@@ -67,7 +67,7 @@ class Control:
     changes the way to the optimum, and not the problem. `length` is by default a fifth of the mesh's width.
     """
 
-    lower, upper = _Bound(), _Bound()
+    lower, upper = _ControlBound(), _ControlBound()
     distortion, regularization = math.inf, 0.0
 
     @called_as("fdrom.Control(k, lower=0, upper=1)")

@@ -1,4 +1,4 @@
-"""What topology optimization does to a density: it is smoothed, and then sharpened again."""
+"""The Helmholtz filter and the smooth projection of topology optimization."""
 
 import math
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ from ufl.domain import extract_domains
 from fdrom.base import InputError
 from fdrom.statement.controls import is_above
 from fdrom.statement.equations import Equation
-from fdrom.statement.shape.displacements import DIRECT_LIMIT
+from fdrom.statement.own_solves import OWN_SOLVES
 
 # The matrix is nearly a mass matrix, which needs no more than this.
 CONJUGATE_GRADIENTS = {"ksp_type": "cg", "pc_type": "jacobi"}
@@ -39,7 +39,7 @@ def helmholtz_filter(
     # A lumped mass matrix keeps the density from overshooting where the radius is below the cells' size.
     lumped = density * test * fd.dx(scheme="KMV", degree=1)
     residual = lumped + (radius**2 * fd.inner(fd.grad(density), fd.grad(test)) - design * test) * fd.dx
-    if solver_parameters is None and space.dim() > DIRECT_LIMIT[mesh.topological_dimension]:
+    if solver_parameters is None and not OWN_SOLVES.is_direct(space.dim(), mesh.topological_dimension):
         solver_parameters = CONJUGATE_GRADIENTS
     return Equation(residual, density, name="filter", solver_parameters=solver_parameters)
 

@@ -1,4 +1,4 @@
-"""What an expression depends on, read from the expression itself: a derivative may be zero by accident."""
+"""Finds what an expression depends on. It reads the expression itself, as a derivative may be zero by accident."""
 
 from typing import Any
 

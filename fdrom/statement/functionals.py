@@ -1,4 +1,4 @@
-"""What objectives and constraints are made of: integrals, and smooth functions of several."""
+"""`Functional`, a smooth function of several integrals, and the objective and constraints as such functions."""
 
 import operator
 from collections.abc import Callable
@@ -155,10 +155,10 @@ class Outputs:
         gradients[0, self._charged] += self.weight
         return values, gradients, partial(self._hessian_times, expansions)
 
-    def _hessian_times(self, expansions: dict[int, chain_rule.Expansion], mix: Array, changes: Array) -> Array:
+    def _hessian_times(self, expansions: dict[int, chain_rule.Expansion], weights: Array, changes: Array) -> Array:
         columns = changes.reshape(len(changes), -1)
         products = np.zeros(columns.shape)
         for i, expansion in expansions.items():
-            if mix[i]:
-                np.add.at(products, self._places[i], mix[i] * expansion.hessian_times(columns[self._places[i]]))
+            if weights[i]:
+                np.add.at(products, self._places[i], weights[i] * expansion.hessian_times(columns[self._places[i]]))
         return products.reshape(changes.shape)

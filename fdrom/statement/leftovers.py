@@ -1,4 +1,4 @@
-"""What a trajectory leaves in coefficients that the next one starts from.
+"""Resets the coefficients that a trajectory has changed, before the next one starts from them.
 
 A run ends with the last step in the user's states and data. `update` may build on the data, and `initial` may read a
 state, so the next run goes back to their earlier values. A coefficient that the user has assigned since is left alone.

@@ -1,4 +1,4 @@
-"""What states, their fields and controls are called in results, pictures and files: the user's names, where given."""
+"""Names for states, their fields and controls in results, pictures and files: the user's own, where given."""
 
 import re
 

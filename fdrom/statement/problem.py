@@ -1,4 +1,4 @@
-"""What a user states."""
+"""The `Statement`: a problem's equations, controls, objective and constraints, as its user gave them."""
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence

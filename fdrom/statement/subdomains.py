@@ -1,4 +1,4 @@
-"""The labels that integrals name, against those that the mesh has. Firedrake sums a missing one to zero."""
+"""Checks the labels that integrals name against those of the mesh. Firedrake sums a missing one to zero."""
 
 import firedrake as fd
 import ufl

@@ -1,4 +1,4 @@
-"""What can be known of a user's `update`: which function it is, and which coefficients it names."""
+"""Inspects a user's `update`: which function it is, and which coefficients it names."""
 
 import inspect
 from collections.abc import Callable, Hashable

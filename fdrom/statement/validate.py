@@ -1,4 +1,4 @@
-"""Refuses, with the reason, what fdrom would otherwise get wrong."""
+"""Validates a statement: errors for what fdrom does not support, and warnings for likely slips."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager

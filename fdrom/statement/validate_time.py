@@ -1,4 +1,4 @@
-"""Refuses what would go wrong in a problem with time steps, and what needs them in a problem without."""
+"""Validates the time steps of a statement, or that it needs none."""
 
 from ufl.domain import extract_domains
 

@@ -1,4 +1,4 @@
-"""What one of pyadjoint's blocks reads and solves, with what its tape leaves out."""
+"""The expressions and inputs of pyadjoint's blocks, with those that its tape leaves out."""
 
 from collections.abc import Iterator
 

@@ -17,19 +17,14 @@ from fdrom.statement.names import given_name
 from fdrom.statement.time import kinds
 from fdrom.tape.blocks import refusal
 from fdrom.tape.callbacks import honour_callbacks
-from fdrom.tape.limits import (
-    LONGEST_CHAIN,
-    refuse_accumulation,
-    refuse_long_expressions,
-    refuse_running_sums,
-    refuse_unlike_steps,
-)
+from fdrom.tape.limits import refuse_accumulation, refuse_long_expressions, refuse_running_sums, refuse_unlike_steps
 from fdrom.tape.loop import Loop, has_loop
 from fdrom.tape.reading import Recording
 from fdrom.tape.repeats import Repeats
 from fdrom.tape.replay import hold_against_tape
 from fdrom.tape.steps import equation_of
 from fdrom.tape.timed import Bounds, controls_of, follow_signals, hold_against_loop
+from fdrom.tape.tolerances import LOOPS
 
 
 @no_annotations
@@ -68,7 +63,7 @@ def from_pyadjoint(
         try:
             problem = _with_time(loop := Loop(repeats), bounds, given, solver_parameters, scale)
         except InputError:
-            if len(tape.states) > LONGEST_CHAIN or any(kinds(form) - {"last"} for form in limited):
+            if len(tape.states) > LOOPS.longest_chain or any(kinds(form) - {"last"} for form in limited):
                 refuse_accumulation(tape, len(repeats.passes))
                 raise
             loop = None

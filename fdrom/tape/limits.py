@@ -10,11 +10,9 @@ from fdrom.backend.tape import BlockVariable
 from fdrom.base import InputError
 from fdrom.tape.blocks import refusal
 from fdrom.tape.reading import Recording
-from fdrom.tape.repeats import LEAST_PASSES, Repeats
+from fdrom.tape.repeats import Repeats
+from fdrom.tape.tolerances import LOOPS
 
-LONGEST_CHAIN = 12  # a loop of so few solves, if it cannot be read as time steps, is taken as separate equations
-MOST_ASSIGNMENTS = 200  # in one function's expression; Python's stack has no room for many more
-LONGEST_SUM = 16  # steps in a running sum, of which each becomes a previous value that every step carries
 STATE_THE_STEPS = "state the problem with fdrom.TimeSteps"
 
 
@@ -39,22 +37,22 @@ def _accumulation(counts: Counter[fd.Function]) -> InputError:
 def refuse_long_expressions(tape: Recording) -> None:
     """An assignment is written into each form that reads it, and so are all those that it reads itself."""
     for _, counts in _assignments(tape):
-        if counts.total() > MOST_ASSIGNMENTS:
+        if counts.total() > LOOPS.most_assignments:
             raise _accumulation(counts)
 
 
 def refuse_running_sums(repeats: Repeats) -> None:
     for variable, counts in _assignments(repeats.tape):
-        if counts.total() > LONGEST_SUM:
+        if counts.total() > LOOPS.longest_sum:
             makers = map(repeats.tape.makers.get, repeats.sources(repeats.tape.makers[variable]))
-            if len({repeats.place[maker][0] for maker in makers if maker in repeats.place}) > LONGEST_SUM:
+            if len({repeats.place[maker][0] for maker in makers if maker in repeats.place}) > LOOPS.longest_sum:
                 raise _accumulation(counts)
 
 
 def refuse_accumulation(tape: Recording, passes: int) -> None:
     """Names the cause, if a loop cannot be read because a function accumulates over all its passes."""
     for variable, counts in _assignments(tape):
-        if counts.total() >= max(LEAST_PASSES, passes - 1) and counts[variable.output] >= LEAST_PASSES:
+        if counts.total() >= max(LOOPS.least_passes, passes - 1) and counts[variable.output] >= LOOPS.least_passes:
             raise _accumulation(counts)
 
 
@@ -67,7 +65,7 @@ def refuse_unlike_steps(tape: Recording) -> None:
             depth[variable] = is_solve + max((depth[v] for v in tape.inputs(block)), default=0)
             if is_solve:
                 solves[variable.output] += 1
-                if min(depth[variable], solves[variable.output]) > LONGEST_CHAIN:
+                if min(depth[variable], solves[variable.output]) > LOOPS.longest_chain:
                     raise refusal(
                         f"the steps of its time loop solve for {variable.output.name()!r} with forms that differ. If a"
                         f" number in them changes, make it a Function in the R space; or {STATE_THE_STEPS}"

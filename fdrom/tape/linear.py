@@ -17,8 +17,7 @@ from fdrom.backend.tape import BlockVariable
 from fdrom.statement.dependence import terminals
 from fdrom.tape.blocks import refusal
 from fdrom.tape.reading import Recording
-
-FARTHEST = 2  # an integral may read the controls of so many steps before its own, as a second difference does
+from fdrom.tape.tolerances import LOOPS
 
 
 def weighted_integrals(tape: Recording) -> tuple[dict[Block, float], float]:
@@ -33,10 +32,10 @@ def weighted_integrals(tape: Recording) -> tuple[dict[Block, float], float]:
         elif isinstance(block, backend.ArithmeticBlock):
             inputs = block.get_dependencies()
             known = tuple(None if v in tape.varying else float(v.saved_output) for v in inputs)
-            offset, slopes = _affine(backend.formula(block), known)
+            offset, derivatives = _affine(backend.formula(block), known)
             constant += factor * offset
-            for variable, slope in zip(inputs, slopes, strict=True):
-                factors[variable] += factor * slope
+            for variable, derivative in zip(inputs, derivatives, strict=True):
+                factors[variable] += factor * derivative
         else:
             raise refusal(f"its functional comes from a {type(block).__name__}, not from integrals and arithmetic")
     return dict(reversed(integrals.items())), constant
@@ -47,7 +46,7 @@ def by_step(tape: Recording, block: Block, stepwise: set[BlockVariable]) -> list
     controls = {id(v.output) for v in tape.inputs(block) if tape.origin(v) in stepwise}
 
     def is_wide(expression: Expr) -> bool:
-        return sum(id(terminal) in controls for terminal in terminals(expression)) > FARTHEST + 1
+        return sum(id(terminal) in controls for terminal in terminals(expression)) > LOOPS.control_lags + 1
 
     def terms(integrand: Expr) -> Iterator[Expr]:
         pending = [integrand]
@@ -75,15 +74,15 @@ def by_step(tape: Recording, block: Block, stepwise: set[BlockVariable]) -> list
 
 @cache
 def _affine(operator: Any, known: tuple[float | None, ...]) -> tuple[float, list[float]]:
-    """An operator's value where its unknown inputs are zero, and its slope by each input."""
+    """An operator's value where its unknown inputs are zero, and its derivative by each input."""
     symbols = sympy.symbols(f"x:{len(known)}", real=True)
     formula = operator(
         *(symbol if value is None else sympy.Float(value, 17) for symbol, value in zip(symbols, known, strict=True))
     )
-    slopes = [sympy.diff(formula, symbol) for symbol in symbols]
-    if not all(slope.is_number for slope in slopes):
+    derivatives = [sympy.diff(formula, symbol) for symbol in symbols]
+    if not all(derivative.is_number for derivative in derivatives):
         raise refusal(
             "it has a time loop, and its functional is not a sum of integrals with fixed factors; state the problem"
             " with fdrom.TimeSteps and fdrom.Functional"
         )
-    return float(formula.subs(dict.fromkeys(symbols, 0))), [float(slope) for slope in slopes]
+    return float(formula.subs(dict.fromkeys(symbols, 0))), [float(derivative) for derivative in derivatives]

@@ -20,10 +20,11 @@ from fdrom.statement.functionals import Functional
 from fdrom.statement.spaces import Terminal, name_of
 from fdrom.statement.time import TimeSteps, kinds, over_time
 from fdrom.tape.blocks import refusal
-from fdrom.tape.linear import FARTHEST, by_step, weighted_integrals
+from fdrom.tape.linear import by_step, weighted_integrals
 from fdrom.tape.reading import Recording, copy_values
-from fdrom.tape.repeats import LEAST_PASSES, Reads, Repeats, Source
+from fdrom.tape.repeats import Reads, Repeats, Source
 from fdrom.tape.steps import equation_of
+from fdrom.tape.tolerances import LOOPS
 
 
 @dataclass
@@ -89,11 +90,11 @@ class Loop:
         if signal is None and len(set(read.values())) == 1:
             return variable.output
         steps = {control: n for n, control in enumerate(self.signals.get(signal, []), start=1)}
-        ago, *others = {n - steps.get(control, -FARTHEST) for n, control in read.items()}
-        if others or not 0 <= ago <= FARTHEST:
+        ago, *others = {n - steps.get(control, -LOOPS.control_lags) for n, control in read.items()}
+        if others or not 0 <= ago <= LOOPS.control_lags:
             raise refusal(
                 f"an integral reads the control {variable.output.name()!r} beside those of other time steps, which are"
-                f" more than {FARTHEST} steps later, or not alike in all steps"
+                f" more than {LOOPS.control_lags} steps later, or not alike in all steps"
             )
         return self._lagged(signal, ago)
 
@@ -128,7 +129,7 @@ class Loop:
 
     def at_the_end(self, form: ufl.Form) -> ufl.Form:
         """A form of the user's, with each function as it is after a step."""
-        if kinds(form) - {"last"} and (data := self.tape.rewritten_data(form, LEAST_PASSES)):
+        if kinds(form) - {"last"} and (data := self.tape.rewritten_data(form, LOOPS.least_passes)):
             raise refusal(
                 f"a constraint over its time loop reads {name_of(data[0])!r}, which changes from step to step; state"
                 " the problem with fdrom.TimeSteps and its `update`"

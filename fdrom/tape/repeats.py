@@ -15,8 +15,8 @@ from fdrom.statement.boundary import indices_of
 from fdrom.statement.dependence import expression_signature
 from fdrom.tape.blocks import expressions, refusal
 from fdrom.tape.reading import PARTS, Recording
+from fdrom.tape.tolerances import LOOPS
 
-LEAST_PASSES, LONGEST_PASS = 3, 20
 Source: TypeAlias = BlockVariable | fd.Constant
 
 
@@ -130,11 +130,11 @@ def unlike(n: int, difference: str) -> InputError:
 def _longest_run(keys: list[Hashable]) -> tuple[int, int, int]:
     """Where the longest repetition starts, the length of what is repeated, and how often it comes. It ends late."""
     best = (0, 0, 0)
-    for length in range(1, min(LONGEST_PASS, len(keys) // LEAST_PASSES) + 1):
+    for length in range(1, min(LOOPS.longest_pass, len(keys) // LOOPS.least_passes) + 1):
         run = 0
         for end in range(length, len(keys)):
             run = run + 1 if keys[end] == keys[end - length] else 0
             count = 1 + run // length
-            if count >= LEAST_PASSES and (count * length, -length) >= (best[1] * best[2], -best[1]):
+            if count >= LOOPS.least_passes and (count * length, -length) >= (best[1] * best[2], -best[1]):
                 best = (end + 1 - count * length, length, count)
     return best

@@ -23,32 +23,26 @@ from fdrom.pde.parameters import SolverChoice
 from fdrom.tape.blocks import is_linear
 from fdrom.tape.reading import Recording, copy_values
 from fdrom.tape.steps import conditions
+from fdrom.tape.tolerances import AGREEMENT
 
-TOLERANCE = 1e-8
-MOVE = 0.01  # from the start to the second point, as a share of each function
-SOLVED = 1e-7  # a residual below this share of that of a zero state needs no further look
-DIRECT_ERROR, ITERATIVE_ERROR = 1e-6, 1e-3  # what the tape's solver may leave, with Firedrake's default tolerances
 CAUSES = (
     "A tape does not record the form_compiler_parameters of assemble or of a variational problem, so put the"
     " quadrature degree in the measure. Nor does it record the subset of an assign, a function's value before += or"
     " before it is interpolated from itself, a condition's set_value, or a change of the mesh. It misses a later change"
     " of a Constant too, unless each of its values, the first included, was assigned on a tape that is not optimized"
 )
-CONDITION = 100  # the state's error, over the relative residual at which the tape's solver stops
-
-
 Point = dict[BlockVariable, fd.Function]  # values for the controls and for the steps' results
 
 
 @dataclass(frozen=True)
-class _Values:
+class _Evaluation:
     """`numbers` are the integrals, then the objective. `rows` has each step's boundary values and its residual."""
 
     numbers: Array
     rows: list[tuple[Array, Array]]
 
 
-class _Step:
+class _TapedStep:
     """A step of the tape, and the equation that was read from it."""
 
     def __init__(self, problem: Problem, tape: Recording, block: Block) -> None:
@@ -91,7 +85,7 @@ class _Step:
         layout.write(self.state, boundary)
         reference = self._rows([], self.equation.residual)[1]
         layout.write(self.state, state)
-        return bool(layout.part_sizes(residual).max() <= SOLVED * layout.part_sizes(reference).max())
+        return bool(layout.part_sizes(residual).max() <= AGREEMENT.solved * layout.part_sizes(reference).max())
 
 
 def allowed_error(step: Block) -> float:
@@ -99,12 +93,14 @@ def allowed_error(step: Block) -> float:
     settings = backend.solve_of(step).settings if isinstance(step, backend.SolveBlock) else {}
     given = flatten_parameters(dict(settings.get("solver_parameters") or {}))
     if isinstance(step, backend.ProjectBlock) or SolverChoice.of(given, False, False).kind != "direct":
-        return ITERATIVE_ERROR
-    return min(max(DIRECT_ERROR, CONDITION * float(given.get("snes_rtol", 0))), ITERATIVE_ERROR)
+        return AGREEMENT.iterative_error
+    return min(
+        max(AGREEMENT.direct_error, AGREEMENT.condition * float(given.get("snes_rtol", 0))), AGREEMENT.iterative_error
+    )
 
 
 def hold_against_tape(problem: Problem, tape: Recording, scale: float) -> None:
-    steps = [_Step(problem, tape, block) for block in tape.states]
+    steps = [_TapedStep(problem, tape, block) for block in tape.states]
     # A value that the tape never had to save is the function itself, which is written below.
     start = {v: v.saved_output.copy(deepcopy=True) for v in (*tape.controls, *(step.result for step in steps))}
     random = np.random.default_rng(0)
@@ -112,11 +108,11 @@ def hold_against_tape(problem: Problem, tape: Recording, scale: float) -> None:
     with problem.restoring():
         ours_second, ours = (_of_problem(problem, tape, steps, point) for point in (second, start))
         kept = [(s.layout.read(s.state) * s.is_fixed, rows[1]) for s, rows in zip(steps, ours.rows, strict=True)]
-        _compare(steps, "at the start", ours, _Values(_numbers(tape, scale), kept), ours_second)
+        _compare(steps, "at the start", ours, _Evaluation(_numbers(tape, scale), kept), ours_second)
         if not all(step.is_solved(*rows) for step, rows in zip(steps, ours.rows, strict=True)):
             _compare_solutions(problem, steps, ours.numbers[-1])
         with _replayed(tape, second):
-            theirs = _Values(_numbers(tape, scale), [step.theirs() for step in steps])
+            theirs = _Evaluation(_numbers(tape, scale), [step.theirs() for step in steps])
             _compare(steps, "at a second point", ours_second, theirs, ours)
 
 
@@ -124,19 +120,21 @@ def moved(problem: Problem, function: fd.Function, random: np.random.Generator) 
     layout, other = problem.forms.layout_of(function), fd.Function(function.function_space())
     values, own_random = layout.read(function), np.random.default_rng([random.integers(2**32), problem.comm.rank])
     sizes = layout.part_sizes(values)
-    shares = MOVE * own_random.uniform(0.5, 1, len(values))
-    layout.write(other, values + shares * np.where(values != 0, values, np.where(sizes > 0, sizes, MOVE)[layout.parts]))
+    shares = AGREEMENT.move * own_random.uniform(0.5, 1, len(values))
+    layout.write(
+        other, values + shares * np.where(values != 0, values, np.where(sizes > 0, sizes, AGREEMENT.move)[layout.parts])
+    )
     return other
 
 
-def _of_problem(problem: Problem, tape: Recording, steps: list[_Step], point: Point) -> _Values:
+def _of_problem(problem: Problem, tape: Recording, steps: list[_TapedStep], point: Point) -> _Evaluation:
     """Leaves the point installed."""
     for variable, value in point.items():
         copy_values(value, tape.function(variable))
     integrals = np.zeros(len(problem.outputs.forms))
     integrals[: len(tape.integrals)] = [problem.forms.assemble_plainly(form) for form in tape.integrals.values()]
     numbers = np.r_[integrals[: len(tape.integrals)], problem.outputs.expand(integrals)[0][0]]
-    return _Values(numbers, [step.ours() for step in steps])
+    return _Evaluation(numbers, [step.ours() for step in steps])
 
 
 def _numbers(tape: Recording, scale: float) -> Array:
@@ -161,19 +159,19 @@ def _replayed(tape: Recording, point: Point) -> Iterator[None]:
             variable.checkpoint = checkpoint
 
 
-def _compare(steps: list[_Step], when: str, ours: _Values, theirs: _Values, nearby: _Values) -> None:
+def _compare(steps: list[_TapedStep], when: str, ours: _Evaluation, theirs: _Evaluation, nearby: _Evaluation) -> None:
     """Values at a point `nearby` give the size of those that cancel here."""
     count = len(ours.numbers) - 1
     names = [f"integral {number + 1} of the objective" if count > 1 else "the objective" for number in range(count)]
     for name, a, b, other in zip([*names, "the objective"], ours.numbers, theirs.numbers, nearby.numbers, strict=True):
-        if abs(a - b) > TOLERANCE * np.fmax(abs(a), abs(other)) or np.isnan(a) != np.isnan(b):
+        if abs(a - b) > AGREEMENT.evaluation * np.fmax(abs(a), abs(other)) or np.isnan(a) != np.isnan(b):
             raise mismatch(when, name, f"{a:.10g} or {b:.10g}")
     for step, *rows in zip(steps, ours.rows, theirs.rows, nearby.rows, strict=True):
         layout, (boundaries, residuals) = step.layout, zip(*rows, strict=True)
         # An iterative solver may leave its error in the boundary values too.
         for what, tolerance, arrays in (
-            ("the boundary values", DIRECT_ERROR, [*boundaries, layout.read(step.state)]),
-            ("the residual", TOLERANCE, residuals),
+            ("the boundary values", AGREEMENT.direct_error, [*boundaries, layout.read(step.state)]),
+            ("the residual", AGREEMENT.evaluation, residuals),
         ):
             finite = np.nan_to_num(arrays)
             for at in layout.slices:
@@ -187,7 +185,7 @@ def mismatch(when: str, what: str, difference: str) -> MismatchError:
     return MismatchError(f"{when}, the tape and the problem read from it disagree on {what}: {difference}. {CAUSES}")
 
 
-def _compare_solutions(problem: Problem, steps: list[_Step], recorded: float) -> None:
+def _compare_solutions(problem: Problem, steps: list[_TapedStep], recorded: float) -> None:
     """The tape's states, which are installed, must solve the problem's equations as well as its solvers can."""
     states = [step.layout.read(step.state) for step in steps]
     try:

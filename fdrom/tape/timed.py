@@ -15,9 +15,9 @@ from fdrom.statement.controls import Control, Limit
 from fdrom.tape.loop import Loop
 from fdrom.tape.reading import copy_values
 from fdrom.tape.replay import allowed_error, mismatch
+from fdrom.tape.tolerances import AGREEMENT
 
 Bounds = dict[BlockVariable, tuple[Limit, Limit]]
-GROWTH = 10  # of a solver's error, over a trajectory
 
 
 def controls_of(loop: Loop, bounds: Bounds) -> list[Control]:
@@ -60,7 +60,7 @@ def _write_back(control: Control, write: Callable[..., None], variables: list[Bl
 
 def hold_against_loop(problem: Problem, loop: Loop, scale: float) -> None:
     """The loop's structure was read exactly. What the tape has not recorded shows in its states and its functional."""
-    allowed = GROWTH * max(map(allowed_error, loop.steps))
+    allowed = AGREEMENT.growth * max(map(allowed_error, loop.steps))
     layouts = [problem.forms.layout_of(state) for state in loop.states]
     # The last values may be the very functions that the solve writes.
     last = [layout.read(step.get_outputs()[0].saved_output) for layout, step in zip(layouts, loop.steps, strict=True)]

@@ -158,7 +158,7 @@ def test_a_matrix_that_is_filled_by_blocks_gives_the_same_state(monkeypatch):
 
     options = TopologyOptions(cells=4, solver="iterative")
     plain = fdrom.minimize(topology(options).problem, model="full", max_iterations=3)
-    monkeypatch.setattr(matrix, "LARGEST_TABLE", 0)
+    monkeypatch.setattr(matrix, "PRESUMMING", matrix.Presumming(largest_table=0))
     assert fdrom.minimize(topology(options).problem, model="full", max_iterations=3).objective == approx(
         plain.objective
     )

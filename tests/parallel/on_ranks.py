@@ -14,6 +14,7 @@ from fdrom.api.driver import Optimization
 from fdrom.assembly import assemble, per_cell
 from fdrom.assembly.patch import Patch
 from fdrom.base.parallel import total
+from fdrom.pde.matrix import Presumming
 from fdrom.pde.system import System
 from fdrom.reduction.basis import gram_schmidt
 from fdrom.reduction.quadrature import train
@@ -87,7 +88,7 @@ def unequal_shares():
     for parameters, is_large in (({}, False), (krylov, False), (krylov, comm.rank == 0)):
         with pytest.MonkeyPatch.context() as patch:
             if is_large:
-                patch.setattr("fdrom.pde.matrix.LARGEST_TABLE", -1)
+                patch.setattr("fdrom.pde.matrix.PRESUMMING", Presumming(largest_table=-1))
             result = fdrom.minimize(on_two_cells(**parameters), model="eqp", **TIGHT)
         assert result.controls == pytest.approx([2])  # as u = (1 / mu, -1 / mu²)
 

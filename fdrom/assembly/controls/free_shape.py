@@ -10,10 +10,10 @@ from fdrom.assembly.spd_matrix import Definite, Product
 from fdrom.base import Array, Spread, total
 from fdrom.statement.shape.displacements import mesh_stiffness
 from fdrom.statement.shape.free_shape import FreeShape
+from fdrom.statement.shape.tolerances import SHAPES
 from fdrom.statement.surfaces import width
 
 MOVING = "moving the mesh"
-SHIFT = 1e-3  # of the mesh's width: it stands in for the swelling that a single node lacks
 
 
 class ForceGroup(FieldGroup):
@@ -72,7 +72,7 @@ class _Energy:
         axes, swelling = group.layout.parts[group.chosen], group.origin[group.chosen]
         sums, areas = total(comm, [np.bincount(axes, w, group.layout.part_count) for w in (masses * swelling, masses)])
         swelling = swelling - (sums / np.where(areas > 0, areas, 1.0))[axes]
-        swelling, self._factor = swelling + SHIFT * width(group.forms.mesh), 1.0
+        swelling, self._factor = swelling + SHAPES.single_node * width(group.forms.mesh), 1.0
         plain, energy = total(comm, [swelling @ (masses * swelling), swelling @ self.times(swelling)])
         self._factor = plain / energy
 

@@ -5,6 +5,7 @@ holds of them: all, or only those on a boundary; and if the controls are spread 
 """
 
 from copy import copy
+from dataclasses import dataclass
 from typing import Self
 
 import firedrake as fd
@@ -18,8 +19,19 @@ from fdrom.statement.controls import Control
 from fdrom.statement.spaces import Terminal
 from fdrom.statement.surfaces import width
 
-EXPRESSED, UNCHANGED, UNUSED = 1e-10, 1e-14, 1e-13  # round-off, as shares of a field: in a fit, a copy, an amplitude
-LENGTH = 0.2  # of the mesh's width: the default in an H¹ norm
+DEFAULT_LENGTH = 0.2  # of the mesh's width, in an H¹ norm, as `Control` documents it
+
+
+@dataclass(frozen=True)
+class BasisRoundOff:
+    """As shares of the field that a basis is to express."""
+
+    fit: float = 1e-10  # a least-squares fit that leaves less expresses the field; the normal equations lose digits
+    copy: float = 1e-14  # a field so near to what the last run left has not been assigned since
+    amplitude: float = 1e-13  # a member that adds less is not in the field, and starts at exactly zero
+
+
+BASIS_ROUND_OFF = BasisRoundOff()
 
 
 class Group:
@@ -186,7 +198,7 @@ class FieldGroup(Group):
         if surface is not None:
             normal = fd.FacetNormal(mesh)
             trial = fd.dot(trial, fd.Identity(len(normal)) - fd.outer(normal, normal))
-        weight = fd.Constant((self.control.length or LENGTH * width(mesh)) ** 2)
+        weight = fd.Constant((self.control.length or DEFAULT_LENGTH * width(mesh)) ** 2)
         form = weight * fd.inner(trial, test) * (fd.dx(domain=mesh) if surface is None else surface)
         return Definite(form, self.layout, self.chosen, self.owned(masses))
 
@@ -212,14 +224,14 @@ class BasisGroup(Group):
         size = norm(comm, present)
         origin = np.zeros_like(present) if control.origin is None else self.layout.read_ghosted(control.origin)
         is_known = control.origin is not None
-        if is_known and norm(comm, present - origin - self.basis @ control.amplitudes) <= UNCHANGED * size:
+        if is_known and norm(comm, present - origin - self.basis @ control.amplitudes) <= BASIS_ROUND_OFF.copy * size:
             return origin, control.amplitudes
         sizes = norm(comm, self.basis[owned])
         unit = self.basis[owned] / sizes
         mu = np.linalg.lstsq(total(comm, unit.T @ unit), total(comm, unit.T @ (present - origin)[owned]))[0] / sizes
-        mu[np.abs(mu) * sizes <= UNUSED * size] = 0.0
+        mu[np.abs(mu) * sizes <= BASIS_ROUND_OFF.amplitude * size] = 0.0
         rest = present - origin - self.basis @ mu
-        if norm(comm, rest[self.basis.any(axis=1)]) <= EXPRESSED * size:
+        if norm(comm, rest[self.basis.any(axis=1)]) <= BASIS_ROUND_OFF.fit * size:
             return origin + rest, mu
         # The basis cannot express the field, so it perturbs it.
         return present, np.zeros(control.size)

@@ -13,13 +13,11 @@ from ufl.core.expr import Expr
 
 from fdrom.backend.spaces import owned_nodes
 from fdrom.base import Array, InputError, largest
-from fdrom.statement.shape.periodic import CLOSED, continuous_vectors, has_seams, periodic_axes
+from fdrom.statement.own_solves import OWN_SOLVES
+from fdrom.statement.shape.periodic import continuous_vectors, has_seams, periodic_axes
+from fdrom.statement.shape.tolerances import SHAPES
 from fdrom.statement.spaces import Space, is_broken
 from fdrom.statement.surfaces import Boundary, Markers, extent, is_inside, moving_and_held, over_facets, surface_of
-
-DIRECT_LIMIT = {1: math.inf, 2: 2e6, 3: 3e4}  # unknowns up to which LU beats multigrid, by dimension
-NEW_SHARE = 0.05  # a polynomial with less than this that is new on the boundary gives no mode
-WEAK_BULK = 1e-3  # the membrane's stiffness off the surface, which only makes its matrix regular
 
 
 @no_annotations
@@ -101,7 +99,7 @@ def mesh_stiffness(space: Space, anchoring: Expr | None = None) -> ufl.Form:
 def _check_periodic(motion: Expr, continuous: fd.Function, moving: Markers) -> None:
     mesh = continuous.function_space().mesh()
     gap, size = (fd.assemble(over_facets(fd.inner(f, f), mesh, moving)) for f in (motion - continuous, motion))
-    if gap > CLOSED**2 * size:
+    if gap > SHAPES.closed**2 * size:
         raise InputError("the mesh is periodic, so each motion must be the same at both ends of the boundary")
 
 
@@ -133,8 +131,10 @@ def free_form_box(
         raise InputError("a point of the lattice moves no node; is the box on the mesh?")
     local = (x - low) / (high - low)
     least, most = extent(mesh.comm, local)
-    inside = ((local >= -CLOSED) & (local <= 1 + CLOSED)).all(axis=1)
-    along_axes = zip(np.clip(local, 0, 1).T, points, least < -CLOSED, most > 1 + CLOSED, is_periodic, strict=True)
+    inside = ((local >= -SHAPES.closed) & (local <= 1 + SHAPES.closed)).all(axis=1)
+    along_axes = zip(
+        np.clip(local, 0, 1).T, points, least < -SHAPES.closed, most > 1 + SHAPES.closed, is_periodic, strict=True
+    )
     factors = [_lattice_weights(*axis) for axis in along_axes]
     displacements = []
     for parts, axis in itertools.product(itertools.product(*factors), axes):
@@ -157,9 +157,9 @@ def _lattice_weights(t: Array, count: int, cut_below: bool, cut_above: bool, is_
 
 
 def _solver(space: Space) -> dict[str, Any]:
-    if space.dim() <= DIRECT_LIMIT[space.mesh().topological_dimension]:
+    if OWN_SOLVES.is_direct(space.dim(), space.mesh().topological_dimension):
         return {"snes_type": "ksponly", "ksp_type": "preonly", "pc_type": "lu"}
-    return {"snes_type": "ksponly", "ksp_type": "cg", "ksp_rtol": 1e-11, "pc_type": "gamg"}
+    return {"snes_type": "ksponly", "ksp_type": "cg", "ksp_rtol": OWN_SOLVES.motion_tolerance, "pc_type": "gamg"}
 
 
 def _taper(mesh: fd.MeshGeometry, surface: ufl.Measure, held: Markers) -> fd.Function:
@@ -172,7 +172,7 @@ def _taper(mesh: fd.MeshGeometry, surface: ufl.Measure, held: Markers) -> fd.Fun
         return sag.assign(1)
     along = fd.Identity(mesh.geometric_dimension) - fd.outer(normal, normal)
     size = fd.assemble(1 * fd.dx(domain=mesh)) ** (1 / mesh.topological_dimension)
-    weak_bulk = fd.Constant(WEAK_BULK / size) * fd.inner(fd.grad(trial), fd.grad(test)) * fd.dx
+    weak_bulk = fd.Constant(SHAPES.weak_bulk / size) * fd.inner(fd.grad(trial), fd.grad(test)) * fd.dx
     stiffness = fd.inner(along * fd.grad(trial), fd.grad(test)) * surface + weak_bulk
     fd.solve(stiffness == test * surface, sag, conditions, solver_parameters=_solver(space))
     return sag
@@ -186,7 +186,7 @@ def _coordinates_along(mesh: fd.MeshGeometry, moving: Markers, on_surface: Array
     first, last = extent(mesh.comm, own.dat.data_ro.reshape(-1, dimension))
     for axis in np.flatnonzero(wraps):
         jumps = fd.assemble((joined[int(axis)] - own[int(axis)]) ** 2 * surface_of(mesh, moving))
-        wraps[axis] = jumps > CLOSED**2 * (last - first)[axis] ** 2 * fd.assemble(1 * surface_of(mesh, moving))
+        wraps[axis] = jumps > SHAPES.closed**2 * (last - first)[axis] ** 2 * fd.assemble(1 * surface_of(mesh, moving))
     least, most = extent(mesh.comm, x[on_surface])
     local = (x - (least + most) / 2) / (most - least).max() * 2
     angles = (2 * np.pi * (x - first)[:, wraps] / (last - first)[wraps]).T
@@ -209,7 +209,7 @@ def _polynomials(mesh: fd.MeshGeometry, moving: Markers, count: int) -> list[fd.
             candidate = coordinate * known
             for other in found * 2:
                 candidate = candidate - product(candidate, other) * other
-            if (size := math.sqrt(product(candidate, candidate))) > NEW_SHARE:
+            if (size := math.sqrt(product(candidate, candidate))) > SHAPES.new_mode:
                 found.append(candidate / size)
     if len(found) < count:
         raise InputError(f"the boundary has too few nodes for {count} modes; it carries {len(found)}")

@@ -9,7 +9,8 @@ from pyadjoint import no_annotations
 from fdrom.base import Array, InputError, anywhere
 from fdrom.base.hints import called_as
 from fdrom.statement.controls import DISTORTION, Control, checked_distortion, is_above
-from fdrom.statement.shape.periodic import CLOSED, has_seams
+from fdrom.statement.shape.periodic import has_seams
+from fdrom.statement.shape.tolerances import SHAPES
 from fdrom.statement.spaces import Marker
 from fdrom.statement.surfaces import (
     EVERYWHERE,
@@ -22,8 +23,6 @@ from fdrom.statement.surfaces import (
     resolution,
     width,
 )
-
-ROUNDINGS = 10  # that a mesh generator may leave in the coordinates of a plane
 
 
 class FreeShape(Control):
@@ -80,7 +79,7 @@ class FreeShape(Control):
 
     def _held(self, is_moving: Array) -> Array:
         mesh, points = self.mesh, self.coefficient.dat.data_ro
-        flat = CLOSED * width(mesh) + ROUNDINGS * resolution(mesh)
+        flat = SHAPES.closed * width(mesh) + SHAPES.roundings * resolution(mesh)
         others = other_markers(mesh, self.boundary)
         unmarked, held = self._nodes(EVERYWHERE, *ends(mesh)) & ~is_moving, np.zeros(points.shape, bool)
         for marker in markers(mesh):

@@ -1,10 +1,11 @@
-"""What keeps a moving mesh's cells in shape.
+"""The constraint and the penalty on the distortion of a moving mesh's cells.
 
 A cell's *distortion* is D = |G|² / (d · det(G)^(2/d)), where G is the gradient of the first coordinates on the present
 mesh. It is 1 for a cell that has only moved, turned or grown, and infinite for a flat one.
 """
 
 import math
+from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
@@ -18,8 +19,15 @@ from fdrom.statement.spaces import discontinuous
 
 QUICK = {"mode": "vanilla"}  # optimizing these kernels takes far longer than it saves
 NAME = "the limit on the cells' distortion"
-POWER = 6  # high enough for the worst cells to decide, and low enough for the constraint to be seen coming
-UNFELT = 0.3  # of the allowed excess: below this the constraint levels off, and so stays smooth
+
+
+@dataclass(frozen=True)
+class SmoothMaximum:
+    power: int = 6  # high enough for the worst cells to decide, and low enough for the constraint to be seen coming
+    floor: float = 0.3  # of the allowed excess: below this the constraint levels off, and so stays smooth
+
+
+WORST_CELL = SmoothMaximum()
 
 
 class Quality:
@@ -44,9 +52,11 @@ class Quality:
         volume = 1 / math.factorial(dimension) if mesh.ufl_cell().is_simplex else 1.0
         share, dx = 1 / (volume * abs(fd.JacobianDeterminant(mesh))), fd.dx(domain=mesh, metadata=QUICK, **rule)
         if limit < math.inf:
-            summed = (excess / fd.Constant(limit - 1)) ** POWER * share * dx
-            worst = Functional(lambda total: (total + UNFELT**POWER) ** (1 / POWER), summed)
-            self.limits = [Constraint(worst, upper=(1 + UNFELT**POWER) ** (1 / POWER), name=NAME)]
+            power = WORST_CELL.power
+            floor = WORST_CELL.floor**power
+            summed = (excess / fd.Constant(limit - 1)) ** power * share * dx
+            worst = Functional(lambda total: (total + floor) ** (1 / power), summed)
+            self.limits = [Constraint(worst, upper=(1 + floor) ** (1 / power), name=NAME)]
         if self.charge:
             cells = discontinuous(mesh, 0).dim()
             self.mean = fd.Constant(1 / cells) * excess * share * dx

@@ -6,9 +6,8 @@ import ufl
 from ufl.core.expr import Expr
 
 from fdrom.base import Array
+from fdrom.statement.shape.tolerances import SHAPES
 from fdrom.statement.spaces import Space, is_broken
-
-CLOSED = 1e-9  # a jump below this share of a function's size is round-off
 
 
 def has_seams(mesh: fd.MeshGeometry) -> bool:
@@ -26,7 +25,7 @@ def periodic_axes(mesh: fd.MeshGeometry) -> Array:
     if not has_seams(mesh):
         return np.zeros(mesh.geometric_dimension, bool)
     x = fd.SpatialCoordinate(mesh)
-    return np.diag(_jump_products(x, x, mesh)) > CLOSED**2 * fd.assemble(fd.avg(fd.inner(x, x)) * _facets(mesh))
+    return np.diag(_jump_products(x, x, mesh)) > SHAPES.closed**2 * fd.assemble(fd.avg(fd.inner(x, x)) * _facets(mesh))
 
 
 def tears(displacement: Expr, mesh: fd.MeshGeometry) -> bool:
@@ -34,10 +33,10 @@ def tears(displacement: Expr, mesh: fd.MeshGeometry) -> bool:
     if not has_seams(mesh):
         return False
     x = fd.SpatialCoordinate(mesh)
-    stretch = _jump_products(displacement, x, mesh) @ np.linalg.pinv(_jump_products(x, x, mesh), rcond=CLOSED)
+    stretch = _jump_products(displacement, x, mesh) @ np.linalg.pinv(_jump_products(x, x, mesh), rcond=SHAPES.closed)
     gap = fd.jump(displacement) - fd.dot(fd.Constant(stretch), fd.jump(x))
     size = fd.assemble(fd.avg(fd.inner(displacement, displacement)) * _facets(mesh))
-    return bool(fd.assemble(fd.inner(gap, gap) * _facets(mesh)) > CLOSED**2 * size)
+    return bool(fd.assemble(fd.inner(gap, gap) * _facets(mesh)) > SHAPES.closed**2 * size)
 
 
 def _facets(mesh: fd.MeshGeometry) -> ufl.Measure:

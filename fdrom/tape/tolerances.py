@@ -1,0 +1,28 @@
+"""The sizes of the loops that are read from a tape, and how closely a problem must agree with its tape."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class LoopSizes:
+    least_passes: int = 3  # two like solves are as often two load cases as a loop
+    longest_pass: int = 20  # solves in one time step; the search for a period takes time in proportion
+    longest_chain: int = 12  # a loop of so few solves, if it cannot be read as time steps, becomes separate equations
+    most_assignments: int = 200  # in one function's expression; Python's stack has no room for many more
+    longest_sum: int = 16  # steps in a running sum, of which each becomes a previous value that every step carries
+    control_lags: int = 2  # an integral may read the controls of so many earlier steps, as a second difference does
+
+
+@dataclass(frozen=True)
+class Agreement:
+    evaluation: float = 1e-8  # relative, between two evaluations of one form, in which terms may cancel
+    move: float = 0.01  # to the second point, as a share of each function: near, so that the forms stay finite
+    solved: float = 1e-7  # a residual below this share of that of a zero state needs no further look
+    direct_error: float = 1e-6  # what the tape's solver may leave with Firedrake's default tolerances,
+    iterative_error: float = 1e-3  # and what an iterative one may
+    condition: float = 100.0  # the state's error, over the relative residual at which the tape's solver stops
+    growth: float = 10.0  # of a solver's error, over a trajectory
+
+
+LOOPS = LoopSizes()
+AGREEMENT = Agreement()
