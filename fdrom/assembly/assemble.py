@@ -36,7 +36,8 @@ def residual_of(patch: Patch, values: Values, equation: CompiledEquation) -> Arr
 
 def with_magnitudes(patch: Patch, values: Values) -> tuple[list[Array], Array]:
     """Each residual and `integrals`, with a second column: the sum of the magnitudes of the entities' shares."""
-    rows, totals = [np.zeros((len(values[state]), 2)) for state in patch.states], np.zeros((patch.integral_count, 2))
+    rows = [np.zeros((len(values[state]), 2)) for state in patch.states]
+    totals = np.zeros((patch.integral_count, 2))
     for equation, own in zip(patch.forms.equations, rows, strict=True):
         for term, shares in patch.evaluated(equation.residual, values):
             for column, part in zip(own.T, (shares, np.abs(shares)), strict=True):
@@ -75,7 +76,8 @@ def residual_products(
     for term in patch.forms.residual:
         for variable, columns in directions.items():
             for kernel in patch.forms.kernels(term, variable) if (side or 0) < term.entities.sides else ():
-                bound, table = patch.bind(term, kernel, side), patch.axis(term, variable, kernel.fields[1])
+                bound = patch.bind(term, kernel, side)
+                table = patch.axis(term, variable, kernel.fields[1])
                 for chunk, tensors in bound.tensors(values):
                     yield term, bound, chunk, tensors @ columns[table[chunk]]
 

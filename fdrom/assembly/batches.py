@@ -26,7 +26,10 @@ class Batches:
     the residual tested with each of some adjoints. Those are given for each state, as (step, adjoint, entry)."""
 
     def __init__(self, patch: Patch, moves: dict[Terminal, Move], width: int) -> None:
-        self.patch, self.forms, self.moves, self.width = patch, patch.forms, moves, width
+        self.patch = patch
+        self.forms = patch.forms
+        self.moves = moves
+        self.width = width
         self.size = sum(len(moves[state].places) for state in patch.states)
         self._local: dict[tuple[int, int], Array] = {}
 
@@ -42,8 +45,11 @@ class Batches:
     def _tested(self, term: Term, local: Array, adjoints: Values, rows: Array, columns: Array) -> None:
         """Adds local residuals, as (step, entity, entry, column), to these columns of the rows."""
         assert term.equation is not None
-        state, table, count = term.equation.state, self.patch.rows(term), len(local)
-        flat, tests = local.reshape(count, table.size, len(columns)), self._vectors(state, table)
+        state = term.equation.state
+        table = self.patch.rows(term)
+        count = len(local)
+        flat = local.reshape(count, table.size, len(columns))
+        tests = self._vectors(state, table)
         rows[:, self.moves[state].places[:, None], columns] += tests.reshape(table.size, tests.shape[2]).T @ flat
         if adjoints:
             rows[:, self.size + self.forms.integral_count :, columns] += adjoints[state][:, :, table.ravel()] @ flat

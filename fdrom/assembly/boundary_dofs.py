@@ -8,6 +8,7 @@ import ufl
 
 from fdrom.assembly.layout import Layout
 from fdrom.assembly.quadrature_degree import OWN_ASSEMBLY
+from fdrom.assembly.tuning import FIELD_ROUND_OFF
 from fdrom.base import Array, anywhere, largest
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.boundary_controls import trace_of
@@ -16,8 +17,6 @@ from fdrom.statement.dependence import terminals
 from fdrom.statement.problem import Statement
 from fdrom.statement.shape.free_shape import FreeShape
 from fdrom.statement.surfaces import over_facets, surface_of
-
-NO_TRACE = 1e-24  # of the largest mass: the square of round-off
 
 
 class Unknowns(NamedTuple):
@@ -29,19 +28,22 @@ class Unknowns(NamedTuple):
 
 
 def unknowns_of(problem: Statement, control: Control, layout: Layout) -> Unknowns:
-    mesh, trial, test = problem.mesh, fd.TrialFunction(layout.space), fd.TestFunction(layout.space)
+    mesh = problem.mesh
+    trial = fd.TrialFunction(layout.space)
+    test = fd.TestFunction(layout.space)
     if isinstance(control, FreeShape):
         chosen = np.flatnonzero(control.is_pushed)
         masses = _diagonal(over_facets(fd.inner(trial, test), mesh, control.boundary), layout)
         return Unknowns(chosen, masses=masses[chosen])
     if (trace := trace_of(problem, control)) is None:
         return Unknowns(slice(None))
-    surface, product = surface_of(mesh, trace.boundaries), fd.inner(trial, test)
+    surface = surface_of(mesh, trace.boundaries)
+    product = fd.inner(trial, test)
     if trace.has_gradient:
         size = abs(fd.JacobianDeterminant(mesh)) ** (1 / mesh.topological_dimension)
         product += size**2 * fd.inner(fd.grad(trial), fd.grad(test))
     masses = _diagonal(product * surface, layout)
-    is_read = masses > NO_TRACE * largest(mesh.comm, masses)
+    is_read = masses > FIELD_ROUND_OFF.trace * largest(mesh.comm, masses)
     if not anywhere(mesh.comm, is_read.any()) or anywhere(mesh.comm, _is_missed(problem, control, layout, is_read)):
         return Unknowns(slice(None))
     return Unknowns(np.flatnonzero(is_read), surface, masses[is_read])
@@ -53,7 +55,8 @@ def _diagonal(form: ufl.Form, layout: Layout) -> Array:
 
 def _is_missed(problem: Statement, control: Control, layout: Layout, is_read: Array) -> bool:
     """Whether a condition holds on nodes that are not on its boundary, as its marker is on inner facets too."""
-    marks, is_altered = fd.Function(layout.space), False
+    marks = fd.Function(layout.space)
+    is_altered = False
     for condition in (
         c for e in problem.equations for c in e.bcs if control.coefficient in terminals(boundary_data(c))
     ):

@@ -14,7 +14,9 @@ SHIFT = np.e / 30
 
 def cell_places(forms: Forms, coordinates: Array) -> Array:
     """For each own weight of a sample, its place among all: equation by equation, along Morton's Z curve."""
-    mesh, comm, cells = forms.mesh, forms.comm, forms.entities("cell")
+    mesh = forms.mesh
+    comm = forms.comm
+    cells = forms.entities("cell")
     nodes = coordinates[cells.dofs(forms.layout_of(mesh.coordinates))]
     centres = nodes.reshape(len(nodes), nodes.shape[1] // mesh.geometric_dimension, mesh.geometric_dimension).mean(1)
     least, most = extent(comm, centres)
@@ -23,10 +25,13 @@ def cell_places(forms: Forms, coordinates: Array) -> Array:
     for bit in reversed(range(BITS)):
         for axis in boxes.T:
             keys = 2 * keys + (axis >> bit & 1)
-    parts, own = comm.gather(keys), None
+    parts = comm.gather(keys)
+    own = None
     if parts is not None:
         own = np.split(np.concatenate(parts).argsort(kind="stable").argsort(), np.cumsum([len(p) for p in parts[:-1]]))
-    own, count, places = comm.scatter(own), comm.allreduce(len(keys)), np.empty(forms.cells.owned, np.int64)
+    own = comm.scatter(own)
+    count = comm.allreduce(len(keys))
+    places = np.empty(forms.cells.owned, np.int64)
     for number in range(len(forms.states)):
         places[cells.dofs(forms.cells, number)[:, 0]] = own + number * count
     return places

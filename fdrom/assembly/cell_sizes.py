@@ -27,7 +27,9 @@ class CellSizes:
     """Compares the mesh's present coordinates with those that it had when this was made, at points all over a cell."""
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
-        self.mesh, start, jacobian = mesh, fd.Function(mesh.coordinates.function_space()), fd.Jacobian(mesh)
+        self.mesh = mesh
+        start = fd.Function(mesh.coordinates.function_space())
+        jacobian = fd.Jacobian(mesh)
         start.dat.data_wo[...] = mesh.coordinates.dat.data_ro
         self._degree = 2 * int(np.max(mesh.coordinates.ufl_element().degree())) - 1
         self._sizes = fd.Function(discontinuous(mesh, self._degree))
@@ -42,7 +44,8 @@ class CellSizes:
         return anywhere(self.mesh.comm, not (self._present() > 0).all())
 
     def squeeze(self) -> Squeeze:
-        comm, ratios = self.mesh.comm, np.nan_to_num(self._present() / self._first)
+        comm = self.mesh.comm
+        ratios = np.nan_to_num(self._present() / self._first)
         least, rank = min((ratio, rank) for rank, ratio in enumerate(comm.allgather(ratios.min(initial=np.inf))))
         corners = fd.Function(discontinuous(self.mesh, self._degree, vector=True))
         points = corners.interpolate(fd.SpatialCoordinate(self.mesh)).dat.data_ro

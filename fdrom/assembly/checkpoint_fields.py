@@ -6,11 +6,10 @@ import firedrake as fd
 import numpy as np
 from scipy.spatial import KDTree
 
+from fdrom.assembly.tuning import FIELD_ROUND_OFF
 from fdrom.backend.spaces import embedding_element, owned_nodes
 from fdrom.base import Array
 from fdrom.statement.spaces import Space, discontinuous, is_pointwise, is_real
-
-SAME_POINT = 1e-9  # of the mesh's extent
 
 
 class PortableField:
@@ -21,19 +20,23 @@ class PortableField:
     """
 
     def __init__(self, space: Space) -> None:
-        self.space, self.points = space, np.zeros((1, 1))
+        self.space = space
+        self.points = np.zeros((1, 1))
         self._embedded: Any = None
         self.is_pointwise = is_real(space) or is_pointwise(space.ufl_element())
         try:
             self.points = self.points if is_real(space) else self._locate()
         except Exception:
             # Firedrake cannot interpolate every element. Such a field keeps its entries, for this partition alone.
-            comm, count = space.mesh().comm, owned_nodes(space)
-            self._embedded, self.is_pointwise = None, False
+            comm = space.mesh().comm
+            count = owned_nodes(space)
+            self._embedded = None
+            self.is_pointwise = False
             self.points = np.column_stack([np.arange(count), np.full((count, 2), [comm.rank, comm.size])]).astype(float)
 
     def _locate(self) -> Array:
-        mesh, element = self.space.mesh(), self.space.ufl_element()
+        mesh = self.space.mesh()
+        element = self.space.ufl_element()
         if not self.is_pointwise:
             element = embedding_element(self.space)
             self._embedded = fd.Function(fd.FunctionSpace(mesh, element))
@@ -76,5 +79,6 @@ def matches(own: Array, stored: Array) -> tuple[Array, Array]:
         return np.arange(len(own)), np.arange(len(own))
     if not (len(own) and len(stored)) or own.shape[1] != stored.shape[1]:
         return np.zeros(0, int), np.zeros(0, int)
-    distances, rows = KDTree(stored).query(own, distance_upper_bound=SAME_POINT * np.abs(stored).max() + 1e-300)
+    radius = FIELD_ROUND_OFF.same_point * np.abs(stored).max() + 1e-300
+    distances, rows = KDTree(stored).query(own, distance_upper_bound=radius)
     return np.flatnonzero(np.isfinite(distances)), rows[np.isfinite(distances)]

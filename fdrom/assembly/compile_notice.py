@@ -18,7 +18,8 @@ class CompilerNotice:
 
     @contextmanager
     def waiting(self) -> Iterator[None]:
-        timer, started = threading.Timer(max(0.0, self.patience - self.waited), self._announce), time.perf_counter()
+        timer = threading.Timer(max(0.0, self.patience - self.waited), self._announce)
+        started = time.perf_counter()
         timer.start()
         try:
             yield

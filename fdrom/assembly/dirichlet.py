@@ -11,14 +11,16 @@ from fdrom.statement.surfaces import markers
 
 class Dirichlet:
     def __init__(self, layout: Layout, conditions: list[fd.DirichletBC]) -> None:
-        self.layout, self.conditions = layout, conditions
+        self.layout = layout
+        self.conditions = conditions
         try:
             self.scratch = holders(layout.space, conditions)
         except LookupError as error:
             known = markers(layout.fields[0].mesh())
             raise InputError(f"a DirichletBC is on a boundary that the mesh lacks; it has {known}") from error
         marks = layout.read(self.scratch).astype(int)
-        self.dofs, self.is_fixed = np.flatnonzero(marks), marks > 0
+        self.dofs = np.flatnonzero(marks)
+        self.is_fixed = marks > 0
         self.holder = marks[self.dofs] - 1
         self.values()  # compiles the interpolations now, as part of building the problem
 

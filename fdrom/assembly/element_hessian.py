@@ -4,34 +4,15 @@ Arrays may have one more axis in front of the entities or entries, for the time 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from fdrom.assembly.kernels import Feed
 from fdrom.assembly.patch import BoundKernel, Values
+from fdrom.assembly.tuning import SWEEPS
 from fdrom.base import Array
 from fdrom.statement.spaces import Terminal
-
-
-@dataclass(frozen=True)
-class DifferenceCosts:
-    by_entry: float = 1.4  # a difference along one of an entity's entries, over one along a direction
-    directions_in_cache: int = 2  # chunks of entities shrink once there are more directions than this
-    dense_gain: float = 12.0  # a matrix product is this much faster for each entry than picking single ones
-
-
-@dataclass(frozen=True)
-class DifferenceSteps:
-    """In units of a natural step of the controls."""
-
-    central: float = 1e-5  # near the cube root of round-off, where a central difference errs least
-    boundary_data: float = 1e-4  # long enough to rise above the error of the shape's own difference
-
-
-DIFFERENCE_COSTS = DifferenceCosts()
-DIFFERENCE_STEPS = DifferenceSteps()
 
 
 class LocalShifts(NamedTuple):
@@ -219,9 +200,9 @@ class Directions:
         if self.has_steps:  # a batch is sized to fit the cache
             chunks: Iterator[slice] = iter([slice(0, len(bound.entities))])
         else:
-            chunks = bound.chunks(max(1, self.width // DIFFERENCE_COSTS.directions_in_cache))
+            chunks = bound.chunks(max(1, self.width // SWEEPS.directions_in_cache))
         feeds = bound.feeds(self.values)
-        if DIFFERENCE_COSTS.by_entry * sum(counts) < self.width:
+        if SWEEPS.by_entry * sum(counts) < self.width:
             feeds = separate(feeds, [slot for slot, _ in slots])
             for chunk in chunks:
                 hessian = ElementHessian(bound, feeds, chunk)

@@ -39,7 +39,8 @@ class Forms:
 
     def __init__(self, problem: Statement) -> None:
         self.mesh = mesh = problem.mesh
-        self.comm, self.lagged_controls = mesh.comm, problem.lagged_controls
+        self.comm = mesh.comm
+        self.lagged_controls = problem.lagged_controls
         self.controls = [*(c.coefficient for c in problem.controls), *(value for value, _, _ in self.lagged_controls)]
         for changed in (*self.controls, *problem.states, *(coarse.coordinates for coarse in coarser_meshes(mesh))):
             make_writable(changed)
@@ -74,7 +75,8 @@ class Forms:
         self.directions = {c: fd.Constant(np.zeros(c.ufl_shape)) for c in self.controls if is_uniform(c)}
         for equation in self.equations:
             with naming(equation.stated, problem):
-                form, parameters = equation.stated.residual, equation.stated.form_compiler_parameters
+                form = equation.stated.residual
+                parameters = equation.stated.form_compiler_parameters
                 equation.residual = self._split_residual(form, parameters, equation)
         self.residual = [term for equation in self.equations for term in equation.residual]
         integrals = problem.integrals
@@ -181,7 +183,8 @@ class Forms:
         pieces = self._split(expand_derivatives(without_points(form)), None)
         terms = [Term(alone, self._owned(entities, self._last_read(alone)), index) for alone, entities in pieces]
         for integral in point_integrals(form):
-            points, (expression, data) = integral.ufl_domain(), at_points(integral)
+            points = integral.ufl_domain()
+            (expression, data) = at_points(integral)
             expression = expand_derivatives(self.lowering.lowered(expression))
             entities = self._owned(Entities.at_points(points), self._last_read(expression))
             terms.append(PointTerm(expression, entities, index, points=points, data=data))
@@ -194,7 +197,8 @@ class Forms:
     def _split(self, form: ufl.Form, parameters: Mapping[str, Any] | None) -> list[tuple[ufl.Form, Entities]]:
         if not isinstance(form, ufl.Form):
             return []
-        integrals, pieces = with_fixed_rules(form, parameters), []
+        integrals = with_fixed_rules(form, parameters)
+        pieces = []
         for integral in integrals:
             kind = integral.integral_type()
             named = {name for i in integrals if i.integral_type() == kind for name in i.subdomain_id()} - {"otherwise"}

@@ -19,7 +19,8 @@ class Start:
 
     def __init__(self, controls: ControlMap, time: TimeSteps, guess: Array) -> None:
         forms = controls.forms
-        self.controls, self.lengths = controls, forms.layout.lengths
+        self.controls = controls
+        self.lengths = forms.layout.lengths
         self._fixed = [guess.copy() for _ in range(forms.depth)]
         self.liftings: dict[int, Lifting] = {}
         given: dict[int, Array] = {}

@@ -25,8 +25,11 @@ class Feed:
     """
 
     def __init__(self, values: Array, table: Array | None = None, has_steps: bool = False) -> None:
-        self.values, self.table, self.has_steps = values, table, has_steps
-        self.address, self.table_address = values.ctypes.data, 0 if table is None else table.ctypes.data
+        self.values = values
+        self.table = table
+        self.has_steps = has_steps
+        self.address = values.ctypes.data
+        self.table_address = 0 if table is None else table.ctypes.data
 
     def gathered(self, weights: Array | float = 1.0) -> "Feed":
         """With its own copy of each entity's entries, times `weights`."""
@@ -48,7 +51,8 @@ class Kernel:
 
     def __call__(self, feeds: Sequence[Feed], start: int, stop: int) -> Array:
         output = np.zeros((stop - start, *self.shape))
-        data, tables = [], []
+        data = []
+        tables = []
         for source, feed in zip(self.sources, feeds, strict=True):
             if feed.table is not None:
                 tables.append(feed.table_address + start * feed.table.strides[0])
@@ -105,7 +109,8 @@ class ComponentKernel(Kernel):
     def __init__(self, kernel: Kernel, direction: Terminal) -> None:
         self.count = int(np.prod(direction.ufl_shape))
         super().__init__(kernel, kernel.sources, (*kernel.fields, 0), (*kernel.shape, self.count))
-        self.inner, self.slot = kernel, [source.terminal is direction for source in kernel.sources].index(True)
+        self.inner = kernel
+        self.slot = [source.terminal is direction for source in kernel.sources].index(True)
 
     def _each(self, feeds: Sequence[Feed]) -> list[list[Feed]]:
         return [[*feeds[: self.slot], Feed(unit), *feeds[self.slot + 1 :]] for unit in np.eye(self.count)]
@@ -130,7 +135,8 @@ class DifferencedKernel(Kernel):
         self.slot = [source.terminal is coordinates for source in kernel.sources].index(True)
 
     def __call__(self, feeds: Sequence[Feed], start: int, stop: int) -> Array:
-        values, table = feeds[self.slot].values, feeds[self.slot].table
+        values = feeds[self.slot].values
+        table = feeds[self.slot].table
         assert table is not None
         points = values[table[start:stop]]
         extent = np.ptp(points.reshape(len(points), -1, self.dimension), axis=1).max(axis=1)

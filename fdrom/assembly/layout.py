@@ -19,7 +19,8 @@ from fdrom.statement.spaces import Space, is_real
 
 class Layout:
     def __init__(self, space: Space, comm: Comm) -> None:
-        self.space, self.comm = space, comm
+        self.space = space
+        self.comm = comm
         self.fields = tuple(space.subspaces)
         sizes = [self._sizes(field) for field in self.fields]
         self.owned = sum(owned for owned, _ in sizes)
@@ -27,11 +28,13 @@ class Layout:
         self.slices: list[slice] = []
         # For each field, where the entries of Firedrake's local array stand in a ghosted array.
         self.places: list[Array] = []
-        start, ghost = 0, self.owned
+        start = 0
+        ghost = self.owned
         for owned, size in sizes:
             self.slices.append(slice(start, start + owned))
             self.places.append(np.r_[start : start + owned, ghost : ghost + size - owned].astype(PETSc.IntType))
-            start, ghost = start + owned, ghost + size - owned
+            start = start + owned
+            ghost = ghost + size - owned
 
     @cached_property
     def first_parts(self) -> Array:
@@ -116,7 +119,8 @@ class Layout:
             return
         # PETSc can add up a contiguous type only if it holds several numbers.
         row = MPI.DOUBLE.Create_contiguous(width).Commit() if width > 1 else MPI.DOUBLE
-        owned, ghosts = ghosted[: self.owned], ghosted[self.owned :]
+        owned = ghosted[: self.owned]
+        ghosts = ghosted[self.owned :]
         ends = (ghosts, owned) if operation == MPI.SUM else (owned, ghosts)
         begin(row, *ends, operation)
         end(row, *ends, operation)

@@ -11,8 +11,8 @@ from ufl.core.expr import Expr
 from fdrom.assembly.controls.control_map import ControlMap
 from fdrom.assembly.controls.maps import Group
 from fdrom.assembly.dirichlet import Dirichlet
-from fdrom.assembly.element_hessian import DIFFERENCE_STEPS
 from fdrom.assembly.terms import along_constants
+from fdrom.assembly.tuning import DIFFERENCE_STEPS
 from fdrom.base import COMPILATION, Array, anywhere, largest, total
 from fdrom.statement.boundary import boundary_data, held_part, with_data
 from fdrom.statement.dependence import reads_cells, reads_position, terminals
@@ -28,8 +28,11 @@ class Lifting:
     """The derivative of the boundary data by the controls, at the installed controls `x`."""
 
     def __init__(self, dirichlet: Dirichlet, controls: ControlMap) -> None:
-        self.dirichlet, self.controls, self.forms = dirichlet, controls, controls.forms
-        self.is_affine, self.moves_with_shape = True, False
+        self.dirichlet = dirichlet
+        self.controls = controls
+        self.forms = controls.forms
+        self.is_affine = True
+        self.moves_with_shape = False
         self._parts: list[Part] = []
         self._columns: dict[Group, tuple[Array, Array]] = {}
         self._transposes: dict[tuple[int, Terminal], tuple[fd.Cofunction, Any, fd.Cofunction]] = {}
@@ -49,7 +52,8 @@ class Lifting:
         self.is_active = bool(self._parts)
 
     def _differentiate(self, group: Group, expressions: dict[int, Expr]) -> None:
-        terminal, uniform = group.terminal, group.terminal in self.forms.directions
+        terminal = group.terminal
+        uniform = group.terminal in self.forms.directions
         direction = self.forms.directions[terminal] if uniform else fd.Function(terminal.function_space())
         derivatives = {}
         for number, data in expressions.items():
@@ -66,13 +70,16 @@ class Lifting:
 
     def _moves_data(self, group: Group, condition: fd.DirichletBC) -> bool:
         """Whether any change of shape can alter a condition's data."""
-        data, space, mesh = boundary_data(condition), condition.function_space(), self.forms.mesh
+        data = boundary_data(condition)
+        space = condition.function_space()
+        mesh = self.forms.mesh
         is_copied = isinstance(data, fd.Function) and data.function_space() == space
         if not isinstance(data, ufl.classes.Zero) and not is_copied and reads_cells(data, space):
             return True
         if not reads_position(data, mesh):
             return False
-        coordinates, marks = mesh.coordinates.function_space(), condition.sub_domain
+        coordinates = mesh.coordinates.function_space()
+        marks = condition.sub_domain
         if has_seams(mesh) or type(condition) is not fd.DirichletBC:
             return True
         by_node = group.moves()[self.forms.layout_of(group.terminal).places[0]].reshape(-1, coordinates.block_size)
@@ -135,7 +142,8 @@ class Lifting:
 
     def pull_back(self, x: Array, gradient: Array) -> Array:
         """The gradient by the controls that comes from an owned gradient by the state's Dirichlet entries."""
-        result, at_boundary = np.zeros(len(x)), gradient[self.dirichlet.dofs]
+        result = np.zeros(len(x))
+        at_boundary = gradient[self.dirichlet.dofs]
         for part in self._parts:
             self.controls.install(x)
             group, direction, derivatives = part
@@ -153,7 +161,8 @@ class Lifting:
         return np.column_stack([self.pull_back(x + length * step, gradient) - here for step in steps.T]) / length
 
     def _transposed(self, number: int, condition: fd.DirichletBC, direction: Terminal, at_boundary: Array) -> Array:
-        layout, held = self.dirichlet.layout, self.dirichlet.holder == number
+        layout = self.dirichlet.layout
+        held = self.dirichlet.holder == number
         weights = np.zeros(layout.owned)
         weights[self.dirichlet.dofs[held]] = at_boundary[held]
         layout.write(self.dirichlet.scratch, weights)

@@ -12,6 +12,7 @@ from fdrom.assembly.forms import Forms
 from fdrom.assembly.kernels import Feed, Kernel
 from fdrom.assembly.layout import Layout
 from fdrom.assembly.terms import Term
+from fdrom.assembly.tuning import SWEEPS
 from fdrom.base import Array, split
 from fdrom.statement.dependence import is_uniform
 from fdrom.statement.points import is_points
@@ -19,8 +20,6 @@ from fdrom.statement.spaces import Terminal, is_real
 
 # The values of the states, the controls and the adjoints on a patch, by their UFL terminal. Directions have columns.
 Values: TypeAlias = dict[Terminal, Array]
-
-CHUNK = 1 << 17  # numbers per batch of local tensors: small enough to stay in the processor's cache
 
 
 class Patch:
@@ -31,9 +30,12 @@ class Patch:
     """
 
     def __init__(self, forms: Forms, fixed: Values, weights: Array | None = None) -> None:
-        self.forms, self.fixed = forms, fixed
+        self.forms = forms
+        self.fixed = fixed
         self.weights = None if weights is None else forms.cells.expand(weights)
-        self.states, self.adjoints, self.integral_count = forms.states, forms.adjoints, forms.integral_count
+        self.states = forms.states
+        self.adjoints = forms.adjoints
+        self.integral_count = forms.integral_count
         self.owned_cells = forms.cells.owned
         self._cache: dict[Any, Any] = {}
 
@@ -88,7 +90,8 @@ class Patch:
         layout = self.forms.layout_of(terminal)
 
         def find() -> Array:
-            dofs, entries = self.within(entities).dofs(layout, field), self.entries(layout)
+            dofs = self.within(entities).dofs(layout, field)
+            entries = self.entries(layout)
             return dofs if entries is None else np.searchsorted(entries, dofs).astype(dofs.dtype)
 
         return self.cached((entities, layout, field), find)
@@ -112,7 +115,8 @@ class Patch:
 
     def side_weights(self, term: Term, side: int | None) -> Array | None:
         """The weight of each side of each entity, or None if all are one. `side` keeps only that side."""
-        entities, weights = self.within(term.entities), self.weights
+        entities = self.within(term.entities)
+        weights = self.weights
         by_side = None if weights is None else weights[entities.cells(self.forms.cells)]
         if side is None or entities.sides == 1:
             return by_side
@@ -142,7 +146,9 @@ class BoundKernel:
     """
 
     def __init__(self, patch: Patch, term: Term, kernel: Kernel, side: int | None) -> None:
-        self.kernel, self.entities, varying = kernel, patch.within(term.entities), patch.forms.varying
+        self.kernel = kernel
+        self.entities = patch.within(term.entities)
+        varying = patch.forms.varying
         self.template: list[Feed] = []
         self.slots: list[tuple[int, Terminal]] = []
         for slot, (kind, terminal, field) in enumerate(kernel.sources):
@@ -195,7 +201,7 @@ class BoundKernel:
         return feeds
 
     def chunks(self, width: int = 1) -> Iterator[slice]:
-        step = max(1, CHUNK // max(1, math.prod(self.kernel.shape) * width))
+        step = max(1, SWEEPS.chunk // max(1, math.prod(self.kernel.shape) * width))
         return (slice(start, min(start + step, len(self.entities))) for start in range(0, len(self.entities), step))
 
     def run(self, feeds: list[Feed], chunk: slice | None = None) -> Array:

@@ -9,9 +9,9 @@ that the test function lives on, and in a functional half to each side.
 import numpy as np
 
 from fdrom.assembly import assemble, hessians
-from fdrom.assembly.element_hessian import DIFFERENCE_COSTS
 from fdrom.assembly.patch import BoundKernel, Patch, Values
 from fdrom.assembly.terms import Term
+from fdrom.assembly.tuning import SWEEPS
 from fdrom.base import Array
 
 
@@ -26,14 +26,17 @@ class _CellShares:
         self.shares = np.zeros((len(self.cells) + 1, *shape))
 
     def add(self, bound: BoundKernel, side: int, values: Array, chunk: slice = slice(None)) -> None:
-        rows, width = self.rows[bound.entities.cells(self.layout)[chunk, side]], self.shares[0].size
+        rows = self.rows[bound.entities.cells(self.layout)[chunk, side]]
+        width = self.shares[0].size
         # np.add.at is fast only on one-dimensional arrays.
         np.add.at(self.shares.ravel(), (rows[:, None] * width + np.arange(width)).ravel(), values.ravel())
 
     def owned(self) -> Array:
-        layout, own = self.layout, int(np.searchsorted(self.cells, self.layout.owned))
+        layout = self.layout
+        own = int(np.searchsorted(self.cells, self.layout.owned))
         if layout.comm.size > 1:
-            numbers, ghosts = layout.numbers[self.cells[own:]], self.shares[own:-1]
+            numbers = layout.numbers[self.cells[own:]]
+            ghosts = self.shares[own:-1]
             owners = np.searchsorted(layout.starts, numbers, side="right") - 1
             parcels = [(numbers[owners == rank], ghosts[owners == rank]) for rank in range(layout.comm.size)]
             for cells, shares in layout.comm.alltoall(parcels):
@@ -62,7 +65,8 @@ def _of_terms(patch: Patch, values: Values, terms: list[Term], count: int) -> Ar
 
 def residual(patch: Patch, values: Values, tests: Array) -> Array:
     """Shares of the residual tested with each column of `tests`."""
-    cells, own_tests = _CellShares(patch, tests.shape[1]), list(patch.by_state(tests).values())
+    cells = _CellShares(patch, tests.shape[1])
+    own_tests = list(patch.by_state(tests).values())
     for term in patch.forms.residual:
         onto = own_tests[term.entities.owner]
         for kernel in patch.forms.kernels(term):
@@ -98,7 +102,8 @@ def curvature(
 ) -> tuple[Array, Array]:
     """Shares of the Lagrangian's Hessian between `pairs` of directions; and this rank's `hessians.curvature`."""
     width = next(iter(directions.values())).shape[1]
-    summed, cells = np.zeros((2, width, width)), _CellShares(patch, len(pairs[0]))
+    summed = np.zeros((2, width, width))
+    cells = _CellShares(patch, len(pairs[0]))
     for side in (0, 1):
         products = hessians.local_products(patch, values, directions, factors, step, side)
         for term, bound, chunk, along, changes in products:
@@ -108,7 +113,7 @@ def curvature(
 
 
 def _symmetric_entries(along: Array, changes: Array, first: Array, second: Array) -> Array:
-    if DIFFERENCE_COSTS.dense_gain * len(first) > along.shape[1] ** 2:
+    if SWEEPS.dense_gain * len(first) > along.shape[1] ** 2:
         local = along @ changes.transpose(0, 2, 1)
         return (local[:, first, second] + local[:, second, first]) / 2
     return (along[:, first] * changes[:, second] + along[:, second] * changes[:, first]).sum(axis=2) / 2

@@ -45,7 +45,8 @@ class PointTerm(Term):
 
 def at_points(integral: ufl.Integral) -> tuple[Expr, dict[fd.Constant, fd.Function]]:
     """An integrand over points as an expression on their mesh, and the data for the constants that it gains."""
-    points, integrand = integral.ufl_domain(), integral.integrand()
+    points = integral.ufl_domain()
+    integrand = integral.integrand()
     stand_ins = {data: fd.Constant(np.zeros(data.ufl_shape)) for data in (*point_data(integral), points.coordinates)}
     changes = {observed: observed.ufl_operands[0] for observed in observations(integrand)}
     changes |= stand_ins | {fd.SpatialCoordinate(points): stand_ins[points.coordinates]}

@@ -45,7 +45,8 @@ def with_fixed_rules(form: ufl.Form, parameters: Mapping[str, Any] | None = None
 
 def frozen(form: ufl.Form) -> ufl.Form:
     """The same functional, with rules that stay when an expression is put in the place of a function."""
-    integrals, named = with_fixed_rules(expand_derivatives(without_points(form))), dict[str, set[Any]]()
+    integrals = with_fixed_rules(expand_derivatives(without_points(form)))
+    named: dict[str, set[Any]] = {}
     for integral in integrals:
         named.setdefault(integral.integral_type(), set()).update(set(integral.subdomain_id()) - {"otherwise"})
     pieces = point_integrals(form)

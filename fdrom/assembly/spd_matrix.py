@@ -26,7 +26,8 @@ class Definite:
     """A form's matrix between the owned entries `chosen`, with `diagonal` added."""
 
     def __init__(self, form: ufl.Form, layout: Layout, chosen: Array | slice, diagonal: Array | None = None) -> None:
-        self.comm, self.layout = layout.comm, layout
+        self.comm = layout.comm
+        self.layout = layout
         whole = fd.assemble(form, mat_type="aij", form_compiler_parameters=OWN_ASSEMBLY).petscmat
         rows = PETSc.IS().createGeneral(layout.numbers[: layout.owned][chosen], comm=self.comm)
         self.mat = whole if isinstance(chosen, slice) else whole.createSubMatrix(rows, rows)
@@ -64,7 +65,9 @@ class Definite:
         if self._solver is not None and not anywhere(self.comm, (self._solver[0] != free).any()):
             return self._solver[1]
         destroy(self._solver and self._solver[1])
-        mat, size, dimension = self.mat.copy(), self.mat.getSize()[0], self.layout.space.mesh().topological_dimension
+        mat = self.mat.copy()
+        size = self.mat.getSize()[0]
+        dimension = self.layout.space.mesh().topological_dimension
         held = (mat.getOwnershipRange()[0] + np.flatnonzero(~free)).astype(PETSc.IntType)
         mat.zeroRowsColumns(held, self.diagonal().max(initial=0.0) or 1.0)
         ksp = PETSc.KSP().create(self.comm)

@@ -31,7 +31,10 @@ class StepData:
     def __init__(
         self, problem: Statement, time: TimeSteps, forms: Forms, store: Store, poll: Callable[[], None]
     ) -> None:
-        self.problem, self.time, self.forms, self.store = problem, time, forms, store
+        self.problem = problem
+        self.time = time
+        self.forms = forms
+        self.store = store
         self._track = Track(store)
         self._unknown = [*problem.states, *time.earlier, *forms.controls]
         self._stage_uses: set[str] = set()
@@ -62,8 +65,11 @@ class StepData:
 
     def _record(self, poll: Callable[[], None]) -> np.ndarray:
         """For each step and each datum, the step at which it last changed."""
-        time, forms, unknown = self.time, self.forms, Saved(self._unknown)
-        changes, conditions = np.zeros((time.count + 1, len(self._data)), int), self._conditions()
+        time = self.time
+        forms = self.forms
+        unknown = Saved(self._unknown)
+        changes = np.zeros((time.count + 1, len(self._data)), int)
+        conditions = self._conditions()
         self._set_clocks(0)
         latest = [forms.read(terminal) for terminal in self._data]
         first = latest.copy()
@@ -80,7 +86,8 @@ class StepData:
                         time.update(n, float(time.times[n]))
                 now = [forms.read(terminal) for terminal in self._data]
                 differs = [not np.array_equal(a, b, equal_nan=True) for a, b in zip(now, latest, strict=True)]
-                changes[n], latest = np.where(total(forms.comm, differs), n, changes[n - 1]), now
+                changes[n] = np.where(total(forms.comm, differs), n, changes[n - 1])
+                latest = now
                 for i in np.flatnonzero(changes[n] == n):
                     self._check(n, self._data[i], now[i])
                     self._track[i, n] = now[i]
@@ -95,7 +102,8 @@ class StepData:
         return changes
 
     def _check_changing(self) -> None:
-        problem, changing = self.problem, set(self.changing)
+        problem = self.problem
+        changing = set(self.changing)
         if changing.intersection(problem.bound_reads):
             raise InputError(f"`update` changes a coefficient in a bound, {IN_TIME}")
         if changing.intersection(problem.function_reads):

@@ -23,7 +23,10 @@ class CompiledEquation:
     """An equation's terms. `number` is its place in the order of solving, and `adjoint` a stand-in for values."""
 
     def __init__(self, stated: Equation, number: int, layout: Layout, adjoint: fd.Function) -> None:
-        self.stated, self.number, self.state, self.layout = stated, number, stated.state, layout
+        self.stated = stated
+        self.number = number
+        self.state = stated.state
+        self.layout = layout
         self.adjoint = adjoint
         self.dirichlet = Dirichlet(layout, stated.bcs)
         self.residual: list[Term] = []
@@ -40,12 +43,14 @@ class Term:
     kernels: dict[Hashable, list[Kernel]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.reads, self.is_residual = set(terminals(self.form)), self.equation is not None
+        self.reads = set(terminals(self.form))
+        self.is_residual = self.equation is not None
 
     def against_adjoint(self) -> ufl.Form:
         """The form, with its equation's adjoint for the test function."""
         assert self.equation is not None
-        adjoint, is_mixed = self.equation.adjoint, len(self.equation.layout.fields) > 1
+        adjoint = self.equation.adjoint
+        is_mixed = len(self.equation.layout.fields) > 1
         return ufl.replace(
             self.form, {self.form.arguments()[0]: fd.split(adjoint)[self.index] if is_mixed else adjoint}
         )
@@ -76,9 +81,11 @@ def mass_form(trial: Expr, test: Expr, mesh: fd.MeshGeometry) -> ufl.Form:
         return fd.inner(trial, test) * fd.dx(domain=mesh)
     pairs = zip(fd.split(trial), fd.split(test), strict=True) if len(fields) > 1 else [(trial, test)]
     inside, outside = ([fd.dS_h, fd.dS_v], [fd.ds_b, fd.ds_t, fd.ds_v]) if mesh.extruded else ([fd.dS], [fd.ds])
-    thickness, parts = abs(fd.JacobianDeterminant(mesh)) ** (1 / mesh.topological_dimension), []
+    thickness = abs(fd.JacobianDeterminant(mesh)) ** (1 / mesh.topological_dimension)
+    parts = []
     for space, (a, b) in zip(fields, pairs, strict=True):
-        element, product = space.ufl_element(), fd.inner(a, b)
+        element = space.ufl_element()
+        product = fd.inner(a, b)
         rule = {"domain": mesh, "degree": 0 if is_real(space) else 2 * int(np.max(element.degree()))}
         if element.family() in POINT_FAMILIES:
             rule |= {"degree": element.degree(), "scheme": element.quadrature_scheme() or "default"}

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from fdrom.assembly import hessians
 from fdrom.assembly.controls.control_map import ControlMap
-from fdrom.assembly.element_hessian import DIFFERENCE_STEPS
 from fdrom.assembly.patch import Patch, Values
+from fdrom.assembly.tuning import DIFFERENCE_STEPS
 from fdrom.base import Array
 from fdrom.pde.coupling import Coupling
 from fdrom.statement.spaces import Terminal
@@ -23,8 +23,12 @@ class ControlBlocks:
     """
 
     def __init__(self, patch: Patch, controls: ControlMap, values: Values, factors: Array, step_scale: Array) -> None:
-        self.patch, self.controls, self.values, self.factors = patch, controls, values, factors
-        self.layout, changes = patch.forms.layout, controls.directions(step_scale)
+        self.patch = patch
+        self.controls = controls
+        self.values = values
+        self.factors = factors
+        self.layout = patch.forms.layout
+        changes = controls.directions(step_scale)
         self._steps = {
             m: DIFFERENCE_STEPS.central * (np.abs(change).max(initial=0.0) or 1.0) for m, change in changes.items()
         }
@@ -44,7 +48,8 @@ class ControlBlocks:
 
     @cached_property
     def _forcing(self) -> dict[Terminal, Blocks]:
-        patch, values = self.patch, self.values
+        patch = self.patch
+        values = self.values
         return {
             e.state: {m: Coupling(patch, e, m).matrix(values).T for m in self._steps} for e in patch.forms.equations
         }

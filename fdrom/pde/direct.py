@@ -67,7 +67,10 @@ class DirectInverse(Inverse):
         )
         self._create()
         self.price = LU.first_price  # of a factorization
-        self._spent, self._calls, self._per_digit, self._first_norm = 0.0, 0, 0.0, 1.0
+        self._spent = 0.0
+        self._calls = 0
+        self._per_digit = 0.0
+        self._first_norm = 1.0
         self._wasted = 0.0  # what a new factorization would have saved on the matrix as it is now
 
     def matrix_changed(self) -> None:
@@ -78,7 +81,8 @@ class DirectInverse(Inverse):
         if not self._is_unpivoted:
             return False
         self.destroy()
-        self.options, self._is_unpivoted = OptionsScope(self._pivoted), False
+        self.options = OptionsScope(self._pivoted)
+        self._is_unpivoted = False
         self._create()
         return True
 
@@ -99,10 +103,13 @@ class DirectInverse(Inverse):
         pc.setReusePreconditioner(False)
         self.ksp.setUp()
         pc.setReusePreconditioner(True)
-        self._spent, self._calls, self._per_digit = 0.0, 0, 0.0
+        self._spent = 0.0
+        self._calls = 0
+        self._per_digit = 0.0
         if pc.getFactorSolverType() == "mumps" and not pc.getFailedReason():
             factor = pc.getFactorMatrix()
-            entries, operations = factor.getMumpsInfog(MUMPS_ENTRIES), factor.getMumpsRinfog(MUMPS_OPERATIONS)
+            entries = factor.getMumpsInfog(MUMPS_ENTRIES)
+            operations = factor.getMumpsRinfog(MUMPS_OPERATIONS)
             self.price = LU.overhead + operations / (LU.operations_per_entry * max(entries, -1e6 * entries))
         elif self._is_unpivoted:
             self.price = (
@@ -121,7 +128,8 @@ class DirectInverse(Inverse):
         return min(self.price, LU.least_budget + LU.above_mean * (self.price + self._spent) / (1 + self._calls))
 
     def _judge(self, ksp: PETSc.KSP, iteration: int, residual: float) -> int:
-        reasons, tolerance = PETSc.KSP.ConvergedReason, ksp.getTolerances()[0]
+        reasons = PETSc.KSP.ConvergedReason
+        tolerance = ksp.getTolerances()[0]
         if iteration == 0:
             self._first_norm = residual
         if residual <= tolerance * self._first_norm:
@@ -152,10 +160,13 @@ class DirectInverse(Inverse):
         return solutions
 
     def _refine(self, columns: Array, transpose: bool, tolerances: Array) -> Array | None:
-        comm, width = self.layout.comm, columns.shape[1]
+        comm = self.layout.comm
+        width = columns.shape[1]
         cost = width if self._is_unpivoted else 1 + width / LU.columns_for_one
         sweeps = 1 + int(self._budget / cost)
-        solutions, rest, sizes = np.zeros_like(columns), columns, norm(comm, columns)
+        solutions = np.zeros_like(columns)
+        rest = columns
+        sizes = norm(comm, columns)
         for sweep in range(1, sweeps + 1):
             solutions += self._substitute(rest, transpose)
             self._spent += cost * (sweep > 1)
@@ -174,10 +185,12 @@ class DirectInverse(Inverse):
     def _substitute(self, columns: Array, transpose: bool) -> Array:
         solutions = np.zeros(columns.shape, order="F")
         if columns.shape[1] == 1:  # PETSc keeps its plan to send one vector home, but makes it anew for each block
-            right, solution = self.layout.vector(columns[:, 0].copy()), self.layout.vector(solutions[:, 0])
+            right = self.layout.vector(columns[:, 0].copy())
+            solution = self.layout.vector(solutions[:, 0])
             (self.ksp.solveTranspose if transpose else self.ksp.solve)(right, solution)
         else:
-            right, solution = self.layout.block(np.array(columns, order="F")), self.layout.block(solutions)
+            right = self.layout.block(np.array(columns, order="F"))
+            solution = self.layout.block(solutions)
             (self.ksp.matSolveTranspose if transpose else self.ksp.matSolve)(right, solution)
         destroy(right, solution)
         self.passes += 1 + (columns.shape[1] - 1) / LU.columns_for_one

@@ -44,8 +44,11 @@ class EquationSolver:
         self, patch: Assembler, controls: ControlMap, equation: CompiledEquation, earlier: list["EquationSolver"]
     ) -> None:
         forms = patch.forms
-        self.patch, self.equation, self.counters = patch, equation, forms.counters
-        self.layout, self.fixed = equation.layout, equation.dirichlet.dofs
+        self.patch = patch
+        self.equation = equation
+        self.counters = forms.counters
+        self.layout = equation.layout
+        self.fixed = equation.dirichlet.dofs
         self.lifting = Lifting(equation.dirichlet, controls)
         self._boundary_values = equation.dirichlet.values()
         linear = [other for other in earlier if other.solver.jacobian.is_linear]
@@ -77,7 +80,8 @@ class EquationSolver:
     def residual(self, values: Values) -> Array:
         with self.counters.doing("assembly"):
             residual = self.layout.collect(self.patch.residual_of(values, self.equation))
-        residual[self.fixed], null = 0.0, self.solver.jacobian.null
+        residual[self.fixed] = 0.0
+        null = self.solver.jacobian.null
         return null.remove(residual, left=True) if null.is_declared else residual
 
     def row_weights(self) -> Array:

@@ -30,7 +30,8 @@ class Equilibration:
     """`magnitudes` holds, for each owned row of the Jacobian, the sum of its entries' magnitudes in each part."""
 
     def __init__(self, layout: Layout, magnitudes: Array) -> None:
-        self.layout, self.magnitudes = layout, magnitudes
+        self.layout = layout
+        self.magnitudes = magnitudes
         self._coupling = np.column_stack([layout.part_sizes(column) for column in magnitudes.T])
 
     def scales(self, sizes: Array) -> Array:
@@ -47,7 +48,8 @@ class Equilibration:
 
     def row_weights(self, scales: Array, residual: Array) -> Array:
         """One over the size of each row's terms. Where the Jacobian shows none, other rows or the residual stand in."""
-        terms, layout = self.magnitudes @ scales, self.layout
+        terms = self.magnitudes @ scales
+        layout = self.layout
         typical = self.typical(terms)
         if not typical.all():
             rest = layout.part_sizes(residual)
@@ -58,12 +60,14 @@ class Equilibration:
     def loads(self, scales: Array, residual: Array) -> Array:
         """What drives each part: its residual, or else the other fields' terms. Infinite where nothing does."""
         fields = np.searchsorted(self.layout.first_parts, np.arange(len(scales)), side="right")
-        own, others = self.layout.part_sizes(residual), (self._coupling * (fields[:, None] != fields)) @ scales
+        own = self.layout.part_sizes(residual)
+        others = (self._coupling * (fields[:, None] != fields)) @ scales
         return np.where(own > 0, own, np.where(others > 0, others, np.inf))
 
     def typical(self, values: Array) -> Array:
         """The geometric mean of each part's positive entries, or zero."""
-        parts, count = self.layout.parts[values > 0], self.layout.part_count
+        parts = self.layout.parts[values > 0]
+        count = self.layout.part_count
         sums = [np.bincount(parts, weights, count) for weights in (None, np.log(values[values > 0]))]
         counts, logarithms = total(self.layout.comm, sums)
         return np.exp(logarithms / np.maximum(counts, 1)) * (counts > 0)

@@ -28,8 +28,11 @@ class NativeSolvers:
     """They read the user's functions, so `install` must come first."""
 
     def __init__(self, forms: Forms, equation: CompiledEquation) -> None:
-        self.forms, self.counters = forms, forms.counters
-        self.equation, self.stated, self.layout = equation, equation.stated, equation.layout
+        self.forms = forms
+        self.counters = forms.counters
+        self.equation = equation
+        self.stated = equation.stated
+        self.layout = equation.layout
         self._levels: MovingLevels | None = None
 
     def install(self, values: Values) -> None:
@@ -45,8 +48,11 @@ class NativeSolvers:
 
     def _solver(self, variational: Variational, parameters: dict[str, Any], transpose: bool = False) -> Solver:
         kind = fd.LinearVariationalSolver if isinstance(variational, fd.LinearVariationalProblem) else Solver
-        stated, mesh, appctx = self.stated, self.forms.mesh, self.stated.appctx or {}
-        right, left = stated.nullspace, stated.transpose_nullspace
+        stated = self.stated
+        mesh = self.forms.mesh
+        appctx = self.stated.appctx or {}
+        right = stated.nullspace
+        left = stated.transpose_nullspace
         spaces = (right, left) if left is not None else (right, right)
         with self.counters.doing(COMPILATION), blaming_the_parameters():
             solver = kind(
@@ -68,7 +74,8 @@ class NativeSolvers:
         stated = self.stated
         forms = [fd.derivative(stated.residual, stated.state) if stated.J is None else stated.J, stated.Jp]
         exact, rough = (fd.adjoint(form) if transpose and form is not None else form for form in forms)
-        zero, compiler = [with_data(condition, 0) for condition in stated.bcs], stated.form_compiler_parameters
+        zero = [with_data(condition, 0) for condition in stated.bcs]
+        compiler = stated.form_compiler_parameters
         variational = fd.LinearVariationalProblem(
             exact, right, solution, zero, rough, form_compiler_parameters=compiler, constant_jacobian=True
         )
@@ -98,7 +105,8 @@ class NativeSolvers:
         self.layout.write(self._installed, self.layout.read(self.stated.state))
         with suppress(fd.ConvergenceError, PETSc.Error):
             self._nonlinear.solve()
-        state, fixed = self.layout.read(self.stated.state), self.equation.dirichlet.dofs
+        state = self.layout.read(self.stated.state)
+        fixed = self.equation.dirichlet.dofs
         state[fixed] = values[self.stated.state][fixed]  # without what is handed over
         return state
 
@@ -110,10 +118,14 @@ class NativeInverse(Inverse):
         self, matrix: Matrix, solvers: NativeSolvers, options: dict[str, Any], values: Callable[[], Values]
     ) -> None:
         super().__init__(matrix, solvers.counters)
-        self.solvers, self.parameters, self.values = solvers, options, values
-        self._right, self._solution = fd.Cofunction(self.layout.space.dual()), fd.Function(self.layout.space)
+        self.solvers = solvers
+        self.parameters = options
+        self.values = values
+        self._right = fd.Cofunction(self.layout.space.dual())
+        self._solution = fd.Function(self.layout.space)
         self._built: dict[bool, fd.LinearVariationalSolver] = {}
-        self._transpose, self._failures = False, 0
+        self._transpose = False
+        self._failures = 0
         self._shell = Shell(self._precondition)
         self._operators = {False: matrix.mat, True: PETSc.Mat().createTranspose(matrix.mat)}
         self.ksp = PETSc.KSP().create(self.layout.comm)
@@ -127,7 +139,8 @@ class NativeInverse(Inverse):
             solver.invalidate_jacobian()
 
     def _precondition(self, right: Array) -> Array:
-        solver, tolerance = self._built[self._transpose], self.ksp.getTolerances()[0]
+        solver = self._built[self._transpose]
+        tolerance = self.ksp.getTolerances()[0]
         if self._failures >= KRYLOV.inner_failures:
             return 0 * right  # which ends the outer iteration
         if self.solvers.stated.J is not None:
@@ -166,7 +179,8 @@ class NativeInverse(Inverse):
         self.solvers.install(self.values())
         if transpose not in self._built:
             self._built[transpose] = self.solvers.linear(self._right, self._solution, self.parameters, transpose)
-        self._transpose, self._failures = transpose, 0
+        self._transpose = transpose
+        self._failures = 0
         self.ksp.setOperators(self._operators[transpose])
         self.ksp.setConvergenceHistory(reset=True)
         with self._shell.raising():

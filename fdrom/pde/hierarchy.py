@@ -26,7 +26,8 @@ def remember_levels(mesh: fd.MeshGeometry) -> None:
 class MovingLevels(fd.TransferManager):
     def __init__(self, mesh: fd.MeshGeometry) -> None:
         super().__init__(mat_type="aij")
-        self.levels, self._first = [mesh, *coarser_meshes(mesh)], _first_coordinates[mesh]
+        self.levels = [mesh, *coarser_meshes(mesh)]
+        self._first = _first_coordinates[mesh]
         self._node_locations: list[Any] = [None] * len(self.levels)  # at the first coordinates
         self._is_unmoved = False
 

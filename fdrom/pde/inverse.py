@@ -83,7 +83,8 @@ class Shell:
         """Around a solve: raises what was held back in it."""
         self._preconditioner.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         yield
-        failure, self._failure = self._failure, None
+        failure = self._failure
+        self._failure = None
         if failure is not None:
             raise failure
 
@@ -92,7 +93,8 @@ class OptionsScope:
     """PETSc options under a prefix of their own, so that two problems do not see each other's."""
 
     def __init__(self, parameters: dict[str, Any]) -> None:
-        self.prefix, self._keys = f"fdrom{next(_prefixes)}_", list(parameters)
+        self.prefix = f"fdrom{next(_prefixes)}_"
+        self._keys = list(parameters)
         for key, value in parameters.items():
             PETSc.Options(self.prefix)[key] = value
             PETSc.Options(self.prefix).getString(key)  # or PETSc may call it unused when the process ends
@@ -113,7 +115,9 @@ class Inverse:
     is_direct = False
 
     def __init__(self, matrix: Matrix, counters: Counters) -> None:
-        self.matrix, self.layout, self.counters = matrix, matrix.layout, counters
+        self.matrix = matrix
+        self.layout = matrix.layout
+        self.counters = counters
         self.is_fresh = self.is_ready = False
         self.equations = 1  # so many have this matrix
         self.has_converged = False  # by the Krylov method's own norm, at least once
@@ -161,7 +165,8 @@ class Inverse:
         solutions = np.zeros(columns.shape, order="F")
         for j, tolerance in enumerate(tolerances):
             ksp.setTolerances(rtol=min(tolerance, KRYLOV.loosest), atol=0.0)
-            right, solution = self.layout.vector(columns[:, j].copy()), self.layout.vector(solutions[:, j])
+            right = self.layout.vector(columns[:, j].copy())
+            solution = self.layout.vector(solutions[:, j])
             with blaming_the_parameters():
                 (ksp.solveTranspose if transpose else ksp.solve)(right, solution)
             destroy(right, solution)

@@ -20,7 +20,9 @@ class KrylovInverse(Inverse):
         self, matrix: Matrix, counters: Counters, parameters: dict[str, Any], null: NullSpace, near_null: Array
     ) -> None:
         super().__init__(matrix, counters)
-        self.parameters, self.null, self.near_null = parameters, null, near_null
+        self.parameters = parameters
+        self.null = null
+        self.near_null = near_null
         # A preconditioner alone may be too rough for the adjoints. If it is exact, this costs one iteration.
         if parameters.get("ksp_type") == "preonly":
             parameters = parameters | {"ksp_type": "fgmres", "ksp_max_it": KRYLOV.preconditioner_iterations}
@@ -33,10 +35,12 @@ class KrylovInverse(Inverse):
         self._transposed: PETSc.KSP | None = None
         self._transposed_state: int | None = None
         self._symmetric: bool | None = None
-        self._fresh_rate, self._is_slow = np.inf, False
+        self._fresh_rate = np.inf
+        self._is_slow = False
 
     def _space(self, vectors: Array) -> PETSc.NullSpace:
-        comm, owned = self.layout.comm, [np.ascontiguousarray(column) for column in vectors.T]
+        comm = self.layout.comm
+        owned = [np.ascontiguousarray(column) for column in vectors.T]
         copies = [PETSc.Vec().createWithArray(column, size=(len(column), None), comm=comm).copy() for column in owned]
         return PETSc.NullSpace().create(vectors=copies, comm=comm)
 
@@ -53,7 +57,8 @@ class KrylovInverse(Inverse):
         return ksp
 
     def _split_fields(self, pc: PETSc.PC) -> None:
-        layout, keys = self.layout, (f"pc_fieldsplit_{i}_fields" for i in range(len(self.layout.fields)))
+        layout = self.layout
+        keys = (f"pc_fieldsplit_{i}_fields" for i in range(len(self.layout.fields)))
         given = {str(i): str(self.parameters[key]) for i, key in enumerate(keys) if key in self.parameters}
         groups = [(name, [int(field) for field in fields.split(",")]) for name, fields in given.items()]
         pc.setType("fieldsplit")
@@ -85,7 +90,8 @@ class KrylovInverse(Inverse):
         self.ksp.getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
         self.ksp.setUp()
         self.ksp.getPC().setReusePreconditioner(True)
-        self._fresh_rate, self._is_slow = np.inf, False
+        self._fresh_rate = np.inf
+        self._is_slow = False
 
     def _is_symmetric(self) -> bool:
         if self._symmetric is None:
@@ -97,8 +103,10 @@ class KrylovInverse(Inverse):
     def _transposed_solver(self) -> PETSc.KSP:
         if self._transposed_state != self.matrix.mat.stateGet():
             destroy(self._transposed)
-            splits, mat = self._splits, self.matrix.mat.transpose(PETSc.Mat())
-            self._transposed, self._transposed_state = self._create(mat), self.matrix.mat.stateGet()
+            splits = self._splits
+            mat = self.matrix.mat.transpose(PETSc.Mat())
+            self._transposed = self._create(mat)
+            self._transposed_state = self.matrix.mat.stateGet()
             self._attach_null_spaces(mat)
             self._splits = splits
             mat.destroy()
@@ -123,7 +131,8 @@ class KrylovInverse(Inverse):
 
     def precondition(self, right: Array, transpose: bool) -> Array:
         self._is_slow |= not self.is_fresh  # the matrix will have changed several times by the next full solve
-        solution, pc = np.zeros(len(right)), self.ksp.getPC()
+        solution = np.zeros(len(right))
+        pc = self.ksp.getPC()
         vectors = self.layout.vector(right.copy()), self.layout.vector(solution)
         with blaming_the_parameters():
             (pc.applyTranspose if transpose and self._can_transpose else pc.apply)(*vectors)

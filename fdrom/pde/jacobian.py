@@ -36,12 +36,18 @@ REFINEMENT = Refinement()
 
 class Jacobian:
     def __init__(self, native: NativeSolvers, patch: Patch, choice: SolverChoice) -> None:
-        equation, stated = native.equation, native.equation.stated
-        self.layout, self.fixed, self._state = equation.layout, equation.dirichlet.dofs, equation.state
-        self.comm, self.counters, self.has_conditions = native.forms.comm, native.counters, bool(stated.bcs)
+        equation = native.equation
+        stated = native.equation.stated
+        self.layout = equation.layout
+        self.fixed = equation.dirichlet.dofs
+        self._state = equation.state
+        self.comm = native.forms.comm
+        self.counters = native.counters
+        self.has_conditions = bool(stated.bcs)
         self.null = NullSpace(self.layout, stated.nullspace, stated.transpose_nullspace, self.fixed)
         self._values: Values = {}
-        self._is_current, self.version = False, 0
+        self._is_current = False
+        self.version = 0
         self._springs: Array | None = None
         self._weights: Array | None = None
         self.matrix = Matrix(patch, equation, equation.residual, choice.matrix_kind)
@@ -71,7 +77,8 @@ class Jacobian:
             if shift is not None:
                 self.matrix.add_to_diagonal(shift)
                 magnitudes[np.arange(len(shift)), self.layout.parts] += np.abs(shift)
-            self.equilibration, self._weights = Equilibration(self.layout, np.nan_to_num(magnitudes)), None
+            self.equilibration = Equilibration(self.layout, np.nan_to_num(magnitudes))
+            self._weights = None
             if self.has_conditions:
                 self.matrix.mat.zeroRowsColumns(self.layout.numbers[self.fixed])
             self.null.detect(self.matrix, self.row_weights)
@@ -81,7 +88,8 @@ class Jacobian:
                 pins = self.null.pins()
                 self._springs = largest(self.comm, np.r_[self.matrix.apply(pins), pins @ magnitudes]) * pins
                 self.matrix.add_to_diagonal(self._springs)
-        self._is_current, self.version = shift is None, self.version + 1
+        self._is_current = shift is None
+        self.version = self.version + 1
         self.inverse.matrix_changed()
 
     def _state_scales(self) -> Array:
@@ -122,7 +130,8 @@ class Jacobian:
         sizes = norm(self.comm, columns)
         if not np.isfinite(sizes).all():
             raise SolveError("the residual or a derivative is not finite")
-        solutions, wanted = np.zeros_like(columns), sizes > 0
+        solutions = np.zeros_like(columns)
+        wanted = sizes > 0
         if wanted.any():
             self.counters.counts["linear_solves"] += int(wanted.sum())
             start = None if guess is None or self.inverse.is_exact else guess.reshape(columns.shape)[:, wanted]
@@ -144,7 +153,9 @@ class Jacobian:
         return ResidualNorm(self.comm, columns, [self.equilibration.row_weights(scales, columns)])
 
     def _refined(self, columns: Array, tolerance: float, transpose: bool, guess: Array | None, least: Sizes) -> Array:
-        solutions, rest, every = np.zeros_like(columns), columns.copy(order="F"), np.ones(columns.shape[1], bool)
+        solutions = np.zeros_like(columns)
+        rest = columns.copy(order="F")
+        every = np.ones(columns.shape[1], bool)
         errors = np.ones(len(every))
         margin = REFINEMENT.first_margin
         updates = 0
@@ -177,7 +188,9 @@ class Jacobian:
                     progress = np.max(
                         np.where(trial_errors <= tolerance, 0.0, trial_errors / (errors[unsolved] + 1e-300))
                     )
-                    solutions, rest[:, unsolved], errors[unsolved] = trial, trial_rest, trial_errors
+                    solutions = trial
+                    rest[:, unsolved] = trial_rest
+                    errors[unsolved] = trial_errors
             if progress < REFINEMENT.progress:
                 continue
             if not self.inverse.is_fresh:

@@ -34,7 +34,8 @@ class _Presummed:
     def __init__(self, rows: Array, columns: Array, size: int) -> None:
         keys = rows[:, :, None].astype(np.int64) * size + columns[:, None, :]
         positions, places = np.unique(keys, return_inverse=True)
-        self.places, self.columns = places.reshape(keys.shape), (positions % size).astype(PETSc.IntType)
+        self.places = places.reshape(keys.shape)
+        self.columns = (positions % size).astype(PETSc.IntType)
         distinct, starts = np.unique(positions // size, return_index=True)
         self.rows, self.starts = (part.astype(PETSc.IntType) for part in (distinct, np.r_[starts, len(positions)]))
 
@@ -50,7 +51,8 @@ class Matrix:
     """
 
     def __init__(self, patch: Patch, equation: CompiledEquation, terms: list[Term], kind: str) -> None:
-        forms, state = patch.forms, equation.state
+        forms = patch.forms
+        state = equation.state
         self.layout = layout = equation.layout
         node_size = layout.fields[0].block_size if len(layout.fields) == 1 and not is_real(layout.fields[0]) else 1
         self.blocks: list[tuple[Any, ...]] = [
@@ -69,9 +71,12 @@ class Matrix:
         # Without that table, it is twice as fast to fill a block matrix and to copy it.
         is_copied = kind == "aij" and node_size > 1 and is_large
         if is_copied or (kind == "baij" and node_size > 1):
-            create, block_size, room = PETSc.Mat().createBAIJ, node_size, list(counts)
+            create = PETSc.Mat().createBAIJ
+            block_size = node_size
+            room = list(counts)
         else:
-            create, block_size = PETSc.Mat().createAIJ, self.block_size
+            create = PETSc.Mat().createAIJ
+            block_size = self.block_size
             room = [np.repeat(count * block_size, node_size) for count in counts]
         # Given empty arrays, a rank without rows would assemble in another way than the rest, and all would hang.
         self.mat = create(size, block_size, nnz=tuple(room) if layout.owned else (0, 0), comm=layout.comm)
@@ -86,9 +91,11 @@ class Matrix:
             self.mat = self._with_the_same_pattern()
         self.mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         has_single_entries = kind == "aij" or (kind == "baij" and node_size == 1)
-        self._may_presum, self._assemblies = has_single_entries and not is_large, 0
+        self._may_presum = has_single_entries and not is_large
+        self._assemblies = 0
         self._presummed: dict[tuple[int, int], _Presummed] = {}
-        self._input, self._output = layout.vector(), layout.vector()
+        self._input = layout.vector()
+        self._output = layout.vector()
 
     def _with_the_same_pattern(self) -> PETSc.Mat:
         for bound, rows, columns in self.blocks:
@@ -117,7 +124,8 @@ class Matrix:
     def _count_nonzeros(self, node_size: int) -> tuple[Array, Array]:
         """For each owned node, bounds on how many owned and foreign nodes it couples to."""
         layout = self.layout
-        nodes, owned = layout.size // node_size, layout.owned // node_size
+        nodes = layout.size // node_size
+        owned = layout.owned // node_size
 
         def incidence(table: Array) -> sparse.csr_array:
             table = table[:, ::node_size] // node_size

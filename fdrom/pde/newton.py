@@ -67,8 +67,11 @@ class Newton:
     """Stops on an estimate of the relative error of each part of the state, which has no units."""
 
     def __init__(self, jacobian: Jacobian, parameters: dict[str, Any]) -> None:
-        self.jacobian, self.layout, self.comm = jacobian, jacobian.layout, jacobian.comm
-        self._state, self._work = self.layout.vector(), self.layout.vector()
+        self.jacobian = jacobian
+        self.layout = jacobian.layout
+        self.comm = jacobian.comm
+        self._state = self.layout.vector()
+        self._work = self.layout.vector()
         self._shell = Shell(self._newton_step)
         self._operator = PETSc.Mat().createPython(
             jacobian.matrix.mat.getSizes(), _FullDescent(self._work), comm=self.comm
@@ -85,16 +88,19 @@ class Newton:
 
     def iterate(self, equations: Equations, guess: Array, patient: bool = False) -> tuple[Array, float]:
         """The solution and its estimated relative error. Unless `patient`, a step that gains little ends it."""
-        self._equations, self._window = equations, NEWTON.patient_steps if patient else 1
+        self._equations = equations
+        self._window = NEWTON.patient_steps if patient else 1
         self._state.array[:] = guess
-        self._weights, self._least_sizes = np.ones(len(guess)), NEWTON.vanished * self.layout.part_sizes(guess)
+        self._weights = np.ones(len(guess))
+        self._least_sizes = NEWTON.vanished * self.layout.part_sizes(guess)
         self._step = np.inf
         self._error = np.inf
         self._norms: list[float] = []
         self._is_weighed = False
         with self._shell.raising():
             self.snes.solve(None, self._state)
-        state, has_stalled = self._state.array_r.copy(), self.snes.getConvergedReason() < 0
+        state = self._state.array_r.copy()
+        has_stalled = self.snes.getConvergedReason() < 0
         self._check_consistency(state)
         if has_stalled and not self._step <= NEWTON.noise:
             raise SolveError(f"Newton's method failed after {len(self._norms) - 1} steps")
@@ -123,14 +129,17 @@ class Newton:
             self._shell.guarded(lambda: self.jacobian.update(self._equations.values(state.array_r.copy())))
 
     def _newton_step(self, weighted: Array) -> Array:
-        residual, state, layout = weighted / self._weights, self._state.array_r, self.layout
+        residual = weighted / self._weights
+        state = self._state.array_r
+        layout = self.layout
         if self._norms[-1] < NEWTON.closing_in * self._norms[0]:
             digits = np.log10(max(self._error / self._equations.tolerance, 1.0))
             self.jacobian.inverse.expect(digits + NEWTON.digits_to_follow)
         sizes = np.maximum(layout.part_sizes(state), self._least_sizes)
         change = self.jacobian.solve(residual, self._forcing(), least=sizes)
         if not self._is_weighed:  # some line searches solve again
-            equilibration, self._is_weighed = self.jacobian.equilibration, True
+            equilibration = self.jacobian.equilibration
+            self._is_weighed = True
             self._scales = equilibration.scales(np.maximum(sizes, layout.part_sizes(state - change)))
             self._load = residual
             self._step = layout.relative_size(change, self._scales)

@@ -56,13 +56,16 @@ class NullSpace:
     def __init__(
         self, layout: Layout, declared: NullBasis | None, declared_left: NullBasis | None, fixed: Array
     ) -> None:
-        self.layout, self.comm = layout, layout.comm
-        self.vectors, self._declared_left = basis_vectors(layout, declared), basis_vectors(layout, declared_left)
+        self.layout = layout
+        self.comm = layout.comm
+        self.vectors = basis_vectors(layout, declared)
+        self._declared_left = basis_vectors(layout, declared_left)
         self.is_declared = declared is not None or declared_left is not None
         self._is_sought = declared is None
         self.left = self.vectors if declared_left is None else self._declared_left
         self.signs = np.random.default_rng(self.comm.rank).choice([-1.0, 1.0], layout.owned)
-        fields, is_fixed = zip(layout.fields, layout.slices, strict=True), np.isin(np.arange(layout.owned), fixed)
+        fields = zip(layout.fields, layout.slices, strict=True)
+        is_fixed = np.isin(np.arange(layout.owned), fixed)
         scalars = [at for space, at in fields if not (is_real(space) or space.value_shape)]
         self._candidates = [at for at in scalars if not anywhere(self.comm, is_fixed[at].any())]
 

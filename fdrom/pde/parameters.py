@@ -8,7 +8,8 @@ from petsctools import flatten_parameters
 
 FOR_NEWTON = ("snes_linesearch_", "snes_monitor", "snes_view", "snes_converged_reason")
 FIXED_COUNT = ("ksp_convergence_test", "ksp_norm_type", "ksp_max_it")  # serves Newton, but not the adjoints
-NEED_FORMS, MATRIX_TYPES = ("python", "mg", "patch"), ("mat_type", "sub_mat_type", "pmat_type")
+NEED_FORMS = ("python", "mg", "patch")
+MATRIX_TYPES = ("mat_type", "sub_mat_type", "pmat_type")
 Kind = Literal["direct", "krylov", "native"]
 
 
@@ -49,7 +50,8 @@ class SolverChoice:
 
 
 def _kind(linear: dict[str, Any], has_stand_in: bool) -> Kind:
-    preconditioner, method = linear.get("pc_type", "lu"), linear.get("ksp_type", "preonly")
+    preconditioner = linear.get("pc_type", "lu")
+    method = linear.get("ksp_type", "preonly")
     # A Cholesky factor under a Krylov method, or of a stand-in, need not be that of the Jacobian.
     if preconditioner == "lu" or (preconditioner == "cholesky" and method == "preonly" and not has_stand_in):
         return "direct"

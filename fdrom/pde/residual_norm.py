@@ -11,7 +11,8 @@ class ResidualNorm:
     """Judges the residuals of `columns` in each of several weighted norms."""
 
     def __init__(self, comm: Comm, columns: Array, weightings: list[Array]) -> None:
-        self.comm, self.weightings = comm, weightings
+        self.comm = comm
+        self.weightings = weightings
         self._sizes = [norm(comm, weights[:, None] * columns) for weights in weightings]
 
     def errors(self, rest: Array, chosen: Array) -> Array:
@@ -29,7 +30,8 @@ def solve_weighted(inverse: Inverse, right: Array, weights: Array, tolerance: fl
 
     A Krylov method that minimizes the plain residual cannot see an equation that is smaller than another's round-off.
     """
-    layout, matrix = inverse.layout, inverse.matrix
+    layout = inverse.layout
+    matrix = inverse.matrix
 
     class Operator:
         def mult(self, _: PETSc.Mat, vector: PETSc.Vec, output: PETSc.Vec) -> None:
@@ -40,7 +42,9 @@ def solve_weighted(inverse: Inverse, right: Array, weights: Array, tolerance: fl
         return 0 * weighted if solution is None else solution[:, 0]
 
     operator = PETSc.Mat().createPython(matrix.mat.getSizes(), Operator(), comm=layout.comm)
-    ksp, shell, solution = PETSc.KSP().create(layout.comm), Shell(roughly), np.zeros(len(right))
+    ksp = PETSc.KSP().create(layout.comm)
+    shell = Shell(roughly)
+    solution = np.zeros(len(right))
     vectors = layout.vector(weights * right), layout.vector(solution)
     ksp.setOperators(operator)
     ksp.setType("fgmres")

@@ -28,14 +28,16 @@ _operators: WeakKeyDictionary[CompiledEquation, tuple[Hashable, list[Terminal]]]
 
 def have_one_operator(forms: Forms, first: CompiledEquation, second: CompiledEquation) -> bool:
     """`first` must be linear. Their solvers must be asked for in the same way too."""
-    a, b = first.stated, second.stated
+    a = first.stated
+    b = second.stated
     if first.layout is not second.layout or any(getattr(a, name) is not getattr(b, name) for name in BY_IDENTITY):
         return False
     if flatten_parameters(a.solver_parameters) != flatten_parameters(b.solver_parameters):
         return False
     if {k: id(v) for k, v in (a.appctx or {}).items()} != {k: id(v) for k, v in (b.appctx or {}).items()}:
         return False
-    (writing, coefficients), (other_writing, others) = _operator(forms, first), _operator(forms, second)
+    (writing, coefficients) = _operator(forms, first)
+    (other_writing, others) = _operator(forms, second)
     if writing != other_writing:
         return False
     varying = forms.varying

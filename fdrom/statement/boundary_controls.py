@@ -27,7 +27,8 @@ class Trace(NamedTuple):
 
 def trace_of(problem: Statement, control: Control) -> Trace | None:
     """None if it acts inside the mesh too, or may."""
-    field, mesh = control.coefficient, problem.mesh
+    field = control.coefficient
+    mesh = problem.mesh
     space = field.function_space() if control.is_field and field is not mesh.coordinates else None
     if space is None or len(space.subspaces) > 1 or not has_cell_values(space):
         return None

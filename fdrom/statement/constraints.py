@@ -33,7 +33,8 @@ class Constraint:
     A bound is a number, a `Constant` or an expression in constants. It is read at each run, and at each stage.
     """
 
-    lower, upper = _bound("lower"), _bound("upper")
+    lower = _bound("lower")
+    upper = _bound("upper")
 
     @called_as("fdrom.Constraint(form, upper=1), with `lower`, `upper` or `equals`")
     def __init__(
@@ -54,7 +55,8 @@ class Constraint:
         if lower is None and upper is None:
             raise InputError(f"{self.label} needs `lower`, `upper` or `equals`")
         self._given: dict[str, float | Expr] = {}
-        self.lower, self.upper = lower, upper
+        self.lower = lower
+        self.upper = upper
         if not self.bound_expressions:  # a Constant may get its value later
             self.checked_bounds()
 
@@ -72,7 +74,8 @@ class Constraint:
 
     def checked_bounds(self) -> tuple[float, float]:
         """The present ones."""
-        lower, upper = self.lower, self.upper
+        lower = self.lower
+        upper = self.upper
         check_order(np.array(lower), np.array(upper), self.label)
         return lower, upper
 

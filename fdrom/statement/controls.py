@@ -67,8 +67,10 @@ class Control:
     changes the way to the optimum, and not the problem. `length` is by default a fifth of the mesh's width.
     """
 
-    lower, upper = _ControlBound(), _ControlBound()
-    distortion, regularization = math.inf, 0.0
+    lower = _ControlBound()
+    upper = _ControlBound()
+    distortion = math.inf
+    regularization = 0.0
 
     @called_as("fdrom.Control(k, lower=0, upper=1)")
     def __init__(
@@ -86,7 +88,8 @@ class Control:
         if not isinstance(coefficient, fd.Constant | fd.Function):
             advice = _advice_on(coefficient)
             raise InputError(f"a control must be a Constant or a Function, not {type(coefficient).__name__}; {advice}")
-        self.coefficient, self.name = coefficient, None if name is None else str(name)
+        self.coefficient = coefficient
+        self.name = None if name is None else str(name)
         self.basis = None if basis is None else _basis(basis, coefficient)
         if self.basis is not None:
             self.size = len(self.basis)
@@ -95,13 +98,15 @@ class Control:
         self.knots = None if knots is None else increasing(knots, "knots")
         # The control within one time step.
         self.instant: Control = self if knots is None else Control(coefficient, basis=self.basis, name=name)
-        self.norm, self.length = norm, length
+        self.norm = norm
+        self.length = length
         self._check_norm()
         self.size *= 1 if self.knots is None else len(self.knots)
         self._signal: Array | None = None
         self.left: LeftSignal | None = None
         self._given: dict[str, Any] = {}
-        self.lower, self.upper = lower, upper
+        self.lower = lower
+        self.upper = upper
         if not self.bound_expressions:  # a Constant may get its value later
             check_order(self._given["lower"], self._given["upper"], self.label)
         # With a basis: the field at μ = 0 and the latest μ, so that a second run goes on where the first ended.
@@ -177,7 +182,8 @@ class Control:
 
     def _field_bound(self, bound: Expr, side: str) -> fd.Function:
         """The bound's interpolant in the control's space."""
-        field, what = self.coefficient, f"the {side} bound of {self.label}"
+        field = self.coefficient
+        what = f"the {side} bound of {self.label}"
         if self.basis is not None or not varies_in_space(field):
             raise InputError(f"{what} varies in space, but the control's entries are not the values of a field")
         if isinstance(bound, fd.Function) and bound.function_space() == field.function_space():
@@ -254,7 +260,8 @@ def _basis(members: Any, coefficient: Terminal) -> list[fd.Function]:
         raise InputError("only a field can have a basis, and this control is a constant")
     if hasattr(members, "ufl_shape") or not isinstance(members, Iterable):
         raise InputError("give the basis or the displacements as a list of functions or expressions")
-    space, functions = coefficient.function_space(), []
+    space = coefficient.function_space()
+    functions = []
     for number, member in enumerate(members):
         if getattr(member, "ufl_shape", None) != coefficient.ufl_shape:
             raise InputError(f"basis member {number} must be a function or expression of shape {coefficient.ufl_shape}")

@@ -34,7 +34,8 @@ def helmholtz_filter(
         raise InputError(f"the filter's radius must be a positive number, not {radius!r}")
     (mesh,) = meshes
     space = fd.FunctionSpace(mesh, "CG", 1)
-    density, test = fd.Function(space, name=name), fd.TestFunction(space)
+    density = fd.Function(space, name=name)
+    test = fd.TestFunction(space)
     radius = radius if isinstance(radius, ufl.core.expr.Expr) else fd.Constant(radius)
     # A lumped mass matrix keeps the density from overshooting where the radius is below the cells' size.
     lumped = density * test * fd.dx(scheme="KMV", degree=1)

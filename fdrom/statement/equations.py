@@ -44,11 +44,18 @@ class Equation:
             raise InputError("solver_parameters must be a dictionary of PETSc options")
         if not isinstance(name, str | None):
             raise InputError(f"an equation's name must be text, not {type(name).__name__}")
-        self.residual, self.state, self.name = residual, state, name
+        self.residual = residual
+        self.state = state
+        self.name = name
         self.bcs = _conditions(bcs)
         self.solver_parameters = dict(solver_parameters or {})
-        self.nullspace, self.near_nullspace, self.transpose_nullspace = nullspace, near_nullspace, transpose_nullspace
-        self.J, self.Jp, self.appctx, self.form_compiler_parameters = J, Jp, appctx, form_compiler_parameters
+        self.nullspace = nullspace
+        self.near_nullspace = near_nullspace
+        self.transpose_nullspace = transpose_nullspace
+        self.J = J
+        self.Jp = Jp
+        self.appctx = appctx
+        self.form_compiler_parameters = form_compiler_parameters
 
     @property
     def label(self) -> str:
@@ -75,7 +82,7 @@ def _check_residual(residual: ufl.Form, state: fd.Function) -> None:
         advice = "give the residual first, and then the u = Function(V) that it is written with"
         raise InputError(f"the state must be a Function, not {type(state).__name__}; {advice}")
     if not isinstance(residual, ufl.Form):
-        hint = " Did you leave out `* dx`?" * isinstance(residual, Expr)
+        hint = " Did you leave out `* dx`?" if isinstance(residual, Expr) else ""
         raise InputError(f"the residual must be a UFL form made of integrals, not {type(residual).__name__}.{hint}")
     if len(residual.arguments()) != 1:
         advice = "write it with the state, or for a == L as action(a, u) - L"
@@ -121,7 +128,8 @@ def in_solving_order(equations: list[Equation]) -> list[Equation]:
         raise InputError(
             f"the equations form a cycle: {cycle}. Join them in one Equation, with one mixed state for their unknowns"
         ) from None
-    ordered, ready = list[Equation](), list[Equation]()
+    ordered: list[Equation] = []
+    ready: list[Equation] = []
     while sorter.is_active():
         ready = sorted([*ready, *sorter.get_ready()], key=equations.index)
         ordered.append(ready.pop(0))

@@ -122,7 +122,8 @@ class Outputs:
         self._place_by_id: dict[int, int] = {}
         self.functionals = functionals
         self._places = [[self._place(form) for form in integrals_of(functional)] for functional in functionals]
-        self._charged, self.weight = [] if surcharge is None else [self._place(surcharge)], 0.0
+        self._charged = [] if surcharge is None else [self._place(surcharge)]
+        self.weight = 0.0
 
     def surcharge(self, integrals: Array) -> float:
         return self.weight * float(integrals[self._charged].sum())

@@ -31,7 +31,8 @@ def without_points(form: ufl.Form) -> ufl.Form:
 def observations(expression: Expr | ufl.Form) -> list[ufl.Interpolate]:
     """The outermost interpolations, in the order in which they are written."""
     pending = [i.integrand() for i in expression.integrals()] if isinstance(expression, ufl.Form) else [expression]
-    found, seen = list[ufl.Interpolate](), set[int]()
+    found: list[ufl.Interpolate] = []
+    seen: set[int] = set()
     while pending:
         if id(node := pending.pop(0)) not in seen:
             seen.add(id(node))
@@ -48,7 +49,8 @@ def point_data(integral: ufl.Integral) -> list[fd.Function]:
 
 
 def check_points(integral: ufl.Integral, mesh: fd.MeshGeometry) -> None:
-    points, integrand = integral.ufl_domain(), integral.integrand()
+    points = integral.ufl_domain()
+    integrand = integral.integrand()
     if parent_mesh(points) is not mesh:
         advice = "build the VertexOnlyMesh on the state's mesh"
         if is_points(parent_mesh(points)):

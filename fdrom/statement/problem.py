@@ -81,7 +81,8 @@ class Statement:
         if not isinstance(time, TimeSteps | None):
             advice = "time=fdrom.TimeSteps(times, previous={u: u_old})"
             raise InputError(f"`time` must be an fdrom.TimeSteps, not {type(time).__name__}; write {advice}")
-        self.time, self.stages = time, Stages(continuation)
+        self.time = time
+        self.stages = Stages(continuation)
         own: dict[str, Any] = {"state": state, "bcs": bcs or None, "solver_parameters": solver_parameters}
         own |= {"nullspace": nullspace, "near_nullspace": near_nullspace, "transpose_nullspace": transpose_nullspace}
         own |= {"J": J, "Jp": Jp, "appctx": appctx, "form_compiler_parameters": form_compiler_parameters}
@@ -89,7 +90,8 @@ class Statement:
             self.equations = in_solving_order(_listed_equations(residual, own))
             self.state_names = state_names(self.equations)
         else:
-            self.equations, self.state_names = [Equation(residual, **own)], [given_name(state) or "state"]
+            self.equations = [Equation(residual, **own)]
+            self.state_names = [given_name(state) or "state"]
         self.objective = objective if isinstance(objective, Functional) else scalar_form(objective, "the objective")
         self.controls = _list_of(Control, controls, "controls")
         self.constraints = _list_of(Constraint, constraints, "constraints")
@@ -215,7 +217,9 @@ def _list_of(kind: type, members: Any, name: str) -> list[Any]:
     for member in listed:
         if not isinstance(member, kind):
             found = f"{type(member).__module__}.{type(member).__name__}"
-            advice = f"write {WRAPPED[name]}" + "; pyadjoint's Control is another class" * found.startswith("pyadjoint")
+            advice = f"write {WRAPPED[name]}"
+            if found.startswith("pyadjoint"):
+                advice += "; pyadjoint's Control is another class"
             raise InputError(
                 f"each of the {name} must be wrapped in fdrom.{kind.__name__}, but one is a {found}; {advice}"
             )

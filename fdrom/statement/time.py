@@ -16,7 +16,7 @@ from fdrom.statement.spaces import Terminal, name_of
 
 When = Literal["last", "over_time", "at_every_step"]
 MARKS: tuple[When, ...] = ("over_time", "at_every_step")
-ROUND_OFF = 1e-9  # of the whole duration
+SAME_TIME = 1e-9  # of the whole duration: times so near differ only by the round-off of summed steps
 
 
 class TimeSteps:
@@ -42,8 +42,12 @@ class TimeSteps:
         step: Terminal | None = None,
         update: Callable[[int, float], Any] | None = None,
     ) -> None:
-        self.times, self.time, self.step, self.update = increasing(times, "times"), time, step, update
-        self.count, self.lengths = len(self.times) - 1, np.diff(self.times)
+        self.times = increasing(times, "times")
+        self.time = time
+        self.step = step
+        self.update = update
+        self.count = len(self.times) - 1
+        self.lengths = np.diff(self.times)
         self.previous = {state: _earlier(state, given) for state, given in _by_state(previous, "previous").items()}
         self.initial = {state: self._start(state, given) for state, given in _by_state(initial, "initial").items()}
         for name, clock in (("time", time), ("step", step)):

@@ -195,7 +195,7 @@ def _check_controls(problem: Statement, mesh: fd.MeshGeometry, present: set[Term
             )
     for control in problem.controls:
         if control.coefficient is not mesh.coordinates and control.coefficient not in present:
-            filtered = ". If it goes through a filter, list that among the equations" * control.is_field
+            filtered = ". If it goes through a filter, list that among the equations" if control.is_field else ""
             raise InputError(f"{control.label} appears in no form and no boundary condition. {COPIED}{filtered}")
 
 
@@ -217,7 +217,7 @@ def doubts(problem: Statement) -> list[str]:
     found = []
     for equation in problem.equations:
         if (option := takes_one_step(equation.solver_parameters)) and is_nonlinear(equation.residual, equation.state):
-            residual = "The residual" + f" of {equation.label}" * (len(problem.equations) > 1)
+            residual = f"The residual of {equation.label}" if len(problem.equations) > 1 else "The residual"
             found.append(f"{residual} is nonlinear, and fdrom solves it fully, though solver_parameters has {option}.")
     for form in (*problem.integrals, *(equation.residual for equation in problem.equations)):
         found += [
@@ -228,7 +228,8 @@ def doubts(problem: Statement) -> list[str]:
     if problem.moves_its_mesh and any(map(point_integrals, problem.integrals)):
         found.append("The points of a VertexOnlyMesh move with the mesh: each keeps its place within its cell.")
     for number, control in enumerate(problem.controls):
-        coefficient, label = control.coefficient, control.label if control.name else f"control {number}"
+        coefficient = control.coefficient
+        label = control.label if control.name else f"control {number}"
         if coefficient is problem.mesh.coordinates and control.basis is None and not isinstance(control, FreeShape):
             found.append(
                 f"With the mesh's coordinates as {label}, each node moves by itself, and cells will soon collapse."

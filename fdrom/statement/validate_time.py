@@ -8,7 +8,7 @@ from fdrom.statement.dependence import terminals
 from fdrom.statement.functionals import Functional, integrals_of
 from fdrom.statement.problem import Statement
 from fdrom.statement.spaces import Terminal, name_of
-from fdrom.statement.time import ROUND_OFF, TimeSteps, kinds
+from fdrom.statement.time import SAME_TIME, TimeSteps, kinds
 
 NEEDS_TIME = "needs time steps; give the Problem `time=fdrom.TimeSteps(...)`"
 
@@ -29,7 +29,7 @@ def check_time(problem: Statement, present: set[Terminal]) -> None:
     _check_roles(problem, problem.time, present)
     _check_initial(problem, problem.time)
     times = problem.time.times
-    slack = ROUND_OFF * (times[-1] - times[0])
+    slack = SAME_TIME * (times[-1] - times[0])
     for control in problem.controls:
         if (knots := control.knots) is not None and (knots[0] > times[1] + slack or knots[-1] < times[-1] - slack):
             raise InputError(
@@ -85,7 +85,8 @@ def _check_initial(problem: Statement, time: TimeSteps) -> None:
     changed = set().union(*map(storage, (*problem.states, *time.earlier)))
     controls = {control.coefficient for control in problem.controls}
     for state, start in time.initial.items():
-        what, reads = f"the initial value of {name_of(state)!r}", set(terminals(start))
+        what = f"the initial value of {name_of(state)!r}"
+        reads = set(terminals(start))
         if state in controls:
             raise InputError(f"{what} cannot be given, as that is a control; its previous values follow its knots")
         if set(extract_domains(start)) - {problem.mesh}:

@@ -65,7 +65,8 @@ def _try_on_the_derivative(problem: Problem, functional: ReducedFunctional) -> N
         raise refusal("its callback derivative_cb_pre changes the list of controls; use derivative_components")
     result = functional.functional
     derivatives = list(compute_derivative(result, list(controls), tape=functional.tape, adj_value=functional.scale))
-    before, values = _entries(derivatives), [control.tape_value() for control in controls]
+    before = _entries(derivatives)
+    values = [control.tape_value() for control in controls]
     with _changing_nothing(problem, "derivative_cb_post", []):
         after = functional.derivative_cb_post(result.block_variable.checkpoint, derivatives, values)
     if anywhere(problem.comm, not np.array_equal(before, _entries(list(after or ())))):

@@ -53,11 +53,13 @@ def from_pyadjoint(
     given = [constraints] if isinstance(constraints, Constraint) else list(constraints or ())
     limited = [form for c in given if isinstance(c, Constraint) for form in integrals_of(c.form)]
     tape = Recording(functional.tape, functional.functional.block_variable, variables, limited)
-    bounds, scale = dict(zip(variables, zip(lowers, uppers, strict=True), strict=True)), float(functional.scale)
+    bounds = dict(zip(variables, zip(lowers, uppers, strict=True), strict=True))
+    scale = float(functional.scale)
     if len(bounds) < len(variables):
         raise InputError("a control is listed twice; join the two into one control")
     refuse_long_expressions(tape)
-    repeats, loop = Repeats(tape), None
+    repeats = Repeats(tape)
+    loop = None
     if has_loop(repeats):
         refuse_running_sums(repeats)
         try:
@@ -99,7 +101,8 @@ def _as_a_chain(
 def _with_time(
     loop: Loop, bounds: Bounds, given: list[Constraint], parameters: dict[str, Any] | None, scale: float
 ) -> Problem:
-    equations, objective = loop.equations(parameters), loop.objective(scale)
+    equations = loop.equations(parameters)
+    objective = loop.objective(scale)
     constraints = [_restated(constraint, loop) for constraint in given]
     controls = controls_of(loop, bounds)
     return Problem(equations, objective=objective, controls=controls, constraints=constraints, time=loop.time_steps())

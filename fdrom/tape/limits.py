@@ -58,7 +58,8 @@ def refuse_accumulation(tape: Recording, passes: int) -> None:
 
 def refuse_unlike_steps(tape: Recording) -> None:
     """For a tape on which no steps repeat: many solves into one function, each from the last, are a loop still."""
-    depth, solves = Counter[BlockVariable](), Counter[fd.Function]()
+    depth = Counter[BlockVariable]()
+    solves = Counter[fd.Function]()
     for block in tape.needed:
         is_solve = isinstance(block, backend.SolveBlock)
         for variable in block.get_outputs():

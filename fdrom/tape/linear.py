@@ -22,7 +22,9 @@ from fdrom.tape.tolerances import LOOPS
 
 def weighted_integrals(tape: Recording) -> tuple[dict[Block, float], float]:
     """The factor on each assembly that depends on a control, and the constant that is added."""
-    factors, integrals, constant = defaultdict(float, {tape.result: 1.0}), dict[Block, float](), 0.0
+    factors = defaultdict(float, {tape.result: 1.0})
+    integrals: dict[Block, float] = {}
+    constant = 0.0
     for block in reversed(tape.needed):
         factor = sum(factors.pop(variable, 0.0) for variable in block.get_outputs())
         if not factor:

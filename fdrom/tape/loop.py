@@ -47,7 +47,9 @@ class Loop:
     """`signals` has, for each function that stands for another control in each step, those controls in order."""
 
     def __init__(self, repeats: Repeats) -> None:
-        self.repeats, self.tape, self.count = repeats, repeats.tape, len(repeats.passes)
+        self.repeats = repeats
+        self.tape = repeats.tape
+        self.count = len(repeats.passes)
         self.steps = repeats.passes[self.count]
         self.states = [self.tape.states[step] for step in self.steps]
         self.signals: dict[fd.Function, list[BlockVariable]] = {}
@@ -64,7 +66,8 @@ class Loop:
     def _add(self, pattern: _Pattern, block: Block, n: int) -> None:
         reads = Reads(before=dict(self._before))
         self.repeats.match(pattern.block, pattern.home, block, n, reads)
-        pattern.passes[n], self._before = reads, reads.before
+        pattern.passes[n] = reads
+        self._before = reads.before
 
     def _find_signals(self, pattern: _Pattern) -> None:
         for variable in pattern.passes[self.count].controls:
@@ -113,7 +116,8 @@ class Loop:
 
     def _view(self, pattern: _Pattern) -> Recording:
         """The tape, on which what the pattern reads is that of any one step."""
-        own, view = pattern.passes[pattern.home], copy(self.tape)
+        own = pattern.passes[pattern.home]
+        view = copy(self.tape)
         view.stand_ins = {v: self._lagged(self.states[place], ago) for v, (place, ago) in own.results.items()}
         for variable in own.controls:
             read = {n: reads.controls[variable] for n, reads in pattern.passes.items()}
@@ -150,7 +154,8 @@ class Loop:
         whole, constant = weighted_integrals(self.tape)
         stepwise = {control for own in self.signals.values() for control in own}
         integrals = {part: factor for block, factor in whole.items() for part in by_step(self.tape, block, stepwise)}
-        forms, groups = list[ufl.Form](), list[tuple[_Pattern, dict[int, float]]]()
+        forms: list[ufl.Form] = []
+        groups: list[tuple[_Pattern, dict[int, float]]] = []
         for block, factor in reversed(integrals.items()):
             if not (n := self._pass_of(block)):
                 forms.append(fd.Constant(scale * factor) * self._outside(block).integral(block))

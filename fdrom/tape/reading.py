@@ -42,12 +42,14 @@ class Recording:
     def __init__(
         self, tape: Tape, functional: BlockVariable, controls: list[BlockVariable], other: list[ufl.Form]
     ) -> None:
-        self.controls, self.result = controls, functional
+        self.controls = controls
+        self.result = functional
         for variable in controls:
             if not isinstance(variable.output, fd.Function):
                 kind = type(variable.output).__name__
                 raise refusal(f"a control is a {kind}; make it a Function, in the R space if a number")
-        self.varying, self.makers = set(controls), dict[Any, Any]()
+        self.varying = set(controls)
+        self.makers: dict[Any, Any] = {}
         self._latest = {id(variable.output): variable for variable in controls}
         self._unrecorded: dict[Block, list[BlockVariable]] = {}
         self._constants: dict[Block, dict[fd.Constant, fd.Constant]] = {}
@@ -57,7 +59,8 @@ class Recording:
         recorded = list(blocks_of(tape, controls))
         for block in recorded:
             self._follow(block)
-        needed, pending = set(), [functional, *(variable for form in other for variable in self._last(form))]
+        needed = set()
+        pending = [functional, *(variable for form in other for variable in self._last(form))]
         while pending:
             block = self.makers.get(pending.pop())
             if block is not None and block not in needed:
@@ -105,7 +108,8 @@ class Recording:
 
     def _states(self) -> dict[Block, fd.Function]:
         """The last step into a function has that function. Earlier ones have copies, as do those into a part."""
-        taken, states = {id(variable.output) for variable in self.controls}, {}
+        taken = {id(variable.output) for variable in self.controls}
+        states = {}
         for block in filter(_is_step, reversed(self.needed)):
             (variable,) = block.get_outputs()
             function = variable.output
@@ -220,7 +224,8 @@ class Recording:
             parts[backend.field_number(block)] = self.field(part)
             return joined(parts)
         if _is_interpolation(block):
-            operand, space = self.interpolated(block), variable.output.function_space()
+            operand = self.interpolated(block)
+            space = variable.output.function_space()
             is_there = extract_domains(backend.assembled(block).ufl_operands[0]) in ((), (space.mesh(),))
             return _in_space(operand, space) if is_there else fd.interpolate(operand, space)
         kinds = {
@@ -230,7 +235,8 @@ class Recording:
         raise refusal(f"{kinds.get(type(block), f'a {type(block).__name__}')} depends on a control; {WRITE_IT_IN}")
 
     def _parts(self, whole: BlockVariable) -> list[Expr]:
-        function, field = whole.output, self.field(whole)
+        function = whole.output
+        field = self.field(whole)
         if len(function.function_space().subspaces) == 1:
             return [field]
         return [ufl.replace(part, {function: field}) for part in fd.split(function)]

@@ -38,7 +38,8 @@ class Repeats:
     """`passes` are the longest run of steps that repeat, numbered from one. There are none if nothing repeats."""
 
     def __init__(self, tape: Recording) -> None:
-        self.tape, self._writings = tape, dict[Block, Hashable]()
+        self.tape = tape
+        self._writings: dict[Block, Hashable] = {}
         self.mesh = next(iter(tape.states.values())).function_space().subspaces[0].mesh()
         steps = list(tape.states)
         start, length, count = _longest_run([self._writing(step) for step in steps])
@@ -79,8 +80,10 @@ class Repeats:
 
     def match(self, pattern: Block, home: int, block: Block, n: int, reads: Reads) -> None:
         """Fills `reads` for a block in pass `n`, which must be like a `pattern` in the pass `home`."""
-        wanted, found = self.tape.inputs(pattern), self.tape.inputs(block)
-        constants, own_constants = self.tape.constants(pattern), self.tape.constants(block)
+        wanted = self.tape.inputs(pattern)
+        found = self.tape.inputs(block)
+        constants = self.tape.constants(pattern)
+        own_constants = self.tape.constants(block)
         if (
             self._writing(pattern) != self._writing(block)
             or len(wanted) != len(found)
@@ -98,10 +101,13 @@ class Repeats:
         if isinstance(wanted.output, fd.DirichletBC) and isinstance(found.output, fd.DirichletBC):
             return self.match(tape.maker(wanted), home, tape.maker(found), n, reads)
         name = repr(wanted.output.name()) if isinstance(wanted.output, fd.Function) else "a value"
-        wanted, found = tape.origin(wanted), tape.origin(found)
-        maker, own_maker = tape.makers.get(wanted), tape.makers.get(found)
+        wanted = tape.origin(wanted)
+        found = tape.origin(found)
+        maker = tape.makers.get(wanted)
+        own_maker = tape.makers.get(found)
         if maker in self.place:
-            (when, place), earlier = self.place[maker], self.place[maker][0] - home + n
+            (when, place) = self.place[maker]
+            earlier = self.place[maker][0] - home + n
             reads.results[wanted] = (place, home - when)
             if earlier < 1 and own_maker not in self.place:
                 is_same = reads.before.setdefault((place, 1 - earlier), found) is found

@@ -46,12 +46,16 @@ class _TapedStep:
     """A step of the tape, and the equation that was read from it."""
 
     def __init__(self, problem: Problem, tape: Recording, block: Block) -> None:
-        self.block, self.tape, self.forms = block, tape, problem.forms
-        (self.result,), self.state = block.get_outputs(), tape.states[block]
+        self.block = block
+        self.tape = tape
+        self.forms = problem.forms
+        (self.result,) = block.get_outputs()
+        self.state = tape.states[block]
         self.equation = next(equation for equation in problem.equations if equation.state is self.state)
         compiled = next(equation for equation in self.forms.equations if equation.state is self.state)
-        self.layout, self.is_fixed = compiled.layout, compiled.dirichlet.is_fixed
-        self.label = f" of {self.equation.label}" * (len(tape.states) > 1)
+        self.layout = compiled.layout
+        self.is_fixed = compiled.dirichlet.is_fixed
+        self.label = f" of {self.equation.label}" if len(tape.states) > 1 else ""
 
     def _rows(self, bcs: list[fd.DirichletBC], residual: ufl.Form) -> tuple[Array, Array]:
         data = fd.Function(self.layout.space)
@@ -68,7 +72,8 @@ class _TapedStep:
             return self._recomputed()
 
     def _recomputed(self) -> tuple[Array, Array]:
-        block, state = self.block, self.result.saved_output
+        block = self.block
+        state = self.result.saved_output
         if not isinstance(block, backend.SolveBlock):
             interpolant = self.layout.read(fd.assemble(backend.replayed_assembly(block)))
             return 0 * interpolant, self.layout.read(state) - interpolant
@@ -81,7 +86,8 @@ class _TapedStep:
 
     def is_solved(self, boundary: Array, residual: Array) -> bool:
         """By its rows at the installed point, beside those of a state that has only its boundary values."""
-        layout, state = self.layout, self.layout.read(self.state)
+        layout = self.layout
+        state = self.layout.read(self.state)
         layout.write(self.state, boundary)
         reference = self._rows([], self.equation.residual)[1]
         layout.write(self.state, state)
@@ -117,8 +123,10 @@ def hold_against_tape(problem: Problem, tape: Recording, scale: float) -> None:
 
 
 def moved(problem: Problem, function: fd.Function, random: np.random.Generator) -> fd.Function:
-    layout, other = problem.forms.layout_of(function), fd.Function(function.function_space())
-    values, own_random = layout.read(function), np.random.default_rng([random.integers(2**32), problem.comm.rank])
+    layout = problem.forms.layout_of(function)
+    other = fd.Function(function.function_space())
+    values = layout.read(function)
+    own_random = np.random.default_rng([random.integers(2**32), problem.comm.rank])
     sizes = layout.part_sizes(values)
     shares = AGREEMENT.move * own_random.uniform(0.5, 1, len(values))
     layout.write(
@@ -167,7 +175,8 @@ def _compare(steps: list[_TapedStep], when: str, ours: _Evaluation, theirs: _Eva
         if abs(a - b) > AGREEMENT.evaluation * np.fmax(abs(a), abs(other)) or np.isnan(a) != np.isnan(b):
             raise mismatch(when, name, f"{a:.10g} or {b:.10g}")
     for step, *rows in zip(steps, ours.rows, theirs.rows, nearby.rows, strict=True):
-        layout, (boundaries, residuals) = step.layout, zip(*rows, strict=True)
+        layout = step.layout
+        (boundaries, residuals) = zip(*rows, strict=True)
         # An iterative solver may leave its error in the boundary values too.
         for what, tolerance, arrays in (
             ("the boundary values", AGREEMENT.direct_error, [*boundaries, layout.read(step.state)]),
@@ -176,7 +185,8 @@ def _compare(steps: list[_TapedStep], when: str, ours: _Evaluation, theirs: _Eva
             finite = np.nan_to_num(arrays)
             for at in layout.slices:
                 a, b, *others = finite[:, at]
-                error, size = largest(layout.comm, a - b), largest(layout.comm, np.array([a, *others]))
+                error = largest(layout.comm, a - b)
+                size = largest(layout.comm, np.array([a, *others]))
                 if error > tolerance * size:
                     raise mismatch(when, what + step.label, f"by up to {error:.3g}, beside {size:.3g}")
 
@@ -194,7 +204,8 @@ def _compare_solutions(problem: Problem, steps: list[_TapedStep], recorded: floa
         raise mismatch("at the start", "the residual", f"only the tape has a solution ({error})") from error
     allowed = 0.0
     for step, state in zip(steps, states, strict=True):
-        layout, allowed = step.layout, max(allowed, allowed_error(step.block))  # an error passes on to the later steps
+        layout = step.layout
+        allowed = max(allowed, allowed_error(step.block))  # an error passes on to the later steps
         has_moved = (layout.part_sizes(layout.read(step.state) - state) > allowed * layout.part_sizes(state)).any()
         if has_moved and abs(objective - recorded) > allowed * abs(objective):
             found = f"with the equation solved, the objective is {objective:.10g}, and the tape has {recorded:.10g}"

@@ -25,7 +25,8 @@ def controls_of(loop: Loop, bounds: Bounds) -> list[Control]:
     signals = {variable: signal for signal, own in loop.signals.items() for variable in own}
     controls = {}
     for variable, (lower, upper) in bounds.items():
-        function, settings = signals.get(variable, variable.output), dict[str, Any]()
+        function = signals.get(variable, variable.output)
+        settings: dict[str, Any] = {}
         if variable in signals:
             settings["knots"] = np.arange(1, loop.count + 1)
             if any(
@@ -46,7 +47,8 @@ def _are_equal(one: Limit, other: Limit) -> bool:
 def follow_signals(problem: Problem, loop: Loop) -> None:
     """Each signal starts at the values of the tape's controls, and they get its values at each accepted point."""
     for control in (control for control in problem.controls if control.knots is not None):
-        group, own = group_of(problem.forms, control.instant), loop.signals[control.coefficient]
+        group = group_of(problem.forms, control.instant)
+        own = loop.signals[control.coefficient]
         control.signal = np.array([group.read(variable.output) for variable in own])
         copy_values(own[-1].output, control.coefficient)
         problem.watchers.append(partial(_write_back, control, group.write, own))

@@ -10,6 +10,7 @@ from firedrake import *
 import fdrom
 from catalog import CASES
 from fdrom.assembly import element_hessian, hessians, kernels
+from fdrom.assembly.tuning import SweepCosts
 from fdrom.pde.system import System
 
 WIDTH = 30
@@ -35,7 +36,7 @@ def hessian_by_ufl(problem, adjoint, state, change):
 @pytest.mark.parametrize("entry_cost", [0, np.inf])
 def test_smooth_directions_have_their_hessian_however_fine_the_mesh(cells, entry_cost, monkeypatch):
     """A step of one size for each node would bend the gradient more on a finer mesh, and miss by the square of that."""
-    monkeypatch.setattr(element_hessian, "DIFFERENCE_COSTS", element_hessian.DifferenceCosts(entry_cost))
+    monkeypatch.setattr(element_hessian, "SWEEPS", SweepCosts(by_entry=entry_cost))
     problem = conduction_by_zones(cells)
     (x, y), space = problem.mesh.coordinates.dat.data_ro.T, problem.state.function_space()
     random, waves = np.random.default_rng(cells), np.column_stack([np.ones_like(x), np.sin(3 * x), x * y, np.cos(y)])
@@ -60,7 +61,7 @@ def test_both_ways_agree_on_a_weighted_sample(name, monkeypatch):
         directions = patch.restrict_all(system.directions(random.random((size, 3)), random.random((count, 3))))
         found = []
         for entry_cost in (0, np.inf):
-            monkeypatch.setattr(element_hessian, "DIFFERENCE_COSTS", element_hessian.DifferenceCosts(entry_cost))
+            monkeypatch.setattr(element_hessian, "SWEEPS", SweepCosts(by_entry=entry_cost))
             found.append(patch.curvature(inputs, directions, np.ones(patch.integral_count), 1e-6))
     assert found[0] == pytest.approx(found[1], abs=1e-3 * np.abs(found[1]).max()) and found[1].all()
 
@@ -69,7 +70,7 @@ def test_both_ways_agree_on_a_weighted_sample(name, monkeypatch):
 @pytest.mark.parametrize("name", ["discontinuous_with_facet_functionals", "several_kinds_of_control"])
 def test_a_batch_of_steps_sums_their_hessians(name, entry_cost, monkeypatch):
     """The last step does not count in the integrals, and its adjoint is zero."""
-    monkeypatch.setattr(element_hessian, "DIFFERENCE_COSTS", element_hessian.DifferenceCosts(entry_cost))
+    monkeypatch.setattr(element_hessian, "SWEEPS", SweepCosts(by_entry=entry_cost))
     random = np.random.default_rng(0)
     with System(CASES[name]()) as system:
         size, count = system.layout.owned, system.controls.size

@@ -21,9 +21,12 @@ class ForceGroup(FieldGroup):
 
     def __init__(self, forms: Forms, control: FreeShape, start: int, spread: Spread) -> None:
         super().__init__(forms, control, start, spread)
-        mesh, masses = forms.mesh, self.unknowns.masses
+        mesh = forms.mesh
+        masses = self.unknowns.masses
         assert masses is not None
-        self.origin, self._rest, self.is_free = self._rest, np.zeros_like(self._rest), ~control.is_held.ravel()
+        self.origin = self._rest
+        self._rest = np.zeros_like(self._rest)
+        self.is_free = ~control.is_held.ravel()
         with forms.counters.doing(MOVING):
             form = mesh_stiffness(self.layout.space, anchoring=fd.Constant(width(mesh) ** -2))
             self.stiffness = Definite(form, self.layout, slice(None))
@@ -33,7 +36,7 @@ class ForceGroup(FieldGroup):
         self.areas = masses * (stiffness / area * (area / self.count) ** (1 / (mesh.topological_dimension - 1)))
         self._last = (spread.key(self.present()), self.layout.expand(self.origin))
 
-    def yielded(self, loads: Array) -> Array:
+    def displacements(self, loads: Array) -> Array:
         """The owned displacements, for a load or for columns of them."""
         with self.forms.counters.doing(MOVING):
             columns = [self.stiffness.solve(load, self.is_free) for load in loads.reshape(len(loads), -1).T]
@@ -50,10 +53,10 @@ class ForceGroup(FieldGroup):
         return self._last[1]
 
     def directions(self, mu: Array) -> Array:
-        return self.layout.expand(self.yielded(self.loads(self.owned(mu))))
+        return self.layout.expand(self.displacements(self.loads(self.owned(mu))))
 
     def pull_back(self, gradient: Array) -> Array:
-        return self.shared((self.areas * self.yielded(self.layout.collect(gradient))[self.chosen].T).T)
+        return self.shared((self.areas * self.displacements(self.layout.collect(gradient))[self.chosen].T).T)
 
     def moves(self) -> Array:
         return self.layout.expand(self.is_free.astype(float)) > 0
@@ -66,13 +69,18 @@ class _Energy:
     """The elastic energy of the deformation that forces cause. For a swelling, it equals their L² norm."""
 
     def __init__(self, group: ForceGroup, masses: Array) -> None:
-        self.group, self.masses, comm = group, masses, group.forms.comm
-        self._extension, self._inner = group.stiffness.twin(), group.is_free.copy()
+        self.group = group
+        self.masses = masses
+        comm = group.forms.comm
+        self._extension = group.stiffness.twin()
+        self._inner = group.is_free.copy()
         self._inner[group.chosen] = False
-        axes, swelling = group.layout.parts[group.chosen], group.origin[group.chosen]
+        axes = group.layout.parts[group.chosen]
+        swelling = group.origin[group.chosen]
         sums, areas = total(comm, [np.bincount(axes, w, group.layout.part_count) for w in (masses * swelling, masses)])
         swelling = swelling - (sums / np.where(areas > 0, areas, 1.0))[axes]
-        swelling, self._factor = swelling + SHAPES.single_node * width(group.forms.mesh), 1.0
+        swelling = swelling + SHAPES.single_node * width(group.forms.mesh)
+        self._factor = 1.0
         plain, energy = total(comm, [swelling @ (masses * swelling), swelling @ self.times(swelling)])
         self._factor = plain / energy
 
@@ -80,11 +88,12 @@ class _Energy:
         return self.masses
 
     def times(self, vector: Array) -> Array:
-        return self._factor * self.group.areas * self.group.yielded(self.group.loads(vector))[self.group.chosen]
+        return self._factor * self.group.areas * self.group.displacements(self.group.loads(vector))[self.group.chosen]
 
     def solve(self, right: Array, free: Array) -> Array:
         """The forces that hold the boundary at a displacement. They have no bounds, so all are free."""
-        group, displacement = self.group, np.zeros(self.group.layout.owned)
+        group = self.group
+        displacement = np.zeros(self.group.layout.owned)
         displacement[group.chosen] = right / (self._factor * group.areas)
         with group.forms.counters.doing(MOVING):
             displacement -= self._extension.solve(group.stiffness.times(displacement), self._inner)

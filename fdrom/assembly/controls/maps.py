@@ -5,7 +5,6 @@ holds of them: all, or only those on a boundary; and if the controls are spread 
 """
 
 from copy import copy
-from dataclasses import dataclass
 from typing import Self
 
 import firedrake as fd
@@ -14,24 +13,13 @@ import numpy as np
 from fdrom.assembly.forms import Forms
 from fdrom.assembly.patch import Patch
 from fdrom.assembly.spd_matrix import Definite, Product
+from fdrom.assembly.tuning import FIELD_ROUND_OFF
 from fdrom.base import Array, InputError, Spread, norm, total
 from fdrom.statement.controls import Control
 from fdrom.statement.spaces import Terminal
 from fdrom.statement.surfaces import width
 
 DEFAULT_LENGTH = 0.2  # of the mesh's width, in an H¹ norm, as `Control` documents it
-
-
-@dataclass(frozen=True)
-class BasisRoundOff:
-    """As shares of the field that a basis is to express."""
-
-    fit: float = 1e-10  # a least-squares fit that leaves less expresses the field; the normal equations lose digits
-    copy: float = 1e-14  # a field so near to what the last run left has not been assigned since
-    amplitude: float = 1e-13  # a member that adds less is not in the field, and starts at exactly zero
-
-
-BASIS_ROUND_OFF = BasisRoundOff()
 
 
 class Group:
@@ -43,7 +31,10 @@ class Group:
     is_field = False
 
     def __init__(self, forms: Forms, control: Control, start: int, spread: Spread) -> None:
-        self.forms, self.control, self.terminal, self.spread = forms, control, control.coefficient, spread
+        self.forms = forms
+        self.control = control
+        self.terminal = control.coefficient
+        self.spread = spread
         self.size, self.count = self._sizes()
         self.at = slice(start, start + self.size)
 
@@ -53,7 +44,9 @@ class Group:
     def into(self, terminal: Terminal, start: int) -> Self:
         """The same map, from other unknowns to another coefficient."""
         other = copy(self)
-        other.control, other.terminal, other.at = copy(self.control), terminal, slice(start, start + self.size)
+        other.control = copy(self.control)
+        other.terminal = terminal
+        other.at = slice(start, start + self.size)
         return other
 
     def numbers(self) -> Array:
@@ -105,7 +98,8 @@ class Group:
         return np.ones(len(self.forms.read(self.terminal)), bool)
 
     def _node_masses(self, patch: Patch) -> Array:
-        masses, terms = np.zeros(self.forms.layout_of(self.terminal).size), self.forms.mass_terms(self.terminal)
+        masses = np.zeros(self.forms.layout_of(self.terminal).size)
+        terms = self.forms.mass_terms(self.terminal)
         for term in terms:
             for kernel in self.forms.kernels(term):
                 table = patch.axis(term, self.terminal, kernel.fields[0])
@@ -120,8 +114,10 @@ class FieldGroup(Group):
     is_field = True
 
     def __init__(self, forms: Forms, control: Control, start: int, spread: Spread) -> None:
-        self.layout, self.unknowns = forms.layout_of(control.coefficient), forms.unknowns[control.coefficient]
-        self.chosen, self._rest = self.unknowns.chosen, self.layout.read(control.coefficient)
+        self.layout = forms.layout_of(control.coefficient)
+        self.unknowns = forms.unknowns[control.coefficient]
+        self.chosen = self.unknowns.chosen
+        self._rest = self.layout.read(control.coefficient)
         self._counts = forms.comm.allgather(len(self._rest[self.chosen]))
         super().__init__(forms, control, start, spread)
 
@@ -193,8 +189,10 @@ class FieldGroup(Group):
 
     def sobolev_matrix(self, masses: Array) -> Product:
         """The H¹ product, with these `masses` for its L² part. On a boundary, the gradient is that along it."""
-        mesh, surface = self.forms.mesh, self.unknowns.surface
-        trial, test = fd.grad(fd.TrialFunction(self.layout.space)), fd.grad(fd.TestFunction(self.layout.space))
+        mesh = self.forms.mesh
+        surface = self.unknowns.surface
+        trial = fd.grad(fd.TrialFunction(self.layout.space))
+        test = fd.grad(fd.TestFunction(self.layout.space))
         if surface is not None:
             normal = fd.FacetNormal(mesh)
             trial = fd.dot(trial, fd.Identity(len(normal)) - fd.outer(normal, normal))
@@ -215,23 +213,26 @@ class BasisGroup(Group):
             if not 0 < size < np.inf:
                 raise InputError(f"basis member {number} of {control.label} is zero everywhere, or not finite")
         self.origin, self._start = self._decompose(self.layout.read_ghosted(self.terminal))
-        control.origin, control.amplitudes = fd.Function(self.layout.space), self._start
+        control.origin = fd.Function(self.layout.space)
+        control.amplitudes = self._start
         self.layout.write(control.origin, self.origin)
 
     def _decompose(self, present: Array) -> tuple[Array, Array]:
         """Write the present field as origin + basis · μ."""
-        comm, control, owned = self.forms.comm, self.control, slice(self.layout.owned)
+        comm = self.forms.comm
+        control = self.control
+        owned = slice(self.layout.owned)
         size = norm(comm, present)
         origin = np.zeros_like(present) if control.origin is None else self.layout.read_ghosted(control.origin)
         is_known = control.origin is not None
-        if is_known and norm(comm, present - origin - self.basis @ control.amplitudes) <= BASIS_ROUND_OFF.copy * size:
+        if is_known and norm(comm, present - origin - self.basis @ control.amplitudes) <= FIELD_ROUND_OFF.copy * size:
             return origin, control.amplitudes
         sizes = norm(comm, self.basis[owned])
         unit = self.basis[owned] / sizes
         mu = np.linalg.lstsq(total(comm, unit.T @ unit), total(comm, unit.T @ (present - origin)[owned]))[0] / sizes
-        mu[np.abs(mu) * sizes <= BASIS_ROUND_OFF.amplitude * size] = 0.0
+        mu[np.abs(mu) * sizes <= FIELD_ROUND_OFF.amplitude * size] = 0.0
         rest = present - origin - self.basis @ mu
-        if norm(comm, rest[self.basis.any(axis=1)]) <= BASIS_ROUND_OFF.fit * size:
+        if norm(comm, rest[self.basis.any(axis=1)]) <= FIELD_ROUND_OFF.fit * size:
             return origin + rest, mu
         # The basis cannot express the field, so it perturbs it.
         return present, np.zeros(control.size)

@@ -20,7 +20,9 @@ class Sobolev:
     is_diagonal = False
 
     def __init__(self, fields: list[tuple[FieldGroup, slice]], metric: Array, patch: Patch) -> None:
-        self.plain, self.diagonal, self._parts = metric, metric.copy(), []
+        self.plain = metric
+        self.diagonal = metric.copy()
+        self._parts = []
         for group, at in fields:
             masses = group.masses(patch)
             matrix = group.sobolev_matrix(masses)

@@ -75,7 +75,8 @@ def part_of(state: fd.Function, fields: list[int]) -> fd.Function:
 def _equation(
     whole: Equation, part: fd.Function, fields: list[int], blocks: dict[int, ufl.Form], meaning: dict[fd.Function, Expr]
 ) -> Equation:
-    space, conditions = part.function_space(), []
+    space = part.function_space()
+    conditions = []
     forms = [
         ufl.replace(frozen(blocks[field]), meaning | {blocks[field].arguments()[0]: test})
         for field, test in zip(fields, _by_field(fd.TestFunction(space)), strict=True)

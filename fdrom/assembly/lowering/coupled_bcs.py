@@ -32,7 +32,8 @@ class Handover(NamedTuple):
 def with_handovers(equations: list[Equation], earlier: list[fd.Function]) -> tuple[list[Equation], list[Handover]]:
     """The equations to solve, in order; none has a state in its boundary data, or an `earlier` value of one."""
     states = {equation.state for equation in equations}.union(earlier)
-    solved, handovers = list[Equation](), list[Handover]()
+    solved: list[Equation] = []
+    handovers: list[Handover] = []
     for equation in equations:
         passed = {n: c for n, c in enumerate(equation.bcs, start=1) if states & set(terminals(boundary_data(c)))}
         for field in sorted({_field(condition) for condition in passed.values()}):

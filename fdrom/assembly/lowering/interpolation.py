@@ -22,7 +22,8 @@ def interpolation(expression: Expr, state: fd.Function, name: str | None = None)
     It is an integral with a unit weight at each node of a space that `is_nodal`.
     """
     space = state.function_space()
-    mesh, element = space.mesh(), space.ufl_element()
+    mesh = space.mesh()
+    element = space.ufl_element()
     scalars = fd.FunctionSpace(mesh, element.sub_elements[0] if element.reference_value_shape else element)
     rule = rule_at_nodes(scalars)
     difference = ufl.inner(state - expression, fd.TestFunction(space)) / abs(fd.JacobianDeterminant(mesh))

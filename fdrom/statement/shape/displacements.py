@@ -38,12 +38,14 @@ def boundary_modes(
         )
     if not isinstance(count, int) or count < 1:
         raise InputError(f"count must be a whole number of modes, at least 1, not {count!r}")
-    surface, vertices = surface_of(mesh, moving), fd.VectorFunctionSpace(mesh, "CG", 1)
+    surface = surface_of(mesh, moving)
+    vertices = fd.VectorFunctionSpace(mesh, "CG", 1)
     normal = fd.Function(vertices)
     sums = fd.assemble(fd.inner(fd.FacetNormal(mesh), fd.TestFunction(vertices)) * surface).dat.data_ro
     sums = sums.reshape(len(sums), mesh.geometric_dimension)
     normal.dat.data[:] = (sums / (np.linalg.norm(sums, axis=1)[:, None] + 1e-300)).reshape(normal.dat.data_ro.shape)
-    taper, modes = _taper(mesh, surface, held), []
+    taper = _taper(mesh, surface, held)
+    modes = []
     for height in _polynomials(mesh, moving, count):
         mode = fd.Function(continuous_vectors(mesh)).interpolate(height * taper * normal)
         nodes = fd.DirichletBC(mode.function_space(), 0, moving).nodes
@@ -70,11 +72,14 @@ def extend_by_elasticity(
     moving, held = moving_and_held(mesh, boundary, fixed)
     target = space or mesh.coordinates.function_space()
     space = continuous_vectors(mesh) if is_broken(target) and has_seams(mesh) else target
-    data, solution = fd.Function(space), fd.Function(space)
+    data = fd.Function(space)
+    solution = fd.Function(space)
     conditions = [fd.DirichletBC(space, data, moving), *(fd.DirichletBC(space, 0, name) for name in held)]
-    form, no_load = mesh_stiffness(space), fd.Cofunction(space.dual())
+    form = mesh_stiffness(space)
+    no_load = fd.Cofunction(space.dual())
     problem = fd.LinearVariationalProblem(form, no_load, solution, conditions, constant_jacobian=True)
-    solver, extended = fd.LinearVariationalSolver(problem, solver_parameters=_solver(space)), []
+    solver = fd.LinearVariationalSolver(problem, solver_parameters=_solver(space))
+    extended = []
     for motion in motions:
         if getattr(motion, "ufl_shape", None) != data.ufl_shape:
             raise InputError(f"each motion must be a function or an expression of shape {data.ufl_shape}")
@@ -89,7 +94,8 @@ def extend_by_elasticity(
 
 def mesh_stiffness(space: Space, anchoring: Expr | None = None) -> ufl.Form:
     """The mesh as an elastic body whose small cells are stiffer. `anchoring` ties each point to its place."""
-    trial, test = fd.TrialFunction(space), fd.TestFunction(space)
+    trial = fd.TrialFunction(space)
+    test = fd.TestFunction(space)
     work = 2 * fd.inner(fd.sym(fd.grad(trial)), fd.sym(fd.grad(test))) + fd.div(trial) * fd.div(test)
     work += 0 if anchoring is None else anchoring * fd.inner(trial, test)
     stiffness = 1 / abs(fd.JacobianDeterminant(space.mesh()))
@@ -125,7 +131,8 @@ def free_form_box(
     if min(points) < 1 or not np.all(np.less(lower, upper)):
         raise InputError("the box needs lower < upper, and at least one point along each axis")
     x = mesh.coordinates.dat.data_ro.reshape(-1, dimension)
-    is_periodic, (first, last) = periodic_axes(mesh), extent(mesh.comm, x)
+    is_periodic = periodic_axes(mesh)
+    (first, last) = extent(mesh.comm, x)
     low, high = np.where(is_periodic, [np.maximum(lower, first), np.minimum(upper, last)], [lower, upper])
     if not (low < high).all():
         raise InputError("a point of the lattice moves no node; is the box on the mesh?")
@@ -151,7 +158,8 @@ def _lattice_weights(t: Array, count: int, cut_below: bool, cut_above: bool, is_
     if is_periodic and not (cut_below or cut_above):
         bumps = [np.cos(np.pi * (t - i / count)) ** (2 * (count // 2)) for i in range(count)]
         return [bump / sum(bumps) for bump in bumps]
-    below, above = int(cut_below or is_periodic), int(cut_above or is_periodic)
+    below = int(cut_below or is_periodic)
+    above = int(cut_above or is_periodic)
     degree = count - 1 + below + above
     return [math.comb(degree, i) * t**i * (1 - t) ** (degree - i) for i in range(below, below + count)]
 
@@ -164,8 +172,11 @@ def _solver(space: Space) -> dict[str, Any]:
 
 def _taper(mesh: fd.MeshGeometry, surface: ufl.Measure, held: Markers) -> fd.Function:
     """A membrane's sag under even load: zero where the surface meets a fixed one, and constant if it meets none."""
-    space, normal = fd.FunctionSpace(mesh, "CG", 1), fd.FacetNormal(mesh)
-    trial, test, sag = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(space)
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    normal = fd.FacetNormal(mesh)
+    trial = fd.TrialFunction(space)
+    test = fd.TestFunction(space)
+    sag = fd.Function(space)
     conditions = [fd.DirichletBC(space, 0, name) for name in held]
     weights = fd.assemble(test * surface).dat.data_ro_with_halos
     if not max((largest(mesh.comm, weights[condition.nodes]) for condition in conditions), default=0):
@@ -180,9 +191,11 @@ def _taper(mesh: fd.MeshGeometry, surface: ufl.Measure, held: Markers) -> fd.Fun
 
 def _coordinates_along(mesh: fd.MeshGeometry, moving: Markers, on_surface: Array) -> list[Array]:
     """Each between −1 and 1 on the surface. One that wraps around there gives way to its cosine and sine."""
-    dimension, own = mesh.geometric_dimension, mesh.coordinates
+    dimension = mesh.geometric_dimension
+    own = mesh.coordinates
     joined = fd.Function(continuous_vectors(mesh)).interpolate(own) if has_seams(mesh) else own
-    x, wraps = joined.dat.data_ro.reshape(-1, dimension), periodic_axes(mesh)
+    x = joined.dat.data_ro.reshape(-1, dimension)
+    wraps = periodic_axes(mesh)
     first, last = extent(mesh.comm, own.dat.data_ro.reshape(-1, dimension))
     for axis in np.flatnonzero(wraps):
         jumps = fd.assemble((joined[int(axis)] - own[int(axis)]) ** 2 * surface_of(mesh, moving))
@@ -196,7 +209,8 @@ def _coordinates_along(mesh: fd.MeshGeometry, moving: Markers, on_surface: Array
 def _polynomials(mesh: fd.MeshGeometry, moving: Markers, count: int) -> list[fd.Function]:
     """Arnoldi's process: multiply each polynomial so far by each coordinate, and keep what is new on the surface."""
     space = continuous_vectors(mesh).sub(0).collapse()
-    nodes, weights = fd.DirichletBC(space, 0, moving).nodes, np.zeros(owned_nodes(space))
+    nodes = fd.DirichletBC(space, 0, moving).nodes
+    weights = np.zeros(owned_nodes(space))
     weights[nodes[nodes < len(weights)]] = 1.0
     coordinates = _coordinates_along(mesh, moving, weights > 0)
 

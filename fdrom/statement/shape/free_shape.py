@@ -56,7 +56,8 @@ class FreeShape(Control):
         if not 1 < mesh.topological_dimension == mesh.geometric_dimension or has_seams(mesh):
             raise InputError("a FreeShape needs a plane or solid mesh that is not periodic; use a ShapeControl")
         super().__init__(mesh.coordinates, name=name, norm="H1")
-        self.mesh, self.distortion = mesh, checked_distortion(distortion)
+        self.mesh = mesh
+        self.distortion = checked_distortion(distortion)
         if not (regularization == 0 or is_above(regularization, 0)) or regularization == math.inf:
             raise InputError(f"regularization must be zero or a positive number, not {regularization!r}")
         self.regularization = float(regularization)
@@ -78,10 +79,12 @@ class FreeShape(Control):
         return marks.dat.data_ro[:, 0] > 0
 
     def _held(self, is_moving: Array) -> Array:
-        mesh, points = self.mesh, self.coefficient.dat.data_ro
+        mesh = self.mesh
+        points = self.coefficient.dat.data_ro
         flat = SHAPES.closed * width(mesh) + SHAPES.roundings * resolution(mesh)
         others = other_markers(mesh, self.boundary)
-        unmarked, held = self._nodes(EVERYWHERE, *ends(mesh)) & ~is_moving, np.zeros(points.shape, bool)
+        unmarked = self._nodes(EVERYWHERE, *ends(mesh)) & ~is_moving
+        held = np.zeros(points.shape, bool)
         for marker in markers(mesh):
             nodes = self._nodes(marker)
             unmarked &= ~nodes

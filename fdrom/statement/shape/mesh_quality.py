@@ -38,7 +38,8 @@ class Quality:
 
     @no_annotations
     def __init__(self, controls: list[Control], mesh: fd.MeshGeometry) -> None:
-        limit, dimension = min(control.distortion for control in controls), mesh.geometric_dimension
+        limit = min(control.distortion for control in controls)
+        dimension = mesh.geometric_dimension
         self.charge = max(control.regularization for control in controls)
         self.limits: list[Constraint] = []
         self.mean: ufl.Form | None = None
@@ -50,7 +51,8 @@ class Quality:
         # This rule has points at the corners, where a curved or four-sided cell folds first.
         rule = {"degree": 0} if mesh.is_piecewise_linear_simplex_domain() else {"degree": degree, "scheme": "KMV"}
         volume = 1 / math.factorial(dimension) if mesh.ufl_cell().is_simplex else 1.0
-        share, dx = 1 / (volume * abs(fd.JacobianDeterminant(mesh))), fd.dx(domain=mesh, metadata=QUICK, **rule)
+        share = 1 / (volume * abs(fd.JacobianDeterminant(mesh)))
+        dx = fd.dx(domain=mesh, metadata=QUICK, **rule)
         if limit < math.inf:
             power = WORST_CELL.power
             floor = WORST_CELL.floor**power

@@ -46,7 +46,8 @@ def _facets(mesh: fd.MeshGeometry) -> ufl.Measure:
 def _jump_products(a: Expr, b: Expr, mesh: fd.MeshGeometry) -> Array:
     """∫ jump(a) ⊗ jump(b) over the facets."""
     units = np.eye(mesh.geometric_dimension)
-    left, right = fd.Constant(units[0]), fd.Constant(units[0])
+    left = fd.Constant(units[0])
+    right = fd.Constant(units[0])
     form = fd.dot(left, fd.jump(a)) * fd.dot(right, fd.jump(b)) * _facets(mesh)
     products = np.zeros(units.shape)
     for i, j in np.ndindex(units.shape):
