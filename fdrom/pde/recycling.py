@@ -1,11 +1,10 @@
 """Rough solves with an equation's Jacobian: Galerkin's method on its last states and adjoints."""
 
 import numpy as np
-from firedrake.petsc import PETSc
 
 from fdrom.base import Array, SolveError, norm, total
 from fdrom.pde.jacobian import Jacobian
-from fdrom.reduction.basis import Pod
+from fdrom.reduction.pod import Pod, Weighted
 
 SNAPSHOTS = 16
 TRUSTED = 0.1  # the error that the residual shows, over the change from the last solution
@@ -27,14 +26,13 @@ def pays(jacobian: Jacobian) -> bool:
 class RecentSpace:
     """Where the residual is too large, the preconditioner turns it into a further vector, for this matrix alone."""
 
-    def __init__(self, jacobian: Jacobian, mass: PETSc.Mat) -> None:
-        self.jacobian, self.comm, self.counters, self.pod = (
-            jacobian,
-            jacobian.comm,
-            jacobian.counters,
-            Pod(mass, 2 * SNAPSHOTS),
-        )
-        self._version, self.size = -1, 0
+    def __init__(self, jacobian: Jacobian, mass: Weighted) -> None:
+        self.jacobian = jacobian
+        self.comm = jacobian.comm
+        self.counters = jacobian.counters
+        self.pod = Pod(self.comm, mass, jacobian.layout.owned, 2 * SNAPSHOTS)
+        self.size = 0
+        self._version = -1
 
     def remember(self, state: Array, adjoints: Array) -> None:
         """Both are zero on Dirichlet nodes."""

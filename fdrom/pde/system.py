@@ -196,7 +196,7 @@ class System:
             # A matrix that never changes keeps its factors or its preconditioner, and its solutions are of any shape.
             if stage.is_controlled and jacobian.matrix.reads and pays(jacobian):
                 if solver not in self._spaces:
-                    self._spaces[solver] = RecentSpace(jacobian, self._mass(stage).mat)
+                    self._spaces[solver] = RecentSpace(jacobian, self._mass(stage).apply)
                 with self.counters.doing("basis"):
                     self._spaces[solver].remember(stage.homogeneous(state), own)
             else:

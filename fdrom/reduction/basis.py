@@ -1,91 +1,85 @@
-"""Bases that are orthonormal in a mass matrix, by SLEPc. Vectors are the columns of arrays distributed by rows."""
+"""A basis in which each equation has its own vectors: the blocks of a block diagonal matrix."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from petsc4py import PETSc
 
-from fdrom.base import Array, destroy, optional, total
+from fdrom.base import Array, split, stacked
+from fdrom.reduction.gram_schmidt import gram_schmidt
 
-DEPENDENT = 1e-9  # a vector is dropped when no more than this share of it is new
-NO_MODE = 1e-12  # of the largest singular value
-
-
-def gram_schmidt(mass: PETSc.Mat, columns: Array, onto: Array | None = None) -> tuple[Array, Array]:
-    """Extend the orthonormal basis `onto` by the columns. Returns it, and the columns' coordinates in it."""
-    slepc = optional.slepc()
-    onto = columns[:, :0] if onto is None else onto
-    (vector, product), comm = mass.createVecs(), mass.comm.tompi4py()
-    weighted = np.empty(columns.shape, order="F")
-    for j, column in enumerate(columns.T):
-        vector.array[:] = column
-        mass.mult(vector, product)
-        weighted[:, j] = product.array_r
-    lengths = np.sqrt(total(comm, np.einsum("ij,ij->j", columns, weighted)))
-    basis = slepc.BV().create(mass.comm)
-    basis.setSizesFromVec(vector, onto.shape[1] + columns.shape[1] + 1)
-    basis.setType(slepc.BV.Type.SVEC)
-    basis.setMatrix(mass, False)
-    for j, column in enumerate(onto.T):
-        vector.array[:] = column
-        basis.insertVec(j, vector)
-    size = onto.shape[1]
-    for j, column in enumerate(columns.T):
-        vector.array[:] = column
-        basis.insertVec(size, vector)
-        new, dependent = basis.orthogonalizeColumn(size)
-        if new > DEPENDENT * lengths[j] and not dependent:
-            basis.scaleColumn(size, 1 / new)
-            size += 1
-    vectors = np.empty((len(columns), size), order="F")
-    for j in range(size):
-        basis.copyVec(j, vector)
-        vectors[:, j] = vector.array_r
-    destroy(basis, vector, product)
-    return vectors, total(comm, vectors.T @ weighted)
+# Takes columns for the block with this number, and gives the blocks of their product with a matrix.
+Operator = Callable[[int, Array], Mapping[int, Array]]
 
 
-class Pod:
-    """Proper orthogonal decomposition, updated one snapshot at a time (Brand's method).
-
-    It keeps an orthonormal frame of at most `rank` vectors, and each snapshot's coordinates in it.
-    """
-
-    def __init__(self, mass: PETSc.Mat, rank: int) -> None:
-        self.mass, self.rank = mass, rank
-        self.frame, self.coordinates = np.zeros((mass.getLocalSize()[0], 0)), np.zeros((0, 0))
-
-    def add(self, snapshots: Array) -> None:
-        self.frame, new = gram_schmidt(self.mass, snapshots, self.frame)
-        self.coordinates = np.hstack([np.pad(self.coordinates, ((0, len(new) - len(self.coordinates)), (0, 0))), new])
-        if self.frame.shape[1] > self.rank:
-            self._compress()
-
-    def keep_latest(self, count: int) -> None:
-        self.coordinates = self.coordinates[:, max(0, self.coordinates.shape[1] - count) :]
-        self._compress()
-
-    def modes(self, count: int, about_latest: bool = False) -> Array:
-        """The leading modes of the snapshots, or of their differences from the latest one."""
-        coordinates = self.coordinates - self.coordinates[:, -1:] if about_latest else self.coordinates
-        return self.frame @ _left_vectors(coordinates, count)
-
-    def _compress(self) -> None:
-        left = _left_vectors(self.coordinates, self.rank)
-        self.frame, self.coordinates = self.frame @ left, left.T @ self.coordinates
+def _lengths(masses: list[PETSc.Mat]) -> list[int]:
+    return [mass.getLocalSize()[0] for mass in masses]
 
 
-def _left_vectors(matrix: Array, count: int) -> Array:
-    if not (count and matrix.any()):
-        return np.zeros((len(matrix), 0))
-    slepc = optional.slepc()
-    dense = PETSc.Mat().createDense(matrix.shape, array=matrix.flatten(order="F"), comm=PETSc.COMM_SELF)
-    svd = slepc.SVD().create(PETSc.COMM_SELF)
-    svd.setOperators(dense)
-    svd.setType(slepc.SVD.Type.LAPACK)
-    svd.solve()
-    right, left = dense.createVecs()
-    vectors = []
-    for i in range(min(count, svd.getConverged())):
-        if svd.getSingularTriplet(i, left, right) > NO_MODE * svd.getValue(0):
-            vectors.append(left.array_r.copy())
-    destroy(svd, dense, left, right)
-    return np.column_stack(vectors)
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """`places` has the reduced coordinates of each block's vectors. New vectors get the next ones."""
+
+    blocks: list[Array]
+    places: list[Array]
+
+    __array_ufunc__ = None  # so that an array times a basis comes here
+
+    @classmethod
+    def empty(cls, masses: list[PETSc.Mat]) -> Self:
+        return cls([np.zeros((length, 0)) for length in _lengths(masses)], [np.zeros(0, int) for _ in masses])
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.places))
+
+    def extended(self, masses: list[PETSc.Mat], columns: Array) -> tuple["Basis", Array]:
+        """Each block gains its rows of the columns. Returns the basis, and the columns' coordinates in it."""
+        parts = zip(masses, split(columns, _lengths(masses)), self.blocks, strict=True)
+        blocks, own = zip(*(gram_schmidt(*part) for part in parts), strict=True)
+        gains = [block.shape[1] - len(place) for block, place in zip(blocks, self.places, strict=True)]
+        new = split(self.size + np.arange(sum(gains)), gains)
+        places = [np.r_[old, added] for old, added in zip(self.places, new, strict=True)]
+        return Basis(list(blocks), places), np.vstack(own)[np.argsort(np.concatenate(places))]
+
+    def between(self, start: int, stop: int) -> "Basis":
+        """The vectors with these coordinates."""
+        ranges = [slice(*np.searchsorted(place, [start, stop])) for place in self.places]
+        blocks = [block[:, at] for block, at in zip(self.blocks, ranges, strict=True)]
+        return Basis(blocks, [place[at] - start for place, at in zip(self.places, ranges, strict=True)])
+
+    def with_rows(self, rows: Callable[[int, Array], Array]) -> "Basis":
+        """`rows` makes a new block from each one's number and vectors."""
+        return Basis([rows(number, block) for number, block in enumerate(self.blocks)], self.places)
+
+    def parts(self, coordinates: Array) -> list[Array]:
+        """The product with coordinates, or with columns of them, block by block."""
+        return [block @ coordinates[place] for block, place in zip(self.blocks, self.places, strict=True)]
+
+    def __matmul__(self, coordinates: Array) -> Array:
+        return stacked(self.parts(coordinates))
+
+    def __rmatmul__(self, rows: Array) -> Array:
+        parts = split(rows.T, [len(block) for block in self.blocks])
+        return self.tested(dict(enumerate(parts)), rows.shape[:-1]).T
+
+    def tested(self, parts: Mapping[int, Array], shape: tuple[int, ...]) -> Array:
+        """The transpose times an array that is given by its nonzero blocks. `shape` is that of the array's rows."""
+        products = np.zeros((self.size, *shape))
+        for number, part in parts.items():
+            products[self.places[number]] = self.blocks[number].T @ part
+        return products
+
+    def projected(self, operator: Operator, trials: "Basis") -> Array:
+        """This rank's share of the transpose times a matrix times `trials`."""
+        matrix = np.zeros((self.size, trials.size))
+        for number, (block, place) in enumerate(zip(trials.blocks, trials.places, strict=True)):
+            if len(place):
+                matrix[:, place] = self.tested(operator(number, block), place.shape)
+        return matrix
+
+    def diagonal_blocks(self, matrix: Array) -> list[tuple[Array, Array]]:
+        """Of a reduced matrix, each with its coordinates. Unlike the whole, each is in one equation's units."""
+        return [(matrix[np.ix_(place, place)], place) for place in self.places if len(place)]

@@ -9,8 +9,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.optimize import linprog
 
-from fdrom.reduction.basis import Pod, gram_schmidt
-from fdrom.reduction.quadrature import train
+from fdrom.base import SolveError
+from fdrom.reduction.gram_schmidt import gram_schmidt
+from fdrom.reduction.lp_weights import train
+from fdrom.reduction.newton import newton
+from fdrom.reduction.nnls_weights import greedy_weights
+from fdrom.reduction.pod import Pod
 
 randoms = st.integers(0, 2**32).map(np.random.default_rng)
 
@@ -32,7 +36,7 @@ def test_gram_schmidt_is_orthonormal_and_drops_dependent_vectors(random, rank):
 @given(randoms, st.booleans())
 def test_incremental_pod_matches_the_svd(random, affine):
     masses, snapshots = random.uniform(0.1, 10, 30), random.normal(size=(30, 7)) * 3.0 ** -np.arange(7)
-    pod = Pod(diagonal(masses), 10)
+    pod = Pod(MPI.COMM_SELF, masses[:, None].__mul__, 30, 10)
     for snapshot in snapshots.T:
         pod.add(snapshot[:, None])
     left = np.linalg.svd(np.sqrt(masses)[:, None] * (snapshots - affine * snapshots[:, -1:]))[0][:, :3]
@@ -40,12 +44,68 @@ def test_incremental_pod_matches_the_svd(random, affine):
 
 
 def test_pod_keeps_a_bounded_frame():
-    random, pod = np.random.default_rng(0), Pod(diagonal(np.ones(30)), 4)
+    random, pod = np.random.default_rng(0), Pod(MPI.COMM_SELF, np.copy, 30, 4)
     leading = random.normal(size=(30, 1))
     for _ in range(25):
         pod.add(leading + 1e-3 * random.normal(size=(30, 1)))
     assert pod.frame.shape == (30, 4)
     assert abs(pod.modes(1)[:, 0] @ leading[:, 0]) == pytest.approx(np.linalg.norm(leading), rel=1e-6)
+
+
+@given(randoms, st.integers(1, 6), st.integers(1, 9))
+def test_a_streamed_pod_spans_snapshots_of_low_rank(random, rank, batch):
+    snapshots, masses = random.normal(size=(30, rank)) @ random.normal(size=(rank, 40)), random.uniform(1, 2, (30, 1))
+    pod = Pod(MPI.COMM_SELF, lambda columns: masses * columns, 30, 9)
+    for first in range(0, 40, batch):
+        pod.add(snapshots[:, first : first + batch])
+    modes, _ = pod.modes_within(0.0, 6)
+    assert modes.T @ (masses * modes) == pytest.approx(np.eye(rank), abs=1e-8)
+    leading = np.linalg.svd(np.sqrt(masses) * snapshots)[0][:, :rank]
+    assert np.abs(leading.T @ (np.sqrt(masses) * modes)) == pytest.approx(np.eye(rank), abs=1e-6)
+
+
+@given(randoms, st.integers(1, 12), st.sampled_from([0.0, 1e-4, 0.1]))
+def test_a_streamed_pod_knows_the_energy_that_it_leaves_out(random, count, tolerance):
+    snapshots = random.normal(size=(30, 20)) * 0.4 ** np.arange(20) @ random.normal(size=(20, 40))
+    pod = Pod(MPI.COMM_SELF, np.copy, 30, int(1.5 * count))
+    for batch in np.hsplit(snapshots, 10):
+        pod.add(batch)
+    modes, left = pod.modes_within(tolerance, count)
+    missed = [1 - np.sum((own.T @ snapshots) ** 2) / np.sum(snapshots**2) for own in (modes, modes[:, :-1])]
+    assert missed[0] - 1e-12 <= left <= 2 * missed[0] + 1e-12
+    assert left <= tolerance or modes.shape[1] == count
+    assert missed[1] > tolerance / 2
+
+
+@given(randoms, st.integers(1, 30), st.sampled_from([0.1, 1e-3]))
+def test_greedy_weights_hold_their_rows_on_few_cells(random, count, tolerance):
+    shares = random.normal(0.1, 1, (300, count))
+    target = shares.sum(axis=0) + 1
+    weights = greedy_weights(MPI.COMM_SELF, shares, target, tolerance)
+    assert weights.min() >= 0 and np.count_nonzero(weights) <= count
+    assert np.linalg.norm(weights @ shares - target) <= tolerance * np.linalg.norm(target)
+
+
+@given(randoms)
+def test_pod_resolves_late_snapshots_that_hardly_differ(random):
+    directions = np.linalg.qr(random.normal(size=(30, 4)))[0]
+    pod = Pod(MPI.COMM_SELF, np.copy, 30, 9)
+    for snapshot in np.cumsum(directions * [1, 1e-2, 1e-5, 1e-7], axis=1).T:
+        pod.add(snapshot[:, None])
+        modes = pod.modes(3, about_latest=True)
+    assert np.linalg.svd(directions[:, 1:].T @ modes)[1] == pytest.approx(np.ones(3), abs=1e-6)
+
+
+@given(randoms, st.booleans())
+def test_newton_finds_a_known_root_from_where_plain_steps_overshoot(random, has_rows):
+    root = random.normal(size=(3, 4) if has_rows else 4)
+    found = newton(lambda y: np.arctan(y - root), lambda y: (1 + (y - root) ** 2).__mul__, root + 2, 1e-12)
+    assert found == pytest.approx(root, abs=1e-10)
+
+
+def test_newton_says_when_there_is_no_root():
+    with pytest.raises(SolveError, match="Newton method failed"):
+        newton(lambda y: y**2 + 1, lambda y: (0.5 / y).__mul__, np.array([0.3]), 1e-12)
 
 
 @given(randoms, st.integers(1, 25), st.integers(-12, -1))

@@ -17,8 +17,7 @@ from fdrom.models.reduced.timed import training
 from fdrom.optimize.protocol import Demand
 from fdrom.optimize.secant import bfgs_update
 from fdrom.pde.trajectory import Trajectory
-from fdrom.reduction.greedy import greedy_weights
-from fdrom.reduction.streaming import StreamingPod
+from fdrom.reduction.nnls_weights import greedy_weights
 from timed_cases import TIMED, backward_euler, scalar
 
 SEEDS = st.integers(0, 2**32 - 1)
@@ -116,9 +115,9 @@ def test_a_sample_is_a_small_part_of_a_fine_mesh_and_the_trajectories_stay_few()
 def test_a_sample_from_a_pool_aims_at_the_sums_of_the_whole_mesh(build, monkeypatch):
     trainings = []
 
-    def noted(comm, shares, target, tolerance):
+    def noted(comm, shares, target, tolerance, places):
         trainings.append((len(shares), target))
-        return greedy_weights(comm, shares, target, tolerance)
+        return greedy_weights(comm, shares, target, tolerance, places)
 
     monkeypatch.setattr(training, "greedy_weights", noted)
     for pool in (10, 800):
@@ -152,42 +151,6 @@ def test_where_no_basis_can_follow_the_full_model_takes_over_and_few_are_tried()
     )
     assert starved.converged and not any(row.basis_size for row in starved.history)
     assert starved.counts.full_solves == full.counts.full_solves > 2 * starved.counts.trainings - 2
-
-
-@given(SEEDS, st.integers(1, 6), st.integers(1, 9))
-def test_a_streamed_pod_spans_snapshots_of_low_rank(seed, rank, batch):
-    random = np.random.default_rng(seed)
-    snapshots, masses = random.normal(size=(30, rank)) @ random.normal(size=(rank, 40)), random.uniform(1, 2, (30, 1))
-    pod = StreamingPod(COMM_SELF, lambda columns: masses * columns, 6)
-    for first in range(0, 40, batch):
-        pod.add(snapshots[:, first : first + batch])
-    modes, _ = pod.modes()
-    assert modes.T @ (masses * modes) == approx(np.eye(rank), abs=1e-8)
-    leading = np.linalg.svd(np.sqrt(masses) * snapshots)[0][:, :rank]
-    assert np.abs(leading.T @ (np.sqrt(masses) * modes)) == approx(np.eye(rank), abs=1e-6)
-
-
-@given(SEEDS, st.integers(1, 12), st.sampled_from([0.0, 1e-4, 0.1]))
-def test_a_streamed_pod_knows_the_energy_that_it_leaves_out(seed, count, tolerance):
-    random = np.random.default_rng(seed)
-    snapshots = random.normal(size=(30, 20)) * 0.4 ** np.arange(20) @ random.normal(size=(20, 40))
-    pod = StreamingPod(COMM_SELF, lambda columns: columns, count)
-    for batch in np.hsplit(snapshots, 10):
-        pod.add(batch)
-    modes, left = pod.modes(tolerance)
-    missed = [1 - np.sum((own.T @ snapshots) ** 2) / np.sum(snapshots**2) for own in (modes, modes[:, :-1])]
-    assert missed[0] - 1e-12 <= left <= 2 * missed[0] + 1e-12
-    assert left <= tolerance or modes.shape[1] == count
-    assert missed[1] > tolerance / 2
-
-
-@given(SEEDS, st.integers(1, 30), st.sampled_from([0.1, 1e-3]))
-def test_greedy_weights_hold_their_rows_on_few_cells(seed, count, tolerance):
-    shares = np.random.default_rng(seed).normal(0.1, 1, (300, count))
-    target = shares.sum(axis=0) + 1
-    weights = greedy_weights(COMM_SELF, shares, target, tolerance)
-    assert weights.min() >= 0 and np.count_nonzero(weights) <= count
-    assert np.linalg.norm(weights @ shares - target) <= tolerance * np.linalg.norm(target)
 
 
 @given(SEEDS)

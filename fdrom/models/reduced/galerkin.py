@@ -15,11 +15,10 @@ from fdrom.assembly.patch import Values
 from fdrom.base import Array, SolveError, split, stacked, total
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.point import FullPoint
-from fdrom.reduction.blocks import Basis
+from fdrom.reduction.basis import Basis
+from fdrom.reduction.newton import Inverse, inverted, newton
 
 SINGULAR = 1e-11  # a reduced Jacobian's least singular value, over its largest
-NEWTON_STEPS, LEAST_DAMPING = 40, 0.1
-GOOD_CONTRACTION = 0.4  # a reduced Jacobian is kept while each step is this much shorter than the last
 
 
 @dataclass(frozen=True)
@@ -163,27 +162,17 @@ class Galerkin:
     def solve(
         self, delta: Array, y: Array, tolerance: float, jacobian: Array | None = None, offset: Array | float = 0.0
     ) -> Array:
-        """Newton's method on residual + offset, to an error in the state's norm. A Jacobian stays while it serves."""
+        """Solves residual + offset = 0 from `y`, to an error in the state's norm. `jacobian` is one from nearby."""
         self.counters.counts["reduced_solves"] += 1
+
+        def residual(y: Array) -> Array:
+            return self.residual(y, delta) + offset
+
+        def linearize(y: Array) -> Inverse:
+            return inverted(self.jacobian(y, delta)).dot
+
         with self.counters.doing("reduced solves"):
-            residual, is_fresh, damping = self.residual(y, delta) + offset, False, 1.0
-            for _ in range(NEWTON_STEPS):
-                if jacobian is None:
-                    jacobian, is_fresh = self.jacobian(y, delta), True
-                step = solve_reduced(jacobian, residual)
-                if np.linalg.norm(step) <= tolerance:
-                    return y - step
-                trial = self.residual(y - damping * step, delta) + offset
-                contraction = np.linalg.norm(np.linalg.solve(jacobian, trial)) / np.linalg.norm(step)
-                if contraction < 1:
-                    y, residual, is_fresh, damping = y - damping * step, trial, False, 1.0
-                elif is_fresh:
-                    damping /= 2
-                    if damping < LEAST_DAMPING:
-                        break
-                if not (contraction < GOOD_CONTRACTION or is_fresh):
-                    jacobian = None
-        raise SolveError("the reduced model's Newton method failed")
+            return newton(residual, linearize, y, tolerance, None if jacobian is None else inverted(jacobian).dot)
 
     def with_adjoint(self, y: Array, delta: Array, adjoint: Array) -> Values:
         return self.inputs(y, delta) | dict(zip(self.patch.adjoints, self.basis.parts(adjoint), strict=True))

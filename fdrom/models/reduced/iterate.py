@@ -18,7 +18,7 @@ from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling
 from fdrom.models.reduced.galerkin import Galerkin, Linearization
 from fdrom.pde.system import System
-from fdrom.reduction.blocks import Basis
+from fdrom.reduction.basis import Basis
 
 CONTRACTION = 0.5  # if a larger basis leaves more of the residual than this, the model is out of its depth
 SOLVED = 1e-8  # but a residual below this share of an unchanged state's need not fall further

@@ -15,7 +15,7 @@ from fdrom.models.reduced.galerkin import SINGULAR, extended_jacobian
 from fdrom.optimize.protocol import Demand
 from fdrom.pde.control_blocks import ControlBlocks
 from fdrom.pde.system import System
-from fdrom.reduction.blocks import Basis
+from fdrom.reduction.basis import Basis
 
 LARGEST_BASIS = 120  # past this, the Hessian is too far from low rank, and products become exact
 GOOD_PRODUCT = 1e-5  # a relative error below this is that of the differences

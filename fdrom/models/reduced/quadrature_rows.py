@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdrom.base import Array, Comm, total
+from fdrom.base import Array, total
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.reduced.galerkin import Galerkin, Linearization, solve_reduced
 
@@ -12,7 +12,6 @@ MOST_CURVATURE_ROWS = 210  # all those of 20 controls
 LEAST_CURVATURE, MEDIAN_SHARE = 1e-4, 0.3  # floors on a row's size, so that a flat direction asks for no cells
 NEAR = 1e-4  # the share of a step over which its slope is differenced
 LINEAR_SHARE, NOISE = 1e-3, 1e-10  # a remainder below these shares of the linear change, or of the terms, is ignored
-EVEN_SHARE = 0.3  # of the pool is drawn evenly, so that no weight is huge
 Pair = tuple[Array, Array]
 
 
@@ -80,14 +79,3 @@ def rough_curvatures(model: Galerkin, linear: Linearization, factors: Array, ste
     mixed = steps @ np.random.default_rng(0).standard_normal((model.count, 2)) / np.sqrt(model.count)
     local, _ = _curvature_shares(model, linear, factors, mixed, np.triu_indices(2))
     return np.linalg.norm(np.nan_to_num(local, posinf=0.0, neginf=0.0), axis=1)
-
-
-def drawn_weights(comm: Comm, sizes: Array, places: Array, size: int) -> Array:
-    """About `size` random cells, weighted so that their sums are unbiased. The chances follow the cells' `sizes`."""
-    cells, summed = total(comm, [len(sizes), sizes.sum()])
-    by_size = sizes / summed if summed else np.full(len(sizes), 1 / cells)
-    chances = np.minimum(1.0, size * (EVEN_SHARE / cells + (1 - EVEN_SHARE) * by_size))
-    # One draw at even intervals along the cells' order, which keeps neighbours together, so the pool is well spread.
-    in_order = total(comm, np.bincount(places, chances, int(cells)))
-    drawn = np.diff(np.floor(np.cumsum(np.r_[0.5, in_order]))) > 0
-    return drawn[places] / chances

@@ -2,14 +2,16 @@
 
 import logging
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from fdrom.base import Array, ReductionOptions, SolveError
+from fdrom.base import Array, ReductionOptions, SolveError, stacked
 from fdrom.models.full.point import FullPoint
 from fdrom.models.reduced.galerkin import SINGULAR, Linearization
 from fdrom.pde.system import System
-from fdrom.reduction.blocks import Basis, Pods
+from fdrom.reduction.basis import Basis
+from fdrom.reduction.pod import Pod
 
 logger = logging.getLogger("fdrom")
 
@@ -19,10 +21,33 @@ DIRECT_MISS, ITERATIVE_MISS, MISS_PER_DRIFT = 0.03, 0.3, 3  # between the reduce
 ENRICHMENTS, WEAK, SUPREMIZER_RESIDUAL = 3, 1e-8, 1e-6  # rounds of supremizers, for singular values below this share
 
 
+class Pods:
+    """A proper orthogonal decomposition for each equation."""
+
+    def __init__(self, system: System, rank: int) -> None:
+        self.system = system
+        lengths = enumerate(system.layout.lengths)
+        self.pods = [Pod(system.comm, partial(system.mass_times_one, n), length, rank) for n, length in lengths]
+
+    def add(self, snapshots: Array) -> None:
+        for pod, rows in zip(self.pods, self.system.by_equation(snapshots), strict=True):
+            pod.add(rows)
+
+    def keep_latest(self, count: int) -> None:
+        for pod in self.pods:
+            pod.keep_latest(count)
+
+    def modes(self, count: int, about_latest: bool = False) -> Array:
+        """Each equation's, in its rows. One that has fewer than another has zeros for the rest."""
+        modes = [pod.modes(count, about_latest) for pod in self.pods]
+        width = max(own.shape[1] for own in modes)
+        return stacked([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in modes])
+
+
 class Snapshots:
     def __init__(self, system: System, options: ReductionOptions) -> None:
         self.system, self.options, self.masses = system, options, system.masses
-        self.states, self.adjoints = (Pods(self.masses, 2 * options.pod_modes + 1) for _ in range(2))
+        self.states, self.adjoints = (Pods(system, 2 * options.pod_modes + 1) for _ in range(2))
         self.sensitivities: Array | None = None
         self.drift, self._major = 0.0, 0
         self._last: tuple[Array, Array] | None = None

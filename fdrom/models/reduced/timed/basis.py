@@ -9,13 +9,14 @@ import numpy as np
 from fdrom.assembly.basis_blocks import BasisBlock, basis_blocks
 from fdrom.base import Array, on_root, split, stacked, total
 from fdrom.pde.trajectory import Trajectory
-from fdrom.reduction.blocks import Basis
-from fdrom.reduction.streaming import StreamingPod
+from fdrom.reduction.basis import Basis
+from fdrom.reduction.pod import Pod
 
 Changes = Callable[[int], Array]  # of the states at a time step, with a column for each trajectory
 SNAPSHOTS = 50  # of each trajectory, at even intervals
 FAINTEST = 1e-3  # a snapshot with less than this share of its trajectory's mean energy counts less
 LEFT_OUT = 1e-7  # the share of the snapshots' energy that needs no vectors
+SPARE = 1.5  # so many times the wanted modes are carried along, as later snapshots may need them
 NO_TRACE = 1e-9  # of a vector's sum of squares: less than this is not on the boundary
 
 
@@ -64,10 +65,10 @@ def _modes(
     weighted = partial(_weighted, system, group)
     energies = total(system.comm, [np.einsum("ij,ij->j", own, weighted(own)) for own in map(snapshots, times)])
     energies = np.maximum(energies, FAINTEST * energies.mean(axis=0))
-    pod = StreamingPod(system.comm, weighted, count)
+    pod = Pod(system.comm, weighted, len(group.rows), int(SPARE * count))
     for n, own in zip(times, energies, strict=True):
         pod.add(snapshots(n) / np.sqrt(np.where(own > 0, own, 1.0)))
-    vectors, left_out = pod.modes(LEFT_OUT)
+    vectors, left_out = pod.modes_within(LEFT_OUT, count)
     return _traces_first(system, group, vectors), left_out
 
 

@@ -7,11 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from fdrom.base import Array, Options, SolveError, total
+from fdrom.base import Array, Options, SolveError
 from fdrom.models.full.frame import FirstOrder, quadratic
 from fdrom.models.full.local import Predicting
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling
+from fdrom.models.reduced.pool import sampled_fraction
 from fdrom.models.reduced.timed.reduced import Linearized, ReducedTrajectory
 from fdrom.optimize.protocol import Quadratic
 from fdrom.optimize.secant import bfgs_update
@@ -72,9 +73,7 @@ class TimedLocal(Predicting):
         self.model, self.hessians, self.scaling, self.guide = model, hessians, scaling, model.centre
         self.point, self.system, point, patch = model.point, model.system, model.point, model.rows.patch
         self.basis_size, self.metric = model.size, scaling.region_metric(model.centre.gram, options)
-        if patch.weights is not None:
-            used, cells = total(point.comm, [np.count_nonzero(patch.weights[: patch.owned_cells]), patch.owned_cells])
-            self.sampled_fraction = float(used / cells)
+        self.sampled_fraction = sampled_fraction(point.step, patch)
         self._solved: dict[bytes, tuple[Array, Array, Array]] = {}
         self._lifting: Array | float = 0.0
         if not self.system.is_lifting_affine:

@@ -12,9 +12,8 @@ import numpy as np
 from fdrom.base import Array, SolveError
 from fdrom.base.trajectory_store import Track
 from fdrom.models.reduced.timed.rows import StepRows
+from fdrom.reduction.newton import Inverse, inverted, newton
 
-NEWTON_STEPS = 30
-GOOD_CONTRACTION = 0.3  # a window's matrices are kept while each step is this much shorter than the last
 ACCURACY, FINEST = 1e-7, 1e-12  # of a reduced state: relative to itself, and at best to the full state
 
 
@@ -69,13 +68,7 @@ class ReducedTrajectory:
         return states.reshape(count + depth, size, right.shape[2])[:count][::-1]
 
     def _inverses(self, slopes: Array) -> Array:
-        try:
-            inverses = np.linalg.inv(slopes[:, : self.size, : self.size])
-        except np.linalg.LinAlgError as error:
-            raise SolveError("the reduced Jacobian is singular") from error
-        if not np.isfinite(inverses).all():
-            raise SolveError("the reduced model is not finite")
-        return inverses
+        return inverted(slopes[:, : self.size, : self.size])
 
     def predicted(self, guide: Linearized, delta: Array) -> Array:
         """To first order."""
@@ -87,7 +80,7 @@ class ReducedTrajectory:
         """The reduced states, the integrals, and the constraints at every step."""
         point, time_integrals, rows, y = self.point, self.time_integrals, self.rows, self.predicted(guide, delta)
         self.system.counters.counts["reduced_solves"] += 1
-        tolerance = max(ACCURACY * np.abs(y).max(initial=0.0), FINEST * point.state_size)
+        tolerance = max(ACCURACY * np.linalg.norm(y, axis=1).max(), FINEST * point.state_size)
         integrals = point.integrals + point.integral_gradients @ delta
         stepwise = point.outputs[time_integrals.steps] + np.dot(self._step_defect, delta)
         for number, steps in enumerate(rows.windows):
@@ -101,28 +94,26 @@ class ReducedTrajectory:
 
     def _newton(self, guide: Linearized, number: int, y: Array, delta: Array, tolerance: float) -> None:
         """Solves for one window's rows of `y`, in place."""
-        steps, slopes, inverses = (
-            self.rows.windows[number],
-            guide.kept[number, "slopes"],
-            guide.kept[number, "inverses"],
-        )
-        own, unmoved = steps + self.depth - 1, np.zeros((self.depth, self.size, 1))
-        last, renewals = np.inf, 0
-        for _ in range(NEWTON_STEPS):
-            z = self._coordinates(steps, y, delta)
-            residual = self.rows.rows(number, z, residual_only=True)[:, :, None]
-            change = self._substituted(slopes, inverses, residual, unmoved)[:, :, 0]
-            if not np.abs(change).max(initial=0.0) <= GOOD_CONTRACTION * last and np.isfinite(residual).all():
-                slopes, renewals = self.rows.slopes(number, z), renewals + 1
-                inverses = self._inverses(slopes)
-                change = self._substituted(slopes, inverses, residual, unmoved)[:, :, 0]
-            last = np.abs(change).max(initial=0.0)
-            if not np.isfinite(last) or renewals > NEWTON_STEPS // 4:
-                break
-            y[own] += change
-            if last <= tolerance:
-                return
-        raise SolveError("the reduced model's Newton method failed")
+        steps = self.rows.windows[number]
+        own = steps + self.depth - 1
+        unmoved = np.zeros((self.depth, self.size, 1))
+
+        def coordinates(window: Array) -> Array:
+            y[own] = window
+            return self._coordinates(steps, y, delta)
+
+        def residual(window: Array) -> Array:
+            return self.rows.rows(number, coordinates(window), residual_only=True)
+
+        def inverse(slopes: Array, inverses: Array) -> Inverse:
+            return lambda right: -self._substituted(slopes, inverses, right[:, :, None], unmoved)[:, :, 0]
+
+        def linearize(window: Array) -> Inverse:
+            slopes = self.rows.slopes(number, coordinates(window))
+            return inverse(slopes, self._inverses(slopes))
+
+        nearby = inverse(guide.kept[number, "slopes"], guide.kept[number, "inverses"])
+        y[own] = newton(residual, linearize, y[own], tolerance, nearby)
 
     def _lagrangians(self, steps: Array, rows: Array) -> Array:
         """Each integral's, at each step, from rows with columns."""

@@ -10,10 +10,10 @@ from fdrom.assembly.assembler import Assembler
 from fdrom.assembly.patch import Values
 from fdrom.base import Array, Comm, ReductionOptions, stacked, total
 from fdrom.models.full.point import FullPoint
-from fdrom.models.reduced.quadrature_rows import drawn_weights
+from fdrom.models.reduced.pool import pool_of, trained_on
 from fdrom.models.reduced.timed.basis import TimedBasis
 from fdrom.models.reduced.timed.rows import moves_on
-from fdrom.reduction.greedy import greedy_weights
+from fdrom.reduction.nnls_weights import greedy_weights
 
 TIMES, NEAR, NOISE = 16, 1e-4, 1e-10  # the steps that are used; a difference; a family this far below its terms is none
 TOLERANCE_SHARE, VOLUME = 1.5, 0.2  # of `curvature_tolerance`; and the volume's weight, beside one for each family
@@ -28,20 +28,19 @@ def trained_weights(
 
     On a large mesh the cells come from a random pool, but must still reproduce the whole mesh's sums.
     """
-    system, comm, mesh, owned = point.system, point.comm, point.system.patch, point.system.patch.owned_cells
-    families_on, weights, every = partial(_families, point, basis, trial, factors), np.ones(owned), np.eye(basis.size)
-    if comm.allreduce(owned) > 4 * options.pool:
+    comm, mesh = point.comm, point.system.patch
+    families_on = partial(_families, point, basis, trial, factors)
+
+    def importance() -> Array:
         rough = families_on(mesh, np.random.default_rng(0).standard_normal((basis.size, 1)), TIMES // 4)
-        sizes = np.linalg.norm(_balanced(comm, rough, rough)[0], axis=1)
-        weights = drawn_weights(comm, sizes, system.step.cell_places, 2 * options.pool)
-        offered, wanted = families_on(mesh.weighted(weights), every), families_on(mesh, every, by_cell=False)
-    else:
-        offered = wanted = families_on(mesh, every)
+        return np.linalg.norm(_balanced(comm, rough, rough)[0], axis=1)
+
+    pool = pool_of(point.step, 2 * options.pool, importance)  # the rows of many steps need more cells to choose from
+    offered = families_on(pool, np.eye(basis.size))
+    wanted = offered if pool is mesh else families_on(mesh, np.eye(basis.size), by_cell=False)
     tolerance = max(TOLERANCE_SHARE * options.curvature_tolerance, min(OVER_BASIS * basis.error, LOOSEST))
     shares, target = _balanced(comm, offered, wanted)
-    weights[weights > 0] *= greedy_weights(comm, shares, target, tolerance)
-    system.counters.counts["trainings"] += 1
-    return weights
+    return trained_on(point.step, pool, partial(greedy_weights, comm, shares, target, tolerance))
 
 
 class _Family(NamedTuple):

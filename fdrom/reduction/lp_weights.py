@@ -11,7 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 import highspy
 import numpy as np
 
-from fdrom.base import Array, Comm, largest, on_root, total
+from fdrom.base import Array, Comm, on_root, total
+from fdrom.reduction.candidates import Candidates
 
 logger = logging.getLogger("fdrom")
 
@@ -20,7 +21,7 @@ TIGHT = 1e4  # rows that are this many times their tolerance get orthogonalized
 HELD, NEGLIGIBLE, TIGHT_ROOM = 1.01, 0.25, 0.7  # shares of a tolerance: allowed, never reached, left to tight rows
 ROUNDS, LEAST_BATCH, FIRST_BATCHES = 200, 8, 3  # of cells that join the working set
 ZERO, LEAST_GAIN, DEAR = 1e-12, 1e-9, 1e3  # a weight; a cell's reduced cost; the cost of all cells, for each
-TIE, KNOWN = 1e-4, 1e100  # scores as near as the first differ by round-off; and that of a cell of the last sample
+KNOWN = 1e100  # the score of a cell of the last sample
 SIMPLEX = {"output_flag": False, "presolve": "off", "threads": 1, "simplex_scale_strategy": 0}
 ACCURACY = {"primal_feasibility_tolerance": 1e-10, "small_matrix_value": 1e-12}
 
@@ -39,7 +40,7 @@ def train(
     With `least`, Σ w is the least possible; otherwise the first sparse solution is taken.
     `places` number the cells in a way that is the same on any partition.
     """
-    cells = _Cells(comm, np.arange(len(shares)) + comm.scan(len(shares)) - len(shares) if places is None else places)
+    cells = Candidates(comm, len(shares), places)
     sizes = total(comm, np.abs(shares).sum(axis=0))
     shares /= np.maximum(np.maximum(tolerances, FLOOR * sizes), 1e-300)
     rows, room = _conditioned(comm, shares, cells.count)
@@ -50,26 +51,7 @@ def train(
     return np.ones(len(shares))
 
 
-class _Cells:
-    """This rank's cells. Each has a random `luck` that goes with its place."""
-
-    def __init__(self, comm: Comm, places: Array) -> None:
-        self.comm, self.places, self.count = comm, places, comm.allreduce(len(places))
-        self.luck = np.random.default_rng(0).exponential(size=int(largest(comm, places)) + 1)[places]
-
-    def best(self, scores: Array, count: int) -> Array:
-        """Those that are among the `count` highest positive scores of all ranks. Luck settles a tie."""
-        scores = scores * (1 + TIE * self.luck)
-        highest = np.sort(np.concatenate([[0.0], *self.comm.allgather(np.sort(scores)[-count:])]))[-count:]
-        return np.flatnonzero((scores >= highest[0]) & (scores > 0))
-
-    def offered(self, rows: Array, chosen: Array) -> tuple[Array | None, Array]:
-        """On the first rank, the rows that all have chosen, by their places; and where this rank's stand in them."""
-        places, offers = np.concatenate(self.comm.allgather(self.places[chosen])), self.comm.gather(rows[chosen])
-        return offers and np.vstack(offers)[places.argsort()], np.searchsorted(np.sort(places), self.places[chosen])
-
-
-def _least(cells: _Cells, rows: Array, room: Array, previous: Array | None) -> Array | None:
+def _least(cells: Candidates, rows: Array, room: Array, previous: Array | None) -> Array | None:
     """Most of the paper's rows are loose, and hold by themselves. So a row joins the program once it is violated."""
     held = total(cells.comm, np.abs(rows).sum(axis=0)) > room * TIGHT
     while (weights := _solve(cells, rows[:, held], room[held], previous, least=True)) is not None:
@@ -98,12 +80,12 @@ def _conditioned(comm: Comm, scaled: Array, cells: int) -> tuple[Array, Array]:
     return np.hstack(rows), np.concatenate(room)
 
 
-def _solve(cells: _Cells, rows: Array, room: Array, previous: Array | None, least: bool) -> Array | None:
+def _solve(cells: Candidates, rows: Array, room: Array, previous: Array | None, least: bool) -> Array | None:
     comm, target = cells.comm, total(cells.comm, rows.sum(axis=0))
     master = _Master(target, room, cells.count) if comm.rank == 0 else None
     batch = max(LEAST_BATCH, rows.shape[1])
     # Cells with large shares are the likeliest to be needed; some chance keeps the set spread over the mesh.
-    appeal = (np.einsum("er,er->e", rows, rows) + ZERO) / cells.luck
+    appeal = (np.einsum("er,er->e", rows, rows) + ZERO) / cells.random
     if previous is not None:
         appeal[previous > 0] = KNOWN
     chosen, columns, known = cells.best(appeal, FIRST_BATCHES * batch), np.full(len(rows), -1), 0

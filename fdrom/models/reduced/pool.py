@@ -1,0 +1,47 @@
+"""The cells that a sample may be taken from. On a large mesh they are a random part, so that training stays cheap."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fdrom.assembly.assembler import Assembler
+from fdrom.base import Array, total
+from fdrom.pde.system import System
+
+EVEN_SHARE = 0.3  # of the pool is drawn evenly, so that no weight is huge
+
+
+def pool_of(system: System, size: int, importance: Callable[[], Array]) -> Assembler:
+    """The whole mesh, unless it has twice `size` cells. Then about so many, weighted so that their sums are unbiased.
+
+    Their chances follow the `importance` of each own cell.
+    """
+    comm, places = system.comm, system.cell_places
+    cells = comm.allreduce(system.patch.owned_cells)
+    if cells < 2 * size:
+        return system.patch
+    sizes = importance()
+    summed = float(total(comm, sizes.sum()))
+    by_size = sizes / summed if summed else np.full(len(sizes), 1 / cells)
+    chances = np.minimum(1.0, size * (EVEN_SHARE / cells + (1 - EVEN_SHARE) * by_size))
+    # One draw at even intervals along the cells' order, which keeps neighbours together, so the pool is well spread.
+    in_order = total(comm, np.bincount(places, chances, cells))
+    drawn = np.diff(np.floor(np.cumsum(np.r_[0.5, in_order]))) > 0
+    return system.patch.weighted(drawn[places] / chances)
+
+
+def trained_on(system: System, pool: Assembler, factors: Callable[[Array], Array]) -> Array:
+    """Each own cell's weight. `factors` takes the places of the pool's cells, and gives a factor on each one's."""
+    owned = system.patch.owned_cells
+    weights = np.ones(owned) if pool.weights is None else pool.weights[:owned].copy()
+    drawn = weights > 0
+    weights[drawn] *= factors(system.cell_places[drawn])
+    system.counters.counts["trainings"] += 1
+    return weights
+
+
+def sampled_fraction(system: System, patch: Assembler) -> float:
+    if patch.weights is None:
+        return 1.0
+    used, cells = total(system.comm, [np.count_nonzero(patch.weights[: patch.owned_cells]), patch.owned_cells])
+    return float(used / cells)
