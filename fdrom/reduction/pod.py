@@ -14,7 +14,7 @@ Weighted = Callable[[Array], Array]  # the matrix of a norm, times columns
 @dataclass(frozen=True)
 class RoundOff:
     new: float = 1e-9  # a snapshot adds nothing to the frame if no more than this share of it is new
-    independent: float = 1e-10  # inner products resolve no smaller share of the energy of unit vectors
+    independent: float = 1e-12  # inner products resolve no smaller share of the energy of unit vectors
     singular: float = 1e-12  # nor SLEPc a smaller share of the largest singular value
 
 
@@ -80,7 +80,12 @@ class Pod:
         is_new = np.diag(gram) > ROUND_OFF.new**2 * (known * known).sum(axis=0)
         mixture, own = on_root(self.comm, lambda: _orthonormalized(gram, is_new))
         self._lost += max(float(np.trace(gram) - (own * own).sum()), 0.0)
-        self._frame = np.hstack([frame, rest @ mixture - frame @ (overlap @ mixture)])
+        # Inner products square the vectors' condition, so the weakest mixtures are made orthonormal once more.
+        new, overlap = rest @ mixture, overlap @ mixture
+        again = total(self.comm, new.T @ (weighted @ mixture)) - overlap.T @ overlap
+        polish, back = on_root(self.comm, lambda: _orthonormalized(again, np.diag(again) > 0))
+        own = back @ own
+        self._frame = np.hstack([frame, (new - frame @ overlap) @ polish])
         earlier = np.pad(self._coordinates, ((0, len(own)), (0, 0)))
         self._coordinates = np.hstack([earlier, np.vstack([known, own])])
         if self._frame.shape[1] > self.rank:
