@@ -71,19 +71,19 @@ class Batches:
                     rows[:, self.size + term.index, 0] += local.sum(axis=1)
         return rows[:, :, 0]
 
-    def slopes(self, values: Values, adjoints: Values) -> Array:
+    def derivatives(self, values: Values, adjoints: Values) -> Array:
         """The derivatives of `rows`, as (step, row, coordinate)."""
-        slopes = self._empty(values, adjoints, self.width)
+        derivatives = self._empty(values, adjoints, self.width)
         for term in self.forms.residual + (self.forms.functionals if adjoints else []):
             for variable, move in self.moves.items():
                 for kernel in self.forms.kernels(term, variable):
                     local = _evaluated(self.patch.bind(term, kernel), values)
                     vectors = self._vectors(variable, self.patch.axis(term, variable, kernel.fields[-1]))
                     if term.is_residual:
-                        self._tested(term, local @ vectors, adjoints, slopes, move.places)
+                        self._tested(term, local @ vectors, adjoints, derivatives, move.places)
                     else:
-                        slopes[:, self.size + term.index, move.places] += np.tensordot(local, vectors)
-        return slopes
+                        derivatives[:, self.size + term.index, move.places] += np.tensordot(local, vectors)
+        return derivatives
 
     def curvature(self, values: Values, directions: Array, loads: Array, step: float) -> Array:
         """Summed over the steps. `directions` are (step, coordinate, column), and `loads` each step's factors."""

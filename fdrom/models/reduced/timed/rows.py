@@ -77,7 +77,7 @@ class StepRows:
             kept[number, "driven"] = total(self.comm, [self.basis.boundary @ own for own in lifted])
         centre = self.centre(number)
         kept[number, "rows"] = total(self.comm, self.batches.rows(centre, self.adjoints(number)))
-        kept[number, "slopes"] = total(self.comm, self.batches.slopes(centre, self.adjoints(number)))
+        kept[number, "slopes"] = total(self.comm, self.batches.derivatives(centre, self.adjoints(number)))
 
     def centre(self, number: int) -> Values:
         return {terminal: self._centre[number, "value", place] for place, terminal in enumerate(self._terminals)}
@@ -145,7 +145,7 @@ class StepRows:
     def slopes(self, number: int, z: Array) -> Array:
         if z.any():
             values = self.batches.moved(self.centre(number), z)
-            slopes = total(self.comm, self.batches.slopes(values, self.adjoints(number)))
+            slopes = total(self.comm, self.batches.derivatives(values, self.adjoints(number)))
         else:
             slopes = self._centre[number, "slopes"].copy()
         slopes[:, : self.parts.stop] += np.tensordot(self.mixture[self.windows[number] - 1], self.missed, 1)
