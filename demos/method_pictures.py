@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import fdrom
 from fdrom.models.full.solver import FullModel
 from fdrom.models.model import ScaledModel
-from fdrom.optimize.protocol import Demand
+from fdrom.optimize.protocol import Accuracy
 from fdrom.pde.trajectory import Trajectory
 
 problem = runpy.run_path(str(Path(__file__).parent / "gallery" / "heaters.py"))["problem"]
@@ -28,7 +28,7 @@ with Trajectory(problem) as system:
     full = FullModel(system)
     centre = full.start()
     design = ScaledModel(full, centre, "eqp", fdrom.Options(), None)
-    local = design.expand(centre, Demand(np.zeros(1)))
+    local = design.expand(centre, Accuracy(np.zeros(1)))
 
     figure = Figure(figsize=(10, 2.3), layout="constrained")
     for number, axes in enumerate(figure.subplots(1, 5)):
@@ -54,9 +54,12 @@ with Trajectory(problem) as system:
     figure.colorbar(draw(figure.subplots(), system.forms.cells, weights, title), label="weight")
     figure.savefig("sample.png", dpi=80)
 
-    quadratic = [model.values[0] + model.gradients[0] @ step + step @ model.hessian @ step / 2 for step in steps]
-    centred = [local.recentre(centre.x + step, np.zeros(1)) for step in steps]
-    reduced = [np.nan if there is None else there.values[0] for there in centred]
+    quadratic = [model.values[0] + model.gradients[0] @ step + step @ model.hessian.times(step) / 2 for step in steps]
+    reduced = []
+    for step in steps:
+        there = local.recentred(centre.x + step, np.zeros(1))
+        reduced.append(np.nan if there is None else there.quadratic.values[0])
+        local = there or local
     solved = [full.start(centre.x + step, centre.u).values[0] for step in steps]
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     axes = figure.subplots()

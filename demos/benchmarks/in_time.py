@@ -54,7 +54,7 @@ def by_lbfgs(problem, is_done: Callable[[Row], bool]) -> list[Row]:
         full = FullModel(system)
         point, counters = full.start(), system.counters
         design, rows = ScaledModel(full, point, "full", fdrom.Options()), []
-        scale, origin, limits = design.baseline_transform(), point.x, design.limits
+        scale, origin, limits = design.baseline_metric().diagonal ** -0.5, point.x, design.limits
 
         def evaluate(z):
             point = design.evaluate(origin + scale * z)

@@ -21,7 +21,8 @@ import fdrom
 from fdrom.api.driver import Optimization
 from fdrom.assembly.cell_sizes import CellSizes
 from fdrom.optimize import baselines
-from fdrom.optimize.progress import Memory, Progress, Stop
+from fdrom.optimize.progress import Progress, Stop
+from fdrom.optimize.state import OptimizerState
 
 STEP, AGREEMENT = 1e-4, 1e-3  # of the difference that checks pyadjoint's gradients
 
@@ -36,7 +37,7 @@ class TapedModel:
             run.run(lambda _: True)
         design = run.design
         self.limits, self.metric, self.start, self.scales = design.limits, design.metric, design.start, run.point.scales
-        self.transform = design.baseline_transform()
+        self.baseline_metric = design.baseline_metric()
         self.basis = np.column_stack([member.dat.data_ro.ravel() for member in control.basis])
         self.change, self.solves = Function(control.coefficient.function_space()), 0
         self.origin = problem.mesh.coordinates.copy(deepcopy=True)
@@ -66,7 +67,7 @@ class TapedModel:
 
     def _verify(self, objective: float) -> None:
         """This also compiles all forms."""
-        step = STEP * self.transform * np.random.default_rng(0).random(len(self.start))
+        step = STEP * self.baseline_metric.unwhitened(np.random.default_rng(0).random(len(self.start)))
         ends = [(point.values, point.gradients) for point in map(self.evaluate, (self.start, self.start + step))]
         (before, first), (after, second) = ends
         assert np.isclose(before[0] * self.scales[0], objective, rtol=1e-6), "pyadjoint solves another problem"
@@ -106,9 +107,9 @@ class TapedModel:
 
         with self.problem.restoring(), suppress(Stop):
             began = time.perf_counter()
-            progress = Progress(self, self.evaluate(self.start), self.options, Memory(1.0), observe)
+            progress = Progress(self, self.evaluate(self.start), self.options, OptimizerState(1.0), observe)
             progress.begin()
-            baselines.run(progress, method, self.transform)
+            baselines.run(progress, method, self.baseline_metric)
         return rows[-1]
 
 

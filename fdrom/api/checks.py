@@ -130,7 +130,7 @@ def _taylor(problem: Statement, design: ScaledModel, point: FullPoint, at: slice
     step[at] = np.random.default_rng(0).uniform(0.2, 1, len(step[at])) * design.scaling.reach[at]
     step *= np.where(limits.upper - point.x >= point.x - limits.lower, 1, -1)
     if design.is_dense:
-        step /= np.sqrt(step @ design.metric @ step)
+        step /= np.sqrt(step @ design.metric.times(step))
     multipliers, slopes = np.ones(len(limits.floor)), point.gradients @ step
     curvature = along(point, step, multipliers).curvature
     lengths, near = [], []

@@ -31,8 +31,9 @@ from fdrom.models.model import ScaledModel
 from fdrom.models.policy import Choice
 from fdrom.optimize import auglag, baselines, pqn, sqp
 from fdrom.optimize.finish import Ends
-from fdrom.optimize.progress import ROUND_OFF, STATIONARY, UNBOUNDED, Memory, Progress, Stop
-from fdrom.optimize.protocol import Surrogate
+from fdrom.optimize.progress import ROUND_OFF, STATIONARY, UNBOUNDED, Progress, Stop
+from fdrom.optimize.protocol import Approximation
+from fdrom.optimize.state import OptimizerState
 from fdrom.pde.trajectory import Trajectory
 
 logger = logging.getLogger("fdrom")
@@ -99,7 +100,7 @@ class Optimization:
 
     def run(self, callback: Callback | None, resume: Snapshot | None = None, signals: tuple[int, ...] = ()) -> Result:
         """An interruption is raised again once the best point is in the user's functions."""
-        self.callback, stage = callback, resume.memory.stage if resume else 0
+        self.callback, stage = callback, resume.optimizer.stage if resume else 0
         with stop_annotating(), Interrupts(self.problem.comm, signals) as interrupts:
             while isinstance(ending := self._stage(stage, resume, interrupts), Snapshot):
                 stage, resume = stage + 1, ending
@@ -113,7 +114,7 @@ class Optimization:
         with Trajectory(self.problem, self.options, self.choice.spread, interrupts.poll, self._earlier) as system:
             self.system = self._earlier = system
             self.counters = system.counters
-            is_next = resume is not None and resume.memory.stage < stage
+            is_next = resume is not None and resume.optimizer.stage < stage
             if resume and is_next:  # a bound may have moved with the stage
                 resume = replace(resume, x=np.clip(resume.x, system.controls.lower, system.controls.upper))
             best = (resume.u, resume.x) if resume and is_next else (system.guess, system.controls.present)
@@ -143,14 +144,14 @@ class Optimization:
             if not stage:
                 raise
             raise SolveError(f"in stage {stage + 1} of the continuation, {error}") from error
-        memory = Memory(self.options.trust_region.radius or self.design.scaling.radius)
-        if resume is not None and resume.memory.stage == stage:
+        optimizer = OptimizerState(self.options.trust_region.radius or self.design.scaling.radius)
+        if resume is not None and resume.optimizer.stage == stage:
             resume.refuse_another_problem(point, self.design.user_limits)
-            memory = resume.memory
+            optimizer = resume.optimizer
         elif resume is not None:
-            memory = resume.memory.for_stage(stage, memory.radius)
-        memory.method = self.choice.settle(self.design, point, (memory.method or "auglag") if resume else None)
-        return Progress(self.design, point, self._stage_options(memory), memory, self._observe)
+            optimizer = resume.optimizer.for_stage(stage, optimizer.radius)
+        optimizer.method = self.choice.settle(self.design, point, (optimizer.method or "auglag") if resume else None)
+        return Progress(self.design, point, self._stage_options(optimizer), optimizer, self._observe)
 
     def _first_point(self, resume: Snapshot | None) -> FullPoint:
         """It also sets the `design`, whose scales the first point gives."""
@@ -169,26 +170,26 @@ class Optimization:
         is_charged = resume is None and outputs.surcharge(point.integrals) > ROUND_OFF * outputs.weight
         return full.start(point.x, point.u) if is_charged else point
 
-    def _stage_options(self, memory: Memory) -> Options:
+    def _stage_options(self, optimizer: OptimizerState) -> Options:
         options = self.choice.options
-        if memory.stage == self.problem.stages.count - 1:
+        if optimizer.stage == self.problem.stages.count - 1:
             return options
         return replace(
             options,
             optimality_tolerance=max(options.stage_tolerance, options.optimality_tolerance),
             violation_tolerance=max(options.stage_tolerance, options.violation_tolerance),
-            max_iterations=min(options.max_iterations, self._first_step(memory) + options.stage_steps),
+            max_iterations=min(options.max_iterations, self._first_step(optimizer) + options.stage_steps),
         )
 
-    def _first_step(self, memory: Memory) -> int:
-        return next((row.iteration for row in self.history if row.stage == memory.stage), memory.iteration)
+    def _first_step(self, optimizer: OptimizerState) -> int:
+        return next((row.iteration for row in self.history if row.stage == optimizer.stage), optimizer.iteration)
 
     def _cross_check(self, point: FullPoint, when: str) -> None:
         if self.options.cross_check:
             hold_against_firedrake(point, when)
 
     def _iterate(self, progress: Progress, fresh: bool) -> str:
-        is_last = progress.memory.stage == self.problem.stages.count - 1
+        is_last = progress.state.stage == self.problem.stages.count - 1
         try:
             with suppress(_Switch):
                 progress.begin(fresh)
@@ -199,7 +200,7 @@ class Optimization:
             progress.failure, status = str(error), "stalled"
         if is_last or status in (CALLED_OFF, SPENT, UNBOUNDED):
             return status
-        return NEXT_STAGE if progress.memory.iteration < self.options.max_iterations else "iteration limit"
+        return NEXT_STAGE if progress.state.iteration < self.options.max_iterations else "iteration limit"
 
     def _converge(self, progress: Progress) -> str:
         """Wherever the method stops short of the test of convergence, it goes on with scales from there."""
@@ -215,15 +216,15 @@ class Optimization:
         point, options, old = self._point(progress), self.choice.options, self.design
         scaling = replace(measure(point, old.user_limits, options), first_scale=old.scaling.objective_unit)
         self.design = ScaledModel(old.full, point, self.model if old.model == "full" else old.model, options, scaling)
-        progress.renew(self.design, progress.memory.renewed(options.trust_region.radius or scaling.radius))
+        progress.renew(self.design, progress.state.renewed(options.trust_region.radius or scaling.radius))
 
     def _run_method(self, progress: Progress) -> str:
         """Why the method has stopped. A limit of the whole run is raised as a `Stop`."""
         while True:
-            method = progress.memory.method
+            method = progress.state.method
             try:
                 if method in BASELINES:
-                    baselines.run(progress, method, self.design.baseline_transform())
+                    baselines.run(progress, method, self.design.baseline_metric())
                 {"sqp": sqp, "pqn": pqn}.get(method or "", auglag).run(progress)
             except _Switch:
                 continue
@@ -243,10 +244,10 @@ class Optimization:
     def _violations(self, progress: Progress) -> Array:
         return np.abs(self.design.user_limits.excess(self._point(progress).outputs))
 
-    def _observe(self, progress: Progress, accepted: bool, local: Surrogate | None) -> None:
-        system, memory, point, counters = self.system, progress.memory, self._point(progress), self.counters
+    def _observe(self, progress: Progress, accepted: bool, local: Approximation | None) -> None:
+        system, optimizer, point, counters = self.system, progress.state, self._point(progress), self.counters
         row = Iteration(
-            iteration=memory.iteration,
+            iteration=optimizer.iteration,
             objective=point.objective,
             violation=float(self._violations(progress).max(initial=0.0)),
             optimality=progress.optimality,
@@ -256,9 +257,9 @@ class Optimization:
             basis_size=local.basis_size if local else 0,
             # At the start, no cell has a weight yet.
             sampled_fraction=float(local.sampled_fraction if local else self.design.model != "eqp"),
-            radius=float(memory.radius),
-            major=memory.major,
-            stage=memory.stage,
+            radius=float(optimizer.radius),
+            major=optimizer.major,
+            stage=optimizer.stage,
         )
         self.history.append(row)
         self.weights = self.design.weights
@@ -281,12 +282,12 @@ class Optimization:
         if row.full_solves >= self.options.max_full_solves:
             raise Stop(SPENT)
         if self.choice.has_switched(self.design, point, progress):
-            memory.method, memory.penalty = self.choice.method, 0.0
+            optimizer.method, optimizer.penalty = self.choice.method, 0.0
             raise _Switch
 
     def _snapshot(self, progress: Progress) -> Snapshot:
         point, spent = self._point(progress), (dict(self.counters.counts), self.counters.breakdown())
-        return Snapshot(point.x, point.u, self.design.scaling, progress.memory, self.history, *spent)
+        return Snapshot(point.x, point.u, self.design.scaling, progress.state, self.history, *spent)
 
     def _result(self, progress: Progress, status: str) -> Result:
         point, counters, scales = self._point(progress), self.counters, self.design.scaling.scales
@@ -315,7 +316,7 @@ class Optimization:
             optimality=float(judged.optimality),
             counts=Counts(counters.counts),
             seconds=sum(times.values()),
-            method=str(progress.memory.method),
+            method=str(progress.state.method),
             model=self.design.model,
             constraint_names=names,
             constraint_bounds=bounds,

@@ -14,7 +14,7 @@ from fdrom.base import Array, InputError, Options, split
 from fdrom.models.full.hessian import ExactHessian
 from fdrom.models.full.scaling import Scaling, measure
 from fdrom.models.full.solver import FullModel
-from fdrom.optimize.protocol import Limits
+from fdrom.optimize.limits import Limits
 from fdrom.pde.trajectory import Trajectory
 from fdrom.statement.problem import Statement
 

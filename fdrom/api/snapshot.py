@@ -8,8 +8,8 @@ from fdrom.api.history import Iteration
 from fdrom.base import Array, InputError, norm
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling
-from fdrom.optimize.progress import Memory
-from fdrom.optimize.protocol import Limits
+from fdrom.optimize.limits import Limits
+from fdrom.optimize.state import OptimizerState
 
 CHANGED = "the problem is not the one that the checkpoint was written for"
 # Relative differences that an inexact solve does not explain.
@@ -24,7 +24,7 @@ class Snapshot:
     x: Array
     u: Array
     scaling: Scaling
-    memory: Memory
+    optimizer: OptimizerState
     history: list[Iteration]
     counts: dict[str, int]
     times: dict[str, float] = field(default_factory=dict)

@@ -29,11 +29,11 @@ def looks_like_a_layout(design: ScaledModel, point: FullPoint) -> bool:
     gradient, factors, dot = point.gradients[0], point.by_integrals[0] / point.scales[0], design.spread.dot
     by_state = point.last.state_gradients @ factors
     reads_state = norm(point.comm, by_state) > 0
-    if not (slope := np.sqrt(dot(gradient, gradient / design.metric))):
+    if not (slope := np.sqrt(dot(gradient, gradient / design.metric.diagonal))):
         return False
     if reads_state and len(design.limits.floor):
         return True
-    step = (gradient / design.metric / slope)[:, None]
+    step = (gradient / design.metric.diagonal / slope)[:, None]
     ((instant, change, directions),) = point.tangents.sweep(step)
     rates = dot(point.integral_gradients, step[:, 0])
     objective_alone = point.lagrange_weights(np.zeros(len(design.limits.floor)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from fdrom.assembly.controls.sobolev import Sobolev, smooth_fields
 from fdrom.base import Array, Options, ReductionOptions, SolveError
-from fdrom.models.convergence.examination import Hessian
+from fdrom.models.convergence.examination import HessianProducts
 from fdrom.models.convergence.judge import Judge
 from fdrom.models.costs import Costs
 from fdrom.models.full.accuracy import PRECISION
@@ -21,11 +21,15 @@ from fdrom.models.full.solver import FullModel
 from fdrom.models.full.tangents import KEEPING
 from fdrom.models.reduced.nystrom_hessian import NystromReducer
 from fdrom.models.reduced.projected_hessian import ProjectingReducer
-from fdrom.models.reduced.recycling import Foresight, Sketcher
+from fdrom.models.reduced.recycling import Sketcher
 from fdrom.models.reduced.reducer import SteadyReducer
+from fdrom.models.reduced.timed.local import TimedLocal
 from fdrom.models.reduced.timed.reducer import TimedReducer, probes
-from fdrom.optimize.protocol import Demand, Diagonal, Limits, Local, Norm, Point, Quadratic, Surrogate, Verdict
-from fdrom.optimize.qp import whitening
+from fdrom.optimize.dense_hessian import DenseHessian
+from fdrom.optimize.limits import Limits
+from fdrom.optimize.metric import DenseMetric, DiagonalMetric, Metric, Norm, length_in
+from fdrom.optimize.protocol import Accuracy, LocalModel, Point
+from fdrom.optimize.quadratic import Quadratic
 
 logger = logging.getLogger("fdrom")
 
@@ -33,7 +37,7 @@ logger = logging.getLogger("fdrom")
 class Reducer(Protocol):
     """Builds a reduced local model at each centre, and keeps what serves the next."""
 
-    def expand(self, point: FullPoint, demand: Demand) -> Local:
+    def expand(self, point: FullPoint, accuracy: Accuracy) -> LocalModel:
         """Raises `SolveError` where the full model must serve."""
 
 
@@ -59,13 +63,11 @@ class ScaledModel:
         self.model = "full" if is_open else "eqp" if model == "auto" else model
         self._scale(start, scaling)
         self.limits = replace(self.user_limits, floor=floor / self.scales[1:], ceiling=ceiling / self.scales[1:])
-        self.metric = self.scaling.optimality_metric()
+        self.metric = self._operator(self.scaling.optimality_metric())
         self.reducer = self._reducer()
-        self.surrogate = Surrogate()
-        if system.are_independent:
-            self.surrogate = (Foresight if self.model == "full" else Sketcher)(full, start)
-        self._is_trusted = True
-        self._last: Quadratic | None = None
+        self.surrogate = Sketcher(full, start, is_reduced=self.model != "full")
+        self._major = 0
+        self._last: tuple[Quadratic, Scaling] | None = None
         self._weigh_the_costs()
 
     def _scale(self, start: FullPoint, scaling: Scaling | None) -> None:
@@ -95,6 +97,9 @@ class ScaledModel:
         pays = system.step.has_control_blocks or not system.step.has_factorization
         return ProjectingReducer(system.step, self.scaling) if pays or not is_sampled else None
 
+    def _operator(self, metric: Array) -> Metric:
+        return DenseMetric(metric) if self.is_dense else DiagonalMetric(metric)
+
     def _weigh_the_costs(self) -> None:
         if self._costs is not None and self._costs.favour_reduction:
             self.model = "eqp"
@@ -116,91 +121,83 @@ class ScaledModel:
 
     @cached_property
     def norm(self) -> Norm:
-        if self.is_dense:
-            return Diagonal(np.diag(self.metric))
-        if not (fields := smooth_fields(self.system.controls)):
-            return Diagonal(self.metric)
+        if self.is_dense or not (fields := smooth_fields(self.system.controls)):
+            return DiagonalMetric(self.metric.diagonal)
         with self.system.counters.doing("set-up"):
-            return Sobolev(fields, self.metric, self.system.patch)
+            return Sobolev(fields, self.metric.diagonal, self.system.patch)
 
-    def evaluate(self, x: Array, local: Local | None = None) -> FullPoint:
+    def evaluate(self, x: Array, local: LocalModel | None = None) -> FullPoint:
         full, context = self.full, self.full.context
         assert context.anchor is not None
         x = full.agreed(x)
         step = x - context.anchor.solve.x
-        metric = self.scaling.metric if local is None else local.quadratic.metric
-        length = float(np.sqrt(self.spread.dot(step, metric @ step if self.is_dense else metric * step)))
+        metric = self._operator(self.scaling.metric) if local is None else local.quadratic.metric
+        length = length_in(metric, step, self.spread)
         guide, outlook = None, None
         if isinstance(local, Predicting):
             guide, outlook = local.predict(x), local.outlook
         elif local is None and context.gradients is not None:  # a baseline, which began with all rows
             outlook = context.gradients[self.system.time_integrals.steps.ravel()]
+        if isinstance(local, TimedLocal) and isinstance(self.reducer, TimedReducer):
+            self.reducer.note_solve(x, local)
         return full.evaluate(x, guide, length * full.resolution, outlook)
 
-    def expand(self, point: Point, demand: Demand) -> Local:
+    def expand(self, point: Point, accuracy: Accuracy) -> LocalModel:
         assert isinstance(point, FullPoint)
-        self._weigh_the_costs()
-        local = self._local_model(point, demand)
+        if not accuracy.is_exact:
+            self._weigh_the_costs()
+        if accuracy.major != self._major:
+            self._major = accuracy.major
+            self._forget()
+        local = self._local_model(point, accuracy)
         if self.is_dense and self.options.scale and self.options.trust_region.norm == "state":
-            self._last = local.quadratic
+            # The bare matrix, as a Hessian that can be refined would keep its whole local model alive.
+            matrix = local.quadratic.hessian.times(np.eye(len(point.x)))
+            self._last = (replace(local.quadratic, hessian=DenseHessian(matrix)), self.scaling)
         return local
 
-    def _local_model(self, point: FullPoint, demand: Demand) -> Local:
-        if self.reducer is not None and self._is_trusted:
+    def _local_model(self, point: FullPoint, accuracy: Accuracy) -> LocalModel:
+        # A low-rank Hessian is mended along each step, and so is as good as the exact one.
+        if self.reducer is not None and not (accuracy.is_exact and self.is_dense):
             try:
-                return self.reducer.expand(point, demand)
+                return self.reducer.expand(point, accuracy)
             except SolveError as error:
                 logger.debug("This step uses the full model, as %s.", error)
         if self.is_dense:
-            return dense_local(point, demand.multipliers, self.scaling, self.options)
-        return MatrixFree(point, demand.multipliers, self.scaling)
+            return dense_local(point, accuracy.multipliers, self.scaling, self.options)
+        return MatrixFree(point, accuracy.multipliers, self.scaling)
 
-    def distrust(self) -> bool:
-        """A low-rank Hessian is mended along each step, and so stays."""
-        is_a_change = self._is_trusted and self.is_dense and self.reducer is not None
-        self._is_trusted = not self.is_dense
-        self._costs = None
-        return is_a_change
-
-    def forget(self, keep: int) -> None:
-        """Of time steps, no snapshot outlives its centre and the next."""
-        if isinstance(self.reducer, SteadyReducer | ProjectingReducer):
+    def _forget(self) -> None:
+        """At a new major iteration. Of time steps, no snapshot outlives its centre and the next."""
+        keep = self.options.auglag.inherit
+        if keep is not None and isinstance(self.reducer, SteadyReducer | ProjectingReducer):
             self.reducer.forget(keep)
 
     def polished(self, point: Point, multipliers: Array) -> FullPoint:
         assert isinstance(point, FullPoint)
         return self.full.polished(point, multipliers)
 
-    def judge(self, point: Point, options: Options) -> Verdict | None:
-        judge = self._judge_of(point, options)
-        nearby = self._last and judge.verdict_from_nearby(self._last, self.scaling)
-        return nearby if nearby and nearby.has_passed else judge.verdict()
-
-    def judge_violation(self, point: Point, options: Options) -> Verdict:
-        return self._judge_of(point, options).verdict_on_the_violation()
-
-    def _judge_of(self, point: Point, options: Options) -> Judge:
+    def judge(self, point: Point, options: Options) -> Judge:
         assert isinstance(point, FullPoint)
         norm = None if self.is_dense else self.norm
         hessian = partial(self._exact_hessian, point)
-        return Judge(point, self.limits, self.user_limits, self.start, options, norm, hessian)
+        return Judge(point, self.limits, self.user_limits, self.start, options, norm, hessian, self._last)
 
-    def _exact_hessian(self, point: FullPoint, scaling: Scaling, multipliers: Array) -> Hessian:
+    def _exact_hessian(self, point: FullPoint, scaling: Scaling, multipliers: Array) -> HessianProducts:
         if self.is_dense:
-            return Hessian.of(dense_local(point, multipliers, scaling, Options()).quadratic.hessian)
+            return HessianProducts.of(dense_local(point, multipliers, scaling, Options()).quadratic.hessian)
         hessian = ExactHessian(point, multipliers, scaling.reach)
         # Over many instants, a sweep's time is Python's, and further columns cost next to nothing.
         columns = KEEPING.columns if self.system.count > 1 else 1
-        return Hessian(lambda rows: hessian.sweep(rows.T).products.T, columns)
+        return HessianProducts(lambda rows: hessian.sweep(rows.T).products.T, columns)
 
-    def baseline_transform(self) -> Array:
-        """One scale for each control, such that a unit step is a natural one; or the whitening."""
-        options, scaling = self.options.baseline, self.scaling
-        if not self.is_dense:
-            return options.control_scale / np.sqrt(scaling.metric)
-        if options.whiten:
-            return options.control_scale * whitening(scaling.metric)
-        scales = np.empty(len(scaling.metric))
+    def baseline_metric(self) -> Metric:
+        """One scale for each control, such that a unit step is a natural one; or the whole metric, to whiten them."""
+        options = self.options.baseline
+        metric = self._operator(self.scaling.metric / options.control_scale**2)
+        if options.whiten or not self.is_dense:
+            return metric
+        means = np.empty(len(metric.diagonal))
         for group in self.system.controls.groups:
-            scales[group.at] = options.control_scale / np.sqrt(np.diag(scaling.metric)[group.at].mean())
-        return scales
+            means[group.at] = metric.diagonal[group.at].mean()
+        return DiagonalMetric(means)

@@ -45,7 +45,7 @@ class Choice:
 
     def has_switched(self, design: ScaledModel, point: FullPoint, progress: Progress) -> bool:
         """Newton's method gives way where it turns out slow, with most controls at a bound."""
-        is_slow = self.method == "auglag" and progress.memory.iteration >= SLOW_STEPS and progress.optimality > FAR
+        is_slow = self.method == "auglag" and progress.state.iteration >= SLOW_STEPS and progress.optimality > FAR
         may_switch = self.is_open and is_slow and layouts.may_be_a_layout(design, point)
         if has_switched := may_switch and layouts.is_mostly_at_bounds(design, point):
             self.method = "pqn"

@@ -1,114 +1,126 @@
-"""The paper's augmented Lagrangian (Algorithm 2) around its trust region on a box (Algorithms 1 and 3).
+"""The paper's augmented Lagrangian (Algorithm 2), and its part in the trust region on a box (Algorithms 1 and 3).
 
 In the paper's symbols: `estimates` is −θ, `penalty` τ, `growth` a, `optimality_goal` ω, `violation_goal` π, `radius` Δ,
-and `slope` ‖χ‖. The reduced model that makes Algorithm 3 of Algorithm 1 is in `models/reduced/paper.py`.
+and `projected` χ. The reduced model that makes Algorithm 3 of Algorithm 1 is in `models/reduced/paper.py`.
 """
 
-from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.optimize.criticality import projected_gradient
-from fdrom.optimize.inner_steps import advance
-from fdrom.optimize.penalized import Augmented, Search, penalized_step
-from fdrom.optimize.progress import NEARLY_STUCK, STUCK, Memory, Progress, Stop
-from fdrom.optimize.protocol import Demand, Local
-from fdrom.optimize.trust_region import NEAR, Proposal, estimate_at, forcing, look_ahead, may_convexify, try_step
+from fdrom.optimize.local_problem import LocalProblem, RegionProposal
+from fdrom.optimize.loop import Patience, descend
+from fdrom.optimize.merit import AugmentedLagrangian
+from fdrom.optimize.metric import ProjectedGradient
+from fdrom.optimize.progress import Progress
+from fdrom.optimize.protocol import Accuracy
+from fdrom.optimize.state import OptimizerState
+from fdrom.optimize.trust_region import TrustRegion
 
-LOOSEN, TIGHTEN = 0.1, 0.9  # the paper's powers of τ in π
-CAUTIOUS_STEPS = 8  # of a major iteration; caution with a sampled Hessian is steepest descent in a narrow valley
-LARGE_PENALTY, LARGEST_PENALTY = 1e4, 1e12  # from the first on, a violation that no longer falls ends the run
+
+@dataclass(frozen=True)
+class AugLagTuning:
+    loosen: float = 0.1  # the paper's power of τ in a new π,
+    tighten: float = 0.9  # and in the factor by which π falls
+    cautious_steps: int = (
+        8  # of a major iteration; caution with a sampled Hessian is steepest descent in a narrow valley
+    )
+    large_penalty: float = 1e4  # from here on, a violation that no longer falls is not the penalty's fault
+    largest_penalty: float = 1e12  # beyond this, the objective is lost in the penalty's round-off
+
+
+TUNING = AugLagTuning()
+PATIENCE = Patience(stuck_steps=np.inf)  # a major iteration is not meant to meet the constraints
 
 
 def run(progress: Progress) -> None:
     """Algorithm 2. It ends by raising `Stop`."""
-    memory, options = progress.memory, progress.options
-    first_radius = memory.radius
-    if not memory.penalty:
-        memory.estimates = [0.0] * len(progress.multipliers)
-        _set_penalty(memory, options.auglag.penalty)
+    state = progress.state
+    options = progress.options
+    first_radius = state.radius
+    if not state.penalty:
+        state.estimates = [0.0] * len(progress.multipliers)
+        _set_penalty(state, options.auglag.penalty)
     while True:
         progress.check_limits()
-        merit = Augmented(progress.limits, np.array(memory.estimates), memory.penalty)
-        has_moved = trust_region(progress, merit)
+        merit = AugmentedLagrangian(progress.limits, np.array(state.estimates), state.penalty)
+        steps = descend(progress, TrustRegion(progress, AugLagStep(progress, merit)), PATIENCE)
         values = progress.point.values
-        if np.linalg.norm(merit.gap(values)) <= max(memory.violation_goal, options.violation_tolerance):
-            if not has_moved and memory.optimality_goal <= options.optimality_tolerance:
-                progress.watch_for_stall(0.0)
-            memory.estimates = merit.multipliers(values).tolist()
-            memory.violation_goal /= memory.penalty**TIGHTEN
-            memory.optimality_goal /= memory.penalty
-        elif memory.penalty >= LARGEST_PENALTY or (
-            memory.penalty >= LARGE_PENALTY and progress.is_stuck_outside(STUCK)
-        ):
-            raise Stop("infeasible" if progress.is_stuck_outside(NEARLY_STUCK) else "stalled")
+        if np.linalg.norm(merit.gap(values)) <= max(state.violation_goal, options.violation_tolerance):
+            if not steps and state.optimality_goal <= options.optimality_tolerance:
+                progress.watch_for_a_stall(0.0, PATIENCE.idle_steps)
+            state.estimates = merit.multipliers(values).tolist()
+            state.violation_goal /= state.penalty**TUNING.tighten
+            state.optimality_goal /= state.penalty
+        elif _is_hopeless(progress):
+            progress.give_up()
         else:
-            _set_penalty(memory, options.auglag.growth * memory.penalty)
+            _set_penalty(state, options.auglag.growth * state.penalty)
             progress.watch_anew()  # the steps so far were not meant to meet the constraints
-        memory.major += 1
-        if options.auglag.inherit is not None:
-            progress.model.forget(options.auglag.inherit)
+        state.major += 1
         if not options.trust_region.look_ahead:
-            memory.radius = options.trust_region.radius or first_radius
+            state.radius = options.trust_region.radius or first_radius
 
 
-def _set_penalty(memory: Memory, penalty: float) -> None:
-    memory.penalty, memory.optimality_goal, memory.violation_goal = penalty, 1 / penalty, penalty**-LOOSEN
+def _set_penalty(state: OptimizerState, penalty: float) -> None:
+    state.penalty = penalty
+    state.optimality_goal = 1 / penalty
+    state.violation_goal = penalty**-TUNING.loosen
 
 
-def trust_region(progress: Progress, merit: Augmented) -> bool:
-    """Algorithms 1 and 3: steps until the projected gradient meets its goal. Says if it took any."""
-    model, memory, options = progress.model, progress.memory, progress.options
-    local, idle_slope, accuracy = None, np.inf, 0.0
-    for taken in range(options.auglag.max_steps):
-        point, multipliers = progress.point, merit.multipliers(progress.point.values)
-        descent = projected_gradient(point.x, np.r_[1.0, multipliers] @ point.gradients, model.limits, model.metric)
-        slope = float(model.limits.spread.norm(descent))
+def _is_hopeless(progress: Progress) -> bool:
+    """Whether a larger penalty would not help to meet the constraints."""
+    penalty = progress.state.penalty
+    return penalty >= TUNING.largest_penalty or (penalty >= TUNING.large_penalty and progress.is_stuck_outside())
+
+
+class AugLagStep:
+    """The steps of one major iteration. They lower the augmented Lagrangian until its projected gradient is small.
+
+    The ratio, the acceptance and the new radius of Algorithms 1 and 3 are those of every `TrustRegion`.
+    """
+
+    def __init__(self, progress: Progress, merit: AugmentedLagrangian) -> None:
+        self.progress = progress
+        self.merit = merit
+        self._steps = 0
+        self._gradient_length = np.inf
+        self._tolerance = 0.0
+        self._was_noise = False  # the last step promised no more than that
+
+    def accuracy(self) -> Accuracy | None:
+        """The stopping test, and the tolerances of the model update, which lag by one step as in the paper."""
+        progress = self.progress
+        point = progress.point
+        multipliers = self.merit.multipliers(point.values)
+        gradient = np.r_[1.0, multipliers] @ point.gradients
+        projected = progress.model.metric.projected_gradient(gradient, progress.limits.box(point.x))
         # With large multipliers the goal may lie below round-off. New estimates are then the way on.
-        if _meets_goal(progress, descent) or slope > idle_slope / 2:
-            return taken > 0
-        # The model update. Its tolerances lag by one step, as in the paper.
-        lagged, accuracy = accuracy, min(slope, memory.radius)
-        demand = Demand(multipliers, merit.estimates, merit.penalty, lagged or accuracy, memory.major)
-        local = local or model.expand(point, demand)
-        # The step. Under the paper's preset, `look_ahead` and `advance` leave it as it is.
-        propose = partial(_propose, progress, local, merit, taken < CAUTIOUS_STEPS)
-        proposal = look_ahead(progress, partial(propose, local))
-        if model.limits.spread.same(proposal.x, point.x) and not progress.is_feasible:
-            return taken > 0
-        idle_slope = slope if proposal.predicted <= proposal.noise else np.inf
-        proposal = advance(progress, local, proposal, partial(_onward, propose))
-        # The actual over the predicted decrease, acceptance, and the new radius.
-        if try_step(progress, local, proposal):
-            local = None
-    return True
+        is_idle = self._was_noise and projected.length > self._gradient_length / 2
+        if self._meets_the_goal(projected) or is_idle or self._steps == progress.options.auglag.max_steps:
+            return None
+        self._steps += 1
+        lagged = self._tolerance
+        self._tolerance = min(projected.length, progress.state.radius)
+        self._gradient_length = projected.length
+        tolerance = lagged or self._tolerance
+        return Accuracy(multipliers, self.merit.estimates, self.merit.penalty, tolerance, progress.state.major)
 
+    def propose(self, problem: LocalProblem, radius: float) -> RegionProposal:
+        """The subproblem."""
+        step = problem.penalized_step(self.merit, radius, is_cautious=self._steps <= TUNING.cautious_steps)
+        noise = self.progress.noise * (1 + float(np.linalg.norm(step.multipliers)))
+        return problem.proposal(step, self.merit, noise)
 
-def _meets_goal(progress: Progress, descent: Array) -> bool:
-    unit, length = progress.options.auglag.unit, progress.limits.spread.norm(descent)
-    measure = length if unit is None else progress.limits.spread.largest(np.abs(descent)) / unit
-    return bool(measure <= progress.memory.optimality_goal or length <= progress.options.optimality_tolerance / 2)
+    def is_worth_a_solve(self, proposal: RegionProposal) -> bool:
+        """Outside the constraints, a step of no length calls for a new penalty or new estimates."""
+        self._was_noise = proposal.predicted <= proposal.noise
+        return self.progress.is_feasible or not self.progress.limits.spread.same(proposal.x, self.progress.point.x)
 
-
-def _onward(propose: Callable[[Local, float], Proposal], _: Proposal, around: Local, radius: float) -> Proposal:
-    return propose(around, radius)
-
-
-def _propose(
-    progress: Progress, local: Local, merit: Augmented, is_early: bool, around: Local, radius: float
-) -> Proposal:
-    model, options = around.quadratic, progress.options.trust_region
-    search = Search(
-        forcing(progress),
-        convexify=may_convexify(progress, around),
-        whiten=options.norm != "controls",
-        truncation=options.truncation,
-        norm=progress.model.norm,
-        is_rough=is_early and local.sampled_fraction < 1 and progress.optimality > NEAR,
-    )
-    step = penalized_step(around, merit, radius, search)
-    x, noise = merit.limits.clip(model.x + step.change), progress.noise * (1 + float(np.linalg.norm(step.multipliers)))
-    predicted = merit(model.values) - merit(step.values)
-    return Proposal(x, step, merit, predicted, noise, estimate_at(progress, local, x, step))
+    def _meets_the_goal(self, projected: ProjectedGradient) -> bool:
+        progress = self.progress
+        unit = progress.options.auglag.unit
+        measure = projected.length if unit is None else progress.limits.spread.largest(np.abs(projected.step)) / unit
+        return (
+            measure <= progress.state.optimality_goal or projected.length <= progress.options.optimality_tolerance / 2
+        )

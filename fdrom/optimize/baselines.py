@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,47 +12,43 @@ from scipy import optimize
 from fdrom.arrays import Array
 from fdrom.base.errors import SolveError
 from fdrom.base.optional import ipopt
+from fdrom.optimize.metric import Metric
 from fdrom.optimize.progress import Progress
 from fdrom.optimize.protocol import Point
 
-RESTARTS = 3  # when a library stops short of our tolerances, it is started afresh this often
-FAILED_RISE = 1e3  # in the scaled objective, where a solve fails, so that the line search backs off
 IPOPT_METHOD = {"hessian_approximation": "limited-memory", "mu_strategy": "adaptive"}
 IPOPT_AS_GIVEN = {"nlp_scaling_method": "none", "bound_relax_factor": 0.0, "print_level": 0, "sb": "yes"}
 IPOPT_NEVER_STOPS = {"tol": 1e-14, "acceptable_iter": 0, "max_iter": 10**6}  # as `Progress` is the judge
 SLSQP_NEVER_STOPS = {"maxiter": 10**6, "ftol": 1e-16}
 
 
+@dataclass(frozen=True)
+class BaselineTuning:
+    restarts: int = 3  # a library that stops short of our tolerances often goes on once it has dropped its Hessian
+    failed_rise: float = 1e3  # in the scaled objective, where a solve fails, so that SLSQP's line search backs off
+
+
+TUNING = BaselineTuning()
+
+
 class _Adapter:
-    """The problem in variables z with x = origin + transform · z; `transform` is a diagonal or a matrix."""
+    """The problem in whitened steps z from the present point. Its bounds may become `linear` constraints."""
 
-    def __init__(self, progress: Progress, transform: Array) -> None:
-        self.progress, self.transform, self.origin = progress, transform, progress.point.x
-        limits = progress.limits
-        self.floor, self.ceiling = limits.floor, limits.ceiling
-        self.linear = np.zeros((0, len(self.origin)))
-        if transform.ndim == 1:
-            self.lower, self.upper = (limits.lower - self.origin) / transform, (limits.upper - self.origin) / transform
-        else:  # whitening turns bounds into linear constraints
-            self.lower, self.upper = np.full(len(transform), -np.inf), np.full(len(transform), np.inf)
-            bounded = np.isfinite(limits.lower) | np.isfinite(limits.upper)
-            sizes = np.linalg.norm(transform[bounded], axis=1)
-            self.linear = transform[bounded] / sizes[:, None]
-            self.floor = np.r_[self.floor, (limits.lower - self.origin)[bounded] / sizes]
-            self.ceiling = np.r_[self.ceiling, (limits.upper - self.origin)[bounded] / sizes]
-        self._z, self._recorded = np.zeros(len(self.origin)), True
+    def __init__(self, progress: Progress, metric: Metric) -> None:
+        self.progress = progress
+        self.metric = metric
+        self.origin = progress.point.x
+        box = metric.whitened(progress.limits.box(self.origin))
+        self.lower = box.lower
+        self.upper = box.upper
+        bounded = np.isfinite(box.low) | np.isfinite(box.high)
+        sizes = np.linalg.norm(box.rows[bounded], axis=1)
+        self.linear = box.rows[bounded] / sizes[:, None]
+        self.floor = np.r_[progress.limits.floor, box.low[bounded] / sizes]
+        self.ceiling = np.r_[progress.limits.ceiling, box.high[bounded] / sizes]
+        self._z = np.zeros(len(self.origin))
         self._point: Point | None = progress.point
-
-    def _at(self, z: Array) -> Point:
-        if not np.array_equal(z, self._z):
-            if not self._recorded:
-                self.progress.step(None)  # the line search passed over the previous point
-            change = self.transform * z if self.transform.ndim == 1 else self.transform @ z
-            self._z, self._recorded = z.copy(), False
-            self._point = self.progress.attempt(self.progress.limits.clip(self.origin + change), None)
-        if self._point is None:
-            raise SolveError(self.progress.failure)
-        return self._point
+        self._is_recorded = True
 
     def values(self, z: Array) -> Array:
         return np.r_[self._at(z).values, self.linear @ z]
@@ -59,19 +56,37 @@ class _Adapter:
     def gradients(self, z: Array) -> Array:
         """Both libraries ask for gradients only at points that they accept."""
         point = self._at(z)
-        if not self._recorded:
-            self._recorded = True
-            self.progress.step(point)
-        scaled = point.gradients * self.transform if self.transform.ndim == 1 else point.gradients @ self.transform
-        return np.ascontiguousarray(np.vstack([scaled, self.linear]))  # SLSQP misreads strided rows
+        self._record(point)
+        whitened = self.metric.whitened_gradients(point.gradients)
+        return np.ascontiguousarray(np.vstack([whitened, self.linear]))  # SLSQP misreads strided rows
+
+    def _at(self, z: Array) -> Point:
+        if not np.array_equal(z, self._z):
+            self._record(None)  # the line search has passed over the previous point
+            self._z = z.copy()
+            self._is_recorded = False
+            self._point = self.progress.attempt(
+                self.progress.limits.clip(self.origin + self.metric.unwhitened(z)), None
+            )
+        if self._point is None:
+            raise SolveError(self.progress.failure)
+        return self._point
+
+    def _record(self, point: Point | None) -> None:
+        """The last solve, unless that has been done."""
+        if not self._is_recorded:
+            self._is_recorded = True
+            self.progress.record(point if self.progress.has_gradients(point) else None)
+            self.progress.check_limits()
 
 
-def run(progress: Progress, method: str, transform: Array) -> None:
+def run(progress: Progress, method: str, metric: Metric) -> None:
+    """It ends by raising `Stop`."""
     progress.check_limits()
-    for _ in range(1 + RESTARTS):
+    for _ in range(1 + TUNING.restarts):
         start = progress.point
         with suppress(SolveError):
-            (_slsqp if method == "slsqp" else _ipopt)(_Adapter(progress, transform))
+            (_slsqp if method == "slsqp" else _ipopt)(_Adapter(progress, metric))
         if progress.point is start:
             break
     progress.give_up()
@@ -83,7 +98,7 @@ def _slsqp(problem: _Adapter) -> None:
             return problem.values(z)
         except SolveError:  # far worse than where it stands, so that the line search backs off
             here = np.r_[problem.progress.point.values, problem.linear @ z]
-            return np.r_[here[0] + FAILED_RISE, here[1:]]
+            return np.r_[here[0] + TUNING.failed_rise, here[1:]]
 
     def constraint(kind: str, chosen: Array, bound: Array, sign: float) -> dict[str, Any]:
         return {
@@ -110,7 +125,8 @@ def _slsqp(problem: _Adapter) -> None:
 
 
 def _ipopt(problem: _Adapter) -> None:
-    cyipopt, raised = ipopt(), list[BaseException]()
+    cyipopt = ipopt()
+    raised: list[BaseException] = []
 
     def guarded(function: Callable[[Array], Any]) -> Any:
         def call(z: Array) -> Any:
@@ -132,7 +148,8 @@ def _ipopt(problem: _Adapter) -> None:
         jacobian = guarded(lambda z: problem.gradients(z)[1:].ravel())
         intermediate = staticmethod(lambda *_: not raised)
 
-    size, bounds = len(problem.origin), (problem.lower, problem.upper, problem.floor, problem.ceiling)
+    size = len(problem.origin)
+    bounds = (problem.lower, problem.upper, problem.floor, problem.ceiling)
     cyipopt.set_logging_level(logging.WARNING)
     solver = cyipopt.Problem(size, len(problem.floor), Callbacks(), *bounds)
     memory = {"limited_memory_max_history": problem.progress.options.baseline.pairs}

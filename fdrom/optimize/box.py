@@ -1,6 +1,7 @@
 """A quadratic in a box, from Hessian-vector products: the generalized Cauchy point, then active-set truncated CG.
 
-Both use projected searches, as in Lin and Moré's TRON, so that many bounds can change at once.
+Both use projected searches, as in Lin and Moré's TRON, so that many bounds can change at once. The *image* of a
+vector is the Hessian times it.
 """
 
 from collections.abc import Callable
@@ -12,17 +13,31 @@ from fdrom.arrays import Array
 from fdrom.base.control_layout import WHOLE, Spread
 
 Product = Callable[[Array], Array]
-ROUNDS, BACKTRACKS, CG_STEPS, CG_STEPS_EACH = 60, 40, 2000, 10  # limits; the last is for each free entry
-ARMIJO, BACKTRACK = 0.01, 3  # the share of its slope's promise that a move must gain, or else shrink by
-EDGE, FAR, STALLED = 0.999, 1e3, 1e-12  # the ball's edge; times the median room; a relative gain that is none
-OUTSIDE, NEARLY_SOLVED = 0.5, 1e-3  # CG stops with this share of its move outside the box, or with any once this far
+
+
+@dataclass(frozen=True)
+class BoxTuning:
+    rounds: int = 60  # guesses of the active bounds; any of them gives a usable step, so this only caps the cost
+    cg_steps: int = 2000  # the same for conjugate gradients,
+    cg_steps_each: int = 10  # which round-off makes take more than one step for each free entry
+    armijo: float = 0.01  # the share of its first-order promise that a move must gain, as in TRON,
+    shrink: float = 3.0  # or else it shrinks by this factor,
+    backtracks: int = 40  # until it is round-off
+    edge: float = 0.999  # of the radius: a step so long is on the ball
+    far: float = 1e3  # times the median room; entries that barely move would put the box's end astronomically far
+    stalled: float = 1e-12  # a relative gain of a round that is round-off
+    outside: float = 0.5  # CG stops with this share of its move outside the box, as the projection would undo more,
+    nearly_solved: float = 1e-3  # or with any, once the squared residual has fallen to this share
+
+
+TUNING = BoxTuning()
 
 
 @dataclass(frozen=True)
 class Region:
     """A box that holds zero, cut by a ball on the first `count` entries. It is finite along negative curvature.
 
-    `smooth` preconditions those entries.
+    The `preconditioner` is for those entries.
     """
 
     lower: Array
@@ -30,7 +45,7 @@ class Region:
     radius: float = np.inf
     count: int | None = None
     spread: Spread = WHOLE
-    smooth: Product | None = None
+    preconditioner: Product | None = None
 
     def clip(self, step: Array) -> Array:
         return np.clip(step, self.lower, self.upper)
@@ -38,10 +53,13 @@ class Region:
     def length(self, step: Array) -> float:
         return float(self.spread.norm(step[: self.count]))
 
-    def smoothed(self, vector: Array, free: Array) -> Array:
-        if self.smooth is None:
+    def is_inside_the_ball(self, step: Array) -> bool:
+        return self.length(step) < TUNING.edge * self.radius
+
+    def preconditioned(self, vector: Array, free: Array) -> Array:
+        if self.preconditioner is None:
             return vector
-        return free * np.concatenate([self.smooth(vector[: self.count]), vector[self.count :]])
+        return free * np.concatenate([self.preconditioner(vector[: self.count]), vector[self.count :]])
 
     def room(self, step: Array, direction: Array) -> Array:
         """For each entry, the multiple of the direction that takes it to its bound."""
@@ -53,89 +71,107 @@ class Region:
         if np.isfinite(self.radius) and self.length(direction):
             return 2 * self.radius / self.length(direction)
         room = self.room(step, direction)
-        if not self.spread.any(is_finite := np.isfinite(room)):
+        is_finite = np.isfinite(room)
+        if not self.spread.any(is_finite):
             return 1.0
-        # Entries that barely move would put it astronomically far.
-        return min(self.spread.largest(room[is_finite]), FAR * self.spread.median(room[is_finite]))
+        return min(self.spread.largest(room[is_finite]), TUNING.far * self.spread.median(room[is_finite]))
 
     def share_in_ball(self, step: Array, move: Array) -> float:
         if self.length(step + move) <= self.radius:
             return 1.0
-        along, size = self.spread.dot(step[: self.count], move[: self.count]), self.length(move) ** 2
+        along = self.spread.dot(step[: self.count], move[: self.count])
+        size = self.length(move) ** 2
         return float((np.sqrt(along**2 + size * max(self.radius**2 - self.length(step) ** 2, 0)) - along) / size)
 
 
 def minimize_in_box(
-    gradient: Array, product: Product, region: Region, tolerance: float, start: Array | None = None
+    first_gradient: Array, product: Product, region: Region, tolerance: float, start: Array | None = None
 ) -> tuple[Array, Array]:
-    """Lower gradient · d + ½ d · product(d) until its projected gradient is below `tolerance`. Returns d, product(d).
+    """Lower first_gradient · d + ½ d · product(d) until its projected gradient is below `tolerance`.
 
-    The search ends where it first meets the ball (Steihaug), before it comes to the roughest directions.
+    Returns d and its image. The search ends where it first meets the ball (Steihaug), before it comes to the roughest
+    directions.
     """
-    step, slope, edge, dot = np.zeros_like(gradient), gradient, EDGE * region.radius, region.spread.dot
-    if start is not None and region.length(start) < edge:
+    dot = region.spread.dot
+    step = np.zeros_like(first_gradient)
+    gradient = first_gradient
+    if start is not None and region.is_inside_the_ball(start):
         start = region.clip(start)
-        bent = product(start)
-        if dot(start, gradient + bent / 2) < 0:
-            step, slope = start, gradient + bent
-    for attempt in range(ROUNDS):
-        movable = ~(((step <= region.lower) & (slope >= 0)) | ((step >= region.upper) & (slope <= 0)))
-        descent = np.where(movable, -slope, 0.0)
+        image = product(start)
+        if dot(start, first_gradient + image / 2) < 0:
+            step = start
+            gradient = first_gradient + image
+    for attempt in range(TUNING.rounds):
+        is_held = ((step <= region.lower) & (gradient >= 0)) | ((step >= region.upper) & (gradient <= 0))
+        descent = np.where(is_held, 0.0, -gradient)
         if region.spread.norm(descent) <= (tolerance if attempt else 0.0):
             break
-        before = dot(step, gradient + slope) / 2
-        bent = product(descent)
-        curvature = dot(descent, bent)
+        before = dot(step, first_gradient + gradient) / 2
+        image = product(descent)
+        curvature = dot(descent, image)
         length = dot(descent, descent) / curvature if curvature > 0 else region.far_end(step, descent)
-        step, slope = _projected_search(step, slope, length * descent, length * bent, product, region)
-        if region.length(step) < edge:
-            direction, bent = _truncated_cg(step, slope, product, region, tolerance)
-            step, slope = _projected_search(step, slope, direction, bent, product, region)
-        after = dot(step, gradient + slope) / 2
-        if before - after <= STALLED * abs(after) or region.length(step) >= edge:
+        step, gradient = _projected_search(step, gradient, length * descent, length * image, product, region)
+        if region.is_inside_the_ball(step):
+            direction, image = _truncated_cg(step, gradient, product, region, tolerance)
+            step, gradient = _projected_search(step, gradient, direction, image, product, region)
+        after = dot(step, first_gradient + gradient) / 2
+        if before - after <= TUNING.stalled * abs(after) or not region.is_inside_the_ball(step):
             break
-    return step, slope - gradient
+    return step, gradient - first_gradient
 
 
 def _projected_search(
-    step: Array, slope: Array, direction: Array, bent: Array, product: Product, region: Region
+    step: Array, gradient: Array, direction: Array, image: Array, product: Product, region: Region
 ) -> tuple[Array, Array]:
-    """Backtrack along the direction, bent by the box, to a sufficient decrease. `bent` is product(direction)."""
-    fraction, spread = 1.0, region.spread
-    for _ in range(BACKTRACKS if spread.any(direction) else 0):
+    """Backtrack along the direction, which has this `image`, to a sufficient decrease within the box."""
+    spread = region.spread
+    fraction = 1.0
+    for _ in range(TUNING.backtracks if spread.any(direction) else 0):
         straight = step + fraction * direction
         trial = region.clip(straight)
-        change = fraction * bent if spread.same(trial, straight) else product(trial - step)
-        if (share := region.share_in_ball(step, trial - step)) < 1:
-            trial, change = step + share * (trial - step), share * change
+        change = fraction * image if spread.same(trial, straight) else product(trial - step)
+        share = region.share_in_ball(step, trial - step)
+        if share < 1:
+            trial = step + share * (trial - step)
+            change = share * change
         move = trial - step
-        if (promise := spread.dot(slope, move)) < 0 and spread.dot(move, slope + change / 2) <= ARMIJO * promise:
-            return trial, slope + change
-        fraction /= BACKTRACK
-    return step, slope
+        derivative = spread.dot(gradient, move)
+        if derivative < 0 and spread.dot(move, gradient + change / 2) <= TUNING.armijo * derivative:
+            return trial, gradient + change
+        fraction /= TUNING.shrink
+    return step, gradient
 
 
-def _truncated_cg(step: Array, slope: Array, product: Product, region: Region, tolerance: float) -> tuple[Array, Array]:
+def _truncated_cg(
+    step: Array, gradient: Array, product: Product, region: Region, tolerance: float
+) -> tuple[Array, Array]:
     """Conjugate gradients on the variables inside the box. Stops at negative curvature, or soon after leaving."""
-    free, spread = (step > region.lower) & (step < region.upper), region.spread
-    move, bent, search = np.zeros_like(step), np.zeros_like(step), np.zeros_like(step)
-    residual, smoothed_size = np.where(free, -slope, 0.0), np.inf
-    first = size = spread.dot(residual, residual)
-    for _ in range(min(CG_STEPS_EACH * spread.count(free), CG_STEPS)):
+    spread = region.spread
+    free = (step > region.lower) & (step < region.upper)
+    move = np.zeros_like(step)
+    image = np.zeros_like(step)
+    search = np.zeros_like(step)
+    residual = np.where(free, -gradient, 0.0)
+    first_size = size = spread.dot(residual, residual)
+    weighted_size = np.inf
+    for _ in range(min(TUNING.cg_steps_each * spread.count(free), TUNING.cg_steps)):
         if size <= tolerance**2:
             break
-        smoothed = region.smoothed(residual, free)
-        smoothed_size, previous = spread.dot(residual, smoothed), smoothed_size
-        search = smoothed + smoothed_size / previous * search
+        preconditioned = region.preconditioned(residual, free)
+        previous = weighted_size
+        weighted_size = spread.dot(residual, preconditioned)
+        search = preconditioned + weighted_size / previous * search
         change = product(search)
         curvature = spread.dot(search, change)
-        length = smoothed_size / curvature if curvature > 0 else region.far_end(region.clip(step + move), search)
+        length = weighted_size / curvature if curvature > 0 else region.far_end(region.clip(step + move), search)
         share = region.share_in_ball(step + move, length * search)
-        move, bent = move + share * length * search, bent + share * length * change
+        move = move + share * length * search
+        image = image + share * length * change
         if curvature <= 0 or share < 1:
             break
-        residual = np.where(free, -slope - bent, 0.0)
-        size, outside = spread.dot(residual, residual), spread.norm(step + move - region.clip(step + move))
-        if outside > 0 and (size <= NEARLY_SOLVED * first or outside > OUTSIDE * spread.norm(move)):
+        residual = np.where(free, -gradient - image, 0.0)
+        size = spread.dot(residual, residual)
+        outside = spread.norm(step + move - region.clip(step + move))
+        if outside > 0 and (size <= TUNING.nearly_solved * first_size or outside > TUNING.outside * spread.norm(move)):
             break
-    return move, bent
+    return move, image

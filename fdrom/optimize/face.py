@@ -7,70 +7,90 @@ import numpy as np
 
 from fdrom.arrays import Array
 from fdrom.optimize.criticality import criticality
-from fdrom.optimize.projection import Polytope
-from fdrom.optimize.protocol import Limits, Point
+from fdrom.optimize.limits import Limits
+from fdrom.optimize.metric import Metric
+from fdrom.optimize.protocol import Point
 
-DEPENDENT = 1e-13  # an eigenvalue of the unit rows' Gram matrix, relative to the largest, that adds no condition
+DEPENDENT = 1e-13  # an eigenvalue of the unit rows' Gram matrix, relative to the largest, that is round-off
 
 
-class Face:
-    """Steps are in whitened controls, `roots` · change, and `region` has those that are feasible to first order.
+class ActiveSet:
+    """The constraints that hold a point: those that a gradient step of length `near` presses on, and the `violated`.
 
-    A limit holds the point if a gradient step of length `reach` would press on it, or if it is `violated`. `is_dense`
-    says that the controls are few.
+    Steps are in whitened controls, `roots` · change, whose metric is the `identity`. `region` has those that are
+    feasible to first order. `gaps` are the changes that take the `active` constraints onto their bounds.
     """
 
     def __init__(
-        self, point: Point, limits: Limits, roots: Array, reach: float, is_dense: bool, violated: Array
+        self, point: Point, limits: Limits, roots: Array, near: float, identity: Metric, violated: Array
     ) -> None:
-        self.roots, self.spread, self.is_dense = roots, limits.spread, is_dense
+        self.roots = roots
+        self.near = near
         self.gradients = point.gradients / roots
-        lower, upper = (limits.lower - point.x) * roots, (limits.upper - point.x) * roots
-        low, high = limits.floor - point.values[1:], limits.ceiling - point.values[1:]
-        self.region = Polytope(lower, upper, self.gradients[1:], low, high, self.spread)
-        self._reach, self._steepness = reach, float(self.spread.norm(self.gradients[0]))
-        self.multipliers = self._multipliers()
-        self.gradient = np.r_[1.0, self.multipliers] @ self.gradients
-        self.active = (self.multipliers != 0) | (low == high) | violated
-        self.gaps = np.select([self.multipliers > 0, self.multipliers < 0], [high, low], np.clip(0.0, low, high))
-        self.gaps *= self.active
+        region = limits.linearized(point.x, point.values, self.gradients)
+        self.region = region = replace(region, lower=region.lower * roots, upper=region.upper * roots)
+        self.steepness = float(region.spread.norm(self.gradients[0]))
+        self.multipliers = self._multipliers(identity)
+        self.active = (self.multipliers != 0) | (region.low == region.high) | violated
+        sides = [self.multipliers > 0, self.multipliers < 0]
+        self.gaps = self.active * np.select(sides, [region.high, region.low], np.clip(0.0, region.low, region.high))
 
-    def _multipliers(self) -> Array:
-        region, multipliers = self.region, np.zeros(len(self.region.low))
-        sizes = self.spread.norm(region.rows)
-        near = (sizes > 0) & (np.minimum(-region.low, region.high) <= self._reach * sizes)
-        if not self._steepness or not near.any():
+    def _multipliers(self, identity: Metric) -> Array:
+        """Those of a projection of the gradient, in units in which it, each row and `near` are one."""
+        region = self.region
+        multipliers = np.zeros(len(region.low))
+        sizes = region.spread.norm(region.rows)
+        is_near = (sizes > 0) & (np.minimum(-region.low, region.high) <= self.near * sizes)
+        if not self.steepness or not is_near.any():
             return multipliers
-        units, ones = self._reach * sizes[near], np.ones(len(self.roots))
-        bounds = region.lower / self._reach, region.upper / self._reach
-        limits = Limits(*bounds, region.low[near] / units, region.high[near] / units, self.spread)
-        rows = self.gradients[np.r_[True, near]] / np.r_[self._steepness, sizes[near]][:, None]
-        found = criticality(0 * ones, np.zeros(len(rows)), rows, limits, np.diag(ones) if self.is_dense else ones)[1]
-        multipliers[near] = found * self._steepness / sizes[near]
+        units = self.near * sizes[is_near]
+        low = region.low[is_near] / units
+        high = region.high[is_near] / units
+        limits = Limits(region.lower / self.near, region.upper / self.near, low, high, region.spread)
+        rows = self.gradients[np.r_[True, is_near]] / np.r_[self.steepness, sizes[is_near]][:, None]
+        found = criticality(np.zeros(len(self.roots)), np.zeros(len(rows)), rows, limits, identity)
+        multipliers[is_near] = found.multipliers * self.steepness / sizes[is_near]
         return multipliers
 
-    def hold(self, noise: float) -> None:
-        """Fixes the controls that a gradient above `noise` presses on a bound, and finds the step `onto` the face."""
-        region, size = self.region, np.abs(self.gradient)
+
+class Face:
+    """The steps that move no active constraint, and no control that a gradient above `noise` presses on a bound.
+
+    The step `onto` it closes the gaps to those limits. To first order, the objective changes by at most `slack` on the
+    way. It `is_reaching` if one of them is not yet met.
+    """
+
+    def __init__(self, active_set: ActiveSet, noise: float) -> None:
+        self.roots = active_set.roots
+        self.region = region = active_set.region
+        self.spread = spread = region.spread
+        self.active = active_set.active
+        self.multipliers = active_set.multipliers
+        self.objective_gradient = active_set.gradients[0]
+        self.gradient = np.r_[1.0, self.multipliers] @ active_set.gradients
+
+        pressure = np.abs(self.gradient)
         distances = np.where(self.gradient > 0, region.lower, region.upper)
-        is_pressed = (size > noise) & (np.abs(distances) <= self._reach * size / (self._steepness or 1.0))
+        is_near = np.abs(distances) <= active_set.near * pressure / (active_set.steepness or 1.0)
+        is_pressed = (pressure > noise) & is_near
         self.free = ~is_pressed & (region.lower < region.upper)
         onto_bounds = np.where(is_pressed, distances, 0.0)
+
         rows = region.rows[self.active] * self.free
-        sizes = self.spread.norm(rows)
+        sizes = spread.norm(rows)
         sizes = np.where(sizes > 0, sizes, np.inf)
-        rows = rows / sizes[:, None]
-        eigenvalues, vectors = np.linalg.eigh(self.spread.dot(rows, rows.T))
+        self._rows = rows / sizes[:, None]
+        eigenvalues, vectors = np.linalg.eigh(spread.dot(self._rows, self._rows.T))
         kept = eigenvalues > DEPENDENT * eigenvalues.max(initial=0.0)
-        mixtures = (vectors[:, kept] / np.sqrt(eigenvalues[kept])).T
-        self._rows, self._mixtures = rows, mixtures  # whose product has orthonormal rows, and may be too large to keep
-        gaps = self.gaps[self.active] - self.spread.dot(region.rows[self.active], onto_bounds)
-        self.onto = onto_bounds + mixtures @ (gaps / sizes) @ mixtures @ rows
-        is_inside = (region.low < 0) & (region.high > 0)
-        self.is_reaching = self.spread.any(onto_bounds) or bool(self.gaps[is_inside].any())  # for a limit not yet met
-        self.dimension = self.spread.count(self.free) - len(mixtures)
-        # To first order, how much the objective changes on the way there, without credit for what cancels.
-        self.slack = float(self.spread.dot(size, np.abs(onto_bounds)) + np.abs(self.multipliers) @ np.abs(self.gaps))
+        # Times the rows, this gives orthonormal ones, which may be too large to keep.
+        self._mixtures = (vectors[:, kept] / np.sqrt(eigenvalues[kept])).T
+        self.dimension = spread.count(self.free) - len(self._mixtures)
+
+        gaps = active_set.gaps
+        left = gaps[self.active] - spread.dot(region.rows[self.active], onto_bounds)
+        self.onto = onto_bounds + self._mixtures @ (left / sizes) @ self._mixtures @ self._rows
+        self.is_reaching = spread.any(onto_bounds) or bool(gaps[(region.low < 0) & (region.high > 0)].any())
+        self.slack = float(spread.dot(pressure, np.abs(onto_bounds)) + np.abs(self.multipliers) @ np.abs(gaps))
 
     def along(self, vector: Array) -> Array:
         """Its part that moves no held control and no active constraint."""
@@ -82,20 +102,24 @@ class Face:
     def released(self) -> "Face":
         """With only the controls held whose bounds are equal."""
         whole = copy(self)
-        whole.free, whole._mixtures = self.region.lower < self.region.upper, self._mixtures[:0]
+        whole.free = self.region.lower < self.region.upper
+        whole._mixtures = self._mixtures[:0]
         whole.dimension = self.spread.count(whole.free)
         return whole
 
     def allows(self, step: Array) -> bool:
         """Whether a step along the face crosses no other limit."""
-        region, after = self.region, self.spread.dot(self.region.rows, step)
+        region = self.region
+        after = self.spread.dot(region.rows, step)
         crosses_a_bound = self.spread.any(self.free & ((step < region.lower) | (step > region.upper)))
         return not crosses_a_bound and not (~self.active & ((after < region.low) | (after > region.high))).any()
 
     def nearest(self, step: Array) -> Array:
         """The feasible step on the face that is nearest to this one."""
-        region, reached = self.region, self.spread.dot(self.region.rows, self.onto)
-        lower, upper = (np.where(self.free, bound, self.onto) for bound in (region.lower, region.upper))
+        region = self.region
+        reached = self.spread.dot(region.rows, self.onto)
+        lower = np.where(self.free, region.lower, self.onto)
+        upper = np.where(self.free, region.upper, self.onto)
         low = np.where(self.active, reached, np.minimum(region.low, reached))
         high = np.where(self.active, reached, np.maximum(region.high, reached))
         after = self.spread.dot(region.rows, step)

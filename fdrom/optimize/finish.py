@@ -1,16 +1,29 @@
 """Where a method has stopped: the test of convergence, and the steps that a failed test offers."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from fdrom.arrays import Array
 from fdrom.base.errors import SolveError
+from fdrom.optimize.merit import Merit
 from fdrom.optimize.progress import Progress
-from fdrom.optimize.protocol import Direction, Verdict
-from fdrom.optimize.trust_region import Merit
+from fdrom.optimize.verdict import Direction, Verdict
 
-CONTRACTION = 0.3  # Newton's steps go on while each leaves this share of the distance; then the method does better
-SHORTER, TRIES = 0.1, (3, 12)  # a line search's factor; its tries along a Newton step, and along negative curvature
-NEARER, FEASIBLER = 0.5, 0.99  # the shares of the distance and of the violation that count as headway
+
+@dataclass(frozen=True)
+class FinishTuning:
+    contraction: float = (
+        0.3  # Newton's steps go on while each leaves this share of the distance; then a method does better
+    )
+    shrink: float = 0.1  # of a step that fails; it is coarse, as each try takes a full solve
+    newton_tries: int = 3  # Newton's step has about the right length, or else is of no use
+    escape_tries: int = 12  # the length of a step along negative curvature is a guess, and may be decades off
+    nearer: float = 0.5  # a round of the method has made headway if it leaves this share of the distance,
+    less_violated: float = 0.99  # or, far outside a constraint, this share of the violation
+
+
+TUNING = FinishTuning()
 
 
 class Ends:
@@ -40,13 +53,15 @@ class Ends:
 
     def _admit(self, progress: Progress, verdict: Verdict | None) -> bool:
         """Without a verdict the point is far outside a constraint, where only the violation counts."""
-        limits, values, scales = progress.limits, progress.point.values, progress.model.scales
+        limits = progress.limits
+        values = progress.point.values
+        scales = progress.model.scales
 
         def is_beaten(outputs: Array, distance: float) -> bool:
             if verdict is None:
-                return limits.infeasibility(values) < FEASIBLER * limits.infeasibility(outputs / scales)
+                return limits.infeasibility(values) < TUNING.less_violated * limits.infeasibility(outputs / scales)
             is_lower = values[0] < outputs[0] / scales[0] - max(verdict.worthwhile, verdict.value_error)
-            return is_lower or verdict.distance < NEARER * distance
+            return is_lower or verdict.distance < TUNING.nearer * distance
 
         is_new = all(is_beaten(*end) for end in self._known)
         self._known.append((values * scales, np.inf if verdict is None else verdict.distance))
@@ -58,55 +73,61 @@ def finish(progress: Progress, is_renewed: bool = False) -> tuple[bool, Verdict 
 
     If the scales have been renewed, a method that finds the point stationary in them has nothing to add.
     """
-    last, progress.failure = np.inf, ""
+    last_distance = np.inf
+    progress.failure = ""
     while True:
         try:
             verdict = progress.judge()
         except SolveError as error:
-            progress.failure, verdict = f"the test of convergence could not be carried out, as {error}", None
+            progress.failure = f"the test of convergence could not be carried out, as {error}"
+            return False, None
         if verdict is None:
             return False, None
         # An escape that the full model does not bear out was an error of the derivatives.
-        if any(_follow(progress, verdict, escape, TRIES[1]) or progress.failure for escape in verdict.escapes):
+        if any(
+            _follow(progress, verdict, escape, TUNING.escape_tries) or progress.failure for escape in verdict.escapes
+        ):
             return False, verdict
         if verdict.newton is None:
             return True, verdict
-        is_contracting = verdict.distance <= CONTRACTION * last
+        is_contracting = verdict.distance <= TUNING.contraction * last_distance
         # A step that a limit cuts short may gain little, and still lead to the face on which the test passes.
         least_gain = max(verdict.worthwhile, verdict.value_error) if verdict.is_noise else verdict.value_error
         is_gaining = verdict.newton.gain() > least_gain
         goes_on = is_contracting or (is_renewed and progress.is_stationary and is_gaining)
-        if not goes_on or not _follow(progress, verdict, verdict.newton, TRIES[0]):
+        if not goes_on or not _follow(progress, verdict, verdict.newton, TUNING.newton_tries):
             return verdict.is_noise, verdict
-        last = min(verdict.distance, np.finfo(float).max)
+        last_distance = min(verdict.distance, np.finfo(float).max)
 
 
 def _is_least_violation(progress: Progress) -> bool:
     """If it is not, this steps to a lesser one where it can."""
     try:
-        verdict = progress.model.judge_violation(progress.point, progress.options)
+        verdict = progress.model.judge(progress.point, progress.options).verdict_on_the_violation()
     except SolveError:
         return False
 
     def squares(values: Array) -> float:
         return progress.limits.infeasibility(values) ** 2 / 2
 
-    if any(_follow(progress, verdict, escape, TRIES[1], squares) for escape in verdict.escapes):
+    if any(_follow(progress, verdict, escape, TUNING.escape_tries, squares) for escape in verdict.escapes):
         return False
-    if verdict.newton is not None and verdict.newton.gain() > (1 - FEASIBLER) * squares(progress.point.values):
-        _follow(progress, verdict, verdict.newton, TRIES[0], squares)
+    if verdict.newton is not None and verdict.newton.gain() > (1 - TUNING.less_violated) * squares(
+        progress.point.values
+    ):
+        _follow(progress, verdict, verdict.newton, TUNING.newton_tries, squares)
     return verdict.distance <= 1
 
 
-def _follow(progress: Progress, verdict: Verdict, move: Direction, tries: int, merit: Merit | None = None) -> bool:
+def _follow(progress: Progress, verdict: Verdict, direction: Direction, tries: int, merit: Merit | None = None) -> bool:
     """A line search, by default on the Lagrangian, while the promise is worth a solve. Says if it took a step."""
-    centre, merit = progress.point, merit or np.r_[1.0, verdict.multipliers].dot
-    for share in SHORTER ** np.arange(tries):
-        x: Array = progress.limits.clip(centre.x + share * move.change)
-        promise = move.gain(share)
-        if progress.limits.spread.same(x, centre.x) or (
-            share < 1 and promise <= max(verdict.worthwhile, move.least_gain)
-        ):
+    centre = progress.point
+    merit = merit or np.r_[1.0, verdict.multipliers].dot
+    for share in TUNING.shrink ** np.arange(tries):
+        x: Array = progress.limits.clip(centre.x + share * direction.change)
+        promise = direction.gain(share)
+        is_too_short = share < 1 and promise <= max(verdict.worthwhile, direction.least_gain)
+        if is_too_short or progress.limits.spread.same(x, centre.x):
             break
         progress.check_count()
         progress.failure = ""
@@ -114,6 +135,8 @@ def _follow(progress: Progress, verdict: Verdict, move: Direction, tries: int, m
         gain = -np.inf if trial is None else merit(centre.values) - merit(trial.values) + verdict.value_error
         # A step onto the constraints may cost, and then must not cost much more than was foreseen.
         needed = promise - (1 - progress.options.trust_region.accept) * abs(promise)
-        if progress.record(trial if gain >= needed else None):
+        is_accepted = gain >= needed and progress.has_gradients(trial)
+        progress.record(trial if is_accepted else None)
+        if is_accepted:
             return True
     return False

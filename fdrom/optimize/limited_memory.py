@@ -1,30 +1,43 @@
 """The L-BFGS Hessian in a control's own norm, and its least point within bounds and linear constraints."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from fdrom.arrays import Array
 from fdrom.base.control_layout import Spread
+from fdrom.optimize.metric import Norm
 from fdrom.optimize.projection import Polytope
-from fdrom.optimize.protocol import Norm
 
-PAIRS, MOST_PAIRS, MOST_NUMBERS = 10, 100, 1e6  # a smooth problem keeps more pairs, while a set of them is this small
-LEAST_COSINE = 1e-3  # between a step and its change of gradient; below this the pair shows no usable curvature
-ROUNDS, ENOUGH = 3, 0.02  # guesses of the active bounds; they end once one adds no more than this share of the gain
+
+@dataclass(frozen=True)
+class LimitedMemoryTuning:
+    pairs: int = 10  # between bounds, older pairs tell of controls that have since been fixed
+    most_pairs: int = 100  # a smooth problem gains from more,
+    most_numbers: float = 1e6  # while a set of them is so small that it costs far less than a solve
+    least_cosine: float = 1e-3  # between a step and its change of gradient; below it, a pair shows no usable curvature
+    rounds: int = 3  # guesses of the active bounds, each of which costs a solve with the norm for every pair;
+    enough: float = 0.02  # they end sooner once one adds no more than this share of the gain
+
+
+TUNING = LimitedMemoryTuning()
 
 
 class LimitedMemory:
     """B = curvature · G − Uᵀ C⁻¹ U, the compact form of Byrd, Nocedal and Schnabel (1994). G is the norm's matrix.
 
-    It `is_bold` for controls between bounds. Those end a step that is too long, and the curvature changes as they are
-    met. So it then keeps few pairs, and takes the lower of the two usual estimates of the curvature that they miss.
+    It `is_bounded` for controls between bounds. Those end a step that is too long, and the curvature changes as they
+    are met. So it then keeps few pairs, and takes the lower of the two usual estimates of the curvature that they miss.
     """
 
-    def __init__(self, norm: Norm, spread: Spread, curvature: float, is_bold: bool) -> None:
-        affordable = int(np.clip(MOST_NUMBERS / spread.total(len(norm.diagonal)), PAIRS, MOST_PAIRS))
-        self.is_bold, self._most = is_bold, PAIRS if is_bold else affordable
-        self.norm, self.spread, self.dot, self.curvature = norm, spread, spread.dot, curvature
+    def __init__(self, norm: Norm, spread: Spread, curvature: float, is_bounded: bool) -> None:
+        self.norm = norm
+        self.spread = spread
+        self.curvature = curvature
+        self.is_bounded = is_bounded
+        affordable = np.clip(TUNING.most_numbers / spread.total(len(norm.diagonal)), TUNING.pairs, TUNING.most_pairs)
+        self._most = TUNING.pairs if is_bounded else int(affordable)
         self.forget()
 
     def forget(self) -> None:
@@ -35,26 +48,30 @@ class LimitedMemory:
 
     def learn(self, step: Array, change: Array) -> bool:
         """Takes in the gradient's change over a step, and says whether that curved upward."""
-        weighted, solved, dot = self.norm.times(step), self.norm.solve(change[None])[0], self.dot
-        bend, length, size = dot(step, change), dot(step, weighted), dot(change, solved)
-        if not bend > LEAST_COSINE * np.sqrt(length * size):
+        weighted = self.norm.times(step)
+        solved = self.norm.solve(change[None])[0]
+        curvature = self.spread.dot(step, change)
+        step_size = self.spread.dot(step, weighted)
+        change_size = self.spread.dot(change, solved)
+        if not curvature > TUNING.least_cosine * np.sqrt(step_size * change_size):
             return False
         self._pairs = np.hstack([self._pairs[:, 1 - self._most :], np.array([step, weighted, change, solved])[:, None]])
-        self.rescale(bend / length if self.is_bold else size / bend)
+        self.rescale(curvature / step_size if self.is_bounded else change_size / curvature)
         return True
 
     def rescale(self, curvature: float) -> None:
-        self.curvature, (steps, weighted, changes, _) = float(curvature), self._pairs
+        self.curvature = float(curvature)
+        steps, weighted, changes, _ = self._pairs
         self._vectors = np.vstack([curvature * weighted, changes])
-        lengths, bends = np.split(self.dot(steps, self._vectors.T), [len(steps)], axis=1)
-        below = np.tril(bends, -1)
-        self._core = np.block([[lengths, below], [below.T, -np.diag(np.diag(bends))]])
+        sizes, curvatures = np.split(self.spread.dot(steps, self._vectors.T), [len(steps)], axis=1)
+        below = np.tril(curvatures, -1)
+        self._core = np.block([[sizes, below], [below.T, -np.diag(np.diag(curvatures))]])
         self._inverse_core = self._inverse(self._core)
 
     def times(self, vector: Array, shift: float) -> Array:
         """With B + shift · G."""
-        bent = self._inverse_core @ self.dot(self._vectors, vector) @ self._vectors
-        return (self.curvature + shift) * self.norm.times(vector) - bent
+        low_rank = self._inverse_core @ self.spread.dot(self._vectors, vector) @ self._vectors
+        return (self.curvature + shift) * self.norm.times(vector) - low_rank
 
     def solve(self, rows: Array, free: Array, shift: float) -> Array:
         """The inverse of that times each row, on the free entries, by Woodbury's formula."""
@@ -64,7 +81,7 @@ class LimitedMemory:
             solved = np.vstack([self.norm.solve(rows), self.curvature * self._pairs[0], self._pairs[3]])
         solved /= self.curvature + shift
         plain, vectors = np.split(solved, [len(rows)])
-        with_rows, with_vectors = np.split(self.dot(solved, self._vectors.T), [len(rows)])
+        with_rows, with_vectors = np.split(self.spread.dot(solved, self._vectors.T), [len(rows)])
         return plain + with_rows @ self._inverse(self._core - with_vectors) @ vectors
 
     def _inverse(self, matrix: Array) -> Array:
@@ -83,35 +100,46 @@ def least_point(
 
     A projection guesses which bounds and constraints are active, and Newton's step on the rest improves the guess.
     """
-    spread, weights = region.spread, (hessian.curvature + shift) * hessian.norm.diagonal
-    whitened, roots = region.whitened(weights), np.sqrt(weights)
+    spread = region.spread
+    weights = (hessian.curvature + shift) * hessian.norm.diagonal
+    roots = np.sqrt(weights)
+    whitened = region.whitened(weights)
 
-    def slope_at(step: Array) -> Array:
+    def gradient_at(step: Array) -> Array:
         return gradient + hessian.times(step, shift)
 
-    guess, best, gain, free, active = start, start, 0.0, None, hint != 0
-    guess_slope = best_slope = slope_at(start) if spread.any(start) else gradient
-    for number in range(1 + ROUNDS):
-        found = whitened.nearest(guess * roots - guess_slope / roots, hint)
-        step, hint = found.step / roots, found.multipliers
-        slope = slope_at(step)
-        best, best_slope, gained = _between(best, best_slope, step, slope, spread.dot)
-        gain += gained
+    guess = best = start
+    at_guess = at_best = gradient_at(start) if spread.any(start) else gradient
+    total_gain = 0.0
+    free = None
+    active = hint != 0
+    for number in range(1 + TUNING.rounds):
+        found = whitened.nearest(guess * roots - at_guess / roots, hint)
+        hint = found.multipliers
+        step = found.step / roots
+        at_step = gradient_at(step)
+        best, at_best, gain = _between(best, at_best, step, at_step, spread.dot)
+        total_gain += gain
         is_settled = free is not None and spread.same(free, found.free) and np.array_equal(active, hint != 0)
-        if is_settled or number == ROUNDS or (number > 1 and gained <= ENOUGH * gain):
+        if is_settled or number == TUNING.rounds or (number > 1 and gain <= TUNING.enough * total_gain):
             break
-        free, active = found.free, hint != 0
+        free = found.free
+        active = hint != 0
         rows = region.rows[active | (region.low == region.high)]
-        descent, *normals = solved = hessian.solve(np.vstack([-slope, rows]), found.free, shift)
-        along, *bends = spread.dot(solved, rows.T)
-        guess = step + descent - (np.linalg.lstsq(bends, along)[0] @ solved[1:] if normals else 0.0)
-        guess_slope = slope_at(guess)
+        solved = hessian.solve(np.vstack([-at_step, rows]), free, shift)
+        guess = step + solved[0]
+        if len(rows):  # Newton's step is taken back onto them
+            products = spread.dot(solved, rows.T)
+            guess = guess - np.linalg.lstsq(products[1:], products[0])[0] @ solved[1:]
+        at_guess = gradient_at(guess)
     return best, hint
 
 
-def _between(one: Array, slope: Array, other: Array, other_slope: Array, dot: Callable) -> tuple[Array, Array, float]:
-    """The least point between two, its slope, and its gain on the first."""
-    move, change = other - one, other_slope - slope
-    fall, bend = -dot(slope, move), dot(change, move)
-    share = float(np.clip(fall / bend, 0, 1)) if bend > 0 else float(fall > 0)
-    return one + share * move, slope + share * change, share * (fall - share * bend / 2)
+def _between(one: Array, at_one: Array, other: Array, at_other: Array, dot: Callable) -> tuple[Array, Array, float]:
+    """The least point between two, from the gradients at both. Returns it, its gradient, and its gain on the first."""
+    move = other - one
+    change = at_other - at_one
+    fall = -dot(at_one, move)
+    curvature = dot(change, move)
+    share = float(np.clip(fall / curvature, 0, 1)) if curvature > 0 else float(fall > 0)
+    return one + share * move, at_one + share * change, share * (fall - share * curvature / 2)

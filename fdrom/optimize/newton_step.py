@@ -1,5 +1,9 @@
-"""Newton's step from a point that has failed the test of convergence, within the linearized limits."""
+"""Newton's step from a point that has failed the test of convergence, within the linearized limits.
 
+In both functions, `gradient` and the positive `curvatures` are those of the subspace's modes.
+"""
+
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,37 +13,47 @@ from fdrom.optimize.projection import Polytope
 from fdrom.optimize.qp import solve_qp
 from fdrom.optimize.subspace import Modes, Subspace
 
-BELOW = 0.9  # outside the subspace, the curvature is taken as this share of the least within it
-PATH = 10.0  # the factor between the dampings that lead to an undamped step
-KEPT = 0.99  # a low-rank model is good once the Hessian bears out this share of its gain
-SHARES = (1.0, 1e-1, 1e-2, 1e-3)  # of a step that is tried against the bounds, where the Hessian is indefinite
-CHAIN = 4  # Krylov steps from a product that such a model has missed
+
+@dataclass(frozen=True)
+class NewtonStepTuning:
+    below: float = 0.9  # of the least curvature in the subspace: that outside it, as the model needs a smaller one
+    damping_factor: float = 10.0  # between the dampings that lead to the step, each of which starts the next projection
+    kept: float = 0.99  # a low-rank model is good once the Hessian bears out this share of its gain
+    shares: tuple[float, ...] = (1.0, 1e-1, 1e-2, 1e-3)  # of a step that is tried, where no convex model can be had
+    krylov_steps: int = 4  # from a product that the model has missed, as one alone finds too little of what it lacks
 
 
-def newton_step(space: Subspace, modes: Modes, curvatures: Array, gradient: Array, most: int) -> Array:
-    """`gradient` and the positive `curvatures` are those of the modes. The basis may grow to `most` vectors."""
-    face, steps = space.face, modes.directions @ space.basis
+TUNING = NewtonStepTuning()
+
+
+def exact_newton_step(space: Subspace, modes: Modes, curvatures: Array, gradient: Array) -> Array:
+    """For a subspace that is the whole face: a quadratic program in its modes."""
+    face = space.face
+    region = face.region
+    steps = modes.directions @ space.basis
     step = face.onto - gradient / curvatures @ steps
     if face.allows(step):
         return step
-    if face.is_dense:
-        return face.nearest(face.onto + _dense_amounts(space, steps, curvatures, gradient) @ steps)
-    # Cutting the step off at the bounds stirs up the stiffest modes. A convex model can do better, or else a search.
-    if modes.is_negative.any():
-        candidates = [face.nearest(face.onto + share * (step - face.onto)) for share in SHARES]
-    else:
-        bounded = _bounded_step(space.released(), most)
-        candidates = [face.nearest(step)] + ([] if bounded is None else [bounded])
-    return max(candidates, key=lambda own: space.direction(own).gain())
-
-
-def _dense_amounts(space: Subspace, steps: Array, curvatures: Array, gradient: Array) -> Array:
-    face, region = space.face, space.face.region
     rows = np.vstack([region.rows[~face.active], np.eye(len(face.free))[face.free]])
     low = np.r_[region.low[~face.active], region.lower[face.free]] - rows @ face.onto
     high = np.r_[region.high[~face.active], region.upper[face.free]] - rows @ face.onto
     solution = solve_qp(curvatures, gradient, rows @ steps.T, np.minimum(low, 0.0), np.maximum(high, 0.0))
-    return -gradient / curvatures if solution is None else solution[0]
+    return face.nearest(step if solution is None else face.onto + solution[0] @ steps)
+
+
+def krylov_newton_step(space: Subspace, modes: Modes, curvatures: Array, gradient: Array, most: int) -> Array:
+    """For a subspace that is a part of the face, and may grow to `most` vectors."""
+    face = space.face
+    step = face.onto - gradient / curvatures @ (modes.directions @ space.basis)
+    if face.allows(step):
+        return step
+    # Cutting the step off at the bounds stirs up the stiffest modes. A convex model can do better, or else a search.
+    if modes.is_negative.any():
+        candidates = [face.nearest(face.onto + share * (step - face.onto)) for share in TUNING.shares]
+    else:
+        bounded = _bounded_step(space.released(), most)
+        candidates = [face.nearest(step)] + ([] if bounded is None else [bounded])
+    return max(candidates, key=lambda own: space.direction(own).gain())
 
 
 class _LowRank(NamedTuple):
@@ -54,16 +68,19 @@ def _bounded_step(space: Subspace, most: int) -> Array | None:
 
     Any bound may let go or take hold. None without positive curvature.
     """
-    spread, gradient, step = space.spread, space.face.gradients[0], None
+    spread = space.spread
+    face = space.face
+    step = None
     while (model := _nystrom(space)) is not None:
-        step = _least_point(model, gradient, space.face.region)
-        image = model.shift * step + spread.dot(model.rows, step) @ model.rows
-        missed = space.times(step[None])[0] - image
-        promise, known = -spread.dot(step, space.face.gradient + image / 2), len(space)
-        if spread.dot(step, missed) / 2 <= (1 - KEPT) * abs(promise) or known >= most:
+        step = _least_point(model, face.objective_gradient, face.region)
+        modelled = model.shift * step + spread.dot(model.rows, step) @ model.rows
+        missed = space.times(step[None])[0] - modelled
+        promise = -spread.dot(step, face.gradient + modelled / 2)
+        known = len(space)
+        if spread.dot(step, missed) / 2 <= (1 - TUNING.kept) * abs(promise) or known >= most:
             break
-        (image,) = space.extend([missed, step])[:1]
-        for _ in range(CHAIN):
+        image = space.extend([missed, step])[0]
+        for _ in range(TUNING.krylov_steps):
             image = image if image is None else space.extend([image])[0]
         if len(space) == known or space.modes().is_negative.any():
             break
@@ -73,30 +90,34 @@ def _bounded_step(space: Subspace, most: int) -> Array | None:
 def _nystrom(space: Subspace) -> _LowRank | None:
     """It has the Hessian's own products with the subspace's convex part."""
     modes = space.modes()
-    directions = modes.directions[modes.curvatures >= modes.convex]
-    if not len(directions) or not modes.curvatures.max() > 0:
+    is_convex = modes.curvatures >= modes.convex
+    if not is_convex.any() or not modes.curvatures.max() > 0:
         return None
-    directions = directions / np.sqrt(modes.curvatures[modes.curvatures >= modes.convex])[:, None]
+    directions = modes.directions[is_convex] / np.sqrt(modes.curvatures[is_convex])[:, None]
     # The Hessian is the identity between these, so their singular values give its eigenvalues, the least ones exactly.
-    turn, singular = space.spread.from_first(tuple(np.linalg.svd(directions, full_matrices=False))[:2])
-    directions, shift = turn.T @ directions, BELOW / singular[0] ** 2
-    rows = directions @ (space.images - shift * space.basis) / np.sqrt(1 - shift * singular**2)[:, None]
+    rotation, singular = space.spread.from_first(tuple(np.linalg.svd(directions, full_matrices=False))[:2])
+    shift = TUNING.below / singular[0] ** 2
+    rows = rotation.T @ directions @ (space.images - shift * space.basis) / np.sqrt(1 - shift * singular**2)[:, None]
     return _LowRank(float(shift), rows)
 
 
 def _least_point(model: _LowRank, gradient: Array, region: Polytope) -> Array:
     """A projection, with a slack for each of the model's rows. Dampings lead there, as it is badly conditioned."""
-    spread, count, rank = region.spread, len(gradient), len(model.rows)
+    spread = region.spread
+    rank = len(model.rows)
     slacks = spread.on_first(np.eye(rank, rank + len(region.low))).T
-    free, none = np.full(slacks.shape[1], np.inf), np.zeros(rank)
+    unbounded = np.full(slacks.shape[1], np.inf)
+    low = np.r_[np.zeros(rank), region.low]
+    high = np.r_[np.zeros(rank), region.high]
     stiffest = float(spread.norm(model.rows).max()) ** 2
-    dampings = int(np.log(max(stiffest / model.shift, 1.0)) / np.log(PATH))
+    dampings = int(np.log(max(stiffest / model.shift, 1.0)) / np.log(TUNING.damping_factor))
     multipliers = None
-    for shift in model.shift * PATH ** np.arange(dampings, -1, -1):
+    for shift in model.shift * TUNING.damping_factor ** np.arange(dampings, -1, -1):
         root = np.sqrt(shift)
         rows = np.hstack([np.vstack([model.rows, region.rows]) / root, -slacks])
-        lower, upper = np.r_[root * region.lower, -free], np.r_[root * region.upper, free]
-        extended = Polytope(lower, upper, rows, np.r_[none, region.low], np.r_[none, region.high], spread)
-        found = extended.nearest(np.r_[-gradient / root, np.zeros(len(free))], multipliers)
+        lower = np.r_[root * region.lower, -unbounded]
+        upper = np.r_[root * region.upper, unbounded]
+        target = np.r_[-gradient / root, np.zeros(len(unbounded))]
+        found = Polytope(lower, upper, rows, low, high, spread).nearest(target, multipliers)
         multipliers = found.multipliers
-    return found.step[:count] / root
+    return found.step[: len(gradient)] / root

@@ -1,11 +1,11 @@
-"""The state that every method shares, and when a method stops.
+"""The best point of a run so far, the record of its steps, and the reasons for which a method stops.
 
 A method works in scaled units, which may have grown stale. So it can only say that a point is `STATIONARY` in them.
 Whether the run has converged is for the model's test to say.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NoReturn
 
 import numpy as np
@@ -13,17 +13,30 @@ import numpy as np
 from fdrom.arrays import Array
 from fdrom.base.errors import SolveError
 from fdrom.base.options import Options
-from fdrom.optimize.criticality import criticality, violation_slope
-from fdrom.optimize.protocol import Local, Model, Point, Surrogate, Verdict
+from fdrom.optimize.criticality import criticality, violation_gradient
+from fdrom.optimize.limits import Limits
+from fdrom.optimize.metric import length_in
+from fdrom.optimize.protocol import Approximation, LocalModel, Model, Point
+from fdrom.optimize.state import OptimizerState
+from fdrom.optimize.verdict import Verdict
 
-STATIONARY, UNBOUNDED = "stationary", "unbounded"
-STUCK, NEARLY_STUCK = 1e-3, 1e-2  # slopes of the violation: one that ends a run, and one that explains a stall
-OUT_OF_REACH = 100  # times the controls' size
-SOLVER_NOISE, ROUND_OFF = 1e-11, 1e-13  # in a scaled value, and relative to it
+STATIONARY = "stationary"
+UNBOUNDED = "unbounded"
+ROUND_OFF = 1e-13  # of a sum over a mesh, relative to it
 BOUNDLESS = 1e100  # a control or a fall of the objective past which squares would soon overflow
-CRAWL = 25  # steps
-LAST_DIGIT = 1e-15  # of a constraint's value, which an offset may make far larger than its scale
-IDLE_STEPS, NEARER = 6, 0.7  # a stall: so many steps that do not cut the distance to the tolerances to this share
+
+
+@dataclass(frozen=True)
+class StoppingTuning:
+    solver_noise: float = 1e-11  # what the error of a full solve leaves in a scaled value
+    last_digit: float = 1e-15  # of a constraint's value, which an offset may make far larger than its scale
+    stuck: float = 1e-3  # a gradient of the violation so small shows that the constraints cannot be met,
+    nearly_stuck: float = 1e-2  # and one so small explains a stall,
+    out_of_reach: float = 100.0  # if the step that would meet them is also so many times the controls' size
+    nearer: float = 0.7  # a step that cuts the distance to the tolerances to this share is headway, whatever it gains
+
+
+TUNING = StoppingTuning()
 
 
 class Stop(Exception):
@@ -34,33 +47,6 @@ class Stop(Exception):
         self.status = status
 
 
-@dataclass
-class Memory:
-    """What an optimizer carries from step to step, and so what a checkpoint keeps of it."""
-
-    radius: float
-    iteration: int = 0
-    major: int = 0
-    penalty: float = 0.0
-    estimates: list[float] = field(default_factory=list)
-    optimality_goal: float = 0.0
-    violation_goal: float = 0.0
-    pull: float | None = None  # of `pqn`, once it has begun
-    stage: int = 0  # of a continuation
-    method: str | None = None
-    easy: float | None = None  # the largest indicator of a step that Newton's method is expected to follow
-
-    def for_stage(self, stage: int, first_radius: float) -> "Memory":
-        """A trust region and its penalties have closed in on the last optimum, and start anew. A curvature stays."""
-        radius = first_radius if self.pull is None else self.radius
-        return Memory(radius, self.iteration, pull=self.pull, stage=stage, method=self.method)
-
-    def renewed(self, first_radius: float) -> "Memory":
-        """For new scales, in which no radius, penalty or curvature holds. A pull toward the start stays faded."""
-        radius, pull = (first_radius, None) if self.pull is None else (1.0, 0.0)
-        return Memory(radius, self.iteration, self.major, pull=pull, stage=self.stage, method=self.method)
-
-
 class Progress:
     """`observe` is told of each step: whether it was accepted, and the model that proposed it."""
 
@@ -69,26 +55,25 @@ class Progress:
         model: Model,
         point: Point,
         options: Options,
-        memory: Memory,
-        observe: Callable[["Progress", bool, Surrogate | None], None] = lambda *_: None,
+        state: OptimizerState,
+        observe: Callable[["Progress", bool, Approximation | None], None] = lambda *_: None,
     ) -> None:
-        self.model, self.options, self.memory, self.limits = model, options, memory, model.limits
-        self.point, self.optimality, self.multipliers = point, np.inf, np.zeros(len(model.limits.floor))
+        self.model = model
+        self.point = point
+        self.options = options
+        self.state = state
         self.observe = observe
-        self.failure, self.was_rejected = "", False
+        self.optimality = np.inf
+        self.multipliers = np.zeros(len(model.limits.floor))
+        self.failure = ""  # why the last solve failed, if it did
+        self.was_rejected = False
         self.was_feasible = False  # with no violation at all, so that no scale has a say
         self.verdict: Verdict | None = None  # on `point`, if it has been tested
         self.watch_anew()
 
-    def watch_anew(self) -> None:
-        self._best, self._idle, self._halved = np.inf, 0, (np.inf, self.memory.iteration)
-
-    def renew(self, model: Model, memory: Memory) -> None:
-        """Go on from the same point, in this model's scales."""
-        self.model, self.limits, self.memory = model, model.limits, memory
-        self.was_rejected, self.verdict = False, None
-        self.watch_anew()
-        self._measure()
+    @property
+    def limits(self) -> Limits:
+        return self.model.limits
 
     @property
     def violation(self) -> float:
@@ -108,7 +93,7 @@ class Progress:
     def noise(self) -> float:
         """The uncertainty of a scaled value. Changes below it cannot be told from zero."""
         values = np.abs(self.point.values)
-        return float(SOLVER_NOISE + ROUND_OFF * values[0] + LAST_DIGIT * values[1:].max(initial=0.0))
+        return float(TUNING.solver_noise + ROUND_OFF * values[0] + TUNING.last_digit * values[1:].max(initial=0.0))
 
     @property
     def _distance(self) -> float:
@@ -122,7 +107,16 @@ class Progress:
             self.observe(self, True, None)
         self.check_count()
 
-    def attempt(self, x: Array, local: Local | None) -> Point | None:
+    def renew(self, model: Model, state: OptimizerState) -> None:
+        """Go on from the same point, in this model's scales."""
+        self.model = model
+        self.state = state
+        self.was_rejected = False
+        self.verdict = None
+        self.watch_anew()
+        self._measure()
+
+    def attempt(self, x: Array, local: LocalModel | None) -> Point | None:
         """A full solve; None if it fails, which rejects the step."""
         try:
             return self.model.evaluate(x, local)
@@ -130,35 +124,33 @@ class Progress:
             self.failure = str(error)
             return None
 
-    def step(self, trial: Point | None, local: Surrogate | None = None, hint: Array | None = None) -> bool:
-        """A method's `record`, which raises `Stop` at the end."""
-        accepted = self.record(trial, local, hint)
-        self.check_limits()
-        return accepted
-
-    def record(self, trial: Point | None, local: Surrogate | None = None, hint: Array | None = None) -> bool:
-        """A step to `trial`, or a rejection if None. Says whether it was taken."""
+    def has_gradients(self, trial: Point | None) -> bool:
+        """Whether a method could go on from there. It takes the adjoint solves."""
         try:
-            accepted = trial is not None and self.limits.spread.is_finite(trial.gradients)
+            return trial is not None and self.limits.spread.is_finite(trial.gradients)
         except SolveError as error:
-            accepted, self.failure = False, str(error)
-        if accepted:
-            assert trial is not None
-            self.point, self.failure, self.verdict = trial, "", None
+            self.failure = str(error)
+            return False
+
+    def record(self, point: Point | None, source: Approximation | None = None, hint: Array | None = None) -> None:
+        """A step to a point that has gradients, or a rejection if None. `hint` is a guess of its multipliers."""
+        if point is not None:
+            self.point = point
+            self.failure = ""
+            self.verdict = None
             self._measure(hint)
-        self.memory.iteration += 1
-        self.was_rejected = not accepted
-        self.observe(self, accepted, local)
+        self.state.iteration += 1
+        self.was_rejected = point is None
+        self.observe(self, point is not None, source)
         largest = self.limits.spread.largest(np.abs(self.point.x))
         if max(largest, -self.point.values[0] * self.model.scales[0]) > BOUNDLESS:
             raise Stop(UNBOUNDED)
-        return accepted
 
     def judge(self) -> Verdict | None:
         """The test of convergence; None far outside a constraint. Raises `SolveError` if it cannot be carried out."""
         if self.verdict is None:
             self.point = self.model.polished(self.point, self.multipliers)
-            self.verdict = self.model.judge(self.point, self.options)
+            self.verdict = self.model.judge(self.point, self.options).verdict()
         return self.verdict
 
     def check_limits(self) -> None:
@@ -167,49 +159,60 @@ class Progress:
         self.check_count()
 
     def check_count(self) -> None:
-        if self.memory.iteration >= self.options.max_iterations:
+        if self.state.iteration >= self.options.max_iterations:
             raise Stop("iteration limit")
 
-    def watch_for_stall(self, predicted: float, patience: int = IDLE_STEPS) -> None:
-        """Stop after many steps in a row that promise only noise and bring the tolerances no nearer."""
+    def watch_anew(self) -> None:
+        self._least_distance = np.inf
+        self._idle_steps = 0
+        self._halved_distance = np.inf
+        self._halved_at = self.state.iteration
+
+    def watch_for_a_stall(self, predicted: float, patience: float) -> None:
+        """Stop after so many steps in a row that promise only noise and bring the tolerances no nearer."""
         distance = self._distance
-        self._idle = self._idle + 1 if predicted <= self.noise and distance > NEARER * self._best else 0
-        self._best = min(self._best, distance)
-        if self._idle >= patience:
+        is_idle = predicted <= self.noise and distance > TUNING.nearer * self._least_distance
+        self._idle_steps = self._idle_steps + 1 if is_idle else 0
+        self._least_distance = min(self._least_distance, distance)
+        if self._idle_steps >= patience:
             self.give_up()
 
-    def watch_for_a_crawl(self) -> None:
-        """A Newton-like method that needs many steps to halve the distance has stale scales, or poor subproblems."""
-        distance, iteration = self._distance, self.memory.iteration
-        if distance <= self._halved[0] / 2:
-            self._halved = (distance, iteration)
-        elif iteration >= self._halved[1] + CRAWL:
+    def watch_for_a_crawl(self, patience: float) -> None:
+        """Stop if so many steps do not halve the distance to the tolerances."""
+        if self._distance <= self._halved_distance / 2:
+            self._halved_distance = self._distance
+            self._halved_at = self.state.iteration
+        elif self.state.iteration >= self._halved_at + patience:
             self.give_up()
 
-    def is_stuck_outside(self, slope: float) -> bool:
-        """Whether the constraints are violated, and no direction lowers the violation faster than `slope`.
+    def is_stuck_outside(self, flat: float = TUNING.stuck) -> bool:
+        """Whether the constraints are violated, and the violation's gradient is `flat`.
 
-        Slopes are in scaled units, and may have become small everywhere. So the step that would remove
+        Gradients are in scaled units, and may have become small everywhere. So the step that would remove
         the violation must also be far longer than the controls themselves.
         """
         if self.is_feasible:
             return False
-        x, limits, metric = self.point.x, self.limits, self.model.metric
-        steepest = violation_slope(x, self.point.values, self.point.gradients, limits, metric)
-        size = max(1.0, float(np.sqrt(limits.spread.dot(x, metric * x if metric.ndim == 1 else metric @ x))))
-        return steepest <= min(slope, limits.infeasibility(self.point.values) / (OUT_OF_REACH * size))
+        point = self.point
+        gradient = violation_gradient(point.x, point.values, point.gradients, self.limits, self.model.metric)
+        size = max(1.0, length_in(self.model.metric, point.x, self.limits.spread))
+        return gradient <= min(flat, self.limits.infeasibility(point.values) / (TUNING.out_of_reach * size))
 
     def give_up(self) -> NoReturn:
         if self.is_stationary:
             raise Stop(STATIONARY)
-        raise Stop("infeasible" if self.is_stuck_outside(NEARLY_STUCK) else "stalled")
+        raise Stop("infeasible" if self.is_stuck_outside(TUNING.nearly_stuck) else "stalled")
 
     def _measure(self, hint: Array | None = None) -> None:
-        for is_polished in (False, True):
-            point, model, metric = self.point, self.model, self.model.metric
-            length, self.multipliers = criticality(point.x, point.values, point.gradients, self.limits, metric, hint)
-            self.optimality = float(length)
-            self.was_feasible |= not self.violation
-            if is_polished or not self.is_stationary:
-                return
-            self.point = model.polished(point, self.multipliers)
+        """A rough solve may only seem stationary, so such a point is polished and measured again."""
+        self._measure_as_solved(hint)
+        if self.is_stationary:
+            self.point = self.model.polished(self.point, self.multipliers)
+            self._measure_as_solved(hint)
+
+    def _measure_as_solved(self, hint: Array | None) -> None:
+        point = self.point
+        projected = criticality(point.x, point.values, point.gradients, self.limits, self.model.metric, hint)
+        self.optimality = projected.length
+        self.multipliers = projected.multipliers
+        self.was_feasible |= not self.violation

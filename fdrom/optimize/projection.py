@@ -14,9 +14,19 @@ from fdrom.arrays import Array
 from fdrom.base.control_layout import WHOLE, Spread
 from fdrom.optimize.qp import solve_qp
 
-NEWTON_STEPS, BACKTRACKS, ARMIJO, BACKTRACK = 30, 30, 0.2, 3
-ELASTIC = 1e-12  # the dual's least curvature, as a share of what it has with no entry at a bound
-MET, ROUND_OFF = 1e-10, 1e-14  # of the step's length, and of the target's
+
+@dataclass(frozen=True)
+class ProjectionTuning:
+    newton_steps: int = 30  # they end in a few unless the region is empty, and then only grow the multipliers
+    armijo: float = 0.2  # the share of the dual's curvature that a step must gain; an exact step gains a half,
+    shrink: float = 3.0  # or else it shrinks by this factor,
+    backtracks: int = 30  # often enough to undo the least curvature
+    least_curvature: float = 1e-12  # of the dual's with no entry at a bound; with all at bounds it would have none
+    met: float = 1e-10  # a row's miss, as a share of the step's length, that no tolerance can tell from none
+    round_off: float = 1e-14  # of the target's length
+
+
+TUNING = ProjectionTuning()
 
 
 class Projected(NamedTuple):
@@ -56,50 +66,62 @@ class Polytope:
         """If no step meets the rows, this comes near to them, and the multipliers are huge."""
         hint = np.zeros(len(self.low)) if hint is None else hint
         is_usable = np.isfinite(np.where(hint > 0, self.high, self.low)) & (self._sizes > 0)
-        here, noise = self._at(target, hint * is_usable), ROUND_OFF * self.spread.norm(target)
-        for _ in range(NEWTON_STEPS):
-            if (np.abs(here.misses) <= self._sizes * (MET * here.length + noise)).all():
+        here = self._at(target, hint * is_usable)
+        noise = TUNING.round_off * self.spread.norm(target)
+        for _ in range(TUNING.newton_steps):
+            if (np.abs(here.misses) <= self._sizes * (TUNING.met * here.length + noise)).all():
                 break
-            if (there := self._climbed(target, here, noise)) is None:
+            there = self._climbed(target, here, noise)
+            if there is None:
                 break
             here = there
         return here
 
     def _at(self, target: Array, multipliers: Array) -> Projected:
-        pulled = target - multipliers @ self.rows
-        step = np.minimum(np.maximum(pulled, self.lower), self.upper)
+        unclipped = target - multipliers @ self.rows
+        step = np.minimum(np.maximum(unclipped, self.lower), self.upper)
         sums = self.spread.total(np.array([step @ step, step @ target, *(self.rows @ step)]))
         reached = sums[2:]
-        floor, ceiling = np.where(multipliers > 0, self.high, self.low), np.where(multipliers < 0, self.low, self.high)
+        floor = np.where(multipliers > 0, self.high, self.low)
+        ceiling = np.where(multipliers < 0, self.low, self.high)
         misses = (reached - np.minimum(np.maximum(reached, floor), ceiling)) * (self._sizes > 0)
         dual = sums[0] / 2 - sums[1] + multipliers @ misses
-        return Projected(step, step == pulled, multipliers, reached, misses, sums[0] ** 0.5, dual)
+        return Projected(step, step == unclipped, multipliers, reached, misses, sums[0] ** 0.5, dual)
 
     def _climbed(self, target: Array, here: Projected, noise: float) -> Projected | None:
         # The other rows wait until they are missed, as a matrix of all rows would be square in the time steps.
         own = (here.multipliers != 0) | (here.misses != 0)
         working = replace(self, rows=self.rows[own], low=self.low[own], high=self.high[own])
-        there = here._replace(multipliers=here.multipliers[own], reached=here.reached[own], misses=here.misses[own])
-        bend = self.spread.dot(working.rows * here.free, working.rows.T) + np.diag(ELASTIC * working._sizes**2)
+        on_own = here._replace(multipliers=here.multipliers[own], reached=here.reached[own], misses=here.misses[own])
+        hessian = self.spread.dot(working.rows * here.free, working.rows.T)
+        hessian = hessian + np.diag(TUNING.least_curvature * working._sizes**2)
         change = np.zeros(len(own))
-        change[own] = working._newton_step(there, bend)
-        promise, least, share = ARMIJO * change[own] @ bend @ change[own], here.dual - noise * here.length, 1.0
-        for _ in range(BACKTRACKS if promise else 0):
-            if (there := self._at(target, here.multipliers + share * change)).dual >= least + share * promise:
+        change[own] = working._newton_step(on_own, hessian)
+        wanted = TUNING.armijo * change[own] @ hessian @ change[own]
+        share = 1.0
+        for _ in range(TUNING.backtracks if wanted else 0):
+            there = self._at(target, here.multipliers + share * change)
+            if there.dual >= here.dual - noise * here.length + share * wanted:
                 return there
-            share /= BACKTRACK
+            share /= TUNING.shrink
         return None
 
-    def _newton_step(self, here: Projected, bend: Array) -> Array:
+    def _newton_step(self, here: Projected, hessian: Array) -> Array:
         """Mostly the same rows stay active, and one small system gives it. Otherwise a quadratic program does."""
         sides = np.sign(np.where(here.multipliers != 0, here.multipliers, here.misses))
-        change, active = np.zeros(len(sides)), sides != 0
-        change[active] = np.linalg.solve(bend[active][:, active], here.misses[active])
-        after, has_flipped = here.reached - bend @ change, sides * (here.multipliers + change) < 0
+        active = sides != 0
+        change = np.zeros(len(sides))
+        change[active] = np.linalg.solve(hessian[active][:, active], here.misses[active])
+        after = here.reached - hessian @ change
+        has_flipped = sides * (here.multipliers + change) < 0
         if not np.where(active, has_flipped & (self.low < self.high), (after < self.low) | (after > self.high)).any():
             return change
-        used, unheld, change = self._sizes > 0, here.reached + bend @ here.multipliers, np.zeros(len(sides))
-        ones, root = np.ones(used.sum()), np.linalg.cholesky(bend[used][:, used])
-        if solution := solve_qp(ones, 0 * ones, root, (self.low - unheld)[used], (self.high - unheld)[used]):
+        used = self._sizes > 0
+        unheld = here.reached + hessian @ here.multipliers
+        root = np.linalg.cholesky(hessian[used][:, used])
+        ones = np.ones(len(root))
+        solution = solve_qp(ones, 0 * ones, root, (self.low - unheld)[used], (self.high - unheld)[used])
+        change = np.zeros(len(sides))
+        if solution is not None:
             change[used] = solution[1] - here.multipliers[used]
         return change

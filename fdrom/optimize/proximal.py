@@ -1,43 +1,64 @@
-"""A pull toward the start, ½ strength ‖x − start‖², which `pqn` adds to the objective until the gains are small.
+"""The proximal term ½ strength ‖x − start‖², which `pqn` adds to the objective until the gains are small.
 
 It keeps a design soft for as long as its layout still changes. Without it, controls lock at their bounds early, and
-often in a poor local optimum. There is no pull unless most controls have two bounds.
+often in a poor local optimum. Its strength is zero unless most controls have two bounds.
 """
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom.base.control_layout import Spread
+from fdrom.optimize.metric import Norm
 from fdrom.optimize.progress import Progress
-from fdrom.optimize.protocol import Norm
-
-# The strength, times the squared norm of the controls' ranges: at first, over the objective's change across those
-# ranges; and later at most, over the last step's gain. In one step it falls to no less than `FADE` of itself.
-FIRST, PER_GAIN, FADE = 4.0, 1000.0, 0.15
 
 
-class Pull:
-    """Its strength is kept in the optimizer's memory. `span` is the squared norm of the ranges."""
+@dataclass(frozen=True)
+class ProximalTuning:
+    """The first two are the strength times the squared norm of the controls' ranges, over a change of the objective."""
 
-    def __init__(self, progress: Progress, norm: Norm) -> None:
-        self.progress, self.norm, self.dot = progress, norm, progress.limits.spread.dot
-        ranges = np.nan_to_num(progress.limits.upper - progress.limits.lower, posinf=0.0)
-        ranges *= progress.limits.spread.mostly(ranges > 0)
-        self.span = float(self.dot(ranges, norm.plain * ranges))
-        if progress.memory.pull is None:
-            change = float(self.dot(np.abs(progress.point.gradients[0]), ranges))
-            progress.memory.pull = FIRST * change / self.span if self.span else 0.0
+    first: float = 4.0  # over its change across those ranges, so that a first step goes a quarter of the way
+    per_gain: float = 1000.0  # at most, over the last step's gain, so that it falls only as the design settles
+    least_kept: float = 0.15  # of itself in one step, as a single short step does not show that
 
-    @property
-    def strength(self) -> float:
-        return self.progress.memory.pull or 0.0
+
+TUNING = ProximalTuning()
+
+
+@dataclass(frozen=True)
+class ProximalTerm:
+    """`span` is the squared norm of the controls' ranges."""
+
+    strength: float
+    span: float
+    start: Array
+    norm: Norm
+    spread: Spread
+
+    @classmethod
+    def of(cls, progress: Progress) -> "ProximalTerm":
+        """With the strength that the run has come to, or else a first one."""
+        model = progress.model
+        spread = model.limits.spread
+        ranges = np.nan_to_num(model.limits.upper - model.limits.lower, posinf=0.0)
+        ranges *= spread.mostly(ranges > 0)
+        span = float(spread.dot(ranges, model.norm.plain * ranges))
+        strength = progress.state.proximal_strength
+        if strength is None:
+            change = float(spread.dot(np.abs(progress.point.gradients[0]), ranges))
+            strength = TUNING.first * change / span if span else 0.0
+        return cls(strength, span, model.start, model.norm, spread)
+
+    def __call__(self, x: Array) -> float:
+        return float(self.spread.dot(x - self.start, self.gradient(x))) / 2 if self.strength else 0.0
 
     def gradient(self, x: Array) -> Array:
-        return self.strength * self.norm.times(x - self.progress.model.start) if self.strength else np.zeros_like(x)
+        return self.strength * self.norm.times(x - self.start) if self.strength else np.zeros_like(x)
 
-    def energy(self, x: Array) -> float:
-        return float(self.dot(x - self.progress.model.start, self.gradient(x))) / 2 if self.strength else 0.0
-
-    def fade(self, gain: float) -> None:
-        if self.strength:
-            strength = min(self.strength, max(FADE * self.strength, PER_GAIN * gain / self.span))
-            self.progress.memory.pull = strength if strength * self.span > self.progress.noise else 0.0
+    def faded(self, gain: float, noise: float) -> "ProximalTerm":
+        """After a step with this gain. It ends at zero, once all that it could add is noise."""
+        if not self.strength:
+            return self
+        strength = min(self.strength, max(TUNING.least_kept * self.strength, TUNING.per_gain * gain / self.span))
+        return replace(self, strength=strength if strength * self.span > noise else 0.0)

@@ -1,13 +1,23 @@
 """Small strictly convex quadratic programs, as least-distance problems for SciPy's NNLS (Lawson and Hanson)."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.optimize import nnls
 
 from fdrom.arrays import Array
 
-SLACK = 1e-12  # relative room on every row, so that redundant equalities stay consistent under round-off
-FARTHEST, INFEASIBLE, SWEEPS = 1e8, 1e-7, 50  # for NNLS: the cap on a gap, a residual that means none, its patience
-DEPENDENT, ROW_ERROR, LEAST_EIGENVALUE = 1e-12, 1e-6, 1e-14  # all relative
+
+@dataclass(frozen=True)
+class QpTuning:
+    slack: float = 1e-12  # relative room on every row, so that redundant equalities stay consistent under round-off
+    farthest: float = 1e8  # times the largest gap: a row met by more is cut off there, or it would cost NNLS its digits
+    infeasible: float = 1e-7  # NNLS's residual is zero if no point meets the rows, but for so much round-off
+    sweeps: int = 50  # over the rows; SciPy's own three are too few where rows are degenerate
+    row_error: float = 1e-6  # a relative miss of a row that shows a solution to be lost in round-off
+
+
+TUNING = QpTuning()
 
 
 def solve_qp(curvatures: Array, gradient: Array, rows: Array, low: Array, high: Array) -> tuple[Array, Array] | None:
@@ -15,16 +25,19 @@ def solve_qp(curvatures: Array, gradient: Array, rows: Array, low: Array, high: 
 
     Returns p and the rows' multipliers (positive at `high`), or None if no p meets the rows.
     """
+    slack = TUNING.slack
     roots = np.sqrt(curvatures)
     free = -gradient / curvatures
     at_free = rows @ free
     if ((at_free >= low) & (at_free <= high)).all():
         return free, np.zeros(len(rows))
     sizes = np.linalg.norm(rows / roots, axis=1)
-    if ((sizes == 0) & ((low > SLACK) | (high < -SLACK))).any():
+    if ((sizes == 0) & ((low > slack) | (high < -slack))).any():
         return None
-    lows, highs = (np.flatnonzero(np.isfinite(bound) & (sizes > 0)) for bound in (low, high))
-    index, sign = np.append(lows, highs), np.repeat([1.0, -1.0], [len(lows), len(highs)])
+    lows = np.flatnonzero(np.isfinite(low) & (sizes > 0))
+    highs = np.flatnonzero(np.isfinite(high) & (sizes > 0))
+    index = np.append(lows, highs)
+    sign = np.repeat([1.0, -1.0], [len(lows), len(highs)])
     bounds = np.append(low[lows], high[highs])
     # In w = roots · (p − free), the problem is the shortest w with normals · w ≥ gaps.
     normals = (sign / sizes[index])[:, None] * rows[index] / roots
@@ -32,13 +45,13 @@ def solve_qp(curvatures: Array, gradient: Array, rows: Array, low: Array, high: 
     unit = gaps.max(initial=0.0)
     if unit <= 0:
         return free, np.zeros(len(rows))
-    gaps = np.maximum(gaps - SLACK * (unit + np.linalg.norm(roots * free)), -FARTHEST * unit) / unit
+    gaps = np.maximum(gaps - slack * (unit + np.linalg.norm(roots * free)), -TUNING.farthest * unit) / unit
     target = np.append(np.zeros(len(free)), 1.0)
     try:
-        weights, distance = nnls(np.vstack([normals.T, gaps]), target, maxiter=SWEEPS * (len(index) + 1))
+        weights, distance = nnls(np.vstack([normals.T, gaps]), target, maxiter=TUNING.sweeps * (len(index) + 1))
     except RuntimeError:
         return None
-    if distance < INFEASIBLE:
+    if distance < TUNING.infeasible:
         return None
     weights *= unit / distance**2
     multipliers = np.bincount(index, -sign * weights / sizes[index], len(rows))
@@ -47,13 +60,7 @@ def solve_qp(curvatures: Array, gradient: Array, rows: Array, low: Array, high: 
     active = weights > 0
     if active.any():
         miss = (bounds[active] - rows[index[active]] @ step) * (sign / sizes[index])[active]
-        step = step + np.linalg.lstsq(normals[active], miss, rcond=DEPENDENT)[0] / roots
-    reached, room = rows @ step, ROW_ERROR * (np.linalg.norm(rows, axis=1) * np.linalg.norm(step) + sizes * unit)
-    return (step, multipliers) if ((reached >= low - room - SLACK) & (reached <= high + room + SLACK)).all() else None
-
-
-def whitening(metric: Array) -> Array:
-    """W with Wᵀ · metric · W = I. Its columns are the metric's eigenvectors once units are divided out."""
-    scale = 1 / np.sqrt(np.diag(metric))
-    eigenvalues, vectors = np.linalg.eigh(scale[:, None] * metric * scale)
-    return scale[:, None] * vectors / np.sqrt(np.maximum(eigenvalues, LEAST_EIGENVALUE))
+        step = step + np.linalg.lstsq(normals[active], miss, rcond=slack)[0] / roots
+    reached = rows @ step
+    room = TUNING.row_error * (np.linalg.norm(rows, axis=1) * np.linalg.norm(step) + sizes * unit) + slack
+    return (step, multipliers) if ((reached >= low - room) & (reached <= high + room)).all() else None

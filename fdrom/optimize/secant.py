@@ -1,10 +1,18 @@
 """The BFGS update of a Hessian, from the change in the gradient over a step."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from fdrom.arrays import Array
 
-LEAST_BEND = 0.2  # Powell's damping: along the step, an update keeps this share of the curvature
+
+@dataclass(frozen=True)
+class SecantTuning:
+    least_kept: float = 0.2  # of the curvature along the step, which keeps the Hessian convex; Powell's own value
+
+
+TUNING = SecantTuning()
 
 
 def bfgs_update(step: Array, expected: Array, found: Array) -> tuple[Array, Array]:
@@ -12,8 +20,9 @@ def bfgs_update(step: Array, expected: Array, found: Array) -> tuple[Array, Arra
 
     There are none if the Hessian does not curve upward along the step.
     """
-    if not (bend := step @ expected) > 0 or not np.isfinite(found).all():
+    curvature = step @ expected
+    if not curvature > 0 or not np.isfinite(found).all():
         return np.zeros((0, len(step))), np.zeros(0)
-    if step @ found < LEAST_BEND * bend:
-        found = expected + (1 - LEAST_BEND) * bend / (bend - step @ found) * (found - expected)
-    return np.array([found / np.sqrt(step @ found), expected / np.sqrt(bend)]), np.array([1.0, -1.0])
+    if step @ found < TUNING.least_kept * curvature:
+        found = expected + (1 - TUNING.least_kept) * curvature / (curvature - step @ found) * (found - expected)
+    return np.array([found / np.sqrt(step @ found), expected / np.sqrt(curvature)]), np.array([1.0, -1.0])

@@ -1,112 +1,100 @@
-"""Trust-region SQP with the exact penalty objective + penalty · ‖violation‖₂ as its merit function."""
+"""Trust-region SQP, with the exact penalty as its merit function."""
 
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.optimize.inner_steps import advance
-from fdrom.optimize.penalized import Search, Step
-from fdrom.optimize.progress import STATIONARY, STUCK, Progress, Stop
-from fdrom.optimize.protocol import Demand, Local
-from fdrom.optimize.subproblem import constrained_step
-from fdrom.optimize.trust_region import Proposal, Unusable, estimate_at, forcing, look_ahead, may_convexify, try_step
+from fdrom.optimize.local_problem import LocalProblem, RegionProposal
+from fdrom.optimize.loop import Patience, descend
+from fdrom.optimize.merit import ExactPenalty, needed_penalty
+from fdrom.optimize.progress import STATIONARY, Progress, Stop
+from fdrom.optimize.protocol import Accuracy
+from fdrom.optimize.quadratic import Step
+from fdrom.optimize.trust_region import TrustRegion
 
-FREE_ITERATIONS = 50  # the penalty may fall only this long, so that the merit function is fixed in the end
-LEAST_PENALTY, PENALTY_MARGIN, PENALTY_FALL = 1e-6, 1.5, 3  # the margin is over the multipliers' norm
-NEGLIGIBLE = 1e3  # times the noise: a stationary start whose model promises no more is no saddle
-SETTLING = 1e-3  # an optimality at which a rejection shows that the reduced Hessian misses the weakest curvatures
-SETTLED, SLOW = 1e-5, 0.5  # so does, from the first, an accepted step that leaves this share of it
-STUCK_STEPS, NO_GAIN = 3, 0.999  # so many steps that leave this share of the violation end the run
-FARTHEST, GROWTH = 0.3, 1.1  # a step may end this far outside the scaled constraints, or this times as far as it began
-SLIGHT_BEND, ROUND_OFF = 0.1, 1e-14  # below this share of the tolerance, the constraints' curvature gets no correction
+
+@dataclass(frozen=True)
+class SqpTuning:
+    least_penalty: float = 1e-6  # so that a violation counts even where no multiplier shows it
+    penalty_fall: float = 3.0  # in one step, as the multipliers of a poor start may be far too large,
+    free_iterations: int = 50  # but only this long, so that the merit function is fixed in the end
+    inner_margin: float = 2.0  # of an inner iteration's penalty over its multipliers, which no full solve has checked
+    farthest: float = 0.3  # a larger scaled violation can gain the objective more than any fair penalty takes back,
+    growth: float = 1.1  # so a step may end only that far outside, or this many times as far as it began
+    slight: float = 0.1  # of the tolerance: a curvature of the constraints that is not worth a correction
+    negligible: float = 1e3  # times the noise: a stationary start whose model promises no more is no saddle
+    settling: float = (
+        1e-3  # an optimality at which a rejection shows that a reduced Hessian misses the weakest curvatures
+    )
+    settled: float = 1e-5  # from this one on, so does an accepted step that does not halve it
+
+
+TUNING = SqpTuning()
 
 
 def run(progress: Progress) -> None:
-    local, stuck = None, 0
-    while True:
-        before, optimality = progress.violation, progress.optimality
-        local = local or progress.model.expand(progress.point, Demand(progress.multipliers))
-        proposal = look_ahead(progress, partial(_propose, progress, local))
-        if progress.is_stationary and proposal.predicted <= NEGLIGIBLE * proposal.noise:
-            raise Stop(STATIONARY)
-        if try_step(progress, local, advance(progress, local, proposal, partial(_onward, progress, local))):
-            local = None
-            if SLOW * optimality < progress.optimality and optimality < SETTLED:
-                progress.model.distrust()
-        elif progress.optimality < SETTLING and progress.model.distrust():
-            local, progress.was_rejected = None, False
-        stuck = stuck + 1 if progress.violation > NO_GAIN * before and progress.is_stuck_outside(STUCK) else 0
-        if stuck >= STUCK_STEPS:
-            raise Stop("infeasible")
+    """It ends by raising `Stop`."""
+    descend(progress, TrustRegion(progress, SqpStep(progress)), Patience())
+    raise Stop(STATIONARY)
 
 
-class _Merit:
-    """Infinite far outside the constraints, where the objective can gain more than any fair penalty takes back."""
+class SqpStep:
+    """It minimizes the quadratic model within the linearized constraints."""
 
-    def __init__(self, progress: Progress, penalty: float) -> None:
-        self.limits, self.penalty = progress.limits, penalty
-        self.farthest = max(FARTHEST, GROWTH * self.limits.infeasibility(progress.point.values))
+    def __init__(self, progress: Progress) -> None:
+        self.progress = progress
+        self._last_optimality = np.inf
+        self._is_exact = False
 
-    def __call__(self, values: Array) -> float:
-        outside = self.limits.infeasibility(values)
-        return float(values[0]) + self.penalty * outside if outside <= self.farthest else np.inf
+    def accuracy(self) -> Accuracy:
+        optimality = self.progress.optimality
+        if self.progress.was_rejected:
+            self._is_exact |= optimality < TUNING.settling
+        else:
+            self._is_exact |= self._last_optimality < min(TUNING.settled, 2 * optimality)
+        self._last_optimality = optimality
+        return Accuracy(self.progress.multipliers, is_exact=self._is_exact)
 
+    def propose(self, problem: LocalProblem, radius: float) -> RegionProposal:
+        progress = self.progress
+        step = problem.constrained_step(progress.limits, radius)
+        if problem.is_inner:
+            penalty = max(progress.state.penalty, TUNING.inner_margin * float(np.linalg.norm(step.multipliers)))
+        else:
+            penalty = progress.state.penalty = self._new_penalty(problem, step)
+        farthest = max(TUNING.farthest, TUNING.growth * progress.limits.infeasibility(progress.point.values))
+        merit = ExactPenalty(progress.limits, penalty, farthest)
+        proposal = problem.proposal(step, merit, progress.noise * (1 + progress.state.penalty))
+        return self._corrected(problem, proposal, radius)
 
-def _step(
-    progress: Progress, local: Local, radius: float, start: Array | None = None, bend: Array | float = 0.0
-) -> Step:
-    """`bend` is added to the constraints' values."""
-    limits = replace(progress.limits, floor=progress.limits.floor - bend, ceiling=progress.limits.ceiling - bend)
-    search = Search(forcing(progress), may_convexify(progress, local), start=start, norm=progress.model.norm)
-    return constrained_step(local, limits, radius, progress.multipliers, search)
+    def is_worth_a_solve(self, proposal: RegionProposal) -> bool:
+        return not (self.progress.is_stationary and proposal.predicted <= TUNING.negligible * proposal.noise)
 
+    def _new_penalty(self, problem: LocalProblem, step: Step) -> float:
+        """It rises only as far as the multipliers, and this step's gain in feasibility, require."""
+        limits = self.progress.limits
+        state = self.progress.state
+        values = problem.quadratic.values
+        gain = limits.infeasibility(values) - limits.infeasibility(step.values)
+        needed = needed_penalty(self.progress.multipliers, step.values[0] - values[0], gain)
+        kept = state.penalty / (TUNING.penalty_fall if state.iteration < TUNING.free_iterations else 1)
+        return max(TUNING.least_penalty, needed, kept)
 
-def _merit_for(progress: Progress, values: Array, step: Step) -> _Merit:
-    """Raise the penalty only as far as the multipliers, and this step's gain in feasibility, require."""
-    limits, memory = progress.limits, progress.memory
-    gain = limits.infeasibility(values) - limits.infeasibility(step.values)
-    needed = max(LEAST_PENALTY, PENALTY_MARGIN * float(np.linalg.norm(progress.multipliers)))
-    if gain > ROUND_OFF:
-        needed = max(needed, 2 * (step.values[0] - values[0]) / gain)
-    memory.penalty = max(needed, memory.penalty / (PENALTY_FALL if memory.iteration < FREE_ITERATIONS else 1))
-    return _Merit(progress, memory.penalty)
-
-
-def _propose(progress: Progress, local: Local, radius: float) -> Proposal:
-    model, limits = local.quadratic, progress.limits
-    step = _step(progress, local, radius)
-    merit = _merit_for(progress, model.values, step)
-    x = limits.clip(model.x + step.change)
-    predicted, noise = merit(model.values) - merit(step.values), progress.noise * (1 + merit.penalty)
-    proposal = Proposal(x, step, merit, predicted, noise, estimate_at(progress, local, x, step))
-    return _corrected(progress, local, local, proposal, radius)
-
-
-def _corrected(progress: Progress, local: Local, around: Local, proposal: Proposal, radius: float) -> Proposal:
-    """The second-order correction: step again, with the constraints shifted by the curvature that the step met."""
-    model, estimate, step = around.quadratic, proposal.estimate, proposal.step
-    if estimate is None or not np.isfinite(estimate.values).all():
+    def _corrected(self, problem: LocalProblem, proposal: RegionProposal, radius: float) -> RegionProposal:
+        """The second-order correction: step again, with the constraints shifted by the curvature that the step met."""
+        limits = self.progress.limits
+        estimate = proposal.estimate
+        if estimate is None or not np.isfinite(estimate.values).all():
+            return proposal
+        shift = (estimate.values - proposal.step.values)[1:]
+        matters = (proposal.multipliers != 0) | (limits.excess(estimate.values) != 0)
+        if not (np.abs(shift[matters]) > TUNING.slight * self.progress.options.violation_tolerance).any():
+            return proposal
+        shifted = replace(limits, floor=limits.floor - shift, ceiling=limits.ceiling - shift)
+        step = problem.constrained_step(shifted, radius, proposal.step.change)
+        corrected = problem.proposal(step, proposal.merit, proposal.noise)
+        if corrected.estimate is not None and proposal.merit(corrected.estimate.values) < proposal.merit(
+            estimate.values
+        ):
+            return replace(proposal, x=corrected.x, estimate=corrected.estimate)
         return proposal
-    bend = (estimate.values - step.values)[1:]
-    matters = (step.multipliers != 0) | (progress.limits.excess(estimate.values) != 0)
-    if not (np.abs(bend[matters]) > SLIGHT_BEND * progress.options.violation_tolerance).any():
-        return proposal
-    try:
-        corrected = _step(progress, around, radius, step.change, bend)
-        x = progress.limits.clip(model.x + corrected.change)
-        better = estimate_at(progress, local, x, corrected)
-    except Unusable:
-        return proposal
-    assert better is not None
-    improves = proposal.merit(better.values) < proposal.merit(estimate.values)
-    return replace(proposal, x=x, estimate=better) if improves else proposal
-
-
-def _onward(progress: Progress, local: Local, last: Proposal, around: Local, radius: float) -> Proposal:
-    model, limits, step = around.quadratic, progress.limits, _step(progress, around, radius)
-    merit = _Merit(progress, max(progress.memory.penalty, 2 * float(np.linalg.norm(step.multipliers))))
-    x, promised = limits.clip(model.x + step.change), merit(model.values) - merit(step.values)
-    proposal = Proposal(x, step, merit, promised, last.noise, estimate_at(progress, local, x, step))
-    return _corrected(progress, local, around, proposal, radius)

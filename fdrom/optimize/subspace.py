@@ -6,6 +6,7 @@ whose weights differ widely.
 
 from collections.abc import Callable
 from copy import copy
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +14,19 @@ import numpy as np
 from fdrom.arrays import Array
 from fdrom.base.errors import SolveError
 from fdrom.optimize.face import Face
-from fdrom.optimize.protocol import Direction
+from fdrom.optimize.verdict import Direction
 
 Products = Callable[[Array], Array]  # the Hessian times each row
-IN_SPAN, ROUND_OFF = 1e-10, 1e-14  # relative: what is left of a vector that adds nothing; a curvature that is none
-UNRESOLVED = 1e-6  # a negative curvature that differences of gradients cannot tell from zero
+
+
+@dataclass(frozen=True)
+class SubspaceTuning:
+    in_span: float = 1e-10  # a vector of which no more than this share is new would add only round-off
+    round_off: float = 1e-14  # a curvature that is none, beside the largest
+    unresolved: float = 1e-6  # a negative curvature that differences of gradients cannot tell from zero
+
+
+TUNING = SubspaceTuning()
 
 
 class Modes(NamedTuple):
@@ -35,19 +44,22 @@ class Modes(NamedTuple):
 
     @property
     def is_negative(self) -> Array:
-        return self.curvatures < -UNRESOLVED
+        return self.curvatures < -TUNING.unresolved
 
     @property
     def convex(self) -> Array:
-        return np.maximum(np.abs(self.curvatures), ROUND_OFF * np.abs(self.curvatures).max(initial=0.0))
+        return np.maximum(np.abs(self.curvatures), TUNING.round_off * np.abs(self.curvatures).max(initial=0.0))
 
 
 class Subspace:
     """`basis` has orthonormal rows in whitened controls, and `images` are the Hessian times them."""
 
     def __init__(self, face: Face, products: Products) -> None:
-        self.face, self.spread, self._products = face, face.spread, products
-        self.basis, self.images = (np.zeros((0, len(face.roots))) for _ in range(2))
+        self.face = face
+        self.spread = face.spread
+        self.basis = np.zeros((0, len(face.roots)))
+        self.images = np.zeros((0, len(face.roots)))
+        self._products = products
         self._matrix = np.zeros((0, 0))
 
     def __len__(self) -> int:
@@ -74,11 +86,12 @@ class Subspace:
 
     def extend(self, vectors: list[Array]) -> list[Array | None]:
         """For each vector, the image of what it added to the basis, if anything."""
-        known, places = len(self), list[int | None]()
+        known = len(self)
+        places: list[int | None] = []
         for vector in vectors:
             new = self.outside(vector)
             length = self.spread.norm(new)
-            is_new = length > IN_SPAN * self.spread.norm(vector) and not self.is_complete
+            is_new = length > TUNING.in_span * self.spread.norm(vector) and not self.is_complete
             places.append(len(self) if is_new else None)
             if is_new:
                 self.basis = np.vstack([self.basis, new / length])
@@ -91,7 +104,7 @@ class Subspace:
 
     def modes(self) -> Modes:
         matrix = (self._matrix + self._matrix.T) / 2
-        diagonal = np.maximum(np.abs(np.diag(matrix)), ROUND_OFF * np.abs(matrix).max(axis=0, initial=0.0))
+        diagonal = np.maximum(np.abs(np.diag(matrix)), TUNING.round_off * np.abs(matrix).max(axis=0, initial=0.0))
         scales = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max(initial=0.0) or 1.0))
         curvatures, vectors = np.linalg.eigh(scales[:, None] * matrix * scales)
         # Ranks on unlike processors may disagree on the sign of a vector.

@@ -8,22 +8,21 @@ import numpy as np
 
 from fdrom.arrays import Array
 from fdrom.optimize.box import Region
-from fdrom.optimize.curvature import is_convex
+from fdrom.optimize.convexity import is_convex
 
 
 def cauchy_point(gradient: Array, hessian: Array, box: Region) -> Array:
-    """The first minimum along the steepest descent, bent by the box."""
-    stops, time = box.room(np.zeros_like(gradient), -gradient), 0.0
+    """The first minimum along the steepest descent, projected into the box."""
+    stops = box.room(np.zeros_like(gradient), -gradient)
+    time = 0.0
     for stop in np.unique(stops[stops > 0]):
         direction = -gradient * (stops > time)
-        slope, curvature = (
-            direction @ (gradient + hessian @ box.clip(-time * gradient)),
-            direction @ hessian @ direction,
-        )
-        if slope >= 0:
+        derivative = direction @ (gradient + hessian @ box.clip(-time * gradient))
+        curvature = direction @ hessian @ direction
+        if derivative >= 0:
             break
-        if curvature > 0 and time - slope / curvature < stop:
-            return box.clip((slope / curvature - time) * gradient)
+        if curvature > 0 and time - derivative / curvature < stop:
+            return box.clip((derivative / curvature - time) * gradient)
         time = stop
     return np.where(stops <= time, np.where(gradient < 0, box.upper, box.lower), -time * gradient)
 
@@ -36,21 +35,27 @@ def truncated_step(
     They end at `truncation` times the first gradient, or at negative curvature. With a Hessian that is indefinite or
     rough, they also end where the gradient would grow, which foretells a long step that rests on little curvature.
     """
-    step, enough, direction, size = cauchy_point(gradient, hessian, box), None, 0 * gradient, np.inf
+    step = cauchy_point(gradient, hessian, box)
+    direction = np.zeros_like(gradient)
+    enough = None
+    last_size = np.inf
     for _ in range(len(gradient) ** 2):
-        free = np.ix_(*[(step > box.lower) & (step < box.upper)] * 2)
-        inverse, slope = np.zeros_like(hessian), gradient + hessian @ step
+        is_free = (step > box.lower) & (step < box.upper)
+        free = np.ix_(is_free, is_free)
+        inverse = np.zeros_like(hessian)
         inverse[free] = np.linalg.inv(preconditioner[free])
         enough = enough or truncation**2 * (gradient @ inverse @ gradient)
-        size, last = slope @ inverse @ slope, size
-        direction = size / last * direction - inverse @ slope
-        if size <= enough or (curvature := direction @ hessian @ direction) <= 0:
+        residual = gradient + hessian @ step
+        size = residual @ inverse @ residual
+        direction = size / last_size * direction - inverse @ residual
+        curvature = direction @ hessian @ direction
+        if size <= enough or curvature <= 0:
             break
-        after = slope + size / curvature * hessian @ direction
-        if after @ inverse @ after > size and (is_rough or not is_convex(hessian[free])):
+        next_residual = residual + size / curvature * hessian @ direction
+        if next_residual @ inverse @ next_residual > size and (is_rough or not is_convex(hessian[free])):
             break
         room = box.room(step, direction)
         length = min(size / curvature, room.min())
         step = np.where(room <= length, np.where(direction > 0, box.upper, box.lower), step + length * direction)
-        size = np.inf if length == room.min() else size
+        last_size = np.inf if length == room.min() else size
     return step

@@ -1,149 +1,213 @@
-"""What the two trust-region methods share: proposing a step, trying it, and the radius."""
+"""The globalization of `sqp` and `auglag`: a trust region, whose radius follows the model's success.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+With `descend` in `loop.py`, it is the paper's Algorithm 1. The paper's preset turns off `look_ahead`, and so has no
+estimates, which the fitting of the radius and the inner iterations need.
+"""
+
+import logging
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
-from fdrom.arrays import Array
-from fdrom.base.errors import SolveError
-from fdrom.optimize.penalized import Step
-from fdrom.optimize.progress import Memory, Progress
-from fdrom.optimize.protocol import Estimate, Local
+from fdrom.optimize.indicator_limit import limit_after_a_rescue, needs_a_rescue, relaxed_limit
+from fdrom.optimize.local_problem import LocalProblem, RegionProposal
+from fdrom.optimize.loop import Outcome
+from fdrom.optimize.metric import length_in
+from fdrom.optimize.progress import Progress
+from fdrom.optimize.protocol import Accuracy, LocalModel, Point
+from fdrom.optimize.quadratic import Quadratic
 
-Merit = Callable[[Array], float]
-SMALLEST_RADIUS, SHORT = 1e-13, 1e-3  # the indicator of a step shorter than the second may be noise
-TELLING, UNLIMITED = 2.0, 1e300  # indicators; a checkpoint holds no infinity
-LARGEST_RADIUS, LARGEST_TRIED = 1e12, 1e8  # the second when growing on estimates alone
-NEAR = 1e-2  # an optimality from which convergence should be quadratic
-LOOSEST, FINEST = 0.1, 0.2  # a subproblem's tolerance, as shares of the present optimality and of the final one
-VETOES, FAIR, ACCURATE = 3, 0.5, 0.1  # an estimate's ratio that keeps a longer step; its distance from one to try more
-# After a step that Newton's method alone could not follow, others keep to this share of its indicator, within these.
-EASIER, INDICATORS, RELAXING = 0.5, (0.1, 0.3), 1.05  # the last is that limit's growth with each other step
+logger = logging.getLogger("fdrom")
 
 
 @dataclass(frozen=True)
-class Proposal:
-    """A candidate `x`. `predicted` is the decrease in `merit` that the quadratic model promises for `step`."""
-
-    x: Array
-    step: Step
-    merit: Merit
-    predicted: float
-    noise: float
-    estimate: Estimate | None = None
-    is_extended: bool = False  # `x` lies beyond `step`, by further steps on the reduced model
-
-    def ratio(self, before: Array, after: Array) -> float:
-        """The actual decrease over the predicted; near one where both are lost in noise."""
-        ratio = (self.merit(before) - self.merit(after) + self.noise) / (max(self.predicted, 0.0) + self.noise)
-        return ratio if np.isfinite(ratio) else -np.inf
+class RadiusTuning:
+    smallest: float = 1e-13  # in natural steps; a shorter one is round-off
+    largest: float = 1e12  # beyond this the subproblems lose their digits
+    largest_estimated: float = 1e8  # estimates alone would never stop growing on an unbounded problem
+    vetoes: int = 3  # an estimate may be wrong, so it shortens a step only so often before a full solve decides
+    fair: float = 0.5  # the ratio that an estimate must give a longer step, for that to replace a good shorter one
+    accurate: float = 0.1  # a ratio so near to one shows that the model would bear a longer step
 
 
-def forcing(progress: Progress) -> float:
-    """How small a subproblem's projected gradient must become, for fast convergence without waste."""
-    distance = max(progress.optimality, progress.violation)
-    wanted = max(min(NEAR, distance) * distance, FINEST * progress.options.optimality_tolerance)
-    return min(wanted, LOOSEST * distance)
+@dataclass(frozen=True)
+class InnerTuning:
+    trusted_indicator: float = 0.5  # beyond this, the reduced state is too poor to steer by
+    farthest: float = 3.0  # in radii from the centre; no full solve has vouched for the model beyond one
+    above_noise: float = 1e2  # a promise below so many times the noise is not worth another reduced solve
+    shrink: float = 3.0  # the factor by which a failed step is shortened,
+    misses: int = 2  # until so many have failed
+    kept_promise: float = 0.5  # the share of the first step's promise that the last estimate must keep
 
 
-def may_convexify(progress: Progress, local: Local) -> bool:
-    """A dense model finds its own way off a saddle. One from products must keep its negative curvature near the end."""
-    is_far = progress.optimality > NEAR or not callable(local.quadratic.hessian)
-    return progress.options.trust_region.convexify and is_far
+RADIUS = RadiusTuning()
+INNER = InnerTuning()
 
 
-def look_ahead(progress: Progress, propose: Callable[[float], Proposal]) -> Proposal:
-    """Fit the radius to the local model's estimates, which cost no full solve. They may veto only a few times."""
-    memory, options = progress.memory, progress.options.trust_region
-    shorter: tuple[Proposal, float] | None = None
-    vetoes, may_grow = VETOES, not progress.was_rejected
-    while memory.radius >= SMALLEST_RADIUS:
-        radius = memory.radius
-        try:
-            proposal = propose(radius)
-        except Unusable as unusable:
-            progress.failure, length, ratio, indicator = str(unusable), unusable.length, None, np.inf
+class RegionStep(Protocol):
+    """A kind of step within a trust region."""
+
+    def accuracy(self) -> Accuracy | None:
+        """What the model for the next step must be built for; None if the method has reached its goal."""
+
+    def propose(self, problem: LocalProblem, radius: float) -> RegionProposal: ...
+
+    def is_worth_a_solve(self, proposal: RegionProposal) -> bool: ...
+
+
+class TrustRegion:
+    def __init__(self, progress: Progress, rule: RegionStep) -> None:
+        self.progress = progress
+        self.rule = rule
+        self._problem: LocalProblem | None = None  # about the present point
+        self._rescues = 0  # before the last proposal's solve
+
+    def propose(self) -> RegionProposal | None:
+        progress = self.progress
+        accuracy = self.rule.accuracy()
+        if accuracy is None:
+            return None
+        if accuracy.is_exact and self._problem is not None and self._problem.local.reduced is not None:
+            self._problem = None
+            progress.was_rejected = False  # that told of the reduced model alone
+        if self._problem is None:
+            local = progress.model.expand(progress.point, accuracy)
+            self._problem = LocalProblem(progress, local, local.quadratic)
+        self._rescues = progress.model.rescues
+        proposal = self._look_ahead(self._problem)
+        return proposal if self.rule.is_worth_a_solve(proposal) else None
+
+    def inner_search(self, first: RegionProposal) -> "_InnerRegion":
+        assert self._problem is not None
+        return _InnerRegion(self.progress, self.rule, self._problem.local, first)
+
+    def update(self, proposal: RegionProposal, trial: Point | None, is_accepted: bool) -> None:
+        """The new radius. After a rejection the model stays, as its centre has not moved."""
+        state = self.progress.state
+        options = self.progress.options.trust_region
+        if is_accepted:
+            self._problem = None
+            if proposal.ratio(trial) >= options.very_good and proposal.step.fills(state.radius):
+                state.radius = min(options.grow * state.radius, RADIUS.largest)
+        elif not proposal.is_extended:  # otherwise the inner iterations may have spoiled a good step
+            state.radius = options.shrink * min(proposal.step.length, state.radius)
+        if self.progress.model.rescues > self._rescues and proposal.estimate is not None:
+            state.indicator_limit = limit_after_a_rescue(state.indicator_limit, proposal.estimate.indicator)
         else:
-            if proposal.estimate is None:
+            state.indicator_limit = relaxed_limit(state.indicator_limit)
+
+    def _look_ahead(self, problem: LocalProblem) -> RegionProposal:
+        """Fits the radius to the local model's estimates, which cost no full solve."""
+        state = self.progress.state
+        options = self.progress.options.trust_region
+        vetoes = RADIUS.vetoes
+        may_grow = not self.progress.was_rejected
+        shorter: tuple[RegionProposal, float] | None = None  # a good proposal, and its radius
+        while state.radius >= RADIUS.smallest:
+            proposal = self.rule.propose(problem, state.radius)
+            estimate = proposal.estimate
+            if proposal.failure:
+                self.progress.failure = proposal.failure
+            elif estimate is None:
                 return proposal
-            length, ratio = proposal.step.length, proposal.ratio(progress.point.values, proposal.estimate.values)
-            indicator = proposal.estimate.indicator
-        is_dear = _is_dear(memory, length, indicator)
-        if shorter is not None and (ratio is None or ratio < FAIR or is_dear):
-            proposal, memory.radius = shorter
-            return proposal
-        if ratio is None or ((ratio < 2 * options.accept or is_dear) and vetoes):
-            vetoes, may_grow = vetoes - (ratio is not None), False
-            memory.radius = min(length, radius) / 2
-        elif (
-            may_grow
-            and radius < LARGEST_TRIED
-            and abs(ratio - 1) < ACCURATE
-            and indicator < 1
-            and proposal.step.fills(radius)
+            ratio = proposal.ratio(estimate)
+            is_expensive = estimate is not None and needs_a_rescue(state, proposal.step.length, estimate.indicator)
+            if shorter is not None and (ratio < RADIUS.fair or is_expensive):
+                proposal, state.radius = shorter
+                return proposal
+            is_vetoed = estimate is not None and vetoes > 0 and (ratio < 2 * options.accept or is_expensive)
+            if proposal.failure or is_vetoed:
+                vetoes -= is_vetoed
+                may_grow = False
+                state.radius = min(proposal.step.length, state.radius) / 2
+            elif may_grow and _bears_more(proposal, state.radius):
+                shorter = (proposal, state.radius)
+                state.radius *= max(options.grow, 2.0)
+            else:
+                return proposal
+        self.progress.give_up()
+
+
+def _bears_more(proposal: RegionProposal, radius: float) -> bool:
+    """Whether the radius has ended a step that the model foretells well."""
+    estimate = proposal.estimate
+    is_foretold = (
+        estimate is not None and estimate.indicator < 1 and abs(proposal.ratio(estimate) - 1) < RADIUS.accurate
+    )
+    return is_foretold and proposal.step.fills(radius) and radius < RADIUS.largest_estimated
+
+
+class _InnerRegion:
+    """A trust region on the nonlinear reduced model, which goes on from the end of the `first` step."""
+
+    def __init__(self, progress: Progress, rule: RegionStep, local: LocalModel, first: RegionProposal) -> None:
+        self.progress = progress
+        self.rule = rule
+        self.first = first
+        self.centre = local.quadratic
+        self.local = local  # the latest, whose basis has learnt the most
+        self.radius = min(progress.state.radius, 2 * first.step.length)
+        self.best = first
+        self.verified = first  # the last best one at which the reduced model could be trusted
+        self.at_best: Quadratic | None = None
+        self.at_proposal: Quadratic | None = None
+        self.misses = 0
+        self.steps_left = 0
+        self.least_promise = INNER.above_noise * first.noise
+        if local.reduced is not None and first.estimate is not None:
+            self.steps_left = local.reduced.most_steps
+            self.least_promise = max(self.least_promise, local.reduced.resolution * first.predicted)
+
+    def propose(self) -> RegionProposal | None:
+        if not self.steps_left or self.best.predicted < self.least_promise:
+            return None
+        self.steps_left -= 1
+        self.at_best = self.at_best or self._trusted_quadratic(self.best)
+        if self.at_best is None or self.first.merit(self.at_best.values) == np.inf:
+            self.best = self.verified  # the estimate that led here cannot be believed, or hid how far outside it lies
+            return None
+        self.verified = self.best
+        proposal = self.rule.propose(LocalProblem(self.progress, self.local, self.at_best, is_inner=True), self.radius)
+        distance = length_in(self.centre.metric, proposal.x - self.centre.x, self.progress.limits.spread)
+        return proposal if proposal.failure or distance <= INNER.farthest * self.progress.state.radius else None
+
+    def evaluate(self, proposal: RegionProposal) -> Outcome | None:
+        self.at_proposal = None
+        # The estimate's own error may hide a small gain. Enriching the model there settles it.
+        if (
+            not proposal.failure
+            and not proposal.accepts(proposal.estimate)
+            and proposal.predicted >= self.least_promise
         ):
-            shorter, memory.radius = (proposal, radius), max(options.grow, 2.0) * radius
-        else:
-            return proposal
-    progress.give_up()
+            self.at_proposal = self._trusted_quadratic(proposal)
+        return self.at_proposal or proposal.estimate
 
+    def update(self, proposal: RegionProposal, outcome: Outcome | None, is_accepted: bool) -> bool:
+        if proposal.estimate is not None:
+            ratio = proposal.ratio(outcome)
+            logger.debug("A reduced step promises %.1e, and gains %.2f of that.", proposal.predicted, ratio)
+            if is_accepted and proposal.estimate.indicator <= 2 * INNER.trusted_indicator:
+                self.best = proposal
+                self.at_best = self.at_proposal
+                return True
+            self.misses += 1
+            if proposal.predicted < self.least_promise or self.misses == INNER.misses:
+                return False
+        self.radius = proposal.step.length / INNER.shrink
+        return True
 
-def _is_dear(memory: Memory, length: float, indicator: float) -> bool:
-    """Whether Newton's method is likely to need help.
+    def result(self) -> RegionProposal:
+        first = replace(self.first, local=self.local)
+        if self.best is self.first or first.ratio(self.best.estimate) < INNER.kept_promise:
+            return first
+        return replace(first, x=self.best.x, estimate=self.best.estimate, is_extended=True)
 
-    Before any step has shown that, the sign is a predicted state that would be of no use within one natural step.
-    """
-    if memory.iteration == 0:
-        return length > SHORT and max(INDICATORS[1], length) < indicator < TELLING
-    return length > SHORT and memory.easy is not None and indicator > memory.easy
-
-
-class Unusable(Exception):
-    """A step of this length leads where no solve can start."""
-
-    def __init__(self, reason: str, length: float) -> None:
-        super().__init__(reason)
-        self.length = length
-
-
-def estimate_at(progress: Progress, local: Local, x: Array, step: Step) -> Estimate | None:
-    if not progress.options.trust_region.look_ahead:
-        return None
-    try:
-        return local.estimate(x)
-    except SolveError as error:
-        raise Unusable(str(error), step.length) from error
-
-
-def try_step(progress: Progress, local: Local, proposal: Proposal) -> bool:
-    """Spend a full solve on the proposal, update the radius, and say whether the step was taken."""
-    memory, options, centre = progress.memory, progress.options.trust_region, progress.point
-    if progress.limits.spread.same(proposal.x, centre.x) or memory.radius < SMALLEST_RADIUS:
-        progress.give_up()
-    rescues = progress.model.rescues
-    trial = progress.attempt(proposal.x, local)
-    if progress.model.rescues > rescues and proposal.estimate is not None:
-        memory.easy = _limit_after_a_rescue(memory.easy, proposal.estimate.indicator)
-    elif memory.easy is not None:
-        memory.easy = min(RELAXING * memory.easy, UNLIMITED)
-    ratio = -np.inf if trial is None else proposal.ratio(centre.values, trial.values)
-    # If further steps spoiled it, the plain step gets its own try.
-    shrunk = memory.radius if proposal.is_extended else options.shrink * min(proposal.step.length, memory.radius)
-    if ratio >= options.very_good and proposal.step.fills(memory.radius):
-        memory.radius = min(options.grow * memory.radius, LARGEST_RADIUS)
-    elif ratio < options.accept:
-        memory.radius = shrunk
-    accepted = progress.step(trial if ratio >= options.accept else None, local, proposal.step.multipliers)
-    if not accepted:
-        memory.radius = shrunk
-        local.rewind()
-    progress.watch_for_stall(proposal.predicted)
-    progress.watch_for_a_crawl()
-    return accepted
-
-
-def _limit_after_a_rescue(limit: float | None, indicator: float) -> float:
-    """No limit is left if short steps need help too, or if the indicator is too large to tell steps apart."""
-    is_futile = limit in (INDICATORS[0], UNLIMITED) or not INDICATORS[0] < indicator < (limit or TELLING)
-    return UNLIMITED if is_futile else float(np.clip(EASIER * indicator, *INDICATORS))
+    def _trusted_quadratic(self, proposal: RegionProposal) -> Quadratic | None:
+        assert self.local.reduced is not None
+        local = self.local.reduced.recentred(proposal.x, proposal.multipliers)
+        if local is None:
+            return None
+        self.local = local
+        estimate = local.estimate(proposal.x)
+        return local.quadratic if estimate is not None and estimate.indicator <= INNER.trusted_indicator else None

@@ -6,7 +6,6 @@ Each rank writes a new file. They count once `checkpoint.json`, which lists them
 import hashlib
 import json
 import uuid
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,7 @@ from fdrom.assembly.checkpoint_fields import PortableField, matches
 from fdrom.base import WHOLE, Array, InputError, Spread, on_root, together
 from fdrom.base.storage import packed, read_arrays, write_bytes
 from fdrom.models.full.scaling import Scaling
-from fdrom.optimize.progress import Memory
+from fdrom.optimize.state import OptimizerState
 from fdrom.runs.fingerprint import fingerprints, warn_of_edits
 from fdrom.runs.manifest import FORMAT, MANIFEST, digest
 from fdrom.runs.owned_files import OwnedFiles
@@ -92,7 +91,7 @@ class Checkpoints:
             "files": files | self._fixed_files,
             "ranks": list(map(list, zip(files, self._fixed_files, strict=True))),
             "scaling": {key: float(value) for key, value in scaling.items() if key not in SCALING_ARRAYS},
-            "memory": asdict(snapshot.memory),
+            "memory": snapshot.optimizer.stored(),
             "history": [vars(row) for row in snapshot.history],  # asdict would copy every row at every step
             "counts": snapshot.counts,
             "times": snapshot.times,
@@ -115,10 +114,10 @@ class Checkpoints:
     def read(self, content: dict[str, Any]) -> Snapshot:
         """`content` is what `read_manifest` gave."""
         ranks = content.get("ranks") or [[name] for name in content["files"]]  # format 1 has one file for each
-        memory = Memory(**content["memory"])
+        optimizer = OptimizerState.from_stored(content["memory"])
         # Formats 1 and 2, which name no method, have all of a boundary control's entries.
         unknowns = self.spread.total(np.array([len(points) for points in self.control_points]))
-        most = unknowns if memory.method else [control.size for control in self.problem.controls]
+        most = unknowns if optimizer.method else [control.size for control in self.problem.controls]
         values, arrays = together(self.comm, lambda: self._own_values(ranks, list(most)))
         u = np.empty(self.forms.layout.owned)
         for field, part, own in zip(self.fields, self.parts, values, strict=True):
@@ -129,19 +128,19 @@ class Checkpoints:
         content["scaling"].pop("strictness", None)
         x = arrays.pop("x")
         scaling = Scaling(**content["scaling"] | arrays)
-        self._fit_to_the_limits(scaling, memory)
-        if memory.stage >= self.problem.stages.count:
+        self._fit_to_the_limits(scaling, optimizer)
+        if optimizer.stage >= self.problem.stages.count:
             raise InputError(f"{CHANGED}: its continuation has more stages")
         warn_of_edits(content.get("fingerprints", {}), self.fingerprints)
         record = [Iteration(**row) for row in content["history"]], content["counts"], content["times"]
-        return Snapshot(x, u, scaling, memory, *record)
+        return Snapshot(x, u, scaling, optimizer, *record)
 
-    def _fit_to_the_limits(self, scaling: Scaling, memory: Memory) -> None:
+    def _fit_to_the_limits(self, scaling: Scaling, optimizer: OptimizerState) -> None:
         """Formats 1 and 2 know of no limit on the cells' distortion."""
         stated, added = (sum(map(len, rows)) for rows in (self.problem.constraint_rows, self.problem.limit_rows))
-        if len(scaling.scales) == 1 + stated and memory.method is None:
+        if len(scaling.scales) == 1 + stated and optimizer.method is None:
             scaling.scales = np.pad(scaling.scales, (0, added - stated), constant_values=1.0)
-            memory.estimates += [0.0] * (added - stated) * bool(memory.penalty)
+            optimizer.estimates += [0.0] * (added - stated) * bool(optimizer.penalty)
         if len(scaling.scales) != 1 + added:
             raise InputError(f"{CHANGED}: it has other constraints")
 

@@ -16,6 +16,7 @@ from catalog import coefficient_field
 from fdrom.models import layouts
 from fdrom.models.full.context import AdjointGuess
 from fdrom.models.full.solver import FullModel
+from fdrom.optimize import proximal
 from fdrom.pde import matrix, recycling
 from fdrom.pde.trajectory import Trajectory
 from field_cases import MULTIGRID, WIDE, layout, mixed_sink, sink
@@ -73,7 +74,7 @@ def test_the_count_does_not_grow_on_a_finer_or_a_graded_mesh(solved):
         assert result.converged and to_one_percent(result) <= 1.5 * to_one_percent(solved[1])
 
 
-def test_the_pull_leads_a_layout_without_a_filter_to_a_better_optimum(monkeypatch):
+def test_the_proximal_term_leads_a_layout_without_a_filter_to_a_better_optimum(monkeypatch):
     def optimum():
         V = FunctionSpace(UnitSquareMesh(30, 30), "CG", 1)
         u, design = Function(V), Function(V).assign(0.4)
@@ -82,9 +83,9 @@ def test_the_pull_leads_a_layout_without_a_filter_to_a_better_optimum(monkeypatc
         problem = layout(F, objective, design, state=u, bcs=DirichletBC(V, 0, (1, 3)))
         return fdrom.minimize(problem, optimality_tolerance=1e-4).objective
 
-    pulled = optimum()
-    monkeypatch.setattr("fdrom.optimize.proximal.FIRST", 1e-9)
-    assert pulled < 0.8 * optimum()
+    softened = optimum()
+    monkeypatch.setattr(proximal, "TUNING", proximal.ProximalTuning(first=1e-9))
+    assert softened < 0.8 * optimum()
 
 
 def test_a_start_outside_the_volume_and_a_second_run(solved):

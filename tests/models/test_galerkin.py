@@ -9,7 +9,7 @@ from fdrom.models.full.solver import FullModel
 from fdrom.models.model import ScaledModel
 from fdrom.models.reduced import paper
 from fdrom.models.reduced.galerkin import Galerkin
-from fdrom.optimize.protocol import Demand
+from fdrom.optimize.protocol import Accuracy
 from fdrom.pde.trajectory import Trajectory
 from fdrom.reduction.lp_weights import train
 
@@ -24,8 +24,8 @@ def local(request):
         full = FullModel(system)
         point = full.start()
         design = ScaledModel(full, point, "rom", Options(), None)
-        model = design.expand(point, Demand(np.ones(len(point.values) - 1), penalty=10.0, accuracy=1e-2))
-        model.exact = ScaledModel(full, point, "full", Options(), design.scaling).expand(point, model.demand)
+        model = design.expand(point, Accuracy(np.ones(len(point.values) - 1), penalty=10.0, tolerance=1e-2))
+        model.exact = ScaledModel(full, point, "full", Options(), design.scaling).expand(point, model.accuracy)
         model.step = 0.05 * model.frame.basis.mean(axis=1)
         yield model
 
@@ -43,8 +43,8 @@ def solved(model, local, delta):
 def test_the_galerkin_gradient_and_hessian_are_exact_at_the_centre(local):
     steps = local.frame.basis
     assert local.quadratic.gradients @ steps == pytest.approx(local.point.gradients @ steps, abs=1e-9)
-    assert steps.T @ local.quadratic.hessian @ steps == pytest.approx(
-        steps.T @ local.exact.quadratic.hessian @ steps, abs=1e-4
+    assert steps.T @ local.quadratic.hessian.times(steps) == pytest.approx(
+        steps.T @ local.exact.quadratic.hessian.times(steps), abs=1e-4
     )
 
 

@@ -10,8 +10,8 @@ from fdrom.base.settings import updated
 from fdrom.models.full.solver import FullModel
 from fdrom.models.model import ScaledModel
 from fdrom.models.reduced import paper
-from fdrom.optimize.penalized import Augmented
-from fdrom.optimize.protocol import Demand
+from fdrom.optimize.merit import AugmentedLagrangian
+from fdrom.optimize.protocol import Accuracy
 from fdrom.pde.trajectory import Trajectory
 
 KAPPAS = 10.0 ** -np.arange(1, 6)
@@ -32,8 +32,11 @@ def sweep(request):
             design = ScaledModel(
                 full, point, "eqp", updated(preset_options("paper"), {"reduction.kappa": kappa}), scaling
             )
-            scaling, merit = design.scaling, Augmented(design.limits, np.full(len(point.values) - 1, 0.3), PENALTY)
-            local = design.expand(point, Demand(merit.multipliers(point.values), merit.estimates, PENALTY, ACCURACY))
+            scaling, merit = (
+                design.scaling,
+                AugmentedLagrangian(design.limits, np.full(len(point.values) - 1, 0.3), PENALTY),
+            )
+            local = design.expand(point, Accuracy(merit.multipliers(point.values), merit.estimates, PENALTY, ACCURACY))
             assert local.sampled_fraction < 0.7 and local.quadratic.values == pytest.approx(point.values, abs=1e-13)
             exact, sampled = (np.r_[1, merit.multipliers(at.values)] @ at.gradients for at in (point, local.quadratic))
             misses = {name: np.abs((design.weights - 1) @ of.shares) for name, of in paper.families(local).items()}
@@ -43,7 +46,7 @@ def sweep(request):
 
 
 def test_the_tolerances_add_up_to_the_papers_condition():
-    allowed = paper.tolerances(Demand(np.zeros(0), penalty=PENALTY, accuracy=ACCURACY), 1e-3)
+    allowed = paper.tolerances(Accuracy(np.zeros(0), penalty=PENALTY, tolerance=ACCURACY), 1e-3)
     assert sum(factor * allowed[name] for name, factor in FACTORS.items()) == pytest.approx(1e-3 * ACCURACY)
 
 
@@ -65,7 +68,7 @@ def test_the_sensitivities_are_those_of_each_major_iterations_first_centre(monke
     def watched(local):
         exact = local.point.tangents.track(local.frame.basis, 1e-12)[1]
         reduced = local.basis @ local.linear.sensitivities @ local.frame.basis
-        used.append((local.demand.major, local.basis_size, np.linalg.norm(reduced - exact) / np.linalg.norm(exact)))
+        used.append((local.accuracy.major, local.basis_size, np.linalg.norm(reduced - exact) / np.linalg.norm(exact)))
         return train(local)
 
     monkeypatch.setattr(paper.PaperLocal, "_at_the_centre", watched)

@@ -10,12 +10,18 @@ from scipy import optimize
 
 from fdrom.base.errors import SolveError
 from fdrom.base.options import Options
-from fdrom.models.convergence.examination import Examination, Hessian
+from fdrom.models.convergence.examination import Examination, HessianProducts
 from fdrom.models.convergence.survey import Survey
 from fdrom.optimize import auglag, pqn, sqp
+from fdrom.optimize.dense_hessian import DenseHessian
 from fdrom.optimize.finish import finish
-from fdrom.optimize.progress import Memory, Progress, Stop
-from fdrom.optimize.protocol import Demand, Diagonal, Estimate, Limits, Local, Quadratic, Surrogate
+from fdrom.optimize.limits import Limits
+from fdrom.optimize.metric import DenseMetric, DiagonalMetric
+from fdrom.optimize.product_hessian import ProductHessian
+from fdrom.optimize.progress import Progress, Stop
+from fdrom.optimize.protocol import Estimate
+from fdrom.optimize.quadratic import Quadratic
+from fdrom.optimize.state import OptimizerState
 
 METHODS = pytest.mark.parametrize("method", [sqp, auglag, pqn], ids=["sqp", "auglag", "pqn"])
 
@@ -23,71 +29,69 @@ METHODS = pytest.mark.parametrize("method", [sqp, auglag, pqn], ids=["sqp", "aug
 class Algebraic:
     """The model protocol for a function that gives the objective and the constraints."""
 
-    rescues, surrogate = 0, Surrogate()
+    rescues = 0
 
     def __init__(self, function, limits, dense):
-        self.function, self.limits, self.solves = function, limits, 0
-        self.metric = np.eye(len(limits.lower)) if dense else np.ones(len(limits.lower))
+        self.function = function
+        self.limits = limits
+        self.dense = dense
+        self.solves = 0
         self.scales = np.ones(1 + len(limits.floor))
-        self.norm = Diagonal(np.ones(len(limits.lower)))
+        self.norm = DiagonalMetric(np.ones(len(limits.lower)))
+        self.metric = DenseMetric(np.eye(len(limits.lower))) if dense else self.norm
+        self.surrogate = SimpleNamespace(sketch=lambda _: None, foresee=lambda _: np.full(len(limits.floor), np.nan))
 
     def gradients(self, x):
         return np.column_stack([np.imag(self.function(x + 1e-30j * unit)) * 1e30 for unit in np.eye(len(x))])
+
+    def hessian(self, x, multipliers):
+        changes = [self.gradients(x + h) - self.gradients(x - h) for h in 1e-6 * np.eye(len(x))]
+        return np.r_[1, multipliers] @ np.array(changes) / 2e-6
 
     def evaluate(self, x, local=None):
         self.solves += 1
         return SimpleNamespace(x=x, values=np.array(self.function(x), dtype=float), gradients=self.gradients(x))
 
-    def expand(self, point, demand):
-        mix, x = np.r_[1, demand.multipliers], point.x
-        hessian = np.array(
-            [mix @ (self.gradients(x + h) - self.gradients(x - h)) / 2e-6 for h in 1e-6 * np.eye(len(x))]
+    def expand(self, point, accuracy):
+        matrix = self.hessian(point.x, accuracy.multipliers)
+        hessian = DenseHessian(matrix) if self.dense else ProductHessian(matrix.__matmul__)
+        return SimpleNamespace(
+            quadratic=Quadratic(point.x, point.values, point.gradients, hessian, self.metric),
+            estimate=lambda at: Estimate(np.array(self.function(at + 0j)).real, 0.0),
+            reduced=None,
+            sampled_fraction=1.0,
         )
-        local = Local(
-            Quadratic(
-                x, point.values, point.gradients, hessian if self.metric.ndim == 2 else hessian.__matmul__, self.metric
-            )
-        )
-        local.estimate = lambda at: Estimate(np.array(self.function(at + 0j)).real, 0.0)
-        return local
 
     def polished(self, point, multipliers):
         return point
 
     def judge(self, point, options):
         def hessian(multipliers):
-            exact = self.expand(point, Demand(multipliers)).quadratic.hessian
-            return (
-                Hessian(lambda rows: np.array([exact(row) for row in rows]), 1)
-                if callable(exact)
-                else Hessian(exact.__rmatmul__)
-            )
+            return HessianProducts(self.hessian(point.x, multipliers).__rmatmul__, None if self.dense else 1)
 
         survey = Survey(
             point, self.limits, *np.ones((2, len(point.x))), *np.zeros((2, len(point.values))), 0.0, self.start
         )
-        if survey.is_far_outside:
-            return None
-        return Examination(survey, options, None if self.metric.ndim == 2 else self.norm).verdict(hessian)
 
-    def distrust(self):
-        return False
+        def verdict():
+            if survey.is_far_outside:
+                return None
+            return Examination(survey, options, None if self.dense else self.norm).verdict(hessian)
 
-    def forget(self, keep):
-        pass
+        return SimpleNamespace(verdict=verdict)
 
 
 @pytest.mark.parametrize(("growth", "longest"), [(0.2, 1.0), (1.5, 0.125), (30.0, 1.0)])
 def test_the_first_step_is_short_if_the_indicator_grows_quickly_and_still_tells(growth, longest):
     class Indicating(Algebraic):
-        def expand(self, point, demand):
-            local = super().expand(point, demand)
+        def expand(self, point, accuracy):
+            local = super().expand(point, accuracy)
             local.estimate = lambda at: Estimate(np.array(self.function(at)), growth * abs(at - point.x)[0])
             return local
 
     none, free = np.zeros(0), np.full(1, np.inf)
     model = Indicating(lambda x: [(x[0] - 1) ** 2], Limits(-free, free, none, none), dense=True)
-    progress = Progress(model, model.evaluate(np.zeros(1)), Options(max_iterations=1), Memory(2.0))
+    progress = Progress(model, model.evaluate(np.zeros(1)), Options(max_iterations=1), OptimizerState(2.0))
     with pytest.raises(Stop):
         progress.begin()
         sqp.run(progress)
@@ -101,7 +105,7 @@ def minimize(method, function, start, floor=(), ceiling=(), bound=np.inf, dense=
     )
     model = Algebraic(function, limits, dense)
     model.start = start
-    progress = Progress(model, model.evaluate(start), Options(), Memory(1.0))
+    progress = Progress(model, model.evaluate(start), Options(), OptimizerState(1.0))
     progress.begin()
     with pytest.raises(Stop) as stop:
         method.run(progress)
@@ -174,7 +178,7 @@ def test_random_convex_problems_match_scipy(method, seed, dense):
 def test_sqp_does_not_run_far_outside_a_constraint_whose_gradient_starts_at_zero():
     limits = Limits(np.full(2, -np.inf), np.full(2, np.inf), np.array([-np.inf]), np.ones(1))
     model, violations = Algebraic(lambda x: [-x[0] - 2 * x[1], x @ x], limits, dense=True), []
-    progress = Progress(model, model.evaluate(np.zeros(2)), Options(), Memory(10.0))
+    progress = Progress(model, model.evaluate(np.zeros(2)), Options(), OptimizerState(10.0))
     progress.observe = lambda *_: violations.append(progress.violation)
     progress.begin()
     with pytest.raises(Stop, match="stationary"):

@@ -9,8 +9,8 @@ from scipy import optimize
 from fdrom.base.control_layout import WHOLE
 from fdrom.optimize.feasibility import normal_step
 from fdrom.optimize.limited_memory import LimitedMemory, least_point
+from fdrom.optimize.metric import DiagonalMetric
 from fdrom.optimize.projection import Polytope
-from fdrom.optimize.protocol import Diagonal
 
 SEEDS, SIZE = st.integers(0, 2**32), 12
 
@@ -42,7 +42,7 @@ def test_the_projection_is_scipys_from_any_hint(seed, far):
 def trained(random, is_bold):
     """A model, and the matrix that the textbook's updates give."""
     weights, root = random.uniform(0.1, 10, SIZE), random.normal(size=(SIZE, SIZE))
-    model, truth = LimitedMemory(Diagonal(weights), WHOLE, 1.0, is_bold), root @ root.T + np.diag(weights)
+    model, truth = LimitedMemory(DiagonalMetric(weights), WHOLE, 1.0, is_bold), root @ root.T + np.diag(weights)
     steps = random.normal(size=(4, SIZE)) * np.logspace(0, -6, 4)[:, None]
     assert all(model.learn(step, truth @ step) for step in steps) and not model.learn(steps[0], -truth @ steps[0])
     dense = model.curvature * np.diag(weights)

@@ -8,14 +8,21 @@ from scipy import optimize
 
 from fdrom.optimize.box import Region, minimize_in_box
 from fdrom.optimize.criticality import criticality
+from fdrom.optimize.dense_hessian import DenseHessian
 from fdrom.optimize.feasibility import least_violation
-from fdrom.optimize.penalized import Search
-from fdrom.optimize.protocol import Limits, Local, Quadratic
+from fdrom.optimize.limits import Limits
+from fdrom.optimize.merit import AugmentedLagrangian
+from fdrom.optimize.metric import DenseMetric, DiagonalMetric
+from fdrom.optimize.product_hessian import ProductHessian
 from fdrom.optimize.qp import solve_qp
-from fdrom.optimize.subproblem import constrained_step
+from fdrom.optimize.quadratic import Quadratic, Subproblem
 
 randoms = st.integers(0, 2**32).map(np.random.default_rng)
 sizes = st.integers(1, 8)
+
+
+def plain(size):
+    return DiagonalMetric(np.ones(size))
 
 
 @given(randoms, sizes, sizes)
@@ -76,10 +83,14 @@ def test_an_sqp_step_stays_inside_and_never_adds_to_the_linear_violation(random,
     hessian, root = random.normal(size=(2, size, size))
     metric, x = root @ root.T + 0.1 * np.eye(size), np.zeros(size)
     model = Quadratic(
-        x, random.normal(size=count + 1), random.normal(size=(count + 1, size)), hessian + hessian.T, metric
+        x,
+        random.normal(size=count + 1),
+        random.normal(size=(count + 1, size)),
+        DenseHessian(hessian + hessian.T),
+        DenseMetric(metric),
     )
     limits = Limits(-random.random(size), random.random(size), -random.choice([0, np.inf], count), np.zeros(count))
-    step = constrained_step(Local(model), limits, radius, np.zeros(count), Search(1e-8, convexify=True))
+    step = model.hessian.constrained_step(model, limits, np.zeros(count), Subproblem(radius, 1e-8, plain(size)))
     assert step.change @ metric @ step.change <= (1.02 * radius) ** 2
     assert step.change == pytest.approx(limits.clip(step.change), abs=1e-7)
     assert limits.infeasibility(step.values) <= limits.infeasibility(model.values) + 1e-7
@@ -98,8 +109,28 @@ def test_criticality_vanishes_exactly_at_first_order_points(random, size, dense)
             np.zeros(3),
             np.vstack([sign * multipliers @ rows, rows]),
             limits,
-            np.diag(metric) if dense else metric,
+            DenseMetric(np.diag(metric)) if dense else DiagonalMetric(metric),
         )
 
-    assert measure(-1)[0] < 1e-9 < 1e-3 < measure(1)[0]
-    assert measure(-1)[1] == pytest.approx(multipliers)
+    assert measure(-1).length < 1e-9 < 1e-3 < measure(1).length
+    assert measure(-1).multipliers == pytest.approx(multipliers)
+
+
+@given(randoms, st.integers(4, 8))
+def test_a_convex_step_does_not_depend_on_how_the_operators_are_stored(random, size):
+    root, gradients, weights = (
+        random.normal(size=(size, size)),
+        random.normal(size=(3, size)),
+        random.uniform(1, 4, size),
+    )
+    matrix, metric, x = root @ root.T + np.eye(size), DiagonalMetric(weights), np.zeros(size)
+    values = -gradients @ random.uniform(-0.3, 0.3, size)
+    limits = Limits(np.full(size, -0.5), np.full(size, 0.5), np.array([0, -np.inf]), np.zeros(2))
+    dense = Quadratic(x, values, gradients, DenseHessian(matrix), metric.dense())
+    products = Quadratic(x, values, gradients, ProductHessian(matrix.__matmul__), metric)
+    subproblem = Subproblem(100.0, 1e-9, metric)
+    one, other = (own.hessian.constrained_step(own, limits, np.zeros(2), subproblem) for own in (dense, products))
+    assert other.change == pytest.approx(one.change, abs=1e-3)
+    merit = AugmentedLagrangian(limits, random.normal(size=2), 10.0)
+    one, other = (own.hessian.penalized_step(own, merit, subproblem) for own in (dense, products))
+    assert other.change == pytest.approx(one.change, abs=1e-4)

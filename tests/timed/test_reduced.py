@@ -14,7 +14,7 @@ from fdrom.models.full.indicator import OverTime
 from fdrom.models.full.solver import FullModel
 from fdrom.models.model import ScaledModel
 from fdrom.models.reduced.timed import training
-from fdrom.optimize.protocol import Demand
+from fdrom.optimize.protocol import Accuracy
 from fdrom.optimize.secant import bfgs_update
 from fdrom.pde.trajectory import Trajectory
 from fdrom.reduction.nnls_weights import greedy_weights
@@ -31,13 +31,13 @@ def models(request):
         full = FullModel(system, every_gradient=True)
         point = full.start()
         scaling = ScaledModel(full, point, "full", fdrom.Options()).scaling
-        demand = Demand(np.full(len(point.outputs) - 1, 0.1))
+        accuracy = Accuracy(np.full(len(point.outputs) - 1, 0.1))
         found = {
-            m: ScaledModel(full, point, m, fdrom.Options(), scaling).expand(point, demand)
+            m: ScaledModel(full, point, m, fdrom.Options(), scaling).expand(point, accuracy)
             for m in ("full", "rom", "eqp")
         }
         step = np.random.default_rng(0).uniform(0.2, 1, len(point.x)) * scaling.reach
-        yield found, step / np.sqrt(step @ found["full"].quadratic.metric @ step), demand.multipliers
+        yield found, step / np.sqrt(step @ found["full"].quadratic.metric.times(step)), accuracy.multipliers
 
 
 @pytest.mark.parametrize("kind", ["rom", "eqp"])
@@ -47,7 +47,7 @@ def test_values_and_gradients_are_exact_at_the_centre_and_the_hessian_is_near(mo
     assert found[kind].basis_size > 0
     assert found[kind].estimate(full.x).values == approx(full.values, abs=1e-12)
     assert reduced.gradients @ step == approx(full.gradients @ step, abs=1e-9)
-    assert step @ reduced.hessian @ step == approx(step @ full.hessian @ step, rel=0.1)
+    assert step @ reduced.hessian.times(step) == approx(step @ full.hessian.times(step), rel=0.1)
 
 
 @pytest.mark.parametrize("kind", ["rom", "eqp"])
@@ -55,21 +55,20 @@ def test_away_from_the_centre_the_derivatives_are_those_of_the_models_values(mod
     found, step, multipliers = models
     local = found[kind]
     x, mix = local.quadratic.x + 0.1 * step, np.r_[1, multipliers]
-    there = local.recentre(x, multipliers)
-    ahead, behind = (local.estimate(x + sign * 5e-3 * step).values for sign in (1, -1))
+    moved = local.recentred(x, multipliers)
+    there = moved.quadratic
+    ahead, behind = (moved.estimate(x + sign * 5e-3 * step).values for sign in (1, -1))
     assert there.gradients @ step == approx((ahead - behind) / 1e-2, abs=1e-4)
-    assert step @ there.hessian @ step == approx(mix @ (ahead - 2 * there.values + behind) / 5e-3**2, rel=0.02)
+    assert step @ there.hessian.times(step) == approx(mix @ (ahead - 2 * there.values + behind) / 5e-3**2, rel=0.02)
 
 
-def test_after_a_rewind_a_rejected_point_leaves_no_trace(models):
+def test_a_recentred_model_leaves_no_trace_in_the_first(models):
     found, step, multipliers = models
     local = found["eqp"]
-    local.rewind()
     near, far = (local.quadratic.x + length * step for length in (0.02, 0.2))
-    predicted, estimate = local.predict(near)(1), local.estimate(near)
-    assert local.recentre(far, multipliers) is local.latest
-    local.rewind()
-    assert local.latest is local.quadratic and np.array_equal(local.predict(near)(1), predicted)
+    model, predicted, estimate = local.quadratic, local.predict(near / 2 + far / 2)(1), local.estimate(near)
+    assert local.recentred(far, multipliers).quadratic.x == approx(far)
+    assert local.quadratic is model and np.array_equal(local.predict(near / 2 + far / 2)(1), predicted)
     assert np.array_equal(local.estimate(near).values, estimate.values)
 
 
@@ -94,15 +93,16 @@ def test_the_indicator_tells_a_poor_prediction_from_a_good_one(models):
     assert local.estimate(x).indicator < 0.2 < indicator(x, overshot)
 
 
-def test_a_distrusted_design_expands_with_the_full_model():
+def test_exact_derivatives_come_from_the_full_model():
     with Trajectory(backward_euler()) as system:
         full = FullModel(system)
         point = full.start()
-        design, demand = ScaledModel(full, point, "eqp", fdrom.Options()), Demand(np.zeros(len(point.outputs) - 1))
-        assert design.expand(point, demand).basis_size > 0
-        assert design.distrust() and not design.distrust()
-        assert design.expand(point, demand).basis_size == 0
-        assert not ScaledModel(full, point, "full", fdrom.Options()).distrust()
+        design, accuracy = ScaledModel(full, point, "eqp", fdrom.Options()), Accuracy(np.zeros(len(point.outputs) - 1))
+        assert design.expand(point, accuracy).basis_size > 0
+        assert design.expand(point, accuracy).reduced is not None
+        exact = design.expand(point, Accuracy(accuracy.multipliers, is_exact=True))
+        assert exact.basis_size == 0 and exact.reduced is None
+        assert ScaledModel(full, point, "full", fdrom.Options()).expand(point, accuracy).reduced is None
 
 
 def test_a_sample_is_a_small_part_of_a_fine_mesh_and_the_trajectories_stay_few():
@@ -179,5 +179,7 @@ def test_a_shape_has_a_reduced_hessian_where_a_form_reads_the_cells_size():
         point = full.start()
         scaling = ScaledModel(full, point, "full", fdrom.Options()).scaling
         designs = (ScaledModel(full, point, model, fdrom.Options(), scaling) for model in ("full", "rom"))
-        full, reduced = (design.expand(point, Demand(np.zeros(0))) for design in designs)
-        assert reduced.basis_size > 0 and reduced.quadratic.hessian == approx(full.quadratic.hessian, rel=0.05)
+        full, reduced = (design.expand(point, Accuracy(np.zeros(0))) for design in designs)
+        assert reduced.basis_size > 0 and reduced.quadratic.hessian.matrix == approx(
+            full.quadratic.hessian.matrix, rel=0.05
+        )

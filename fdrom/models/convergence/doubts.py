@@ -9,8 +9,8 @@ import numpy as np
 
 from fdrom.base import Array
 from fdrom.models.convergence.survey import THRESHOLDS, Survey
-from fdrom.optimize.protocol import Direction
 from fdrom.optimize.subspace import Modes, Subspace
+from fdrom.optimize.verdict import Direction
 
 
 class Errors(NamedTuple):

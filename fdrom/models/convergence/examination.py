@@ -12,21 +12,24 @@ import numpy as np
 from fdrom.base import Array, Options
 from fdrom.models.convergence.doubts import Doubts, Errors
 from fdrom.models.convergence.survey import THRESHOLDS, Survey, ratio
-from fdrom.optimize.face import Face
-from fdrom.optimize.newton_step import newton_step
-from fdrom.optimize.protocol import Direction, Norm, Verdict
+from fdrom.optimize.face import ActiveSet, Face
+from fdrom.optimize.metric import DenseMetric, DiagonalMetric, Norm
+from fdrom.optimize.newton_step import exact_newton_step, krylov_newton_step
+from fdrom.optimize.quadratic import Hessian
 from fdrom.optimize.subspace import Modes, Products, Subspace
+from fdrom.optimize.verdict import Direction, Verdict
 
 
-class Hessian(NamedTuple):
+class HessianProducts(NamedTuple):
     """The Lagrangian's. So many `columns` cost about as much as one; None if the matrix is at hand."""
 
     products: Products
     columns: int | None = None
 
     @classmethod
-    def of(cls, matrix: Array | Products) -> "Hessian":
-        return cls(np.asarray(matrix).__rmatmul__)
+    def of(cls, hessian: Hessian) -> "HessianProducts":
+        """For one that is a matrix."""
+        return cls(lambda rows: hessian.times(rows.T).T)
 
 
 class _Gain(NamedTuple):
@@ -53,25 +56,27 @@ class Examination:
 
     def _find_the_face(self, reach: float) -> None:
         survey, reach = self.survey, reach * (self.survey.radius or 1.0)
-        self.face = Face(survey.point, survey.limits, survey.roots, reach, self.norm is None, self.violations > 1)
-        mix = np.abs(np.r_[1.0, self.face.multipliers])
+        ones = np.ones(len(survey.roots))
+        identity = DenseMetric(np.diag(ones)) if self.norm is None else DiagonalMetric(ones)
+        active_set = ActiveSet(survey.point, survey.limits, survey.roots, reach, identity, self.violations > 1)
+        mix = np.abs(np.r_[1.0, active_set.multipliers])
         self.terms = float(mix @ survey.terms)
         self.centred_terms = float(mix @ survey.centred_terms)
         state_terms = float(mix @ survey.state_terms)
         self.centred_share = min(ratio(self.centred_terms, state_terms), 1.0)  # of the state, without its offsets
         by_state = state_terms / survey.state_size if survey.state_size else 0.0
-        round_off = THRESHOLDS.round_off * mix @ self.spread.norm(self.face.gradients)
+        round_off = THRESHOLDS.round_off * mix @ self.spread.norm(active_set.gradients)
         self.errors = Errors(float(by_state), float(round_off), survey.state_size)
         self.gradient_error = float(self.errors.of_gradient(1.0, 1.0))
-        self.face.hold(self.gradient_error)
+        self.face = Face(active_set, self.gradient_error)
         self.value_error = THRESHOLDS.round_off * float(mix @ np.abs(survey.point.values) + self.terms)
 
-    def _on_the_face(self, hessian_for: Callable[[Array], Hessian]) -> tuple[Subspace, Hessian]:
+    def _on_the_face(self, hessian_for: Callable[[Array], HessianProducts]) -> tuple[Subspace, HessianProducts]:
         """A limit is too far to hold the point if the curvature on the way there outweighs the gradient."""
         for shorter in (*THRESHOLDS.reaches[1:], None):
             face = self.face
             is_off = self.spread.any(face.onto)
-            hessian = hessian_for(face.multipliers) if face.dimension > 0 or is_off else Hessian(np.zeros_like)
+            hessian = hessian_for(face.multipliers) if face.dimension > 0 or is_off else HessianProducts(np.zeros_like)
             space = Subspace(face, hessian.products)
             change = space.times(face.onto[None])[0] if is_off else face.onto
             self.gradient = face.along(face.gradient + change)
@@ -80,7 +85,7 @@ class Examination:
             self._find_the_face(shorter)
         return space, hessian
 
-    def verdict(self, hessian_for: Callable[[Array], Hessian]) -> Verdict:
+    def verdict(self, hessian_for: Callable[[Array], HessianProducts]) -> Verdict:
         """`hessian_for` takes the multipliers. Raises `SolveError` if the second derivatives cannot be had."""
         space, hessian = self._on_the_face(hessian_for)
         face, rules = self.face, THRESHOLDS
@@ -186,4 +191,6 @@ class Examination:
         # Without curvature, the step is as long as the point's size.
         flat = np.maximum(np.abs(gradient), np.finfo(float).tiny ** 0.5) * modes.lengths / (self.survey.radius or 1.0)
         curvatures = np.where(modes.convex > 0, modes.convex, flat)
-        return space.direction(newton_step(space, modes, curvatures, gradient, self.most_vectors))
+        if self.norm is None:
+            return space.direction(exact_newton_step(space, modes, curvatures, gradient))
+        return space.direction(krylov_newton_step(space, modes, curvatures, gradient, self.most_vectors))

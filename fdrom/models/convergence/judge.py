@@ -7,12 +7,15 @@ from functools import cached_property, partial
 import numpy as np
 
 from fdrom.base import Array, Options
-from fdrom.models.convergence.examination import Examination, Hessian
+from fdrom.models.convergence.examination import Examination, HessianProducts
 from fdrom.models.convergence.survey import THRESHOLDS, Survey
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling, for_differences
 from fdrom.models.full.sizes import state_terms
-from fdrom.optimize.protocol import Limits, Norm, Quadratic, Verdict
+from fdrom.optimize.limits import Limits
+from fdrom.optimize.metric import Norm
+from fdrom.optimize.quadratic import Quadratic
+from fdrom.optimize.verdict import Verdict
 
 OUTWEIGHING = 1e30  # a factor on the multipliers that leaves nothing of the objective in the Lagrangian
 
@@ -21,7 +24,8 @@ OUTWEIGHING = 1e30  # a factor on the multipliers that leaves nothing of the obj
 class Judge:
     """`limits` are scaled as the point's values are. `norm` is None with few controls.
 
-    `hessian` is the full model's, for the differences of a scaling and for multipliers.
+    `hessian` is the full model's, for the differences of a scaling and for multipliers. `last` is the last step's
+    quadratic, with its scaling, if its Hessian may serve.
     """
 
     point: FullPoint
@@ -30,10 +34,15 @@ class Judge:
     start: Array
     options: Options
     norm: Norm | None
-    hessian: Callable[[Scaling, Array], Hessian]
+    hessian: Callable[[Scaling, Array], HessianProducts]
+    last: tuple[Quadratic, Scaling] | None
 
     def verdict(self) -> Verdict | None:
         """None far outside a constraint."""
+        nearby = self.last and self._verdict_from_nearby(*self.last)
+        return nearby if nearby and nearby.has_passed else self._own_verdict()
+
+    def _own_verdict(self) -> Verdict | None:
         scaling, felt = for_differences(self.point, self.user_limits, self.norm is None)
         survey = self._survey(scaling.metric * scaling.length**2, felt)
         if survey.is_far_outside:
@@ -44,11 +53,13 @@ class Judge:
             survey = self._survey(scaling.metric * scaling.length**2, felt * factors)
         return Examination(survey, self.options, self.norm).verdict(partial(self.hessian, scaling))
 
-    def verdict_from_nearby(self, model: Quadratic, scaling: Scaling) -> Verdict | None:
+    def _verdict_from_nearby(self, model: Quadratic, scaling: Scaling) -> Verdict | None:
         """With the last step's Hessian, if that still holds. One of its own would cost the test as much as a step."""
-        point, hessian, step = self.point, np.asarray(model.hessian), self.point.x - model.x
-        felt = np.sqrt(np.maximum(1 - scaling.floor / np.diag(model.metric), 0.0))
-        survey = self._survey(model.metric * scaling.length**2, felt)
+        point = self.point
+        step = point.x - model.x
+        hessian = model.hessian.times(np.eye(len(step)))
+        felt = np.sqrt(np.maximum(1 - scaling.floor / model.metric.diagonal, 0.0))
+        survey = self._survey(model.metric.dense().matrix * scaling.length**2, felt)
         is_short = survey.length(step) <= THRESHOLDS.nearby * min(survey.length(point.x), survey.state_size)
         if not is_short or survey.is_far_outside:
             return None
@@ -59,16 +70,16 @@ class Judge:
         curvatures = np.abs(np.diag(hessian)) * (scaling.length / survey.roots) ** 2
         if ((felt < THRESHOLDS.unfelt) & (curvatures < THRESHOLDS.unfelt**2 * examination.terms)).any():
             return None
-        return examination.verdict(lambda _: Hessian.of(hessian))
+        return examination.verdict(lambda _: HessianProducts.of(model.hessian))
 
     def verdict_on_the_violation(self) -> Verdict:
         scaling, felt = for_differences(self.point, self.user_limits, self.norm is None)
         survey, excess = self._survey(scaling.metric * scaling.length**2, felt), self.limits.excess(self.point.values)
         rows, dot = self.point.gradients[1:][excess != 0], self.limits.spread.dot
 
-        def hessian_for(_: Array) -> Hessian:
+        def hessian_for(_: Array) -> HessianProducts:
             products, columns = self.hessian(scaling, OUTWEIGHING * excess)
-            return Hessian(lambda steps: products(steps) / OUTWEIGHING + dot(rows, steps.T).T @ rows, columns)
+            return HessianProducts(lambda steps: products(steps) / OUTWEIGHING + dot(rows, steps.T).T @ rows, columns)
 
         return Examination(survey.of_the_violation(), self.options, self.norm).verdict(hessian_for)
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fdrom.base import Array
-from fdrom.optimize.protocol import Limits, Point
+from fdrom.optimize.limits import Limits
+from fdrom.optimize.protocol import Point
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ from fdrom.base import Array, Options, total
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling
-from fdrom.optimize.protocol import Quadratic
-from fdrom.optimize.qp import whitening
+from fdrom.optimize.dense_hessian import DenseHessian
+from fdrom.optimize.metric import DenseMetric, whitening
+from fdrom.optimize.quadratic import Quadratic
 
 
 class FirstOrder(NamedTuple):
@@ -36,7 +37,7 @@ def quadratic(point: FullPoint, first: FirstOrder, curvature: Array, metric: Arr
     hessian, gauss_newton = ((part + part.T) / 2 + outer for part in curvature)
     values = rows.joined(whole, first.stepwise) / scales
     gradients = rows.joined(by_integrals @ first.gradients, first.step_gradients) / scales[:, None]
-    return Quadratic(first.x, values, gradients, hessian, metric, gauss_newton)
+    return Quadratic(first.x, values, gradients, DenseHessian(hessian, gauss_newton), DenseMetric(metric))
 
 
 def between_controls(curvature: Array, back: Array) -> Array:

@@ -11,34 +11,43 @@ from fdrom.models.full.hessian import ExactHessian, Swept
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling
 from fdrom.models.full.solution import Sums
-from fdrom.optimize.protocol import Estimate, Local, Quadratic
+from fdrom.optimize.metric import DiagonalMetric
+from fdrom.optimize.product_hessian import ProductHessian
+from fdrom.optimize.protocol import Estimate, NonlinearModel
+from fdrom.optimize.quadratic import Quadratic
 from fdrom.pde.instant import Instant
 from fdrom.pde.trajectory import Guide
 
 SAME_STEP = 1e-9  # steps this near share a tangent
 
 
-class Predicting(Local):
-    """Predicts the states by a tangent, and so estimates the outputs to third order from their residuals.
-
-    `latest` is its newest quadratic.
-    """
+class Predicting:
+    """Predicts the states by a tangent, and so estimates the outputs to third order from their residuals."""
 
     tangent_tolerance = PRECISION.tangent
+    basis_size = 0
+    sampled_fraction = 1.0
 
     def __init__(self, point: FullPoint, quadratic: Quadratic) -> None:
-        super().__init__(quadratic)
         self.point = point
         self.system = point.system
-        self.latest = quadratic
+        self._expansion = quadratic
         self._tangents: list[tuple[Array, Track]] = []
         self._over_time = indicator.OverTime(point)
+
+    @property
+    def quadratic(self) -> Quadratic:
+        return self._expansion
+
+    @property
+    def reduced(self) -> NonlinearModel | None:
+        return None
 
     @property
     def outlook(self) -> Array | None:
         """The predicted gradients of the constraints at every step."""
         rows = self.point.time_integrals.steps.ravel()
-        return self.latest.gradients[rows] * self.point.scales[rows, None]
+        return self._expansion.gradients[rows] * self.point.scales[rows, None]
 
     def _known_tangent(self, step: Array) -> tuple[Array, Track] | None:
         largest = self.system.controls.spread.largest
@@ -112,20 +121,22 @@ class MatrixFree(Predicting):
     tangent_tolerance = PRECISION.product
 
     def __init__(self, point: FullPoint, multipliers: Array, scaling: Scaling) -> None:
-        super().__init__(point, Quadratic(point.x, point.values, point.gradients, self.product, scaling.metric))
         self.scaling = scaling
         self.spread = point.system.controls.spread
         self.hessian = ExactHessian(point, multipliers, scaling.reach)
+        metric = DiagonalMetric(scaling.metric)
+        super().__init__(point, Quadratic(point.x, point.values, point.gradients, self._operator(), metric))
 
     @property
     def outlook(self) -> Array | None:
         return None
 
-    def simplify(self) -> bool:
-        if self.hessian.is_gauss_newton:
-            return False
+    def _operator(self) -> ProductHessian:
+        return ProductHessian(self.product, None if self.hessian.is_gauss_newton else self._gauss_newton)
+
+    def _gauss_newton(self) -> ProductHessian:
         self.hessian = self.hessian.gauss_newton()
-        return True
+        return self._operator()
 
     def product(self, step: Array) -> Array:
         return self.sweep(step).products[:, 0] if self.spread.any(step) else step

@@ -13,8 +13,8 @@ from fdrom.base import Array, Options
 from fdrom.base.stored_matrix import row_blocks
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.sizes import SHORTEST, along
-from fdrom.optimize.protocol import Limits
-from fdrom.optimize.qp import whitening
+from fdrom.optimize.limits import Limits
+from fdrom.optimize.metric import whitening
 
 # Shares of the metric's diagonal added to it, for combinations of controls that the state hardly feels.
 STEP_FLOOR, OPTIMALITY_FLOOR, START_FLOOR = 1e-6, 1e-4, 1e-3
@@ -76,7 +76,7 @@ def has_few_controls(point: FullPoint, options: Options) -> bool:
     return sum(group.control.size for group in point.system.controls.groups) <= options.dense_limit
 
 
-class _Metric(NamedTuple):
+class _MetricParts(NamedTuple):
     """The parts of a `Scaling` whose length is one, and the share of each control's effect that is real."""
 
     metric: Array
@@ -89,7 +89,7 @@ def _user_gradients(point: FullPoint) -> Array:
     return point.gradients * point.scales[:, None]
 
 
-def _state_metric(point: FullPoint, limits: Limits, dense: bool) -> _Metric:
+def _state_metric(point: FullPoint, limits: Limits, dense: bool) -> _MetricParts:
     # A tangent for each knot of a signal would cost more than it tells.
     is_coupled = dense and all(group.control.knots is None for group in point.system.controls.groups)
     return _dense_metric(point, limits) if is_coupled else _diagonal_metric(point, limits, dense)
@@ -174,11 +174,13 @@ def _filled(effects: Array, spans: Array, size: float) -> tuple[Array, Array]:
     return np.where(felt, np.maximum(effects, least), made_up), felt & (effects >= least)
 
 
-def _dense_metric(point: FullPoint, limits: Limits) -> _Metric:
+def _dense_metric(point: FullPoint, limits: Limits) -> _MetricParts:
     matrix = point.tangents.gram()
     effects, felt = _filled(np.sqrt(np.diag(matrix)), _spans(point, limits), point.state_size)
     floor = np.where(felt, STEP_FLOOR, 1.0) * effects**2
-    return _Metric(matrix + np.diag(floor), floor, 1 / effects, np.sqrt(np.diag(matrix) / (np.diag(matrix) + floor)))
+    return _MetricParts(
+        matrix + np.diag(floor), floor, 1 / effects, np.sqrt(np.diag(matrix) / (np.diag(matrix) + floor))
+    )
 
 
 def ascents(point: FullPoint, gradient: Array, by_entry: bool) -> tuple[Array, Array, Array]:
@@ -200,7 +202,7 @@ def ascents(point: FullPoint, gradient: Array, by_entry: bool) -> tuple[Array, A
     return ascent[:, None] * (bundles[:, None] == np.arange(count)), bundles, masses
 
 
-def _diagonal_metric(point: FullPoint, limits: Limits, dense: bool) -> _Metric:
+def _diagonal_metric(point: FullPoint, limits: Limits, dense: bool) -> _MetricParts:
     """Each control's L² norm, weighted by its bundle's effect on the state along the gradient."""
     (steps, bundles, masses), spans = ascents(point, point.gradients[0], dense), _spans(point, limits)
     spans = np.array([limits.spread.median(spans[bundles == number]) for number in range(steps.shape[1])])
@@ -209,5 +211,5 @@ def _diagonal_metric(point: FullPoint, limits: Limits, dense: bool) -> _Metric:
     shares = (real / effects)[bundles]
     metric, reach = masses * effects[bundles] ** 2, 1 / effects[bundles]
     if not dense:
-        return _Metric(metric, np.zeros(len(metric)), reach, shares)
-    return _Metric(np.diag(metric), np.where(felt[bundles], SIGNAL_FLOOR, 1.0) * metric, reach, shares)
+        return _MetricParts(metric, np.zeros(len(metric)), reach, shares)
+    return _MetricParts(np.diag(metric), np.where(felt[bundles], SIGNAL_FLOOR, 1.0) * metric, reach, shares)

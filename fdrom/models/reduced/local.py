@@ -1,6 +1,7 @@
 """The local model of `rom`: the Galerkin projection on every cell. Those of `eqp` build on it."""
 
 import logging
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -17,7 +18,8 @@ from fdrom.models.reduced.galerkin import Galerkin, Linearization
 from fdrom.models.reduced.iterate import ReducedIterate, Visit
 from fdrom.models.reduced.sample import Sample
 from fdrom.models.reduced.snapshots import BasisVectors, Snapshots
-from fdrom.optimize.protocol import Demand, Estimate, Quadratic
+from fdrom.optimize.protocol import Accuracy, Estimate
+from fdrom.optimize.quadratic import Quadratic
 from fdrom.pde.trajectory import Guide
 
 logger = logging.getLogger("fdrom")
@@ -38,16 +40,17 @@ class ReducedLocal(Predicting):
 
     resolution = 1e-4  # the reduced model's own error is seldom less
 
-    def __init__(self, kept: Reduction, point: FullPoint, demand: Demand, vectors: BasisVectors) -> None:
+    def __init__(self, kept: Reduction, point: FullPoint, accuracy: Accuracy, vectors: BasisVectors) -> None:
         self.point = point
-        self.demand = demand
+        self.accuracy = accuracy
         self.options = kept.options.reduction
+        self.most_steps = self.options.steps
         self.sample = kept.sample
         self.scaling = kept.scaling
         self.counters = point.step.counters
-        lagrangian = point.lagrangian(demand.multipliers)
+        lagrangian = point.lagrangian(accuracy.multipliers)
         self.factors = lagrangian.factors
-        kept.snapshots.enter(demand.major)
+        kept.snapshots.enter(accuracy.major)
         self.basis, self.linear = kept.snapshots.project(point, self.factors, vectors)
         self.basis_size, self.origin = self.linear.size, (np.zeros(self.linear.size), np.zeros(len(point.x)))
         states = self.basis @ self.linear.sensitivities + point.last.forcing[0]
@@ -55,10 +58,11 @@ class ReducedLocal(Predicting):
         centre = Visit(point.x, self.origin[0], point.u, np.zeros(len(point.u)), 0.0, point.integrals)
         sampled, linear = partial(self.sample.model, point), self.linear
         self.iterate = ReducedIterate(point.step, point, kept.scaling, sampled, self.basis, linear, linear, centre)
-        self._first_iterate = self.iterate
         self._lifting = lifting_curvature(point, lagrangian.adjoint, self.frame.basis)
         linear, self.curvature = self._at_the_centre()
-        super().__init__(point, self._quadratic(point.x, linear.integrals, linear, self.curvature, demand.multipliers))
+        super().__init__(
+            point, self._quadratic(point.x, linear.integrals, linear, self.curvature, accuracy.multipliers)
+        )
 
     def _at_the_centre(self) -> tuple[Linearization, Array]:
         """The first and the second derivatives."""
@@ -67,6 +71,10 @@ class ReducedLocal(Predicting):
     @property
     def sampled_fraction(self) -> float:  # type: ignore[override]
         return self.sample.fraction
+
+    @property
+    def reduced(self) -> "ReducedLocal":
+        return self
 
     @cached_property
     def whole(self) -> Galerkin:
@@ -98,13 +106,10 @@ class ReducedLocal(Predicting):
         u = self.iterate.visit(x).u
         return lambda _: u
 
-    def rewind(self) -> None:
-        self.iterate = self._first_iterate
-
-    def recentre(self, x: Array, multipliers: Array) -> Quadratic | None:
+    def recentred(self, x: Array, multipliers: Array) -> "ReducedLocal | None":
         weights, expand = self.point.lagrange_weights(multipliers), self.point.step.outputs.expand
         try:
-            self.iterate = there = self.iterate.recentred(x, weights @ expand(self.iterate.visit(x).integrals)[1])
+            there = self.iterate.recentred(x, weights @ expand(self.iterate.visit(x).integrals)[1])
             assert there.model is not None
             guide, linear, factors = there.guide, there.linear, weights @ expand(there.guide.integrals)[1]
             curvature = there.model.curvature(guide.y, x - self.point.x, linear, factors, self.frame.basis)
@@ -114,4 +119,9 @@ class ReducedLocal(Predicting):
             logger.debug("No further reduced step, as %s.", error)
             return None
         model = replace(model, gradients=np.vstack([objective, model.gradients[1:]]))
-        return model if np.isfinite(np.r_[model.values, model.gradients.ravel()]).all() else None
+        if not np.isfinite(np.r_[model.values, model.gradients.ravel()]).all():
+            return None
+        moved = copy(self)
+        moved.iterate = there
+        moved._expansion = model
+        return moved

@@ -6,6 +6,7 @@ state, such as a regularization, is assembled. BFGS updates from the later gradi
 
 import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +15,10 @@ from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.hessian import ExactHessian
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling
-from fdrom.optimize.protocol import Demand, Local, Quadratic
+from fdrom.optimize.metric import DiagonalMetric
+from fdrom.optimize.product_hessian import ProductHessian
+from fdrom.optimize.protocol import Accuracy, LocalModel
+from fdrom.optimize.quadratic import Quadratic
 from fdrom.optimize.secant import bfgs_update
 
 BLOCK, MOST_BLOCKS = 50, 8  # columns in a sweep, and sweeps
@@ -24,21 +28,34 @@ STEPS_FOR_A_BLOCK = 4  # a sweep for a block costs as much as so many steps, aft
 Product = Callable[[Array], Array]
 
 
+@dataclass(frozen=True)
+class _QuadraticAlone:
+    """It gives no estimates, as each would take a sweep."""
+
+    quadratic: Quadratic
+    basis_size: int
+    sampled_fraction = 1.0
+    reduced = None
+
+    def estimate(self, x: Array) -> None:
+        return None
+
+
 class NystromReducer:
     def __init__(self, scaling: Scaling) -> None:
         self.scaling, self.steps_left = scaling, 0
         self._last: tuple[Array, Array] | None = None
 
-    def expand(self, point: FullPoint, demand: Demand) -> Local:
-        multipliers = demand.multipliers
+    def expand(self, point: FullPoint, accuracy: Accuracy) -> LocalModel:
+        multipliers = accuracy.multipliers
         if self._last is None or not self.steps_left:
             self._renew(point, multipliers)
         elif (step := point.x - self._last[0]).any():
             self._update(step, np.r_[1.0, multipliers] @ (point.gradients - self._last[1]))
         self._last, self.steps_left = (point.x, point.gradients), self.steps_left - 1
-        local = Local(Quadratic(point.x, point.values, point.gradients, self._hessian(), self.scaling.metric))
-        local.basis_size = len(self._signs)
-        return local
+        hessian = ProductHessian(self._hessian())
+        metric = DiagonalMetric(self.scaling.metric)
+        return _QuadraticAlone(Quadratic(point.x, point.values, point.gradients, hessian, metric), len(self._signs))
 
     def _hessian(self) -> Product:
         direct, rest, rows, signs = self._direct, self._rest, self._rows, self._signs

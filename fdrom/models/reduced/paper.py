@@ -1,6 +1,6 @@
 """Wen and Zahr's reduced model: its basis, its rows for the quadrature, their tolerances, and Algorithm 3's first step.
 
-In the paper's symbols: `estimates` is −θ, `penalty` τ, `kappa` κ̂, `demand.accuracy` min(‖χ‖, Δ), and `weights` ρ.
+In the paper's symbols: `estimates` is −θ, `penalty` τ, `kappa` κ̂, `accuracy.tolerance` min(‖χ‖, Δ), and `weights` ρ.
 Algorithms 1 and 2, and the rest of Algorithm 3, are in `optimize/auglag.py`.
 """
 
@@ -14,7 +14,7 @@ from fdrom.models.reduced.galerkin import Linearization
 from fdrom.models.reduced.local import ReducedLocal
 from fdrom.models.reduced.quadrature_rows import Rows, as_rows, volume_row
 from fdrom.models.reduced.snapshots import Snapshots
-from fdrom.optimize.protocol import Demand
+from fdrom.optimize.protocol import Accuracy
 
 VALUE_TOLERANCE, SENSITIVITY_TOLERANCE = 1e-6, 5e-4  # the two that the paper fixes
 SOLVE_TOLERANCE = 1e-11  # relative to the state
@@ -29,20 +29,20 @@ def basis_vectors(snapshots: Snapshots, point: FullPoint, adjoint: Array) -> lis
     return [*snapshots.state_vectors(point), adjoint, *snapshots.modes()]
 
 
-def tolerances(demand: Demand, kappa: float) -> dict[str, float]:
+def tolerances(accuracy: Accuracy, kappa: float) -> dict[str, float]:
     """δ for each family of rows. The six that bound the gradient's error share κ̂ · min(‖χ‖, Δ) evenly."""
-    share = kappa / 6 * demand.accuracy
+    share = kappa / 6 * accuracy.tolerance
     fixed = {"dv": VALUE_TOLERANCE, "rs": SENSITIVITY_TOLERANCE, "lq": VALUE_TOLERANCE}
-    by_penalty = dict.fromkeys(("c", "dcy", "dcmu"), share / demand.penalty)
+    by_penalty = dict.fromkeys(("c", "dcy", "dcmu"), share / accuracy.penalty)
     return fixed | dict.fromkeys(("rp", "lra", "lga"), share) | by_penalty
 
 
 def families(local: ReducedLocal) -> dict[str, Rows]:
     """Each cell's share of the nine quantities that the sample must reproduce, by the paper's names for them."""
-    point, model, linear, demand = local.point, local.whole, local.linear, local.demand
+    point, model, linear, accuracy = local.point, local.whole, local.linear, local.accuracy
     patch, size, count = model.patch, model.size, model.count
     lagrangian = (
-        point.lagrange_weights(demand.multipliers if demand.estimates is None else demand.estimates)
+        point.lagrange_weights(accuracy.multipliers if accuracy.estimates is None else accuracy.estimates)
         @ point.by_integrals
     )
     constraints = (point.by_integrals / point.scales[:, None])[1:]
@@ -72,7 +72,7 @@ def families(local: ReducedLocal) -> dict[str, Rows]:
         "rs": patch.residual_derivative_shares(model.centre, tangents, tests),  # the sensitivities' residual
         "lq": integrals @ lagrangian,  # the Lagrangian's value
     }
-    allowed = tolerances(demand, local.options.kappa)
+    allowed = tolerances(accuracy, local.options.kappa)
     return {name: as_rows(values, allowed[name]) for name, values in quantities.items()}
 
 
@@ -86,6 +86,6 @@ class PaperLocal(ReducedLocal):
         linear = model.linearize(y, delta)
         # The program holds no row below its floor, and a large penalty would magnify that much error in a constraint.
         linear = replace(linear, values=np.r_[linear.values[: linear.size], self.point.integrals])
-        if self.demand.accuracy < UNJUDGED:
+        if self.accuracy.tolerance < UNJUDGED:
             return linear, self._curvature_of(self.whole)
         return linear, model.curvature(y, delta, linear, self.factors, self.frame.basis)

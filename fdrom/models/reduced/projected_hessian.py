@@ -4,6 +4,8 @@ Each control acts on its own cells, so no cell can be left out, and `eqp` is `ro
 solves: products need none, and the basis carries over from step to step.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from fdrom.base import Array, total
@@ -12,7 +14,8 @@ from fdrom.models.full.local import MatrixFree
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling
 from fdrom.models.reduced.galerkin import SINGULAR, extended_jacobian
-from fdrom.optimize.protocol import Demand
+from fdrom.optimize.product_hessian import ProductHessian
+from fdrom.optimize.protocol import Accuracy
 from fdrom.pde.control_blocks import ControlBlocks
 from fdrom.pde.system import System
 from fdrom.reduction.basis import Basis
@@ -30,10 +33,10 @@ class ProjectingReducer:
     def forget(self, keep: int) -> None:
         self.basis = self.basis.between(0, 2 * keep)
 
-    def expand(self, point: FullPoint, demand: Demand) -> MatrixFree:
+    def expand(self, point: FullPoint, accuracy: Accuracy) -> MatrixFree:
         if self.is_exhausted:
-            return MatrixFree(point, demand.multipliers, self.scaling)
-        return ProjectedLocal(self, point, demand.multipliers)
+            return MatrixFree(point, accuracy.multipliers, self.scaling)
+        return ProjectedLocal(self, point, accuracy.multipliers)
 
 
 class ProjectedLocal(MatrixFree):
@@ -46,10 +49,13 @@ class ProjectedLocal(MatrixFree):
         self.factors = self.hessian.lagrangian.factors
         self._project()
 
-    def simplify(self) -> bool:
-        if has_changed := super().simplify():
-            self._project()
-        return has_changed
+    def _operator(self) -> ProductHessian:
+        return replace(super()._operator(), refinement=self._refined)
+
+    def _gauss_newton(self) -> ProductHessian:
+        operator = super()._gauss_newton()
+        self._project()
+        return operator
 
     def _project(self) -> None:
         self.tested, self.mixed = (np.zeros((0, len(self.point.x))) for _ in range(2))
@@ -92,18 +98,18 @@ class ProjectedLocal(MatrixFree):
                 + self.point.outer_products(self.hessian.multipliers, step)
             )
 
-    def sharpen(self, step: Array, tolerance: float) -> bool:
+    def _refined(self, step: Array, tolerance: float) -> ProductHessian | None:
         if self.reducer.is_exhausted or not self.spread.any(step):
-            return False
+            return None
         swept = self.sweep(step)
         exact = swept.products[:, 0]
         error = self.spread.norm((exact - self.product(step)) / np.sqrt(self.scaling.metric))
         if error <= max(tolerance, GOOD_PRODUCT * self.spread.norm(exact / np.sqrt(self.scaling.metric))):
-            return False
-        before, self.error = self.basis_size, float(error)
+            return None
+        before = self.basis_size
         self._extend(np.hstack([swept.changes[1], swept.second_adjoints]))
         self.reducer.is_exhausted = self.basis_size > LARGEST_BASIS or self.basis_size == before
-        return True
+        return replace(self._operator(), error=float(error))
 
 
 class _Swept:
@@ -138,7 +144,7 @@ class _Swept:
 
 
 def _pseudo_inverse(basis: Basis, jacobian: Array) -> Array:
-    """Equation by equation. It leaves out what a saddle point makes singular; `sharpen` then supplies that."""
+    """Equation by equation. It leaves out what a saddle point makes singular; a refinement then supplies that."""
     inverse, identity = np.zeros_like(jacobian), np.eye(basis.size)
     for block, place in basis.diagonal_blocks(jacobian):
         inverse[place] = np.linalg.pinv(block, SINGULAR) @ (identity[place] - jacobian[place] @ inverse)

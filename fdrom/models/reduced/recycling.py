@@ -9,7 +9,6 @@ from fdrom.models.full.context import Anchor
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.solution import ForwardSolve
 from fdrom.models.full.solver import FullModel
-from fdrom.optimize.protocol import Surrogate
 
 logger = logging.getLogger("fdrom")
 
@@ -17,33 +16,38 @@ OTHERS = 1e-6  # the relative error of the equations that are not reduced
 LONGEST_PAUSE = 16
 
 
-class Foresight(Surrogate):
-    """Knows the constraints that read no state."""
+class Sketcher:
+    """The optimizers' `Surrogate`. It knows a steady problem's constraints that read no state.
 
-    def __init__(self, full: FullModel, start: FullPoint) -> None:
-        self.full, self.system, self._u = full, full.system.step, start.u
-        self._is_known = np.array(
-            [not self.system.reads_states(output) for output in self.system.outputs.masks[1:]], bool
-        )
+    If it `is_reduced`, it sketches the rest. Each failure in a row doubles the number of steps for which it does not.
+    """
 
-    def foresee(self, x: Array) -> Array | None:
+    sampled_fraction = 1.0
+
+    def __init__(self, full: FullModel, start: FullPoint, is_reduced: bool) -> None:
+        self.full = full
+        self.system = full.system.step
+        self.is_reduced = is_reduced and full.system.are_independent
+        self.basis_size = 0
+        self._u = start.u
+        self._is_known = np.zeros(len(start.outputs) - 1, bool)
+        if full.system.are_independent:
+            self._is_known[:] = [not self.system.reads_states(output) for output in self.system.outputs.masks[1:]]
+        self._known: Anchor | None = None
+        self._pause = 0
+        self._next_pause = 0
+
+    def foresee(self, x: Array) -> Array:
         system = self.system
-        system.check_mesh(x)
+        self.full.system.check_mesh(x)
         if not self._is_known.any():
-            return None
+            return np.full(len(self._is_known), np.nan)
         outputs = system.outputs.expand(system.integrals(system.values(self._u, x)))[0]
         return np.where(self._is_known, (outputs / self.full.context.scales)[1:], np.nan)
 
-
-class Sketcher(Foresight):
-    """Each failure in a row doubles the number of steps for which no sketch is tried."""
-
-    def __init__(self, full: FullModel, start: FullPoint) -> None:
-        super().__init__(full, start)
-        self._known: Anchor | None = None
-        self._pause, self._next_pause = 0, 0
-
     def sketch(self, x: Array) -> FullPoint | None:
+        if not self.is_reduced:
+            return None
         context, system = self.full.context, self.system
         last = context.anchor
         assert last is not None

@@ -8,7 +8,7 @@ from fdrom.models.reduced.local import ReducedLocal, Reduction
 from fdrom.models.reduced.sample import Sample
 from fdrom.models.reduced.sampled_local import SampledLocal
 from fdrom.models.reduced.snapshots import Snapshots, basis_vectors
-from fdrom.optimize.protocol import Demand
+from fdrom.optimize.protocol import Accuracy
 from fdrom.pde.system import System
 
 
@@ -24,8 +24,8 @@ class SteadyReducer:
     def weights(self) -> Array | None:
         return self.kept.sample.weights
 
-    def expand(self, point: FullPoint, demand: Demand) -> ReducedLocal:
-        return self._local(self.kept, point, demand, self._vectors)
+    def expand(self, point: FullPoint, accuracy: Accuracy) -> ReducedLocal:
+        return self._local(self.kept, point, accuracy, self._vectors)
 
     def forget(self, keep: int) -> None:
         self.kept.snapshots.forget(keep)

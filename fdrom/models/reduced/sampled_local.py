@@ -10,7 +10,8 @@ from fdrom.models.reduced import paper, quadrature_rows
 from fdrom.models.reduced.galerkin import Galerkin, Linearization
 from fdrom.models.reduced.local import ReducedLocal
 from fdrom.models.reduced.sampled_hessian import Defect, Probes
-from fdrom.optimize.protocol import Quadratic
+from fdrom.optimize.dense_hessian import DenseHessian
+from fdrom.optimize.quadratic import Hessian, Quadratic
 from fdrom.pde.trajectory import Guide
 
 logger = logging.getLogger("fdrom")
@@ -41,11 +42,21 @@ class SampledLocal(ReducedLocal):
             self._probes = Probes(curvature[0], self.whole.hessian_product(self.linear, self.factors, steps))
         return self.linear, curvature
 
-    def sharpen(self, step: Array, tolerance: float) -> bool:
+    @property
+    def quadratic(self) -> Quadratic:
+        """Only the centre's Hessian is probed."""
+        model = self._expansion
+        return replace(model, hessian=self._probed(model)) if self.iterate.model is None else model
+
+    def _probed(self, model: Quadratic) -> Hessian:
+        assert isinstance(model.hessian, DenseHessian)
+        return replace(model.hessian, refinement=None if self._probes is None else self._refined)
+
+    def _refined(self, step: Array, tolerance: float) -> Hessian | None:
         """Make the Hessian exact along the step. Where the sample is far off, take the whole mesh's."""
-        probes, model = self._probes, self.quadratic
+        probes = self._probes
         if probes is None or not probes.probe(self.frame.back @ step, tolerance):
-            return False
+            return None
         logger.debug("The sampled Hessian is off by %.2g.", probes.error)
         curvature = np.array([self.curvature[0] + probes.correction, self.curvature[1]])
         if not probes.error <= self.options.largest_error:
@@ -54,9 +65,10 @@ class SampledLocal(ReducedLocal):
             if self._untrained is None:
                 self.sample.failures += 1
                 self._renew_defect()
-        sharper = self._quadratic(model.x, self.linear.integrals, self.linear, curvature, self.demand.multipliers)
-        self.quadratic = replace(model, hessian=sharper.hessian, gauss_newton=sharper.gauss_newton)
-        return True
+        linear = self.linear
+        return self._probed(
+            self._quadratic(self.point.x, linear.integrals, linear, curvature, self.accuracy.multipliers)
+        )
 
     def _corrected(self, curvature: Array) -> Array:
         if self.sample.defect is not None:
@@ -79,6 +91,6 @@ class SampledLocal(ReducedLocal):
         self._finish_training(x)
         return super().predict(x)
 
-    def recentre(self, x: Array, multipliers: Array) -> Quadratic | None:
+    def recentred(self, x: Array, multipliers: Array) -> ReducedLocal | None:
         self._finish_training(x)
-        return super().recentre(x, multipliers)
+        return super().recentred(x, multipliers)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import partial
 
@@ -14,7 +15,7 @@ from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling
 from fdrom.models.reduced.pool import sampled_fraction
 from fdrom.models.reduced.timed.reduced import Linearized, ReducedTrajectory
-from fdrom.optimize.protocol import Quadratic
+from fdrom.optimize.quadratic import Quadratic
 from fdrom.optimize.secant import bfgs_update
 from fdrom.pde.trajectory import Guide
 
@@ -46,14 +47,15 @@ class Hessians:
 
     def learn(self, last: "TimedLocal", point: FullPoint, multipliers: Array) -> None:
         """`point` is where the last model's step has led."""
-        model, step = last.latest, point.x - last.point.x
-        missed = np.r_[1.0, multipliers] @ (point.gradients - model.gradients) - model.hessian @ (point.x - model.x)
-        rows, signs = bfgs_update(step, model.hessian @ step, model.hessian @ step + missed)
+        model, step = last.quadratic, point.x - last.point.x
+        missed = np.r_[1.0, multipliers] @ (point.gradients - model.gradients) - model.hessian.times(point.x - model.x)
+        expected = model.hessian.times(step)
+        rows, signs = bfgs_update(step, expected, expected + missed)
         self.correction = self.correction + (signs * rows.T) @ rows
 
 
 class TimedLocal(Predicting):
-    """`guide` is the latest reduced centre, from which reduced solves start.
+    """`guide` is its own reduced centre, from which reduced solves start.
 
     `miss` is the relative error of the model's tangents. Further steps on a rough model gain only in its own eyes.
     """
@@ -68,8 +70,7 @@ class TimedLocal(Predicting):
         multipliers: Array,
     ) -> None:
         self.miss, self.resolution = miss, max(FINEST_GAIN, miss)
-        if miss > ROUGH:
-            self.most_steps = ROUGH_STEPS
+        self.most_steps = ROUGH_STEPS if miss > ROUGH else options.reduction.steps
         self.model, self.hessians, self.scaling, self.guide = model, hessians, scaling, model.centre
         self.point, self.system, point, patch = model.point, model.system, model.point, model.rows.patch
         self.basis_size, self.metric = model.size, scaling.region_metric(model.centre.gram, options)
@@ -121,24 +122,21 @@ class TimedLocal(Predicting):
         outputs[0] += self.point.scales[0] * step @ self.hessians.correction @ step / 2
         return outputs
 
-    def rewind(self) -> None:
-        self.guide = self.model.centre
-        self.latest = self.quadratic
-        self._solved = {}
+    @property
+    def reduced(self) -> "TimedLocal":
+        return self
 
-    def recentre(self, x: Array, multipliers: Array) -> Quadratic | None:
+    def recentred(self, x: Array, multipliers: Array) -> "TimedLocal | None":
+        moved = copy(self)
         try:
-            y, integrals, stepwise = self._at(x)
+            y, integrals, stepwise = moved._at(x)
             with self.system.counters.doing("reduced solves"):
-                self.guide = self.model.linearize(x - self.point.x, y)
+                moved.guide = self.model.linearize(x - self.point.x, y)
         except SolveError as error:
             logger.debug("No further reduced step, as %s.", error)
             return None
-        model = self._quadratic(self.guide, integrals, stepwise, multipliers)
-        if not np.isfinite(np.r_[model.values, model.gradients.ravel()]).all():
-            return None
-        self.latest = model
-        return model
+        model = moved._expansion = self._quadratic(moved.guide, integrals, stepwise, multipliers)
+        return moved if np.isfinite(np.r_[model.values, model.gradients.ravel()]).all() else None
 
     def predict(self, x: Array) -> Guide:
         known, states, vectors = self._solved.get(x.tobytes()), self.point.states, self.model.rows.basis.vectors

@@ -15,8 +15,8 @@ from fdrom.models.reduced.timed.local import Hessians, TimedLocal
 from fdrom.models.reduced.timed.reduced import ReducedTrajectory
 from fdrom.models.reduced.timed.rows import StepRows
 from fdrom.models.reduced.timed.training import trained_weights
-from fdrom.optimize.protocol import Demand, Quadratic
-from fdrom.optimize.qp import whitening
+from fdrom.optimize.protocol import Accuracy
+from fdrom.optimize.quadratic import Quadratic
 from fdrom.pde.trajectory import Guide
 
 logger = logging.getLogger("fdrom")
@@ -41,8 +41,8 @@ def probes(point: FullPoint, multipliers: Array, reach: Array | None = None) -> 
 
 def _whitened_probes(model: Quadratic, gradient: Array, count: int) -> Array:
     """Newton's step, and random ones. Plain random steps would all stir the few motions that grow the most."""
-    basis = whitening(model.metric)
-    bends, turn = np.linalg.eigh(basis.T @ model.hessian @ basis)
+    basis = model.metric.dense().factor
+    bends, turn = np.linalg.eigh(basis.T @ model.hessian.times(basis))
     newton = turn @ (gradient @ basis @ turn / np.maximum(np.abs(bends), FLATTEST * np.abs(bends).max() + 1e-300))
     others = np.random.default_rng(0).standard_normal((basis.shape[1], count - 1))
     return basis @ np.column_stack([newton / (np.linalg.norm(newton) or 1.0), others])
@@ -56,15 +56,23 @@ class TimedReducer:
         self.weights: Array | None = None
         self._last_built: tuple[Array, Array] | None = None  # the controls there, and the metric
         self._last: TimedLocal | None = None
+        self._solved: tuple[Array, TimedLocal] | None = None
         self._failures = self._pause = 0
 
-    def expand(self, point: FullPoint, demand: Demand) -> TimedLocal:
+    def note_solve(self, x: Array, local: TimedLocal) -> None:
+        """If `x` becomes the next centre, this model, which has led there, knows most about it."""
+        self._solved = (x, local)
+
+    def expand(self, point: FullPoint, accuracy: Accuracy) -> TimedLocal:
         """Raises `SolveError` where the full model must serve."""
         if self._pause:
             self._pause -= 1
             raise SolveError("the last reduced trajectory failed")
-        multipliers = demand.multipliers
-        last, self._last = self._last, None
+        multipliers = accuracy.multipliers
+        last = self._last
+        if self._solved is not None and np.array_equal(self._solved[0], point.x):
+            last = self._solved[1]
+        self._last = self._solved = None
         try:
             if last is not None and self._still_serves(last, point):
                 trajectory, miss, hessians = self._on(point, last.model.rows.basis), last.miss, last.hessians
@@ -89,7 +97,7 @@ class TimedReducer:
         """A new model, and the relative error of its tangents."""
         system, scaling, steps = point.system, self.scaling, probes(point, multipliers, self.scaling.reach)
         if last is not None and steps.shape[1] < len(steps):
-            steps = _whitened_probes(last.latest, np.r_[1.0, multipliers] @ point.gradients, steps.shape[1])
+            steps = _whitened_probes(last.quadratic, np.r_[1.0, multipliers] @ point.gradients, steps.shape[1])
         tangents, earlier = (
             point.tangents.kept or point.tangents.keep(steps),
             None if last is None else last.point.states,

@@ -1,0 +1,32 @@
+"""Convex stand-ins for an indefinite matrix. Far from the optimum, negative curvature leads to ruinous steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fdrom.arrays import Array
+
+
+@dataclass(frozen=True)
+class ConvexityTuning:
+    noise: float = 1e-8  # of a differenced Hessian, as a share of its largest eigenvalue,
+    largest_noisy: float = 1e3  # which counts only up to this, or a large penalty would hide all negative curvature
+    alike: float = 1e-2  # a Gauss-Newton Hessian whose least curvature is a smaller share gives far too long a step
+
+
+TUNING = ConvexityTuning()
+
+
+def is_convex(hessian: Array) -> bool:
+    """Whether no eigenvalue is negative beyond the noise of a differenced Hessian."""
+    eigenvalues = np.linalg.eigvalsh(hessian)
+    size = min(np.abs(eigenvalues).max(initial=0.0), TUNING.largest_noisy)
+    return bool(eigenvalues.min(initial=0.0) >= -TUNING.noise * size)
+
+
+def convex_stand_in(hessian: Array, gauss_newton: Array | None) -> Array:
+    """The Gauss-Newton Hessian if it is convex and of a like size; else the Hessian with its signs flipped."""
+    eigenvalues, vectors = np.linalg.eigh(hessian)
+    if gauss_newton is not None and np.linalg.eigvalsh(gauss_newton)[0] > TUNING.alike * np.abs(eigenvalues).min():
+        return gauss_newton
+    return (vectors * np.abs(eigenvalues)) @ vectors.T

@@ -1,0 +1,11 @@
+"""The optimizer's state, as a checkpoint keeps it."""
+
+from fdrom.optimize.state import OptimizerState
+
+
+def test_it_is_stored_under_the_names_of_the_checkpoint_format():
+    state = OptimizerState(2.0, iteration=3, proximal_strength=0.5, indicator_limit=0.2, method="pqn")
+    stored = state.stored()
+    assert (stored["pull"], stored["easy"], stored["radius"]) == (0.5, 0.2, 2.0)
+    assert not {"proximal_strength", "indicator_limit"} & stored.keys()
+    assert OptimizerState.from_stored(stored) == state
