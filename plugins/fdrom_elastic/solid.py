@@ -7,9 +7,13 @@ from ufl.core.expr import Expr
 import fdrom
 from fdrom_elastic.options import BracketOptions
 
-LENGTH, SIDE = 0.12, 0.04  # m
-YOUNG, POISSON = 1e7, 0.3  # Pa
-CLAMPED, LOADED = 1, 2
+LENGTH = 0.12  # m
+SIDE = 0.04  # m
+YOUNG = 1e7  # Pa
+POISSON = 0.3
+# The boundary's markers.
+CLAMPED = 1
+LOADED = 2
 MULTIGRID = {
     "ksp_type": "cg",
     "ksp_norm_type": "unpreconditioned",
@@ -21,7 +25,8 @@ MULTIGRID = {
 
 def stress(displacement: Expr) -> Expr:
     """The first Piola stress of a compressible neo-Hookean solid: P = μ (F − F⁻ᵀ) + λ ln(det F) F⁻ᵀ"""
-    shear, lame = YOUNG / (2 * (1 + POISSON)), YOUNG * POISSON / ((1 + POISSON) * (1 - 2 * POISSON))
+    shear = YOUNG / (2 * (1 + POISSON))
+    lame = YOUNG * POISSON / ((1 + POISSON) * (1 - 2 * POISSON))
     deformation = fd.Identity(3) + fd.grad(displacement)
     return shear * deformation + (lame * fd.ln(fd.det(deformation)) - shear) * fd.inv(deformation).T
 
@@ -39,8 +44,11 @@ def rigid_motions(space: fd.functionspaceimpl.WithGeometry) -> fd.VectorSpaceBas
 def problem(options: BracketOptions) -> fdrom.Problem:
     cells = 8 * 2**options.refine
     mesh = fd.BoxMesh(3 * cells, cells, cells, LENGTH, SIDE, SIDE)
-    space, dx, end = fd.VectorFunctionSpace(mesh, "CG", 1), fd.dx(domain=mesh, degree=1), fd.ds(LOADED)
-    displacement, test = fd.Function(space, name="displacement"), fd.TestFunction(space)
+    space = fd.VectorFunctionSpace(mesh, "CG", 1)
+    dx = fd.dx(domain=mesh, degree=1)
+    end = fd.ds(LOADED)
+    displacement = fd.Function(space, name="displacement")
+    test = fd.TestFunction(space)
     traction = fd.Constant([0, 0, -options.load / SIDE**2])
     # The box stops short of the loaded end, which so keeps its size and its load.
     profile = fdrom.free_form_box(mesh, (0, 0, 0), (23 / 24 * LENGTH, SIDE, SIDE), (options.stations, 1, 2), axes=[2])

@@ -14,10 +14,8 @@ import fdrom
 from fdrom.arrays import Array
 from fdrom_euler.coordinates import read_airfoil, surfaces
 
-DEGREE, HIGHEST_DEGREE = 10, 30
-GOOD_FIT = 2e-3  # chords
-BETWEEN = np.linspace(0, 1, 200) ** 2
-INSIDE = (1 - np.cos(np.linspace(0, np.pi, 801)[1:-1])) / 2
+BETWEEN = np.linspace(0, 1, 200) ** 2  # x, at which a curve is held near the outline between its points
+INSIDE = (1 - np.cos(np.linspace(0, np.pi, 801)[1:-1])) / 2  # x, at which the surfaces must not cross
 
 # Our least-squares fit to the RAE 2822's published coordinates: upper surface, then lower.
 RAE2822 = (
@@ -26,9 +24,22 @@ RAE2822 = (
 )
 
 
+@dataclass(frozen=True)
+class Fitting:
+    degree: int = 10  # the first that is tried: a low one smooths rounded coordinates
+    highest_degree: int = 30  # for kinks and cusps; a higher one would swing between the points
+    good_misfit: float = 2e-3  # chords; a closer fit ends the search, and a worse one gets a warning
+    weight: float = 1e-2  # of the outline between the points, which keeps the curve calm where they are far apart
+    raised_weight: float = 0.3  # the same once the degree is raised, which needs more of it
+
+
+FITTING = Fitting()
+
+
 def bernstein(degree: int, x: Array) -> Array:
     """One column for each polynomial."""
-    t, i = np.sqrt(np.clip(x, 0, 1))[:, None], np.arange(degree + 1)
+    t = np.sqrt(np.clip(x, 0, 1))[:, None]
+    i = np.arange(degree + 1)
     return comb(degree, i) * t**i * (1 - t) ** (degree - i)
 
 
@@ -53,19 +64,20 @@ class Section:
         return np.column_stack([np.r_[x[::-1], x[1:]], np.r_[self.height(x[::-1], True), self.height(x[1:], False)]])
 
 
-def fit(points: Array, degree: int = DEGREE) -> Section:
+def fit(points: Array, degree: int = FITTING.degree) -> Section:
     """The section nearest to an outline, with its nose moved to y = 0 and an open trailing edge closed.
 
     Its surfaces do not cross. The degree is raised until the fit is good; if none is, the closest is returned.
     """
     sides = [side - side[0] for side in surfaces(points)]
-    tail, gap = (sides[0][-1, 1] + sides[1][-1, 1]) / 2, float(sides[0][-1, 1] - sides[1][-1, 1])
+    tail = (sides[0][-1, 1] + sides[1][-1, 1]) / 2
+    gap = float(sides[0][-1, 1] - sides[1][-1, 1])
     sides = [np.column_stack([x / x[-1], y + x / x[-1] * (tail - y[-1])]) for x, y in (side.T for side in sides)]
     tried: list[Section] = []
-    for trial in range(degree, max(degree, HIGHEST_DEGREE) + 1, 2):
+    for trial in range(degree, max(degree, FITTING.highest_degree) + 1, 2):
         heights = _least_squares(sides, trial, tail, is_raised=trial > degree)
         tried.append(Section(heights, max(map(_misfit, heights, sides)), gap))
-        if tried[-1].misfit <= GOOD_FIT:
+        if tried[-1].misfit <= FITTING.good_misfit:
             break
     return min(tried, key=lambda section: section.misfit)
 
@@ -80,8 +92,8 @@ def _smooth(side: Array, x: Array) -> Array:
 
 
 def _least_squares(sides: list[Array], degree: int, tail: float, is_raised: bool) -> Array:
-    # Some weight between the points keeps the curve calm where they are far apart. A high degree needs more of it.
-    weight, between = (0.3, _smooth) if is_raised else (1e-2, _polygon)
+    weight = FITTING.raised_weight if is_raised else FITTING.weight
+    between = _smooth if is_raised else _polygon
     bases = [np.vstack([bernstein(degree, side[:, 0]), weight * bernstein(degree, BETWEEN)]) for side in sides]
     wanted = [np.r_[s[:, 1], weight * between(s, BETWEEN)] - tail * b[:, -1] for s, b in zip(sides, bases, strict=True)]
     inner = np.array([np.linalg.lstsq(basis[:, 1:-1], y)[0] for basis, y in zip(bases, wanted, strict=True)])
@@ -104,15 +116,16 @@ def _least_change(triangle: Array, rows: Array, floor: Array) -> Array:
 
 def _misfit(heights: Array, side: Array) -> float:
     """The largest distance from a point, or, between the points, from the band in which the surface must lie."""
-    x, degree = np.r_[side[:, 0], BETWEEN], len(heights) - 1
+    x = np.r_[side[:, 0], BETWEEN]
+    degree = len(heights) - 1
     guesses = [_polygon(side, BETWEEN), _smooth(side, BETWEEN), np.interp(BETWEEN, *side.T)]
     y = bernstein(degree, x) @ heights
     nearest = np.r_[side[:, 1], np.clip(y[len(side) :], np.min(guesses, axis=0), np.max(guesses, axis=0))]
-    slope = (bernstein(degree, x + 1e-4) - bernstein(degree, x - 1e-4)) @ heights / 2e-4
-    return float((np.abs(y - nearest) / np.hypot(1, slope)).max())
+    gradient = (bernstein(degree, x + 1e-4) - bernstein(degree, x - 1e-4)) @ heights / 2e-4
+    return float((np.abs(y - nearest) / np.hypot(1, gradient)).max())
 
 
-def section(name: str, degree: int = DEGREE) -> Section:
+def section(name: str, degree: int = FITTING.degree) -> Section:
     """From a NACA code, `rae2822` or a file."""
     plain = re.sub(r"[\s_-]", "", name.lower())
     if plain == "rae2822":
@@ -138,7 +151,8 @@ def naca(code: str) -> Array:
 
 
 def _four_digit_camber(code: str, x: Array) -> Array:
-    height, place = int(code[0]) / 100, int(code[1]) / 10
+    height = int(code[0]) / 100
+    place = int(code[1]) / 10
     if height == 0:
         return np.zeros_like(x)
     if place == 0:

@@ -1,4 +1,4 @@
-"""Solved flows, kept on disk by all that went into them, so that a second run need not wait for the first's."""
+"""A disk cache of solved flows, keyed by all that went into them, so that a second run need not solve them again."""
 
 import hashlib
 import io
@@ -24,11 +24,13 @@ OWN_FILE = re.compile(r"flow-[0-9a-f]{32}-\d+\.(npz|[0-9a-f]{32}\.partial)")
 
 def cached(wing: Wing, flow: Flow, solve: Callable[[], Forces]) -> Forces:
     """What `solve` returns, and leaves in the flow. Each rank has its own file. A cache that fails costs only time."""
-    comm, file = flow.mesh.comm, _file(wing, flow)
+    comm = flow.mesh.comm
+    file = _file(wing, flow)
     stored = None if file is None else _read(file, flow.state.dat.data_ro.shape)
     if all(comm.allgather(stored is not None)):
         assert stored is not None
-        flow.state.dat.data_wo[:], (alpha, drag, lift) = stored[0], stored[1].tolist()
+        flow.state.dat.data_wo[:] = stored[0]
+        alpha, drag, lift = stored[1].tolist()
         flow.alpha.assign(alpha)
         return Forces(drag, lift)
     forces = solve()
@@ -45,21 +47,25 @@ def _folder() -> Path | None:
 
 
 def _file(wing: Wing, flow: Flow) -> Path | None:
-    comm, condition, options = flow.mesh.comm, flow.condition, flow.options
+    comm = flow.mesh.comm
+    condition = flow.condition
+    options = flow.options
     settings = (fdrom.__version__, options.degree, options.refine, options.solver, flow.shocks, condition.lift)
     digest = hashlib.sha256(repr((*settings, float(flow.mach), float(flow.alpha))).encode())
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
     for function in (wing.origin, wing.mesh.coordinates, flow.state):
         digest.update(function.dat.data_ro.tobytes() + function.function_space().cell_node_list.tobytes())
-    name, folder = hashlib.sha256(b"".join(comm.allgather(digest.digest()))).hexdigest()[:32], _folder()
+    name = hashlib.sha256(b"".join(comm.allgather(digest.digest()))).hexdigest()[:32]
+    folder = _folder()
     return folder and folder / f"flow-{name}-{comm.rank}.npz"
 
 
 def _read(file: Path, shape: tuple[int, ...]) -> tuple[Array, Array] | None:
     try:
         with file.open("rb") as stream, np.load(stream) as stored:
-            state, figures = stored["state"], stored["figures"]
+            state = stored["state"]
+            figures = stored["figures"]
     except (OSError, EOFError, KeyError, ValueError, NotImplementedError, zipfile.BadZipFile):
         return None
     with suppress(OSError):

@@ -1,4 +1,4 @@
-"""Which columns of a table are the coordinates, from its header or else from the numbers."""
+"""Finds which columns of a table are the coordinates, from its header or else from the numbers."""
 
 import re
 
@@ -78,7 +78,8 @@ def _side_by_side(values: Array, header: str, is_unnamed_section: bool) -> list[
         return bool((steps >= 0).all() or (steps <= 0).all())
 
     sides = re.findall(r"upper|lower", header)[-2:]
-    is_named, order = sorted(sides) == ["lower", "upper"], -1 if sides == ["lower", "upper"] else 1
+    is_named = sorted(sides) == ["lower", "upper"]
+    order = -1 if sides == ["lower", "upper"] else 1
     if values.shape[1] == 4 and runs_one_way(0) and runs_one_way(2):
         ends = np.nanmax(values[:, [0, 2]], axis=0)
         return [(0, 1), (2, 3)][::order] if np.ptp(ends) <= 0.02 * ends.max() else []

@@ -6,7 +6,8 @@ from typing import TypeAlias
 from fdrom import InputError
 
 Numbers: TypeAlias = float | tuple[float, ...]
-MOST_CONDITIONS, STEEPEST = 32, 20  # the second in degrees
+MOST_CONDITIONS = 32  # each is an equation, with a factorization of its own
+STEEPEST = 20  # degrees, of the angle of attack
 
 
 @dataclass(frozen=True)
@@ -61,5 +62,5 @@ def conditions_of(mach: Numbers, alpha: Numbers, lift: Numbers | None, weights: 
         raise InputError("two conditions are the same: each needs its own mach, alpha or lift")
     if not (total := sum(row[3] for row in rows)) > 0:
         raise InputError("at least one of the weights must be above 0")
-    numbered = enumerate(rows, start=int(count > 1))
-    return [Condition(speed, angle, own, share / total, number) for number, (speed, angle, own, share) in numbered]
+    numbered = enumerate(rows, start=1 if count > 1 else 0)
+    return [Condition(speed, angle, load, share / total, number) for number, (speed, angle, load, share) in numbered]

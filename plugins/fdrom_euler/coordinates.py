@@ -1,4 +1,4 @@
-"""Airfoil outlines and surface pressures from files, and outlines back to Selig's format."""
+"""Reads airfoil outlines and surface pressures from files, and writes outlines in Selig's format."""
 
 from pathlib import Path
 
@@ -83,7 +83,8 @@ def _check_sign(table: Table) -> None:
 
 def _without_counts(table: Table) -> Table:
     """Drop Lednicer's line of counts. They are often wrong, so the points alone tell where a surface ends."""
-    first, rest = table.rows[0], table.rows[1:]
+    first = table.rows[0]
+    rest = table.rows[1:]
     are_counts = (first == first.round()).all() and first.min() >= 2
     return table[1:] if are_counts and np.linalg.norm(first - rest[0]) > 0.2 * np.ptp(rest[:, 0]) else table
 
@@ -101,7 +102,8 @@ def _as_loop(table: Table) -> Table:
     x = table.rows[:, 0]
     ends = np.flatnonzero((x < 0.25) | (x > 0.75))
     crossings = np.flatnonzero(np.diff(x[ends] > 0.5))
-    from_nose, order = x[ends[0]] < 0.5, np.arange(len(x))
+    from_nose = x[ends[0]] < 0.5
+    order = np.arange(len(x))
     if len(crossings) < 2:
         raise table.error(-1, "the points cover only one surface; is the file cut short?")
     if len(crossings) == 3 and ends[crossings[1] + 1] == ends[crossings[1]] + 1:
@@ -126,8 +128,10 @@ def _without_closure(table: Table) -> Table:
 
 def _uncrossed(table: Table) -> Table:
     """Where rounding has made a thin trailing edge cross, both surfaces take the height between them."""
-    (x, y), (upper, lower) = table.rows.T, surfaces(table.rows)
-    top, bottom = np.interp(x, *upper.T), np.interp(x, *lower.T)
+    x, y = table.rows.T
+    upper, lower = surfaces(table.rows)
+    top = np.interp(x, *upper.T)
+    bottom = np.interp(x, *lower.T)
     crossed = (x > 0.9) & (top < bottom)
     if not ROUNDING < (bottom - top)[crossed].max(initial=0.0) <= CROSSED_EDGE:
         return table

@@ -29,7 +29,7 @@ ANGLES = {"lower": -STEEPEST, "upper": STEEPEST}
 
 
 @dataclass(frozen=True)
-class Aim:
+class Goal:
     """One condition's objective, with the forces and the view of the reference: the target, or else the start."""
 
     objective: ufl.Form
@@ -56,25 +56,27 @@ def _study(options: AirfoilOptions, shocks: bool, notes: Notes) -> fdrom.Study:
     flows = [Flow(wing.mesh, options, condition, shocks) for condition in wing.conditions]
     shape = fdrom.ShapeControl(wing.mesh, wing.modes())
     if target is None:
-        aims = [_drag(wing, flow, notes) for flow in flows]
+        goals = [_drag(wing, flow, notes) for flow in flows]
     else:
-        aims = _matches(wing, flows, target, pressure, notes)
-    if all(aim.view.is_subsonic for aim in aims):
+        goals = _matches(wing, flows, target, pressure, notes)
+    if all(goal.view.is_subsonic for goal in goals):
         caveat = "Subsonic inviscid drag is zero in theory: this one is the error of the mesh and of the finite domain."
         notes.say(caveat, logging.DEBUG if target else logging.WARNING)
 
-    pairs = list(zip(flows, aims, strict=True))
+    pairs = list(zip(flows, goals, strict=True))
     free = [flow for flow in flows if options.free_alpha or flow.condition.lift is not None]
     controls = [shape, *(fdrom.Control(flow.alpha, name=flow.condition.named("alpha"), **ANGLES) for flow in free)]
-    constraints = [limit for flow, aim in pairs for limit in limits.on_forces(flow, aim.forces, aim.view.is_subsonic)]
+    constraints = [
+        limit for flow, goal in pairs for limit in limits.on_forces(flow, goal.forces, goal.view.is_subsonic)
+    ]
     constraints += limits.on_the_section(wing, flows[0], target or wing.start)
     if len(flows) == 1:
-        problem = flows[0].problem(aims[0].objective, controls, constraints)
+        problem = flows[0].problem(goals[0].objective, controls, constraints)
     else:
-        first, *others = (fd.Constant(flow.condition.weight) * aim.objective for flow, aim in pairs)
+        first, *others = (fd.Constant(flow.condition.weight) * goal.objective for flow, goal in pairs)
         equations = [flow.equation for flow in flows]
         problem = fdrom.Problem(equations, objective=sum(others, first), controls=controls, constraints=constraints)
-    outputs = Outputs(wing, flows, shape, target, [aim.view for aim in aims])
+    outputs = Outputs(wing, flows, shape, target, [goal.view for goal in goals])
     advice = f"The start is {options.mesh or options.start}. {flows[0].advice}"
     return fdrom.Study(problem, outputs.files, notes.lines, advice, outputs.verify if options.verify else None)
 
@@ -85,10 +87,10 @@ def _read_target(options: AirfoilOptions, notes: Notes) -> tuple[Section | None,
 
 
 def _reference(wing: Wing, flow: Flow, role: str, name: str, notes: Notes) -> tuple[Forces, View]:
-    at = f" at {flow.condition.label}" * bool(flow.condition.number)
+    at = f" at {flow.condition.label}" if flow.condition.number else ""
 
     def solve() -> Forces:
-        logger.info("Solving the flow around the %s, %s%s.", role, name, "," * bool(at) + at)
+        logger.info("Solving the flow around the %s, %s%s.", role, name, f",{at}" if at else "")
         return solved(wing, flow, f"the {role} ({name})")
 
     forces = cached(wing, flow, solve)
@@ -98,15 +100,17 @@ def _reference(wing: Wing, flow: Flow, role: str, name: str, notes: Notes) -> tu
     return forces, view(wing.domain, flow)
 
 
-def _drag(wing: Wing, flow: Flow, notes: Notes) -> Aim:
-    return Aim(flow.drag, *_reference(wing, flow, "start", wing.options.mesh or wing.options.start, notes))
+def _drag(wing: Wing, flow: Flow, notes: Notes) -> Goal:
+    return Goal(flow.drag, *_reference(wing, flow, "start", wing.options.mesh or wing.options.start, notes))
 
 
 def _matches(
     wing: Wing, flows: list[Flow], target: Section, pressure: tuple[Array, Array] | None, notes: Notes
-) -> list[Aim]:
+) -> list[Goal]:
     """The target's flow is compared entry by entry on the same cells. It also gives the start's first guess."""
-    options, domain, aims = wing.options, wing.domain, []
+    options = wing.options
+    domain = wing.domain
+    goals = []
     wing.move(target, options.target)
     for flow in flows:
         forces, seen = _reference(wing, flow, "target", options.target, notes)
@@ -119,11 +123,11 @@ def _matches(
             objective = (flow.pressure(flow.state) - flow.pressure(wanted)) ** 2 / 2 * flow.wall
         else:
             objective = fd.inner(flow.state - wanted, flow.state - wanted) / 2 * flow.dx
-        aims.append(Aim(objective, forces, seen))
+        goals.append(Goal(objective, forces, seen))
     wing.move(None)
     for flow in flows:
         if not flow.shocks and options.degree > 1:
             cached(wing, flow, partial(carried_to_the_start, wing, flow, target))
         if flow.shocks or options.verify or (options.shocks is None and flow.condition.mach > SHOCK_FREE):
             solved(wing, flow, f"the start ({options.mesh or options.start})", is_warm=True)
-    return aims
+    return goals

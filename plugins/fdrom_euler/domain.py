@@ -14,7 +14,9 @@ from fdrom.arrays import Array
 from fdrom_euler.bezier import bernstein
 from fdrom_euler.triangulation import Triangulation, edges_of
 
-WALL, FAR = 1, 2
+# The boundary's markers.
+WALL = 1
+FAR = 2
 
 
 class Domain:
@@ -29,10 +31,10 @@ class Domain:
         chords = self.nodes.copy()
         chords[1::2] = (chords[:-1:2] + chords[2::2]) / 2
         on_wall = fd.DirichletBC(coordinates.function_space(), 0, WALL).nodes
-        self._own = on_wall[on_wall < len(coordinates.dat.data_ro)]
-        self._places = KDTree(chords[:-1]).query(coordinates.dat.data_ro[self._own])[1]
+        self._wall_entries = on_wall[on_wall < len(coordinates.dat.data_ro)]
+        self._places = KDTree(chords[:-1]).query(coordinates.dat.data_ro[self._wall_entries])[1]
         bulge = fd.Function(coordinates.function_space())
-        bulge.dat.data[self._own] = (self.nodes - chords)[self._places]
+        bulge.dat.data[self._wall_entries] = (self.nodes - chords)[self._places]
         if inverts(bulge):  # cells along the wall are too thin to bend alone
             (bulge,) = fdrom.extend_by_elasticity(straight, WALL, [bulge], space=bulge.function_space())
             if inverts(bulge):
@@ -42,13 +44,13 @@ class Domain:
     def on_wall(self, values: Array) -> fd.Function:
         """A P2 function with these values at `nodes`."""
         function = fd.Function(fd.FunctionSpace(self.mesh, "CG", 2))
-        function.dat.data[self._own] = values[self._places]
+        function.dat.data[self._wall_entries] = values[self._places]
         return function
 
     def from_wall(self, function: fd.Function) -> Array:
         """A P2 function's values at `nodes`, on every rank."""
         values = np.zeros((len(self.nodes), *function.ufl_shape))
-        values[self._places] = function.dat.data_ro[self._own]
+        values[self._places] = function.dat.data_ro[self._wall_entries]
         values = self.comm.allreduce(values)
         values[-1] = values[0]
         return values
@@ -63,21 +65,24 @@ class Domain:
         shapes = np.array([points * (points - 1) / 2, 1 - points**2, points * (points + 1) / 2])
         runs = self.nodes[edges, 0] @ np.array([points - 0.5, -2 * points, points + 0.5])
         runs *= np.sign(runs @ weights)[:, None]
-        mass, count = np.zeros((len(self.nodes) - 1,) * 2), len(self.nodes) - 1
+        mass = np.zeros((len(self.nodes) - 1,) * 2)
+        count = len(self.nodes) - 1
         local = np.einsum("iq,jq,eq->eij", shapes, shapes, runs * weights)
         np.add.at(mass, (edges[:, :, None] % count, edges[:, None, :] % count), local)
         loads = rows[:, :-1] + np.outer(rows[:, -1], np.arange(count) == 0)
-        normal, y = fd.FacetNormal(self.mesh), fd.SpatialCoordinate(self.mesh)[1]
-        wall, space = fd.ds(WALL, domain=self.mesh, degree=5), fd.FunctionSpace(self.mesh, "DG", 0)
+        normal = fd.FacetNormal(self.mesh)
+        y = fd.SpatialCoordinate(self.mesh)[1]
+        wall = fd.ds(WALL, domain=self.mesh, degree=5)
+        space = fd.FunctionSpace(self.mesh, "DG", 0)
         side = fd.Function(space)
         side.dat.data[:] = np.sign(fd.assemble(fd.TestFunction(space) * normal[1] * wall).dat.data_ro)
         return [self.on_wall(weight) * side * y * normal[1] * wall for weight in np.linalg.solve(mass, loads.T).T]
 
-    def raising(self, heights: Array) -> list[fd.Function]:
+    def displacements(self, heights: Array) -> list[fd.Function]:
         """For each column of heights at `nodes`, the displacement of the whole mesh that raises the wall by it."""
         lifted = [fd.Function(self.mesh.coordinates.function_space()) for _ in heights.T]
         for function, column in zip(lifted, heights.T, strict=True):
-            function.dat.data[self._own, 1] = column[self._places]
+            function.dat.data[self._wall_entries, 1] = column[self._places]
         return fdrom.extend_by_elasticity(self.mesh, WALL, lifted)
 
 
@@ -102,7 +107,8 @@ def _plex(triangulation: Triangulation | None, comm: MPI.Comm) -> PETSc.DMPlex:
     plex.createLabel("Face Sets")
     if triangulation is not None:
         edges, _, counts = edges_of(triangulation.cells)
-        boundary, first = edges[counts == 1], plex.getDepthStratum(0)[0]
+        boundary = edges[counts == 1]
+        first = plex.getDepthStratum(0)[0]
         for edge, is_wall in zip(boundary, np.isin(boundary[:, 0], triangulation.wall), strict=True):
             plex.setLabelValue("Face Sets", plex.getJoin((edge + first).tolist())[0], WALL if is_wall else FAR)
     return plex

@@ -28,8 +28,7 @@ SOLVERS: dict[str, dict[str, Any]] = {
         "sub_pc_factor_mat_ordering_type": "rcm",
     },
 }
-THICKNESS_WINDOW = 0.015  # chords
-STRENGTH = 1.0  # of the viscosity
+THICKNESS_WINDOW = 0.015  # chords; the deviation of the Gaussian that defines a thickness
 
 
 class Forces(NamedTuple):
@@ -47,19 +46,27 @@ class Flow:
     def __init__(
         self, mesh: fd.MeshGeometry, options: AirfoilOptions, condition: Condition | None = None, shocks: bool = False
     ) -> None:
-        self.mesh, self.options, self.shocks = mesh, options, shocks
+        self.mesh = mesh
+        self.options = options
+        self.shocks = shocks
         self.solver_parameters = SOLVERS[options.solver]
         self.condition = condition = condition or options.conditions[0]
         degree = int(options.degree)
-        space, rule = fd.VectorFunctionSpace(mesh, "DG", degree, dim=4), {"degree": 2 * degree + 1}
-        self.dx, self.wall = fd.dx(domain=mesh, **rule), fd.ds(WALL, domain=mesh, **rule)
-        self.mach, self.alpha = fd.Constant(condition.mach), fd.Constant(condition.alpha)
-        self.outside, normal = physics.stream_at(self.mach, self.alpha), fd.FacetNormal(mesh)
-        self.state, test = fd.Function(space, name=condition.named("flow")), fd.TestFunction(space)
+        space = fd.VectorFunctionSpace(mesh, "DG", degree, dim=4)
+        rule = {"degree": 2 * degree + 1}
+        self.dx = fd.dx(domain=mesh, **rule)
+        self.wall = fd.ds(WALL, domain=mesh, **rule)
+        self.mach = fd.Constant(condition.mach)
+        self.alpha = fd.Constant(condition.alpha)
+        self.outside = physics.stream_at(self.mach, self.alpha)
+        normal = fd.FacetNormal(mesh)
+        self.state = fd.Function(space, name=condition.named("flow"))
+        test = fd.TestFunction(space)
         self.reset()
         measures = (self.dx, fd.dS(**rule), self.wall, fd.ds(FAR, **rule))
         self.residual = physics.residual(self.state, test, normal, self.outside, *measures)
-        self.strength, self.background = fd.Constant(STRENGTH), fd.Constant(0.0)
+        self.strength = fd.Constant(1.0)
+        self.background = fd.Constant(0.0)
         if shocks:
             size = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
             size.interpolate(fd.sqrt(abs(fd.JacobianDeterminant(mesh))) / fd.Constant(degree))
@@ -67,7 +74,8 @@ class Flow:
             self.residual += physics.diffusion(self.state, test, viscosity, self.dx)
 
         load = physics.pressure_coefficient(physics.wall_pressure(self.state, normal), self.outside)
-        along, (x, y) = physics.velocity(self.outside) / self.mach, fd.SpatialCoordinate(mesh)
+        along = physics.velocity(self.outside) / self.mach
+        x, y = fd.SpatialCoordinate(mesh)
         self.drag = load * fd.dot(normal, along) * self.wall
         self.lift = load * fd.dot(normal, fd.perp(along)) * self.wall
         self.moment = load * (y * normal[0] - (x - 0.25) * normal[1]) * self.wall
@@ -81,7 +89,8 @@ class Flow:
 
     def thickness(self, station: float) -> ufl.Form:
         """The mean thickness in a narrow Gaussian window; a point value would be no integral."""
-        (x, y), normal = fd.SpatialCoordinate(self.mesh), fd.FacetNormal(self.mesh)
+        x, y = fd.SpatialCoordinate(self.mesh)
+        normal = fd.FacetNormal(self.mesh)
         weight = fd.exp(-(((x - fd.Constant(station)) / THICKNESS_WINDOW) ** 2) / 2) / (
             THICKNESS_WINDOW * np.sqrt(2 * np.pi)
         )

@@ -1,4 +1,4 @@
-"""The plugin's own meshes, by Gmsh."""
+"""Generates the plugin's own meshes, with Gmsh."""
 
 import importlib.util
 import shutil
@@ -16,9 +16,6 @@ from fdrom.arrays import Array
 from fdrom_euler.bezier import Section
 from fdrom_euler.triangulation import Triangulation, check_size
 
-NEAR, FROM_AN_END = 0.6, 0.45  # the chords within which cells grow slowly; their growth with the distance from an end
-EVEN_AFTER = 8  # per chord: how fast the surface's edges grow from an end's share to their whole length
-
 
 @dataclass(frozen=True)
 class Grading:
@@ -31,6 +28,9 @@ class Grading:
     near: float
     far: float
     ends: tuple[float, float] | None = None
+    near_distance: float = 0.6  # chords from the surface, within which `near` holds, as a shock may reach that far
+    end_growth: float = 0.45  # of a cell with its distance from the nose or the tail, which need small ones only nearby
+    edge_growth: float = 8  # per chord: how fast the surface's edges grow from an end's share to their whole length
 
 
 # On a mesh that resolves the nose, a smooth flow's drag is so near zero that a limit on it chases the mesh's error.
@@ -42,7 +42,7 @@ TRANSONIC = Grading(48, 100.0, 1 / 40, 0.15, 0.45, (0.12, 0.3))
 def generate(section: Section, refine: int, grading: Grading = EVEN) -> Triangulation:
     """Its curve has the points for `refine` refinements."""
     pieces = 2 ** (refine + 1)
-    curve = _spaced(section, grading.edges * pieces, grading.ends)
+    curve = _spaced(section, grading.edges * pieces, grading)
     with tempfile.TemporaryDirectory() as folder:
         (Path(folder) / "airfoil.geo").write_text(_geometry(curve[:-1:pieces], grading))
         _run_gmsh(folder)
@@ -53,12 +53,15 @@ def generate(section: Section, refine: int, grading: Grading = EVEN) -> Triangul
     return Triangulation(points, mesh.cells_dict["triangle"].astype(int), wall, curve)
 
 
-def _spaced(section: Section, count: int, ends: tuple[float, float] | None) -> Array:
-    sides, root = [], np.linspace(0, 1, 4001)
+def _spaced(section: Section, count: int, grading: Grading) -> Array:
+    sides = []
+    root = np.linspace(0, 1, 4001)
     for is_upper in (True, False):
         along = np.r_[0.0, np.cumsum(np.hypot(np.diff(root**2), np.diff(section.height(root**2, is_upper))))]
-        if ends is not None:
-            shares = np.minimum(ends[0] + EVEN_AFTER * along, ends[1] + EVEN_AFTER * (along[-1] - along)).clip(max=1)
+        if grading.ends is not None:
+            from_nose = grading.ends[0] + grading.edge_growth * along
+            from_tail = grading.ends[1] + grading.edge_growth * (along[-1] - along)
+            shares = np.minimum(from_nose, from_tail).clip(max=1)
             along = np.r_[0.0, np.cumsum(2 * np.diff(along) / (shares[1:] + shares[:-1]))]
         x = np.interp(np.linspace(0, along[-1], count + 1), along, root) ** 2
         sides.append(np.column_stack([x, section.height(x, is_upper)]))
@@ -69,15 +72,17 @@ def _size_field(grading: Grading) -> str:
     """F1, F3 and F4 are the distances from the surface, the nose and the tail."""
     size = f"{grading.size} + {grading.near} * F1"
     if grading.far != grading.near:
-        size += f" + {grading.far - grading.near} * Max(F1 - {NEAR}, 0)"
+        size += f" + {grading.far - grading.near} * Max(F1 - {grading.near_distance}, 0)"
     for share, distance in zip(grading.ends or (), ("F3", "F4"), strict=False):
-        size = f"Min({size}, {share * grading.size} + {FROM_AN_END} * {distance})"
+        size = f"Min({size}, {share * grading.size} + {grading.end_growth} * {distance})"
     return size
 
 
 def _geometry(vertices: Array, grading: Grading) -> str:
-    count, radius = len(vertices), grading.radius
-    nose, far = count // 2 + 1, [(radius, 0.0), (0.0, radius), (-radius, 0.0), (0.0, -radius)]
+    count = len(vertices)
+    radius = grading.radius
+    nose = count // 2 + 1
+    far = [(radius, 0.0), (0.0, radius), (-radius, 0.0), (0.0, -radius)]
     lines = [f"Point({i}) = {{{x:.12f}, {y:.12f}, 0}};" for i, (x, y) in enumerate([*vertices, *far], start=1)]
     lines += [f"Line({i + 1}) = {{{i + 1}, {(i + 1) % count + 1}}};" for i in range(count)]
     lines += [f"Circle({count + 1 + i}) = {{{count + 1 + i}, {nose}, {count + 1 + (i + 1) % 4}}};" for i in range(4)]

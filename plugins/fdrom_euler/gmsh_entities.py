@@ -13,7 +13,8 @@ SECTION = re.compile(rb"^\$Entities\r?\n(.*?)\$EndEntities\r?\n", re.DOTALL | re
 
 def take_groups(data: bytes) -> tuple[bytes, Groups | None]:
     """The file without its entities, and the groups of each (dimension, entity). Other formats are left as they are."""
-    header, section = re.match(rb"\$MeshFormat\s+4\.1 ([01]) ([48])", data), SECTION.search(data)
+    header = re.match(rb"\$MeshFormat\s+4\.1 ([01]) ([48])", data)
+    section = SECTION.search(data)
     if header is None or section is None:
         return data, None
     take = _binary(section[1], int(header[2])) if header[1] == b"1" else _text(section[1])
@@ -40,7 +41,8 @@ def _text(section: bytes) -> Callable[[str], int]:
 
 
 def _binary(section: bytes, size: int) -> Callable[[str], int]:
-    codes, place = {"size": "=Q" if size == 8 else "=I", "int": "=i", "real": "=d"}, 0
+    codes = {"size": "=Q" if size == 8 else "=I", "int": "=i", "real": "=d"}
+    place = 0
 
     def take(kind: str) -> int:
         nonlocal place

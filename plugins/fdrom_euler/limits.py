@@ -16,7 +16,9 @@ from fdrom_euler.wing import STATIONS, Wing
 
 Bounds = tuple[float | None, float | None]
 SIDES = {"upper": True, "lower": False}
-NOSE_STATIONS, THICKNESS_STATIONS = (0.005, 0.02), (0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95)
+# The x at which a design for drag has its thickness and its curvature limited.
+NOSE_STATIONS = (0.005, 0.02)
+THICKNESS_STATIONS = (0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95)
 CURVATURE_STATIONS = (0.02, 0.06, 0.12, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.88, 0.95)
 NOSE = 0.2  # chords; ahead of this, a round nose's own curvature grows as x^(-3/2), and so may its change
 
@@ -30,7 +32,9 @@ def on_forces(flow: Flow, reference: Forces, is_subsonic: bool) -> list[fdrom.Co
 
     A mean drag could fall at one condition's expense, so each of several has a limit, unless it has no wave drag.
     """
-    options, named, most_drag = flow.options, flow.condition.named, None
+    options = flow.options
+    named = flow.condition.named
+    most_drag = None
     if options.drag_ratio is not None and (options.objective == "match" or (flow.condition.number and not is_subsonic)):
         most_drag = reference.drag + (options.drag_ratio - 1) * abs(reference.drag)
     return [
@@ -41,8 +45,10 @@ def on_forces(flow: Flow, reference: Forces, is_subsonic: bool) -> list[fdrom.Co
 
 
 def _lift_bounds(flow: Flow, lift: float) -> Bounds:
-    options, condition = flow.options, flow.condition
-    least, most = options.min_lift, options.max_lift
+    options = flow.options
+    condition = flow.condition
+    least = options.min_lift
+    most = options.max_lift
     if condition.lift is not None:
         return condition.lift, condition.lift
     if options.objective == "drag" and least is None and most is None and options.lift_ratio is None:
@@ -69,16 +75,20 @@ def on_the_section(wing: Wing, flow: Flow, reference: Section) -> list[fdrom.Con
         *_constraint(flow.thickness(station), (options.min_thickness, options.max_thickness), "thickness"),
         *_constraint(flow.area, areas, "area"),
     ]
-    return limits + _buildable(wing, options) if options.objective == "drag" else limits
+    return limits + _thickness_and_curvature(wing, options) if options.objective == "drag" else limits
 
 
-def _buildable(wing: Wing, options: AirfoilOptions) -> list[fdrom.Constraint]:
-    nodes, limits = wing.domain.nodes, list[tuple[str, Array, Bounds]]()
+def _thickness_and_curvature(wing: Wing, options: AirfoilOptions) -> list[fdrom.Constraint]:
+    nodes = wing.domain.nodes
+    limits: list[tuple[str, Array, Bounds]] = []
     if (ratio := options.thickness_ratio) is not None:
-        limits += [(name, row, (row @ nodes[:, 1] - (1 - ratio) * own, None)) for name, row, own in _thicknesses(nodes)]
+        limits += [
+            (name, row, (row @ nodes[:, 1] - (1 - ratio) * start, None)) for name, row, start in _thicknesses(nodes)
+        ]
     if (bending := options.max_bending) is not None:
         for (side, is_upper), x in product(SIDES.items(), CURVATURE_STATIONS):
-            row, room = derivative_rows(nodes, x, is_upper)[1], bending * max(1.0, NOSE / x) ** 1.5
+            row = derivative_rows(nodes, x, is_upper)[1]
+            room = bending * max(1.0, NOSE / x) ** 1.5
             limits.append((f"{side} curvature at {x:g}", row, (row @ nodes[:, 1] - room, row @ nodes[:, 1] + room)))
     forms = wing.domain.height_sums(np.array([row for _, row, _ in limits])) if limits else []
     return [c for form, (name, _, bounds) in zip(forms, limits, strict=True) for c in _constraint(form, bounds, name)]
@@ -89,7 +99,9 @@ def _thicknesses(nodes: Array) -> Iterator[tuple[str, Array, float]]:
 
     Near the nose each side counts alone, with half of that thickness, or one of them could turn sharp.
     """
-    heights, nose, unit = nodes[:, 1], int(nodes[:, 0].argmin()), np.eye(len(nodes))
+    heights = nodes[:, 1]
+    nose = int(nodes[:, 0].argmin())
+    unit = np.eye(len(nodes))
     yield "upper nose", unit[nose - 1] - unit[nose], heights[nose - 1] - heights[nose]
     yield "lower nose", unit[nose] - unit[nose + 1], heights[nose] - heights[nose + 1]
     for x in (*NOSE_STATIONS, *THICKNESS_STATIONS):
@@ -104,7 +116,8 @@ def _thicknesses(nodes: Array) -> Iterator[tuple[str, Array, float]]:
 
 def derivative_rows(nodes: Array, x: float, is_upper: bool) -> tuple[Array, Array]:
     """The factors on the nodes' heights that give y and y″ at x, from a quartic in √x through five of them."""
-    nose, root = int(nodes[:, 0].argmin()), np.sqrt(x)
+    nose = int(nodes[:, 0].argmin())
+    root = np.sqrt(x)
     side = np.arange(nose + 1) if is_upper else np.arange(nose, len(nodes))
     offsets = np.sqrt(np.maximum(nodes[side, 0], 0)) - root
     near = np.argsort(np.abs(offsets))[:5]

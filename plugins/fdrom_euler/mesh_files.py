@@ -1,4 +1,4 @@
-"""Users' meshes in Gmsh's and SU2's formats, through meshio."""
+"""Reads users' meshes in Gmsh's and SU2's formats, through meshio."""
 
 import contextlib
 import io
@@ -28,7 +28,7 @@ from fdrom_euler.triangulation import (
 
 logger = logging.getLogger("fdrom")
 
-LARGEST_FILE = 500_000_000
+LARGEST_FILE = 500_000_000  # bytes
 # The corners of each triangle that a kind of cell gives. Quadrilaterals are halved.
 TRIANGLES = {"triangle": [[0, 1, 2]], "triangle6": [[0, 1, 2]], "triangle10": [[0, 1, 2]]} | {
     name: [[0, 1, 2], [0, 2, 3]] for name in ("quad", "quad8", "quad9")

@@ -66,7 +66,8 @@ class AirfoilOptions:
         if self.mesh is not None and self.start != "naca0012":
             raise InputError("give either start or mesh: a mesh brings its own airfoil")
         for name in ("lift", "moment", "thickness", "area"):
-            least, most = getattr(self, f"min_{name}"), getattr(self, f"max_{name}")
+            least = getattr(self, f"min_{name}")
+            most = getattr(self, f"max_{name}")
             if least is not None and most is not None and least > most:
                 raise InputError(f"min_{name} ({least:g}) is above max_{name} ({most:g})")
         if self.target_pressure is not None and len(self.conditions) > 1:

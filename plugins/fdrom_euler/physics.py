@@ -1,5 +1,7 @@
 """The compressible Euler equations by discontinuous Galerkin. The state is (ρ, ρv₁, ρv₂, ρE)."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import ufl
 from ufl import as_vector, dot, grad, inner, sqrt
@@ -7,8 +9,17 @@ from ufl.core.expr import Expr
 
 from fdrom.arrays import Array
 
-GAMMA = 1.4
-ONSET, ROUNDING, SONIC = 0.03, 0.02, 0.7  # of a cell's compression; and the Mach number below which no shock stands
+GAMMA = 1.4  # air's ratio of specific heats
+
+
+@dataclass(frozen=True)
+class ShockSensor:
+    onset: float = 0.03  # a cell's compression, −size · div v, below which the flow counts as smooth
+    rounding: float = 0.02  # the width of the rounded maximum, so that Newton's method has derivatives
+    least_mach: float = 0.7  # no shock stands in slower flow, so the sensor fades out there
+
+
+SENSOR = ShockSensor()
 
 
 def free_stream(mach: float, alpha: float) -> Array:
@@ -43,7 +54,8 @@ def mach_squared(state: Expr) -> Expr:
 
 def normal_flux(state: Expr, normal: Expr) -> Expr:
     """F · n = (ρvₙ, ρv vₙ + p n, (ρE + p) vₙ)"""
-    through, p = dot(velocity(state), normal), pressure(state)
+    through = dot(velocity(state), normal)
+    p = pressure(state)
     return through * state + p * as_vector([0, normal[0], normal[1], through])
 
 
@@ -53,11 +65,13 @@ def roe_flux(inside: Expr, outside: Expr, normal: Expr) -> Expr:
     v = (velocity(inside) + ratio * velocity(outside)) / (1 + ratio)
     enthalpies = [(state[3] + pressure(state)) / state[0] for state in (inside, outside)]
     enthalpy = (enthalpies[0] + ratio * enthalpies[1]) / (1 + ratio)
-    kinetic, through = dot(v, v) / 2, dot(v, normal)
+    kinetic = dot(v, v) / 2
+    through = dot(v, normal)
     c_squared = (GAMMA - 1) * (enthalpy - kinetic)
     c = sqrt(c_squared)
     slow, middle, fast = (sqrt(speed * speed + 0.0025 * c_squared) for speed in (through - c, through, through + c))
-    mean, skew = (fast + slow) / 2 - middle, (fast - slow) / (2 * c)
+    mean = (fast + slow) / 2 - middle
+    skew = (fast - slow) / (2 * c)
 
     change = outside - inside
     in_pressure = (GAMMA - 1) * (kinetic * change[0] - v[0] * change[1] - v[1] * change[2] + change[3])
@@ -72,7 +86,8 @@ def roe_flux(inside: Expr, outside: Expr, normal: Expr) -> Expr:
 
 def wall_pressure(state: Expr, normal: Expr) -> Expr:
     """p + ρvₙ(vₙ + c). The flux and the forces share it, which makes the adjoint consistent."""
-    through, p = dot(velocity(state), normal), pressure(state)
+    through = dot(velocity(state), normal)
+    p = pressure(state)
     return p + state[0] * through * (through + sqrt(GAMMA * p / state[0]))
 
 
@@ -99,10 +114,11 @@ def residual(
 
 
 def shock_sensor(state: Expr, size: Expr) -> Expr:
-    """A smooth max(−size · div v − ONSET, 0). It fades out in slow flow, which a nose compresses without a shock."""
-    excess, mach_6 = -size * ufl.div(velocity(state)) - ONSET, mach_squared(state) ** 3
-    rounded = sqrt(excess**2 + ROUNDING**2)
-    return (excess + rounded) ** 2 / (4 * rounded) * mach_6 / (mach_6 + SONIC**6)
+    """A smooth max(−size · div v − onset, 0). It fades out in slow flow, which a nose compresses without a shock."""
+    excess = -size * ufl.div(velocity(state)) - SENSOR.onset
+    mach_6 = mach_squared(state) ** 3
+    rounded = sqrt(excess**2 + SENSOR.rounding**2)
+    return (excess + rounded) ** 2 / (4 * rounded) * mach_6 / (mach_6 + SENSOR.least_mach**6)
 
 
 def diffusion(state: Expr, test: Expr, viscosity: Expr, dx: ufl.Measure) -> ufl.Form:

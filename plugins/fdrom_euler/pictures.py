@@ -10,8 +10,10 @@ from matplotlib.figure import Figure
 from fdrom.arrays import Array
 from fdrom_euler.views import View
 
-WINDOW = (-0.4, 1.4, -0.5, 0.7)
-DENSITY, MACH = 2, 3  # columns of a view's cells
+WINDOW = (-0.4, 1.4, -0.5, 0.7)  # chords: the least and the largest x, and then y
+# Columns of a view's cells.
+DENSITY = 2
+MACH = 3
 LABELS = {DENSITY: "ρ / ρ∞", MACH: "speed / speed of sound"}
 STYLES: dict[str, dict[str, Any]] = {
     "start": {"color": "0.55"},
@@ -35,7 +37,7 @@ def pressures(views: Mapping[str, View], title: str) -> Figure:
     axes = figure.subplots()
     for name, view in views.items():
         axes.plot(view.stations, view.pressure, label=name, **STYLES[name])
-    if not all(own.is_subsonic for own in views.values()):
+    if not all(view.is_subsonic for view in views.values()):
         axes.axhline(view.sonic_pressure, color="C3", linestyle=":", linewidth=1, label="sonic")
     axes.set(title=title, xlabel="x / chord", ylabel="$C_p$")
     axes.invert_yaxis()
@@ -47,7 +49,8 @@ def fields(views: Mapping[str, View], outlines: Mapping[str, Array], column: int
     """Side by side, on one scale of colours."""
     figure = Figure(figsize=(8, 4.8 if len(views) == 1 else 3.1), layout="constrained")
     values = np.concatenate([view.cells[..., column].ravel() for view in views.values()])
-    levels, panels = np.linspace(np.nanmin(values), np.nanmax(values), 31), figure.subplots(1, len(views), sharey=True)
+    levels = np.linspace(np.nanmin(values), np.nanmax(values), 31)
+    panels = figure.subplots(1, len(views), sharey=True)
     for axes, (name, view) in zip(np.atleast_1d(panels), views.items(), strict=True):
         filled = _field(axes, view.cells, column, levels)
         axes.fill(*outlines[name].T, color="white")

@@ -1,4 +1,4 @@
-"""Which surface the rows of a file belong to, where a heading or a label says so."""
+"""Finds which surface the rows of a file belong to, where a heading or a label says so."""
 
 import re
 from collections.abc import Container
@@ -7,7 +7,8 @@ import numpy as np
 
 from fdrom.arrays import Array
 
-UPPER, LOWER = 1.0, -1.0
+UPPER = 1.0
+LOWER = -1.0
 SIDES = dict.fromkeys(("upper", "top", "suction", "extrados", "upr", "up", "u", "ss"), UPPER)
 SIDES |= dict.fromkeys(("lower", "bottom", "pressure", "intrados", "lwr", "low", "lo", "bot", "l", "ps"), LOWER)
 NOUNS = {"surface", "surfaces", "surf", "side"}

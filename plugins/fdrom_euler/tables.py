@@ -1,4 +1,4 @@
-"""Two columns of numbers, out of a file with titles, notes and any common separator."""
+"""Reads two columns of numbers from a file with titles, notes and any common separator."""
 
 import re
 import unicodedata
@@ -54,7 +54,8 @@ def _error(path: Path, line: int, cause: str) -> fdrom.InputError:
 
 def read_table(path: str | Path, wanted: str = "y") -> Table:
     """Rows of x and of the column that a header would call `wanted`. Surfaces side by side are joined into a loop."""
-    path, lines = Path(path), unicodedata.normalize("NFKC", fdrom.read_text(path)).split("\n")
+    lines = unicodedata.normalize("NFKC", fdrom.read_text(path)).split("\n")
+    path = Path(path)
     runs, texts = _runs(path, lines)
     if segments := _segments(runs, texts):
         rows = {line: row for segment in segments for line, row in segment.items()}
@@ -81,7 +82,8 @@ def _runs(path: Path, lines: list[str]) -> tuple[list[Rows], dict[int, str]]:
         if not fields or fields[1:] == ["?"]:
             continue
         if (numbers := _numbers(fields, has_cells=len(re.findall(r"[,;\t]", content)) > 1)) is not None:
-            runs[-1][line], count = numbers, count + 1
+            runs[-1][line] = numbers
+            count = count + 1
             if count > MOST_POINTS:
                 raise _error(path, line, f"the limit is {MOST_POINTS:,} points")
         elif count > 5 and re.match(r"\W*(camber|chord) line", content, re.IGNORECASE):
@@ -101,7 +103,8 @@ def _segments(runs: list[Rows], texts: dict[int, str]) -> list[Rows]:
 
 def _chained(segments: list[Table]) -> Table:
     """Segments come in any order and direction. They are joined where their ends are nearest."""
-    chord, chain = np.ptp(np.concatenate([part.rows[:, 0] for part in segments])), segments.pop(0)
+    chord = np.ptp(np.concatenate([part.rows[:, 0] for part in segments]))
+    chain = segments.pop(0)
     while segments:
         ways = [(a, b, i) for a in (chain, chain[::-1]) for i, part in enumerate(segments) for b in (part, part[::-1])]
         head, tail, index = min(ways, key=lambda way: float(np.linalg.norm(way[0].rows[-1] - way[1].rows[0])))
@@ -150,7 +153,8 @@ def _numbers(fields: list[str], has_cells: bool) -> list[float] | None:
 
 def _check_texts(path: Path, texts: dict[int, str], numeric: list[int], rows: Rows) -> None:
     """Text may surround the rows, or name a surface. Anything else among them is a damaged row."""
-    first, last = min(rows), max(rows)
+    first = min(rows)
+    last = max(rows)
     chord = np.ptp([row[0] for row in rows.values()])
     gap = abs(rows[first][0] - rows[last][0])
     ends_differ = gap > 1e-4 * chord
@@ -198,7 +202,8 @@ def _check_widths(path: Path, rows: Rows) -> None:
 
 
 def _two_columns(path: Path, rows: Rows, text: list[str], wanted: str) -> Table:
-    values, lines = np.array(list(rows.values())), np.array(list(rows))
+    values = np.array(list(rows.values()))
+    lines = np.array(list(rows))
     headers = [line for line in text[: min(rows) - 1] if line.strip()][-3:]
     named, signs = named_columns(headers, values.shape[1])
     values *= signs

@@ -32,12 +32,14 @@ class Triangulation:
 
     def refined(self) -> "Triangulation":
         edges, numbers, _ = edges_of(self.cells)
-        (a, b, c), (ab, bc, ca) = self.cells.T, numbers.T + len(self.points)
+        a, b, c = self.cells.T
+        ab, bc, ca = numbers.T + len(self.points)
         cells = np.vstack([np.column_stack(child) for child in ((a, ab, ca), (ab, b, bc), (ca, bc, c), (ab, bc, ca))])
         on_wall = np.sort(np.column_stack([self.wall[:-1], self.wall[1:]]), axis=1)
         key = np.array([len(self.points), 1])
         wall = np.empty(2 * len(self.wall) - 1, int)
-        wall[::2], wall[1::2] = self.wall, len(self.points) + np.searchsorted(edges @ key, on_wall @ key)
+        wall[::2] = self.wall
+        wall[1::2] = len(self.points) + np.searchsorted(edges @ key, on_wall @ key)
         points = np.vstack([self.points, self.points[edges].mean(axis=1)])
         points[wall] = self.wall_nodes
         return replace(self, points=points, cells=cells, wall=wall)
@@ -60,7 +62,8 @@ def check_size(cells: int, refine: int, source: str) -> None:
 
 
 def signed_areas(points: Array, cells: Array) -> Array:
-    first, second = points[cells[:, 1]] - points[cells[:, 0]], points[cells[:, 2]] - points[cells[:, 0]]
+    first = points[cells[:, 1]] - points[cells[:, 0]]
+    second = points[cells[:, 2]] - points[cells[:, 0]]
     return (first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]) / 2
 
 

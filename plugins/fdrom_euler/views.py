@@ -1,4 +1,4 @@
-"""What the pictures and the files need of a solved flow."""
+"""A solved flow as plain arrays, for the pictures and the files: its surface pressure, and the cells nearby."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from fdrom_euler.domain import Domain
 from fdrom_euler.flow import Flow
 from fdrom_euler.physics import GAMMA, mach_number
 
-REACH = (1.3, 1.2)  # chords from the middle of the section, within which cells are kept
+DRAWN_RANGE = (1.3, 1.2)  # chords from the middle of the section, within which cells are kept
 
 
 @dataclass(frozen=True)
@@ -45,12 +45,13 @@ def _surface_pressure(domain: Domain, flow: Flow) -> Array:
 
 
 def _cells(flow: Flow) -> Array:
-    mesh, state = flow.mesh, flow.state
+    mesh = flow.mesh
+    state = flow.state
     space = fd.VectorFunctionSpace(mesh, "CG", 2, dim=4)
     values = fd.Function(space).interpolate(fd.as_vector([*fd.SpatialCoordinate(mesh), state[0], mach_number(state)]))
     places = space.finat_element.entity_dofs()
     order = [places[dimension][i][0] for dimension in (0, 1) for i in range(3)]
     owned = len(fd.Function(fd.FunctionSpace(mesh, "DG", 0)).dat.data_ro)
     cells = values.dat.data_ro_with_halos[space.cell_node_list[:owned, order]]
-    near = cells[(np.abs(cells[:, :, :2] - [0.5, 0]) < REACH).all(axis=2).any(axis=1)]
+    near = cells[(np.abs(cells[:, :, :2] - [0.5, 0]) < DRAWN_RANGE).all(axis=2).any(axis=1)]
     return np.vstack(mesh.comm.gather(near) or [near[:0]])

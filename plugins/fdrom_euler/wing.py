@@ -19,7 +19,7 @@ from fdrom_euler.triangulation import Triangulation, signed_areas
 
 logger = logging.getLogger("fdrom")
 
-STATIONS = np.linspace(0.005, 0.995, 199)
+STATIONS = np.linspace(0.005, 0.995, 199)  # x, at which a section's thickness is looked at
 FAR_ENOUGH = 40  # chords; a nearer far field costs over 2 % of a transonic lift
 Shape: TypeAlias = Section | Array | None
 
@@ -41,7 +41,8 @@ class Wing:
     """With `shocks`, the plugin's own mesh is graded for them. It is refined `further` times beyond the options."""
 
     def __init__(self, options: AirfoilOptions, shocks: bool, notes: Notes, further: int = 0) -> None:
-        comm, meshes = fd.COMM_WORLD, list[Triangulation]()
+        comm = fd.COMM_WORLD
+        meshes: list[Triangulation] = []
 
         def read() -> tuple[Section, float, list[str]]:
             start, triangulation = _read(options, shocks, options.refine + further, notes)
@@ -50,27 +51,35 @@ class Wing:
 
         self.start, angle_offset, notes.lines = fdrom.on_root(comm, read)
         self.conditions = [condition.turned(angle_offset) for condition in options.conditions]
-        self.domain, self.options, self.shocks = Domain(meshes.pop() if meshes else None, comm), options, shocks
-        self.mesh, self.cells = self.domain.mesh, fd.FunctionSpace(self.domain.mesh, "DG", 0).dim()
-        self.origin, self._further = self.mesh.coordinates.copy(deepcopy=True), further
+        self.domain = Domain(meshes.pop() if meshes else None, comm)
+        self.options = options
+        self.shocks = shocks
+        self.mesh = self.domain.mesh
+        self.cells = fd.FunctionSpace(self.domain.mesh, "DG", 0).dim()
+        self.origin = self.mesh.coordinates.copy(deepcopy=True)
+        self._further = further
         self._shape: Shape = None
         self._coarser: Wing | None = None
 
     def modes(self) -> list[fd.Function]:
         """The mesh's displacement for each control."""
-        return self.domain.raising(bezier_modes(self.domain.nodes[:, 0], self.domain.is_upper, self.options.controls))
+        return self.domain.displacements(
+            bezier_modes(self.domain.nodes[:, 0], self.domain.is_upper, self.options.controls)
+        )
 
     def move(self, shape: Shape, name: str = "") -> None:
         """To a section, to the controls' amplitudes, or with None back to the start."""
         self.mesh.coordinates.assign(self.origin)
-        x, is_upper, self._shape = self.domain.nodes[:, 0], self.domain.is_upper, shape
+        x = self.domain.nodes[:, 0]
+        is_upper = self.domain.is_upper
+        self._shape = shape
         if isinstance(shape, Section):
             rise = shape.height(x, is_upper) - self.start.height(x, is_upper)
         elif shape is not None and shape.any():
             rise = bezier_modes(x, is_upper, len(shape)) @ shape
         else:
             return
-        if inverts(displacement := self.domain.raising(rise[:, None])[0]):
+        if inverts(displacement := self.domain.displacements(rise[:, None])[0]):
             raise fdrom.InputError(f"the mesh cannot stretch to {name}; choose a start that is more like it")
         self.mesh.coordinates.assign(self.origin + displacement)
 
@@ -92,11 +101,11 @@ class Wing:
 
 
 def fitted(name: str, options: AirfoilOptions, notes: Notes) -> Section:
-    return _judged(bezier.section(name, _degree(options)), name, notes)
+    return _checked_fit(bezier.section(name, _degree(options)), name, notes)
 
 
 def _degree(options: AirfoilOptions) -> int:
-    return max(bezier.DEGREE, min(options.controls // 2 + 1, 16))
+    return max(bezier.FITTING.degree, min(options.controls // 2 + 1, 16))
 
 
 def _read(options: AirfoilOptions, shocks: bool, refine: int, notes: Notes) -> tuple[Section, Triangulation]:
@@ -105,26 +114,29 @@ def _read(options: AirfoilOptions, shocks: bool, refine: int, notes: Notes) -> t
         triangulation = generate(start, refine, TRANSONIC if shocks else EVEN)
     else:
         triangulation = read_mesh(options.mesh, refine)
-        start = _judged(bezier.fit(triangulation.points[triangulation.wall], _degree(options)), options.mesh, notes)
+        start = _checked_fit(
+            bezier.fit(triangulation.points[triangulation.wall], _degree(options)), options.mesh, notes
+        )
         if offset := triangulation.angle_offset:
             notes.say(f"All angles of attack include the mesh's AOA_OFFSET of {offset:g}°.")
         if shocks and (radius := np.ptp(triangulation.points, axis=0).min() / 2) < FAR_ENOUGH:
             notes.say(f"The far field is only {radius:.0f} chords away, so the lift will be low.", logging.WARNING)
     for _ in range(refine):
-        signs, triangulation = np.sign(signed_areas(triangulation.points, triangulation.cells)), triangulation.refined()
+        signs = np.sign(signed_areas(triangulation.points, triangulation.cells))
+        triangulation = triangulation.refined()
         if (np.tile(signs, 4) * signed_areas(triangulation.points, triangulation.cells) <= 0).any():
-            advice = "use refine=0" + " and verify=false" * options.verify
+            advice = "use refine=0 and verify=false" if options.verify else "use refine=0"
             raise fdrom.InputError(f"the cells at the wall are too thin to refine along its curve; {advice}")
     return start, triangulation
 
 
-def _judged(section: Section, name: str, notes: Notes) -> Section:
+def _checked_fit(section: Section, name: str, notes: Notes) -> Section:
     if section.misfit:
         closing = f", once its trailing edge's gap of {section.gap:.1e} is closed" if section.gap > 1e-6 else ""
         note = f"The Bézier curves fit {name} to {section.misfit:.1e} chords{closing}."
-        if section.misfit > bezier.GOOD_FIT:
+        if section.misfit > bezier.FITTING.good_misfit:
             note += " That is a bad fit, so the results are for another shape."
-        notes.say(note, logging.WARNING if section.misfit > bezier.GOOD_FIT else logging.INFO)
+        notes.say(note, logging.WARNING if section.misfit > bezier.FITTING.good_misfit else logging.INFO)
     if section.thickness(STATIONS).min() <= 0:
         raise fdrom.InputError(f"the Bézier curves fitted to {name} cross: it is too thin, or its points are too rough")
     return section

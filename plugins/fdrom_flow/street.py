@@ -11,10 +11,14 @@ import fdrom
 from fdrom_flow.options import WakeOptions
 from fdrom_flow.stream import BODY, STREAM, momentum, ring_mesh
 
-DURATION, PRICE = 12.0, 0.1  # the price is that of the forces' effort
-PLACES = ((0.8, 0.6), (0.8, -0.6))
+DURATION = 12.0
+PRICE = 0.1  # of the forces' effort
+PLACES = ((0.8, 0.6), (0.8, -0.6))  # of the forces
 # The vortex street is set off by a sideways push for a short time, and then grows by itself.
-PUSH, PUSH_TIME, GROWTH_TIME, GROWTH_STEPS = 3.0, 1.5, 60.0, 240
+PUSH = 3.0
+PUSH_TIME = 1.5
+GROWTH_TIME = 60.0
+GROWTH_STEPS = 240
 
 
 def study(options: WakeOptions) -> fdrom.Study:
@@ -24,7 +28,8 @@ def study(options: WakeOptions) -> fdrom.Study:
     def files() -> dict[str, Figure]:
         if stated.comm.size > 1:  # Firedrake draws only a mesh that one rank holds
             return {}
-        figure, scalars = Figure(figsize=(8, 5.4), layout="constrained"), fd.FunctionSpace(stated.mesh, "CG", 1)
+        figure = Figure(figsize=(8, 5.4), layout="constrained")
+        scalars = fd.FunctionSpace(stated.mesh, "CG", 1)
         panels = figure.subplots(2, subplot_kw={"aspect": "equal"})
         for axes, flow, title in zip(panels, (first, stated.state), ("At the start", "At the end"), strict=True):
             vorticity = fd.project(fd.curl(fd.split(flow)[0]), scalars)
@@ -39,11 +44,18 @@ def study(options: WakeOptions) -> fdrom.Study:
 
 def problem(options: WakeOptions) -> fdrom.Problem:
     mesh = ring_mesh(round(64 * 2.0**options.refine), round(20 * 2.0**options.refine))
-    scalars, dx = fd.FunctionSpace(mesh, "CG", 1, name="pressure"), fd.dx(mesh, degree=5)
+    scalars = fd.FunctionSpace(mesh, "CG", 1, name="pressure")
+    dx = fd.dx(mesh, degree=5)
     space = fd.VectorFunctionSpace(mesh, "CG", 2, name="velocity") * scalars
-    flow, before, calm = fd.Function(space, name="flow"), fd.Function(space), fd.Function(space)
-    (velocity, pressure), (test, weight), earlier = fd.split(flow), fd.TestFunctions(space), fd.split(before)[0]
-    viscosity, step, forces = fd.Constant(0.0), fd.Constant(0.0), fd.Constant(np.zeros((len(PLACES), 2)))
+    flow = fd.Function(space, name="flow")
+    before = fd.Function(space)
+    calm = fd.Function(space)
+    velocity, pressure = fd.split(flow)
+    test, weight = fd.TestFunctions(space)
+    earlier = fd.split(before)[0]
+    viscosity = fd.Constant(0.0)
+    step = fd.Constant(0.0)
+    forces = fd.Constant(np.zeros((len(PLACES), 2)))
     offsets = [fd.SpatialCoordinate(mesh) - fd.Constant(place) for place in PLACES]
     spots = fd.as_vector([fd.Function(scalars).interpolate(fd.exp(-16 * fd.dot(at, at))) for at in offsets])
     pushed = (fd.dot(fd.dot(spots, forces), test) + weight * fd.div(velocity)) * dx
@@ -52,14 +64,14 @@ def problem(options: WakeOptions) -> fdrom.Problem:
     conditions = [fd.DirichletBC(space.sub(0), fd.Constant([1, 0]), STREAM), fd.DirichletBC(space.sub(0), 0, BODY)]
     stated = partial(fdrom.Problem, state=flow, bcs=conditions)
 
-    # The steady flow, which is unstable, is what we aim for. Newton's method reaches it from thicker fluids.
+    # The steady flow, which is unstable, is what we aim for. Newton's method reaches it from higher viscosities.
     steady = stated(
         momentum(velocity, pressure, viscosity, test) * dx - pushed,
         objective=fd.dot(miss, miss) * dx,
         controls=fdrom.Control(forces),
     )
-    for thickening in (10, 3, 1):
-        viscosity.assign(thickening / options.reynolds)
+    for factor in (10, 3, 1):
+        viscosity.assign(factor / options.reynolds)
         fdrom.solve(steady)
     calm.assign(flow)
 

@@ -9,7 +9,9 @@ from ufl.core.expr import Expr
 import fdrom
 from fdrom_heat.options import OvenOptions
 
-DURATION, WANTED, PRICE = 2.0, 0.8, 1e-3  # the price is that of the heaters' effort
+DURATION = 2.0
+WANTED = 0.8  # the temperature
+PRICE = 1e-3  # of the heaters' effort
 HEATERS = ((0.2, 0.25), (0.25, 0.8), (0.7, 0.3), (0.65, 0.7))
 
 
@@ -41,9 +43,14 @@ def study(options: OvenOptions) -> fdrom.Study:
 def problem(options: OvenOptions) -> fdrom.Problem:
     cells = round(32 * 2.0**options.refine)
     mesh = fd.UnitSquareMesh(cells, cells)
-    space, (x, y), dx = fd.FunctionSpace(mesh, "CG", 2), fd.SpatialCoordinate(mesh), fd.dx(mesh, degree=6)
-    temperature, before, test = fd.Function(space, name="temperature"), fd.Function(space), fd.TestFunction(space)
-    powers, step = fd.Constant(np.zeros(len(HEATERS))), fd.Constant(0.0)
+    space = fd.FunctionSpace(mesh, "CG", 2)
+    x, y = fd.SpatialCoordinate(mesh)
+    dx = fd.dx(mesh, degree=6)
+    temperature = fd.Function(space, name="temperature")
+    before = fd.Function(space)
+    test = fd.TestFunction(space)
+    powers = fd.Constant(np.zeros(len(HEATERS)))
+    step = fd.Constant(0.0)
     offsets = [fd.as_vector([x, y]) - fd.Constant(place) for place in HEATERS]
     heaters = [fd.Function(space).interpolate(8 * fd.exp(-40 * fd.dot(offset, offset))) for offset in offsets]
     heated = fd.Function(space).assign(sum(heaters) / fd.assemble(sum(heaters) * dx))

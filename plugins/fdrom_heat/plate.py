@@ -9,8 +9,10 @@ from ufl.core.expr import Expr
 import fdrom
 from fdrom_heat.options import COOLANT, HeatOptions
 
-SIDE, THICKNESS = 0.1, 5e-4  # m
-STEFAN_BOLTZMANN, EMISSIVITY = 5.670e-8, 0.9
+SIDE = 0.1  # m
+THICKNESS = 5e-4  # m
+STEFAN_BOLTZMANN = 5.670e-8  # W/(m² K⁴)
+EMISSIVITY = 0.9
 CHIP = 0.2  # of the side
 # The lower left corner, as a share of the side, and the share of the power.
 CHIPS = (((0.1, 0.15), 0.35), ((0.6, 0.1), 0.2), ((0.25, 0.65), 0.15), ((0.65, 0.55), 0.3))
@@ -34,8 +36,10 @@ def hats(position: Expr, count: int) -> list[Any]:
 def problem(options: HeatOptions) -> fdrom.Problem:
     cells = 40 * 2**options.refine
     mesh = fd.SquareMesh(cells, cells, SIDE)
-    space, by_cell = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "DG", 0)
-    (x, y), dx = fd.SpatialCoordinate(mesh) / SIDE, fd.dx(degree=4)
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    by_cell = fd.FunctionSpace(mesh, "DG", 0)
+    x, y = fd.SpatialCoordinate(mesh) / SIDE
+    dx = fd.dx(degree=4)
 
     def covers(left: float, bottom: float) -> Expr:
         distance = fd.max_value(abs(x - fd.Constant(left + CHIP / 2)), abs(y - fd.Constant(bottom + CHIP / 2)))
@@ -45,7 +49,8 @@ def problem(options: HeatOptions) -> fdrom.Problem:
     source = fd.Function(by_cell).assign(
         sum(options.power * share * footprint for (_, share), footprint in zip(CHIPS, footprints, strict=True))
     )
-    temperature, test = fd.Function(space, name="temperature").assign(COOLANT), fd.TestFunction(space)
+    temperature = fd.Function(space, name="temperature").assign(COOLANT)
+    test = fd.TestFunction(space)
     cooling = fd.Function(space, name="cooling").assign(1000.0)  # W/(m² K)
     conduction = THICKNESS * conductivity(temperature) * fd.inner(fd.grad(temperature), fd.grad(test))
     zones = [a * b for a, b in itertools.product(hats(x, options.zones), hats(y, options.zones))]

@@ -13,8 +13,11 @@ from fdrom_elastic.solid import MULTIGRID, rigid_motions
 from fdrom_topology.options import TopologyOptions
 from fdrom_topology.pictures import design_picture
 
-VOID, POISSON = 1e-3, 0.3  # the void's stiffness or conductivity, over the material's
-LEFT, RIGHT = 1, 2
+VOID = 1e-3  # the void's stiffness or conductivity, over the material's; zero would make the matrix singular
+POISSON = 0.3
+# The boundary's markers.
+LEFT = 1
+RIGHT = 2
 USUAL_CELLS = {"cantilever": 40, "cantilever3d": 12, "heat_sink": 80}
 MOST_CELLS = 5_000_000
 
@@ -44,8 +47,10 @@ def elasticity(u: Expr, v: Expr) -> Expr:
 
 def cantilever(mesh: fd.MeshGeometry) -> Physics:
     """It is clamped on the left. A unit force pulls down on the right face, mostly near its lower edge."""
-    space, height = fd.VectorFunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)[mesh.geometric_dimension - 1]
-    traction, face = fd.exp(-((height / 0.1) ** 2)) / (0.05 * math.sqrt(math.pi)), fd.ds(RIGHT, degree=4)
+    space = fd.VectorFunctionSpace(mesh, "CG", 1)
+    height = fd.SpatialCoordinate(mesh)[mesh.geometric_dimension - 1]
+    traction = fd.exp(-((height / 0.1) ** 2)) / (0.05 * math.sqrt(math.pi))
+    face = fd.ds(RIGHT, degree=4)
     clamp = fd.DirichletBC(space, 0, LEFT)
     return Physics(
         space, "displacement", elasticity, lambda v: -traction * v[len(v) - 1] * face, clamp, rigid_motions(space)
@@ -55,7 +60,8 @@ def cantilever(mesh: fd.MeshGeometry) -> Physics:
 def heat_sink(mesh: fd.MeshGeometry) -> Physics:
     """A square is heated evenly, and cooled through the middle fifth of its left side."""
     space = fd.FunctionSpace(mesh, "CG", 1)
-    cooled, heights = fd.DirichletBC(space, 0, LEFT), mesh.coordinates.dat.data_ro_with_halos[:, 1]
+    cooled = fd.DirichletBC(space, 0, LEFT)
+    heights = mesh.coordinates.dat.data_ro_with_halos[:, 1]
     cooled.nodes = cooled.nodes[abs(heights[cooled.nodes] - 0.5) < 0.1 + 1e-9]
     return Physics(space, "temperature", lambda u, v: fd.inner(fd.grad(u), fd.grad(v)), lambda v: v * fd.dx, cooled)
 
@@ -73,13 +79,16 @@ def mesh_of(options: TopologyOptions) -> fd.MeshGeometry:
 
 def study(options: TopologyOptions) -> fdrom.Study:
     mesh = mesh_of(options)
-    physics, dx = (heat_sink if options.case == "heat_sink" else cantilever)(mesh), fd.dx(degree=3)
+    physics = (heat_sink if options.case == "heat_sink" else cantilever)(mesh)
+    dx = fd.dx(degree=3)
     design = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name="design").assign(options.volume)
-    smoothing, sharpness = fdrom.helmholtz_filter(design, options.radius), fd.Constant(1.0)
+    smoothing = fdrom.helmholtz_filter(design, options.radius)
+    sharpness = fd.Constant(1.0)
     density = fdrom.smooth_projection(smoothing.state, sharpness) if options.sharpness else smoothing.state
     # The filter keeps the volume, so only a projection needs the constraint to look through it.
     material = (density if options.sharpness else design) * fd.Constant(1 / fd.assemble(1 * fd.dx(mesh))) * dx
-    state, test = fd.Function(physics.space, name=physics.name), fd.TestFunction(physics.space)
+    state = fd.Function(physics.space, name=physics.name)
+    test = fd.TestFunction(physics.space)
     is_iterative = options.solver == "iterative" or (options.solver is None and mesh.geometric_dimension == 3)
     balance = fdrom.Equation(
         interpolated(density, options.penalty) * physics.energy(state, test) * dx - physics.work(test),

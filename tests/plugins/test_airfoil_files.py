@@ -178,7 +178,7 @@ def test_a_fit_never_crosses_and_is_as_close_as_it_says(place, height, width, cu
     curve = section.outline(4001)
     distances = [np.linalg.norm(curve - point, axis=1).min() for point in (*upper, *lower)]
     assert max(distances) <= 1.1 * section.misfit + 2e-4
-    assert section.misfit <= bezier.GOOD_FIT or height / width > 0.05
+    assert section.misfit <= bezier.FITTING.good_misfit or height / width > 0.05
 
 
 def test_what_is_no_text_file_is_refused(file):
