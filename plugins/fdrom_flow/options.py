@@ -17,4 +17,4 @@ class WakeOptions:
     reynolds: float = option(100.0, "The Reynolds number.", above=0, most=200)
     steps: int = option(80, "Time steps, over two periods of the vortex street.", least=2)
     knots: int = option(13, "The times at which each force is chosen.", least=2, most=50)
-    refine: int = option(0, "Halve the cells this many times.", least=-2, most=3)
+    refine: int = option(0, "Halve the cells this many times.", least=-1, most=3)
