@@ -3,7 +3,7 @@
 from common import airfoils, arguments, build, cases, show
 
 import fdrom
-from fdrom.runs.comparison_table import Comparison
+from fdrom.runs.comparison_table import ComparisonTable
 
 given = arguments(__doc__)
 SECONDS = 25  # after which a run is given up
@@ -20,7 +20,7 @@ EXCHANGES = {
 
 
 def cost(problem: fdrom.Problem, optimum: fdrom.Result, changes: dict) -> str:
-    comparison = Comparison(optimum)
+    comparison = ComparisonTable(optimum)
 
     def is_near(row: fdrom.Iteration) -> bool:
         return comparison.meets(row, distance=1e-4, violation=1e-4)

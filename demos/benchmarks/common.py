@@ -8,7 +8,7 @@ from typing import Any
 from fdrom.runs.build import build
 from fdrom.runs.case import from_target
 from fdrom.runs.compare import Candidate, compare
-from fdrom.runs.comparison_table import Comparison, table
+from fdrom.runs.comparison_table import ComparisonTable, table
 
 PAPERS_PROBLEMS = {"first": {}, "second": {"lift_ratio": 1.01}}
 
@@ -42,7 +42,7 @@ def airfoils(*names: str) -> dict[str, tuple[str, Mapping[str, Any]]]:
     return {f"airfoil, {name} problem": ("airfoil", PAPERS_PROBLEMS[name]) for name in names}
 
 
-def race(case: Any, candidates: list[Candidate], repeats: int, until_reached: bool = False) -> Comparison:
+def race(case: Any, candidates: list[Candidate], repeats: int, until_reached: bool = False) -> ComparisonTable:
     return compare(build(case).problem, candidates, case.resolve()[1], repeats, until_reached)
 
 
@@ -50,7 +50,7 @@ def show(title: str, header: list[str], rows: list[list[Any]]) -> None:
     print(f"\n{title}\n\n{table(header, [[str(cell) for cell in row] for row in rows])}", flush=True)
 
 
-def summary(title: str, comparison: Comparison) -> None:
+def summary(title: str, comparison: ComparisonTable) -> None:
     """For each run: the cost to bring both S and the violation below 1e-4 and 1e-6, and how it ended."""
     rows = []
     for name in comparison.runs:

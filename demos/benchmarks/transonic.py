@@ -9,7 +9,7 @@ from common import arguments, cases, show
 
 import fdrom
 from fdrom.runs.build import build
-from fdrom.runs.comparison_table import Comparison
+from fdrom.runs.comparison_table import ComparisonTable
 from fdrom_euler import AirfoilOptions
 
 SCALES, PATIENCE, GOAL = (0.3, 1), 5.0, (1e-3, 1e-4)
@@ -21,7 +21,7 @@ DESIGNS = {
 
 def race(problem):
     with problem.restoring():
-        comparison = Comparison(ours := fdrom.minimize(problem))
+        comparison = ComparisonTable(ours := fdrom.minimize(problem))
     comparison.add("the default", ours)
     seconds = comparison.cost("the default", *GOAL).seconds
     limits = [PATIENCE * seconds]

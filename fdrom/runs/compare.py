@@ -10,7 +10,7 @@ from fdrom.api.result import Result
 from fdrom.base import InputError
 from fdrom.base.options import BASELINES, Options, check_names
 from fdrom.base.settings import updated
-from fdrom.runs.comparison_table import Comparison
+from fdrom.runs.comparison_table import ComparisonTable
 
 if TYPE_CHECKING:
     from fdrom.api.problem import Problem
@@ -42,7 +42,7 @@ class Candidate:
 
 def compare(
     problem: "Problem", candidates: Sequence[Candidate], options: Options, repeats: int = 3, until_reached: bool = False
-) -> Comparison:
+) -> ComparisonTable:
     """Each run starts from the same state and controls. With `until_reached`, it ends at the tightest goal."""
     from fdrom.api.driver import Optimization
 
@@ -54,7 +54,7 @@ def compare(
 
     logger.info("Finding the optimum to a tight tolerance, which also compiles the forms.")
     reference = run(Candidate(None, "full"), Options(optimality_tolerance=1e-8, violation_tolerance=1e-10))
-    comparison = Comparison(reference)
+    comparison = ComparisonTable(reference)
 
     for repeat in range(repeats):
         for candidate in candidates:

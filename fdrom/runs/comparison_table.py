@@ -37,7 +37,7 @@ class Cost:
         return f"{bound}{self.full_solves} in {bound}{self.seconds:.3g} s{spread}"
 
 
-class Comparison:
+class ComparisonTable:
     """The runs of each method by name. The best converged one is the `reference`, which gives j* and j₀."""
 
     def __init__(self, reference: Result) -> None:
