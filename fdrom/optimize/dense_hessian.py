@@ -18,7 +18,6 @@ from fdrom.optimize.whitened_program import WhitenedProgram
 @dataclass(frozen=True)
 class DenseTuning:
     tolerance: float = 1e-13  # products with a matrix are cheap, so its subproblems are solved to round-off
-    margin: float = 1e-3  # or, on controls that are not whitened, to this share of what is asked
 
 
 TUNING = DenseTuning()
@@ -79,7 +78,7 @@ class DenseHessian:
         width = np.full(factor.shape[1], subproblem.radius)
         product = (factor.T @ hessian @ factor).__matmul__
         problem = PenalizedProblem(model.values, model.gradients @ factor, product, merit, Region(-width, width))
-        step, values = _solve(problem, np.eye(len(width)), TUNING.tolerance, subproblem)
+        step, values = _solve(problem, np.eye(len(width)), subproblem)
         return Step(factor @ step, float(np.abs(step).max()), values, merit.multipliers(values), self)
 
     def _scaled_step(
@@ -94,11 +93,11 @@ class DenseHessian:
 
         problem = PenalizedProblem(model.values, model.gradients * scale, product, merit, Region(lower, upper))
         metric = scale[:, None] * model.metric.dense().matrix * scale
-        step, values = _solve(problem, metric, TUNING.margin * subproblem.tolerance, subproblem)
+        step, values = _solve(problem, metric, subproblem)
         return Step(scale * step, float(np.abs(step).max()), values, merit.multipliers(values), self)
 
 
-def _solve(problem: PenalizedProblem, metric: Array, tolerance: float, subproblem: Subproblem) -> tuple[Array, Array]:
+def _solve(problem: PenalizedProblem, metric: Array, subproblem: Subproblem) -> tuple[Array, Array]:
     if subproblem.options.truncation:
         return problem.solve_truncated(metric, subproblem.options.truncation, subproblem.is_rough)
-    return problem.solve(tolerance)
+    return problem.solve(TUNING.tolerance)
