@@ -47,7 +47,7 @@ def run(progress: Progress) -> None:
         steps = descend(progress, TrustRegion(progress, AugLagStep(progress, merit)), PATIENCE)
         values = progress.point.values
         if np.linalg.norm(merit.gap(values)) <= max(state.violation_goal, options.violation_tolerance):
-            if not steps and state.optimality_goal <= options.optimality_tolerance:
+            if not steps and state.optimality_goal <= progress.tolerance:
                 progress.watch_for_a_stall(0.0, PATIENCE.idle_steps)
             state.estimates = merit.multipliers(values).tolist()
             state.violation_goal /= state.penalty**TUNING.tighten
@@ -121,6 +121,4 @@ class AugLagStep:
         progress = self.progress
         unit = progress.options.auglag.unit
         measure = projected.length if unit is None else progress.limits.spread.largest(np.abs(projected.step)) / unit
-        return (
-            measure <= progress.state.optimality_goal or projected.length <= progress.options.optimality_tolerance / 2
-        )
+        return measure <= progress.state.optimality_goal or projected.length <= progress.tolerance / 2

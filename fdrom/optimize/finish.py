@@ -7,7 +7,7 @@ import numpy as np
 from fdrom.arrays import Array
 from fdrom.base.errors import SolveError
 from fdrom.optimize.merit import Merit
-from fdrom.optimize.progress import Progress
+from fdrom.optimize.progress import STATIONARY, Progress
 from fdrom.optimize.verdict import Direction, Verdict
 
 
@@ -31,6 +31,7 @@ class Ends:
 
     def __init__(self) -> None:
         self._known: list[tuple[Array, float]] = []
+        self._is_last_chance = False
 
     def status(self, progress: Progress, stopped: str) -> str | None:
         """That of the run, after a method has `stopped` for this reason; None if it goes on with new scales."""
@@ -40,6 +41,12 @@ class Ends:
             return "converged"
         progress.failure = progress.failure or failure
         if self._admit(progress, verdict):
+            self._is_last_chance = False
+            return None
+        # A method that meets its own tolerance at once has not stalled. It has been asked for too little.
+        if stopped == STATIONARY and verdict is not None and progress.optimality and not self._is_last_chance:
+            self._is_last_chance = True
+            progress.tolerance = TUNING.contraction * min(progress.tolerance, progress.optimality)
             return None
         if progress.was_feasible:
             return "stalled"

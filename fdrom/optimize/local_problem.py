@@ -88,7 +88,7 @@ class LocalProblem:
         """Its tolerance gives fast convergence without waste."""
         progress = self.progress
         distance = max(progress.optimality, progress.violation)
-        wanted = max(min(TUNING.near, distance) * distance, TUNING.finest * progress.options.optimality_tolerance)
+        wanted = max(min(TUNING.near, distance) * distance, TUNING.finest * progress.tolerance)
         return Subproblem(
             radius,
             tolerance=min(wanted, TUNING.loosest * distance),

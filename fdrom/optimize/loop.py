@@ -69,7 +69,9 @@ class InnerSearch(Protocol[P, T]):
         """Where the steps have led. The full model holds that to the first step's promise."""
 
 
-class Globalization(Protocol[P]):
+class OuterSearch(Protocol[P]):
+    """A globalization's steps on the full model."""
+
     def propose(self) -> P | None:
         """A step from the present point; None if the method has reached its goal."""
 
@@ -89,7 +91,7 @@ class Patience:
     unchanged: float = 0.999  # and counts only if it leaves this share of the violation
 
 
-def descend(progress: Progress, search: Globalization[P], patience: Patience) -> int:
+def descend(progress: Progress, search: OuterSearch[P], patience: Patience) -> int:
     """Takes steps until the search proposes none, and returns their number. Raises `Stop` if the method ends."""
     steps = 0
     stuck_steps = 0
@@ -108,7 +110,7 @@ def descend(progress: Progress, search: Globalization[P], patience: Patience) ->
             raise Stop("infeasible")
 
 
-def _step(progress: Progress, search: Globalization[P]) -> float | None:
+def _step(progress: Progress, search: OuterSearch[P]) -> float | None:
     """Spends one full solve. Returns the decrease that was predicted, or None if the search has no step."""
     first = search.propose()
     if first is None:

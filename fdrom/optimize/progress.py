@@ -64,6 +64,7 @@ class Progress:
         self.state = state
         self.observe = observe
         self.optimality = np.inf
+        self.tolerance = options.optimality_tolerance  # on that; it falls if the test of convergence needs more
         self.multipliers = np.zeros(len(model.limits.floor))
         self.failure = ""  # why the last solve failed, if it did
         self.was_rejected = False
@@ -87,7 +88,7 @@ class Progress:
 
     @property
     def is_stationary(self) -> bool:
-        return self.is_feasible and self.optimality <= self.options.optimality_tolerance
+        return self.is_feasible and self.optimality <= self.tolerance
 
     @property
     def noise(self) -> float:
@@ -97,8 +98,7 @@ class Progress:
 
     @property
     def _distance(self) -> float:
-        options = self.options
-        return max(self.optimality / options.optimality_tolerance, self.violation / options.violation_tolerance)
+        return max(self.optimality / self.tolerance, self.violation / self.options.violation_tolerance)
 
     def begin(self, record: bool = True) -> None:
         """Measure the starting point."""

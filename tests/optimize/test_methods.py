@@ -14,7 +14,7 @@ from fdrom.models.convergence.examination import Examination, HessianProducts
 from fdrom.models.convergence.survey import Survey
 from fdrom.optimize import auglag, pqn, sqp
 from fdrom.optimize.dense_hessian import DenseHessian
-from fdrom.optimize.finish import finish
+from fdrom.optimize.finish import Ends, finish
 from fdrom.optimize.limits import Limits
 from fdrom.optimize.metric import DenseMetric, DiagonalMetric
 from fdrom.optimize.product_hessian import ProductHessian
@@ -22,6 +22,7 @@ from fdrom.optimize.progress import Progress, Stop
 from fdrom.optimize.protocol import Estimate
 from fdrom.optimize.quadratic import Quadratic
 from fdrom.optimize.state import OptimizerState
+from fdrom.optimize.verdict import Direction, Verdict
 
 METHODS = pytest.mark.parametrize("method", [sqp, auglag, pqn], ids=["sqp", "auglag", "pqn"])
 
@@ -185,3 +186,27 @@ def test_sqp_does_not_run_far_outside_a_constraint_whose_gradient_starts_at_zero
         sqp.run(progress)
     assert progress.point.x == pytest.approx(np.array([1, 2]) / np.sqrt(5), abs=1e-6)
     assert max(violations) <= 0.3
+
+
+@pytest.mark.parametrize(("needed", "expected"), [(2e-7, "converged"), (-1.0, "stalled")])
+def test_a_method_goes_below_its_tolerance_before_the_run_is_called_stalled(needed, expected):
+    """The test of convergence asks for a smaller gradient than the method does, and has no step to offer."""
+
+    class Strict(Algebraic):
+        def judge(self, point, options):
+            has_passed = abs(point.x[0]) <= needed
+            newton = None if has_passed else Direction(np.zeros(1), 0.0, 0.0)
+            verdict = Verdict(0.0, 0.0 if has_passed else 2.0, False, np.zeros(0), worthwhile=1e-6, newton=newton)
+            return SimpleNamespace(verdict=lambda: verdict)
+
+    none, free = np.zeros(0), np.full(1, np.inf)
+    model = Strict(lambda x: [x[0] ** 2 / 4], Limits(-free, free, none, none), dense=False)
+    model.start = np.array([5e-7])
+    progress = Progress(model, model.evaluate(model.start), Options(), OptimizerState(1.0))
+    progress.begin()
+    ends, status = Ends(), None
+    while status is None:
+        with pytest.raises(Stop) as stop:
+            pqn.run(progress)
+        status = ends.status(progress, stop.value.status)
+    assert status == expected and model.solves < 10
