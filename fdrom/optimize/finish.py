@@ -21,6 +21,7 @@ class FinishTuning:
     escape_tries: int = 12  # the length of a step along negative curvature is a guess, and may be decades off
     nearer: float = 0.5  # a round of the method has made headway if it leaves this share of the distance,
     less_violated: float = 0.99  # or, far outside a constraint, this share of the violation
+    creep: float = 1e-3  # of what is left to gain: along an edge where solves fail, smaller gains can go on for ever
 
 
 TUNING = FinishTuning()
@@ -40,7 +41,10 @@ class Ends:
         if has_converged:
             return "converged"
         progress.failure = progress.failure or failure
-        if self._admit(progress, verdict):
+        least_gain = 0.0
+        if stopped != STATIONARY and progress.failure and verdict is not None and verdict.newton is not None:
+            least_gain = TUNING.creep * min(verdict.newton.gain(), abs(progress.point.values[0]))
+        if self._admit(progress, verdict, least_gain):
             self._is_last_chance = False
             return None
         # A method that meets its own tolerance at once has not stalled. It has been asked for too little.
@@ -58,7 +62,7 @@ class Ends:
                 return None
         return "infeasible" if stopped == "infeasible" else "stalled"
 
-    def _admit(self, progress: Progress, verdict: Verdict | None) -> bool:
+    def _admit(self, progress: Progress, verdict: Verdict | None, least_gain: float = 0.0) -> bool:
         """Without a verdict the point is far outside a constraint, where only the violation counts."""
         limits = progress.limits
         values = progress.point.values
@@ -67,7 +71,7 @@ class Ends:
         def is_beaten(outputs: Array, distance: float) -> bool:
             if verdict is None:
                 return limits.infeasibility(values) < TUNING.less_violated * limits.infeasibility(outputs / scales)
-            is_lower = values[0] < outputs[0] / scales[0] - max(verdict.worthwhile, verdict.value_error)
+            is_lower = values[0] < outputs[0] / scales[0] - max(verdict.worthwhile, verdict.value_error, least_gain)
             return is_lower or verdict.distance < TUNING.nearer * distance
 
         is_new = all(is_beaten(*end) for end in self._known)
