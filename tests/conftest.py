@@ -28,7 +28,8 @@ def small_meshes_stand_for_large_ones():
     """In this process the default model is the reduced one, as on the meshes that are too large for a test."""
     from fdrom.models import costs
 
-    usual, costs.BREAK_EVEN = costs.BREAK_EVEN, 0
+    usual = costs.BREAK_EVEN
+    costs.BREAK_EVEN = costs.BreakEven(work=0)
     return usual
 
 

@@ -22,11 +22,26 @@ from fdrom.statement.functionals import integrals_of
 from fdrom.statement.problem import Statement
 from fdrom.statement.surfaces import resolution, width
 
-SUM_TOLERANCE, GRADIENT_TOLERANCE, HESSIAN_TOLERANCE, LEAST_ORDER = 1e-12, 1e-6, 1e-2, 1.9
+
+@dataclass(frozen=True)
+class CheckRules:
+    """Errors are relative, and values are in scaled units."""
+
+    sum_tolerance: float = 1e-12  # of the terms' magnitudes: round-off
+    gradient_tolerance: float = 1e-6  # against pyadjoint, whose solves have errors of their own
+    hessian_tolerance: float = 1e-2  # against a difference of gradients, which is of first order
+    least_order: float = 1.9  # a right gradient gives two, and a wrong one gives one
+    nudge: float = 1e-3  # the sums' distance from the solution, where the residual is mere round-off
+    solve_tolerance: float = 1e-13  # of a Taylor test's solves, whose remainders are tiny
+    noise: float = 1e-13  # in a value
+    gradient_noise: float = 1e-8  # in its gradient
+    clear: int = 10  # the margin over those at which a remainder counts
+    least_gradient: float = 1e-4  # errors are relative to no smaller gradient than this,
+    least_curvature: float = 1e-2  # and no smaller curvature
+
+
+CHECK = CheckRules()
 STEPS = 1e-2 / 4.0 ** np.arange(5)  # in units of a natural step
-NUDGE, SOLVE_TOLERANCE = 1e-3, 1e-13  # the sums' distance from the solution; the error of a Taylor test's solves
-NOISE, SLOPE_NOISE, CLEAR = 1e-13, 1e-8, 10  # in a scaled value and its slope; and the margin over them that counts
-LEAST_SLOPE, LEAST_CURVATURE = 1e-4, 1e-2  # errors are relative to no less than these, in scaled units
 
 
 @dataclass(frozen=True)
@@ -50,7 +65,8 @@ class Report:
         return self.passed
 
     def __str__(self) -> str:
-        words, width = {True: "passed", False: "FAILED", None: "skipped"}, max(len(f.name) for f in self.findings)
+        words = {True: "passed", False: "FAILED", None: "skipped"}
+        width = max(len(f.name) for f in self.findings)
         return "\n".join(f"{words[f.passed]:8}{f.name:{width}}  {f.detail}" for f in self.findings)
 
 
@@ -77,10 +93,12 @@ def _within(name: str, error: float, tolerance: float) -> Finding:
 
 def _sums(instant: Instant) -> list[Finding]:
     """Away from the solution, where the residual is not mere round-off."""
-    system, random = instant.system, np.random.default_rng(instant.system.comm.rank)
-    u = instant.u * (1 + NUDGE * random.random(len(instant.u)))
+    system = instant.system
+    random = np.random.default_rng(instant.system.comm.rank)
+    u = instant.u * (1 + CHECK.nudge * random.random(len(instant.u)))
     system.install(u, instant.x, instant.given)
-    problem, inputs = system.problem, system.values(u, instant.x) | instant.given
+    problem = system.problem
+    inputs = system.values(u, instant.x) | instant.given
     own = {piece.equation.state for state in problem.states for piece in system.forms.pieces[state]}
     stated = [stage for stage in system.stages if stage.equation.state in own]
     residuals = [_residual_error(system, stage, inputs, random) for stage in stated]
@@ -90,17 +108,21 @@ def _sums(instant: Instant) -> list[Finding]:
     counted = [number for number in instant.counted if id(problem.summands[number].source) in forms]
     integrals = _errors(system, shares, np.array([fd.assemble(form) for form in problem.integrals]))[counted]
     return [
-        _within(f"element sums of the residual{instant.label}, against assemble", np.max(residuals), SUM_TOLERANCE),
+        _within(
+            f"element sums of the residual{instant.label}, against assemble", np.max(residuals), CHECK.sum_tolerance
+        ),
         _within(
             f"element sums of the functionals{instant.label}, against assemble",
             integrals.max(initial=0.0),
-            SUM_TOLERANCE,
+            CHECK.sum_tolerance,
         ),
     ]
 
 
 def _residual_error(system: System, stage: EquationSolver, inputs: Values, random: np.random.Generator) -> float:
-    layout, stated, jacobian = stage.layout, stage.equation.stated, stage.solver.jacobian
+    layout = stage.layout
+    stated = stage.equation.stated
+    jacobian = stage.solver.jacobian
     tests = random.random((layout.owned, 1))
     blocks = [layout.expand(tests) if other is stage else np.zeros((other.layout.size, 1)) for other in system.stages]
     residual = layout.read(fd.assemble(stated.residual, form_compiler_parameters=stated.form_compiler_parameters))
@@ -126,49 +148,56 @@ def _rows(problem: Statement) -> list[Array]:
 
 
 def _taylor(problem: Statement, design: ScaledModel, point: FullPoint, at: slice, control: str) -> list[Finding]:
-    limits, step = design.limits, np.zeros(len(point.x))
-    step[at] = np.random.default_rng(0).uniform(0.2, 1, len(step[at])) * design.scaling.reach[at]
+    limits = design.limits
+    step = np.zeros(len(point.x))
+    step[at] = np.random.default_rng(0).uniform(0.2, 1, len(step[at])) * design.scaling.step_scales[at]
     step *= np.where(limits.upper - point.x >= point.x - limits.lower, 1, -1)
     if design.is_dense:
         step /= np.sqrt(step @ design.metric.times(step))
-    multipliers, slopes = np.ones(len(limits.floor)), point.gradients @ step
+    multipliers = np.ones(len(limits.floor))
+    rates = point.gradients @ step
     curvature = along(point, step, multipliers).curvature
-    lengths, near = [], []
+    lengths = []
+    near = []
     for length in STEPS:
         x = point.x + length * step
         try:
             point.system.check_mesh(x)
-            near.append(design.full.precisely_near(point, x, SOLVE_TOLERANCE))
+            near.append(design.full.precisely_near(point, x, CHECK.solve_tolerance))
             lengths.append(length)
         except SolveError as error:
             failure = error
     if len(near) < 3:
         return [Finding(f"derivatives by {control}", False, f"the PDE cannot be solved nearby: {failure}")]
-    remainders = np.abs([other.values - point.values - h * slopes for h, other in zip(lengths, near, strict=True)])
+    remainders = np.abs([other.values - point.values - h * rates for h, other in zip(lengths, near, strict=True)])
     # Far from the origin, the nodes of a moved mesh are rounded visibly.
-    noise = max(NOISE, resolution(problem.mesh) / width(problem.mesh)) if problem.moves_its_mesh else NOISE
+    noise = max(CHECK.noise, resolution(problem.mesh) / width(problem.mesh)) if problem.moves_its_mesh else CHECK.noise
     findings = [
         _order(
             f"gradient of {name} by {control}",
             np.array(lengths),
             remainders[:, own].max(axis=1),
-            noise * (CLEAR + np.abs(point.values[own]).max()),
+            noise * (CHECK.clear + np.abs(point.values[own]).max()),
         )
         for name, own in zip(_names(problem), _rows(problem), strict=True)
     ]
     change = (near[-2].gradients - point.gradients) @ step / lengths[-2]
-    miss = abs(change.sum() - curvature) / (np.abs(change).sum() + LEAST_CURVATURE)
-    return [*findings, _within(f"Hessian by {control}, against differences", miss, HESSIAN_TOLERANCE)]
+    miss = abs(change.sum() - curvature) / (np.abs(change).sum() + CHECK.least_curvature)
+    return [*findings, _within(f"Hessian by {control}, against differences", miss, CHECK.hessian_tolerance)]
 
 
 def _order(name: str, lengths: Array, remainders: Array, noise: float) -> Finding:
     """A wrong gradient shows as first order at the shortest steps, so those above round-off decide."""
-    clear = np.flatnonzero(~(remainders <= CLEAR * noise + SLOPE_NOISE * lengths))
+    clear = np.flatnonzero(~(remainders <= CHECK.clear * noise + CHECK.gradient_noise * lengths))
     if len(clear) < 2:
         return Finding(name, True, f"Taylor remainder at round-off ({remainders.max():.0e})")
-    clear = clear[remainders[clear] > CLEAR**2 * noise] if (remainders[clear] > CLEAR**2 * noise).sum() > 1 else clear
+    clear = (
+        clear[remainders[clear] > CHECK.clear**2 * noise]
+        if (remainders[clear] > CHECK.clear**2 * noise).sum() > 1
+        else clear
+    )
     order = float(np.diff(np.log(remainders[clear[-2:]]))[0] / np.diff(np.log(lengths[clear[-2:]]))[0])
-    return Finding(name, order >= LEAST_ORDER, f"Taylor order {order:.2f} (at least {LEAST_ORDER})")
+    return Finding(name, order >= CHECK.least_order, f"Taylor order {order:.2f} (at least {CHECK.least_order})")
 
 
 def _against_pyadjoint(system: Trajectory, design: ScaledModel, point: FullPoint) -> list[Finding]:
@@ -179,9 +208,9 @@ def _against_pyadjoint(system: Trajectory, design: ScaledModel, point: FullPoint
         theirs = point.by_integrals @ taped_gradients(system.step) / point.scales[:, None]
     except NotComparable as reason:
         return [Finding("gradients, against pyadjoint", None, str(reason))]
-    misses, sizes = np.linalg.norm(np.array([theirs - point.gradients, theirs]) * design.scaling.reach, axis=2)
-    errors = misses / (sizes + LEAST_SLOPE)
+    misses, sizes = np.linalg.norm(np.array([theirs - point.gradients, theirs]) * design.scaling.step_scales, axis=2)
+    errors = misses / (sizes + CHECK.least_gradient)
     return [
-        _within(f"gradient of {name}, against pyadjoint", error, GRADIENT_TOLERANCE)
+        _within(f"gradient of {name}, against pyadjoint", error, CHECK.gradient_tolerance)
         for name, error in zip(_names(system.problem), errors, strict=True)
     ]

@@ -15,7 +15,8 @@ TOUCHING = 1e-8  # of an entry's size: this near to a bound, it is on it
 
 def control_table(problem: Statement, controls: Schedule, x: Array) -> list[dict[str, Any]]:
     """A row for each control. That of a few numbers also has one for each of its `entries`."""
-    table, first = [], 0
+    table = []
+    first = 0
     for number, (name, control) in enumerate(zip(problem.control_names, problem.controls, strict=True)):
         group = controls.groups[number]
         own = np.array([values[group.at] for values in (controls.start, x, controls.lower, controls.upper)])

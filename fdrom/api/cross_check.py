@@ -1,6 +1,7 @@
 """fdrom assembles with its own loops. This holds them against plain Firedrake, on the user's own forms."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 
@@ -16,8 +17,15 @@ from fdrom.pde.instant import Instant
 from fdrom.statement.equations import Equation
 from fdrom.statement.functionals import integrals_of
 
-TOLERANCE = 1e-10  # of the magnitudes that a sum adds up
-JITTER, JITTERS = 1e-11, 3  # the relative change of all inputs that stands in for round-off, and the tries
+
+@dataclass(frozen=True)
+class CrossCheckRules:
+    tolerance: float = 1e-10  # of the magnitudes that a sum adds up
+    jitter: float = 1e-11  # the relative change of all inputs that stands in for round-off within a cell
+    jitters: int = 3  # random tries of that, as one may happen to cancel
+
+
+AGREEMENT = CrossCheckRules()
 
 
 def hold_against_firedrake(point: FullPoint, when: str) -> None:
@@ -41,15 +49,21 @@ class _Comparison:
     """The sums are the residuals' owned rows, and then the integrals."""
 
     def __init__(self, instant: Instant) -> None:
-        system, u, self.counted = instant.system, instant.u, instant.counted
-        self.problem, self.comm, self.forms, self.patch = system.problem, system.comm, system.forms, system.patch
+        system = instant.system
+        u = instant.u
+        self.counted = instant.counted
+        self.problem = system.problem
+        self.comm = system.comm
+        self.forms = system.forms
+        self.patch = system.patch
         self.u = u
         self.inputs = instant.values
         self.ours, self.sizes = self._sums(system.patch, self.inputs)
 
     def differences(self) -> Iterator[tuple[str, str]]:
         for stated in self.problem.equations:
-            layout, rows = self.forms.layout_of(stated.state), self.forms.rows_of(stated.state)
+            layout = self.forms.layout_of(stated.state)
+            rows = self.forms.rows_of(stated.state)
             of = f" of {stated.label}" * (len(self.problem.equations) > 1)
             differences = chain(self._boundary_values(stated, layout, rows), self._residual(stated, layout, rows))
             yield from ((what + of, difference) for what, difference in differences)
@@ -68,31 +82,40 @@ class _Comparison:
 
         def jittered(values: Values) -> Values:
             varied = {key: array for key, array in values.items() if array.dtype == float}
-            return values | {key: a * (1 + JITTER * random.uniform(-1, 1, a.shape)) for key, a in varied.items()}
+            return values | {
+                key: a * (1 + AGREEMENT.jitter * random.uniform(-1, 1, a.shape)) for key, a in varied.items()
+            }
 
-        patches = [Patch(self.forms, jittered(self.patch.fixed)) for _ in range(JITTERS)]
+        patches = [Patch(self.forms, jittered(self.patch.fixed)) for _ in range(AGREEMENT.jitters)]
         changes = [self._sums(patch, jittered(self.inputs))[0] - self.ours for patch in patches]
         return np.nan_to_num(np.abs(changes)).max(axis=0)
 
     def _misses(self, at: Array, theirs: Array) -> Array:
         """The differences that round-off does not explain, and zeros."""
-        errors, allowed = np.abs(theirs - self.ours[at]), TOLERANCE * self.sizes[at]
+        errors = np.abs(theirs - self.ours[at])
+        allowed = AGREEMENT.tolerance * self.sizes[at]
         if anywhere(self.comm, not (errors <= allowed).all()):
             allowed = allowed + self._round_off[at]
         return np.where(errors <= allowed, 0.0, np.nan_to_num(errors, nan=np.inf))
 
     def _boundary_values(self, stated: Equation, layout: Layout, rows: Array) -> Iterator[tuple[str, str]]:
         is_fixed = self.forms.layout.is_fixed[rows]
-        applied, state = fd.Function(layout.space), layout.read(stated.state)
+        applied = fd.Function(layout.space)
+        state = layout.read(stated.state)
         layout.write(applied, np.full(len(state), np.nan))
         for condition in stated.bcs:
             condition.apply(applied)
-        ours, theirs = np.where(is_fixed, state, np.nan), layout.read(applied)
+        ours = np.where(is_fixed, state, np.nan)
+        theirs = layout.read(applied)
         for field, at in _fields(layout):
-            a, b, what = ours[at], theirs[at], f"the boundary values{field}"
+            a = ours[at]
+            b = theirs[at]
+            what = f"the boundary values{field}"
             if anywhere(self.comm, (np.isnan(a) != np.isnan(b)).any()):
                 yield what, "they hold on other nodes"
-            if (error := largest(self.comm, np.nan_to_num(a - b))) > TOLERANCE * largest(self.comm, state[at]):
+            if (error := largest(self.comm, np.nan_to_num(a - b))) > AGREEMENT.tolerance * largest(
+                self.comm, state[at]
+            ):
                 yield what, f"they differ by up to {error:.3g}"
 
     def _residual(self, stated: Equation, layout: Layout, rows: Array) -> Iterator[tuple[str, str]]:

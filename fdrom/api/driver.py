@@ -38,7 +38,9 @@ from fdrom.pde.trajectory import Trajectory
 
 logger = logging.getLogger("fdrom")
 Callback = Callable[[Iteration], Any]
-NEXT_STAGE, CALLED_OFF, SPENT = "next stage", "stopped by the callback", "full solve limit"
+NEXT_STAGE = "next stage"
+CALLED_OFF = "stopped by the callback"
+SPENT = "full solve limit"
 
 
 class _Switch(Exception):
@@ -89,7 +91,8 @@ class Optimization:
         # The reduced model of `pqn` is itself used only while it saves time.
         model = "eqp" if (model, self.choice.method) == ("auto", "pqn") else model
         self.model = "full" if method in BASELINES else model
-        self.problem, self.options = problem, options
+        self.problem = problem
+        self.options = options
         self.keep: Callable[[Snapshot], None] | None = None
         self.prints = False
         self.history: list[Iteration] = []
@@ -100,10 +103,12 @@ class Optimization:
 
     def run(self, callback: Callback | None, resume: Snapshot | None = None, signals: tuple[int, ...] = ()) -> Result:
         """An interruption is raised again once the best point is in the user's functions."""
-        self.callback, stage = callback, resume.optimizer.stage if resume else 0
+        self.callback = callback
+        stage = resume.optimizer.stage if resume else 0
         with stop_annotating(), Interrupts(self.problem.comm, signals) as interrupts:
             while isinstance(ending := self._stage(stage, resume, interrupts), Snapshot):
-                stage, resume = stage + 1, ending
+                stage = stage + 1
+                resume = ending
                 # The next stage measures its controls from the same origin.
                 self.system.install(self.system.guess, self.system.controls.present)
             return ending
@@ -155,7 +160,8 @@ class Optimization:
 
     def _first_point(self, resume: Snapshot | None) -> FullPoint:
         """It also sets the `design`, whose scales the first point gives."""
-        full, outputs = FullModel(self.system, self.choice.method in (*BASELINES, "pqn")), self.system.outputs
+        full = FullModel(self.system, self.choice.method in (*BASELINES, "pqn"))
+        outputs = self.system.outputs
         outputs.weight = self.problem.quality.charge * resume.scaling.objective_unit if resume else 0.0
         point = full.start(resume.x, resume.u) if resume else full.start()
         self._cross_check(point, "at the start")
@@ -197,7 +203,8 @@ class Optimization:
         except Stop as stop:
             status = "converged" if is_last and stop.status != UNBOUNDED and _has_passed(progress) else stop.status
         except SolveError as error:
-            progress.failure, status = str(error), "stalled"
+            progress.failure = str(error)
+            status = "stalled"
         if is_last or status in (CALLED_OFF, SPENT, UNBOUNDED):
             return status
         return NEXT_STAGE if progress.state.iteration < self.options.max_iterations else "iteration limit"
@@ -213,7 +220,9 @@ class Optimization:
             self._renew(progress)
 
     def _renew(self, progress: Progress) -> None:
-        point, options, old = self._point(progress), self.choice.options, self.design
+        point = self._point(progress)
+        options = self.choice.options
+        old = self.design
         scaling = replace(measure(point, old.user_limits, options), first_scale=old.scaling.objective_unit)
         self.design = ScaledModel(old.full, point, self.model if old.model == "full" else old.model, options, scaling)
         progress.renew(self.design, progress.state.renewed(options.trust_region.radius or scaling.radius))
@@ -245,7 +254,10 @@ class Optimization:
         return np.abs(self.design.user_limits.excess(self._point(progress).outputs))
 
     def _observe(self, progress: Progress, accepted: bool, local: Approximation | None) -> None:
-        system, optimizer, point, counters = self.system, progress.state, self._point(progress), self.counters
+        system = self.system
+        optimizer = progress.state
+        point = self._point(progress)
+        counters = self.counters
         row = Iteration(
             iteration=optimizer.iteration,
             objective=point.objective,
@@ -282,22 +294,29 @@ class Optimization:
         if row.full_solves >= self.options.max_full_solves:
             raise Stop(SPENT)
         if self.choice.has_switched(self.design, point, progress):
-            optimizer.method, optimizer.penalty = self.choice.method, 0.0
+            optimizer.method = self.choice.method
+            optimizer.penalty = 0.0
             raise _Switch
 
     def _snapshot(self, progress: Progress) -> Snapshot:
-        point, spent = self._point(progress), (dict(self.counters.counts), self.counters.breakdown())
+        point = self._point(progress)
+        spent = (dict(self.counters.counts), self.counters.breakdown())
         return Snapshot(point.x, point.u, self.design.scaling, progress.state, self.history, *spent)
 
     def _result(self, progress: Progress, status: str) -> Result:
-        point, counters, scales = self._point(progress), self.counters, self.design.scaling.scales
-        names, violations = self.problem.constraint_names, self._violations(progress)
+        point = self._point(progress)
+        counters = self.counters
+        scales = self.design.scaling.scales
+        names = self.problem.constraint_names
+        violations = self._violations(progress)
         is_violated = violations / scales[1:] > self.options.violation_tolerance
         own_rows = self.problem.constraint_rows
         violated = list(compress(self.problem.limit_names, (is_violated[own].any() for own in self.problem.limit_rows)))
         judged = progress.verdict or progress
-        rows, multipliers = point.outputs[1:], judged.multipliers * scales[0] / scales[1:]
-        violation, objectives = float(violations.max(initial=0.0)), (self.history[0].objective, point.objective)
+        rows = point.outputs[1:]
+        multipliers = judged.multipliers * scales[0] / scales[1:]
+        violation = float(violations.max(initial=0.0))
+        objectives = (self.history[0].objective, point.objective)
         ending = Ending(status, progress.failure, counters.counts["full_solves"], *objectives, violated, violation)
         is_limited = any(multipliers[own].any() for own in self.problem.limit_rows[len(own_rows) :])
         status, message = ending.verdict(self.system.squeeze(point.x), is_limited)

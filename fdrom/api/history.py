@@ -37,7 +37,8 @@ class Iteration:
 
 def is_watched() -> bool:
     """Whether the output goes to a terminal or a notebook, and the log does not show the table already."""
-    logger, home = logging.getLogger("fdrom"), type(sys.stdout).__module__.partition(".")[0].lstrip("_")
+    logger = logging.getLogger("fdrom")
+    home = type(sys.stdout).__module__.partition(".")[0].lstrip("_")
     is_terminal = hasattr(sys.stdout, "isatty") and sys.stdout.isatty()
     return (is_terminal or home in NOTEBOOKS) and not (logger.isEnabledFor(logging.INFO) and logger.hasHandlers())
 

@@ -13,7 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from fdrom.api.history import Iteration
 from fdrom.base import Array
 
-MOST_PANELS, MOST_LINES = 12, 10
+MOST_PANELS = 12
+MOST_LINES = 10
 
 
 def png(figure: Figure) -> bytes:
@@ -38,7 +39,8 @@ def _on_log_scale(axes: Axes, x: Array, y: Array, **style: Any) -> None:
 def convergence(history: Sequence[Iteration], has_constraints: bool) -> Figure:
     figure = Figure(figsize=(8, 3.2), layout="constrained")
     left, right = figure.subplots(1, 2, sharex=True)
-    solves, objective = column(history, "full_solves"), column(history, "objective")
+    solves = column(history, "full_solves")
+    objective = column(history, "objective")
     left.plot(solves, objective, marker="o", markersize=3)
     left.set(title="Objective", xlabel="full solves")
     if objective.min() > 0 and objective.max() > 20 * objective.min():
@@ -62,7 +64,8 @@ def over_time(
     figure = Figure(figsize=(8, 0.6 + 2.1 * count), layout="constrained")
     panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
     for axes, signal in zip(panels, signals, strict=False):
-        knots, size = signal["knots"], signal["size"]
+        knots = signal["knots"]
+        size = signal["size"]
         values = controls[signal["first"] :][: len(knots) * size].reshape(len(knots), size)
         if size <= MOST_LINES:
             axes.plot(knots, values, marker="o", markersize=3, label=[f"entry {i}" for i in range(size)])
@@ -113,7 +116,8 @@ def sampled_cells(corners: Array, chosen: Array) -> Figure:
         return figure
     offsets = corners - centres[:, None]
     order = np.arctan2(offsets[..., 1], offsets[..., 0]).argsort(axis=1)
-    around, colours = np.take_along_axis(corners, order[..., None], axis=1), np.where(chosen, "C3", "w")
+    around = np.take_along_axis(corners, order[..., None], axis=1)
+    colours = np.where(chosen, "C3", "w")
     box = close_up(centres)
     for axes in figure.subplots(1, 1 + (box is not None), squeeze=False)[0]:
         axes.add_collection(PolyCollection(around, facecolors=colours, edgecolors="0.6", linewidths=0.3))

@@ -73,7 +73,7 @@ class ReducedObjective(pyadjoint.ReducedFunctional):
     def hessian(
         self, m_dot: Any, hessian_input: Any = None, evaluate_tlm: bool = True, apply_riesz: bool = False
     ) -> Any:
-        hessian = ExactHessian(self._point, np.zeros(len(self._point.outputs) - 1), self._scaling.reach)
+        hessian = ExactHessian(self._point, np.zeros(len(self._point.outputs) - 1), self._scaling.step_scales)
         product = (
             hessian.sweep(self._flat(m_dot)[:, None]).products[:, 0]
             + float(hessian_input or 0.0) * self._point.gradients[0]
@@ -82,7 +82,8 @@ class ReducedObjective(pyadjoint.ReducedFunctional):
 
     @cached_property
     def _scaling(self) -> Scaling:
-        controls, free = self._system.controls, np.full(len(self._point.outputs) - 1, np.inf)
+        controls = self._system.controls
+        free = np.full(len(self._point.outputs) - 1, np.inf)
         return measure(self._point, Limits(controls.lower, controls.upper, -free, free), Options(dense_limit=0))
 
     def _covector(self, entries: Array, apply_riesz: bool) -> Any:

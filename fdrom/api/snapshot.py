@@ -12,9 +12,18 @@ from fdrom.optimize.limits import Limits
 from fdrom.optimize.state import OptimizerState
 
 CHANGED = "the problem is not the one that the checkpoint was written for"
-# Relative differences that an inexact solve does not explain.
-STATE_CHANGE, VALUE_CHANGE = 1e-5, 1e-7
-BOUND_SLACK = 1e-12  # round-off, relative to a control
+
+
+@dataclass(frozen=True)
+class Sameness:
+    """Relative differences that an inexact solve does not explain."""
+
+    state: float = 1e-5  # a stored state may be as rough as a long step allows
+    value: float = 1e-7  # its adjoint has corrected a stored value
+    bound: float = 1e-12  # round-off, relative to a control
+
+
+SAMENESS = Sameness()
 
 
 @dataclass
@@ -35,16 +44,17 @@ class Snapshot:
             raise InputError(f"{CHANGED}: {difference}. Undo the change, or start again with `fdrom run --force`")
 
     def _difference(self, point: FullPoint, limits: Limits) -> str:
-        last, sizes = self.history[-1], self.scaling.scales + np.abs(point.outputs)
+        last = self.history[-1]
+        sizes = self.scaling.scales + np.abs(point.outputs)
         moved, size = norm(point.system.comm, np.column_stack([point.u - self.u, self.u]))
-        if moved > STATE_CHANGE * size:
+        if moved > SAMENESS.state * size:
             return "the equations or their data have changed, and the stored state no longer solves them"
-        if abs(point.objective - last.objective) > VALUE_CHANGE * sizes[0]:
+        if abs(point.objective - last.objective) > SAMENESS.value * sizes[0]:
             return f"the objective has changed, from {last.objective:.8g} to {point.objective:.8g}"
         violation = np.abs(limits.excess(point.outputs)).max(initial=0.0)
-        if abs(violation - last.violation) > VALUE_CHANGE * sizes[1:].max(initial=0.0):
+        if abs(violation - last.violation) > SAMENESS.value * sizes[1:].max(initial=0.0):
             return "the constraints have changed"
-        slack = BOUND_SLACK * np.abs(self.x)
+        slack = SAMENESS.bound * np.abs(self.x)
         if limits.spread.any((self.x + slack < limits.lower) | (self.x - slack > limits.upper)):
             return "the controls' bounds have changed, and the stored controls lie outside them"
         return ""

@@ -37,7 +37,8 @@ class Ending:
         return status, f"{message} {cell}; check the result on a new mesh."
 
     def _of_the_optimizer(self) -> tuple[str, str]:
-        solves, names = f"{self.full_solves} full solves", ", ".join(self.violated)
+        solves = f"{self.full_solves} full solves"
+        names = ", ".join(self.violated)
         if self.status == "converged":
             change = f"from {self.first_objective:.8g} to {self.objective:.8g}"
             return self.status, f"Converged in {solves}: the objective went {change}."

@@ -33,11 +33,14 @@ class NotComparable(Exception):
 
 def taped_gradients(system: System) -> Array:
     """A row for each integral, at the installed state and controls."""
-    problem, mesh = system.problem, system.problem.mesh
+    problem = system.problem
+    mesh = system.problem.mesh
     residuals = [_with_rules(equation.residual, equation.form_compiler_parameters) for equation in problem.equations]
     _refuse_blind_spots(system, [*residuals, *problem.outputs.forms])
     # pyadjoint differentiates by functions alone, so a constant becomes one in the R space for each entry.
-    real, stand_ins, leaves = fd.FunctionSpace(mesh, "R", 0), {}, []
+    real = fd.FunctionSpace(mesh, "R", 0)
+    stand_ins = {}
+    leaves = []
     for terminal in system.controls.terminals:
         if isinstance(terminal, fd.Constant):
             leaves.append([fd.Function(real, val=value) for value in terminal.values()])
@@ -82,7 +85,8 @@ def taped_integral(form: ufl.Form) -> pyadjoint.AdjFloat:
 
 def _observe(observed: fd.Interpolate) -> fd.Function:
     """Firedrake fails on a derivative that vanishes in one field of a mixed space. A zero keeps every field in."""
-    (operand,), space = observed.ufl_operands, observed.ufl_function_space()
+    (operand,) = observed.ufl_operands
+    space = observed.ufl_function_space()
     mixed = [t for t in terminals(operand) if isinstance(t, fd.Function) and len(t.subfunctions) > 1]
     zero = sum(entry for function in mixed for entry in function) * fd.Constant(np.zeros(operand.ufl_shape))
     return fd.Function(space).interpolate(operand + zero)
@@ -105,7 +109,8 @@ def _solver_arguments(stated: Equation) -> dict[str, Any]:
 
 
 def _refuse_blind_spots(system: System, forms: list[ufl.Form]) -> None:
-    problem, stages = system.problem, system.stages
+    problem = system.problem
+    stages = system.stages
     if any(is_real(space) for stage in stages for space in stage.layout.fields):
         raise NotComparable("pyadjoint's solve cannot factorize a state with an R block")
     if any(stage.solver.jacobian.null.has_unlike_sides for stage in stages):
@@ -138,7 +143,8 @@ def _private_tape(touched: set[Any]) -> Iterator[Any]:
 
 
 def _flat(system: System, leaves: list[list[fd.Function]], derivatives: list[fd.Cofunction]) -> Array:
-    remaining, gradients = iter(derivatives), {}
+    remaining = iter(derivatives)
+    gradients = {}
     for terminal, group in zip(system.controls.terminals, leaves, strict=True):
         parts = [(system.forms.layout_of(leaf), next(remaining)) for leaf in group]
         gradients[terminal] = np.concatenate([np.pad(at.read(part), (0, at.size - at.owned)) for at, part in parts])

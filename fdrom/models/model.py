@@ -71,7 +71,8 @@ class ScaledModel:
         self._weigh_the_costs()
 
     def _scale(self, start: FullPoint, scaling: Scaling | None) -> None:
-        full, options = self.full, self.options
+        full = self.full
+        options = self.options
         # The tangents from which a reduced trajectory gets its basis serve the scaling too.
         needs_tangents = self.model != "full" and self.is_dense and not self.system.are_independent
         if needs_tangents and (steps := probes(start, np.zeros(len(start.outputs) - 1))).shape[1] <= KEEPING.columns:
@@ -84,7 +85,8 @@ class ScaledModel:
         full.finest = float(np.clip(PRECISION.adjoint_margin * options.optimality_tolerance, *PRECISION.last_adjoint))
 
     def _reducer(self) -> Reducer | None:
-        system, is_sampled = self.system, self.model == "eqp"
+        system = self.system
+        is_sampled = self.model == "eqp"
         if self.model == "full":
             return None
         if self.is_dense and system.are_independent:
@@ -127,15 +129,18 @@ class ScaledModel:
             return Sobolev(fields, self.metric.diagonal, self.system.patch)
 
     def evaluate(self, x: Array, local: LocalModel | None = None) -> FullPoint:
-        full, context = self.full, self.full.context
+        full = self.full
+        context = self.full.context
         assert context.anchor is not None
         x = full.agreed(x)
         step = x - context.anchor.solve.x
         metric = self._operator(self.scaling.metric) if local is None else local.quadratic.metric
         length = length_in(metric, step, self.spread)
-        guide, outlook = None, None
+        guide = None
+        outlook = None
         if isinstance(local, Predicting):
-            guide, outlook = local.predict(x), local.outlook
+            guide = local.predict(x)
+            outlook = local.outlook
         elif local is None and context.gradients is not None:  # a baseline, which began with all rows
             outlook = context.gradients[self.system.time_integrals.steps.ravel()]
         if isinstance(local, TimedLocal) and isinstance(self.reducer, TimedReducer):
@@ -186,7 +191,7 @@ class ScaledModel:
     def _exact_hessian(self, point: FullPoint, scaling: Scaling, multipliers: Array) -> HessianProducts:
         if self.is_dense:
             return HessianProducts.of(dense_local(point, multipliers, scaling, Options()).quadratic.hessian)
-        hessian = ExactHessian(point, multipliers, scaling.reach)
+        hessian = ExactHessian(point, multipliers, scaling.step_scales)
         # Over many instants, a sweep's time is Python's, and further columns cost next to nothing.
         columns = KEEPING.columns if self.system.count > 1 else 1
         return HessianProducts(lambda rows: hessian.sweep(rows.T).products.T, columns)

@@ -1,6 +1,6 @@
 """Which method runs, and how the ranks hold its controls."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from fdrom.base import WHOLE, InputError, Options, Spread, optional
 from fdrom.base.options import BASELINES
@@ -12,7 +12,17 @@ from fdrom.statement.problem import Statement
 from fdrom.statement.shape.free_shape import FreeShape
 
 MOST_SLSQP_CONTROLS = 5000
-SLOW_STEPS, FAR = 10, 1e-3  # Newton's method is slow if so many steps leave it at this optimality
+
+
+@dataclass(frozen=True)
+class Switching:
+    """Newton's method is slow if so many steps leave it at this optimality."""
+
+    steps: int = 10  # in which it solves most problems that suit it
+    optimality: float = 1e-3  # from nearer, it finishes sooner than a new method would
+
+
+SWITCHING = Switching()
 
 
 class Choice:
@@ -45,7 +55,11 @@ class Choice:
 
     def has_switched(self, design: ScaledModel, point: FullPoint, progress: Progress) -> bool:
         """Newton's method gives way where it turns out slow, with most controls at a bound."""
-        is_slow = self.method == "auglag" and progress.state.iteration >= SLOW_STEPS and progress.optimality > FAR
+        is_slow = (
+            self.method == "auglag"
+            and progress.state.iteration >= SWITCHING.steps
+            and progress.optimality > SWITCHING.optimality
+        )
         may_switch = self.is_open and is_slow and layouts.may_be_a_layout(design, point)
         if has_switched := may_switch and layouts.is_mostly_at_bounds(design, point):
             self.method = "pqn"

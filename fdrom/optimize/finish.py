@@ -13,9 +13,7 @@ from fdrom.optimize.verdict import Direction, Verdict
 
 @dataclass(frozen=True)
 class FinishTuning:
-    contraction: float = (
-        0.3  # Newton's steps go on while each leaves this share of the distance; then a method does better
-    )
+    contraction: float = 0.3  # Newton's steps go on while each leaves this share of the distance
     shrink: float = 0.1  # of a step that fails; it is coarse, as each try takes a full solve
     newton_tries: int = 3  # Newton's step has about the right length, or else is of no use
     escape_tries: int = 12  # the length of a step along negative curvature is a guess, and may be decades off

@@ -14,7 +14,10 @@ class Coupling:
     """It is only multiplied, so each rank keeps its own cells' share, between ghosted entries."""
 
     def __init__(self, patch: Patch, equation: CompiledEquation, variable: Terminal) -> None:
-        self.patch, self.forms, self.equation, self.variable = patch, patch.forms, equation, variable
+        self.patch = patch
+        self.forms = patch.forms
+        self.equation = equation
+        self.variable = variable
         self._blocks = [
             (patch.bind(term, kernel), patch.rows(term), patch.axis(term, variable, kernel.fields[1]))
             for term in equation.residual
@@ -35,10 +38,12 @@ class Coupling:
 
     def matrix(self, values: Values | None) -> sparse.csr_array:
         """Without `values`, it stays where it last was."""
-        values, self._swept = values or self._swept, None
+        values = values or self._swept
+        self._swept = None
         if values is None or values is self._values:
             return self._matrix
-        is_outdated, self._values = self._is_outdated(values), values
+        is_outdated = self._is_outdated(values)
+        self._values = values
         if is_outdated:
             with self.forms.counters.doing("assembly"):
                 entries = np.concatenate([[], *(bound.evaluate(values).ravel() for bound, _, _ in self._blocks)])
@@ -50,7 +55,8 @@ class Coupling:
 
     def _by_a_sweep(self, values: Values, adjoints: Array) -> Array:
         """The transposed product. A gradient needs only one, and a sweep costs far less than the matrix."""
-        self._swept, none = values, np.zeros(self.forms.integral_count)
+        self._swept = values
+        none = np.zeros(self.forms.integral_count)
         products = np.zeros((len(values[self.variable]), adjoints.shape[1]))
         with self.forms.counters.doing("assembly"):
             for j in np.flatnonzero(norm(self.forms.comm, adjoints)):
@@ -60,7 +66,8 @@ class Coupling:
 
     def apply(self, values: Values | None, columns: Array, transpose: bool) -> Array:
         """The product with an owned array, if the variable is a function."""
-        rows, own = self.equation.layout, self.forms.layout_of(self.variable)
+        rows = self.equation.layout
+        own = self.forms.layout_of(self.variable)
         is_first = transpose and self.forms.has_fields and columns.ndim == 2 and values is not self._swept
         if is_first and values and anywhere(self.forms.comm, self._is_outdated(values)):
             return own.collect(self._by_a_sweep(values, rows.expand(columns)))

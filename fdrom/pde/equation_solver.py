@@ -17,7 +17,7 @@ from fdrom.pde.globalization import Globalization, Solution
 from fdrom.pde.jacobian import Jacobian
 from fdrom.pde.newton import NEWTON, Equations, Newton, full_steps
 from fdrom.pde.parameters import SolverChoice
-from fdrom.pde.recycling import TRUSTED, RecentSpace
+from fdrom.pde.recycling import RECYCLING, RecentSpace
 from fdrom.pde.sharing import have_one_operator
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.dependence import terminals
@@ -105,7 +105,7 @@ class EquationSolver:
     def solve_roughly(self, given: Values, guess: Array, space: RecentSpace) -> Array:
         """Newton's method, with each step from the `space`."""
         jacobian = self.solver.jacobian
-        equations = self._equations(given, TRUSTED, poll=lambda: None)
+        equations = self._equations(given, RECYCLING.trusted, poll=lambda: None)
         start = self.with_boundary_values(guess)
         wanted = equations.tolerance * norm(self.layout.comm, equations.residual(start))
         if wanted == 0:

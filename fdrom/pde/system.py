@@ -47,7 +47,9 @@ class System:
     """Reads the problem's coefficients as they are now. Close it to free the PETSc objects."""
 
     def __init__(self, problem: Statement, counters: Counters | None = None, spread: Spread = WHOLE) -> None:
-        self.problem, self.comm, self.outputs = problem, problem.comm, copy(problem.outputs)
+        self.problem = problem
+        self.comm = problem.comm
+        self.outputs = copy(problem.outputs)
         self.forms = compiled(problem)
         self.layout = self.forms.layout
         self.counters = self.forms.counters = counters or Counters()
@@ -171,11 +173,14 @@ class System:
         If it `is_rough`, the equations that `remember` has taken in are solved in their last solutions' span.
         """
         self.controls.install(x)
-        values, states, errors = self.values(guess, x) | given, [], []
+        values = self.values(guess, x) | given
+        states = []
+        errors = []
         for stage, rows in self._pairs(guess):
             with naming(stage.equation.stated, self.problem), self.counters.doing("Newton"):
                 if is_rough and stage.solver in self._spaces:
-                    state, error = stage.solve_roughly(values, rows, self._spaces[stage.solver]), 1.0
+                    state = stage.solve_roughly(values, rows, self._spaces[stage.solver])
+                    error = 1.0
                 else:
                     state, error = stage.solve(values, rows, tolerance, pseudo_steps, self.poll)
             values = values | {stage.equation.state: stage.layout.expand(state)}
@@ -192,7 +197,8 @@ class System:
     def remember(self, u: Array, adjoints: Array) -> int:
         """Takes a solution in, for each equation that a reduced model could solve sooner. Returns their bases' size."""
         for (stage, state), (_, own) in zip(self._pairs(u), self._pairs(adjoints), strict=True):
-            solver, jacobian = stage.solver, stage.solver.jacobian
+            solver = stage.solver
+            jacobian = stage.solver.jacobian
             # A matrix that never changes keeps its factors or its preconditioner, and its solutions are of any shape.
             if stage.is_controlled and jacobian.matrix.reads and pays(jacobian):
                 if solver not in self._spaces:
@@ -222,16 +228,19 @@ class System:
     ) -> Array:
         """Solves stage by stage, in reverse for the transpose. A state that no control reaches needs neither."""
         whole = np.zeros_like(right)
-        rests, solutions = self.by_equation(right), self.by_equation(whole)
+        rests = self.by_equation(right)
+        solutions = self.by_equation(whole)
         guesses = None if guess is None else self.by_equation(guess)
         batches = self._batches(int(np.prod(right.shape[1:])))
         for batch in reversed(batches) if transpose else batches:
-            numbers, jacobian = [stage.equation.number for stage in batch], batch[0].solver.jacobian
+            numbers = [stage.equation.number for stage in batch]
+            jacobian = batch[0].solver.jacobian
             with naming(batch[0].equation.stated, self.problem):
                 if values is not None:
                     jacobian.update(values)
                 start = None if guesses is None else side_by_side([guesses[number] for number in numbers])
-                loads, space = side_by_side([rests[number] for number in numbers]), self._spaces.get(batch[0].solver)
+                loads = side_by_side([rests[number] for number in numbers])
+                space = self._spaces.get(batch[0].solver)
                 if is_rough and space:
                     solved = space.solve(loads, transpose, start)
                 else:
@@ -321,13 +330,15 @@ class System:
                 gradient += sum(stage.lifting.pull_back(x, rows) for stage, rows in self._pairs(by_state))
         return gradient
 
-    def control_blocks(self, values: Values, factors: Array, reach: Array) -> ControlBlocks | None:
+    def control_blocks(self, values: Values, factors: Array, step_scales: Array) -> ControlBlocks | None:
         """None where the controls move the mesh or boundary data."""
-        return ControlBlocks(self.patch, self.controls, values, factors, reach) if self.has_control_blocks else None
+        return (
+            ControlBlocks(self.patch, self.controls, values, factors, step_scales) if self.has_control_blocks else None
+        )
 
-    def direct_hessian(self, values: Values, factors: Array, reach: Array) -> Callable[[Array], Array]:
+    def direct_hessian(self, values: Values, factors: Array, step_scales: Array) -> Callable[[Array], Array]:
         """Multiplies by the second derivatives of the forms by the controls, at fixed states and boundary values."""
-        return ControlBlocks(self.patch, self.controls, values, factors, reach).direct
+        return ControlBlocks(self.patch, self.controls, values, factors, step_scales).direct
 
     def lifted(self, x: Array, steps: Array) -> Array:
         return stacked([stage.lifting.apply(x, steps) for stage in self.stages])

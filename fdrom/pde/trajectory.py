@@ -71,7 +71,8 @@ class Trajectory:
         self.is_lifting_affine = all(lifting.is_affine for lifting in liftings)
 
     def _set_up(self, options: Options, spread: Spread, earlier: "Trajectory | None") -> None:
-        problem, time = self.problem, self.problem.time
+        problem = self.problem
+        time = self.problem.time
         # A sweep holds its instant in memory in any case, so a single one gains nothing from the disk.
         self.store = Store(options.memory_budget if self.count > 1 else np.inf)
         data = None
@@ -179,7 +180,8 @@ class Trajectory:
     def _solve(
         self, x: Array, states: Track, n: int, guide: Guide | None, tolerance: float, pseudo_steps: int
     ) -> tuple[Array, float]:
-        own, given = self.controls.at(n, x), self._given(states, n)
+        own = self.controls.at(n, x)
+        given = self._given(states, n)
         if self.are_independent:
             return self.step.solve(own, guide(n) if guide else self.guess, tolerance, pseudo_steps, given)
         # A time step's first guess changes as much as the guide does.
@@ -279,7 +281,8 @@ class Trajectory:
         return (adjoints.T * ~self.is_fixed).T if self.step.has_lifting else adjoints
 
     def _with_reactions(self, instant: Instant, adjoints: Array, right: Array) -> Array:
-        step, no_summand = self.step, np.zeros(self.forms.integral_count)
+        step = self.step
+        no_summand = np.zeros(self.forms.integral_count)
         left = [step.state_gradient(step.with_adjoint(instant.values, own), no_summand) for own in adjoints.T]
         return np.where(self.is_fixed[:, None], right + np.column_stack(left), adjoints)
 

@@ -12,7 +12,8 @@ def gram_schmidt(mass: PETSc.Mat, columns: Array, onto: Array | None = None) -> 
     """Extend the orthonormal basis `onto` by the columns. Returns it, and the columns' coordinates in it."""
     slepc = optional.slepc()
     onto = columns[:, :0] if onto is None else onto
-    (vector, product), comm = mass.createVecs(), mass.comm.tompi4py()
+    (vector, product) = mass.createVecs()
+    comm = mass.comm.tompi4py()
     weighted = np.empty(columns.shape, order="F")
     for j, column in enumerate(columns.T):
         vector.array[:] = column

@@ -7,6 +7,7 @@ the sample does not depend on the partition.
 
 import logging
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 
 import highspy
 import numpy as np
@@ -16,11 +17,23 @@ from fdrom.reduction.candidates import Candidates
 
 logger = logging.getLogger("fdrom")
 
-FLOOR = 1e-8  # of a row's summed magnitudes: the tightest tolerance that a simplex method can hold
-TIGHT = 1e4  # rows that are this many times their tolerance get orthogonalized
-HELD, NEGLIGIBLE, TIGHT_ROOM = 1.01, 0.25, 0.7  # shares of a tolerance: allowed, never reached, left to tight rows
-ROUNDS, LEAST_BATCH, FIRST_BATCHES = 200, 8, 3  # of cells that join the working set
-ZERO, LEAST_GAIN, DEAR = 1e-12, 1e-9, 1e3  # a weight; a cell's reduced cost; the cost of all cells, for each
+
+@dataclass(frozen=True)
+class ColumnGeneration:
+    floor: float = 1e-8  # of a row's summed magnitudes: the tightest tolerance that a simplex method can hold
+    tight: float = 1e4  # rows that are this many times their tolerance get orthogonalized
+    held: float = 1.01  # the share of a tolerance that is allowed in the end, for round-off
+    negligible: float = 0.25  # a row that cannot reach this share of its tolerance is left out
+    tight_room: float = 0.7  # the share that the orthogonalized rows may use; the rest is for those left out
+    rounds: int = 200  # of pricing, after which every cell is kept
+    least_batch: int = 8  # cells or rows that join in a round
+    first_batches: int = 3  # the first working set has so many cells for each row, and is then mostly feasible
+    zero: float = 1e-12  # a weight that is round-off
+    least_gain: float = 1e-9  # a cell's reduced cost that is round-off
+    penalty: float = 1e3  # the cost, for each cell, of the column that stands for all of them
+
+
+PROGRAM = ColumnGeneration()
 KNOWN = 1e100  # the score of a cell of the last sample
 SIMPLEX = {"output_flag": False, "presolve": "off", "threads": 1, "simplex_scale_strategy": 0}
 ACCURACY = {"primal_feasibility_tolerance": 1e-10, "small_matrix_value": 1e-12}
@@ -42,10 +55,10 @@ def train(
     """
     cells = Candidates(comm, len(shares), places)
     sizes = total(comm, np.abs(shares).sum(axis=0))
-    shares /= np.maximum(np.maximum(tolerances, FLOOR * sizes), 1e-300)
+    shares /= np.maximum(np.maximum(tolerances, PROGRAM.floor * sizes), 1e-300)
     rows, room = _conditioned(comm, shares, cells.count)
     weights = _least(cells, rows, room, previous) if least else _solve(cells, rows, room, previous, least)
-    if weights is not None and np.abs(total(comm, (weights - 1) @ shares)).max(initial=0.0) <= HELD:
+    if weights is not None and np.abs(total(comm, (weights - 1) @ shares)).max(initial=0.0) <= PROGRAM.held:
         return weights
     logger.debug("The quadrature rows could not be held, so every cell is kept.")
     return np.ones(len(shares))
@@ -53,13 +66,14 @@ def train(
 
 def _least(cells: Candidates, rows: Array, room: Array, previous: Array | None) -> Array | None:
     """Most of the paper's rows are loose, and hold by themselves. So a row joins the program once it is violated."""
-    held = total(cells.comm, np.abs(rows).sum(axis=0)) > room * TIGHT
+    held = total(cells.comm, np.abs(rows).sum(axis=0)) > room * PROGRAM.tight
     while (weights := _solve(cells, rows[:, held], room[held], previous, least=True)) is not None:
         misses = ~held * np.abs(total(cells.comm, (weights - 1) @ rows)) / room
-        worst = np.argsort(-misses)[: min(LEAST_BATCH + held.sum() // 2, (misses > 1).sum())]
+        worst = np.argsort(-misses)[: min(PROGRAM.least_batch + held.sum() // 2, (misses > 1).sum())]
         if not len(worst):
             break
-        held[worst], previous = True, weights
+        held[worst] = True
+        previous = weights
     return weights
 
 
@@ -67,51 +81,56 @@ def _conditioned(comm: Comm, scaled: Array, cells: int) -> tuple[Array, Array]:
     """Equivalent rows of unit length, and their tolerances. Tight rows become orthonormal ones, dependent ones gone."""
     lengths = np.sqrt(total(comm, np.einsum("er,er->r", scaled, scaled)))
     # Weights sum to about the number of cells, so a row below this cannot be violated.
-    negligible = NEGLIGIBLE / cells
-    tight = lengths * np.sqrt(cells) > TIGHT
+    negligible = PROGRAM.negligible / cells
+    tight = lengths * np.sqrt(cells) > PROGRAM.tight
     loose = ~tight & (lengths > negligible)
-    rows, room = [scaled[:, loose] / lengths[loose]], [1 / lengths[loose]]
+    rows = [scaled[:, loose] / lengths[loose]]
+    room = [1 / lengths[loose]]
     if tight.any():
         triangles = comm.gather(np.linalg.qr(scaled[:, tight], mode="r"))
         singular, right = on_root(comm, lambda: np.linalg.svd(np.vstack(triangles), full_matrices=False)[1:])
         kept = singular > negligible
         rows.append(scaled[:, tight] @ (right[kept].T / singular[kept]))
-        room.append(TIGHT_ROOM / (singular[kept] * np.sqrt(kept.sum())))
+        room.append(PROGRAM.tight_room / (singular[kept] * np.sqrt(kept.sum())))
     return np.hstack(rows), np.concatenate(room)
 
 
 def _solve(cells: Candidates, rows: Array, room: Array, previous: Array | None, least: bool) -> Array | None:
-    comm, target = cells.comm, total(cells.comm, rows.sum(axis=0))
+    comm = cells.comm
+    target = total(cells.comm, rows.sum(axis=0))
     master = _Master(target, room, cells.count) if comm.rank == 0 else None
-    batch = max(LEAST_BATCH, rows.shape[1])
+    batch = max(PROGRAM.least_batch, rows.shape[1])
     # Cells with large shares are the likeliest to be needed; some chance keeps the set spread over the mesh.
-    appeal = (np.einsum("er,er->e", rows, rows) + ZERO) / cells.random
+    appeal = (np.einsum("er,er->e", rows, rows) + PROGRAM.zero) / cells.random
     if previous is not None:
         appeal[previous > 0] = KNOWN
-    chosen, columns, known = cells.best(appeal, FIRST_BATCHES * batch), np.full(len(rows), -1), 0
-    for _ in range(ROUNDS):
+    chosen = cells.best(appeal, PROGRAM.first_batches * batch)
+    columns = np.full(len(rows), -1)
+    known = 0
+    for _ in range(PROGRAM.rounds):
         offers, own = cells.offered(rows, chosen)
         columns[chosen] = known + own
         answer = on_root(comm, lambda: master.solve(offers))  # type: ignore[union-attr, arg-type]  # noqa: B023
         if answer is None:
             return None
         remainder, values, duals = answer
-        if remainder <= ZERO and not least:
+        if remainder <= PROGRAM.zero and not least:
             break
-        chosen, known = cells.best(np.where(columns < 0, rows @ duals - 1 - LEAST_GAIN, 0.0), batch), len(values)
+        chosen = cells.best(np.where(columns < 0, rows @ duals - 1 - PROGRAM.least_gain, 0.0), batch)
+        known = len(values)
         if not comm.allreduce(len(chosen)):
             break
-    if remainder > ZERO:
+    if remainder > PROGRAM.zero:
         return None
     weights = np.r_[values, 0.0][columns]
-    return np.where(weights > ZERO, weights, 0.0)
+    return np.where(weights > PROGRAM.zero, weights, 0.0)
 
 
 class _Master:
     """The paper's program, min Σ w, on the working set.
 
-    One more column stands for all cells at weight one. It keeps the program feasible, and is dear enough to be driven
-    out; the first vertex without it has no more cells than the program has rows, and is taken.
+    One more column stands for all cells at weight one. It keeps the program feasible, and is expensive enough to be
+    driven out; the first vertex without it has no more cells than the program has rows, and is taken.
     """
 
     def __init__(self, target: Array, room: Array, cells: int) -> None:
@@ -120,11 +139,12 @@ class _Master:
             self.highs.setOptionValue(name, value)
         none = np.zeros(0, np.int32)
         self.highs.addRows(len(target), target - room, target + room, 0, np.zeros(len(target), np.int32), none, none)
-        self._add(target[None], DEAR * cells)
+        self._add(target[None], PROGRAM.penalty * cells)
 
     def _add(self, columns: Array, cost: float) -> None:
         count, height = columns.shape
-        starts, indices = np.arange(count, dtype=np.int32) * height, np.tile(np.arange(height, dtype=np.int32), count)
+        starts = np.arange(count, dtype=np.int32) * height
+        indices = np.tile(np.arange(height, dtype=np.int32), count)
         costs, lower, upper = (np.full(count, value) for value in (cost, 0.0, np.inf))
         self.highs.addCols(count, costs, lower, upper, columns.size, starts, indices, columns.ravel())
 

@@ -33,11 +33,14 @@ def newton(
 
     `inverse` is from a Jacobian nearby. A step is damped until the next one is shorter.
     """
-    left, is_fresh, damping = residual(y), False, 1.0
+    left = residual(y)
+    is_fresh = False
+    damping = 1.0
     step = None if inverse is None else inverse(left)
     for _ in range(CHORD.steps):
         if inverse is None or step is None:
-            inverse, is_fresh = linearize(y), True
+            inverse = linearize(y)
+            is_fresh = True
             step = inverse(left)
         length = _length(step)
         if length <= tolerance:
@@ -49,8 +52,10 @@ def newton(
         contraction = _length(following) / length
         if contraction < 1:
             y = y - damping * step
-            left, step = trial, following
-            is_fresh, damping = False, 1.0
+            left = trial
+            step = following
+            is_fresh = False
+            damping = 1.0
         elif is_fresh:
             damping /= 2
             if damping < CHORD.least_damping:

@@ -30,7 +30,8 @@ def greedy_weights(comm: Comm, shares: Array, target: Array, tolerance: float, p
     lengths = np.linalg.norm(shares, axis=1)
     lengths[lengths == 0] = np.inf
     units = shares / lengths[:, None]
-    missing, weights = target, np.zeros(len(shares))
+    missing = target
+    weights = np.zeros(len(shares))
     for _ in range(GREEDY.rounds):
         if np.linalg.norm(missing) <= tolerance * np.linalg.norm(target):
             return weights / lengths

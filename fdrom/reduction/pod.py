@@ -68,7 +68,8 @@ class Pod:
     def _merge(self) -> None:
         if not self._waiting:
             return
-        frame, snapshots = self._frame, np.hstack(self._waiting)
+        frame = self._frame
+        snapshots = np.hstack(self._waiting)
         self._waiting = []
         known = total(self.comm, frame.T @ self.weighted(snapshots))
         rest = snapshots - frame @ known
@@ -81,7 +82,8 @@ class Pod:
         mixture, own = on_root(self.comm, lambda: _orthonormalized(gram, is_new))
         self._lost += max(float(np.trace(gram) - (own * own).sum()), 0.0)
         # Inner products square the vectors' condition, so the weakest mixtures are made orthonormal once more.
-        new, overlap = rest @ mixture, overlap @ mixture
+        new = rest @ mixture
+        overlap = overlap @ mixture
         again = total(self.comm, new.T @ (weighted @ mixture)) - overlap.T @ overlap
         polish, back = on_root(self.comm, lambda: _orthonormalized(again, np.diag(again) > 0))
         own = back @ own
@@ -124,7 +126,8 @@ def _left_singular(matrix: Array) -> tuple[Array, Array]:
     svd.setType(slepc.SVD.Type.LAPACK)
     svd.solve()
     right, left = dense.createVecs()
-    vectors, values = [], []
+    vectors = []
+    values = []
     for i in range(svd.getConverged()):
         if (value := svd.getSingularTriplet(i, left, right)) > ROUND_OFF.singular * svd.getValue(0):
             vectors.append(left.array_r.copy())

@@ -73,7 +73,8 @@ class Checkpoints:
         return np.vstack(parts)
 
     def write(self, snapshot: Snapshot) -> None:
-        scaling = vars(snapshot.scaling)
+        scaling = dict(vars(snapshot.scaling))
+        scaling["reach"] = scaling.pop("step_scales")  # the format's name for them
         has_controls = self.spread or self.comm.rank == 0
         if snapshot.scaling is not self._scaling:
             fixed = {f"points{i}": field.points for i, field in enumerate(self.fields)}
@@ -127,6 +128,7 @@ class Checkpoints:
         # Formats 1 to 3 have a factor on the optimality, which the test of convergence has no use for.
         content["scaling"].pop("strictness", None)
         x = arrays.pop("x")
+        arrays["step_scales"] = arrays.pop("reach")
         scaling = Scaling(**content["scaling"] | arrays)
         self._fit_to_the_limits(scaling, optimizer)
         if optimizer.stage >= self.problem.stages.count:

@@ -49,11 +49,12 @@ class TimeIntegrals:
     def joined(self, whole: Array, stepwise: Array) -> Array:
         """All rows, from those of `whole` and an array like `steps`."""
         rows = np.empty((self.size, *whole.shape[1:]))
-        rows[self.whole], rows[self.steps] = whole, stepwise
+        rows[self.whole] = whole
+        rows[self.steps] = stepwise
         return rows
 
-    def loads(self, factors: Array, mix: Array) -> Array:
-        """The same, with the factors `mix` on the rows of the constraints at every step."""
+    def loads(self, factors: Array, on_rows: Array) -> Array:
+        """The same, with the factors `on_rows` on the rows of the constraints at every step."""
         loads = self.on_summands(factors)
-        loads[:, self.each] = mix[self.steps]
+        loads[:, self.each] = on_rows[self.steps]
         return loads

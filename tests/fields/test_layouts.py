@@ -13,7 +13,7 @@ from pytest import approx
 
 import fdrom
 from catalog import coefficient_field
-from fdrom.models import layouts
+from fdrom.models import layouts, policy
 from fdrom.models.full.context import AdjointGuess
 from fdrom.models.full.solver import FullModel
 from fdrom.optimize import proximal
@@ -124,7 +124,7 @@ def test_a_fit_between_bounds_keeps_newtons_method():
 
 def test_newtons_method_gives_way_where_it_is_slow(monkeypatch):
     monkeypatch.setattr(layouts, "looks_like_a_layout", lambda *_: False)
-    monkeypatch.setattr("fdrom.models.policy.SLOW_STEPS", 3)
+    monkeypatch.setattr(policy, "SWITCHING", policy.Switching(steps=3))
     result, newton = (
         fdrom.minimize(sink(), optimality_tolerance=1e-4),
         fdrom.minimize(sink(), "auglag", max_iterations=3),
@@ -132,10 +132,10 @@ def test_newtons_method_gives_way_where_it_is_slow(monkeypatch):
     assert (result.method, result.status, result.history[3].objective) == ("pqn", "converged", newton.objective)
 
 
-@pytest.mark.parametrize("trusted", [recycling.TRUSTED, 1e3])
+@pytest.mark.parametrize("trusted", [recycling.RECYCLING.trusted, 1e3])
 def test_the_reduced_model_saves_solves_and_cannot_change_the_answer(solved, monkeypatch, trusted):
     """With the second tolerance, any rough state is believed."""
-    monkeypatch.setattr(recycling, "TRUSTED", trusted)
+    monkeypatch.setattr(recycling, "RECYCLING", recycling.Recycling(trusted=trusted))
     result = fdrom.minimize(sink(solver_parameters=STRICT))
     assert result.converged and is_as_good(result, solved[1])
     assert result.counts.reduced_solves > 10 and result.history[2].basis_size > 0
@@ -148,7 +148,7 @@ def test_the_full_model_takes_no_reduced_step(wide):
 
 
 def test_geometric_multigrid_serves_the_reduced_model(solved, monkeypatch):
-    monkeypatch.setattr(recycling, "SHARE", 3)
+    monkeypatch.setattr(recycling, "RECYCLING", recycling.Recycling(share=3))
     mesh = MeshHierarchy(UnitSquareMesh(8, 8), 1)[-1]
     result = fdrom.minimize(sink(mesh=mesh, solver_parameters=MULTIGRID | {"pc_type": "mg"}), optimality_tolerance=1e-3)
     assert result.counts.reduced_solves > 10 and is_as_good(result, solved[1])

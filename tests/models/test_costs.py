@@ -31,7 +31,7 @@ def test_the_work_grows_faster_than_the_mesh(solver):
 
 def test_the_model_changes_during_a_run_once_the_work_has_grown(monkeypatch):
     def lower_the_bar(row):
-        monkeypatch.setattr(costs, "BREAK_EVEN", 0 if row.iteration else costs.BREAK_EVEN)
+        monkeypatch.setattr(costs, "BREAK_EVEN", costs.BreakEven(work=0) if row.iteration else costs.BREAK_EVEN)
 
     result = fdrom.minimize(conduction(), callback=lower_the_bar)
     assert result.converged and result.model == "eqp"
@@ -40,7 +40,7 @@ def test_the_model_changes_during_a_run_once_the_work_has_grown(monkeypatch):
 
 def test_a_large_mesh_needs_more_work_for_a_basis_to_pay(monkeypatch):
     """A plane scalar problem's solves stay cheap beside the sweeps of a reduced step, however fine its mesh."""
-    monkeypatch.setattr(costs, "BREAK_EVEN", 1e3)
+    monkeypatch.setattr(costs, "BREAK_EVEN", costs.BreakEven(work=1e3))
     assert fdrom.minimize(conduction(), max_iterations=1).model == "eqp"
-    monkeypatch.setattr(costs, "SMALL", 1e-3)
+    monkeypatch.setattr(costs, "BREAK_EVEN", costs.BreakEven(work=1e3, unknowns=1e-3))
     assert fdrom.minimize(conduction(), max_iterations=1).model == "full"

@@ -36,7 +36,7 @@ def models(request):
             m: ScaledModel(full, point, m, fdrom.Options(), scaling).expand(point, accuracy)
             for m in ("full", "rom", "eqp")
         }
-        step = np.random.default_rng(0).uniform(0.2, 1, len(point.x)) * scaling.reach
+        step = np.random.default_rng(0).uniform(0.2, 1, len(point.x)) * scaling.step_scales
         yield found, step / np.sqrt(step @ found["full"].quadratic.metric.times(step)), accuracy.multipliers
 
 

@@ -24,7 +24,9 @@ class ControlMap:
     """Within a time step, the controls' previous values follow them as further groups."""
 
     def __init__(self, forms: Forms, controls: list[Control], spread: Spread = WHOLE) -> None:
-        self.forms, self.comm, self.spread = forms, forms.comm, spread
+        self.forms = forms
+        self.comm = forms.comm
+        self.spread = spread
         self.groups: list[Group] = []
         self.size = 0
         for control in controls:

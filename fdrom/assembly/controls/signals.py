@@ -17,10 +17,14 @@ class Signal:
     """One control's entries at each of its knots. A control without knots has one. `instant` is it within a step."""
 
     def __init__(self, control: Control, instant: Group, times: Array, start: int) -> None:
-        self.control, self.instant, self.terminal = control, instant, instant.terminal
+        self.control = control
+        self.instant = instant
+        self.terminal = instant.terminal
         self.knots = knots = times[:1] if control.knots is None else control.knots
         self.size = len(knots) * instant.size
-        self.at, self.read, self.write = slice(start, start + self.size), instant.read, instant.write
+        self.at = slice(start, start + self.size)
+        self.read = instant.read
+        self.write = instant.write
         place = np.interp(times, knots, np.arange(len(knots)))
         # For each time, the knots before and after it, and their shares.
         self._near = np.minimum(place.astype(int)[:, None] + [0, 1], len(knots) - 1)
@@ -38,7 +42,8 @@ class Signal:
         return np.concatenate([self.instant.whole(row, is_change) for row in mu.reshape(len(self.knots), -1)])
 
     def value(self, n: int | Array, by_knot: Array) -> Array:
-        near, shares = by_knot[self._near[n].T], self._shares[n].T
+        near = by_knot[self._near[n].T]
+        shares = self._shares[n].T
         return (near * shares.reshape(*shares.shape, *[1] * (by_knot.ndim - 1))).sum(axis=0)
 
     def hats(self) -> sparse.csr_array:
@@ -52,7 +57,9 @@ class Signal:
 
     def present(self) -> Array:
         """The control's signal. It is a constant one if there is none, or if only the coefficient was set since."""
-        now, signal, left = self.instant.present(), self.control.signal, self.control.left
+        now = self.instant.present()
+        signal = self.control.signal
+        left = self.control.left
         if signal is None:
             return np.tile(now, len(self.knots))
         if left is not None and np.array_equal(signal, left.signal):
@@ -99,7 +106,8 @@ class Schedule:
         self.start = np.clip(self.present, self.lower, self.upper)
 
     def _bounds_and_values(self, group: Signal) -> Array:
-        instant, control = self.instant, group.control
+        instant = self.instant
+        control = group.control
         if control.knots is None:
             return np.array([own[group.instant.at] for own in (instant.lower, instant.upper, instant.present)])
         return np.array([group.bound(control.bound("lower")), group.bound(control.bound("upper")), group.present()])

@@ -49,7 +49,7 @@ class Doubts:
     @cached_property
     def _moved(self) -> Array:
         """How far each mode really moves the state."""
-        return self.space.spread.norm(self._vectors * self.survey.felt)
+        return self.space.spread.norm(self._vectors * self.survey.real_shares)
 
     @property
     def _value(self) -> float:
@@ -72,7 +72,8 @@ class Doubts:
         return self.space.direction(face.nearest(face.onto + step))
 
     def _along_negative_curvature(self) -> Iterator[Array]:
-        curvatures, lengths = self.modes.curvatures, self.modes.lengths
+        curvatures = self.modes.curvatures
+        lengths = self.modes.lengths
         negative = np.flatnonzero(self.modes.is_negative & (-curvatures > self.errors.of_curvature(self._moved)))
         for mode in sorted(negative, key=lambda own: curvatures[own] / lengths[own] ** 2)[: THRESHOLDS.doubts]:
             amount = np.sqrt(2 * max(self._value, self.size) / -curvatures[mode])
@@ -80,10 +81,12 @@ class Doubts:
             yield from (amount * self._vectors[mode], -amount * self._vectors[mode])
 
     def _along_faint_gradients(self, gradient: Array) -> Iterator[Array]:
-        """Newton's step has left these out, as they would be errors if the state felt their controls in full."""
-        errors, lengths = self.errors, self.modes.lengths
+        """Newton's step has left these out, as they would be errors if the state real_shares their controls in full."""
+        errors = self.errors
+        lengths = self.modes.lengths
         derivatives = self.space.spread.dot(self._vectors, gradient)
-        sizes, curvatures = np.abs(derivatives), self.modes.curvatures - errors.of_curvature(lengths)
+        sizes = np.abs(derivatives)
+        curvatures = self.modes.curvatures - errors.of_curvature(lengths)
         is_faint = (errors.of_gradient(lengths, self._moved) < sizes) & (sizes <= errors.of_gradient(lengths, lengths))
         may_gain = sizes**2 / 2 > self.tolerance * self.size * curvatures
         faint = np.flatnonzero(is_faint & may_gain)

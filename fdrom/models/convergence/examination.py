@@ -46,34 +46,38 @@ class Examination:
     """`norm` preconditions the search with many controls. With few, it is None."""
 
     def __init__(self, survey: Survey, options: Options, norm: Norm | None) -> None:
-        self.survey, self.options, self.norm, self.spread = survey, options, norm, survey.limits.spread
+        self.survey = survey
+        self.options = options
+        self.norm = norm
+        self.spread = survey.limits.spread
         self.tolerance = max(options.optimality_tolerance, THRESHOLDS.finest)
         self.violations = survey.violations() / options.violation_tolerance
         megabytes = 2 * 8e-6 * self.spread.largest(np.array([len(survey.roots)]))  # for a vector and its image
         self.most_vectors = int(np.clip(options.memory_budget / megabytes, *THRESHOLDS.vectors))
         # A method that stops at a loose tolerance may leave controls as far from the bounds that hold them.
-        self._find_the_face(max(THRESHOLDS.reaches[0], THRESHOLDS.slack * self.tolerance))
+        self._find_the_face(max(THRESHOLDS.distances[0], THRESHOLDS.slack * self.tolerance))
 
-    def _find_the_face(self, reach: float) -> None:
-        survey, reach = self.survey, reach * (self.survey.radius or 1.0)
+    def _find_the_face(self, distance: float) -> None:
+        survey = self.survey
+        distance = distance * (self.survey.radius or 1.0)
         ones = np.ones(len(survey.roots))
         identity = DenseMetric(np.diag(ones)) if self.norm is None else DiagonalMetric(ones)
-        active_set = ActiveSet(survey.point, survey.limits, survey.roots, reach, identity, self.violations > 1)
-        mix = np.abs(np.r_[1.0, active_set.multipliers])
-        self.terms = float(mix @ survey.terms)
-        self.centred_terms = float(mix @ survey.centred_terms)
-        state_terms = float(mix @ survey.state_terms)
+        active_set = ActiveSet(survey.point, survey.limits, survey.roots, distance, identity, self.violations > 1)
+        weights = np.abs(np.r_[1.0, active_set.multipliers])
+        self.terms = float(weights @ survey.terms)
+        self.centred_terms = float(weights @ survey.centred_terms)
+        state_terms = float(weights @ survey.state_terms)
         self.centred_share = min(ratio(self.centred_terms, state_terms), 1.0)  # of the state, without its offsets
         by_state = state_terms / survey.state_size if survey.state_size else 0.0
-        round_off = THRESHOLDS.round_off * mix @ self.spread.norm(active_set.gradients)
+        round_off = THRESHOLDS.round_off * weights @ self.spread.norm(active_set.gradients)
         self.errors = Errors(float(by_state), float(round_off), survey.state_size)
         self.gradient_error = float(self.errors.of_gradient(1.0, 1.0))
         self.face = Face(active_set, self.gradient_error)
-        self.value_error = THRESHOLDS.round_off * float(mix @ np.abs(survey.point.values) + self.terms)
+        self.value_error = THRESHOLDS.round_off * float(weights @ np.abs(survey.point.values) + self.terms)
 
     def _on_the_face(self, hessian_for: Callable[[Array], HessianProducts]) -> tuple[Subspace, HessianProducts]:
         """A limit is too far to hold the point if the curvature on the way there outweighs the gradient."""
-        for shorter in (*THRESHOLDS.reaches[1:], None):
+        for shorter in (*THRESHOLDS.distances[1:], None):
             face = self.face
             is_off = self.spread.any(face.onto)
             hessian = hessian_for(face.multipliers) if face.dimension > 0 or is_off else HessianProducts(np.zeros_like)
@@ -88,7 +92,8 @@ class Examination:
     def verdict(self, hessian_for: Callable[[Array], HessianProducts]) -> Verdict:
         """`hessian_for` takes the multipliers. Raises `SolveError` if the second derivatives cannot be had."""
         space, hessian = self._on_the_face(hessian_for)
-        face, rules = self.face, THRESHOLDS
+        face = self.face
+        rules = THRESHOLDS
         controls = self.survey.point.x * face.roots * face.free * (face.dimension > 0)
         self.curvature_by_controls = abs(space.direction(controls).curvature)
         found = self._search(space, hessian.columns)
@@ -118,13 +123,16 @@ class Examination:
         )
 
     def _search(self, space: Subspace, columns: int | None) -> _Gain:
-        face, rules, count = self.face, THRESHOLDS, len(self.gradient)
+        face = self.face
+        rules = THRESHOLDS
+        count = len(self.gradient)
         if columns is None:
             space.extend(list(np.eye(count)[face.free]))
             return self._gain(space)
         # A seed of its own for each rank, or their parts of a vector would be alike.
         random = np.random.default_rng(self.spread.comm.rank if self.spread else 0)
-        probes, wanted = list(random.standard_normal((max(columns - 2, 1), count))), [self.gradient]
+        probes = list(random.standard_normal((max(columns - 2, 1), count)))
+        wanted = [self.gradient]
         for step in range(1, self.most_vectors):
             known = len(space)
             images = space.extend([self._smoothed(vector) for vector in (*probes, *wanted)])[: len(probes)]
@@ -153,7 +161,9 @@ class Examination:
         return self.norm.solve(vector[None] * self.face.roots, self.face.free)[0] * self.face.roots
 
     def _gain(self, space: Subspace) -> _Gain:
-        modes, rules, survey = space.modes(), THRESHOLDS, self.survey
+        modes = space.modes()
+        rules = THRESHOLDS
+        survey = self.survey
         gradient = self._modal_gradient(space, modes)
         is_curved = modes.convex > 0
         amounts = np.divide(-gradient, modes.convex, out=np.zeros_like(gradient), where=is_curved)
@@ -161,7 +171,8 @@ class Examination:
         gain = np.inf if gradient[~is_curved].any() else float(-gradient @ amounts / 2)
         # The second-order term: over a step as long as the controls, and over one that changes the state by itself.
         per_length = float(-gradient @ amounts / (step @ step)) if step.any() else 0.0
-        by_controls, by_state = self.curvature_by_controls, per_length * survey.state_size**2
+        by_controls = self.curvature_by_controls
+        by_state = per_length * survey.state_size**2
         # Either may be zero, and then the other's error sets the floor.
         noise = rules.state_error**2 * by_state + rules.control_error**2 * by_controls
         least = min(by_controls, by_state * self.centred_share**2)

@@ -43,14 +43,14 @@ class Judge:
         return nearby if nearby and nearby.has_passed else self._own_verdict()
 
     def _own_verdict(self) -> Verdict | None:
-        scaling, felt = for_differences(self.point, self.user_limits, self.norm is None)
-        survey = self._survey(scaling.metric * scaling.length**2, felt)
+        scaling, real_shares = for_differences(self.point, self.user_limits, self.norm is None)
+        survey = self._survey(scaling.metric * scaling.length**2, real_shares)
         if survey.is_far_outside:
             return None
-        if self.norm is None and (felt < THRESHOLDS.unfelt).any():
+        if self.norm is None and (real_shares < THRESHOLDS.least_real).any():
             factors = self._longer_steps(survey, scaling)
             scaling = scaling.stretched(factors)
-            survey = self._survey(scaling.metric * scaling.length**2, felt * factors)
+            survey = self._survey(scaling.metric * scaling.length**2, real_shares * factors)
         return Examination(survey, self.options, self.norm).verdict(partial(self.hessian, scaling))
 
     def _verdict_from_nearby(self, model: Quadratic, scaling: Scaling) -> Verdict | None:
@@ -58,8 +58,8 @@ class Judge:
         point = self.point
         step = point.x - model.x
         hessian = model.hessian.times(np.eye(len(step)))
-        felt = np.sqrt(np.maximum(1 - scaling.floor / model.metric.diagonal, 0.0))
-        survey = self._survey(model.metric.dense().matrix * scaling.length**2, felt)
+        real_shares = np.sqrt(np.maximum(1 - scaling.floor / model.metric.diagonal, 0.0))
+        survey = self._survey(model.metric.dense().matrix * scaling.length**2, real_shares)
         is_short = survey.length(step) <= THRESHOLDS.nearby * min(survey.length(point.x), survey.state_size)
         if not is_short or survey.is_far_outside:
             return None
@@ -68,14 +68,16 @@ class Judge:
         if np.linalg.norm(hessian @ step / survey.roots - change) >= THRESHOLDS.foretold * np.linalg.norm(change):
             return None
         curvatures = np.abs(np.diag(hessian)) * (scaling.length / survey.roots) ** 2
-        if ((felt < THRESHOLDS.unfelt) & (curvatures < THRESHOLDS.unfelt**2 * examination.terms)).any():
+        if ((real_shares < THRESHOLDS.least_real) & (curvatures < THRESHOLDS.least_real**2 * examination.terms)).any():
             return None
         return examination.verdict(lambda _: HessianProducts.of(model.hessian))
 
     def verdict_on_the_violation(self) -> Verdict:
-        scaling, felt = for_differences(self.point, self.user_limits, self.norm is None)
-        survey, excess = self._survey(scaling.metric * scaling.length**2, felt), self.limits.excess(self.point.values)
-        rows, dot = self.point.gradients[1:][excess != 0], self.limits.spread.dot
+        scaling, real_shares = for_differences(self.point, self.user_limits, self.norm is None)
+        survey = self._survey(scaling.metric * scaling.length**2, real_shares)
+        excess = self.limits.excess(self.point.values)
+        rows = self.point.gradients[1:][excess != 0]
+        dot = self.limits.spread.dot
 
         def hessian_for(_: Array) -> HessianProducts:
             products, columns = self.hessian(scaling, OUTWEIGHING * excess)
@@ -87,27 +89,30 @@ class Judge:
     def _state_terms(self) -> Array:
         return state_terms(self.point) / self.point.scales
 
-    def _survey(self, metric: Array, felt: Array) -> Survey:
-        point, roots = self.point, np.sqrt(np.diag(metric) if self.norm is None else metric)
+    def _survey(self, metric: Array, real_shares: Array) -> Survey:
+        point = self.point
+        roots = np.sqrt(np.diag(metric) if self.norm is None else metric)
         whole, centred = self._state_terms
-        return Survey(point, self.limits, roots, felt, whole, centred, point.state_size, self.start)
+        return Survey(point, self.limits, roots, real_shares, whole, centred, point.state_size, self.start)
 
     def _longer_steps(self, survey: Survey, scaling: Scaling) -> Array:
         """The natural step of a control that the state hardly feels is a guess. Lengthen it until a curvature shows."""
         examination = Examination(survey, self.options, None)
-        felt = survey.felt
-        factors, found, rules = np.ones(len(felt)), np.ones(len(felt)), THRESHOLDS
-        is_open = felt < rules.unfelt
+        real_shares = survey.real_shares
+        factors = np.ones(len(real_shares))
+        found = np.ones(len(real_shares))
+        rules = THRESHOLDS
+        is_open = real_shares < rules.least_real
         for _ in range(rules.stretches):
             own = scaling.stretched(factors)
-            matrix = self.hessian(own, examination.face.multipliers).products(np.eye(len(felt)))
-            curvatures = np.abs(np.diag(matrix)) * own.reach**2
-            shows = curvatures > rules.unfelt**2 * examination.terms
+            matrix = self.hessian(own, examination.face.multipliers).products(np.eye(len(real_shares)))
+            curvatures = np.abs(np.diag(matrix)) * own.step_scales**2
+            shows = curvatures > rules.least_real**2 * examination.terms
             found[is_open & shows] = factors[is_open & shows]
-            is_open &= ~shows & (felt * factors < rules.unfelt)
+            is_open &= ~shows & (real_shares * factors < rules.least_real)
             if not is_open.any():
                 break
             with np.errstate(divide="ignore", invalid="ignore"):
                 wanted = np.fmin(np.sqrt(examination.terms / curvatures), rules.stretch)
-                factors = np.where(is_open, np.minimum(factors * wanted, 1 / felt), found)
+                factors = np.where(is_open, np.minimum(factors * wanted, 1 / real_shares), found)
         return found

@@ -29,12 +29,12 @@ class Thresholds:
     gradient_error: float = 1e-9  # relative to the objective's derivative by the state
     curvature_error: float = 1e-6  # the same for a second derivative, over the state's size
     far_outside: float = 1e-2  # a violation, over the constraint's terms, that is left to the method
-    reaches: tuple[float, ...] = (1e-5, 1e-9, 1e-13)  # a limit so near, as a share of the point's size, may hold it
+    distances: tuple[float, ...] = (1e-5, 1e-9, 1e-13)  # a limit so near, as a share of the point's size, may hold it
     probes: int = 6  # Krylov steps from random vectors, which find negative curvature that the gradient does not show
     doubts: int = 3  # negative curvatures, and faint gradients, that are tried; limits may block the strongest
     nearby: float = 0.03  # the last step's Hessian serves if that step was this short beside the point's sizes,
     foretold: float = 0.3  # and if it foretold the gradient's change to this relative error
-    unfelt: float = 1e-2  # a natural step that moves the state by less than this share of its length is a guess
+    least_real: float = 1e-2  # a natural step that moves the state by less than this share of its length is a guess
     stretch: float = 1e6  # which grows by at most this factor at a time,
     stretches: int = 4  # and at most so often
     perfect: float = 0.1  # a fit is perfect if Newton's step would gain this share of the objective
@@ -55,14 +55,14 @@ class _Values(NamedTuple):
 class Survey:
     """A point, with values and gradients in any units. Lengths are in units of the state.
 
-    `roots` are the changes of state for a unit of each control, of which the share `felt` is real and the rest a floor.
+    `roots` are the changes of state for a unit of each control, with their `real_shares`; the rest is a floor.
     `state_terms` are Σ |∂value/∂uᵢ · uᵢ| for each value, and `centred_terms` the same with each field less its mean.
     """
 
     point: Point
     limits: Limits
     roots: Array
-    felt: Array
+    real_shares: Array
     state_terms: Array
     centred_terms: Array
     state_size: float
@@ -84,7 +84,9 @@ class Survey:
     @cached_property
     def terms(self) -> Array:
         """How much each value changes, to first order, if every unknown and control changes by its own size."""
-        spread, gradients, share = self.limits.spread, self.point.gradients, THRESHOLDS.least_length
+        spread = self.limits.spread
+        gradients = self.point.gradients
+        share = THRESHOLDS.least_length
         terms = self.state_terms + spread.dot(np.abs(gradients), np.abs(self.point.x))
         # A value may read only controls that are zero. They count as a share of the others, or of the state.
         length = max(min(self.length(self.point.x), self.state_size), share * self.radius, self.vanished)
@@ -92,7 +94,8 @@ class Survey:
 
     def violations(self, error: float = THRESHOLDS.round_off) -> Array:
         """How far each constraint is outside its bounds, beyond this relative error, as a share of its size."""
-        values, terms = self.point.values, self.terms[1:]
+        values = self.point.values
+        terms = self.terms[1:]
         bounds = np.abs(np.clip(values[1:], self.limits.floor, self.limits.ceiling))
         sizes = np.where(bounds > 0, np.clip(bounds, THRESHOLDS.least_value * terms, terms), terms)
         excess = np.abs(self.limits.excess(values)) - THRESHOLDS.round_off * bounds - error * terms
@@ -104,7 +107,8 @@ class Survey:
 
     def of_the_violation(self) -> "Survey":
         """The same point in another problem: that of the least squared violation, within the controls' bounds."""
-        point, excess = self.point, self.limits.excess(self.point.values)
+        point = self.point
+        excess = self.limits.excess(self.point.values)
         squares = _Values(point.x, np.array([excess @ excess / 2]), (excess @ point.gradients[1:])[None])
         limits = replace(self.limits, floor=excess[:0], ceiling=excess[:0])
         whole, centred = (np.abs(excess)[None] @ terms[1:] for terms in (self.state_terms, self.centred_terms))

@@ -31,7 +31,8 @@ class FirstOrder(NamedTuple):
 
 def quadratic(point: FullPoint, first: FirstOrder, curvature: Array, metric: Array, multipliers: Array) -> Quadratic:
     """`curvature` is that of `element_hessian.summed`, between the controls."""
-    rows, scales = point.time_integrals, point.scales
+    rows = point.time_integrals
+    scales = point.scales
     whole, by_integrals, outer_hessian = point.system.outputs.expand(first.integrals)
     outer = first.gradients.T @ outer_hessian(point.lagrange_weights(multipliers)[rows.whole], first.gradients)
     hessian, gauss_newton = ((part + part.T) / 2 + outer for part in curvature)
@@ -64,7 +65,8 @@ def _direct_curvature(point: FullPoint, metric: Array) -> Array:
 
     The state's change says nothing of it, so a step that is short for the state could leave their linearization far.
     """
-    system, steps = point.system, whitening(metric)
+    system = point.system
+    steps = whitening(metric)
     sizes = np.zeros_like(metric)
     for factors in point.by_integrals[1:] / point.scales[point.time_integrals.whole[1:], None]:
         loads = point.time_integrals.on_summands(factors)

@@ -60,7 +60,8 @@ class ExactHessian:
 
     def sweep(self, steps: Array, tolerance: float = PRECISION.product, changes: Track | None = None) -> Swept:
         """A sweep for the tangents, unless their `changes` are given, and one backward."""
-        point, system = self.point, self.system
+        point = self.point
+        system = self.system
         sizes = self.sizes(steps)
         known = point.tangents.track(steps, tolerance) if changes is None else changes
 
@@ -81,8 +82,10 @@ class ExactHessian:
 
     def _differences(self, instant: Instant, directions: Values) -> Values:
         """The change of the Lagrangian's partial gradients along columns of directions of natural size."""
-        patch, length = self.system.patch, PRECISION.difference
-        inputs, loads = self.inputs(instant), self.lagrangian.loads[instant.number - 1]
+        patch = self.system.patch
+        length = PRECISION.difference
+        inputs = self.inputs(instant)
+        loads = self.lagrangian.loads[instant.number - 1]
         if instant is not self.point.last or next(iter(directions.values())).shape[1] > 1:
             return patch.hessian_products(inputs, directions, loads, length)
         # A Krylov method asks for one product at a time, and all share the gradient that they are differenced from.
@@ -97,7 +100,9 @@ class ExactHessian:
 
     def between(self, steps: Array) -> Between:
         """For steps of natural size, in one sweep that stores no tangent. Functions of integrals are left out."""
-        point, system, count = self.point, self.system, steps.shape[1]
+        point = self.point
+        system = self.system
+        count = steps.shape[1]
         curvature = np.zeros((2, count, count))
         gram = np.zeros((count, count))
         stepwise = np.zeros((*point.time_integrals.steps.shape, count))

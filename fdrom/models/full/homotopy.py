@@ -1,13 +1,26 @@
 """Where a solve fails, the way to its controls is gone in parts, from the last point that was solved."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 from fdrom.base import Array, Counters, SolveError
 
 Solution = TypeVar("Solution")
-ON_THE_WAY = 1e-3  # the relative error of a state that is only a first guess
-FIRST, SHORTEST, LONGER, MOST_TRIES = 0.5, 0.05, 1.5, 12  # shares of the way; and their growth after a success
+
+
+@dataclass(frozen=True)
+class Homotopy:
+    """Lengths are shares of the way."""
+
+    tolerance: float = 1e-3  # the relative error of a state that is only a first guess
+    first: float = 0.5  # the whole way has just failed
+    shortest: float = 0.05  # a way that needs shorter parts costs more than a rejected step
+    growth: float = 1.5  # after a success; less than the halving after a failure, so that the two do not alternate
+    tries: int = 12  # which bounds what one step may cost
+
+
+HOMOTOPY = Homotopy()
 
 
 class Part(NamedTuple, Generic[Solution]):
@@ -27,19 +40,22 @@ def in_parts(
     counters: Counters,
 ) -> Solution:
     """`start` has controls and their solution, and `end` the wanted controls and their tolerance."""
-    known, length, way = [(0.0, start[1])], FIRST, end[0] - start[0]
-    for _ in range(MOST_TRIES):
+    known = [(0.0, start[1])]
+    length = HOMOTOPY.first
+    way = end[0] - start[0]
+    for _ in range(HOMOTOPY.tries):
         reached = known[-1][0]
-        share = 1.0 if reached + length > 1 - SHORTEST else reached + length
-        x, tolerance = end if share == 1 else (start[0] + share * way, ON_THE_WAY)
+        share = 1.0 if reached + length > 1 - HOMOTOPY.shortest else reached + length
+        x, tolerance = end if share == 1 else (start[0] + share * way, HOMOTOPY.tolerance)
         counters.counts["partial_solves"] += 1
         try:
             solution = solve(Part(share, x, tolerance, known))
         except SolveError:
-            if (length := (share - reached) / 2) < SHORTEST:
+            if (length := (share - reached) / 2) < HOMOTOPY.shortest:
                 break
             continue
         if share == 1:
             return solution
-        known, length = [known[-1], (share, solution)], LONGER * length
+        known = [known[-1], (share, solution)]
+        length = HOMOTOPY.growth * length
     raise SolveError(f"{failure}; shorter steps in the controls got {known[-1][0]:.0%} of the way")

@@ -40,7 +40,8 @@ class OverTime:
         return float(left / (np.nansum(unbalanced) or np.inf))
 
     def _sizes(self, x: Array, predicted: Guide, n: int) -> Array:
-        system, centre = self.system, self.point.states
+        system = self.system
+        centre = self.point.states
         moved = {k: predicted(k) for k in range(n - system.depth, n + 1)}
         # Boundary values follow the controls in any case.
         unchanged = {k: np.where(system.is_fixed, state, centre[k]) for k, state in moved.items()}

@@ -63,7 +63,8 @@ class Predicting:
         return known
 
     def _linear(self, x: Array) -> Guide:
-        changes, states = self.tangent(x - self.point.x)[1], self.point.states
+        changes = self.tangent(x - self.point.x)[1]
+        states = self.point.states
         return lambda n: states[n] + changes[n][:, 0]
 
     def predict(self, x: Array) -> Guide | None:
@@ -73,7 +74,8 @@ class Predicting:
 
     def estimate(self, x: Array) -> Estimate | None:
         """None if the initial or boundary values of time steps are nonlinear in the controls."""
-        point, system = self.point, self.system
+        point = self.point
+        system = self.system
         system.check_mesh(x)
         if system.are_independent:
             instant, sums = nearby(point, x, self._linear(x)(1))
@@ -82,12 +84,14 @@ class Predicting:
             return Estimate(sums.outputs(system) / point.scales, error)
         if not system.is_lifting_affine:
             return None
-        outputs, guide = self._outputs(x), self.predict(x)
+        outputs = self._outputs(x)
+        guide = self.predict(x)
         error = self._over_time(x, guide) if guide and np.isfinite(outputs).all() else np.inf
         return Estimate(outputs / point.scales, error)
 
     def _outputs(self, x: Array) -> Array:
-        system, guide = self.system, self._linear(x)
+        system = self.system
+        guide = self._linear(x)
         instants = (system.instant(x, {k: guide(k) for k in range(n - system.depth, n + 1)}, n) for n in system.numbers)
         return Sums.over(system, instants, self.point.adjoints).outputs(system)
 
@@ -100,12 +104,14 @@ def nearby(point: FullPoint, x: Array, u: Array) -> tuple[Instant, Sums]:
 
 def dense_local(point: FullPoint, multipliers: Array, scaling: Scaling, options: Options) -> Predicting:
     """For few controls. Differences are best taken along whitened steps, but those need the tangents beforehand."""
-    hessian = ExactHessian(point, multipliers, scaling.reach)
+    hessian = ExactHessian(point, multipliers, scaling.step_scales)
     if point.tangents.stores_sensitivities:
         frame = Frame(point, point.tangents.gram(), scaling, options)
-        found, back = hessian.between(frame.basis), frame.back
+        found = hessian.between(frame.basis)
+        back = frame.back
     else:
-        found, back = hessian.between(np.diag(scaling.reach)), np.diag(1 / scaling.reach)
+        found = hessian.between(np.diag(scaling.step_scales))
+        back = np.diag(1 / scaling.step_scales)
         frame = Frame(point, back @ found.gram @ back, scaling, options)
     first = FirstOrder.of(point)
     step_gradients = np.where(point.known_rows[:, :, None], first.step_gradients, found.stepwise @ back)
@@ -123,7 +129,7 @@ class MatrixFree(Predicting):
     def __init__(self, point: FullPoint, multipliers: Array, scaling: Scaling) -> None:
         self.scaling = scaling
         self.spread = point.system.controls.spread
-        self.hessian = ExactHessian(point, multipliers, scaling.reach)
+        self.hessian = ExactHessian(point, multipliers, scaling.step_scales)
         metric = DiagonalMetric(scaling.metric)
         super().__init__(point, Quadratic(point.x, point.values, point.gradients, self._operator(), metric))
 

@@ -104,7 +104,8 @@ class FullPoint:
     def lagrangian(self, multipliers: Array) -> Lagrangian:
         """It takes a sweep if a constraint at every step has a multiplier."""
         adjoints = self.adjoints  # first, as they correct the factors
-        weights, factors = self.lagrange_weights(multipliers), self.factors(multipliers)
+        weights = self.lagrange_weights(multipliers)
+        factors = self.factors(multipliers)
         loads = self.time_integrals.loads(factors, weights)
         if not weights[self.time_integrals.steps].any():
             return Lagrangian(factors, loads, lambda n: adjoints[n] @ factors)
@@ -141,7 +142,9 @@ class FullPoint:
     @cached_property
     def _backward(self) -> tuple[Track, Array, Array]:
         """One sweep gives the adjoints, the integrals' gradients, and those of the first block of exact rows."""
-        integrals, count, pairs = self.time_integrals, len(self.integrals), self._adjoint_blocks[0]
+        integrals = self.time_integrals
+        count = len(self.integrals)
+        pairs = self._adjoint_blocks[0]
 
         def loads(n: int) -> Array:
             return np.hstack([integrals.weights[n - 1, :, None] * integrals.sources, self._row_loads(pairs, n)])
@@ -251,7 +254,8 @@ class FullPoint:
 
     def stepwise_derivatives(self, instant: Instant, directions: Values) -> Array:
         """Of one step's constraints, along columns of directions."""
-        patch, width = self.system.patch, next(iter(directions.values())).shape[1]
+        patch = self.system.patch
+        width = next(iter(directions.values())).shape[1]
         units = np.eye(patch.integral_count)[self.time_integrals.each]
         gradients = [patch.gradients(instant.values, unit, list(directions)) for unit in units]
         return total(self.comm, [sum(own[v] @ directions[v] for v in own) for own in gradients]).reshape(-1, width)

@@ -44,7 +44,9 @@ def _centred(system: System, u: Array) -> Array:
 
 def along(point: FullPoint, step: Array, multipliers: Array) -> Along:
     """The step is of natural size."""
-    system, steps, lagrangian = point.system, step[:, None], point.lagrangian(multipliers)
+    system = point.system
+    steps = step[:, None]
+    lagrangian = point.lagrangian(multipliers)
     objective = point.time_integrals.on_summands(np.abs(point.by_integrals[0]))
     curvature = terms = 0.0
     for instant, change, directions in point.tangents.sweep(steps):

@@ -110,7 +110,8 @@ class FullModel:
         return self._solve(x, guide, tolerance, pseudo_steps)
 
     def _solve(self, x: Array, guide: Guide | None, tolerance: float, pseudo_steps: int) -> ForwardSolve:
-        system, states = self.system, Track(self.system.store)
+        system = self.system
+        states = Track(self.system.store)
         latest: list[Instant] = []
         errors: list[float] = []
 
@@ -126,7 +127,8 @@ class FullModel:
 
     def _reached(self, last: ForwardSolve, x: Array, guide: Guide, tolerance: float) -> ForwardSolve:
         def solve(part: Part[ForwardSolve]) -> ForwardSolve:
-            (before, earlier), (reached, latest) = part.known[0], part.known[-1]
+            (before, earlier) = part.known[0]
+            (reached, latest) = part.known[-1]
 
             def extrapolated(n: int) -> Array:
                 u = latest.states[n]
@@ -145,7 +147,8 @@ class FullModel:
 
     def _first_guesses(self, last: ForwardSolve, x: Array, guide: Guide | None) -> tuple[Guide, float]:
         """For independent instants; and the largest share of a state that they change."""
-        guesses, moved = Track(self.system.store), 0.0
+        guesses = Track(self.system.store)
+        moved = 0.0
         for instant in last.instants():
             n = instant.number
             predicted = guide(n) if guide else self._along_the_tangent(instant, self.system.controls.at(n, x))
@@ -166,7 +169,8 @@ class FullModel:
             return instant.u
 
     def _better_start(self, x: Array, n: int, guess: Array, fallback: Array) -> Array:
-        step, own = self.system.step, self.system.controls.at(n, x)
+        step = self.system.step
+        own = self.system.controls.at(n, x)
         starts = [step.with_boundary_values(u, own) for u in (guess, fallback)]
         sizes = step.residual_sizes(own, starts)
         return starts[1] if np.isfinite(sizes[1]) and not sizes[0] <= STARTING.worse * sizes[1] else starts[0]

@@ -62,7 +62,9 @@ class Tangents:
     @cached_property
     def sensitivities(self) -> Track:
         """∂u/∂x at each instant, for few controls."""
-        solve, earlier, whitened = self.solve, self.warm_start.sensitivities, self.warm_start.whitened
+        solve = self.solve
+        earlier = self.warm_start.sensitivities
+        whitened = self.warm_start.whitened
 
         def mixture(forcing: Array) -> tuple[Array, Array]:
             return whitened or _orthogonalized(total(self.system.comm, forcing.T @ forcing))

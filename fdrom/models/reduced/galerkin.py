@@ -64,8 +64,11 @@ class Linearization:
 
     def extended(self, point: FullPoint, basis: Basis) -> "Linearization":
         """The same at the centre, for a basis that has gained vectors."""
-        comm, known, new = point.comm, self.size, basis.between(self.size, basis.size)
-        jacobian, forcing = extended_jacobian(point, basis, self.jacobian), total(comm, point.last.forcing[1].T @ new).T
+        comm = point.comm
+        known = self.size
+        new = basis.between(self.size, basis.size)
+        jacobian = extended_jacobian(point, basis, self.jacobian)
+        forcing = total(comm, point.last.forcing[1].T @ new).T
         integrals = np.hstack([self.by_state[known:], total(comm, point.last.state_gradients.T @ new)])
         return Linearization(
             np.r_[np.zeros(basis.size), self.integrals],
@@ -76,7 +79,8 @@ class Linearization:
 
 def extended_jacobian(point: FullPoint, basis: Basis, known: Array) -> Array:
     """The projection of the centre's Jacobian, from that on the basis's first vectors."""
-    old, new = basis.between(0, len(known)), basis.between(len(known), basis.size)
+    old = basis.between(0, len(known))
+    new = basis.between(len(known), basis.size)
     times = partial(point.step.jacobian_blocks, point.last.values)
     rows = old.projected(partial(times, transpose=True), new).T if old.size else np.zeros((new.size, 0))
     return np.hstack([np.vstack([known, total(point.comm, rows)]), total(point.comm, basis.projected(times, new))])
@@ -95,8 +99,13 @@ def solve_reduced(matrix: Array, right: Array) -> Array:
 class Galerkin:
     def __init__(self, point: FullPoint, basis: Basis, patch: Assembler, exact: Linearization | None = None) -> None:
         system = point.step
-        self.patch, self.exact, self.comm, self.counters = patch, exact, system.comm, system.counters
-        self.states, self.size, self.count = patch.states, basis.size, len(point.x)
+        self.patch = patch
+        self.exact = exact
+        self.comm = system.comm
+        self.counters = system.counters
+        self.states = patch.states
+        self.size = basis.size
+        self.count = len(point.x)
         self.centre = patch.restrict_all(point.last.values)
         self.basis = basis.with_rows(patch.restrict_state)
         self.moves = patch.restrict_all(system.controls.directions(np.eye(self.count)))
@@ -140,7 +149,8 @@ class Galerkin:
     @cached_property
     def _defect(self) -> Linearization:
         """What the sample misses of the exact linearization."""
-        rows, exact = self.size + self.patch.integral_count, self.exact
+        rows = self.size + self.patch.integral_count
+        exact = self.exact
         if exact is None or self.patch.weights is None:
             return Linearization(np.zeros(rows), np.zeros((rows, self.size)), np.zeros((rows, self.count)))
         return exact.plus(self._sampled(self.centre), -1)
@@ -156,7 +166,8 @@ class Galerkin:
 
     def linearize(self, y: Array, delta: Array) -> Linearization:
         with self.counters.doing("reduced solves"):
-            own, defect = self._sampled(self.inputs(y, delta)), self._defect
+            own = self._sampled(self.inputs(y, delta))
+            defect = self._defect
         return own.plus(replace(defect, values=self._missed(y, delta)))
 
     def solve(

@@ -20,11 +20,18 @@ from fdrom.models.reduced.galerkin import Galerkin, Linearization
 from fdrom.pde.system import System
 from fdrom.reduction.basis import Basis
 
-CONTRACTION = 0.5  # if a larger basis leaves more of the residual than this, the model is out of its depth
-SOLVED = 1e-8  # but a residual below this share of an unchanged state's need not fall further
-ACCURACY, FINEST = 1e-3, 1e-12  # of a reduced solve: relative to the step's square, and at best to the state
-ROUGH = 0.1  # the relative residual of a solve that only finds a missing direction
-REMEMBERED = 3
+
+@dataclass(frozen=True)
+class Following:
+    contraction: float = 0.5  # if a larger basis leaves more of the residual than this, the model is out of its depth
+    solved: float = 1e-8  # but a residual below this share of an unchanged state's need not fall further
+    accuracy: float = 1e-3  # of a reduced solve, relative to the step's square, which is the size of what it adds,
+    finest: float = 1e-12  # and at best relative to the state
+    rough: float = 0.1  # the relative residual of a solve that only finds a missing direction
+    remembered: int = 3  # earlier visits, as a step, its correction and its prediction ask for the same
+
+
+FOLLOWING = Following()
 
 
 @dataclass(frozen=True)
@@ -63,7 +70,7 @@ class ReducedIterate:
         if x.tobytes() not in self._visits:
             self.system.check_mesh(x)
             best = self._best(x, self.guide.y + self.at_centre.sensitivities @ (x - self.guide.x), self.linear.jacobian)
-            for key in list(self._visits)[:-REMEMBERED]:
+            for key in list(self._visits)[: -FOLLOWING.remembered]:
                 del self._visits[key]
             self._visits[x.tobytes()] = best
         return self._visits[x.tobytes()]
@@ -72,8 +79,11 @@ class ReducedIterate:
         """A linear prediction, or the Galerkin solution from it. Under convection, the first is often the better."""
         visits = [self._judged(x, y)]
         if self.model is not None:
-            moved, scaling = float(np.linalg.norm(y - self.guide.y)), self.scaling
-            tolerance = max(ACCURACY * moved * min(1.0, moved / scaling.length), FINEST * scaling.state_size)
+            moved = float(np.linalg.norm(y - self.guide.y))
+            scaling = self.scaling
+            tolerance = max(
+                FOLLOWING.accuracy * moved * min(1.0, moved / scaling.length), FOLLOWING.finest * scaling.state_size
+            )
             with suppress(SolveError):
                 visits.append(self._judged(x, self.model.solve(x - self.point.x, y, tolerance, jacobian, self.offset)))
         return min(visits, key=lambda visit: visit.error)
@@ -93,26 +103,33 @@ class ReducedIterate:
 
     def recentred(self, x: Array, factors: Array) -> "ReducedIterate":
         """With the basis enriched at `x`, and that as the guide. `factors` weigh the integrals in the Lagrangian."""
-        point, system, rough, delta = self.point, self.system, self.visit(x), x - self.point.x
-        correction = system.tangents(point.last.values, rough.residual, ROUGH)[:, None]
+        point = self.point
+        system = self.system
+        rough = self.visit(x)
+        delta = x - self.point.x
+        correction = system.tangents(point.last.values, rough.residual, FOLLOWING.rough)[:, None]
         with system.counters.doing("basis"):
             basis, coordinates = self.basis.extended(system.masses, system.homogeneous(correction))
             at_centre = self.at_centre.extended(point, basis)
-        y, model = np.pad(rough.y, (0, at_centre.size - len(rough.y))), self.sample(basis, at_centre)
+        y = np.pad(rough.y, (0, at_centre.size - len(rough.y)))
+        model = self.sample(basis, at_centre)
         there = replace(self, basis=basis, at_centre=at_centre, model=model)._guided_by(replace(rough, y=y))
         guide = there._best(x, y - coordinates[:, 0], at_centre.jacobian)
-        solved = SOLVED * float(norm(point.comm, point.last.forcing[1] @ delta))
-        if not guide.error <= max(CONTRACTION * rough.error, solved):
+        solved = FOLLOWING.solved * float(norm(point.comm, point.last.forcing[1] @ delta))
+        if not guide.error <= max(FOLLOWING.contraction * rough.error, solved):
             raise SolveError("the reduced state cannot follow this step")
         there = there._guided_by(guide)
-        shift = system.backward(point.last.values, system.state_gradient(there._with_adjoint(factors), factors), ROUGH)
+        shift = system.backward(
+            point.last.values, system.state_gradient(there._with_adjoint(factors), factors), FOLLOWING.rough
+        )
         there = replace(there, adjoint_shift=self.adjoint_shift + shift, linear=model.linearize(guide.y, delta))
         there._visits[x.tobytes()] = guide
         return there
 
     def gradient(self, factors: Array) -> Array:
         """The Lagrangian's at the guide. Its error is the product of the adjoint's and the sensitivities'."""
-        system, inputs = self.system, self._with_adjoint(factors)
+        system = self.system
+        inputs = self._with_adjoint(factors)
         by_state = system.state_gradient(inputs, factors)
         through_state = total(system.comm, by_state @ self.basis) @ self.linear.sensitivities
         return system.control_gradient(inputs, self.guide.x, factors, by_state) + through_state

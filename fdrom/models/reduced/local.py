@@ -52,11 +52,13 @@ class ReducedLocal(Predicting):
         self.factors = lagrangian.factors
         kept.snapshots.enter(accuracy.major)
         self.basis, self.linear = kept.snapshots.project(point, self.factors, vectors)
-        self.basis_size, self.origin = self.linear.size, (np.zeros(self.linear.size), np.zeros(len(point.x)))
+        self.basis_size = self.linear.size
+        self.origin = (np.zeros(self.linear.size), np.zeros(len(point.x)))
         states = self.basis @ self.linear.sensitivities + point.last.forcing[0]
         self.frame = Frame(point, point.solve.gram([(1, states)]), kept.scaling, kept.options)
         centre = Visit(point.x, self.origin[0], point.u, np.zeros(len(point.u)), 0.0, point.integrals)
-        sampled, linear = partial(self.sample.model, point), self.linear
+        sampled = partial(self.sample.model, point)
+        linear = self.linear
         self.iterate = ReducedIterate(point.step, point, kept.scaling, sampled, self.basis, linear, linear, centre)
         self._lifting = lifting_curvature(point, lagrangian.adjoint, self.frame.basis)
         linear, self.curvature = self._at_the_centre()
@@ -107,11 +109,14 @@ class ReducedLocal(Predicting):
         return lambda _: u
 
     def recentred(self, x: Array, multipliers: Array) -> "ReducedLocal | None":
-        weights, expand = self.point.lagrange_weights(multipliers), self.point.step.outputs.expand
+        weights = self.point.lagrange_weights(multipliers)
+        expand = self.point.step.outputs.expand
         try:
             there = self.iterate.recentred(x, weights @ expand(self.iterate.visit(x).integrals)[1])
             assert there.model is not None
-            guide, linear, factors = there.guide, there.linear, weights @ expand(there.guide.integrals)[1]
+            guide = there.guide
+            linear = there.linear
+            factors = weights @ expand(there.guide.integrals)[1]
             curvature = there.model.curvature(guide.y, x - self.point.x, linear, factors, self.frame.basis)
             model = self._quadratic(x, guide.integrals, linear, self._corrected(curvature), multipliers)
             objective = model.gradients[0] + (there.gradient(factors) - factors @ linear.gradients)

@@ -21,10 +21,17 @@ from fdrom.optimize.protocol import Accuracy, LocalModel
 from fdrom.optimize.quadratic import Quadratic
 from fdrom.optimize.secant import bfgs_update
 
-BLOCK, MOST_BLOCKS = 50, 8  # columns in a sweep, and sweeps
-NO_CURVATURE = 1e-7  # of the largest eigenvalue
-SPARE = 0.2  # the search ends once this share of the vectors feel the direct part more than the states
-STEPS_FOR_A_BLOCK = 4  # a sweep for a block costs as much as so many steps, after which the Hessian is found anew
+
+@dataclass(frozen=True)
+class Nystrom:
+    block: int = 50  # columns in a sweep, which costs little more than for one
+    most_blocks: int = 8  # past these, the Hessian is too far from low rank
+    no_curvature: float = 1e-7  # of the largest eigenvalue: the error of the differences
+    spare: float = 0.2  # the search ends once the direct part outweighs the states' on this share of the vectors
+    steps_for_a_block: int = 4  # a sweep for a block costs as much as so many steps; then the Hessian is renewed
+
+
+NYSTROM = Nystrom()
 Product = Callable[[Array], Array]
 
 
@@ -43,7 +50,8 @@ class _QuadraticAlone:
 
 class NystromReducer:
     def __init__(self, scaling: Scaling) -> None:
-        self.scaling, self.steps_left = scaling, 0
+        self.scaling = scaling
+        self.steps_left = 0
         self._last: tuple[Array, Array] | None = None
 
     def expand(self, point: FullPoint, accuracy: Accuracy) -> LocalModel:
@@ -52,56 +60,72 @@ class NystromReducer:
             self._renew(point, multipliers)
         elif (step := point.x - self._last[0]).any():
             self._update(step, np.r_[1.0, multipliers] @ (point.gradients - self._last[1]))
-        self._last, self.steps_left = (point.x, point.gradients), self.steps_left - 1
+        self._last = (point.x, point.gradients)
+        self.steps_left = self.steps_left - 1
         hessian = ProductHessian(self._hessian())
         metric = DiagonalMetric(self.scaling.metric)
         return _QuadraticAlone(Quadratic(point.x, point.values, point.gradients, hessian, metric), len(self._signs))
 
     def _hessian(self) -> Product:
-        direct, rest, rows, signs = self._direct, self._rest, self._rows, self._signs
+        direct = self._direct
+        rest = self._rest
+        rows = self._rows
+        signs = self._signs
         return lambda step: direct(step[:, None])[:, 0] + rest * step + (signs * (rows @ step)) @ rows
 
     def _renew(self, point: FullPoint, multipliers: Array) -> None:
         """The Gauss-Newton Hessian, on a block Krylov space that starts with the gradient."""
-        exact = ExactHessian(point, multipliers, self.scaling.reach, is_gauss_newton=True)
+        exact = ExactHessian(point, multipliers, self.scaling.step_scales, is_gauss_newton=True)
         roots = np.sqrt(self.scaling.metric)[:, None]
-        self._direct = direct = _direct_hessian(point, exact.lagrangian.loads, self.scaling.reach)
+        self._direct = direct = _direct_hessian(point, exact.lagrangian.loads, self.scaling.step_scales)
         gradient = np.r_[1.0, multipliers] @ point.gradients / roots[:, 0]
-        new = np.column_stack([gradient, np.random.default_rng(0).standard_normal((len(gradient), BLOCK - 1))])
-        tried, products, blocks, is_complete = new[:, :0], new[:, :0], 0, False
-        while not is_complete and blocks < MOST_BLOCKS:
+        new = np.column_stack([gradient, np.random.default_rng(0).standard_normal((len(gradient), NYSTROM.block - 1))])
+        tried = new[:, :0]
+        products = new[:, :0]
+        blocks = 0
+        is_complete = False
+        while not is_complete and blocks < NYSTROM.most_blocks:
             new = np.linalg.qr(np.hstack([tried, new]))[0][:, tried.shape[1] :]
             found = np.nan_to_num((exact.sweep(new / roots, PRECISION.tangent).products - direct(new / roots)) / roots)
-            tried, products, new, blocks = np.hstack([tried, new]), np.hstack([products, found]), found, blocks + 1
+            tried = np.hstack([tried, new])
+            products = np.hstack([products, found])
+            new = found
+            blocks = blocks + 1
             vectors, sizes = _nystrom(tried, products)
-            felt = np.einsum("ij,ij->j", vectors / roots, direct(vectors / roots))
-            is_complete = (sizes > felt).sum() <= (1 - SPARE) * tried.shape[1] or tried.shape[1] == len(gradient)
-        self._rows, self._signs = (roots * vectors * np.sqrt(sizes)).T, np.ones(len(sizes))
+            direct_sizes = np.einsum("ij,ij->j", vectors / roots, direct(vectors / roots))
+            is_complete = (sizes > direct_sizes).sum() <= (1 - NYSTROM.spare) * tried.shape[1] or tried.shape[1] == len(
+                gradient
+            )
+        self._rows = (roots * vectors * np.sqrt(sizes)).T
+        self._signs = np.ones(len(sizes))
         # What is not found curves no more than the least that is. Too much is safer than too little.
-        rest = 1.0 if not len(sizes) else NO_CURVATURE * sizes[0] if is_complete else sizes[-1]
+        rest = 1.0 if not len(sizes) else NYSTROM.no_curvature * sizes[0] if is_complete else sizes[-1]
         self._rest = rest * self.scaling.metric
-        self.steps_left = STEPS_FOR_A_BLOCK * blocks
+        self.steps_left = NYSTROM.steps_for_a_block * blocks
 
     def _update(self, step: Array, change: Array) -> None:
         rows, signs = bfgs_update(step, self._hessian()(step), change)
-        self._rows, self._signs = np.vstack([self._rows, rows]), np.r_[self._signs, signs]
+        self._rows = np.vstack([self._rows, rows])
+        self._signs = np.r_[self._signs, signs]
 
 
 def _nystrom(tried: Array, products: Array) -> tuple[Array, Array]:
     """The leading eigenvectors and eigenvalues of a positive matrix, from its products with orthonormal columns."""
     core, turn = np.linalg.eigh((tried.T @ products + products.T @ tried) / 2)
-    kept = core > NO_CURVATURE * np.abs(core).max()
+    kept = core > NYSTROM.no_curvature * np.abs(core).max()
     vectors, roots, _ = np.linalg.svd(products @ turn[:, kept] / np.sqrt(core[kept]), full_matrices=False)
     return vectors, roots**2
 
 
-def _direct_hessian(point: FullPoint, loads: Array, reach: Array) -> Product:
+def _direct_hessian(point: FullPoint, loads: Array, step_scales: Array) -> Product:
     """The summands' second derivatives by each control, as they are in the last step. It multiplies columns."""
-    system, values = point.system, point.solve.instant(point.system.count).values
-    readers, parts = system.controls.readers, []
+    system = point.system
+    values = point.solve.instant(point.system.count).values
+    readers = system.controls.readers
+    parts = []
     hats = {group: group.hats()[1:] for group in readers}
     for unit, own in zip(np.eye(loads.shape[1]), loads.T, strict=True):
-        product = system.step.direct_hessian(values, unit, system.controls.at(1, reach))
+        product = system.step.direct_hessian(values, unit, system.controls.at(1, step_scales))
         read = [group for group in readers if own.any() and system.patch.reads(unit, group.terminal)]
         for source, target in itertools.product(read, read):
             if source.control is target.control:

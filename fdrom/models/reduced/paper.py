@@ -4,7 +4,7 @@ In the paper's symbols: `estimates` is −θ, `penalty` τ, `kappa` κ̂, `accur
 Algorithms 1 and 2, and the rest of Algorithm 3, are in `optimize/auglag.py`.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,9 +16,17 @@ from fdrom.models.reduced.quadrature_rows import Rows, as_rows, volume_row
 from fdrom.models.reduced.snapshots import Snapshots
 from fdrom.optimize.protocol import Accuracy
 
-VALUE_TOLERANCE, SENSITIVITY_TOLERANCE = 1e-6, 5e-4  # the two that the paper fixes
-SOLVE_TOLERANCE = 1e-11  # relative to the state
-UNJUDGED = 5e-6  # below this slope a step's gain is lost in noise, so that no ratio exposes a sample's wrong Hessian
+
+@dataclass(frozen=True)
+class PaperRules:
+    value_tolerance: float = 1e-6  # the paper fixes this one,
+    sensitivity_tolerance: float = 5e-4  # and this
+    solve_tolerance: float = 1e-11  # relative to the state, and finer than any row's tolerance
+    # Below this gradient a step's gain is lost in noise, so that no ratio exposes a wrong Hessian.
+    unjudged: float = 5e-6
+
+
+PAPER = PaperRules()
 
 
 def basis_vectors(snapshots: Snapshots, point: FullPoint, adjoint: Array) -> list[Array]:
@@ -32,15 +40,20 @@ def basis_vectors(snapshots: Snapshots, point: FullPoint, adjoint: Array) -> lis
 def tolerances(accuracy: Accuracy, kappa: float) -> dict[str, float]:
     """δ for each family of rows. The six that bound the gradient's error share κ̂ · min(‖χ‖, Δ) evenly."""
     share = kappa / 6 * accuracy.tolerance
-    fixed = {"dv": VALUE_TOLERANCE, "rs": SENSITIVITY_TOLERANCE, "lq": VALUE_TOLERANCE}
+    fixed = {"dv": PAPER.value_tolerance, "rs": PAPER.sensitivity_tolerance, "lq": PAPER.value_tolerance}
     by_penalty = dict.fromkeys(("c", "dcy", "dcmu"), share / accuracy.penalty)
     return fixed | dict.fromkeys(("rp", "lra", "lga"), share) | by_penalty
 
 
 def families(local: ReducedLocal) -> dict[str, Rows]:
     """Each cell's share of the nine quantities that the sample must reproduce, by the paper's names for them."""
-    point, model, linear, accuracy = local.point, local.whole, local.linear, local.accuracy
-    patch, size, count = model.patch, model.size, model.count
+    point = local.point
+    model = local.whole
+    linear = local.linear
+    accuracy = local.accuracy
+    patch = model.patch
+    size = model.size
+    count = model.count
     lagrangian = (
         point.lagrange_weights(accuracy.multipliers if accuracy.estimates is None else accuracy.estimates)
         @ point.by_integrals
@@ -48,18 +61,20 @@ def families(local: ReducedLocal) -> dict[str, Rows]:
     constraints = (point.by_integrals / point.scales[:, None])[1:]
     # The tolerances are absolute. So the state and the controls count in natural steps, and the residual in the most
     # that such a step changes it.
-    length, steps = local.scaling.length, local.frame.basis
+    length = local.scaling.length
+    steps = local.frame.basis
     both = model.directions(length * np.eye(size, size + count), steps @ np.eye(count, size + count, size))
-    units, volumes = np.ones(size), volume_row(model, 1.0)
+    units = np.ones(size)
+    volumes = volume_row(model, 1.0)
     for jacobian, place in model.basis.diagonal_blocks(linear.jacobian):
         units[place] = length * np.linalg.norm(jacobian, 2)
     tests = model.basis @ np.diag(1 / units)
     integrals = patch.integral_shares(model.centre)
     with_adjoint = model.with_adjoint(*local.origin, linear.adjoints @ local.factors)
     gradient = patch.gradient_shares(with_adjoint, lagrangian, both)
-    slopes = np.zeros((len(integrals), len(constraints), size + count))
+    by_constraint = np.zeros((len(integrals), len(constraints), size + count))
     for number, factors in enumerate(constraints):
-        slopes[:, number] = patch.gradient_shares(model.centre, factors, both)
+        by_constraint[:, number] = patch.gradient_shares(model.centre, factors, both)
     tangents = model.directions(linear.sensitivities @ steps, steps)
     quantities = {
         "dv": volumes.shares / volumes.tolerances,  # the domain's volume, as one
@@ -67,8 +82,8 @@ def families(local: ReducedLocal) -> dict[str, Rows]:
         "lra": gradient[:, :size],  # the adjoint's residual
         "lga": gradient[:, size:],  # the Lagrangian's gradient
         "c": integrals @ constraints.T,  # the constraints
-        "dcy": slopes[:, :, :size],  # their derivatives by the reduced state
-        "dcmu": slopes[:, :, size:],  # and by the controls
+        "dcy": by_constraint[:, :, :size],  # their derivatives by the reduced state
+        "dcmu": by_constraint[:, :, size:],  # and by the controls
         "rs": patch.residual_derivative_shares(model.centre, tangents, tests),  # the sensitivities' residual
         "lq": integrals @ lagrangian,  # the Lagrangian's value
     }
@@ -81,11 +96,12 @@ class PaperLocal(ReducedLocal):
         """Algorithm 3, the model update: train at every centre, and take all derivatives from the sampled cells."""
         with self.counters.doing("training"):
             self.sample.train(list(families(self).values()), self.whole.patch)
-        model, (zero, delta) = self._sampled(), self.origin
-        y = model.solve(delta, zero, SOLVE_TOLERANCE * (self.scaling.state_size or 1.0))
+        model = self._sampled()
+        (zero, delta) = self.origin
+        y = model.solve(delta, zero, PAPER.solve_tolerance * (self.scaling.state_size or 1.0))
         linear = model.linearize(y, delta)
         # The program holds no row below its floor, and a large penalty would magnify that much error in a constraint.
         linear = replace(linear, values=np.r_[linear.values[: linear.size], self.point.integrals])
-        if self.accuracy.tolerance < UNJUDGED:
+        if self.accuracy.tolerance < PAPER.unjudged:
             return linear, self._curvature_of(self.whole)
         return linear, model.curvature(y, delta, linear, self.factors, self.frame.basis)

@@ -16,7 +16,8 @@ def pool_of(system: System, size: int, importance: Callable[[], Array]) -> Assem
 
     Their chances follow the `importance` of each own cell.
     """
-    comm, places = system.comm, system.cell_places
+    comm = system.comm
+    places = system.cell_places
     cells = comm.allreduce(system.patch.owned_cells)
     if cells < 2 * size:
         return system.patch

@@ -4,7 +4,7 @@ Each control acts on its own cells, so no cell can be left out, and `eqp` is `ro
 solves: products need none, and the basis carries over from step to step.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,13 +20,20 @@ from fdrom.pde.control_blocks import ControlBlocks
 from fdrom.pde.system import System
 from fdrom.reduction.basis import Basis
 
-LARGEST_BASIS = 120  # past this, the Hessian is too far from low rank, and products become exact
-GOOD_PRODUCT = 1e-5  # a relative error below this is that of the differences
+
+@dataclass(frozen=True)
+class Projecting:
+    largest_basis: int = 120  # past this, the Hessian is too far from low rank, and products become exact
+    good_product: float = 1e-5  # a relative error below this is that of the differences
+
+
+PROJECTING = Projecting()
 
 
 class ProjectingReducer:
     def __init__(self, system: System, scaling: Scaling) -> None:
-        self.system, self.scaling = system, scaling
+        self.system = system
+        self.scaling = scaling
         self.basis = Basis.empty(system.masses)
         self.is_exhausted = False
 
@@ -59,30 +66,34 @@ class ProjectedLocal(MatrixFree):
 
     def _project(self) -> None:
         self.tested, self.mixed = (np.zeros((0, len(self.point.x))) for _ in range(2))
-        self.jacobian, self.state_hessian = np.zeros((0, 0)), np.zeros((0, 0))
+        self.jacobian = np.zeros((0, 0))
+        self.state_hessian = np.zeros((0, 0))
         self.basis_size = 0
         if not self.reducer.is_exhausted:
             self.inputs = self.hessian.inputs(self.point.last)
-            blocks = self.point.step.control_blocks(self.inputs, self.factors, self.scaling.reach)
-            self.derivatives: ControlBlocks | _Swept = blocks or _Swept(self)
+            blocks = self.point.step.control_blocks(self.inputs, self.factors, self.scaling.step_scales)
+            self.derivatives: ControlBlocks | _SweptBlocks = blocks or _SweptBlocks(self)
             self._extend(self.point.last_adjoints)
 
     def _extend(self, columns: Array) -> None:
-        system, point, reducer = self.point.step, self.point, self.reducer
+        system = self.point.step
+        point = self.point
+        reducer = self.reducer
         with system.counters.doing("basis"):
             basis = reducer.basis = reducer.basis.extended(system.masses, system.homogeneous(columns))[0]
             added = basis.between(self.basis_size, basis.size)
             if not added.size:
                 return
             new = added @ np.eye(added.size)
-            bent = system.state_hessian(self.inputs, new, self.factors, self.length)
+            products = system.state_hessian(self.inputs, new, self.factors, self.length)
             self.tested = np.vstack([self.tested, self.derivatives.tested(new).T])
             self.mixed = np.vstack([self.mixed, self.derivatives.mixed(new).T])
             self.jacobian = extended_jacobian(point, basis, self.jacobian)
-            rows = total(system.comm, bent.T @ basis)
+            rows = total(system.comm, products.T @ basis)
             self.state_hessian = np.block([[self.state_hessian, rows[:, : self.basis_size].T], [rows]])
             # The Hessian's part through the state is vectorsᵀ · core · vectors.
-            inverse, self.vectors = _pseudo_inverse(basis, self.jacobian), np.vstack([self.tested, self.mixed])
+            inverse = _pseudo_inverse(basis, self.jacobian)
+            self.vectors = np.vstack([self.tested, self.mixed])
             self.core = np.block([[inverse.T @ self.state_hessian @ inverse, -inverse.T], [-inverse, 0 * inverse]])
         self.basis_size = basis.size
 
@@ -104,15 +115,15 @@ class ProjectedLocal(MatrixFree):
         swept = self.sweep(step)
         exact = swept.products[:, 0]
         error = self.spread.norm((exact - self.product(step)) / np.sqrt(self.scaling.metric))
-        if error <= max(tolerance, GOOD_PRODUCT * self.spread.norm(exact / np.sqrt(self.scaling.metric))):
+        if error <= max(tolerance, PROJECTING.good_product * self.spread.norm(exact / np.sqrt(self.scaling.metric))):
             return None
         before = self.basis_size
         self._extend(np.hstack([swept.changes[1], swept.second_adjoints]))
-        self.reducer.is_exhausted = self.basis_size > LARGEST_BASIS or self.basis_size == before
+        self.reducer.is_exhausted = self.basis_size > PROJECTING.largest_basis or self.basis_size == before
         return replace(self._operator(), error=float(error))
 
 
-class _Swept:
+class _SweptBlocks:
     """The products of `ControlBlocks` for any controls, at one sweep over the cells for each."""
 
     def __init__(self, local: ProjectedLocal) -> None:
@@ -127,25 +138,29 @@ class _Swept:
         return self.system.control_gradient(values, x, self.local.factors) - self._by_controls
 
     def direct(self, step: Array) -> Array:
-        system, point = self.system, self.point
+        system = self.system
+        point = self.point
         length = PRECISION.difference / self.local.hessian.sizes(step[:, None])[0]
         x = point.x + length * step
         u = point.u + length * system.lifted(point.x, step[:, None])[:, 0] if system.has_lifting else point.u
         return self._change(u, x) / length
 
     def mixed(self, states: Array) -> Array:
-        point, length = self.point, self.local.length
+        point = self.point
+        length = self.local.length
         return np.column_stack([self._change(point.u + length * s, point.x) for s in states.T]) / length
 
     def tested(self, states: Array) -> Array:
-        point, none = self.point, 0 * self.local.factors
+        point = self.point
+        none = 0 * self.local.factors
         inputs = (self.system.with_adjoint(point.last.values, state) for state in states.T)
         return -np.column_stack([self.system.control_gradient(values, point.x, none) for values in inputs])
 
 
 def _pseudo_inverse(basis: Basis, jacobian: Array) -> Array:
     """Equation by equation. It leaves out what a saddle point makes singular; a refinement then supplies that."""
-    inverse, identity = np.zeros_like(jacobian), np.eye(basis.size)
+    inverse = np.zeros_like(jacobian)
+    identity = np.eye(basis.size)
     for block, place in basis.diagonal_blocks(jacobian):
         inverse[place] = np.linalg.pinv(block, SINGULAR) @ (identity[place] - jacobian[place] @ inverse)
     return inverse

@@ -1,5 +1,6 @@
 """The rows of the empirical quadrature program: each cell's share of a quantity, and the tolerance on its sum."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,18 @@ from fdrom.base import Array, total
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.reduced.galerkin import Galerkin, Linearization, solve_reduced
 
-MOST_CURVATURE_ROWS = 210  # all those of 20 controls
-LEAST_CURVATURE, MEDIAN_SHARE = 1e-4, 0.3  # floors on a row's size, so that a flat direction asks for no cells
-NEAR = 1e-4  # the share of a step over which its slope is differenced
-LINEAR_SHARE, NOISE = 1e-3, 1e-10  # a remainder below these shares of the linear change, or of the terms, is ignored
+
+@dataclass(frozen=True)
+class RowRules:
+    most: int = 210  # curvature rows: all those of 20 controls. A sample has up to a cell for each
+    least_curvature: float = 1e-4  # a floor on a row's size, so that a flat direction asks for no cells,
+    median_share: float = 0.3  # and another, as a share of the median size
+    difference: float = 1e-4  # the share of a step over which its linear part is differenced
+    linear_share: float = 1e-3  # a remainder below this share of the linear change does not matter,
+    noise: float = 1e-10  # and one below this share of the terms is round-off
+
+
+ROWS = RowRules()
 Pair = tuple[Array, Array]
 
 
@@ -33,7 +42,7 @@ def volume_row(model: Galerkin, relative: float) -> Rows:
 def curvature_sizes(hessian: Array) -> Array:
     """A natural size for the curvature along each whitened step."""
     sizes = np.abs(np.nan_to_num(np.diag(hessian)))
-    return np.maximum(sizes, max(MEDIAN_SHARE * float(np.median(sizes)), LEAST_CURVATURE))
+    return np.maximum(sizes, max(ROWS.median_share * float(np.median(sizes)), ROWS.least_curvature))
 
 
 def _curvature_shares(model: Galerkin, linear: Linearization, factors: Array, steps: Array, pairs: Pair) -> Pair:
@@ -48,8 +57,9 @@ def curvature_rows(
     """Rows for the Lagrangian's Hessian between whitened steps; and that Hessian, exact, as a by-product."""
     first, second = np.triu_indices(model.count)
     # With many controls: the diagonal, then the entries between the steps that the state feels most (the last ones).
-    kept = np.sort(np.lexsort((-first, first != second))[: max(MOST_CURVATURE_ROWS, model.count)])
-    first, second = first[kept], second[kept]
+    kept = np.sort(np.lexsort((-first, first != second))[: max(ROWS.most, model.count)])
+    first = first[kept]
+    second = second[kept]
     values, summed = _curvature_shares(model, linear, factors, steps, (first, second))
     summed = total(model.comm, summed)
     sizes = curvature_sizes(summed[0])
@@ -58,7 +68,8 @@ def curvature_rows(
 
 def remainder_rows(model: Galerkin, linear: Linearization, delta: Array, relative: float) -> Rows:
     """Rows for what is nonlinear, over a step, in the integrals and in the residual's effect on the reduced state."""
-    y, size = linear.sensitivities @ delta, model.size
+    y = linear.sensitivities @ delta
+    size = model.size
     tests = model.basis @ solve_reduced(linear.jacobian.T, np.eye(size))
 
     def at(fraction: float) -> Array:
@@ -66,12 +77,13 @@ def remainder_rows(model: Galerkin, linear: Linearization, delta: Array, relativ
         return np.hstack([model.patch.residual_shares(inputs, tests), model.patch.integral_shares(inputs)])
 
     centre = at(0.0)
-    slope = (at(NEAR) - centre) / NEAR
-    remainder = np.nan_to_num(at(1.0) - centre - slope, nan=0.0, posinf=0.0, neginf=0.0)
-    sums, noise = np.abs(total(model.comm, remainder.sum(axis=0))), total(model.comm, np.abs(centre).sum(axis=0))
-    sums[:size] = max(np.linalg.norm(sums[:size]), LINEAR_SHARE * np.linalg.norm(y))
-    sums[size:] += LINEAR_SHARE * total(model.comm, np.abs(slope[:, size:]).sum(axis=0))
-    return Rows(remainder, relative * sums + NOISE * noise)
+    first_order = (at(ROWS.difference) - centre) / ROWS.difference
+    remainder = np.nan_to_num(at(1.0) - centre - first_order, nan=0.0, posinf=0.0, neginf=0.0)
+    sums = np.abs(total(model.comm, remainder.sum(axis=0)))
+    noise = total(model.comm, np.abs(centre).sum(axis=0))
+    sums[:size] = max(np.linalg.norm(sums[:size]), ROWS.linear_share * np.linalg.norm(y))
+    sums[size:] += ROWS.linear_share * total(model.comm, np.abs(first_order[:, size:]).sum(axis=0))
+    return Rows(remainder, relative * sums + ROWS.noise * noise)
 
 
 def rough_curvatures(model: Galerkin, linear: Linearization, factors: Array, steps: Array) -> Array:

@@ -1,6 +1,7 @@
 """The reduced model of `pqn`: states and adjoints from the span of the last ones, on every cell."""
 
 import logging
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,8 +13,14 @@ from fdrom.models.full.solver import FullModel
 
 logger = logging.getLogger("fdrom")
 
-OTHERS = 1e-6  # the relative error of the equations that are not reduced
-LONGEST_PAUSE = 16
+
+@dataclass(frozen=True)
+class Sketching:
+    tolerance: float = 1e-6  # the relative error of the equations that are not reduced, well below a sketch's own
+    longest_pause: int = 16  # in steps, as sketches may succeed again once the design has settled
+
+
+SKETCHING = Sketching()
 
 
 class Sketcher:
@@ -48,7 +55,8 @@ class Sketcher:
     def sketch(self, x: Array) -> FullPoint | None:
         if not self.is_reduced:
             return None
-        context, system = self.full.context, self.system
+        context = self.full.context
+        system = self.system
         last = context.anchor
         assert last is not None
         if last is not self._known:
@@ -60,14 +68,15 @@ class Sketcher:
         system.counters.counts["reduced_solves"] += 1
         x = self.full.agreed(x)
         try:
-            u, error = system.solve(x, last.solve.last.u, OTHERS, 0, {}, is_rough=True)
+            u, error = system.solve(x, last.solve.last.u, SKETCHING.tolerance, 0, {}, is_rough=True)
             solve = ForwardSolve.of_one_instant(self.full.system, x, u, error, last.adjoints)
-            sketch = FullPoint(context, solve, OTHERS, is_rough=True)
+            sketch = FullPoint(context, solve, SKETCHING.tolerance, is_rough=True)
             if not system.controls.spread.is_finite(sketch.gradients):
                 raise SolveError("the reduced model's gradient is not finite")
         except SolveError as failure:
             logger.debug("This step takes a full solve, as %s.", failure)
-            self._pause, self._next_pause = self._next_pause, min(2 * self._next_pause + 1, LONGEST_PAUSE)
+            self._pause = self._next_pause
+            self._next_pause = min(2 * self._next_pause + 1, SKETCHING.longest_pause)
             return None
         self._next_pause = 0
         return sketch

@@ -1,14 +1,21 @@
 """Two corrections that make a Hessian from sampled cells nearly as good as the exact one."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from fdrom.base import Array
 
-MOST_PROBES = 6
-STEP_ERRORS = (1e-4, 1e-2)  # the range of the relative error in a step at which probing ends
-FLAT = 1e-4  # an error is relative to no less curvature than this
+
+@dataclass(frozen=True)
+class Probing:
+    most: int = 6  # at one centre; each is a sweep over the whole mesh
+    step_errors: tuple[float, float] = (1e-4, 1e-2)  # the range of the relative error in a step at which probing ends
+    flat: float = 1e-4  # an error is relative to no less curvature than this
+
+
+PROBING = Probing()
 
 
 class Defect:
@@ -22,7 +29,8 @@ class Defect:
         self.missed, self.seen = (back.T @ _parts(curvature) @ back for curvature in (exact - sampled, sampled))
 
     def added_to(self, sampled: Array, steps: Array) -> Array:
-        missed, seen = steps.T @ self.missed @ steps, steps.T @ self.seen @ steps
+        missed = steps.T @ self.missed @ steps
+        seen = steps.T @ self.seen @ steps
         shares = (_parts(sampled) * seen).sum(axis=(1, 2)) / ((seen * seen).sum(axis=(1, 2)) + 1e-300)
         residual, functionals = np.clip(shares, -2, 2)[:, None, None] * missed
         return sampled + np.array([residual + functionals, functionals])
@@ -39,22 +47,28 @@ class Probes:
     """
 
     def __init__(self, sampled: Array, exact_product: Callable[[Array], Array]) -> None:
-        self.sampled, self.exact_product = (sampled + sampled.T) / 2, exact_product
-        self.correction, self.directions, self.error = np.zeros_like(sampled), np.zeros((len(sampled), 0)), 0.0
+        self.sampled = (sampled + sampled.T) / 2
+        self.exact_product = exact_product
+        self.correction = np.zeros_like(sampled)
+        self.directions = np.zeros((len(sampled), 0))
+        self.error = 0.0
 
     def probe(self, step: Array, tolerance: float) -> bool:
         """Extend the correction to a step, if the product with it may be off by `tolerance`; say whether it was."""
-        allowed = np.clip(tolerance / max(float(np.linalg.norm(self.sampled @ step)), tolerance, 1e-300), *STEP_ERRORS)
+        allowed = np.clip(
+            tolerance / max(float(np.linalg.norm(self.sampled @ step)), tolerance, 1e-300), *PROBING.step_errors
+        )
         new = step - self.directions @ (step @ self.directions)
-        size, count = np.linalg.norm(new), self.directions.shape[1]
-        if count >= MOST_PROBES or size * (self.error if count else 1.0) <= allowed * np.linalg.norm(step):
+        size = np.linalg.norm(new)
+        count = self.directions.shape[1]
+        if count >= PROBING.most or size * (self.error if count else 1.0) <= allowed * np.linalg.norm(step):
             return False
         new /= size
         exact = self.exact_product(new)
         if not np.isfinite(exact).all():
             return False
         miss = exact - (self.sampled + self.correction) @ new
-        self.error = max(float(np.linalg.norm(miss) / max(float(np.linalg.norm(exact)), FLAT)), self.error)
+        self.error = max(float(np.linalg.norm(miss) / max(float(np.linalg.norm(exact)), PROBING.flat)), self.error)
         self.correction += np.outer(miss, new) + np.outer(new, miss) - (miss @ new) * np.outer(new, new)
         self.directions = np.column_stack([self.directions, new])
         return True

@@ -24,7 +24,9 @@ class SampledLocal(ReducedLocal):
     _probes: Probes | None = None
 
     def _at_the_centre(self) -> tuple[Linearization, Array]:
-        sample, steps, pool = self.sample, self.frame.basis, None
+        sample = self.sample
+        steps = self.frame.basis
+        pool = None
         if sample.still_serves and sample.defect is not None:
             curvature = sample.defect.added_to(self._curvature_of(self._sampled()), steps)
         else:
@@ -80,9 +82,11 @@ class SampledLocal(ReducedLocal):
 
     def _finish_training(self, x: Array) -> None:
         if self._untrained is not None:
-            (pool, families), self._untrained = self._untrained, None
+            (pool, families) = self._untrained
+            self._untrained = None
             with self.counters.doing("training"):
-                step, tolerance = x - self.point.x, self.options.curvature_tolerance
+                step = x - self.point.x
+                tolerance = self.options.curvature_tolerance
                 families.append(quadrature_rows.remainder_rows(pool, self.linear, step, tolerance))
                 self.sample.train(families, pool.patch)
             self._renew_defect()

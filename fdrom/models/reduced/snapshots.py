@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -15,10 +16,22 @@ from fdrom.reduction.pod import Pod
 
 logger = logging.getLogger("fdrom")
 
-# How far the sensitivities may drift before they are renewed. With a factorization at hand, that is cheap.
-DIRECT_DRIFT, ITERATIVE_DRIFT = 1e-3, 0.5
-DIRECT_MISS, ITERATIVE_MISS, MISS_PER_DRIFT = 0.03, 0.3, 3  # between the reduced sensitivities and the full ones
-ENRICHMENTS, WEAK, SUPREMIZER_RESIDUAL = 3, 1e-8, 1e-6  # rounds of supremizers, for singular values below this share
+
+@dataclass(frozen=True)
+class Renewal:
+    """With a factorization at hand, new sensitivities are cheap, and the `direct` limits hold."""
+
+    direct_drift: float = 1e-3  # how far the sensitivities may drift before they are renewed
+    iterative_drift: float = 0.5  # the same, where each takes a Krylov solve
+    direct_miss: float = 0.03  # between the reduced sensitivities and the full ones
+    iterative_miss: float = 0.3  # the same; the projection may well mend a Krylov solve's errors
+    miss_per_drift: int = 3  # more is allowed, as it mends the drift too
+    enrichments: int = 3  # rounds of supremizers, after which the full model serves
+    weak: float = 1e-8  # a singular value below this share of the largest gets a supremizer
+    supremizer_residual: float = 1e-6  # relative; only its direction matters
+
+
+RENEWAL = Renewal()
 
 
 class Pods:
@@ -46,10 +59,13 @@ class Pods:
 
 class Snapshots:
     def __init__(self, system: System, options: ReductionOptions) -> None:
-        self.system, self.options, self.masses = system, options, system.masses
+        self.system = system
+        self.options = options
+        self.masses = system.masses
         self.states, self.adjoints = (Pods(system, 2 * options.pod_modes + 1) for _ in range(2))
         self.sensitivities: Array | None = None
-        self.drift, self._major = 0.0, 0
+        self.drift = 0.0
+        self._major = 0
         self._last: tuple[Array, Array] | None = None
 
     def forget(self, keep: int) -> None:
@@ -59,7 +75,8 @@ class Snapshots:
     def enter(self, major: int) -> None:
         """In the paper, each major iteration starts anew, with the sensitivities at its first centre."""
         if self.options.sensitivities == "major" and major != self._major:
-            self.sensitivities, self._major = None, major
+            self.sensitivities = None
+            self._major = major
 
     def state_vectors(self, point: FullPoint) -> list[Array]:
         """An affine basis starts at the centre's state, and needs no vector for it."""
@@ -82,7 +99,8 @@ class Snapshots:
             except SolveError:
                 if not self.drift or self.options.sensitivities != "fresh":
                     raise
-                self.sensitivities, self.drift = point.tangents.sensitivities[1], 0.0
+                self.sensitivities = point.tangents.sensitivities[1]
+                self.drift = 0.0
 
     def _follow(self, point: FullPoint) -> None:
         """Take in a new centre. How badly the sensitivities predicted it tells how far they have drifted."""
@@ -92,9 +110,10 @@ class Snapshots:
             missed = change - self.sensitivities @ (point.x - self._last[0])
             miss, size = np.sqrt(np.diag(point.solve.gram([(1, np.column_stack([missed, change]))])))
             self.drift += miss / (size or np.inf)
-        allowed = DIRECT_DRIFT if self.system.has_factorization else ITERATIVE_DRIFT
+        allowed = RENEWAL.direct_drift if self.system.has_factorization else RENEWAL.iterative_drift
         if self.sensitivities is None or (self.drift > allowed and self.options.sensitivities == "fresh"):
-            self.sensitivities, self.drift = point.tangents.sensitivities[1], 0.0
+            self.sensitivities = point.tangents.sensitivities[1]
+            self.drift = 0.0
         if is_new:
             self._last = (point.x, point.u)
             with self.system.counters.doing("basis"):
@@ -102,14 +121,17 @@ class Snapshots:
 
     def _regular(self, point: FullPoint, others: Array) -> tuple[Basis, Linearization]:
         assert self.sensitivities is not None
-        count, counters, whitened = len(point.x), self.system.counters, point.context.warm_start.whitened
+        count = len(point.x)
+        counters = self.system.counters
+        whitened = point.context.warm_start.whitened
         steps = np.eye(count) if whitened is None else whitened[0]
         with counters.doing("basis"):
             columns = np.hstack([self.system.homogeneous(self.sensitivities @ steps), others])
             basis, coordinates = Basis.empty(self.masses).extended(self.masses, columns)
         # Krylov solves leave errors in the sensitivities that the projection may well mend.
-        known, slack = coordinates[:, :count], DIRECT_MISS if self.system.has_factorization else ITERATIVE_MISS
-        for _ in range(ENRICHMENTS):
+        known = coordinates[:, :count]
+        slack = RENEWAL.direct_miss if self.system.has_factorization else RENEWAL.iterative_miss
+        for _ in range(RENEWAL.enrichments):
             with counters.doing("basis"):
                 linear = Linearization.projected(point, basis)
             if not linear.size:
@@ -117,7 +139,7 @@ class Snapshots:
             is_regular, weak = _weak_directions(basis, linear.jacobian)
             if is_regular:
                 miss = linear.sensitivities @ steps - np.pad(known, ((0, linear.size - len(known)), (0, 0)))
-                allowed = (slack + MISS_PER_DRIFT * self.drift) * np.linalg.norm(known) + 1e-300
+                allowed = (slack + RENEWAL.miss_per_drift * self.drift) * np.linalg.norm(known) + 1e-300
                 if self.options.sensitivities != "fresh" or np.linalg.norm(miss) <= allowed:
                     return basis, linear
                 if self.drift:
@@ -125,7 +147,7 @@ class Snapshots:
             # A supremizer J⁻ᵀ M φ is the test function that sees the direction φ best.
             logger.debug("The reduced Jacobian is nearly singular; adding %d supremizers.", len(weak))
             loads = self.system.mass_times(basis @ weak.T)
-            supremizers = self.system.backward(point.last.values, loads, SUPREMIZER_RESIDUAL)
+            supremizers = self.system.backward(point.last.values, loads, RENEWAL.supremizer_residual)
             with counters.doing("basis"):
                 basis, _ = basis.extended(self.masses, self.system.homogeneous(supremizers))
         raise SolveError("the reduced Jacobian is singular")
@@ -133,11 +155,12 @@ class Snapshots:
 
 def _weak_directions(basis: Basis, jacobian: Array) -> tuple[bool, Array]:
     """Whether a reduced Jacobian is regular; and as rows, the directions that each equation feels least."""
-    is_regular, weak = True, []
+    is_regular = True
+    weak = []
     for block, place in basis.diagonal_blocks(jacobian):
         _, singular, right = np.linalg.svd(block)
         is_regular &= bool(singular[-1] > SINGULAR * singular[0])
-        weak.append(right[singular <= max(WEAK * singular[0], singular[-1])] @ np.eye(basis.size)[place])
+        weak.append(right[singular <= max(RENEWAL.weak * singular[0], singular[-1])] @ np.eye(basis.size)[place])
     return is_regular, np.vstack(weak)
 
 

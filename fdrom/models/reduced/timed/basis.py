@@ -13,11 +13,18 @@ from fdrom.reduction.basis import Basis
 from fdrom.reduction.pod import Pod
 
 Changes = Callable[[int], Array]  # of the states at a time step, with a column for each trajectory
-SNAPSHOTS = 50  # of each trajectory, at even intervals
-FAINTEST = 1e-3  # a snapshot with less than this share of its trajectory's mean energy counts less
-LEFT_OUT = 1e-7  # the share of the snapshots' energy that needs no vectors
-SPARE = 1.5  # so many times the wanted modes are carried along, as later snapshots may need them
-NO_TRACE = 1e-9  # of a vector's sum of squares: less than this is not on the boundary
+
+
+@dataclass(frozen=True)
+class SnapshotRules:
+    count: int = 50  # of each trajectory, at even intervals, so that the cost does not grow with the steps
+    faintest: float = 1e-3  # a snapshot with less than this share of its trajectory's mean energy counts less
+    left_out: float = 1e-7  # the share of the snapshots' energy that needs no vectors, near the tangents' own error
+    spare: float = 1.5  # so many times the wanted modes are carried along, as later snapshots may need them
+    no_trace: float = 1e-9  # of a vector's sum of squares: less than this is not on the boundary
+
+
+SNAPSHOT_RULES = SnapshotRules()
 
 
 @dataclass(frozen=True)
@@ -45,7 +52,8 @@ class TimedBasis:
 
 def timed_basis(system: Trajectory, changes: Changes, modes: int) -> TimedBasis:
     """Each snapshot counts equally, whatever its size: an error in a small, early one may grow."""
-    groups, times = basis_blocks(system.forms), [0, *system.evenly_spaced(SNAPSHOTS)]
+    groups = basis_blocks(system.forms)
+    times = [0, *system.evenly_spaced(SNAPSHOT_RULES.count)]
     each, left_out = zip(*(_modes(system, group, changes, times, modes) for group in groups), strict=True)
     found = list(zip(groups, each, strict=True))
     own = [[pair for pair in found if pair[0].number == number] for number in range(len(system.lengths))]
@@ -64,11 +72,11 @@ def _modes(
 
     weighted = partial(_weighted, system, group)
     energies = total(system.comm, [np.einsum("ij,ij->j", own, weighted(own)) for own in map(snapshots, times)])
-    energies = np.maximum(energies, FAINTEST * energies.mean(axis=0))
-    pod = Pod(system.comm, weighted, len(group.rows), int(SPARE * count))
+    energies = np.maximum(energies, SNAPSHOT_RULES.faintest * energies.mean(axis=0))
+    pod = Pod(system.comm, weighted, len(group.rows), int(SNAPSHOT_RULES.spare * count))
     for n, own in zip(times, energies, strict=True):
         pod.add(snapshots(n) / np.sqrt(np.where(own > 0, own, 1.0)))
-    vectors, left_out = pod.modes_within(LEFT_OUT, count)
+    vectors, left_out = pod.modes_within(SNAPSHOT_RULES.left_out, count)
     return _traces_first(system, group, vectors), left_out
 
 
@@ -93,6 +101,6 @@ def _with_boundary(
     sizes, whole = total(
         system.comm, [np.concatenate([(b**2).sum(axis=0) for b in own.blocks]) for own in (traces, inside)]
     )
-    driven = np.flatnonzero(sizes > NO_TRACE * whole)
+    driven = np.flatnonzero(sizes > SNAPSHOT_RULES.no_trace * whole)
     boundary = (traces @ np.eye(vectors.size)[:, driven] / sizes[driven]).T
     return TimedBasis(vectors, projection, stacked(measured), driven, boundary, error)

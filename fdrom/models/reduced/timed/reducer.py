@@ -2,13 +2,14 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from fdrom.base import Array, Options, SolveError, total
 from fdrom.base.trajectory_store import Track
 from fdrom.models.full.point import FullPoint
-from fdrom.models.full.scaling import LONGEST, Scaling, ascents
+from fdrom.models.full.scaling import RULES, Scaling, ascents
 from fdrom.models.full.tangents import KEEPING, KeptTangents
 from fdrom.models.reduced.timed.basis import Changes, TimedBasis, timed_basis
 from fdrom.models.reduced.timed.local import Hessians, TimedLocal
@@ -21,29 +22,43 @@ from fdrom.pde.trajectory import Guide
 
 logger = logging.getLogger("fdrom")
 
-WORST_MISS, CHECKED = 0.3, 20  # of the reduced tangents, relative to the full ones, at so many steps
-FLATTEST = 1e-3  # Newton's step takes no curvature as less than this share of the largest
-DISTINCT = 1e-5  # a mixture of tangents with less than this share of their energy may be their solver's error
-DRIFT = 0.03  # in natural steps: a centre this near to where the basis was built keeps it, and the sample
-FARTHEST, FOLLOWED = 0.3, 0.01  # so does one this near, if the model predicted the last step to this relative error
+
+@dataclass(frozen=True)
+class Rebuilding:
+    worst_miss: float = 0.3  # of the reduced tangents, relative to the full ones; past it, the full model serves
+    checked: int = 20  # steps at which that is measured
+    flattest: float = 1e-3  # Newton's step takes no curvature as less than this share of the largest
+    # A mixture of tangents with less than this share of their energy may be their solver's error.
+    distinct: float = 1e-5
+    drift: float = 0.03  # in natural steps: a centre this near to where the basis was built keeps it, and the sample
+    farthest: float = 0.3  # so does one this near,
+    followed: float = 0.01  # if the model predicted the last step to this relative error
 
 
-def probes(point: FullPoint, multipliers: Array, reach: Array | None = None) -> Array:
+REBUILDING = Rebuilding()
+
+
+def probes(point: FullPoint, multipliers: Array, step_scales: Array | None = None) -> Array:
     """Steps whose tangents make the basis: each entry's steepest signal and a random one; or mixtures of those."""
     steepest, bundles, _ = ascents(point, np.r_[1.0, multipliers] @ point.gradients, by_entry=True)
     random = np.random.default_rng(0)
     signals = np.flatnonzero(np.bincount(bundles) > 1)
     steps = np.hstack([steepest, (bundles[:, None] == signals) * random.standard_normal((len(point.x), 1))])
-    if steps.shape[1] <= KEEPING.columns or reach is None:
+    if steps.shape[1] <= KEEPING.columns or step_scales is None:
         return steps
-    return reach[:, None] * steps @ random.standard_normal((steps.shape[1], KEEPING.columns))
+    return step_scales[:, None] * steps @ random.standard_normal((steps.shape[1], KEEPING.columns))
 
 
 def _whitened_probes(model: Quadratic, gradient: Array, count: int) -> Array:
     """Newton's step, and random ones. Plain random steps would all stir the few motions that grow the most."""
     basis = model.metric.dense().factor
-    bends, turn = np.linalg.eigh(basis.T @ model.hessian.times(basis))
-    newton = turn @ (gradient @ basis @ turn / np.maximum(np.abs(bends), FLATTEST * np.abs(bends).max() + 1e-300))
+    curvatures, turn = np.linalg.eigh(basis.T @ model.hessian.times(basis))
+    newton = turn @ (
+        gradient
+        @ basis
+        @ turn
+        / np.maximum(np.abs(curvatures), REBUILDING.flattest * np.abs(curvatures).max() + 1e-300)
+    )
     others = np.random.default_rng(0).standard_normal((basis.shape[1], count - 1))
     return basis @ np.column_stack([newton / (np.linalg.norm(newton) or 1.0), others])
 
@@ -52,7 +67,9 @@ class TimedReducer:
     """Each failure doubles the number of centres at which no reduced model is tried."""
 
     def __init__(self, scaling: Scaling, options: Options, is_sampled: bool) -> None:
-        self.scaling, self.options, self.is_sampled = scaling, options, is_sampled
+        self.scaling = scaling
+        self.options = options
+        self.is_sampled = is_sampled
         self.weights: Array | None = None
         self._last_built: tuple[Array, Array] | None = None  # the controls there, and the metric
         self._last: TimedLocal | None = None
@@ -75,13 +92,17 @@ class TimedReducer:
         self._last = self._solved = None
         try:
             if last is not None and self._still_serves(last, point):
-                trajectory, miss, hessians = self._on(point, last.model.rows.basis), last.miss, last.hessians
+                trajectory = self._on(point, last.model.rows.basis)
+                miss = last.miss
+                hessians = last.hessians
                 hessians.learn(last, point, multipliers)
             else:
-                (trajectory, miss), hessians = self._built(point, multipliers, last), Hessians(len(point.x))
+                (trajectory, miss) = self._built(point, multipliers, last)
+                hessians = Hessians(len(point.x))
             self._last = TimedLocal(trajectory, miss, hessians, self.scaling, self.options, multipliers)
         except SolveError:
-            self._pause, self._failures = 2**self._failures, self._failures + 1
+            self._pause = 2**self._failures
+            self._failures = self._failures + 1
             raise
         finally:
             point.tangents.kept = None
@@ -91,17 +112,20 @@ class TimedReducer:
         assert self._last_built is not None
         there, metric = self._last_built
         drift = np.sqrt((point.x - there) @ metric @ (point.x - there))
-        return bool(drift <= DRIFT or (drift <= FARTHEST and _missed_step(last, point) <= FOLLOWED))
+        return bool(
+            drift <= REBUILDING.drift
+            or (drift <= REBUILDING.farthest and _missed_step(last, point) <= REBUILDING.followed)
+        )
 
     def _built(self, point: FullPoint, multipliers: Array, last: TimedLocal | None) -> tuple[ReducedTrajectory, float]:
         """A new model, and the relative error of its tangents."""
-        system, scaling, steps = point.system, self.scaling, probes(point, multipliers, self.scaling.reach)
+        system = point.system
+        scaling = self.scaling
+        steps = probes(point, multipliers, self.scaling.step_scales)
         if last is not None and steps.shape[1] < len(steps):
             steps = _whitened_probes(last.quadratic, np.r_[1.0, multipliers] @ point.gradients, steps.shape[1])
-        tangents, earlier = (
-            point.tangents.kept or point.tangents.keep(steps),
-            None if last is None else last.point.states,
-        )
+        tangents = point.tangents.kept or point.tangents.keep(steps)
+        earlier = None if last is None else last.point.states
         with system.counters.doing("basis"):
             basis = timed_basis(system, _changes(point, tangents, earlier), self.options.reduction.time_modes)
         if self.is_sampled:
@@ -113,28 +137,32 @@ class TimedReducer:
         with system.counters.doing("basis"):
             miss = _missed_tangents(trajectory, tangents)
         logger.debug("The basis misses %.2g of the tangents, and the reduced model %.2g.", basis.error, miss)
-        if not miss <= WORST_MISS:
+        if not miss <= REBUILDING.worst_miss:
             raise SolveError("a small basis cannot follow this motion")
         return trajectory, miss
 
     def _trial(self, point: FullPoint, basis: TimedBasis, tangents: KeptTangents) -> Callable[[int, int], Array]:
-        system, sizes = point.system, np.sqrt(np.diag(tangents.gram))
-        felt = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+        system = point.system
+        sizes = np.sqrt(np.diag(tangents.gram))
+        inverse_sizes = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
 
         def trial(number: int, n: int) -> Array:
-            mixture = felt * np.random.default_rng(number).standard_normal(len(sizes))
+            mixture = inverse_sizes * np.random.default_rng(number).standard_normal(len(sizes))
             mixture *= self.scaling.length / (np.sqrt(mixture @ tangents.gram @ mixture) or 1.0)
             # A control that the state hardly feels must not go far beyond its natural step.
-            mixture /= max(1.0, np.abs(tangents.steps @ mixture / self.scaling.reach).max() / LONGEST)
+            mixture /= max(1.0, np.abs(tangents.steps @ mixture / self.scaling.step_scales).max() / RULES.longest)
             states = [basis.coordinates(system, tangents.changes[n - lag] @ mixture) for lag in range(system.depth + 1)]
             return np.concatenate([*states, system.controls.at(n, tangents.steps @ mixture)])
 
         return trial
 
     def _on(self, point: FullPoint, basis: TimedBasis) -> ReducedTrajectory:
-        system, scaling = point.system, self.scaling
+        system = point.system
+        scaling = self.scaling
         patch = system.patch if self.weights is None else system.patch.weighted(self.weights)
-        natural = np.r_[np.full((1 + system.depth) * basis.size, scaling.length), system.controls.at(1, scaling.reach)]
+        natural = np.r_[
+            np.full((1 + system.depth) * basis.size, scaling.length), system.controls.at(1, scaling.step_scales)
+        ]
         with system.counters.doing("reduced solves"):
             return ReducedTrajectory(StepRows(point, basis, patch, natural))
 
@@ -143,14 +171,16 @@ def _changes(point: FullPoint, tangents: KeptTangents, earlier: Track | None) ->
     """The tangents, mixed to be orthogonal, and the way back to the last centre."""
     sizes = np.sqrt(np.diag(tangents.gram)) + 1e-150
     energies, turn = np.linalg.eigh(tangents.gram / np.outer(sizes, sizes))
-    distinct = turn[:, energies >= DISTINCT * energies[-1]] / sizes[:, None]
+    distinct = turn[:, energies >= REBUILDING.distinct * energies[-1]] / sizes[:, None]
     if earlier is None:
         return lambda n: tangents.changes[n] @ distinct
     return lambda n: np.column_stack([tangents.changes[n] @ distinct, earlier[n] - point.states[n]])
 
 
 def _missed_tangents(trajectory: ReducedTrajectory, tangents: KeptTangents) -> float:
-    system, basis, centre = trajectory.system, trajectory.rows.basis, trajectory.centre
+    system = trajectory.system
+    basis = trajectory.rows.basis
+    centre = trajectory.centre
     reduced = np.stack([trajectory.predicted(centre, step) for step in tangents.steps.T], axis=-1)
     return _missed(trajectory, tangents.changes.__getitem__, lambda n: basis.vectors @ reduced[n + system.depth - 1])
 
@@ -164,12 +194,13 @@ def _missed_step(last: TimedLocal, point: FullPoint) -> float:
 
 def _missed(trajectory: ReducedTrajectory, exact: Changes, reduced: Changes) -> float:
     """The largest relative error of a column, in the basis's norm."""
-    system, measured = trajectory.system, trajectory.rows.basis.measured[:, None]
+    system = trajectory.system
+    measured = trajectory.rows.basis.measured[:, None]
 
     def squares(columns: Array) -> Array:
         return np.einsum("ij,ij->j", measured * columns, system.step.mass_times(measured * columns))
 
-    times = system.evenly_spaced(CHECKED)
+    times = system.evenly_spaced(REBUILDING.checked)
     own = sum(np.array([squares(exact(n) - reduced(n)), squares(exact(n))]) for n in times)
     errors, sizes = total(system.comm, own)
     return float(np.sqrt((errors / np.where(sizes > 0, sizes, 1.0)).max()))

@@ -1,6 +1,7 @@
 """The sample for a trajectory: cells that reproduce, at some of its steps, what one linearization leaves."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -15,9 +16,19 @@ from fdrom.models.reduced.timed.basis import TimedBasis
 from fdrom.models.reduced.timed.rows import moves_on
 from fdrom.reduction.nnls_weights import greedy_weights
 
-TIMES, NEAR, NOISE = 16, 1e-4, 1e-10  # the steps that are used; a difference; a family this far below its terms is none
-TOLERANCE_SHARE, VOLUME = 1.5, 0.2  # of `curvature_tolerance`; and the volume's weight, beside one for each family
-OVER_BASIS, LOOSEST = 3, 0.12  # a sample need be no finer than this times its basis's error, up to this
+
+@dataclass(frozen=True)
+class TrainingRules:
+    times: int = 16  # the steps that give rows, so that the cost does not grow with the steps
+    difference: float = 1e-4  # the share of a change over which its linear part is differenced
+    noise: float = 1e-10  # a family this far below its terms is round-off
+    tolerance_share: float = 1.5  # of `curvature_tolerance`, as errors at different steps partly cancel
+    volume: float = 0.2  # its weight, beside one for each family; it keeps the sample spread over the mesh
+    over_basis: int = 3  # a sample need be no finer than this times its basis's error,
+    loosest: float = 0.12  # up to this
+
+
+TRAINING = TrainingRules()
 Trial = Callable[[int, int], Array]
 
 
@@ -28,17 +39,20 @@ def trained_weights(
 
     On a large mesh the cells come from a random pool, but must still reproduce the whole mesh's sums.
     """
-    comm, mesh = point.comm, point.system.patch
+    comm = point.comm
+    mesh = point.system.patch
     families_on = partial(_families, point, basis, trial, factors)
 
     def importance() -> Array:
-        rough = families_on(mesh, np.random.default_rng(0).standard_normal((basis.size, 1)), TIMES // 4)
+        rough = families_on(mesh, np.random.default_rng(0).standard_normal((basis.size, 1)), TRAINING.times // 4)
         return np.linalg.norm(_balanced(comm, rough, rough)[0], axis=1)
 
     pool = pool_of(point.step, 2 * options.pool, importance)  # the rows of many steps need more cells to choose from
     offered = families_on(pool, np.eye(basis.size))
     wanted = offered if pool is mesh else families_on(mesh, np.eye(basis.size), by_cell=False)
-    tolerance = max(TOLERANCE_SHARE * options.curvature_tolerance, min(OVER_BASIS * basis.error, LOOSEST))
+    tolerance = max(
+        TRAINING.tolerance_share * options.curvature_tolerance, min(TRAINING.over_basis * basis.error, TRAINING.loosest)
+    )
     shares, target = _balanced(comm, offered, wanted)
     return trained_on(point.step, pool, partial(greedy_weights, comm, shares, target, tolerance))
 
@@ -53,7 +67,8 @@ class _Family(NamedTuple):
 
 def _balanced(comm: Comm, offered: list[_Family], wanted: list[_Family]) -> tuple[Array, Array]:
     """The offered shares side by side, and the wanted sums, each family's as long as its weight."""
-    shares, targets = [], []
+    shares = []
+    targets = []
     for family, whole in zip(offered, wanted, strict=True):
         target = total(comm, whole.shares.sum(axis=0))
         if (size := np.linalg.norm(target)) > family.noise:
@@ -69,14 +84,17 @@ def _families(
     factors: Array,
     patch: Assembler,
     mixed: Array,
-    count: int = TIMES,
+    count: int = TRAINING.times,
     by_cell: bool = True,
 ) -> list[_Family]:
-    """The residual's nonlinear remainder, how its linearization varies in time, the change in the slope of the
+    """The residual's nonlinear remainder, how its linearization varies in time, the change in the gradient of the
     adjoint's term, and each equation's volume. `mixed` combines the test functions."""
-    system, moves, comm = point.system, moves_on(patch, point, basis), point.comm
+    system = point.system
+    moves = moves_on(patch, point, basis)
+    comm = point.comm
     along = {state: moves[state].vectors @ mixed[moves[state].places] for state in patch.states}
-    tests, none = stacked(list(along.values())), np.zeros(patch.integral_count)
+    tests = stacked(list(along.values()))
+    none = np.zeros(patch.integral_count)
     middle = patch.restrict_all(point.solve.instant(system.count // 2 + 1).values)
 
     def moved(values: Values, z: Array) -> Values:
@@ -90,16 +108,23 @@ def _families(
             return patch.gradient_shares(values, none, along)
         return np.hstack(list(patch.gradients(values, none, list(along)).values()))[None] @ tests
 
-    at_middle, families, terms = residual(middle), list[list[Array]]([[], [], []]), np.zeros(3)
+    at_middle = residual(middle)
+    families = list[list[Array]]([[], [], []])
+    terms = np.zeros(3)
     for number, n in enumerate(system.evenly_spaced(count)):
         z = trial(number, n)
         values = patch.restrict_all(point.with_adjoint(point.solve.instant(n), point.adjoints[n] @ factors))
-        centre, before, far = residual(values), gradient(values), moved(values, z)
-        slope = (residual(moved(values, NEAR * z)) - centre) / NEAR
-        families[0].append(residual(far) - centre - slope)
-        families[1].append(slope - (residual(moved(middle, NEAR * z)) - at_middle) / NEAR)
+        centre = residual(values)
+        before = gradient(values)
+        far = moved(values, z)
+        linear = (residual(moved(values, TRAINING.difference * z)) - centre) / TRAINING.difference
+        families[0].append(residual(far) - centre - linear)
+        families[1].append(
+            linear - (residual(moved(middle, TRAINING.difference * z)) - at_middle) / TRAINING.difference
+        )
         families[2].append(gradient(far) - before)
-        terms += [np.abs(centre).sum() + np.abs(slope).sum()] * 2 + [np.abs(before).sum()]
+        terms += [np.abs(centre).sum() + np.abs(linear).sum()] * 2 + [np.abs(before).sum()]
     shares = [np.nan_to_num(np.hstack(family), posinf=0.0, neginf=0.0) for family in families]
-    floors, volumes = NOISE * np.nan_to_num(total(comm, terms)), patch.volume_shares(middle).T
-    return [*map(_Family, shares, floors, [1.0] * 3), *(_Family(own[:, None], 0.0, VOLUME) for own in volumes)]
+    floors = TRAINING.noise * np.nan_to_num(total(comm, terms))
+    volumes = patch.volume_shares(middle).T
+    return [*map(_Family, shares, floors, [1.0] * 3), *(_Family(own[:, None], 0.0, TRAINING.volume) for own in volumes)]
