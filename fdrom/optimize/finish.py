@@ -42,13 +42,15 @@ class Ends:
         least_gain = 0.0
         if stopped != STATIONARY and progress.failure and verdict is not None and verdict.newton is not None:
             least_gain = TUNING.creep * min(verdict.newton.gain(), abs(progress.point.values[0]))
+        # A method that has met its own tolerance has not stalled. It has been asked for too little.
+        can_do_better = stopped == STATIONARY and verdict is not None and progress.optimality > 0
+        if can_do_better:
+            progress.tolerance = TUNING.contraction * min(progress.tolerance, progress.optimality)
         if self._admit(progress, verdict, least_gain):
             self._is_last_chance = False
             return None
-        # A method that meets its own tolerance at once has not stalled. It has been asked for too little.
-        if stopped == STATIONARY and verdict is not None and progress.optimality and not self._is_last_chance:
+        if can_do_better and not self._is_last_chance:
             self._is_last_chance = True
-            progress.tolerance = TUNING.contraction * min(progress.tolerance, progress.optimality)
             return None
         if progress.was_feasible:
             return "stalled"
@@ -100,9 +102,7 @@ def finish(progress: Progress, is_renewed: bool = False) -> tuple[bool, Verdict 
         if verdict.newton is None:
             return True, verdict
         is_contracting = verdict.distance <= TUNING.contraction * last_distance
-        # A step that a limit cuts short may gain little, and still lead to the face on which the test passes.
-        least_gain = max(verdict.worthwhile, verdict.value_error) if verdict.is_noise else verdict.value_error
-        is_gaining = verdict.newton.gain() > least_gain
+        is_gaining = verdict.newton.gain() > max(verdict.worthwhile, verdict.value_error)
         goes_on = is_contracting or (is_renewed and progress.is_stationary and is_gaining)
         if not goes_on or not _follow(progress, verdict, verdict.newton, TUNING.newton_tries):
             return verdict.is_noise, verdict

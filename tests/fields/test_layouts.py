@@ -246,4 +246,6 @@ def test_a_dissipations_adjoint_is_guessed_from_the_pressure():
 
 def test_a_large_plane_layout_takes_reduced_steps_beside_its_factors():
     full, reduced = (fdrom.minimize(sink(104), model=model, optimality_tolerance=1e-3) for model in ("full", "eqp"))
-    assert is_as_good(reduced, full) and reduced.counts.full_solves < full.counts.full_solves / 2
+    assert full.converged and reduced.converged and is_as_good(reduced, full)
+    # They leave different saddles on their way to different optima, so the last per cent has no count in common.
+    assert to_one_percent(reduced) < to_one_percent(full) / 2
