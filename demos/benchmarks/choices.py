@@ -14,7 +14,7 @@ EXCHANGES = {
     "the subproblem solved fully": {"trust_region.truncation": 0.0},
     "the first point's sensitivities throughout": {"reduction.sensitivities": "initial"},
     "the gradient's length as the goal": {"auglag.unit": None},
-    "a linear basis": {"reduction.gram_schmidt": "linear"},
+    "a linear basis": {"reduction.basis": "linear"},
     "the default's rows": {"reduction.rows": "curvature"},
 }
 

@@ -74,7 +74,7 @@ class Entities:
 
     def _nodes(self, space: Space) -> Array:
         layers = [self.layer, self.layer + 1] if self.kind == "interior_facet_horiz" else [self.layer]
-        return node_table(space, SUPPORTS[self.kind], self.base, layers)
+        return node_table(self.mesh, space, SUPPORTS[self.kind], self.base, layers)
 
     def topology(self, name: str) -> Array:
         """Each entity's local facet number ("facet") or orientation ("orientation")."""

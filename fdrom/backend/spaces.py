@@ -28,12 +28,12 @@ def nodes_per_cell(space: Space) -> int:
     return int(space.cell_node_map().arity)
 
 
-def node_table(space: Space, support: str, base: Array, layers: list[Array]) -> Array:
+def node_table(mesh: fd.MeshGeometry, space: Space, support: str, base: Array, layers: list[Array]) -> Array:
     """The nodes of some entities, in a kernel's order. `support` is "cell", "exterior_facet" or "interior_facet".
 
-    `base` numbers the entities. On an extruded mesh, each has its nodes in one of `layers` after the other.
+    `base` numbers the entities of `mesh`; a space of orientations knows only its topology.
+    On an extruded mesh, each has its nodes in one of `layers` after the other.
     """
-    mesh = space.mesh()
     table = getattr(space, f"{support}_node_map")()
     bottom = table.values_with_halo[base]
     if not mesh.extruded:

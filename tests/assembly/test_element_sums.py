@@ -5,7 +5,7 @@ import pytest
 from firedrake import *
 
 from catalog import CASES, conduction
-from fdrom.assembly import assemble, per_cell
+from fdrom.assembly import per_cell
 from fdrom.assembly.patch import Patch
 from fdrom.pde.system import System
 
@@ -54,10 +54,8 @@ def test_a_weighted_sample_equals_the_weighted_form(name):
             assert weights @ per_cell.integrals(system.patch, inputs)[:, 0] == pytest.approx(objective, rel=1e-12)
             patch = Patch(system.forms, {}, weights)
             sampled = patch.restrict_all(inputs)
-            assert assemble.residual(patch, sampled) @ patch.restrict(problem.state, tests) == pytest.approx(
-                residual, rel=1e-12
-            )
-            assert assemble.integrals(patch, sampled)[0] == pytest.approx(objective, rel=1e-12)
+            assert patch.residual(sampled) @ patch.restrict(problem.state, tests) == pytest.approx(residual, rel=1e-12)
+            assert patch.integrals(sampled)[0] == pytest.approx(objective, rel=1e-12)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -76,9 +74,9 @@ def test_a_sample_reads_no_more_on_a_finer_mesh_and_compiles_nothing():
     for cells in (8, 32):
         with System(conduction(cells)) as system:
             inputs = at_random_state(system, np.random.default_rng(0))
-            assemble.residual(system.patch, inputs)
+            system.patch.residual(inputs)
             compiled = system.counters.times["compilation"]
             for first in range(3):
                 patch = Patch(system.forms, {}, 1.0 * np.isin(np.arange(2 * cells**2), first + 20 * np.arange(5)))
-                assert 3 < len(assemble.residual(patch, patch.restrict_all(inputs))) <= 5 * 3
+                assert 3 < len(patch.residual(patch.restrict_all(inputs))) <= 5 * 3
             assert system.counters.times["compilation"] == compiled

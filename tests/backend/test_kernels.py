@@ -22,7 +22,7 @@ def looped(kernel, mesh, support, entities):
         inputs.append(values)
         sizes.append(values.size if kind == "constant" else values[0].size)
         if kind == "function":
-            nodes = spaces.node_table(terminal.function_space(), support, entities, [])
+            nodes = spaces.node_table(mesh, terminal.function_space(), support, entities, [])
             entries = nodes[:, :, None] * sizes[-1] + np.arange(sizes[-1])
             tables.append(entries.astype(PETSc.IntType))
             sizes[-1] = entries[0].size

@@ -11,7 +11,7 @@ from firedrake import *
 import fdrom
 from catalog import CASES, distributed_source
 from fdrom.api.driver import Optimization
-from fdrom.assembly import assemble, per_cell
+from fdrom.assembly import per_cell
 from fdrom.assembly.patch import Patch
 from fdrom.base.parallel import total
 from fdrom.pde.matrix import Presumming
@@ -46,7 +46,7 @@ def sampled_cells():
     """The places of those that are taken from a random pool."""
     run = Optimization(CASES["conduction"](), "sqp", "eqp", fdrom.Options(reduction=fdrom.ReductionOptions(pool=40)))
     run.run(lambda row: row.iteration == 1)
-    return np.sort(np.concatenate(comm.allgather(run.system.cell_places[run.weights > 0]))).tolist()
+    return np.sort(np.concatenate(comm.allgather(run.system.step.cell_places[run.weights > 0]))).tolist()
 
 
 def sums_basis_and_training():
@@ -69,7 +69,7 @@ def sums_basis_and_training():
         assert total(comm, trained @ rows) == pytest.approx(exact, abs=1.01e-4)
         for weights in (trained, random.random(len(rows)) * (comm.rank == comm.size - 1)):
             patch = Patch(system.forms, {}, weights)
-            sampled = assemble.residual(patch, patch.restrict_all(inputs)) @ patch.restrict(problem.state, tests)
+            sampled = patch.residual(patch.restrict_all(inputs)) @ patch.restrict(problem.state, tests)
             assert total(comm, sampled) == pytest.approx(total(comm, weights @ rows), rel=1e-11)
 
 

@@ -31,13 +31,13 @@ class Predicting:
     def __init__(self, point: FullPoint, quadratic: Quadratic) -> None:
         self.point = point
         self.system = point.system
-        self._expansion = quadratic
+        self.expansion = quadratic
         self._tangents: list[tuple[Array, Track]] = []
         self._over_time = indicator.OverTime(point)
 
     @property
     def quadratic(self) -> Quadratic:
-        return self._expansion
+        return self.expansion
 
     @property
     def reduced(self) -> NonlinearModel | None:
@@ -47,7 +47,7 @@ class Predicting:
     def outlook(self) -> Array | None:
         """The predicted gradients of the constraints at every step."""
         rows = self.point.time_integrals.steps.ravel()
-        return self._expansion.gradients[rows] * self.point.scales[rows, None]
+        return self.expansion.gradients[rows] * self.point.scales[rows, None]
 
     def _known_tangent(self, step: Array) -> tuple[Array, Track] | None:
         largest = self.system.controls.spread.largest

@@ -128,5 +128,5 @@ class ReducedLocal(Predicting):
             return None
         moved = copy(self)
         moved.iterate = there
-        moved._expansion = model
+        moved.expansion = model
         return moved

@@ -47,7 +47,7 @@ class SampledLocal(ReducedLocal):
     @property
     def quadratic(self) -> Quadratic:
         """Only the centre's Hessian is probed."""
-        model = self._expansion
+        model = self.expansion
         return replace(model, hessian=self._probed(model)) if self.iterate.model is None else model
 
     def _probed(self, model: Quadratic) -> Hessian:

@@ -156,7 +156,7 @@ class TimedLocal(Predicting):
         except SolveError as error:
             logger.debug("No further reduced step, as %s.", error)
             return None
-        model = moved._expansion = self._quadratic(moved.guide, integrals, stepwise, multipliers)
+        model = moved.expansion = self._quadratic(moved.guide, integrals, stepwise, multipliers)
         return moved if np.isfinite(np.r_[model.values, model.gradients.ravel()]).all() else None
 
     def predict(self, x: Array) -> Guide:
