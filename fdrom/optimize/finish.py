@@ -30,7 +30,6 @@ class Ends:
 
     def __init__(self) -> None:
         self._known: list[tuple[Array, float]] = []
-        self._is_last_chance = False
 
     def status(self, progress: Progress, stopped: str) -> str | None:
         """That of the run, after a method has `stopped` for this reason; None if it goes on with new scales."""
@@ -42,15 +41,11 @@ class Ends:
         least_gain = 0.0
         if stopped != STATIONARY and progress.failure and verdict is not None and verdict.newton is not None:
             least_gain = TUNING.creep * min(verdict.newton.gain(), abs(progress.point.values[0]))
-        # A method that has met its own tolerance has not stalled. It has been asked for too little.
-        can_do_better = stopped == STATIONARY and verdict is not None and progress.optimality > 0
-        if can_do_better:
-            progress.tolerance = TUNING.contraction * min(progress.tolerance, progress.optimality)
         if self._admit(progress, verdict, least_gain):
-            self._is_last_chance = False
             return None
-        if can_do_better and not self._is_last_chance:
-            self._is_last_chance = True
+        # A method that meets its tolerance has not stalled. Each such round tightens it, until it cannot be met.
+        if stopped == STATIONARY and verdict is not None and progress.optimality:
+            progress.tighten()
             return None
         if progress.was_feasible:
             return "stalled"

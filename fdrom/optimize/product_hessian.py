@@ -17,11 +17,8 @@ from fdrom.optimize.quadratic import SHARES, Hessian, Quadratic, Refinement, Ste
 
 @dataclass(frozen=True)
 class MultiplierTuning:
-    penalties: tuple[float, ...] = (
-        1e3,
-        1e4,
-        1e5,
-    )  # tried in turn; a larger one closes the gap, but takes more products
+    # Tried in turn. A larger one closes the gap, but takes more products.
+    penalties: tuple[float, ...] = (1e3, 1e4, 1e5)
     normal_accuracy: float = 1e-8  # a normal step that leaves this share of the violation has met the constraints
     round_off: float = 1e-13  # of a violation
 

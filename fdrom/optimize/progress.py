@@ -34,6 +34,7 @@ class StoppingTuning:
     nearly_stuck: float = 1e-2  # and one so small explains a stall,
     out_of_reach: float = 100.0  # if the step that would meet them is also so many times the controls' size
     nearer: float = 0.7  # a step that cuts the distance to the tolerances to this share is headway, whatever it gains
+    tighter: float = 0.3  # of the optimality: far enough for a few steps, and near enough to ask the test again soon
 
 
 TUNING = StoppingTuning()
@@ -113,8 +114,14 @@ class Progress:
         self.state = state
         self.was_rejected = False
         self.verdict = None
-        self.watch_anew()
         self._measure()
+        # The test of convergence has failed this point, so a method that would stop here is asked for too little.
+        if self.is_stationary and self.optimality:
+            self.tighten()
+        self.watch_anew()
+
+    def tighten(self) -> None:
+        self.tolerance = TUNING.tighter * min(self.tolerance, self.optimality)
 
     def attempt(self, x: Array, local: LocalModel | None) -> Point | None:
         """A full solve; None if it fails, which rejects the step."""

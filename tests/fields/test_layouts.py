@@ -249,3 +249,8 @@ def test_a_large_plane_layout_takes_reduced_steps_beside_its_factors():
     assert full.converged and reduced.converged and is_as_good(reduced, full)
     # They leave different saddles on their way to different optima, so the last per cent has no count in common.
     assert to_one_percent(reduced) < to_one_percent(full) / 2
+
+
+def test_a_loose_tolerance_does_not_stall_on_a_saddle():
+    result = fdrom.minimize(sink(48), optimality_tolerance=1e-3)
+    assert result.converged, result.message
