@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pytest
 from firedrake import *
+from pytest import approx
 
 import fdrom
 from drawn import Draw, draw, fault
@@ -210,3 +211,50 @@ def test_the_method_may_change_at_the_start_of_a_later_stage(monkeypatch):
 
 def test_a_badly_conditioned_field_within_bounds_on_two_ranks(tmp_path):
     assert "0 faults in 1 problems" in run([sys.executable, ROOT / "tests" / "drawn.py", 25, 26], tmp_path, ranks=2)
+
+
+def curved_boundary_data(offset=0.0, constant=0.0):
+    """In plain units u = (exp(a) + b³ + sinh(b)) (1 − x), and the least is at (a, b) = (0.3, 0.8)."""
+    mesh, offset, constant = UnitIntervalMesh(4), Constant(offset), Constant(constant)
+    V, (x,) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    state, controls = Function(V).assign(offset), [Constant(float(offset)) for _ in range(2)]
+    u, a, b = (stated - offset for stated in (state, *controls))
+    wanted = np.exp(0.3) + 0.8**3 + np.sinh(0.8)
+    return fdrom.Problem(
+        u.dx(0) * TestFunction(V).dx(0) * dx,
+        state,
+        bcs=[DirichletBC(V, offset + exp(a) + b**3 + sinh(b), 1), DirichletBC(V, offset, 2)],
+        objective=((u - wanted * (1 - x)) ** 2 + 0.1 * (a - 0.3) ** 2 + constant) * dx(mesh, degree=2),
+        controls=[fdrom.Control(control) for control in controls],
+    )
+
+
+@pytest.mark.parametrize(("offset", "constant"), [(293.15, 0), (101325, 0), (0, -1e13), (0, 1e14)])
+def test_offsets_hide_no_descent_of_a_nonlinear_problem(offset, constant):
+    result = fdrom.minimize(curved_boundary_data(offset, constant))
+    assert result.converged and result.controls - offset == approx([0.3, 0.8], abs=1e-3)
+
+
+def test_check_passes_nonlinear_boundary_data_in_kelvin():
+    report = fdrom.check(curved_boundary_data(293.15), pyadjoint=False)
+    assert report.passed, report
+
+
+def test_a_limit_at_every_step_is_as_exact_as_the_same_limit_at_the_end():
+    def run(marked):
+        V = FunctionSpace(UnitIntervalMesh(240), "CG", 1)
+        u, old, start, v = Function(V), Function(V), Function(V), TestFunction(V)
+        (x,), measure = SpatialCoordinate(V.mesh()), dx(degree=5)
+        problem = fdrom.Problem(
+            ((2 * (u - old) + u**3) * v + 0.01 * u.dx(0) * v.dx(0)) * measure,
+            u,
+            time=fdrom.TimeSteps([0, 0.5], previous={u: old}, initial={u: start}),
+            objective=((u - 0.5 - sin(2 * pi * x)) ** 2 + 1e-2 * start**2) * measure,
+            controls=fdrom.Control(start, lower=0),
+            constraints=fdrom.Constraint(marked(u * measure), upper=0.45),
+        )
+        return fdrom.minimize(problem)
+
+    stepwise, last = run(fdrom.at_every_step), run(lambda form: form)
+    assert stepwise.converged and stepwise.objective == approx(last.objective, rel=1e-7)
+    assert stepwise.counts.full_solves <= last.counts.full_solves + 4

@@ -11,7 +11,7 @@ from fdrom.api.taped_gradients import NotComparable, taped_gradients
 from fdrom.assembly.patch import Values
 from fdrom.base import Array, Options, SolveError, stacked, total
 from fdrom.models.full.point import FullPoint
-from fdrom.models.full.sizes import along
+from fdrom.models.full.sizes import along, varying_share
 from fdrom.models.full.solver import FullModel
 from fdrom.models.model import ScaledModel
 from fdrom.pde.equation_solver import EquationSolver
@@ -159,7 +159,9 @@ def _taylor(problem: Statement, design: ScaledModel, point: FullPoint, at: slice
     curvature = along(point, step, multipliers).curvature
     lengths = []
     near = []
-    for length in STEPS:
+    # A natural step may be as long as the state's offset, and so far too long for what is nonlinear in the rest.
+    varying = varying_share(point) * point.state_size or design.scaling.length
+    for length in STEPS * min(1.0, varying / design.scaling.length):
         x = point.x + length * step
         try:
             point.system.check_mesh(x)

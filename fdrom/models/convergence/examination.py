@@ -106,7 +106,8 @@ class Examination:
         distance = float(self.violations.max(initial=optimality / self.tolerance))
         if optimality <= self.tolerance:  # a step along the constraints would only violate them anew
             newton = space.direction(face.onto) if distance > 1 else None
-        noise = self.value_error + found.noise
+        # An offset blurs the values, but not the gradients from which the gain is known.
+        noise = rules.round_off * self.terms + found.noise
         is_noise = found.gain <= noise and first_order <= max(self.tolerance * found.size, noise)
         is_noise &= self.survey.violations(rules.state_error).max(initial=0.0) <= self.options.violation_tolerance
         doubts = Doubts(self.survey, space, found.modes, self.errors, found.size, self.tolerance)

@@ -151,13 +151,16 @@ class FullPoint:
 
         adjoints = Track(self.system.store)
         gradients = np.zeros((len(self.x), count + len(pairs)))
-        tested = np.zeros(count)
+        tested = np.zeros(count + len(pairs))
         for n, instant, own in self._sweep(loads, self.accuracy, gradients, self._adjoint_guide()):
             adjoints[n] = own[:, :count]
             if instant is not None:
-                tested += instant.residual @ own[:, :count]
+                tested += instant.residual @ own
         self.context.anchor = Anchor(self.solve, adjoints)
-        self._take_outputs(Sums(self.solve.sums.summands, tested))
+        # The rows with an adjoint are corrected as the integrals are. Their errors would reject the last, short steps.
+        summands = self.solve.sums.summands.copy()
+        summands[pairs[:, 0], integrals.each[pairs[:, 1]]] -= total(self.comm, tested[count:])
+        self._take_outputs(Sums(summands, tested[:count]))
         return adjoints, gradients.T[:count].copy(), gradients.T[count:]
 
     def _adjoint_guide(self) -> Guide | None:

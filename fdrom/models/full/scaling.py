@@ -12,7 +12,7 @@ import numpy as np
 from fdrom.base import Array, Options
 from fdrom.base.stored_matrix import row_blocks
 from fdrom.models.full.point import FullPoint
-from fdrom.models.full.sizes import SHORTEST, along
+from fdrom.models.full.sizes import SHORTEST, along, varying_share
 from fdrom.optimize.limits import Limits
 from fdrom.optimize.metric import whitening
 
@@ -113,11 +113,11 @@ def _state_metric(point: FullPoint, limits: Limits, dense: bool) -> _MetricParts
 
 
 def for_differences(point: FullPoint, limits: Limits, dense: bool) -> tuple[Scaling, Array]:
-    """A natural step as long as the controls or the state are large, whichever is less; and `Survey.real_shares`."""
+    """A natural step as long as the controls, or the state without offsets if that is less; and the `real_shares`."""
     metric, floor, step_scales, real_shares = _state_metric(point, limits, dense)
     controls = limits.spread.norm(point.x * np.sqrt(np.diag(metric) if dense else metric))
     least, most = sorted([float(controls), point.state_size])
-    length = max(least, SHORTEST * most) or 1.0
+    length = max(min(least, varying_share(point) * point.state_size), SHORTEST * most) or 1.0
     scaling = Scaling(
         point.scales, metric / length**2, floor / length**2, step_scales * length, length, point.state_size, 1.0
     )

@@ -42,23 +42,32 @@ def _centred(system: System, u: Array) -> Array:
     return centred
 
 
+def varying_share(point: FullPoint) -> float:
+    """The share of the state's size that is no offset. A difference over a step as long as an offset would be far too
+    long for what is nonlinear in the rest."""
+    centred = ((n, _centred(point.step, point.states[n])[:, None]) for n in point.system.numbers)
+    size = np.sqrt(point.solve.gram(centred)[0, 0])
+    return float(np.clip(size / point.state_size, SHORTEST, 1.0)) if point.state_size else 1.0
+
+
 def along(point: FullPoint, step: Array, multipliers: Array) -> Along:
     """The step is of natural size."""
     system = point.system
     steps = step[:, None]
     lagrangian = point.lagrangian(multipliers)
     objective = point.time_integrals.on_summands(np.abs(point.by_integrals[0]))
+    share = varying_share(point)
     curvature = terms = 0.0
     for instant, change, directions in point.tangents.sweep(steps):
         n = instant.number
         with system.counters.doing("Hessian"):
             inputs = point.with_adjoint(instant, lagrangian.adjoint(n))
-            summed = system.patch.curvature(inputs, directions, lagrangian.loads[n - 1], PRECISION.difference)
+            summed = system.patch.curvature(inputs, directions, lagrangian.loads[n - 1], share * PRECISION.difference)
         curvature += summed[0, 0, 0]
         by_state = np.abs(instant.state_gradients) @ objective[n - 1]
         terms += by_state @ (np.abs(change[:, 0]) + SHORTEST * np.abs(instant.u))
     curvature, terms = total(point.comm, np.array([curvature, terms]))
-    lifting = system.lifting_curvature(point.x, lagrangian.adjoint, steps)[:, 0]
+    lifting = system.lifting_curvature(point.x, lagrangian.adjoint, share * steps)[:, 0] / share
     curvature += system.controls.spread.dot(step, lifting + point.outer_products(multipliers, step))
     uncancelled = (terms + SHORTEST * abs(point.outputs[0])) / point.scales[0]
     return Along(float(curvature) if np.isfinite(curvature) else 0.0, float(uncancelled))

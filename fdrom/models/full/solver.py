@@ -154,7 +154,7 @@ class FullModel:
             predicted = guide(n) if guide else self._along_the_tangent(instant, self.system.controls.at(n, x))
             guesses[n] = guess = self._better_start(x, n, predicted, instant.u)
             change, size = norm(self.system.comm, np.column_stack([guess - instant.u, guess]))
-            moved = max(moved, float(change / (size or 1.0)))
+            moved = max(moved, float(change / (size or 1.0)) if np.isfinite(size) else np.inf)
         return guesses.__getitem__, moved
 
     def _along_the_tangent(self, instant: Instant, x: Array) -> Array:
