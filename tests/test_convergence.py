@@ -235,6 +235,12 @@ def test_offsets_hide_no_descent_of_a_nonlinear_problem(offset, constant):
     assert result.converged and result.controls - offset == approx([0.3, 0.8], abs=1e-3)
 
 
+@pytest.mark.parametrize("offset", [3e7, 1e8])
+def test_an_offset_near_the_solves_error_gives_no_false_convergence(offset):
+    result = fdrom.minimize(curved_boundary_data(offset))
+    assert not result.converged or result.objective < 1e-3
+
+
 def test_check_passes_nonlinear_boundary_data_in_kelvin():
     report = fdrom.check(curved_boundary_data(293.15), pyadjoint=False)
     assert report.passed, report

@@ -11,7 +11,7 @@ from fdrom.models.convergence.examination import Examination, HessianProducts
 from fdrom.models.convergence.survey import THRESHOLDS, Survey
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling, for_differences
-from fdrom.models.full.sizes import state_terms
+from fdrom.models.full.sizes import SHORTEST, state_terms, varying_share
 from fdrom.optimize.limits import Limits
 from fdrom.optimize.metric import Norm
 from fdrom.optimize.quadratic import Quadratic
@@ -47,6 +47,8 @@ class Judge:
         survey = self._survey(scaling.metric * scaling.length**2, real_shares)
         if survey.is_far_outside:
             return None
+        if self._has_an_offset(survey):
+            scaling = self._shorter_steps(scaling)
         if self.norm is None and (real_shares < THRESHOLDS.least_real).any():
             factors = self._longer_steps(survey, scaling)
             scaling = scaling.stretched(factors)
@@ -94,6 +96,33 @@ class Judge:
         roots = np.sqrt(np.diag(metric) if self.norm is None else metric)
         whole, centred = self._state_terms
         return Survey(point, self.limits, roots, real_shares, whole, centred, point.state_size, self.start)
+
+    def _has_an_offset(self, survey: Survey) -> bool:
+        """Whether the steps of differences follow the controls' size, and no longer what varies in the state."""
+        varying = varying_share(self.point, least=0.0) * self.point.state_size
+        return SHORTEST * survey.length(self.point.x) > varying
+
+    def _shorter_steps(self, scaling: Scaling) -> Scaling:
+        """Steps that are too long for what is nonlinear inflate the Hessian, and would hide any gain.
+
+        Round-off inflates it too, but grows as the steps shrink.
+        """
+        spread, no_multipliers = self.limits.spread, np.zeros(len(self.limits.floor))
+        steps = np.diag(scaling.step_scales) if self.norm is None else np.outer([1, -1], scaling.step_scales)
+
+        def size(own: Scaling) -> float:
+            products = self.hessian(own, no_multipliers).products(steps) * scaling.step_scales
+            return spread.largest(np.nan_to_num(np.abs(products), nan=np.inf, posinf=np.inf))
+
+        before = size(scaling)
+        for _ in range(THRESHOLDS.shortenings):
+            shorter = scaling.shortened(THRESHOLDS.shorter)
+            after = size(shorter)
+            if not 0 < 2 * after <= before:
+                break
+            scaling = shorter
+            before = after
+        return scaling
 
     def _longer_steps(self, survey: Survey, scaling: Scaling) -> Array:
         """The natural step of a control that the state hardly feels is a guess. Lengthen it until a curvature shows."""

@@ -37,6 +37,8 @@ class Thresholds:
     least_real: float = 1e-2  # a natural step that moves the state by less than this share of its length is a guess
     stretch: float = 1e6  # which grows by at most this factor at a time,
     stretches: int = 4  # and at most so often
+    shorter: float = 0.1  # the steps of differences shrink by this factor while that halves the Hessian,
+    shortenings: int = 8  # and at most so often, after which they are round-off
     perfect: float = 0.1  # a fit is perfect if Newton's step would gain this share of the objective
     forcing: float = 1e-3  # a search that has failed the point ends when it can add no more than this share
     vectors: tuple[int, int] = (30, 400)  # in a Krylov basis: the most, with the least and with ample memory

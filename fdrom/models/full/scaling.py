@@ -67,6 +67,14 @@ class Scaling:
         metric = self.metric / np.outer(factors, factors)
         return replace(self, metric=metric, floor=self.floor / factors**2, step_scales=self.step_scales * factors)
 
+    def shortened(self, factor: float) -> "Scaling":
+        """The same metric, with natural steps this share as long."""
+        metric = self.metric / factor**2
+        floor = self.floor / factor**2
+        return replace(
+            self, metric=metric, floor=floor, step_scales=self.step_scales * factor, length=self.length * factor
+        )
+
     def region_metric(self, gram: Array, options: Options) -> Array:
         """The trust region's metric, from the Gram matrix of the present sensitivities."""
         if options.trust_region.norm == "start":

@@ -42,12 +42,12 @@ def _centred(system: System, u: Array) -> Array:
     return centred
 
 
-def varying_share(point: FullPoint) -> float:
+def varying_share(point: FullPoint, least: float = SHORTEST) -> float:
     """The share of the state's size that is no offset. A difference over a step as long as an offset would be far too
     long for what is nonlinear in the rest."""
     centred = ((n, _centred(point.step, point.states[n])[:, None]) for n in point.system.numbers)
     size = np.sqrt(point.solve.gram(centred)[0, 0])
-    return float(np.clip(size / point.state_size, SHORTEST, 1.0)) if point.state_size else 1.0
+    return float(np.clip(size / point.state_size, least, 1.0)) if point.state_size else 1.0
 
 
 def along(point: FullPoint, step: Array, multipliers: Array) -> Along:
