@@ -6,7 +6,6 @@ from firedrake import *
 
 from catalog import CASES, conduction
 from fdrom.assembly import per_cell
-from fdrom.assembly.patch import Patch
 from fdrom.pde.system import System
 
 NAMES = ["conduction", "discontinuous_with_facet_functionals"]
@@ -52,7 +51,7 @@ def test_a_weighted_sample_equals_the_weighted_form(name):
 
             assert weights @ per_cell.residual(system.patch, inputs, tests) == pytest.approx(residual, rel=1e-12)
             assert weights @ per_cell.integrals(system.patch, inputs)[:, 0] == pytest.approx(objective, rel=1e-12)
-            patch = Patch(system.forms, {}, weights)
+            patch = system.patch.weighted(weights)
             sampled = patch.restrict_all(inputs)
             assert patch.residual(sampled) @ patch.restrict(problem.state, tests) == pytest.approx(residual, rel=1e-12)
             assert patch.integrals(sampled)[0] == pytest.approx(objective, rel=1e-12)
@@ -77,6 +76,6 @@ def test_a_sample_reads_no_more_on_a_finer_mesh_and_compiles_nothing():
             system.patch.residual(inputs)
             compiled = system.counters.times["compilation"]
             for first in range(3):
-                patch = Patch(system.forms, {}, 1.0 * np.isin(np.arange(2 * cells**2), first + 20 * np.arange(5)))
+                patch = system.patch.weighted(1.0 * np.isin(np.arange(2 * cells**2), first + 20 * np.arange(5)))
                 assert 3 < len(patch.residual(patch.restrict_all(inputs))) <= 5 * 3
             assert system.counters.times["compilation"] == compiled

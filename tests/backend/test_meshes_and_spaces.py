@@ -68,7 +68,7 @@ def test_nodes_climb_with_the_layers():
 
 def test_the_top_nodes_of_a_periodic_extrusion_are_the_bottom_ones():
     space = FunctionSpace(ExtrudedMesh(UnitIntervalMesh(1), 3, periodic=True), "CG", 1)
-    table = spaces.node_table(mesh, space, "cell", np.zeros(3, int), [np.arange(3)])
+    table = spaces.node_table(space.mesh(), space, "cell", np.zeros(3, int), [np.arange(3)])
     assert np.bincount(table.ravel()).tolist() == [2] * 6
 
 

@@ -12,7 +12,6 @@ import fdrom
 from catalog import CASES, distributed_source
 from fdrom.api.driver import Optimization
 from fdrom.assembly import per_cell
-from fdrom.assembly.patch import Patch
 from fdrom.base.parallel import total
 from fdrom.pde.matrix import Presumming
 from fdrom.pde.system import System
@@ -68,7 +67,7 @@ def sums_basis_and_training():
         assert comm.allreduce(np.count_nonzero(trained)) <= 2
         assert total(comm, trained @ rows) == pytest.approx(exact, abs=1.01e-4)
         for weights in (trained, random.random(len(rows)) * (comm.rank == comm.size - 1)):
-            patch = Patch(system.forms, {}, weights)
+            patch = system.patch.weighted(weights)
             sampled = patch.residual(patch.restrict_all(inputs)) @ patch.restrict(problem.state, tests)
             assert total(comm, sampled) == pytest.approx(total(comm, weights @ rows), rel=1e-11)
 

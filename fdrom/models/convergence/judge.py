@@ -11,7 +11,7 @@ from fdrom.models.convergence.examination import Examination, HessianProducts
 from fdrom.models.convergence.survey import THRESHOLDS, Survey
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling, for_differences
-from fdrom.models.full.sizes import SHORTEST, state_terms, varying_share
+from fdrom.models.full.sizes import SHORTEST, state_terms, varying_size
 from fdrom.optimize.limits import Limits
 from fdrom.optimize.metric import Norm
 from fdrom.optimize.quadratic import Quadratic
@@ -99,8 +99,7 @@ class Judge:
 
     def _has_an_offset(self, survey: Survey) -> bool:
         """Whether the steps of differences follow the controls' size, and no longer what varies in the state."""
-        varying = varying_share(self.point, least=0.0) * self.point.state_size
-        return SHORTEST * survey.length(self.point.x) > varying
+        return SHORTEST * survey.length(self.point.x) > varying_size(self.point)
 
     def _shorter_steps(self, scaling: Scaling) -> Scaling:
         """Steps that are too long for what is nonlinear inflate the Hessian, and would hide any gain.

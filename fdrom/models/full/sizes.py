@@ -42,12 +42,21 @@ def _centred(system: System, u: Array) -> Array:
     return centred
 
 
-def varying_share(point: FullPoint, least: float = SHORTEST) -> float:
-    """The share of the state's size that is no offset. A difference over a step as long as an offset would be far too
-    long for what is nonlinear in the rest."""
+def varying_size(point: FullPoint) -> float:
+    """That of the state with each field less its mean."""
     centred = ((n, _centred(point.step, point.states[n])[:, None]) for n in point.system.numbers)
-    size = np.sqrt(point.solve.gram(centred)[0, 0])
-    return float(np.clip(size / point.state_size, least, 1.0)) if point.state_size else 1.0
+    return float(np.sqrt(point.solve.gram(centred)[0, 0]))
+
+
+def varying_share(point: FullPoint) -> float:
+    """The share of the state's size that is no offset. A constant state does not tell, and counts in full.
+
+    A difference over a step as long as an offset would be far too long for what is nonlinear in the rest.
+    """
+    varying = varying_size(point)
+    if varying <= PRECISION.tight * point.state_size:
+        return 1.0
+    return float(np.clip(varying / point.state_size, SHORTEST, 1.0))
 
 
 def along(point: FullPoint, step: Array, multipliers: Array) -> Along:
