@@ -11,7 +11,7 @@ from fdrom.models.reduced import paper
 from fdrom.models.reduced.galerkin import Galerkin
 from fdrom.optimize.protocol import Accuracy
 from fdrom.pde.trajectory import Trajectory
-from fdrom.reduction.lp_weights import train
+from fdrom.reduction.quadrature import train
 
 
 @pytest.fixture(

@@ -16,7 +16,7 @@ from fdrom.base.parallel import total
 from fdrom.pde.matrix import Presumming
 from fdrom.pde.system import System
 from fdrom.reduction.gram_schmidt import gram_schmidt
-from fdrom.reduction.lp_weights import train
+from fdrom.reduction.quadrature import train
 from scripts import SCRIPTS, Stating, Taping
 from timed_cases import TIMED, backward_euler
 

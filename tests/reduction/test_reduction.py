@@ -11,10 +11,10 @@ from scipy.optimize import linprog
 
 from fdrom.base import SolveError
 from fdrom.reduction.gram_schmidt import gram_schmidt
-from fdrom.reduction.lp_weights import train
 from fdrom.reduction.newton import newton
 from fdrom.reduction.nnls_weights import greedy_weights
 from fdrom.reduction.pod import Pod
+from fdrom.reduction.quadrature import train
 
 randoms = st.integers(0, 2**32).map(np.random.default_rng)
 

@@ -13,8 +13,8 @@ from fdrom.models.reduced.pool import pool_of, sampled_fraction, trained_on
 from fdrom.models.reduced.sampled_hessian import Defect
 from fdrom.pde.system import System
 from fdrom.reduction.basis import Basis
-from fdrom.reduction.lp_weights import train
 from fdrom.reduction.nnls_weights import greedy_weights
+from fdrom.reduction.quadrature import train
 
 MEAN_MISS = 0.5  # the root mean square of what the rows may miss, over their tolerances
 
