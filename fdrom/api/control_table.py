@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fdrom.assembly.controls.signals import Schedule
-from fdrom.base import WHOLE, Array, Spread
+from fdrom.base import WHOLE, Array, ControlLayout
 from fdrom.statement.controls import Control
 from fdrom.statement.problem import Statement
 
@@ -34,7 +34,7 @@ def _shape(control: Control) -> list[int]:
     return instant if control.knots is None else [len(control.knots), *instant]
 
 
-def _row(columns: Array, spread: Spread) -> dict[str, Any]:
+def _row(columns: Array, spread: ControlLayout) -> dict[str, Any]:
     start, optimum, lower, upper = columns
     near = TOUCHING * np.minimum(upper - lower, np.maximum(np.abs(start), np.abs(optimum)))
     is_held = [optimum <= lower + near, optimum >= upper - near]
@@ -44,7 +44,7 @@ def _row(columns: Array, spread: Spread) -> dict[str, Any]:
     return spans | counts | {"unknowns": int(spread.total(len(start)))}
 
 
-def _span(values: Array, spread: Spread) -> float | list[float | None] | None:
+def _span(values: Array, spread: ControlLayout) -> float | list[float | None] | None:
     """One number if all are alike, and otherwise the least and the largest. None stands for no bound."""
     least, most = (end if np.isfinite(end) else None for end in spread.extremes(values))
     return least if least == most else [least, most]

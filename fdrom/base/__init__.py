@@ -2,7 +2,7 @@
 
 from fdrom.arrays import Array
 from fdrom.base.blocks import side_by_side, split, stacked
-from fdrom.base.control_layout import WHOLE, Spread
+from fdrom.base.control_layout import WHOLE, ControlLayout
 from fdrom.base.counters import COMPILATION, Counters
 from fdrom.base.errors import FdromError, InputError, MismatchError, SingularError, SolveError, StorageError
 from fdrom.base.options import Options, ReductionOptions

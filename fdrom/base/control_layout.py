@@ -11,7 +11,7 @@ from fdrom.base.stored_matrix import row_blocks
 
 
 @dataclass(frozen=True)
-class Spread:
+class ControlLayout:
     """Without `comm`, every rank holds all entries. With it, each holds its own, and all must make each call.
 
     The entries run along the last axis. Those that belong to no node, such as a constant's, are on the first rank.
@@ -80,4 +80,4 @@ class Spread:
         return b"".join(self._each(hashlib.sha256(x.tobytes()).digest()))
 
 
-WHOLE = Spread()
+WHOLE = ControlLayout()

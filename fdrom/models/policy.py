@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from fdrom.base import WHOLE, InputError, Options, Spread, optional
+from fdrom.base import WHOLE, ControlLayout, InputError, Options, optional
 from fdrom.base.options import BASELINES
 from fdrom.models import layouts
 from fdrom.models.full.point import FullPoint
@@ -39,7 +39,7 @@ class Choice:
         is_smoothed = method == "pqn" and any(control.norm == "H1" for control in problem.controls)
         self.options = replace(options, dense_limit=0) if is_smoothed else options  # that norm is not the state's
         is_spread = problem.time is None and method not in BASELINES and count > self.options.dense_limit
-        self.spread = Spread(problem.comm) if is_spread and problem.comm.size > 1 else WHOLE
+        self.spread = ControlLayout(problem.comm) if is_spread and problem.comm.size > 1 else WHOLE
         if method == "ipopt":
             optional.ipopt()
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.base.control_layout import WHOLE, Spread
+from fdrom.base.control_layout import WHOLE, ControlLayout
 
 Product = Callable[[Array], Array]
 
@@ -44,7 +44,7 @@ class Region:
     upper: Array
     radius: float = np.inf
     count: int | None = None
-    spread: Spread = WHOLE
+    spread: ControlLayout = WHOLE
     preconditioner: Product | None = None
 
     def clip(self, step: Array) -> Array:

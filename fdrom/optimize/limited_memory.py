@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.base.control_layout import Spread
+from fdrom.base.control_layout import ControlLayout
 from fdrom.optimize.metric import Norm
 from fdrom.optimize.projection import Polytope
 
@@ -31,7 +31,7 @@ class LimitedMemory:
     are met. So it then keeps few pairs, and takes the lower of the two usual estimates of the curvature that they miss.
     """
 
-    def __init__(self, norm: Norm, spread: Spread, curvature: float, is_bounded: bool) -> None:
+    def __init__(self, norm: Norm, spread: ControlLayout, curvature: float, is_bounded: bool) -> None:
         self.norm = norm
         self.spread = spread
         self.curvature = curvature

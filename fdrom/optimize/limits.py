@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.base.control_layout import WHOLE, Spread
+from fdrom.base.control_layout import WHOLE, ControlLayout
 from fdrom.optimize.projection import Polytope
 
 
@@ -23,7 +23,7 @@ class Limits:
     upper: Array
     floor: Array
     ceiling: Array
-    spread: Spread = WHOLE
+    spread: ControlLayout = WHOLE
 
     def excess(self, values: Array) -> Array:
         """How far each constraint is above its ceiling (positive) or below its floor (negative)."""

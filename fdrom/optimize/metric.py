@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.base.control_layout import Spread
+from fdrom.base.control_layout import ControlLayout
 from fdrom.optimize.projection import Polytope
 from fdrom.optimize.qp import solve_qp
 
@@ -142,7 +142,7 @@ class DiagonalMetric:
         return DenseMetric(np.diag(self.diagonal))
 
 
-def length_in(metric: Metric, step: Array, spread: Spread) -> float:
+def length_in(metric: Metric, step: Array, spread: ControlLayout) -> float:
     return float(np.sqrt(max(spread.dot(step, metric.times(step)), 0.0)))
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.base.control_layout import WHOLE, Spread
+from fdrom.base.control_layout import WHOLE, ControlLayout
 from fdrom.optimize.qp import solve_qp
 
 
@@ -51,7 +51,7 @@ class Polytope:
     rows: Array
     low: Array
     high: Array
-    spread: Spread = WHOLE
+    spread: ControlLayout = WHOLE
 
     @cached_property
     def _sizes(self) -> Array:

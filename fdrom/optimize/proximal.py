@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.base.control_layout import Spread
+from fdrom.base.control_layout import ControlLayout
 from fdrom.optimize.metric import Norm
 from fdrom.optimize.progress import Progress
 
@@ -34,7 +34,7 @@ class ProximalTerm:
     span: float
     start: Array
     norm: Norm
-    spread: Spread
+    spread: ControlLayout
 
     @classmethod
     def of(cls, progress: Progress) -> "ProximalTerm":

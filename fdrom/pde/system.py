@@ -21,9 +21,9 @@ from fdrom.base import (
     COMPILATION,
     WHOLE,
     Array,
+    ControlLayout,
     Counters,
     SolveError,
-    Spread,
     anywhere,
     destroy,
     norm,
@@ -46,7 +46,7 @@ WIDEST_BATCH = 32  # columns; more gain nothing, and leave the cache
 class System:
     """Reads the problem's coefficients as they are now. Close it to free the PETSc objects."""
 
-    def __init__(self, problem: Statement, counters: Counters | None = None, spread: Spread = WHOLE) -> None:
+    def __init__(self, problem: Statement, counters: Counters | None = None, spread: ControlLayout = WHOLE) -> None:
         self.problem = problem
         self.comm = problem.comm
         self.outputs = copy(problem.outputs)

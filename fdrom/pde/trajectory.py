@@ -13,7 +13,7 @@ from fdrom.assembly.cell_sizes import Squeeze
 from fdrom.assembly.controls.signals import Schedule
 from fdrom.assembly.lifting import Lifting
 from fdrom.assembly.patch import Values
-from fdrom.base import WHOLE, Array, Counters, Options, SolveError, Spread, split
+from fdrom.base import WHOLE, Array, ControlLayout, Counters, Options, SolveError, split
 from fdrom.base.progress_bar import counted
 from fdrom.base.trajectory_store import Store, Track
 from fdrom.pde.input_derivative import AssembledDerivative, InputDerivative, SweptDerivative
@@ -43,7 +43,7 @@ class Trajectory:
         self,
         problem: Statement,
         options: Options | None = None,
-        spread: Spread = WHOLE,
+        spread: ControlLayout = WHOLE,
         poll: Callable[[], None] = lambda: None,
         earlier: "Trajectory | None" = None,
     ) -> None:
@@ -70,7 +70,7 @@ class Trajectory:
         liftings = [stage.lifting for stage in step.stages] + list(self._initial_liftings.values())
         self.is_lifting_affine = all(lifting.is_affine for lifting in liftings)
 
-    def _set_up(self, options: Options, spread: Spread, earlier: "Trajectory | None") -> None:
+    def _set_up(self, options: Options, spread: ControlLayout, earlier: "Trajectory | None") -> None:
         problem = self.problem
         time = self.problem.time
         # A sweep holds its instant in memory in any case, so a single one gains nothing from the disk.

@@ -16,7 +16,7 @@ from fdrom.api.history import Iteration
 from fdrom.api.problem import Problem
 from fdrom.api.snapshot import CHANGED, Snapshot
 from fdrom.assembly.checkpoint_fields import PortableField, matches
-from fdrom.base import WHOLE, Array, InputError, Spread, on_root, together
+from fdrom.base import WHOLE, Array, ControlLayout, InputError, on_root, together
 from fdrom.base.storage import packed, read_arrays, write_bytes
 from fdrom.models.full.scaling import Scaling
 from fdrom.optimize.state import OptimizerState
@@ -35,7 +35,7 @@ class Checkpoints:
     If the controls are `spread`, each rank's files have its own. Otherwise the first rank's have all.
     """
 
-    def __init__(self, folder: Path, problem: Problem, spread: Spread = WHOLE) -> None:
+    def __init__(self, folder: Path, problem: Problem, spread: ControlLayout = WHOLE) -> None:
         self.folder = folder
         self.problem = problem
         self.comm = problem.comm

@@ -6,14 +6,14 @@ from fdrom.assembly.controls.free_shape import ForceGroup
 from fdrom.assembly.controls.maps import BasisGroup, FieldGroup, Group
 from fdrom.assembly.forms import Forms
 from fdrom.assembly.patch import Values
-from fdrom.base import WHOLE, Array, InputError, Spread, together
+from fdrom.base import WHOLE, Array, ControlLayout, InputError, together
 from fdrom.statement.bounds import check_order
 from fdrom.statement.controls import Control
 from fdrom.statement.dependence import is_uniform
 from fdrom.statement.shape.free_shape import FreeShape
 
 
-def group_of(forms: Forms, control: Control, start: int = 0, spread: Spread = WHOLE) -> Group:
+def group_of(forms: Forms, control: Control, start: int = 0, spread: ControlLayout = WHOLE) -> Group:
     if isinstance(control, FreeShape):
         return ForceGroup(forms, control, start, spread)
     kind = Group if is_uniform(control.coefficient) else FieldGroup if control.basis is None else BasisGroup
@@ -23,7 +23,7 @@ def group_of(forms: Forms, control: Control, start: int = 0, spread: Spread = WH
 class ControlMap:
     """Within a time step, the controls' previous values follow them as further groups."""
 
-    def __init__(self, forms: Forms, controls: list[Control], spread: Spread = WHOLE) -> None:
+    def __init__(self, forms: Forms, controls: list[Control], spread: ControlLayout = WHOLE) -> None:
         self.forms = forms
         self.comm = forms.comm
         self.spread = spread

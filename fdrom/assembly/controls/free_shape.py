@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 from fdrom.assembly.controls.maps import FieldGroup
 from fdrom.assembly.forms import Forms
 from fdrom.assembly.spd_matrix import Definite, Product
-from fdrom.base import Array, Spread, total
+from fdrom.base import Array, ControlLayout, total
 from fdrom.statement.shape.displacements import mesh_stiffness
 from fdrom.statement.shape.free_shape import FreeShape
 from fdrom.statement.shape.tolerances import SHAPES
@@ -19,7 +19,7 @@ MOVING = "moving the mesh"
 class ForceGroup(FieldGroup):
     """The forces are per area. A force of one strains the cells along the boundary by about one."""
 
-    def __init__(self, forms: Forms, control: FreeShape, start: int, spread: Spread) -> None:
+    def __init__(self, forms: Forms, control: FreeShape, start: int, spread: ControlLayout) -> None:
         super().__init__(forms, control, start, spread)
         mesh = forms.mesh
         masses = self.unknowns.masses

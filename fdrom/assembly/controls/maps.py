@@ -14,7 +14,7 @@ from fdrom.assembly.forms import Forms
 from fdrom.assembly.patch import Patch
 from fdrom.assembly.spd_matrix import Definite, Product
 from fdrom.assembly.tuning import FIELD_ROUND_OFF
-from fdrom.base import Array, InputError, Spread, norm, total
+from fdrom.base import Array, ControlLayout, InputError, norm, total
 from fdrom.statement.controls import Control
 from fdrom.statement.spaces import Terminal
 from fdrom.statement.surfaces import width
@@ -30,7 +30,7 @@ class Group:
 
     is_field = False
 
-    def __init__(self, forms: Forms, control: Control, start: int, spread: Spread) -> None:
+    def __init__(self, forms: Forms, control: Control, start: int, spread: ControlLayout) -> None:
         self.forms = forms
         self.control = control
         self.terminal = control.coefficient
@@ -113,7 +113,7 @@ class FieldGroup(Group):
 
     is_field = True
 
-    def __init__(self, forms: Forms, control: Control, start: int, spread: Spread) -> None:
+    def __init__(self, forms: Forms, control: Control, start: int, spread: ControlLayout) -> None:
         self.layout = forms.layout_of(control.coefficient)
         self.unknowns = forms.unknowns[control.coefficient]
         self.chosen = self.unknowns.chosen
@@ -204,7 +204,7 @@ class FieldGroup(Group):
 class BasisGroup(Group):
     """The amplitudes of a basis, or of a mesh's displacements."""
 
-    def __init__(self, forms: Forms, control: Control, start: int, spread: Spread) -> None:
+    def __init__(self, forms: Forms, control: Control, start: int, spread: ControlLayout) -> None:
         super().__init__(forms, control, start, spread)
         assert control.basis is not None
         self.layout = forms.layout_of(self.terminal)
