@@ -26,10 +26,10 @@ def own_flow_cache(tmp_path_factory):
 @pytest.fixture(scope="session", autouse=True)
 def small_meshes_stand_for_large_ones():
     """In this process the default model is the reduced one, as on the meshes that are too large for a test."""
-    from fdrom.models import costs
+    from fdrom.models import policy
 
-    usual = costs.BREAK_EVEN
-    costs.BREAK_EVEN = costs.BreakEven(work=0)
+    usual = policy.BREAK_EVEN
+    policy.BREAK_EVEN = policy.BreakEven(work=0)
     return usual
 
 
@@ -50,7 +50,7 @@ def kernels_compile_quickly(tmp_path_factory):
 
 @pytest.fixture
 def real_costs(monkeypatch, small_meshes_stand_for_large_ones):
-    monkeypatch.setattr("fdrom.models.costs.BREAK_EVEN", small_meshes_stand_for_large_ones)
+    monkeypatch.setattr("fdrom.models.policy.BREAK_EVEN", small_meshes_stand_for_large_ones)
 
 
 @pytest.fixture

@@ -197,7 +197,7 @@ def test_a_run_resumes_with_its_renewed_scales(tmp_path):
 
 
 def test_the_method_may_change_at_the_start_of_a_later_stage(monkeypatch):
-    def has_switched(choice, design, point, progress):
+    def has_switched(choice, point, scaling, progress):
         if switches := progress.state.stage == 1 and choice.method != "auglag":
             choice.method = "auglag"
         return switches

@@ -1,29 +1,26 @@
-"""`minimize`: joins a problem, a model and a method, and keeps the record."""
+"""`minimize`: runs a method on a model of the problem, stage by stage."""
 
 import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import compress
 from typing import Any
 
 import numpy as np
 from pyadjoint import stop_annotating
 
-from fdrom.api.control_table import control_table
 from fdrom.api.cross_check import hold_against_firedrake
 from fdrom.api.history import Iteration, describe, is_watched
 from fdrom.api.problem import Problem, check_is_problem
-from fdrom.api.result import Counts, Result, versions
-from fdrom.api.series import nearest_rows, series
+from fdrom.api.record import history_row, point_of, result_of
+from fdrom.api.result import Result
 from fdrom.api.snapshot import Snapshot
-from fdrom.api.status import Ending
-from fdrom.base import Array, InputError, SolveError, anywhere, optional, together
+from fdrom.base import Array, InputError, SolveError, anywhere, together
 from fdrom.base.hints import OPTIONS, check_takes
 from fdrom.base.interrupts import Interrupts
 from fdrom.base.options import BASELINES, Options, check_names, method_of, preset_options
-from fdrom.base.settings import flatten, updated
+from fdrom.base.settings import updated
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import measure
 from fdrom.models.full.solver import FullModel
@@ -87,10 +84,7 @@ class Optimization:
     """
 
     def __init__(self, problem: Problem, method: str | None, model: str, options: Options) -> None:
-        self.choice = Choice(problem, method, options)
-        # The reduced model of `pqn` is itself used only while it saves time.
-        model = "eqp" if (model, self.choice.method) == ("auto", "pqn") else model
-        self.model = "full" if method in BASELINES else model
+        self.choice = Choice(problem, method, model, options)
         self.problem = problem
         self.options = options
         self.keep: Callable[[Snapshot], None] | None = None
@@ -98,8 +92,6 @@ class Optimization:
         self.history: list[Iteration] = []
         self.weights: Array | None = None
         self._earlier: Trajectory | None = None  # the last stage's system
-        if self.model != "full":
-            optional.slepc()
 
     def run(self, callback: Callback | None, resume: Snapshot | None = None, signals: tuple[int, ...] = ()) -> Result:
         """An interruption is raised again once the best point is in the user's functions."""
@@ -107,7 +99,7 @@ class Optimization:
         stage = resume.optimizer.stage if resume else 0
         with stop_annotating(), Interrupts(self.problem.comm, signals) as interrupts:
             while isinstance(ending := self._stage(stage, resume, interrupts), Snapshot):
-                stage = stage + 1
+                stage += 1
                 resume = ending
                 # The next stage measures its controls from the same origin.
                 self.system.install(self.system.guess, self.system.controls.present)
@@ -118,7 +110,6 @@ class Optimization:
         self.problem.stages.enter(stage)
         with Trajectory(self.problem, self.options, self.choice.spread, interrupts.poll, self._earlier) as system:
             self.system = self._earlier = system
-            self.counters = system.counters
             is_next = resume is not None and resume.optimizer.stage < stage
             if resume and is_next:  # a bound may have moved with the stage
                 resume = replace(resume, x=np.clip(resume.x, system.controls.lower, system.controls.upper))
@@ -128,10 +119,12 @@ class Optimization:
                 try:
                     status = self._iterate(progress, fresh=resume is None or is_next)
                 finally:
-                    best = (self._point(progress).u, progress.point.x)
-                self.point = self._point(progress)
+                    best = (point_of(progress).u, progress.point.x)
+                self.point = point_of(progress)
                 self._cross_check(self.point, "at the end")
-                return self._snapshot(progress) if status == NEXT_STAGE else self._result(progress, status)
+                if status == NEXT_STAGE:
+                    return self._snapshot(progress)
+                return result_of(self.design, progress, status, self.history, self.options)
             finally:
                 system.install(*best)
 
@@ -140,9 +133,9 @@ class Optimization:
         self.system.controls.enter_bounds()
         if resume is not None:
             self.history = list(resume.history)
-            self.counters.counts.update(resume.counts)
+            self.system.counters.counts.update(resume.counts)
             for activity, seconds in resume.times.items():
-                self.counters.times[activity] += seconds
+                self.system.counters.times[activity] += seconds
         try:
             point = self._first_point(resume)
         except SolveError as error:
@@ -155,12 +148,14 @@ class Optimization:
             optimizer = resume.optimizer
         elif resume is not None:
             optimizer = resume.optimizer.for_stage(stage, optimizer.radius)
-        optimizer.method = self.choice.settle(self.design, point, (optimizer.method or "auglag") if resume else None)
+        earlier_method = (optimizer.method or "auglag") if resume else None
+        optimizer.method = self.choice.settle(point, self.design.scaling, earlier_method)
+        point = self._for_the_method(point)
         return Progress(self.design, point, self._stage_options(optimizer), optimizer, self._observe)
 
     def _first_point(self, resume: Snapshot | None) -> FullPoint:
         """It also sets the `design`, whose scales the first point gives."""
-        full = FullModel(self.system, self.choice.method in (*BASELINES, "pqn"))
+        full = FullModel(self.system, self.choice.needs_every_gradient)
         outputs = self.system.outputs
         outputs.weight = self.problem.quality.charge * resume.scaling.objective_unit if resume else 0.0
         point = full.start(resume.x, resume.u) if resume else full.start()
@@ -168,7 +163,8 @@ class Optimization:
         try:
             if not self.choice.spread.is_finite(point.gradients):
                 raise SolveError("they are not finite")
-            self.design = ScaledModel(full, point, self.model, self.choice.options, resume.scaling if resume else None)
+            scaling = resume.scaling if resume else None
+            self.design = ScaledModel(full, point, self.choice.model, self.choice.options, scaling)
         except SolveError as error:
             raise SolveError(f"the derivatives cannot be taken at the starting point: {error}") from error
         outputs.weight = self.problem.quality.charge * self.design.scaling.objective_unit
@@ -220,11 +216,12 @@ class Optimization:
             self._renew(progress)
 
     def _renew(self, progress: Progress) -> None:
-        point = self._point(progress)
+        point = point_of(progress)
         options = self.choice.options
         old = self.design
         scaling = replace(measure(point, old.user_limits, options), first_scale=old.scaling.objective_unit)
-        self.design = ScaledModel(old.full, point, self.model if old.model == "full" else old.model, options, scaling)
+        model = self.choice.model if old.model == "full" else old.model
+        self.design = ScaledModel(old.full, point, model, options, scaling)
         progress.renew(self.design, progress.state.renewed(options.trust_region.radius or scaling.radius))
 
     def _run_method(self, progress: Progress) -> str:
@@ -245,38 +242,14 @@ class Optimization:
                     return stop.status
                 raise
 
-    @staticmethod
-    def _point(progress: Progress) -> FullPoint:
-        assert isinstance(progress.point, FullPoint)
-        return progress.point
-
-    def _violations(self, progress: Progress) -> Array:
-        return np.abs(self.design.user_limits.excess(self._point(progress).outputs))
-
-    def _observe(self, progress: Progress, accepted: bool, local: Approximation | None) -> None:
+    def _observe(self, progress: Progress, accepted: bool, source: Approximation | None) -> None:
         system = self.system
-        optimizer = progress.state
-        point = self._point(progress)
-        counters = self.counters
-        row = Iteration(
-            iteration=optimizer.iteration,
-            objective=point.objective,
-            violation=float(self._violations(progress).max(initial=0.0)),
-            optimality=progress.optimality,
-            full_solves=counters.counts["full_solves"],
-            seconds=counters.seconds,
-            accepted=accepted,
-            basis_size=local.basis_size if local else 0,
-            # At the start, no cell has a weight yet.
-            sampled_fraction=float(local.sampled_fraction if local else self.design.model != "eqp"),
-            radius=float(optimizer.radius),
-            major=optimizer.major,
-            stage=optimizer.stage,
-        )
+        point = point_of(progress)
+        row = history_row(self.design, progress, accepted, source)
         self.history.append(row)
         self.weights = self.design.weights
         if self.keep is not None:
-            with counters.doing("checkpoints"):
+            with system.counters.doing("checkpoints"):
                 self.keep(self._snapshot(progress))
         if system.comm.rank == 0:
             logger.info(line := describe(row, progress.failure))
@@ -293,58 +266,26 @@ class Optimization:
         system.poll()
         if row.full_solves >= self.options.max_full_solves:
             raise Stop(SPENT)
-        if self.choice.has_switched(self.design, point, progress):
-            optimizer.method = self.choice.method
-            optimizer.penalty = 0.0
+        if self.choice.has_switched(point, self.design.scaling, progress):
+            progress.state.method = self.choice.method
+            progress.state.penalty = 0.0
+            progress.point = self._for_the_method(point)
             raise _Switch
 
-    def _snapshot(self, progress: Progress) -> Snapshot:
-        point = self._point(progress)
-        spent = (dict(self.counters.counts), self.counters.breakdown())
-        return Snapshot(point.x, point.u, self.design.scaling, progress.state, self.history, *spent)
+    def _for_the_method(self, point: FullPoint) -> FullPoint:
+        return self.design.full.with_every_gradient(point) if self.choice.needs_every_gradient else point
 
-    def _result(self, progress: Progress, status: str) -> Result:
-        point = self._point(progress)
-        counters = self.counters
-        scales = self.design.scaling.scales
-        names = self.problem.constraint_names
-        violations = self._violations(progress)
-        is_violated = violations / scales[1:] > self.options.violation_tolerance
-        own_rows = self.problem.constraint_rows
-        violated = list(compress(self.problem.limit_names, (is_violated[own].any() for own in self.problem.limit_rows)))
-        judged = progress.verdict or progress
-        rows = point.outputs[1:]
-        multipliers = judged.multipliers * scales[0] / scales[1:]
-        violation = float(violations.max(initial=0.0))
-        objectives = (self.history[0].objective, point.objective)
-        ending = Ending(status, progress.failure, counters.counts["full_solves"], *objectives, violated, violation)
-        is_limited = any(multipliers[own].any() for own in self.problem.limit_rows[len(own_rows) :])
-        status, message = ending.verdict(self.system.squeeze(point.x), is_limited)
-        bounds = [[b if np.isfinite(b) else None for b in (c.lower, c.upper)] for c in self.problem.constraints]
-        times = counters.breakdown()
-        return Result(
-            converged=status == "converged",
-            status=status,
-            message=message,
-            objective=point.objective,
-            initial_objective=self.history[0].objective,
-            controls=self.system.controls.entries(point.x),
-            constraints=rows[nearest_rows(self.problem, rows)],
-            multipliers=np.array([multipliers[own].sum() for own in own_rows]),
-            violation=violation,
-            optimality=float(judged.optimality),
-            counts=Counts(counters.counts),
-            seconds=sum(times.values()),
-            method=str(progress.state.method),
-            model=self.design.model,
-            constraint_names=names,
-            constraint_bounds=bounds,
-            times=times,
-            options=flatten(self.options),
-            versions=versions(),
-            history=self.history,
-            series=series(self.problem, rows, multipliers),
-            control_table=control_table(self.problem, self.system.controls, point.x),
+    def _snapshot(self, progress: Progress) -> Snapshot:
+        point = point_of(progress)
+        counters = self.system.counters
+        return Snapshot(
+            point.x,
+            point.u,
+            self.design.scaling,
+            progress.state,
+            self.history,
+            dict(counters.counts),
+            counters.breakdown(),
         )
 
 

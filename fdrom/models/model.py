@@ -8,10 +8,9 @@ from typing import Protocol
 import numpy as np
 
 from fdrom.assembly.controls.sobolev import Sobolev, smooth_fields
-from fdrom.base import Array, Options, ReductionOptions, SolveError
+from fdrom.base import Array, Options, SolveError
 from fdrom.models.convergence.examination import HessianProducts
 from fdrom.models.convergence.judge import Judge
-from fdrom.models.costs import Costs
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.hessian import ExactHessian
 from fdrom.models.full.local import MatrixFree, Predicting, dense_local
@@ -19,6 +18,7 @@ from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling, has_few_controls, measure
 from fdrom.models.full.solver import FullModel
 from fdrom.models.full.tangents import KEEPING
+from fdrom.models.policy import model_in_use
 from fdrom.models.reduced.nystrom_hessian import NystromReducer
 from fdrom.models.reduced.projected_hessian import ProjectingReducer
 from fdrom.models.reduced.recycling import Sketcher
@@ -55,12 +55,8 @@ class ScaledModel:
         self.is_dense = has_few_controls(start, options)
         floor, ceiling = system.constraint_bounds
         self.user_limits = Limits(system.controls.lower, system.controls.upper, floor, ceiling, self.spread)
-        # With many controls, `eqp` has its own ways to skip what does not pay. Time steps have no count of costs.
-        is_open = (
-            model == "auto" and self.is_dense and system.are_independent and options.reduction == ReductionOptions()
-        )
-        self._costs = Costs(system.step) if is_open else None
-        self.model = "full" if is_open else "eqp" if model == "auto" else model
+        self._wanted = model
+        self.model = model_in_use(model, full, self.is_dense, options)
         self._scale(start, scaling)
         self.limits = replace(self.user_limits, floor=floor / self.scales[1:], ceiling=ceiling / self.scales[1:])
         self.metric = self._operator(self.scaling.optimality_metric())
@@ -103,10 +99,11 @@ class ScaledModel:
         return DenseMetric(metric) if self.is_dense else DiagonalMetric(metric)
 
     def _weigh_the_costs(self) -> None:
-        if self._costs is not None and self._costs.favour_reduction:
-            self.model = "eqp"
+        if self.model != "full":
+            return
+        self.model = model_in_use(self._wanted, self.full, self.is_dense, self.options)
+        if self.model != "full":
             self.reducer = self._reducer()
-            self._costs = None
 
     @property
     def scales(self) -> Array:

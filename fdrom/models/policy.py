@@ -1,66 +1,180 @@
-"""Which method runs, and how the ranks hold its controls."""
+"""The choice of the method and the model, from errors that are measured and costs that are counted.
+
+No rule asks what kind of problem it has, and none reads a clock, so a run repeats exactly.
+"""
 
 from dataclasses import dataclass, replace
 
-from fdrom.base import WHOLE, ControlLayout, InputError, Options, optional
+import numpy as np
+
+from fdrom.base import WHOLE, Array, ControlLayout, InputError, Options, ReductionOptions, SolveError, optional, total
 from fdrom.base.options import BASELINES
-from fdrom.models import layouts
+from fdrom.models.full.accuracy import PRECISION
+from fdrom.models.full.local import MatrixFree
 from fdrom.models.full.point import FullPoint
-from fdrom.models.model import ScaledModel
+from fdrom.models.full.scaling import Scaling
+from fdrom.models.full.solver import FullModel
 from fdrom.optimize.progress import Progress
 from fdrom.statement.problem import Statement
-from fdrom.statement.shape.free_shape import FreeShape
 
 MOST_SLSQP_CONTROLS = 5000
 
 
 @dataclass(frozen=True)
-class Switching:
-    """Newton's method is slow if so many steps leave it at this optimality."""
+class BreakEven:
+    """A basis, a sample and the reduced steps save a share of the full steps, and take time of their own."""
 
-    steps: int = 10  # in which it solves most problems that suit it
+    work: float = 1.5e8  # of a full step, see `System.work`; on a small mesh, their own time is mostly Python's
+    unknowns: int = 50_000  # with more, their sweeps and long vectors take over, and that work grows in proportion
+    instants: int = 3  # so many further ones cost a full step as much in sweeps, which a reduced step takes in batches
+
+
+@dataclass(frozen=True)
+class NewtonRules:
+    """Where Newton's steps repay their products with the Hessian, if the controls are many."""
+
+    nonlinear: float = 0.1  # a tangent that leaves less of the residual is good; layouts and shapes left 0.18 to 1000
+    coupling: float = 1e-3  # of the curvature, well above the differences' error; ducts and shapes had 0.05 to 5
+    own_share: float = 0.1  # of the whole curvature; fits had over 0.2, and layouts under 1e-6
+    solves: int = 100  # linear ones for each instant, which is about what a short run of `pqn` takes in all
     optimality: float = 1e-3  # from nearer, it finishes sooner than a new method would
 
 
-SWITCHING = Switching()
+BREAK_EVEN = BreakEven()
+NEWTON = NewtonRules()
 
 
 class Choice:
-    """`method` is None until the first solve has shown which one suits many controls."""
+    """`method` is None until the first solve has shown which one suits many controls.
 
-    def __init__(self, problem: Statement, method: str | None, options: Options) -> None:
+    `model` may be "auto", which `model_in_use` resolves as the run goes. `spread` is how the ranks hold the controls.
+    """
+
+    def __init__(self, problem: Statement, method: str | None, model: str, options: Options) -> None:
         count = sum(control.size for control in problem.controls)
-        self.is_open = method is None
-        if method is None and any(isinstance(control, FreeShape) for control in problem.controls):
-            method = "pqn"
-        elif method is None and count <= options.dense_limit:
-            method = "sqp"
-        self.method = method
+        self._may_switch = method is None
+        self.method = "sqp" if method is None and count <= options.dense_limit else method
+        if method in BASELINES:
+            model = "full"
+        elif method == "pqn" and model == "auto":
+            model = "eqp"  # its reduced model counts its own costs
+        self.model = model
         is_smoothed = method == "pqn" and any(control.norm == "H1" for control in problem.controls)
         self.options = replace(options, dense_limit=0) if is_smoothed else options  # that norm is not the state's
         is_spread = problem.time is None and method not in BASELINES and count > self.options.dense_limit
         self.spread = ControlLayout(problem.comm) if is_spread and problem.comm.size > 1 else WHOLE
         if method == "ipopt":
             optional.ipopt()
+        if model != "full":
+            optional.slepc()
+
+    @property
+    def needs_every_gradient(self) -> bool:
+        """These methods have no model that could predict the gradients of a constraint at every step."""
+        return self.method in (*BASELINES, "pqn")
 
     def check_size(self, unknowns: int) -> None:
         if self.method == "slsqp" and unknowns > MOST_SLSQP_CONTROLS:
             raise InputError(f"slsqp keeps dense matrices, and cannot take {unknowns} controls; use auglag or ipopt")
 
-    def settle(self, design: ScaledModel, point: FullPoint, earlier: str | None) -> str:
+    def settle(self, point: FullPoint, scaling: Scaling, earlier: str | None) -> str:
         """`earlier` is the method of the run that this one goes on from."""
         if self.method is None:
-            self.method = earlier or ("pqn" if layouts.looks_like_a_layout(design, point) else "auglag")
+            self.method = earlier or ("auglag" if suits_newton(point, scaling) else "pqn")
         return self.method
 
-    def has_switched(self, design: ScaledModel, point: FullPoint, progress: Progress) -> bool:
-        """Newton's method gives way where it turns out slow, with most controls at a bound."""
-        is_slow = (
-            self.method == "auglag"
-            and progress.state.iteration >= SWITCHING.steps
-            and progress.optimality > SWITCHING.optimality
-        )
-        may_switch = self.is_open and is_slow and layouts.may_be_a_layout(design, point)
-        if has_switched := may_switch and layouts.is_mostly_at_bounds(design, point):
+    def has_switched(self, point: FullPoint, scaling: Scaling, progress: Progress) -> bool:
+        """Newton's method gives way once it has cost as much as `pqn` would, while the bounds decide most of its steps.
+
+        With a linear PDE it stays, as conjugate gradients then do better than any quasi-Newton method.
+        """
+        if not self._may_switch or self.method != "auglag":
+            return False
+        system = point.system
+        limits = progress.limits
+        is_expensive = system.counters.counts["linear_solves"] > NEWTON.solves * system.count
+        is_at_a_bound = (point.x <= limits.lower) | (point.x >= limits.upper)
+        if not (is_expensive and progress.optimality > NEWTON.optimality and limits.spread.mostly(is_at_a_bound)):
+            return False
+        self._may_switch = False
+        if not is_nearly_linear(point, scaling):
             self.method = "pqn"
-        return has_switched
+        return self.method == "pqn"
+
+
+def model_in_use(wanted: str, full: FullModel, is_dense: bool, options: Options) -> str:
+    """For "auto", it is "eqp" from the moment at which a full step's counted work shows that this saves time."""
+    if wanted != "auto":
+        return wanted
+    # With many controls, each reduced model counts its own costs. An option for the reduction asks for one.
+    if not is_dense or options.reduction != ReductionOptions():
+        return "eqp"
+    system = full.system
+    size = max(1.0, system.comm.allreduce(len(system.guess)) / BREAK_EVEN.unknowns)
+    break_even = BREAK_EVEN.work * size
+    sweeps = break_even * (system.count - 1) / BREAK_EVEN.instants
+    return "eqp" if system.step.work / full.solves + sweeps > break_even else "full"
+
+
+def suits_newton(point: FullPoint, scaling: Scaling) -> bool:
+    """Whether the Gauss-Newton Hessian, which it falls back on, is a good model. Each test takes a tangent at most."""
+    return is_least_squares(point, scaling) or is_nearly_linear(point, scaling)
+
+
+def is_least_squares(point: FullPoint, scaling: Scaling) -> bool:
+    """Whether the objective curves as a sum of squares does, along its gradient.
+
+    Far from the optimum, Newton's method leaves out the PDE's curvature. The objective's own is a convex model if it
+    does not couple the state with the controls. It is large enough if it is a fair share of the whole, or if it
+    promises no more than the objective has to give.
+    """
+    step = _steepest_step(point, scaling)
+    whole, own = _curvatures(point, step)
+    squares = np.trace(own)
+    if not 2 * abs(own[0, 1]) < NEWTON.coupling * squares:
+        return False
+    promise = point.system.controls.spread.dot(point.gradients[0], step) ** 2 / (2 * squares)
+    # A perfect fit promises just the objective, so that needs a margin.
+    return bool(squares >= NEWTON.own_share * abs(whole.sum()) or promise <= 2 * abs(point.values[0]))
+
+
+def is_nearly_linear(point: FullPoint, scaling: Scaling) -> bool:
+    """Whether a tangent solves the PDE after a step that changes the state by its own size.
+
+    The objective's own curvature is then all that there is.
+    """
+    step = _steepest_step(point, scaling) * max(1.0, scaling.state_size / scaling.length)
+    local = MatrixFree(point, np.zeros(len(point.outputs) - 1), scaling)
+    try:
+        estimate = local.estimate(point.x + step)
+    except SolveError:
+        return False
+    return estimate is not None and estimate.indicator <= NEWTON.nonlinear
+
+
+def _steepest_step(point: FullPoint, scaling: Scaling) -> Array:
+    """A natural step down the objective's gradient; or one of all controls alike, where that is zero."""
+    spread = point.system.controls.spread
+    gradient = point.gradients[0]
+    step = -gradient / scaling.metric if spread.any(gradient) else scaling.step_scales
+    return step / spread.norm(step * np.sqrt(scaling.metric))
+
+
+def _curvatures(point: FullPoint, step: Array) -> Array:
+    """The objective's with and without the PDE's, between a step's change of the states and that of the controls."""
+    system = point.system
+    no_multipliers = np.zeros(len(point.outputs) - 1)
+    objective = point.lagrangian(no_multipliers)
+    controls = set(point.step.controls.terminals)
+    for_states, for_controls = np.eye(2)
+    curvatures = np.zeros((2, 2, 2))
+    for instant, _, directions in point.tangents.sweep(step[:, None]):
+        n = instant.number
+        parts = {key: own * (for_controls if key in controls else for_states) for key, own in directions.items()}
+        with system.counters.doing("Hessian"):
+            inputs = point.with_adjoint(instant, objective.adjoint(n))
+            curvatures += system.patch.curvature(inputs, parts, objective.loads[n - 1], PRECISION.difference)
+    curvatures = total(point.comm, curvatures)
+    # A function of integrals may square them. One that curves downward, as a norm's root does, has the same optimum.
+    curvatures[:, 0, 0] += max(system.controls.spread.dot(step, point.outer_products(no_multipliers, step)), 0.0)
+    return curvatures

@@ -89,7 +89,7 @@ def _optimize(case: Case, study: Study, path: Path, manifest: dict[str, Any] | N
         snapshot = None if manifest is None else checkpoints.read(manifest)
         optimization.keep = checkpoints.write
         method = optimization.choice.method or (snapshot and snapshot.optimizer.method) or "auglag or pqn"
-        logger.info("%s with %s/%s.", "Resuming" if snapshot else "Optimizing", method, optimization.model)
+        logger.info("%s with %s/%s.", "Resuming" if snapshot else "Optimizing", method, optimization.choice.model)
         try:
             result = optimization.run(None, snapshot, (signal.SIGINT, signal.SIGTERM))
         except SolveError as error:

@@ -13,13 +13,13 @@ from pytest import approx
 
 import fdrom
 from catalog import coefficient_field
-from fdrom.models import layouts, policy
+from fdrom.models import policy
 from fdrom.models.full.context import AdjointGuess
 from fdrom.models.full.solver import FullModel
 from fdrom.optimize import proximal
 from fdrom.pde import matrix, recycling
 from fdrom.pde.trajectory import Trajectory
-from field_cases import MULTIGRID, WIDE, layout, mixed_sink, sink
+from field_cases import MULTIGRID, WIDE, conduction, layout, mixed_sink, sink
 
 STRICT = {"ksp_type": "cg", "pc_type": "jacobi"}  # its many iterations leave a reduced model room to save some
 
@@ -123,13 +123,45 @@ def test_a_fit_between_bounds_keeps_newtons_method():
 
 
 def test_newtons_method_gives_way_where_it_is_slow(monkeypatch):
-    monkeypatch.setattr(layouts, "looks_like_a_layout", lambda *_: False)
-    monkeypatch.setattr(policy, "SWITCHING", policy.Switching(steps=3))
-    result, newton = (
-        fdrom.minimize(sink(), optimality_tolerance=1e-4),
-        fdrom.minimize(sink(), "auglag", max_iterations=3),
-    )
+    monkeypatch.setattr(policy, "suits_newton", lambda *_: True)
+    result = fdrom.minimize(sink(), optimality_tolerance=1e-4)
+    newton = fdrom.minimize(sink(), "auglag", max_iterations=3)
     assert (result.method, result.status, result.history[3].objective) == ("pqn", "converged", newton.objective)
+
+
+def test_a_price_on_a_source_keeps_newtons_method_though_the_objective_starts_at_zero():
+    V = FunctionSpace(UnitSquareMesh(16, 16), "CG", 1)
+    u, v, source = Function(V), TestFunction(V), Function(V)
+    F = (inner(grad(u), grad(v)) + (100 * u**3 - source) * v) * dx(degree=3)
+    objective = (1e-3 * source**2 - u) * dx(degree=3)
+    result = fdrom.minimize(
+        fdrom.Problem(F, u, bcs=DirichletBC(V, 0, "on_boundary"), objective=objective, controls=fdrom.Control(source))
+    )
+    assert (result.method, result.status) == ("auglag", "converged") and result.counts.full_solves < 10
+
+
+def test_a_layout_in_time_gets_pqn_with_the_gradients_of_every_step():
+    def run(method):
+        mesh = UnitSquareMesh(12, 12)
+        V, design = FunctionSpace(mesh, "CG", 1), Function(FunctionSpace(mesh, "DG", 0)).assign(0.4)
+        u, old, v = Function(V), Function(V), TestFunction(V)
+        problem = fdrom.Problem(
+            conduction(design, u, v) + (u - old) * v * dx(degree=3),
+            u,
+            bcs=DirichletBC(V, 0, (1, 3)),
+            time=fdrom.TimeSteps([0, 1, 2, 3], previous={u: old}),
+            objective=u * dx,
+            controls=fdrom.Control(design, lower=0, upper=1),
+            constraints=[
+                fdrom.Constraint(design * dx, upper=0.4),
+                fdrom.Constraint(fdrom.at_every_step(u * dx), lower=0.33),
+            ],
+        )
+        return fdrom.minimize(problem, method, optimality_tolerance=1e-3)
+
+    chosen, asked = run(None), run("pqn")
+    assert (chosen.method, chosen.status) == ("pqn", "converged") and chosen.multipliers.all()
+    assert is_as_good(chosen, asked)
 
 
 @pytest.mark.parametrize("trusted", [recycling.RECYCLING.trusted, 1e3])

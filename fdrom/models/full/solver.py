@@ -32,6 +32,8 @@ STARTING = Starting()
 class FullModel:
     """`resolution` is a natural step's share of the state, and `finest` the most that is asked of an adjoint.
 
+    `solves` counts its own alone, without those of an earlier stage or run.
+
     With `every_gradient`, a constraint at every step has one in all its rows, and not only near its bounds.
     """
 
@@ -40,6 +42,7 @@ class FullModel:
         self.context = Context(system, every_gradient)
         self.resolution = 1.0
         self.finest = PRECISION.tight
+        self.solves = 0
         self._recent: dict[bytes, FullPoint | str] = {}
 
     def agreed(self, x: Array) -> Array:
@@ -97,6 +100,13 @@ class FullModel:
             return point
         return self._remember(FullPoint(self.context, solve, self.finest, point.outlook, active))
 
+    def with_every_gradient(self, point: FullPoint) -> FullPoint:
+        """The same point, for a method that needs `every_gradient` from now on."""
+        self.context.watchlist.watched[:] = True
+        if point.known_rows.all():
+            return point
+        return self._remember(FullPoint(self.context, point.solve, point.accuracy))
+
     def precisely_near(self, point: FullPoint, x: Array, tolerance: float) -> FullPoint:
         """A full solve a short step away."""
         changes = point.tangents.track((x - point.x)[:, None])
@@ -107,6 +117,7 @@ class FullModel:
         self, x: Array, guide: Guide | None, tolerance: float, pseudo_steps: int = STARTING.warm_pseudo_steps
     ) -> ForwardSolve:
         self.system.counters.counts["full_solves"] += 1
+        self.solves += 1
         return self._solve(x, guide, tolerance, pseudo_steps)
 
     def _solve(self, x: Array, guide: Guide | None, tolerance: float, pseudo_steps: int) -> ForwardSolve:
