@@ -68,6 +68,11 @@ class ControlLayout:
         parts = self.comm.gather(values) if self else [values]
         return self.from_first(parts and float(np.median(np.concatenate(parts))))
 
+    def place(self, size: int) -> slice:
+        """Of this rank's `size` entries, if those of all ranks stand in a row."""
+        first = sum(self._each(size)[: self.comm.rank]) if self else 0
+        return slice(first, first + size)
+
     def on_first(self, values: Array) -> Array:
         """This rank's rows of an array that belongs to the first."""
         return values[:0] if self and self.comm.rank else values

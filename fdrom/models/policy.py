@@ -61,7 +61,7 @@ class Choice:
         self.model = model
         is_smoothed = method == "pqn" and any(control.norm == "H1" for control in problem.controls)
         self.options = replace(options, dense_limit=0) if is_smoothed else options  # that norm is not the state's
-        is_spread = problem.time is None and method not in BASELINES and count > self.options.dense_limit
+        is_spread = method not in BASELINES and count > self.options.dense_limit
         self.spread = ControlLayout(problem.comm) if is_spread and problem.comm.size > 1 else WHOLE
         if method == "ipopt":
             optional.ipopt()

@@ -16,6 +16,7 @@ from fdrom.api.history import Iteration
 from fdrom.api.problem import Problem
 from fdrom.api.snapshot import CHANGED, Snapshot
 from fdrom.assembly.checkpoint_fields import PortableField, matches
+from fdrom.assembly.controls.locations import locations
 from fdrom.base import WHOLE, Array, ControlLayout, InputError, on_root, together
 from fdrom.base.storage import packed, read_arrays, write_bytes
 from fdrom.models.full.scaling import Scaling
@@ -23,7 +24,6 @@ from fdrom.optimize.state import OptimizerState
 from fdrom.runs.fingerprint import fingerprints, warn_of_edits
 from fdrom.runs.manifest import FORMAT, MANIFEST, digest
 from fdrom.runs.owned_files import OwnedFiles
-from fdrom.statement.controls import Control
 
 BY_UNKNOWN = ("metric", "floor", "reach")  # the arrays of the scaling that are like the controls
 SCALING_ARRAYS = ("scales", *BY_UNKNOWN)
@@ -44,33 +44,10 @@ class Checkpoints:
         self.states = {state: fd.Function(state.function_space()) for state in self.forms.pieces}
         self.parts = [part for state in self.states.values() for part in state.subfunctions]
         self.fields = [PortableField(part.function_space()) for part in self.parts]
-        self.control_points = [self._control_points(control) for control in problem.controls]
+        self.control_points = [locations(self.forms, control, spread) for control in problem.controls]
         self.fingerprints = fingerprints(problem)
         self._fixed_files: dict[str, str] = {}
         self._scaling: Scaling | None = None  # the one in the fixed files
-
-    def _control_points(self, control: Control) -> Array:
-        """For a whole field, whose order depends on the partition, each unknown's point, field and component."""
-        if not control.is_field:
-            return self.spread.on_first(np.arange(control.size, dtype=float)[:, None])
-        own = self._entry_points(control.coefficient)[self.forms.unknowns[control.coefficient].chosen]
-        own = own if self.spread else np.vstack(self.comm.allgather(own))
-        if control.knots is None:
-            return own
-        return np.vstack([np.pad(own, ((0, 0), (0, 1)), constant_values=knot) for knot in range(len(control.knots))])
-
-    def _entry_points(self, function: fd.Function) -> Array:
-        layout = self.forms.layout_of(function)
-        parts = []
-        for number, (space, at) in enumerate(zip(layout.fields, layout.slices, strict=True)):
-            field = PortableField(space)
-            if not field.is_pointwise:
-                numbers = layout.numbers[: layout.owned]
-                return np.column_stack([numbers, np.full(len(numbers), self.comm.size)]).astype(float)
-            points = np.pad(field.points, ((0, 0), (0, 6 - field.points.shape[1])))
-            labels = np.tile(number + np.arange(space.block_size) / space.block_size, len(points))
-            parts.append(np.column_stack([np.repeat(points, space.block_size, axis=0), labels])[: at.stop - at.start])
-        return np.vstack(parts)
 
     def write(self, snapshot: Snapshot) -> None:
         scaling = dict(vars(snapshot.scaling))

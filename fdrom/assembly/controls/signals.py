@@ -6,15 +6,17 @@ from scipy import sparse
 from fdrom.assembly.controls.control_map import ControlMap
 from fdrom.assembly.controls.maps import Group
 from fdrom.assembly.patch import Patch
-from fdrom.base import Array, InputError
+from fdrom.base import Array, InputError, together
+from fdrom.base.rounding import ROUND_OFF
 from fdrom.statement.bounds import check_order
 from fdrom.statement.controls import Control, LeftSignal
 
-SAME = 1e-12  # of a signal's size: the round-off in a coefficient that a run has left
-
 
 class Signal:
-    """One control's entries at each of its knots. A control without knots has one. `instant` is it within a step."""
+    """One control's entries at each of its knots. A control without knots has one. `instant` is it within a step.
+
+    A rank holds the same unknowns at every knot, so no value at a time needs another rank's.
+    """
 
     def __init__(self, control: Control, instant: Group, times: Array, start: int) -> None:
         self.control = control
@@ -60,11 +62,13 @@ class Signal:
         now = self.instant.present()
         signal = self.control.signal
         left = self.control.left
+        constant = np.tile(now, len(self.knots))
         if signal is None:
-            return np.tile(now, len(self.knots))
+            return constant
         if left is not None and np.array_equal(signal, left.signal):
-            is_as_left = np.abs(self.instant.own(left.last) - now).max() <= SAME * np.abs(signal).max()
-            return self.own(signal) if is_as_left else np.tile(now, len(self.knots))
+            change = self.instant.spread.largest(np.abs(self.instant.own(left.last) - now))
+            if change > ROUND_OFF * np.abs(signal).max():
+                return constant
         return self.own(signal)
 
     def leave(self, x: Array) -> None:
@@ -83,7 +87,8 @@ class Signal:
 class Schedule:
     """The controls of all instants. `instant` is the map of one, and a control without knots is the same in all.
 
-    `readers` has a signal for each of its groups: the controls, and then their previous values.
+    `readers` has a signal for each of its groups: the controls, and then their previous values. There are `size`
+    unknowns on this rank, and `count` in all.
     """
 
     def __init__(self, instant: ControlMap, controls: list[Control], times: Array) -> None:
@@ -94,16 +99,20 @@ class Schedule:
         for control, own in zip(controls, instant.groups, strict=False):
             self.groups.append(Signal(control, own, times, self.size))
             self.size += self.groups[-1].size
+        self.count = int(self.spread.total(self.size))
         self.readers = self.groups.copy()
         for own, (_, number, ago) in zip(instant.groups[len(controls) :], instant.forms.lagged_controls, strict=True):
             earlier = times[np.maximum(np.arange(len(times)) - ago, 0)]
             self.readers.append(Signal(controls[number], own, earlier, self.groups[number].at.start))
         self.lower, self.upper, self.present = np.hstack([self._bounds_and_values(group) for group in self.groups])
+        together(instant.comm, self._check)
+        self.start = np.clip(self.present, self.lower, self.upper)
+
+    def _check(self) -> None:
         for group in self.groups:
             check_order(self.lower[group.at], self.upper[group.at], group.control.label)
         if not np.isfinite(self.present).all():
             raise InputError("a control's signal is not finite")
-        self.start = np.clip(self.present, self.lower, self.upper)
 
     def _bounds_and_values(self, group: Signal) -> Array:
         instant = self.instant

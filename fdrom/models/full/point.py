@@ -207,7 +207,7 @@ class FullPoint:
     @property
     def _uses_tangents(self) -> bool:
         """For the exact rows, as the controls are fewer. All rows are exact then."""
-        return bool(self.exact_rows.sum() > len(self.x))
+        return bool(self.exact_rows.sum() > self.system.controls.count)
 
     @property
     def known_rows(self) -> Array:
@@ -218,7 +218,7 @@ class FullPoint:
     def _adjoint_blocks(self) -> list[Array]:
         """The rows that get adjoints, as (step, constraint) pairs, in one block for each sweep."""
         pairs = np.argwhere(self.exact_rows & (not self._uses_tangents))
-        height = block_height(len(self.x))
+        height = block_height(self.system.controls.count)
         return np.split(pairs, range(height, len(pairs), height))
 
     def _row_loads(self, pairs: Array, n: int) -> Array:
@@ -232,8 +232,11 @@ class FullPoint:
         rows = self.time_integrals.steps
         yield from zip(self.time_integrals.whole, whole, strict=True)
         if self._uses_tangents:
-            for instant, _, directions in self.tangents.sweep(_identity(len(self.x)), self.accuracy):
-                yield from zip(rows[instant.number - 1], self.stepwise_derivatives(instant, directions), strict=True)
+            controls = self.system.controls
+            own = controls.spread.place(controls.size)
+            for instant, _, directions in self.tangents.sweep(_identity(controls.count)[own], self.accuracy):
+                derivatives = self.stepwise_derivatives(instant, directions)[:, own]
+                yield from zip(rows[instant.number - 1], derivatives, strict=True)
             return
         for number, pairs in enumerate(self._adjoint_blocks):
             block = self._by_adjoints(pairs) if number else self._backward[2]
