@@ -10,6 +10,7 @@ from pytest import approx
 import fdrom
 from drawn import Draw, draw, fault
 from fdrom.api.driver import Optimization
+from fdrom.assembly.assembler import Assembler
 from fdrom.models.model import ScaledModel
 from fdrom.models.policy import Choice
 from fdrom.runs.checkpoint import Checkpoints
@@ -229,7 +230,7 @@ def curved_boundary_data(offset=0.0, constant=0.0):
     )
 
 
-@pytest.mark.parametrize(("offset", "constant"), [(293.15, 0), (101325, 0), (0, -1e13), (0, 1e14)])
+@pytest.mark.parametrize(("offset", "constant"), [(293.15, 0), (101325, 0), (1e6, 0), (0, -1e13), (0, 1e14)])
 def test_offsets_hide_no_descent_of_a_nonlinear_problem(offset, constant):
     result = fdrom.minimize(curved_boundary_data(offset, constant))
     assert result.converged and result.controls - offset == approx([0.3, 0.8], abs=1e-3)
@@ -241,9 +242,18 @@ def test_an_offset_near_the_solves_error_gives_no_false_convergence(offset):
     assert not result.converged or result.objective < 1e-3
 
 
-def test_check_passes_nonlinear_boundary_data_in_kelvin():
-    report = fdrom.check(curved_boundary_data(293.15), pyadjoint=False)
-    assert report.passed, report
+@pytest.mark.parametrize("offset", [293.15, 1e4, 1e5])
+def test_check_passes_nonlinear_boundary_data_with_an_offset(offset):
+    report = fdrom.check(curved_boundary_data(offset), pyadjoint=False)
+    assert report.passed, str(report)
+
+
+@pytest.mark.parametrize("offset", [293.15, 1e4])
+def test_check_finds_a_wrong_gradient_beside_an_offset(offset, monkeypatch):
+    right = Assembler.gradients
+    monkeypatch.setattr(Assembler, "gradients", lambda *a: {key: 1.1 * value for key, value in right(*a).items()})
+    findings = fdrom.check(curved_boundary_data(offset), pyadjoint=False).findings
+    assert any(finding.passed is False and finding.name.startswith("gradient") for finding in findings)
 
 
 def test_a_limit_at_every_step_is_as_exact_as_the_same_limit_at_the_end():

@@ -10,8 +10,11 @@ from fdrom.api.problem import Problem, check_is_problem
 from fdrom.api.taped_gradients import NotComparable, taped_gradients
 from fdrom.assembly.patch import Values
 from fdrom.base import Array, Options, SolveError, stacked, total
+from fdrom.base.rounding import EPSILON, HALF_PRECISION, ROUND_OFF
+from fdrom.models.full.accuracy import PRECISION
+from fdrom.models.full.differences import along
 from fdrom.models.full.point import FullPoint
-from fdrom.models.full.sizes import along, varying_share
+from fdrom.models.full.sizes import state_terms
 from fdrom.models.full.solver import FullModel
 from fdrom.models.model import ScaledModel
 from fdrom.pde.equation_solver import EquationSolver
@@ -27,21 +30,24 @@ from fdrom.statement.surfaces import resolution, width
 class CheckRules:
     """Errors are relative, and values are in scaled units."""
 
-    sum_tolerance: float = 1e-12  # of the terms' magnitudes: round-off
     gradient_tolerance: float = 1e-6  # against pyadjoint, whose solves have errors of their own
-    hessian_tolerance: float = 1e-2  # against a difference of gradients, which is of first order
+    hessian_tolerance: float = 1e-2  # against differences of gradients, which are far longer than its own
     least_order: float = 1.9  # a right gradient gives two, and a wrong one gives one
     nudge: float = 1e-3  # the sums' distance from the solution, where the residual is mere round-off
-    solve_tolerance: float = 1e-13  # of a Taylor test's solves, whose remainders are tiny
-    noise: float = 1e-13  # in a value
-    gradient_noise: float = 1e-8  # in its gradient
-    clear: int = 10  # the margin over those at which a remainder counts
-    least_gradient: float = 1e-4  # errors are relative to no smaller gradient than this,
-    least_curvature: float = 1e-2  # and no smaller curvature
+    longest: float = 1e-2  # of a Taylor test's steps, in natural ones, so that the second order dominates
+    ratio: int = 4  # of one step to the next; each takes a solve
+    clear: int = 10  # the margin over its noise at which a remainder counts
+
+    @property
+    def steps(self) -> list[float]:
+        """Down to the last one whose remainder is well clear of round-off."""
+        steps = [self.longest]
+        while (steps[-1] / self.ratio) ** 2 > self.clear**2 * ROUND_OFF:
+            steps.append(steps[-1] / self.ratio)
+        return steps
 
 
 CHECK = CheckRules()
-STEPS = 1e-2 / 4.0 ** np.arange(5)  # in units of a natural step
 
 
 @dataclass(frozen=True)
@@ -107,15 +113,10 @@ def _sums(instant: Instant) -> list[Finding]:
     forms = {id(form) for output in problem.stated_outputs for form in integrals_of(output)}
     counted = [number for number in instant.counted if id(problem.summands[number].source) in forms]
     integrals = _errors(system, shares, np.array([fd.assemble(form) for form in problem.integrals]))[counted]
+    errors = {"residual": np.max(residuals), "functionals": integrals.max(initial=0.0)}
     return [
-        _within(
-            f"element sums of the residual{instant.label}, against assemble", np.max(residuals), CHECK.sum_tolerance
-        ),
-        _within(
-            f"element sums of the functionals{instant.label}, against assemble",
-            integrals.max(initial=0.0),
-            CHECK.sum_tolerance,
-        ),
+        _within(f"element sums of the {name}{instant.label}, against assemble", error, ROUND_OFF)
+        for name, error in errors.items()
     ]
 
 
@@ -155,50 +156,49 @@ def _taylor(problem: Statement, design: ScaledModel, point: FullPoint, at: slice
     if design.is_dense:
         step /= np.sqrt(step @ design.metric.times(step))
     multipliers = np.ones(len(limits.floor))
-    rates = point.gradients @ step
-    curvature = along(point, step, multipliers).curvature
+    curvature, share, _ = along(point, step, multipliers)
     lengths = []
     near = []
-    # A natural step may be as long as the state's offset, and so far too long for what is nonlinear in the rest.
-    varying = varying_share(point) * point.state_size or design.scaling.length
-    for length in STEPS * min(1.0, varying / design.scaling.length):
+    for length in share * np.array(CHECK.steps):
         x = point.x + length * step
         try:
             point.system.check_mesh(x)
-            near.append(design.full.precisely_near(point, x, CHECK.solve_tolerance))
+            near.append(design.full.precisely_near(point, x, ROUND_OFF))
             lengths.append(length)
         except SolveError as error:
             failure = error
     if len(near) < 3:
         return [Finding(f"derivatives by {control}", False, f"the PDE cannot be solved nearby: {failure}")]
-    remainders = np.abs([other.values - point.values - h * rates for h, other in zip(lengths, near, strict=True)])
-    # Far from the origin, the nodes of a moved mesh are rounded visibly.
-    noise = max(CHECK.noise, resolution(problem.mesh) / width(problem.mesh)) if problem.moves_its_mesh else CHECK.noise
+    remainders = np.abs([other.values - point.values - point.gradients @ (other.x - point.x) for other in near])
+    noise = _noise(problem, point)
     findings = [
-        _order(
-            f"gradient of {name} by {control}",
-            np.array(lengths),
-            remainders[:, own].max(axis=1),
-            noise * (CHECK.clear + np.abs(point.values[own]).max()),
-        )
+        _order(f"gradient of {name} by {control}", np.array(lengths), remainders[:, own].max(axis=1), noise[own].max())
         for name, own in zip(_names(problem), _rows(problem), strict=True)
     ]
-    change = (near[-2].gradients - point.gradients) @ step / lengths[-2]
-    miss = abs(change.sum() - curvature) / (np.abs(change).sum() + CHECK.least_curvature)
+    longer, shorter = ((near[k].gradients - point.gradients) @ step / lengths[k] for k in (-2, -1))
+    change = shorter + (shorter - longer) * lengths[-1] / (lengths[-2] - lengths[-1])  # Richardson's extrapolation
+    # Beside a smaller curvature, the gradients' own errors would fail.
+    least_curvature = HALF_PRECISION / CHECK.steps[-2] / CHECK.hessian_tolerance
+    miss = abs(change.sum() - curvature) / (np.abs(change).sum() + least_curvature)
     return [*findings, _within(f"Hessian by {control}, against differences", miss, CHECK.hessian_tolerance)]
+
+
+def _noise(problem: Statement, point: FullPoint) -> Array:
+    """That of each value. An offset in the state adds its last digit."""
+    # Far from the origin, the nodes of a moved mesh are rounded visibly.
+    rounding = resolution(problem.mesh) / width(problem.mesh) if problem.moves_its_mesh else 0.0
+    of_the_state = EPSILON * state_terms(point)[0] / point.scales
+    return max(ROUND_OFF, CHECK.clear * rounding) * (1 + np.abs(point.values) / CHECK.clear) + of_the_state
 
 
 def _order(name: str, lengths: Array, remainders: Array, noise: float) -> Finding:
     """A wrong gradient shows as first order at the shortest steps, so those above round-off decide."""
-    clear = np.flatnonzero(~(remainders <= CHECK.clear * noise + CHECK.gradient_noise * lengths))
+    clear = np.flatnonzero(~(remainders <= CHECK.clear * noise + HALF_PRECISION * lengths))
     if len(clear) < 2:
         return Finding(name, True, f"Taylor remainder at round-off ({remainders.max():.0e})")
-    clear = (
-        clear[remainders[clear] > CHECK.clear**2 * noise]
-        if (remainders[clear] > CHECK.clear**2 * noise).sum() > 1
-        else clear
-    )
-    order = float(np.diff(np.log(remainders[clear[-2:]]))[0] / np.diff(np.log(lengths[clear[-2:]]))[0])
+    well_clear = clear[remainders[clear] > CHECK.clear**2 * noise]
+    last = (well_clear if len(well_clear) > 1 else clear)[-2:]
+    order = float(np.diff(np.log(remainders[last]))[0] / np.diff(np.log(lengths[last]))[0])
     return Finding(name, order >= CHECK.least_order, f"Taylor order {order:.2f} (at least {CHECK.least_order})")
 
 
@@ -211,7 +211,8 @@ def _against_pyadjoint(system: Trajectory, design: ScaledModel, point: FullPoint
     except NotComparable as reason:
         return [Finding("gradients, against pyadjoint", None, str(reason))]
     misses, sizes = np.linalg.norm(np.array([theirs - point.gradients, theirs]) * design.scaling.step_scales, axis=2)
-    errors = misses / (sizes + CHECK.least_gradient)
+    least_gradient = PRECISION.tight / CHECK.gradient_tolerance  # at which the adjoints' errors would fail
+    errors = misses / (sizes + least_gradient)
     return [
         _within(f"gradient of {name}, against pyadjoint", error, CHECK.gradient_tolerance)
         for name, error in zip(_names(system.problem), errors, strict=True)

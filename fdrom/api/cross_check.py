@@ -1,4 +1,4 @@
-"""fdrom assembles with its own loops. This holds them against plain Firedrake, on the user's own forms."""
+"""The cross-check of fdrom's own assembly against plain Firedrake, on the user's forms."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -20,9 +20,8 @@ from fdrom.statement.functionals import integrals_of
 
 @dataclass(frozen=True)
 class CrossCheckRules:
-    tolerance: float = 1e-10  # of the magnitudes that a sum adds up
-    jitter: float = 1e-11  # the relative change of all inputs that stands in for round-off within a cell
-    jitters: int = 3  # random tries of that, as one may happen to cancel
+    tolerance: float = 1e-10  # the relative round-off of a sum's terms, and of the inputs within a cell
+    jitters: int = 3  # random changes of those inputs, as one may happen to cancel
 
 
 AGREEMENT = CrossCheckRules()
@@ -50,13 +49,12 @@ class _Comparison:
 
     def __init__(self, instant: Instant) -> None:
         system = instant.system
-        u = instant.u
         self.counted = instant.counted
         self.problem = system.problem
         self.comm = system.comm
         self.forms = system.forms
         self.patch = system.patch
-        self.u = u
+        self.u = instant.u
         self.inputs = instant.values
         self.ours, self.sizes = self._sums(system.patch, self.inputs)
 
@@ -83,7 +81,7 @@ class _Comparison:
         def jittered(values: Values) -> Values:
             varied = {key: array for key, array in values.items() if array.dtype == float}
             return values | {
-                key: a * (1 + AGREEMENT.jitter * random.uniform(-1, 1, a.shape)) for key, a in varied.items()
+                key: a * (1 + AGREEMENT.tolerance * random.uniform(-1, 1, a.shape)) for key, a in varied.items()
             }
 
         patches = [Patch(self.forms, jittered(self.patch.fixed)) for _ in range(AGREEMENT.jitters)]
@@ -108,14 +106,11 @@ class _Comparison:
         ours = np.where(is_fixed, state, np.nan)
         theirs = layout.read(applied)
         for field, at in _fields(layout):
-            a = ours[at]
-            b = theirs[at]
             what = f"the boundary values{field}"
-            if anywhere(self.comm, (np.isnan(a) != np.isnan(b)).any()):
+            if anywhere(self.comm, (np.isnan(ours[at]) != np.isnan(theirs[at])).any()):
                 yield what, "they hold on other nodes"
-            if (error := largest(self.comm, np.nan_to_num(a - b))) > AGREEMENT.tolerance * largest(
-                self.comm, state[at]
-            ):
+            error = largest(self.comm, np.nan_to_num(ours[at] - theirs[at]))
+            if error > AGREEMENT.tolerance * largest(self.comm, state[at]):
                 yield what, f"they differ by up to {error:.3g}"
 
     def _residual(self, stated: Equation, layout: Layout, rows: Array) -> Iterator[tuple[str, str]]:

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
+from matplotlib.colors import TABLEAU_COLORS
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fdrom.api.history import Iteration
+from fdrom.api.summary import MOST_SHOWN
 from fdrom.base import Array
-
-MOST_PANELS = 12
-MOST_LINES = 10
 
 
 def png(figure: Figure) -> bytes:
@@ -58,7 +57,7 @@ def over_time(
     series: Mapping[str, Any], controls: Array, names: Sequence[str], bounds: Sequence[Sequence[float | None]]
 ) -> Figure | None:
     """Each signal, and each constraint that holds at every step. `names` and `bounds` are those of all constraints."""
-    signals, constraints = (series.get(key, [])[:MOST_PANELS] for key in ("signals", "constraints"))
+    signals, constraints = (series.get(key, [])[:MOST_SHOWN] for key in ("signals", "constraints"))
     if not (count := len(signals) + len(constraints)):
         return None
     figure = Figure(figsize=(8, 0.6 + 2.1 * count), layout="constrained")
@@ -67,7 +66,7 @@ def over_time(
         knots = signal["knots"]
         size = signal["size"]
         values = controls[signal["first"] :][: len(knots) * size].reshape(len(knots), size)
-        if size <= MOST_LINES:
+        if size <= len(TABLEAU_COLORS):  # with more, the colours would repeat
             axes.plot(knots, values, marker="o", markersize=3, label=[f"entry {i}" for i in range(size)])
         else:
             axes.fill_between(knots, values.min(axis=1), values.max(axis=1), alpha=0.3, label="range of the entries")
@@ -131,6 +130,6 @@ def sampled_cells(corners: Array, chosen: Array) -> Figure:
 def close_up(centres: Array) -> Array | None:
     """If a mesh is so graded that most cells lie in a small part of it, that part's lowest and highest corner."""
     low, high = np.quantile(centres, [0.2, 0.8], axis=0)
-    reach = 0.7 * (high - low).max()
-    is_graded = 0 < reach < 0.15 * np.ptp(centres, axis=0).max()
-    return (low + high) / 2 + np.array([[-reach], [reach]]) if is_graded else None
+    radius = 0.7 * (high - low).max()
+    is_graded = 0 < radius < 0.15 * np.ptp(centres, axis=0).max()
+    return (low + high) / 2 + np.array([[-radius], [radius]]) if is_graded else None

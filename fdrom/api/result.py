@@ -111,7 +111,7 @@ class Result:
         figures = f"optimality {self.optimality:.1e}, violation {self.violation:.1e}"
         route = summary.route(self.method, self.model, self.history)
         parts = [f"{self.message}\n{route}, {self.seconds:.3g} s; {figures}."]
-        if len(controls := summary.control_rows(self.control_table)) > summary.MOST_PRINTED:
+        if len(controls := summary.control_rows(self.control_table)) > summary.MOST_SHOWN:
             controls = summary.control_rows(self.control_table, by_entry=False)
         limits = summary.constraint_rows(
             self.constraint_names, self.constraint_bounds, self.constraints, self.multipliers

@@ -6,6 +6,8 @@ import numpy as np
 
 from fdrom.api.history import Iteration
 from fdrom.base import Array, InputError, norm
+from fdrom.base.rounding import ROUND_OFF
+from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling
 from fdrom.optimize.limits import Limits
@@ -16,11 +18,9 @@ CHANGED = "the problem is not the one that the checkpoint was written for"
 
 @dataclass(frozen=True)
 class Sameness:
-    """Relative differences that an inexact solve does not explain."""
+    """The relative difference that an inexact solve does not explain."""
 
-    state: float = 1e-5  # a stored state may be as rough as a long step allows
-    value: float = 1e-7  # its adjoint has corrected a stored value
-    bound: float = 1e-12  # round-off, relative to a control
+    state: float = 1e-5  # a stored state may be as rough as a long step allows; its adjoint has corrected the values
 
 
 SAMENESS = Sameness()
@@ -49,12 +49,12 @@ class Snapshot:
         moved, size = norm(point.system.comm, np.column_stack([point.u - self.u, self.u]))
         if moved > SAMENESS.state * size:
             return "the equations or their data have changed, and the stored state no longer solves them"
-        if abs(point.objective - last.objective) > SAMENESS.value * sizes[0]:
+        if abs(point.objective - last.objective) > PRECISION.loosest * sizes[0]:
             return f"the objective has changed, from {last.objective:.8g} to {point.objective:.8g}"
         violation = np.abs(limits.excess(point.outputs)).max(initial=0.0)
-        if abs(violation - last.violation) > SAMENESS.value * sizes[1:].max(initial=0.0):
+        if abs(violation - last.violation) > PRECISION.loosest * sizes[1:].max(initial=0.0):
             return "the constraints have changed"
-        slack = SAMENESS.bound * np.abs(self.x)
+        slack = ROUND_OFF * np.abs(self.x)
         if limits.spread.any((self.x + slack < limits.lower) | (self.x - slack > limits.upper)):
             return "the controls' bounds have changed, and the stored controls lie outside them"
         return ""

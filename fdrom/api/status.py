@@ -4,8 +4,16 @@ from dataclasses import dataclass
 
 from fdrom.assembly.cell_sizes import Squeeze
 
-COLLAPSED = 1e-3  # a cell that has shrunk this much more than another is flat, and no optimum on it can be trusted
-SQUEEZED = 3e-2  # and one that has shrunk this much may well be why a run has stalled
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """How much more one cell has shrunk than another."""
+
+    collapsed: float = 1e-3  # it is flat, and no optimum on it can be trusted
+    squeezed: float = 3e-2  # it may well be why a run has stalled
+
+
+SHRINKAGE = Shrinkage()
 
 
 @dataclass(frozen=True)
@@ -25,10 +33,10 @@ class Ending:
         status, message = self._of_the_optimizer()
         if is_limited:
             message += " The limit on the cells' distortion holds the shape back; a new mesh of it may gain more."
-        if squeeze is None or squeeze.least >= SQUEEZED * max(1.0, squeeze.largest):
+        if squeeze is None or squeeze.least >= SHRINKAGE.squeezed * max(1.0, squeeze.largest):
             return status, message
         cell = f"A cell of the mesh {squeeze.where} has {squeeze.least:.2g} times its first size"
-        is_flat = squeeze.least < COLLAPSED * min(1.0, squeeze.largest)
+        is_flat = squeeze.least < SHRINKAGE.collapsed * min(1.0, squeeze.largest)
         if self.status == "stalled" or (is_flat and self.status in ("converged", "infeasible")):
             return f"collapsed cell: {squeeze.where}", (
                 f"Not converged after {self.full_solves} full solves; the objective is {self.objective:.8g}. {cell}."

@@ -9,7 +9,7 @@ from fdrom.api.history import Iteration
 
 CONTROL_HEADER = ["control", "start", "optimum", "lower", "upper", "active"]
 CONSTRAINT_HEADER = ["constraint", "lower", "value", "upper", "multiplier"]
-MOST_PRINTED = 12  # rows of each table
+MOST_SHOWN = 12  # controls or constraints, as rows of a table or panels of a plot
 NONE = "-"
 Rows = list[list[str]]
 
@@ -54,7 +54,7 @@ def _figure(value: float | Sequence[float | None] | None) -> str:
 
 def printed(header: list[str], rows: Rows) -> str:
     """In aligned columns, and cut short if there are many."""
-    shown = [header, *rows[:MOST_PRINTED]]
+    shown = [header, *rows[:MOST_SHOWN]]
     widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
     lines = ["  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for name, *cells in shown]
-    return "\n".join(lines + [f"and {len(rows) - MOST_PRINTED} more"] * (len(rows) > MOST_PRINTED))
+    return "\n".join(lines + [f"and {len(rows) - MOST_SHOWN} more"] * (len(rows) > MOST_SHOWN))

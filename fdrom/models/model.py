@@ -2,17 +2,15 @@
 
 import logging
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from fdrom.assembly.controls.sobolev import Sobolev, smooth_fields
 from fdrom.base import Array, Options, SolveError
-from fdrom.models.convergence.examination import HessianProducts
 from fdrom.models.convergence.judge import Judge
 from fdrom.models.full.accuracy import PRECISION
-from fdrom.models.full.hessian import ExactHessian
 from fdrom.models.full.local import MatrixFree, Predicting, dense_local
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling, has_few_controls, measure
@@ -78,7 +76,7 @@ class ScaledModel:
             start.tangents.kept = None
         full.context.scales = self.scaling.scales
         full.resolution = min(1.0, self.scaling.length / (self.scaling.state_size or self.scaling.length))
-        full.finest = float(np.clip(PRECISION.adjoint_margin * options.optimality_tolerance, *PRECISION.last_adjoint))
+        full.finest = PRECISION.finest(options.optimality_tolerance)
 
     def _reducer(self) -> Reducer | None:
         system = self.system
@@ -181,17 +179,7 @@ class ScaledModel:
 
     def judge(self, point: Point, options: Options) -> Judge:
         assert isinstance(point, FullPoint)
-        norm = None if self.is_dense else self.norm
-        hessian = partial(self._exact_hessian, point)
-        return Judge(point, self.limits, self.user_limits, self.start, options, norm, hessian, self._last)
-
-    def _exact_hessian(self, point: FullPoint, scaling: Scaling, multipliers: Array) -> HessianProducts:
-        if self.is_dense:
-            return HessianProducts.of(dense_local(point, multipliers, scaling, Options()).quadratic.hessian)
-        hessian = ExactHessian(point, multipliers, scaling.step_scales)
-        # Over many instants, a sweep's time is Python's, and further columns cost next to nothing.
-        columns = KEEPING.columns if self.system.count > 1 else 1
-        return HessianProducts(lambda rows: hessian.sweep(rows.T).products.T, columns)
+        return Judge(point, self.limits, self.user_limits, self.start, options, self.norm, self._last)
 
     def baseline_metric(self) -> Metric:
         """One scale for each control, such that a unit step is a natural one; or the whole metric, to whiten them."""

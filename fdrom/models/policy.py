@@ -37,6 +37,7 @@ class NewtonRules:
     coupling: float = 1e-3  # of the curvature, well above the differences' error; ducts and shapes had 0.05 to 5
     own_share: float = 0.1  # of the whole curvature; fits had over 0.2, and layouts under 1e-6
     solves: int = 100  # linear ones for each instant, which is about what a short run of `pqn` takes in all
+    error: float = 0.5  # of the objective's own curvature; a layout's PDE added as much again, and a source's under 0.2
     optimality: float = 1e-3  # from nearer, it finishes sooner than a new method would
 
 
@@ -86,7 +87,7 @@ class Choice:
     def has_switched(self, point: FullPoint, scaling: Scaling, progress: Progress) -> bool:
         """Newton's method gives way once it has cost as much as `pqn` would, while the bounds decide most of its steps.
 
-        With a linear PDE it stays, as conjugate gradients then do better than any quasi-Newton method.
+        It stays while the Gauss-Newton Hessian is near the exact one, as its steps then settle the bounds quickly.
         """
         if not self._may_switch or self.method != "auglag":
             return False
@@ -96,8 +97,8 @@ class Choice:
         is_at_a_bound = (point.x <= limits.lower) | (point.x >= limits.upper)
         if not (is_expensive and progress.optimality > NEWTON.optimality and limits.spread.mostly(is_at_a_bound)):
             return False
-        self._may_switch = False
-        if not is_nearly_linear(point, scaling):
+        whole, own = _curvatures(point, _steepest_step(point, scaling)).sum(axis=(1, 2))
+        if abs(whole - own) > NEWTON.error * abs(own):
             self.method = "pqn"
         return self.method == "pqn"
 

@@ -10,7 +10,8 @@ from scipy import optimize
 
 from fdrom.base.errors import SolveError
 from fdrom.base.options import Options
-from fdrom.models.convergence.examination import Examination, HessianProducts
+from fdrom.models.convergence.examination import Examination
+from fdrom.models.convergence.searches import KrylovSearch, WholeSearch
 from fdrom.models.convergence.survey import Survey
 from fdrom.optimize import auglag, pqn, sqp
 from fdrom.optimize.dense_hessian import DenseHessian
@@ -68,7 +69,7 @@ class Algebraic:
 
     def judge(self, point, options):
         def hessian(multipliers):
-            return HessianProducts(self.hessian(point.x, multipliers).__rmatmul__, None if self.dense else 1)
+            return self.hessian(point.x, multipliers).__rmatmul__
 
         survey = Survey(
             point, self.limits, *np.ones((2, len(point.x))), *np.zeros((2, len(point.values))), 0.0, self.start
@@ -77,7 +78,8 @@ class Algebraic:
         def verdict():
             if survey.is_far_outside:
                 return None
-            return Examination(survey, options, None if self.dense else self.norm).verdict(hessian)
+            search = WholeSearch() if self.dense else KrylovSearch(self.norm, 1, options.memory_budget)
+            return Examination(survey, options, search).verdict(hessian)
 
         return SimpleNamespace(verdict=verdict)
 

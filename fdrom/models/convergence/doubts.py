@@ -9,6 +9,7 @@ import numpy as np
 
 from fdrom.base import Array
 from fdrom.models.convergence.survey import THRESHOLDS, Survey
+from fdrom.models.full.accuracy import PRECISION
 from fdrom.optimize.subspace import Modes, Subspace
 from fdrom.optimize.verdict import Direction
 
@@ -22,17 +23,17 @@ class Errors(NamedTuple):
 
     def of_gradient(self, length: Array | float, moved: Array | float) -> Array | float:
         """Along a step of this length, which has `moved` the state so far."""
-        return THRESHOLDS.gradient_error * self.by_state * moved + self.round_off * length
+        return PRECISION.gradient * self.by_state * moved + self.round_off * length
 
     def of_curvature(self, moved: Array) -> Array:
-        return THRESHOLDS.curvature_error * self.by_state / (self.state_size or 1.0) * moved**2
+        return PRECISION.difference * self.by_state / (self.state_size or 1.0) * moved**2
 
 
 @dataclass(frozen=True)
 class Doubts:
-    """The point's size says nothing of how far a control that is zero, or that the state hardly feels, has to go.
+    """Finds such directions. Each is as long as it takes to change the objective by its `size`.
 
-    So each step here is as long as it takes to change the objective by its `size`.
+    The point's own size would not do for a control that is zero, or that has hardly any effect on the state.
     """
 
     survey: Survey
@@ -62,7 +63,7 @@ class Doubts:
         first = next((own for own in curved if own.curvature < 0 and own.gain() > least), None)
         found = [] if first is None else [replace(first, least_gain=least)]
         # A gradient may be an error altogether, so its gain must show beyond the objective's own.
-        least = max(least, THRESHOLDS.state_error * self._value)
+        least = max(least, PRECISION.tight * self._value)
         for step in self._along_faint_gradients(gradient):
             found.append(replace(self._direction(step), curvature=0.0, least_gain=least))
         return [own for own in found if own.gain() > own.least_gain]
@@ -81,7 +82,7 @@ class Doubts:
             yield from (amount * self._vectors[mode], -amount * self._vectors[mode])
 
     def _along_faint_gradients(self, gradient: Array) -> Iterator[Array]:
-        """Newton's step has left these out, as they would be errors if the state real_shares their controls in full."""
+        """Newton's step has left these out, as they would be errors if their controls moved the state in full."""
         errors = self.errors
         lengths = self.modes.lengths
         derivatives = self.space.spread.dot(self._vectors, gradient)

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fdrom.base import Array
+from fdrom.base.rounding import HALF_PRECISION, ROUND_OFF
+from fdrom.models.full.sizes import LEAST_VALUE
 from fdrom.optimize.limits import Limits
 from fdrom.optimize.protocol import Point
 
@@ -17,31 +19,15 @@ from fdrom.optimize.protocol import Point
 @dataclass(frozen=True)
 class Thresholds:
     slack: float = 10.0  # Newton's step may be this many tolerances long, as the gain is its square
-    least_value: float = 1e-4  # a value or a bound counts as at least this share of its terms, so that zero has a size
-    least_curved: float = 1e-8  # and an objective as this share of its second-order term, so that a perfect fit has one
-    least_noisy: float = 1e-6  # and as so large that the solves' errors are this share of it
+    least_noisy: float = 1e-6  # an objective counts as so large that the solves' errors are this share of it
     least_length: float = 1e-2  # the controls' or the state's size counts as at least this share of the other
-    vanished: float = 1e-9  # and for both, as a share of the start's, where they tend to zero together
-    finest: float = 1e-8  # a tolerance below this asks for more than second derivatives from differences can show
-    round_off: float = 1e-13  # of a value, relative to it and its terms
-    state_error: float = 1e-10  # relative, of a full solve
-    control_error: float = 1e-12  # relative: a change of the controls that a solve cannot tell from none
-    gradient_error: float = 1e-9  # relative to the objective's derivative by the state
-    curvature_error: float = 1e-6  # the same for a second derivative, over the state's size
     far_outside: float = 1e-2  # a violation, over the constraint's terms, that is left to the method
-    distances: tuple[float, ...] = (1e-5, 1e-9, 1e-13)  # a limit so near, as a share of the point's size, may hold it
-    probes: int = 6  # Krylov steps from random vectors, which find negative curvature that the gradient does not show
     doubts: int = 3  # negative curvatures, and faint gradients, that are tried; limits may block the strongest
     nearby: float = 0.03  # the last step's Hessian serves if that step was this short beside the point's sizes,
     foretold: float = 0.3  # and if it foretold the gradient's change to this relative error
     least_real: float = 1e-2  # a natural step that moves the state by less than this share of its length is a guess
-    stretch: float = 1e6  # which grows by at most this factor at a time,
-    stretches: int = 4  # and at most so often
-    shorter: float = 0.1  # the steps of differences shrink by this factor while that halves the Hessian,
-    shortenings: int = 8  # and at most so often, after which they are round-off
     perfect: float = 0.1  # a fit is perfect if Newton's step would gain this share of the objective
     forcing: float = 1e-3  # a search that has failed the point ends when it can add no more than this share
-    vectors: tuple[int, int] = (30, 400)  # in a Krylov basis: the most, with the least and with ample memory
 
 
 THRESHOLDS = Thresholds()
@@ -81,7 +67,7 @@ class Survey:
     @cached_property
     def vanished(self) -> float:
         """A size for controls that tend to zero together with all else, and so have none of their own."""
-        return THRESHOLDS.vanished * self.length(self.start)
+        return HALF_PRECISION * self.length(self.start)
 
     @cached_property
     def terms(self) -> Array:
@@ -94,13 +80,13 @@ class Survey:
         length = max(min(self.length(self.point.x), self.state_size), share * self.radius, self.vanished)
         return np.maximum(terms, share * length * spread.norm(gradients / self.roots))
 
-    def violations(self, error: float = THRESHOLDS.round_off) -> Array:
+    def violations(self, error: float = ROUND_OFF) -> Array:
         """How far each constraint is outside its bounds, beyond this relative error, as a share of its size."""
         values = self.point.values
         terms = self.terms[1:]
         bounds = np.abs(np.clip(values[1:], self.limits.floor, self.limits.ceiling))
-        sizes = np.where(bounds > 0, np.clip(bounds, THRESHOLDS.least_value * terms, terms), terms)
-        excess = np.abs(self.limits.excess(values)) - THRESHOLDS.round_off * bounds - error * terms
+        sizes = np.where(bounds > 0, np.clip(bounds, LEAST_VALUE * terms, terms), terms)
+        excess = np.abs(self.limits.excess(values)) - ROUND_OFF * bounds - error * terms
         return np.array([ratio(max(amount, 0.0), size) for amount, size in zip(excess, sizes, strict=True)])
 
     @property

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 from fdrom.base import Array, Counters, SolveError
+from fdrom.models.full.accuracy import PRECISION
 
 Solution = TypeVar("Solution")
 
@@ -13,8 +14,6 @@ Solution = TypeVar("Solution")
 class Homotopy:
     """Lengths are shares of the way."""
 
-    tolerance: float = 1e-3  # the relative error of a state that is only a first guess
-    first: float = 0.5  # the whole way has just failed
     shortest: float = 0.05  # a way that needs shorter parts costs more than a rejected step
     growth: float = 1.5  # after a success; less than the halving after a failure, so that the two do not alternate
     tries: int = 12  # which bounds what one step may cost
@@ -41,12 +40,12 @@ def in_parts(
 ) -> Solution:
     """`start` has controls and their solution, and `end` the wanted controls and their tolerance."""
     known = [(0.0, start[1])]
-    length = HOMOTOPY.first
+    length = 1 / 2  # as after any failure
     way = end[0] - start[0]
     for _ in range(HOMOTOPY.tries):
         reached = known[-1][0]
         share = 1.0 if reached + length > 1 - HOMOTOPY.shortest else reached + length
-        x, tolerance = end if share == 1 else (start[0] + share * way, HOMOTOPY.tolerance)
+        x, tolerance = end if share == 1 else (start[0] + share * way, PRECISION.rough)
         counters.counts["partial_solves"] += 1
         try:
             solution = solve(Part(share, x, tolerance, known))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fdrom.base import Array, Options
+from fdrom.base.rounding import HALF_PRECISION
 from fdrom.base.trajectory_store import Track
 from fdrom.models.full import indicator
 from fdrom.models.full.accuracy import PRECISION
@@ -17,8 +18,6 @@ from fdrom.optimize.protocol import Estimate, NonlinearModel
 from fdrom.optimize.quadratic import Quadratic
 from fdrom.pde.instant import Instant
 from fdrom.pde.trajectory import Guide
-
-SAME_STEP = 1e-9  # steps this near share a tangent
 
 
 class Predicting:
@@ -51,7 +50,7 @@ class Predicting:
 
     def _known_tangent(self, step: Array) -> tuple[Array, Track] | None:
         largest = self.system.controls.spread.largest
-        near = SAME_STEP * largest(np.abs(step))
+        near = HALF_PRECISION * largest(np.abs(step))
         return next((known for known in self._tangents if largest(np.abs(known[0] - step)) <= near), None)
 
     def tangent(self, step: Array) -> tuple[Array, Track]:
@@ -116,9 +115,8 @@ def dense_local(point: FullPoint, multipliers: Array, scaling: Scaling, options:
     first = FirstOrder.of(point)
     step_gradients = np.where(point.known_rows[:, :, None], first.step_gradients, found.stepwise @ back)
     first = first._replace(step_gradients=step_gradients)
-    return Predicting(
-        point, quadratic(point, first, between_controls(found.curvature, back), frame.metric, multipliers)
-    )
+    curvature = between_controls(found.curvature, back)
+    return Predicting(point, quadratic(point, first, curvature, frame.metric, multipliers))
 
 
 class MatrixFree(Predicting):

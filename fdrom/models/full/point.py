@@ -110,9 +110,8 @@ class FullPoint:
         if not weights[self.time_integrals.steps].any():
             return Lagrangian(factors, loads, lambda n: adjoints[n] @ factors)
         own = Track(self.system.store)
-        for n, _, adjoint in self._sweep(
-            lambda n: loads[n - 1][:, None], PRECISION.tangent, np.zeros((len(self.x), 1))
-        ):
+        gradient = np.zeros((len(self.x), 1))
+        for n, _, adjoint in self._sweep(lambda n: loads[n - 1][:, None], PRECISION.tangent, gradient):
             own[n] = adjoint[:, 0]
         return Lagrangian(factors, loads, own.__getitem__)
 

@@ -10,9 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fdrom.base import Array, Options
+from fdrom.base.rounding import ROUND_OFF
 from fdrom.base.stored_matrix import row_blocks
+from fdrom.models.full.accuracy import PRECISION
+from fdrom.models.full.differences import along
 from fdrom.models.full.point import FullPoint
-from fdrom.models.full.sizes import SHORTEST, along, varying_share
+from fdrom.models.full.sizes import LEAST_VALUE, SHORTEST, uncancelled
 from fdrom.optimize.limits import Limits
 from fdrom.optimize.metric import whitening
 
@@ -25,16 +28,9 @@ class ScalingRules:
     optimality_floor: float = 1e-4  # higher, or a gradient's error along such a step would count as optimality
     start_floor: float = 1e-3  # higher again, in a metric that cannot follow the state
     signal_floor: float = 1e-4  # for a signal, whose quick changes hardly move the state
-    unscaled_floor: float = 1e-12  # with `scale=False`, only to keep the metric regular
     weakest: float = 1e-3  # over its span, a control counts as moving the state this share of what the strongest does
-    no_effect: float = 1e-10  # a change this far below a state or a value is its round-off
-    flat_gradient: float = 1e-9  # of `Along.uncancelled`: a smaller gradient is the adjoint's error,
-    flat_curvature: float = 1e-7  # and a smaller curvature that of its differences
     longest: int = 10  # a natural step is at most this many of the objective's steps
-    no_minimum: float = 1e6  # a minimum so many steps away is none
-    spans: float = 1e2  # a constraint's scale is at most its change over so many spans,
-    value_share: float = 1e-4  # or this share of its value, if nothing changes it
-    decades: int = 10  # a span this far from one is round-off
+    spans: float = 1e2  # a constraint's scale is at most its change over so many spans
     wide_bounds: float = 1e3  # bounds this much wider than the span are a formality
 
 
@@ -62,18 +58,28 @@ class Scaling:
         """One for the whole run, so that a charge on the mesh's distortion does not change with the scales."""
         return self.first_scale or float(self.scales[0])
 
+    @property
+    def diagonal(self) -> Array:
+        return self.metric if self.metric.ndim == 1 else np.diag(self.metric)
+
+    @property
+    def typical_step(self) -> Array:
+        """Of natural size, and with a part of each step along which the Hessian is differenced."""
+        if self.metric.ndim == 1:
+            return self.step_scales
+        return whitening(self.metric).sum(axis=1) / np.sqrt(len(self.metric))
+
     def stretched(self, factors: Array) -> "Scaling":
         """With the natural step of each of a few controls so many times longer."""
         metric = self.metric / np.outer(factors, factors)
         return replace(self, metric=metric, floor=self.floor / factors**2, step_scales=self.step_scales * factors)
 
-    def shortened(self, factor: float) -> "Scaling":
-        """The same metric, with natural steps this share as long."""
+    def times_as_long(self, factor: float) -> "Scaling":
+        """The same metric, with all natural steps so many times as long."""
         metric = self.metric / factor**2
         floor = self.floor / factor**2
-        return replace(
-            self, metric=metric, floor=floor, step_scales=self.step_scales * factor, length=self.length * factor
-        )
+        step_scales = self.step_scales * factor
+        return replace(self, metric=metric, floor=floor, step_scales=step_scales, length=self.length * factor)
 
     def region_metric(self, gram: Array, options: Options) -> Array:
         """The trust region's metric, from the Gram matrix of the present sensitivities."""
@@ -89,11 +95,9 @@ class Scaling:
         return self.metric + RULES.start_floor * np.diag(np.diag(self.metric))
 
     def optimality_metric(self) -> Array:
-        return (
-            self.metric
-            if self.metric.ndim == 1
-            else self.metric + RULES.optimality_floor * np.diag(np.diag(self.metric))
-        )
+        if self.metric.ndim == 1:
+            return self.metric
+        return self.metric + RULES.optimality_floor * np.diag(self.diagonal)
 
 
 def has_few_controls(point: FullPoint, options: Options) -> bool:
@@ -121,15 +125,12 @@ def _state_metric(point: FullPoint, limits: Limits, dense: bool) -> _MetricParts
 
 
 def for_differences(point: FullPoint, limits: Limits, dense: bool) -> tuple[Scaling, Array]:
-    """A natural step as long as the controls, or the state without offsets if that is less; and the `real_shares`."""
+    """A natural step as long as the controls, or the state if that is less; and the `real_shares`."""
     metric, floor, step_scales, real_shares = _state_metric(point, limits, dense)
-    controls = limits.spread.norm(point.x * np.sqrt(np.diag(metric) if dense else metric))
+    unit = Scaling(point.scales, metric, floor, step_scales, 1.0, point.state_size, 1.0)
+    controls = limits.spread.norm(point.x * np.sqrt(unit.diagonal))
     least, most = sorted([float(controls), point.state_size])
-    length = max(min(least, varying_share(point) * point.state_size), SHORTEST * most) or 1.0
-    scaling = Scaling(
-        point.scales, metric / length**2, floor / length**2, step_scales * length, length, point.state_size, 1.0
-    )
-    return scaling, real_shares
+    return unit.times_as_long(max(least, SHORTEST * most) or 1.0), real_shares
 
 
 def measure(point: FullPoint, limits: Limits, options: Options) -> Scaling:
@@ -141,33 +142,36 @@ def measure(point: FullPoint, limits: Limits, options: Options) -> Scaling:
     if not options.scale:
         ones = np.ones(count)
         scales = np.ones(len(point.outputs))
-        return Scaling(scales, np.diag(ones) if dense else ones, RULES.unscaled_floor * ones, ones, 1.0, size, 1.0)
+        return Scaling(scales, np.diag(ones) if dense else ones, ROUND_OFF * ones, ones, 1.0, size, 1.0)
     metric, floor, step_scales, _ = _state_metric(point, limits, dense)
     gradients = _user_gradients(point)
-    scaling = Scaling(np.ones(0), metric, floor, step_scales, 1.0, size, 1.0)
-    metric = scaling.optimality_metric()
+    unit = Scaling(np.ones(0), metric, floor, step_scales, 1.0, size, 1.0)
+    metric = unit.optimality_metric()
     basis = whitening(metric) if dense else None
-    steepest = gradients / metric if basis is None else gradients @ basis @ basis.T
+    steepest = gradients[0] / metric if basis is None else gradients[0] @ basis @ basis.T
     rates = spread.norm(gradients / np.sqrt(metric) if basis is None else gradients @ basis)
 
-    excess = np.abs(limits.excess(point.outputs))
-    guess = size or (abs(point.outputs[0]) / rates[0] if point.outputs[0] and rates[0] else 1.0)
-    direction = steepest[0] / rates[0] if rates[0] else step_scales / np.sqrt(count if dense else 1)
-    curvature, terms = np.array(along(point, guess * direction, np.zeros(len(excess)))) * point.scales[0]
-    is_flat = rates[0] * guess <= RULES.flat_gradient * terms and abs(curvature) <= RULES.flat_curvature * terms
-    rates[0], curvature = (0.0, 0.0) if is_flat else (rates[0], abs(curvature) / guess**2)
+    value = abs(point.outputs[0])
+    guess = size or (value / rates[0] if value and rates[0] else 1.0)
+    step = guess * (steepest / rates[0] if rates[0] else step_scales / np.sqrt(count if dense else 1))
+    changes = point.tangents.track(step[:, None])
+    terms = uncancelled(point, changes)
+    curvature = abs(along(point, step, np.zeros(len(limits.floor)), changes).curvature) * point.scales[0]
+    if rates[0] * guess <= PRECISION.gradient * terms and curvature <= PRECISION.difference * terms:
+        rates[0] = curvature = 0.0  # both are errors
+    curvature /= guess**2
+
     # The natural step: to the minimum along the gradient if that is near, and far enough to meet the constraints.
-    newton = rates[0] / curvature if curvature * RULES.no_minimum * guess > rates[0] else guess
-    largest = max(size, min(newton, 2 * abs(point.outputs[0]) / rates[0] or newton) if rates[0] else 0.0)
+    newton = rates[0] / curvature if curvature * guess > PRECISION.difference * rates[0] else guess
+    largest = max(size, min(newton, 2 * value / rates[0] or newton) if rates[0] else 0.0)
+    excess = np.abs(limits.excess(point.outputs))
     to_feasible = np.divide(excess, rates[1:], out=np.zeros_like(excess), where=rates[1:] > 0).max(initial=0.0)
     length = max(min(newton, largest), min(to_feasible, RULES.longest * largest or np.inf), SHORTEST * size) or 1.0
 
     objective = max(rates[0], curvature * min(length, SHORTEST * size or length)) * length
-    scales = np.r_[objective or max(abs(point.outputs[0]), terms), _constraint_scales(point, limits, rates * length)]
+    scales = np.r_[objective or max(value, terms), _constraint_scales(point, limits, rates * length)]
     radius = float(np.clip(largest / length, 1, RULES.longest) if dense and size else RULES.longest)
-    metric = scaling.metric / length**2
-    floor = floor / length**2
-    return Scaling(np.where(scales > 0, scales, 1.0), metric, floor, step_scales * length, length, size, radius)
+    return replace(unit.times_as_long(length), scales=np.where(scales > 0, scales, 1.0), radius=radius)
 
 
 def _constraint_scales(point: FullPoint, limits: Limits, changes: Array) -> Array:
@@ -177,7 +181,7 @@ def _constraint_scales(point: FullPoint, limits: Limits, changes: Array) -> Arra
     to_bound = np.nan_to_num(np.minimum(np.abs(values - limits.floor), np.abs(values - limits.ceiling)), posinf=0.0)
     scales = np.maximum(np.minimum(changes[1:], RULES.spans * over_spans), to_bound)
     # The value may be mostly an offset, so it serves only where nothing else shows beyond its round-off.
-    return np.where(scales > RULES.no_effect * np.abs(values), scales, RULES.value_share * np.abs(values))
+    return np.where(scales > PRECISION.tight * np.abs(values), scales, LEAST_VALUE * np.abs(values))
 
 
 def _spans(point: FullPoint, limits: Limits) -> Array:
@@ -187,7 +191,7 @@ def _spans(point: FullPoint, limits: Limits) -> Array:
     for numbers, block in row_blocks(point.gradients):
         with np.errstate(all="ignore"):
             decades = np.log10(np.abs(point.values[numbers, None] / block))
-        decades = np.vstack([nearest, np.where(np.abs(decades) < RULES.decades, decades, np.inf)])
+        decades = np.vstack([nearest, np.where(np.abs(decades) < -np.log10(PRECISION.tight), decades, np.inf)])
         nearest = np.take_along_axis(decades, np.abs(decades).argmin(axis=0)[None], axis=0)[0]
     cancelling = 10**nearest
     spans = np.maximum(np.abs(point.x), np.where(point.x == 0, cancelling, np.minimum(cancelling, 1.0)))
@@ -198,7 +202,7 @@ def _spans(point: FullPoint, limits: Limits) -> Array:
 
 def _filled(effects: Array, spans: Array, size: float) -> tuple[Array, Array]:
     """The state change per unit of each control, made up from its span where there is none; and where it is not."""
-    is_real = effects * np.maximum(spans, 1.0) > RULES.no_effect * size
+    is_real = effects * np.maximum(spans, 1.0) > PRECISION.tight * size
     # A control that the state barely feels would get a natural step so long that it dwarfs all other gradients.
     least = RULES.weakest * min(np.max(effects * spans), size or np.inf) / spans
     made_up = (size or np.max(effects * spans) or 1.0) / spans
@@ -236,7 +240,7 @@ def ascents(point: FullPoint, gradient: Array, by_entry: bool) -> tuple[Array, A
 
 def _diagonal_metric(point: FullPoint, limits: Limits, dense: bool) -> _MetricParts:
     """Each control's L² norm, weighted by its bundle's effect on the state along the gradient."""
-    (steps, bundles, masses) = ascents(point, point.gradients[0], dense)
+    steps, bundles, masses = ascents(point, point.gradients[0], dense)
     spans = _spans(point, limits)
     spans = np.array([limits.spread.median(spans[bundles == number]) for number in range(steps.shape[1])])
     real = np.sqrt(np.diag(point.tangents.gram(steps)))

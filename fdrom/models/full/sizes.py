@@ -1,23 +1,14 @@
 """How large the outputs are as the state makes them up, whatever constant is added to them."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from fdrom.base import Array, total
-from fdrom.models.full.accuracy import PRECISION
+from fdrom.base.trajectory_store import Track
 from fdrom.models.full.point import FullPoint
 from fdrom.pde.system import System
 
 SHORTEST = 1e-3  # a natural step is at least this share of the state
-
-
-class Along(NamedTuple):
-    """For a step: the Lagrangian's second derivative; and what the state's change would do to the objective if nothing
-    cancelled, plus a little of the objective's size."""
-
-    curvature: float
-    uncancelled: float
+LEAST_VALUE = 1e-4  # a size is at least this share of what makes it up, so that zero has one
 
 
 def state_terms(point: FullPoint) -> Array:
@@ -42,41 +33,12 @@ def _centred(system: System, u: Array) -> Array:
     return centred
 
 
-def varying_size(point: FullPoint) -> float:
-    """That of the state with each field less its mean."""
-    centred = ((n, _centred(point.step, point.states[n])[:, None]) for n in point.system.numbers)
-    return float(np.sqrt(point.solve.gram(centred)[0, 0]))
-
-
-def varying_share(point: FullPoint) -> float:
-    """The share of the state's size that is no offset. A constant state does not tell, and counts in full.
-
-    A difference over a step as long as an offset would be far too long for what is nonlinear in the rest.
-    """
-    varying = varying_size(point)
-    if varying <= PRECISION.tight * point.state_size:
-        return 1.0
-    return float(np.clip(varying / point.state_size, SHORTEST, 1.0))
-
-
-def along(point: FullPoint, step: Array, multipliers: Array) -> Along:
-    """The step is of natural size."""
-    system = point.system
-    steps = step[:, None]
-    lagrangian = point.lagrangian(multipliers)
+def uncancelled(point: FullPoint, changes: Track) -> float:
+    """What these changes of state would do to the objective if nothing cancelled, plus a little of its size."""
     objective = point.time_integrals.on_summands(np.abs(point.by_integrals[0]))
-    share = varying_share(point)
-    curvature = terms = 0.0
-    for instant, change, directions in point.tangents.sweep(steps):
+    terms = 0.0
+    for instant in point.solve.instants():
         n = instant.number
-        with system.counters.doing("Hessian"):
-            inputs = point.with_adjoint(instant, lagrangian.adjoint(n))
-            summed = system.patch.curvature(inputs, directions, lagrangian.loads[n - 1], share * PRECISION.difference)
-        curvature += summed[0, 0, 0]
         by_state = np.abs(instant.state_gradients) @ objective[n - 1]
-        terms += by_state @ (np.abs(change[:, 0]) + SHORTEST * np.abs(instant.u))
-    curvature, terms = total(point.comm, np.array([curvature, terms]))
-    lifting = system.lifting_curvature(point.x, lagrangian.adjoint, share * steps)[:, 0] / share
-    curvature += system.controls.spread.dot(step, lifting + point.outer_products(multipliers, step))
-    uncancelled = (terms + SHORTEST * abs(point.outputs[0])) / point.scales[0]
-    return Along(float(curvature) if np.isfinite(curvature) else 0.0, float(uncancelled))
+        terms += by_state @ (np.abs(changes[n][:, 0]) + SHORTEST * np.abs(instant.u))
+    return float(total(point.comm, terms) + SHORTEST * abs(point.outputs[0]))

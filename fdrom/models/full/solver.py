@@ -18,10 +18,10 @@ from fdrom.pde.trajectory import Guide, Trajectory
 
 @dataclass(frozen=True)
 class Starting:
+    """How a solve gets its first guess, and how long it may work from there."""
+
     cold_pseudo_steps: int = 200  # from the user's guess, which may be far from any solution
     warm_pseudo_steps: int = 20  # from a nearby solution; if these fail, a shorter step in the controls does better
-    difference: float = 1e-4  # the share of a step over which its effect on the residual is differenced
-    residual: float = 1e-2  # the relative one of the solve behind a first guess
     worse: float = 3.0  # a prediction with this many times the last state's residual is no better start
     remembered: int = 2  # points; a baseline asks for a value and then its gradient, or goes back by one trial
 
@@ -138,8 +138,8 @@ class FullModel:
 
     def _reached(self, last: ForwardSolve, x: Array, guide: Guide, tolerance: float) -> ForwardSolve:
         def solve(part: Part[ForwardSolve]) -> ForwardSolve:
-            (before, earlier) = part.known[0]
-            (reached, latest) = part.known[-1]
+            before, earlier = part.known[0]
+            reached, latest = part.known[-1]
 
             def extrapolated(n: int) -> Array:
                 u = latest.states[n]
@@ -171,11 +171,11 @@ class FullModel:
     def _along_the_tangent(self, instant: Instant, x: Array) -> Array:
         """One step with the Jacobian as it stands, so that no matrix is assembled for a guess."""
         step = self.system.step
-        near = instant.x + STARTING.difference * (x - instant.x)
+        near = instant.x + PRECISION.difference * (x - instant.x)
         values = step.values(step.with_boundary_values(instant.u, near), near) | instant.given
-        change = (step.residual(values) - instant.residual) / STARTING.difference
+        change = (step.residual(values) - instant.residual) / PRECISION.difference
         try:
-            return instant.u - step.tangents(None, change, STARTING.residual)
+            return instant.u - step.tangents(None, change, PRECISION.rough)
         except SolveError:
             return instant.u
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from fdrom.assembly.patch import Values
 from fdrom.base import Array, total
+from fdrom.base.rounding import HALF_PRECISION, ROUND_OFF, TINY
 from fdrom.base.trajectory_store import Track
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.solution import ForwardSolve
@@ -18,8 +19,6 @@ from fdrom.pde.instant import Instant
 @dataclass(frozen=True)
 class Keeping:
     columns: int = 16  # so many tangents are stored for all instants; a sweep for that many costs little more than one
-    in_span: float = 1e-9  # a step this near to their span needs no sweep
-    round_off: float = 1e-13  # a smaller share of one of them is none
 
 
 KEEPING = Keeping()
@@ -69,7 +68,7 @@ class Tangents:
         def mixture(forcing: Array) -> tuple[Array, Array]:
             return whitened or _orthogonalized(total(self.system.comm, forcing.T @ forcing))
 
-        tolerance = PRECISION.whitened_tangent if whitened else PRECISION.tangent
+        tolerance = PRECISION.rough if whitened else PRECISION.tangent
         guide = None if earlier is None else earlier.__getitem__
         found = Track(self.system.store)
         for n, change in self.system.tangents(solve.x, solve.instant, np.eye(len(solve.x)), tolerance, guide, mixture):
@@ -100,11 +99,11 @@ class Tangents:
         if self.kept is None or self.system.controls.spread:  # a fit on one rank's entries would be its own
             return None
         known = self.kept.steps
-        lengths = np.linalg.norm(known, axis=0) + np.finfo(float).tiny
+        lengths = np.linalg.norm(known, axis=0) + TINY
         shares = np.linalg.lstsq(known / lengths, steps)[0]
-        shares *= np.abs(shares) > KEEPING.round_off * np.abs(shares).max(axis=0)
+        shares *= np.abs(shares) > ROUND_OFF * np.abs(shares).max(axis=0)
         shares /= lengths[:, None]
-        is_in_span = (np.abs(known @ shares - steps) <= KEEPING.in_span * (np.abs(known) @ np.abs(shares))).all()
+        is_in_span = (np.abs(known @ shares - steps) <= HALF_PRECISION * (np.abs(known) @ np.abs(shares))).all()
         return (self.kept.changes, shares) if is_in_span else None
 
     def sweep(self, steps: Array, tolerance: float = PRECISION.tangent) -> Iterator[tuple[Instant, Array, Values]]:
