@@ -32,7 +32,7 @@ with Trajectory(problem) as system:
 
     figure = Figure(figsize=(10, 2.3), layout="constrained")
     for number, axes in enumerate(figure.subplots(1, 5)):
-        vector = local.basis.blocks[0][:, number]
+        vector = local.iterate.model.basis.vectors.blocks[0][:, number]
         draw(
             axes,
             system.step.stages[0].layout,
@@ -46,7 +46,6 @@ with Trajectory(problem) as system:
 
     model, shares = local.quadratic, np.linspace(0, 2, 11)
     steps = np.outer(shares, centre.x)
-    local.predict(centre.x + steps[-1])  # trains the sample
 
     figure = Figure(figsize=(4.6, 3.8), layout="constrained")
     weights = np.where(design.weights > 0, design.weights, np.nan)

@@ -1,7 +1,7 @@
 """The `Assembler`, through which a model asks for sums over a weighted set of cells."""
 
 from fdrom.assembly import assemble, hessians, per_cell
-from fdrom.assembly.batches import Batches, Move
+from fdrom.assembly.batches import Batches, Moves
 from fdrom.assembly.patch import Patch
 from fdrom.base import Array
 from fdrom.statement.spaces import Terminal
@@ -22,8 +22,8 @@ class Assembler(Patch):
         """Whether the integrals with a factor depend on a variable."""
         return any(self.forms.kernels(term, variable) for term in self.forms.functionals if factors[term.index])
 
-    def batches(self, moves: dict[Terminal, Move], width: int) -> Batches:
-        return Batches(self, moves, width)
+    def batches(self, unknown: Moves, moves: Moves, width: int, unknowns: int) -> Batches:
+        return Batches(self, unknown, moves, width, unknowns)
 
     residual_shares = per_cell.residual
     residual_derivative_shares = per_cell.residual_derivative

@@ -17,12 +17,13 @@ from fdrom.models.full.scaling import Scaling, has_few_controls, measure
 from fdrom.models.full.solver import FullModel
 from fdrom.models.full.tangents import KEEPING
 from fdrom.models.policy import model_in_use
+from fdrom.models.reduced.local import ReducedLocal
 from fdrom.models.reduced.nystrom_hessian import NystromReducer
+from fdrom.models.reduced.paper import PaperReducer
+from fdrom.models.reduced.pod_basis import probing_steps
 from fdrom.models.reduced.projected_hessian import ProjectingReducer
 from fdrom.models.reduced.recycling import Sketcher
-from fdrom.models.reduced.reducer import SteadyReducer
-from fdrom.models.reduced.timed.local import TimedLocal
-from fdrom.models.reduced.timed.reducer import TimedReducer, probes
+from fdrom.models.reduced.reducer import GalerkinReducer
 from fdrom.optimize.dense_hessian import DenseHessian
 from fdrom.optimize.limits import Limits
 from fdrom.optimize.metric import DenseMetric, DiagonalMetric, Metric, Norm, length_in
@@ -69,7 +70,7 @@ class ScaledModel:
         options = self.options
         # The tangents from which a reduced trajectory gets its basis serve the scaling too.
         needs_tangents = self.model != "full" and self.is_dense and not self.system.are_independent
-        if needs_tangents and (steps := probes(start, np.zeros(len(start.outputs) - 1))).shape[1] <= KEEPING.columns:
+        if needs_tangents and (steps := probing_steps(start, start.gradients[0])).shape[1] <= KEEPING.columns:
             start.tangents.keep(steps)
         self.scaling = scaling or measure(start, self.user_limits, options)
         if not needs_tangents:
@@ -83,10 +84,10 @@ class ScaledModel:
         is_sampled = self.model == "eqp"
         if self.model == "full":
             return None
-        if self.is_dense and system.are_independent:
-            return SteadyReducer(system.step, self.scaling, self.options, is_sampled)
+        if self.is_dense and system.are_independent and self.options.reduction.rows == "paper":
+            return PaperReducer(system.step, self.scaling, self.options, is_sampled)
         if self.is_dense:
-            return TimedReducer(self.scaling, self.options, is_sampled)
+            return GalerkinReducer(system, self.scaling, self.options, is_sampled)
         if not system.are_independent:
             return NystromReducer(self.scaling)
         # Without assembled derivatives, a reduced product takes sweeps that cost as much as two back-substitutions.
@@ -110,7 +111,7 @@ class ScaledModel:
     @property
     def weights(self) -> Array | None:
         """Those of the last sample, if there was one."""
-        return self.reducer.weights if isinstance(self.reducer, SteadyReducer | TimedReducer) else None
+        return self.reducer.sample.weights if isinstance(self.reducer, GalerkinReducer | PaperReducer) else None
 
     @property
     def rescues(self) -> int:
@@ -138,7 +139,7 @@ class ScaledModel:
             outlook = local.outlook
         elif local is None and context.gradients is not None:  # a baseline, which began with all rows
             outlook = context.gradients[self.system.time_integrals.steps.ravel()]
-        if isinstance(local, TimedLocal) and isinstance(self.reducer, TimedReducer):
+        if isinstance(local, ReducedLocal) and isinstance(self.reducer, GalerkinReducer):
             self.reducer.note_solve(x, local)
         return full.evaluate(x, guide, length * full.resolution, outlook)
 
@@ -170,7 +171,7 @@ class ScaledModel:
     def _forget(self) -> None:
         """At a new major iteration. Of time steps, no snapshot outlives its centre and the next."""
         keep = self.options.auglag.inherit
-        if keep is not None and isinstance(self.reducer, SteadyReducer | ProjectingReducer):
+        if keep is not None and isinstance(self.reducer, ProjectingReducer):
             self.reducer.forget(keep)
 
     def polished(self, point: Point, multipliers: Array) -> FullPoint:

@@ -31,6 +31,11 @@ class Basis:
     def empty(cls, masses: list[PETSc.Mat]) -> Self:
         return cls([np.zeros((length, 0)) for length in _lengths(masses)], [np.zeros(0, int) for _ in masses])
 
+    @classmethod
+    def of(cls, blocks: list[Array]) -> Self:
+        sizes = [block.shape[1] for block in blocks]
+        return cls(blocks, split(np.arange(sum(sizes)), sizes))
+
     @property
     def size(self) -> int:
         return sum(map(len, self.places))
@@ -49,6 +54,10 @@ class Basis:
         ranges = [slice(*np.searchsorted(place, [start, stop])) for place in self.places]
         blocks = [block[:, at] for block, at in zip(self.blocks, ranges, strict=True)]
         return Basis(blocks, [place[at] - start for place, at in zip(self.places, ranges, strict=True)])
+
+    def selected(self, is_chosen: Array) -> "Basis":
+        """The vectors whose coordinates are marked, numbered anew."""
+        return Basis.of([block[:, is_chosen[place]] for block, place in zip(self.blocks, self.places, strict=True)])
 
     def with_rows(self, rows: Callable[[int, Array], Array]) -> "Basis":
         """`rows` makes a new block from each one's number and vectors."""

@@ -4,8 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fdrom.base import Array, destroy, optional, total
-
-DEPENDENT = 1e-9  # a vector is dropped when no more than this share of it is new
+from fdrom.base.rounding import HALF_PRECISION
 
 
 def gram_schmidt(mass: PETSc.Mat, columns: Array, onto: Array | None = None) -> tuple[Array, Array]:
@@ -32,7 +31,7 @@ def gram_schmidt(mass: PETSc.Mat, columns: Array, onto: Array | None = None) -> 
         vector.array[:] = column
         basis.insertVec(size, vector)
         new, dependent = basis.orthogonalizeColumn(size)
-        if new > DEPENDENT * lengths[j] and not dependent:
+        if new > HALF_PRECISION * lengths[j] and not dependent:
             basis.scaleColumn(size, 1 / new)
             size += 1
     vectors = np.empty((len(columns), size), order="F")

@@ -1,24 +1,14 @@
 """Proper orthogonal decomposition, of more snapshots than memory holds. They are columns, distributed by rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
 from fdrom.base import Array, Comm, destroy, on_root, optional, total
+from fdrom.base.rounding import EPSILON, ROUND_OFF
 
 Weighted = Callable[[Array], Array]  # the matrix of a norm, times columns
-
-
-@dataclass(frozen=True)
-class RoundOff:
-    new: float = 1e-9  # a snapshot adds nothing to the frame if no more than this share of it is new
-    independent: float = 1e-12  # inner products resolve no smaller share of the energy of unit vectors
-    singular: float = 1e-12  # nor SLEPc a smaller share of the largest singular value
-
-
-ROUND_OFF = RoundOff()
 
 
 class Pod:
@@ -78,7 +68,7 @@ class Pod:
         overlap = total(self.comm, frame.T @ weighted)
         gram = total(self.comm, rest.T @ weighted) - overlap.T @ overlap
         known += overlap
-        is_new = np.diag(gram) > ROUND_OFF.new**2 * (known * known).sum(axis=0)
+        is_new = np.diag(gram) > EPSILON * (known * known).sum(axis=0)
         mixture, own = on_root(self.comm, lambda: _orthonormalized(gram, is_new))
         self._lost += max(float(np.trace(gram) - (own * own).sum()), 0.0)
         # Inner products square the vectors' condition, so the weakest mixtures are made orthonormal once more.
@@ -109,7 +99,7 @@ def _orthonormalized(gram: Array, is_used: Array) -> tuple[Array, Array]:
     lengths = np.sqrt(np.where(is_used, np.diag(gram), 0.0))
     inverses = np.divide(1, lengths, out=np.zeros_like(lengths), where=is_used)
     energies, vectors = np.linalg.eigh(gram * np.outer(inverses, inverses))
-    kept = energies > ROUND_OFF.independent * energies.max(initial=0.0)
+    kept = energies > ROUND_OFF * energies.max(initial=0.0)
     roots = np.sqrt(energies[kept])
     return inverses[:, None] * vectors[:, kept] / roots, (lengths[:, None] * vectors[:, kept] * roots).T
 
@@ -129,7 +119,7 @@ def _left_singular(matrix: Array) -> tuple[Array, Array]:
     vectors = []
     values = []
     for i in range(svd.getConverged()):
-        if (value := svd.getSingularTriplet(i, left, right)) > ROUND_OFF.singular * svd.getValue(0):
+        if (value := svd.getSingularTriplet(i, left, right)) > ROUND_OFF * svd.getValue(0):
             vectors.append(left.array_r.copy())
             values.append(value)
     destroy(svd, dense, left, right)

@@ -13,6 +13,7 @@ import highspy
 import numpy as np
 
 from fdrom.base import Array, Comm, on_root, total
+from fdrom.base.rounding import HALF_PRECISION, ROUND_OFF, TINY
 from fdrom.reduction.candidates import Candidates
 
 logger = logging.getLogger("fdrom")
@@ -20,21 +21,16 @@ logger = logging.getLogger("fdrom")
 
 @dataclass(frozen=True)
 class ColumnGeneration:
-    floor: float = 1e-8  # of a row's summed magnitudes: the tightest tolerance that a simplex method can hold
     tight: float = 1e4  # rows that are this many times their tolerance get orthogonalized
     held: float = 1.01  # the share of a tolerance that is allowed in the end, for round-off
-    negligible: float = 0.25  # a row that cannot reach this share of its tolerance is left out
-    tight_room: float = 0.7  # the share that the orthogonalized rows may use; the rest is for those left out
+    negligible: float = 0.25  # a row that cannot reach this share of its tolerance is left out, and keeps that much
     rounds: int = 200  # of pricing, after which every cell is kept
     least_batch: int = 8  # cells or rows that join in a round
     first_batches: int = 3  # the first working set has so many cells for each row, and is then mostly feasible
-    zero: float = 1e-12  # a weight that is round-off
-    least_gain: float = 1e-9  # a cell's reduced cost that is round-off
     penalty: float = 1e3  # the cost, for each cell, of the column that stands for all of them
 
 
 PROGRAM = ColumnGeneration()
-KNOWN = 1e100  # the score of a cell of the last sample
 SIMPLEX = {"output_flag": False, "presolve": "off", "threads": 1, "simplex_scale_strategy": 0}
 ACCURACY = {"primal_feasibility_tolerance": 1e-10, "small_matrix_value": 1e-12}
 
@@ -55,7 +51,7 @@ def train(
     """
     cells = Candidates(comm, len(shares), places)
     sizes = total(comm, np.abs(shares).sum(axis=0))
-    shares /= np.maximum(np.maximum(tolerances, PROGRAM.floor * sizes), 1e-300)
+    shares /= np.maximum(np.maximum(tolerances, HALF_PRECISION * sizes), TINY)  # a simplex method holds none tighter
     rows, room = _conditioned(comm, shares, cells.count)
     weights = _least(cells, rows, room, previous) if least else _solve(cells, rows, room, previous, least)
     if weights is not None and np.abs(total(comm, (weights - 1) @ shares)).max(initial=0.0) <= PROGRAM.held:
@@ -91,7 +87,7 @@ def _conditioned(comm: Comm, scaled: Array, cells: int) -> tuple[Array, Array]:
         singular, right = on_root(comm, lambda: np.linalg.svd(np.vstack(triangles), full_matrices=False)[1:])
         kept = singular > negligible
         rows.append(scaled[:, tight] @ (right[kept].T / singular[kept]))
-        room.append(PROGRAM.tight_room / (singular[kept] * np.sqrt(kept.sum())))
+        room.append((1 - PROGRAM.negligible) / (singular[kept] * np.sqrt(kept.sum())))
     return np.hstack(rows), np.concatenate(room)
 
 
@@ -101,9 +97,9 @@ def _solve(cells: Candidates, rows: Array, room: Array, previous: Array | None, 
     master = _Master(target, room, cells.count) if comm.rank == 0 else None
     batch = max(PROGRAM.least_batch, rows.shape[1])
     # Cells with large shares are the likeliest to be needed; some chance keeps the set spread over the mesh.
-    appeal = (np.einsum("er,er->e", rows, rows) + PROGRAM.zero) / cells.random
+    appeal = (np.einsum("er,er->e", rows, rows) + ROUND_OFF) / cells.random
     if previous is not None:
-        appeal[previous > 0] = KNOWN
+        appeal[previous > 0] = 1 / TINY
     chosen = cells.best(appeal, PROGRAM.first_batches * batch)
     columns = np.full(len(rows), -1)
     known = 0
@@ -114,16 +110,16 @@ def _solve(cells: Candidates, rows: Array, room: Array, previous: Array | None, 
         if answer is None:
             return None
         remainder, values, duals = answer
-        if remainder <= PROGRAM.zero and not least:
+        if remainder <= ROUND_OFF and not least:
             break
-        chosen = cells.best(np.where(columns < 0, rows @ duals - 1 - PROGRAM.least_gain, 0.0), batch)
+        chosen = cells.best(np.where(columns < 0, rows @ duals - 1 - HALF_PRECISION, 0.0), batch)
         known = len(values)
         if not comm.allreduce(len(chosen)):
             break
-    if remainder > PROGRAM.zero:
+    if remainder > ROUND_OFF:
         return None
     weights = np.r_[values, 0.0][columns]
-    return np.where(weights > PROGRAM.zero, weights, 0.0)
+    return np.where(weights > ROUND_OFF, weights, 0.0)
 
 
 class _Master:

@@ -8,6 +8,8 @@ from fdrom.base.options import Options
 from fdrom.models.full.solver import FullModel
 from fdrom.models.model import ScaledModel
 from fdrom.models.reduced import paper
+from fdrom.models.reduced.defect import defect_of
+from fdrom.models.reduced.equations import ReducedEquations
 from fdrom.models.reduced.galerkin import Galerkin
 from fdrom.optimize.protocol import Accuracy
 from fdrom.pde.trajectory import Trajectory
@@ -24,24 +26,29 @@ def local(request):
         full = FullModel(system)
         point = full.start()
         design = ScaledModel(full, point, "rom", Options(), None)
-        model = design.expand(point, Accuracy(np.ones(len(point.values) - 1), penalty=10.0, tolerance=1e-2))
-        model.exact = ScaledModel(full, point, "full", Options(), design.scaling).expand(point, model.accuracy)
-        model.step = 0.05 * model.frame.basis.mean(axis=1)
+        accuracy = Accuracy(np.ones(len(point.values) - 1), penalty=10.0, tolerance=1e-2)
+        model = design.expand(point, accuracy)
+        model.exact = ScaledModel(full, point, "full", Options(), design.scaling).expand(point, accuracy)
+        model.accuracy, model.scaling, model.steps = accuracy, design.scaling, model.hessian.frame.basis
+        model.step = 0.05 * model.steps.mean(axis=1)
         yield model
 
 
 def on_sample(local, weights, exact):
-    system = local.point.system
-    return Galerkin(local.point, local.basis, system.patch.weighted(weights), local.linear if exact else None)
+    equations = ReducedEquations(local.iterate.model.basis, local.point.system.patch.weighted(weights), exact)
+    if exact:
+        equations = equations.with_defect(defect_of(equations, local.scaling, equations.defect.curvatures))
+    return Galerkin(equations)
 
 
-def solved(model, local, delta):
-    y = model.solve(delta, local.linear.sensitivities @ delta, 1e-12)
-    return y, model.linearize(y, delta)
+def solved(model, delta):
+    """The reduced state, the integrals, and the derivatives."""
+    y = model.solve(model.centre, delta, model.predicted(model.centre, delta), 1e-12)
+    return y, model.outputs(delta, y)[0], model.linearize(delta, y)
 
 
 def test_the_galerkin_gradient_and_hessian_are_exact_at_the_centre(local):
-    steps = local.frame.basis
+    steps = local.steps
     assert local.quadratic.gradients @ steps == pytest.approx(local.point.gradients @ steps, abs=1e-9)
     assert steps.T @ local.quadratic.hessian.times(steps) == pytest.approx(
         steps.T @ local.exact.quadratic.hessian.times(steps), abs=1e-4
@@ -51,9 +58,10 @@ def test_the_galerkin_gradient_and_hessian_are_exact_at_the_centre(local):
 @pytest.mark.parametrize("exact", [False, True])
 def test_with_all_weights_one_eqp_equals_rom(local, exact):
     eqp = on_sample(local, np.ones(local.point.system.forms.cells.owned), exact)
-    (y, ours), (z, theirs) = solved(eqp, local, local.step), solved(local.whole, local, local.step)
+    y, our_integrals, ours = solved(eqp, local.step)
+    z, their_integrals, theirs = solved(local.iterate.model, local.step)
     assert y == pytest.approx(z, abs=1e-10)
-    assert ours.integrals == pytest.approx(theirs.integrals, rel=1e-9)
+    assert our_integrals == pytest.approx(their_integrals, rel=1e-9)
     assert ours.gradients == pytest.approx(theirs.gradients, rel=1e-8, abs=1e-10)
 
 
@@ -61,14 +69,13 @@ def test_with_all_weights_one_eqp_equals_rom(local, exact):
 def test_the_hyperreduced_model_passes_taylor_tests(local, exact):
     random, cells = np.random.default_rng(0), local.point.system.forms.cells.owned
     model, step = on_sample(local, random.uniform(1, 1.2, cells) * (random.random(cells) < 0.9), exact), local.step
-    y, here = solved(model, local, step)
-    factors = np.ones(len(here.integrals))
-    slope, bend = factors @ here.gradients @ step, model.curvature(y, step, here, factors, step[:, None])[0, 0, 0]
+    _, integrals, here = solved(model, step)
+    factors = np.ones(len(integrals))
+    rate = factors @ here.gradients @ step
+    curvature = model.curvature(here, factors, np.zeros(len(local.point.outputs)), step[:, None])[0, 0, 0]
     lengths = np.array([0.4, 0.2])
-    changes = np.array(
-        [factors @ (solved(model, local, (1 + h) * step)[1].integrals - here.integrals) for h in lengths]
-    )
-    first, second = changes - lengths * slope, changes - lengths * slope - lengths**2 * bend / 2
+    changes = np.array([factors @ (solved(model, (1 + h) * step)[1] - integrals) for h in lengths])
+    first, second = changes - lengths * rate, changes - lengths * rate - lengths**2 * curvature / 2
     assert np.log2(first[0] / first[1]) == pytest.approx(2, abs=0.1)
     assert np.log2(second[0] / second[1]) > 2.7 or abs(second[0]) < 1e-4 * abs(first[0])
 
@@ -79,15 +86,16 @@ def test_the_indicator_grows_with_the_step(local):
 
 
 def test_the_papers_rows_reproduce_the_galerkin_model_at_the_centre(local):
-    families = paper.families(local)
+    families = paper.families(local.iterate.model.basis, local.steps, local.accuracy, local.scaling, 1e-6)
     assert list(families) == ["dv", "rp", "lra", "lga", "c", "dcy", "dcmu", "rs", "lq"]
-    shares, tolerances = (np.hstack(part) for part in zip(*families.values(), strict=True))
+    shares, _, tolerances = (np.hstack(part) for part in zip(*families.values(), strict=True))
     weights = train(local.point.system.comm, shares, tolerances)
     assert 0 < np.count_nonzero(weights) <= min(len(tolerances), len(weights) / 2)
-    exact = np.r_[local.factors @ local.point.integrals, local.factors @ local.point.integral_gradients]
+    factors = local.point.factors(local.accuracy.multipliers)
+    exact = np.r_[factors @ local.point.integrals, factors @ local.point.integral_gradients]
 
     def error(sample):
-        _, linear = solved(on_sample(local, sample, False), local, 0 * local.step)
-        return np.abs(np.r_[local.factors @ linear.integrals, local.factors @ linear.gradients] - exact).max()
+        _, integrals, linear = solved(on_sample(local, sample, False), 0 * local.step)
+        return np.abs(np.r_[factors @ integrals, factors @ linear.gradients] - exact).max()
 
     assert error(weights) < 1e-5 < error(weights * np.random.default_rng(0).uniform(0.99, 1.01, len(weights)))

@@ -36,12 +36,15 @@ def sweep(request):
                 design.scaling,
                 AugmentedLagrangian(design.limits, np.full(len(point.values) - 1, 0.3), PENALTY),
             )
-            local = design.expand(point, Accuracy(merit.multipliers(point.values), merit.estimates, PENALTY, ACCURACY))
+            accuracy = Accuracy(merit.multipliers(point.values), merit.estimates, PENALTY, ACCURACY)
+            local = design.expand(point, accuracy)
             assert local.sampled_fraction < 0.7 and local.quadratic.values == pytest.approx(point.values, abs=1e-13)
             exact, sampled = (np.r_[1, merit.multipliers(at.values)] @ at.gradients for at in (point, local.quadratic))
-            misses = {name: np.abs((design.weights - 1) @ of.shares) for name, of in paper.families(local).items()}
+            _, tangents = design.reducer.bases(point, accuracy)
+            families = paper.families(local.iterate.model.basis, tangents.steps, accuracy, scaling, kappa)
+            misses = {name: np.abs((design.weights - 1) @ of.shares) for name, of in families.items()}
             indicator = sum(factor * misses[name].max(initial=0.0) for name, factor in FACTORS.items())
-            rows.append((indicator, np.linalg.norm((sampled - exact) @ local.frame.basis)))
+            rows.append((indicator, np.linalg.norm((sampled - exact) @ tangents.steps)))
         return np.transpose(rows)
 
 
@@ -63,15 +66,15 @@ def test_one_multiple_of_the_indicator_bounds_the_gradients_error(sweep):
 
 
 def test_the_sensitivities_are_those_of_each_major_iterations_first_centre(monkeypatch):
-    used, train = [], paper.PaperLocal._at_the_centre
+    used, families = [], paper.families
 
-    def watched(local):
-        exact = local.point.tangents.track(local.frame.basis, 1e-12)[1]
-        reduced = local.basis @ local.linear.sensitivities @ local.frame.basis
-        used.append((local.accuracy.major, local.basis_size, np.linalg.norm(reduced - exact) / np.linalg.norm(exact)))
-        return train(local)
+    def watched(basis, steps, accuracy, *others):
+        exact = basis.point.tangents.track(steps, 1e-12)[1]
+        reduced = basis.vectors @ basis.projection.sensitivities @ steps
+        used.append((accuracy.major, basis.size, np.linalg.norm(reduced - exact) / np.linalg.norm(exact)))
+        return families(basis, steps, accuracy, *others)
 
-    monkeypatch.setattr(paper.PaperLocal, "_at_the_centre", watched)
+    monkeypatch.setattr(paper, "families", watched)
     result = fdrom.minimize(CASES["discontinuous_with_facet_functionals"](), preset="paper")
     firsts = {major: (size, miss) for major, size, miss in reversed(used)}
     assert result.converged and len(firsts) > 2

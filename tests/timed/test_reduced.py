@@ -13,7 +13,7 @@ import fdrom
 from fdrom.models.full.indicator import OverTime
 from fdrom.models.full.solver import FullModel
 from fdrom.models.model import ScaledModel
-from fdrom.models.reduced.timed import training
+from fdrom.models.reduced import sample
 from fdrom.optimize.protocol import Accuracy
 from fdrom.optimize.secant import bfgs_update
 from fdrom.pde.trajectory import Trajectory
@@ -119,7 +119,7 @@ def test_a_sample_from_a_pool_aims_at_the_sums_of_the_whole_mesh(build, monkeypa
         trainings.append((len(shares), target))
         return greedy_weights(comm, shares, target, tolerance, places)
 
-    monkeypatch.setattr(training, "greedy_weights", noted)
+    monkeypatch.setattr(sample, "greedy_weights", noted)
     for pool in (10, 800):
         fdrom.minimize(build(), reduction={"pool": pool}, callback=lambda row: row.iteration > 0)
     (few, aimed_at), (cells, sums) = trainings

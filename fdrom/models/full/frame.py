@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdrom.base import Array, Options, total
+from fdrom.base.rounding import ROUND_OFF
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling
@@ -54,13 +55,13 @@ class Frame:
     def __init__(self, point: FullPoint, gram: Array, scaling: Scaling, options: Options) -> None:
         self.metric = scaling.region_metric(gram, options)
         if options.trust_region.norm == "state":
-            self.metric = self.metric + _direct_curvature(point, self.metric)
+            self.metric = self.metric + _direct_curvature(point, self.metric, scaling)
         self.basis = whitening(self.metric)
         self.back = self.basis.T @ self.metric
         point.context.warm_start.whitened = (self.basis, self.back)
 
 
-def _direct_curvature(point: FullPoint, metric: Array) -> Array:
+def _direct_curvature(point: FullPoint, metric: Array, scaling: Scaling) -> Array:
     """The size of the curvature of the constraints on the controls alone, such as a limit on their energy.
 
     The state's change says nothing of it, so a step that is short for the state could leave their linearization far.
@@ -74,10 +75,29 @@ def _direct_curvature(point: FullPoint, metric: Array) -> Array:
             continue
         curvature = np.zeros_like(metric)
         with system.counters.doing("Hessian"):
-            for n in (n for n in system.numbers if loads[n - 1].any()):
-                directions = system.step.controls.directions(system.controls.at(n, steps))
-                values = point.solve.instant(n).values
-                curvature += system.patch.curvature(values, directions, loads[n - 1], PRECISION.difference)[0]
+            for summand in np.flatnonzero(loads.any(axis=0)).tolist():
+                curvature += _summand_curvature(point, summand, loads[:, summand], steps, scaling)
         eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(total(point.comm, curvature), posinf=0.0, neginf=0.0))
         sizes += (vectors * np.abs(eigenvalues)) @ vectors.T
     return metric @ steps @ sizes @ steps.T @ metric
+
+
+def _summand_curvature(point: FullPoint, summand: int, loads: Array, steps: Array, scaling: Scaling) -> Array:
+    """This rank's share, between columns of steps, with a load at each instant. One sweep at the last serves all."""
+    system = point.system
+    instants = [n for n in system.numbers if loads[n - 1]]
+    natural = system.controls.at(1, scaling.step_scales)[:, None]
+
+    def moves(n: int) -> Array:
+        return system.controls.at(n, steps) / natural
+
+    gram = sum((moves(n) @ moves(n).T for n in instants), np.zeros((len(natural),) * 2))
+    energies, vectors = np.linalg.eigh(gram / len(instants))
+    is_moved = energies > ROUND_OFF * energies[-1]
+    lengths = np.sqrt(energies[is_moved])
+    directions = system.step.controls.directions(natural * vectors[:, is_moved] * lengths)
+    unit = np.eye(system.patch.integral_count)[summand]
+    between = system.patch.curvature(point.last.values, directions, unit, PRECISION.difference)[0]
+    back = vectors[:, is_moved] / lengths
+    by_controls = back @ between @ back.T
+    return sum((loads[n - 1] * moves(n).T @ by_controls @ moves(n) for n in instants), np.zeros((len(steps),) * 2))

@@ -1,212 +1,217 @@
-"""The Galerkin model: state = centre + basis · y + lifting · δ, at controls = centre + δ.
+"""The Galerkin model of a batch of instants: its solution, and its first and second derivatives by the controls.
 
-With weights, it is evaluated on the sampled cells alone and touches no array of full length. Given the `exact`
-linearization at the centre, only the remainder beyond it is sampled, so values and gradients there are exact.
+Newton's method takes a window of instants at once. Only its back-substitution goes one by one, with small matrices.
+An integral is the centre's, plus its exact gradient times δ, plus what its Lagrangian does beyond first order. So
+values and gradients at the centre are exact, whatever the basis and the weights are. The paper's bare sums are not.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
-from functools import cache, cached_property, partial
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fdrom.assembly.assembler import Assembler
-from fdrom.assembly.patch import Values
-from fdrom.base import Array, SolveError, split, stacked, total
-from fdrom.models.full.accuracy import PRECISION
-from fdrom.models.full.point import FullPoint
-from fdrom.reduction.basis import Basis
+from fdrom.base import Array, SolveError
+from fdrom.base.trajectory_store import Track
+from fdrom.models.reduced.equations import ReducedEquations
 from fdrom.reduction.newton import Inverse, inverted, newton
-
-SINGULAR = 1e-11  # a reduced Jacobian's least singular value, over its largest
 
 
 @dataclass(frozen=True)
-class Linearization:
-    """The reduced residual stacked on the integrals (`values`), and their derivatives by y and by δ."""
+class Linearized:
+    """The model's first derivatives at `delta`, where it has the states `y`.
 
-    values: Array
-    by_state: Array
-    by_controls: Array
+    `kept` has, for each window, the rows' "derivatives", the "inverses" of their first blocks, and the "directions" in
+    which each control moves the coordinates. `gradients` are the integrals', and `step_gradients` those of the
+    constraints at every step.
+    """
 
-    @property
-    def size(self) -> int:
-        return self.by_state.shape[1]
-
-    @property
-    def jacobian(self) -> Array:
-        return self.by_state[: self.size]
-
-    @property
-    def integrals(self) -> Array:
-        return self.values[self.size :]
-
-    @cached_property
-    def sensitivities(self) -> Array:
-        return -solve_reduced(self.jacobian, self.by_controls[: self.size])
-
-    @cached_property
-    def adjoints(self) -> Array:
-        return solve_reduced(self.jacobian.T, self.by_state[self.size :].T)
-
-    @property
-    def gradients(self) -> Array:
-        return self.by_controls[self.size :] + self.by_state[self.size :] @ self.sensitivities
-
-    def plus(self, other: "Linearization", factor: float = 1.0) -> "Linearization":
-        return Linearization(*(getattr(self, f.name) + factor * getattr(other, f.name) for f in fields(self)))
-
-    @classmethod
-    def projected(cls, point: FullPoint, basis: Basis) -> "Linearization":
-        """At the centre, from the full model's matrices."""
-        direct = total(point.comm, point.last_adjoints.T @ point.last.forcing[1]) + point.integral_gradients
-        return cls(point.integrals, np.zeros((len(direct), 0)), direct).extended(point, basis)
-
-    def extended(self, point: FullPoint, basis: Basis) -> "Linearization":
-        """The same at the centre, for a basis that has gained vectors."""
-        comm = point.comm
-        known = self.size
-        new = basis.between(self.size, basis.size)
-        jacobian = extended_jacobian(point, basis, self.jacobian)
-        forcing = total(comm, point.last.forcing[1].T @ new).T
-        integrals = np.hstack([self.by_state[known:], total(comm, point.last.state_gradients.T @ new)])
-        return Linearization(
-            np.r_[np.zeros(basis.size), self.integrals],
-            np.vstack([jacobian, integrals]),
-            np.vstack([self.by_controls[:known], forcing, self.by_controls[known:]]),
-        )
-
-
-def extended_jacobian(point: FullPoint, basis: Basis, known: Array) -> Array:
-    """The projection of the centre's Jacobian, from that on the basis's first vectors."""
-    old = basis.between(0, len(known))
-    new = basis.between(len(known), basis.size)
-    times = partial(point.step.jacobian_blocks, point.last.values)
-    rows = old.projected(partial(times, transpose=True), new).T if old.size else np.zeros((new.size, 0))
-    return np.hstack([np.vstack([known, total(point.comm, rows)]), total(point.comm, basis.projected(times, new))])
-
-
-def solve_reduced(matrix: Array, right: Array) -> Array:
-    try:
-        solution = np.linalg.solve(matrix, right)
-    except np.linalg.LinAlgError as error:
-        raise SolveError("the reduced Jacobian is singular") from error
-    if not np.isfinite(solution).all():
-        raise SolveError("the reduced model is not finite")
-    return solution
+    delta: Array
+    y: Array
+    kept: Track
+    gradients: Array
+    step_gradients: Array
 
 
 class Galerkin:
-    def __init__(self, point: FullPoint, basis: Basis, patch: Assembler, exact: Linearization | None = None) -> None:
-        system = point.step
-        self.patch = patch
-        self.exact = exact
-        self.comm = system.comm
-        self.counters = system.counters
-        self.states = patch.states
-        self.size = basis.size
-        self.count = len(point.x)
-        self.centre = patch.restrict_all(point.last.values)
-        self.basis = basis.with_rows(patch.restrict_state)
-        self.moves = patch.restrict_all(system.controls.directions(np.eye(self.count)))
-        if system.has_lifting:
-            lifted = enumerate(split(point.last.forcing[0], [len(block) for block in basis.blocks]))
-            self.moves |= {self.states[number]: patch.restrict_state(number, rows) for number, rows in lifted}
+    """`y` has a row for each instant, after those for the states before the first."""
 
-    def inputs(self, y: Array, delta: Array) -> Values:
-        return {terminal: self.centre[terminal] + change for terminal, change in self.directions(y, delta).items()}
+    def __init__(self, equations: ReducedEquations) -> None:
+        self.equations = equations
+        self.basis = equations.basis
+        self.point = point = equations.point
+        self.system = point.system
+        self.size = equations.size
+        self.depth = point.system.depth
+        self.time_integrals = point.time_integrals
+        self._windows = list(enumerate(equations.windows))
+        # The full model's first order replaces the reduced one's, unless the sums are to stay bare.
+        self._exact = float(equations.is_centred)
+        self._first_order = Track(self.system.store)
+        for number, instants in self._windows:
+            self._first_order[number] = self._exact * self._lagrangians(instants, equations.derivatives(number))
+        self._step_defect: Array | float = 0.0
+        centre = self.linearize(np.zeros(len(point.x)), np.zeros((self.system.count + self.depth, self.size)))
+        self._step_defect = (point.gradients_by_step() - centre.step_gradients) * point.known_rows[:, :, None]
+        self.centre = replace(centre, step_gradients=centre.step_gradients + self._step_defect)
 
-    def directions(self, states: Array, steps: Array) -> Values:
-        directions = {terminal: move @ steps for terminal, move in self.moves.items()}
-        changes = zip(self.states, self.basis.parts(states), strict=True)
-        return directions | {state: directions.get(state, 0.0) + change for state, change in changes}
+    def coordinates(self, number: int, y: Array, delta: Array) -> Array:
+        """z at the instants of a window."""
+        own = self.equations.windows[number] + self.depth - 1
+        states = [y[own - lag] for lag in range(self.depth + 1)]
+        return np.hstack([*states, self.equations.given(number) @ delta])
 
-    def _sampled_residual(self, inputs: Values) -> Array:
-        return total(self.comm, self.patch.residual(inputs) @ self.basis)
+    def _substituted(self, derivatives: Array, inverses: Array, right: Array, before: Array) -> Array:
+        """The y of a window that balance `right`, as (instant, row, column), after those `before` it."""
+        size = self.size
+        depth = self.depth
+        count = len(right)
+        # In a block of rows, the latest state comes first, as it does in z.
+        states = np.concatenate([-(inverses @ right)[::-1], before[::-1]]).reshape(-1, right.shape[2])
+        for n in range(count if depth else 0):
+            own = slice((count - n - 1) * size, (count - n) * size)
+            earlier = slice((count - n) * size, (count - n + depth) * size)
+            states[own] -= inverses[n] @ (derivatives[n, :size, size : (depth + 1) * size] @ states[earlier])
+        return states.reshape(count + depth, size, right.shape[2])[:count][::-1]
 
-    def _sampled_jacobian(self, inputs: Values) -> Array:
-        def times(number: int, columns: Array) -> dict[int, Array]:
-            return self.patch.residual_derivative(inputs, {self.states[number]: columns})
+    def _inverses(self, derivatives: Array) -> Array:
+        return inverted(derivatives[:, : self.size, : self.size])
 
-        return total(self.comm, self.basis.projected(times, self.basis))
+    def directions(self, at: Linearized) -> Iterator[tuple[Array, Array]]:
+        """Each window's instants, and the change in their z for each control."""
+        return ((instants, at.kept[number, "directions"]) for number, instants in self._windows)
 
-    def _gradients(self, inputs: Values, factors: Array) -> tuple[Array, Array]:
-        """This rank's share of the Lagrangian's, by y and by δ."""
-        by = self.patch.gradients(inputs, factors, list(self.centre))
-        by_state = stacked([by[state] for state in self.states])
-        return by_state @ self.basis, np.sum([by[key] @ move for key, move in self.moves.items()], axis=0)
+    def gram(self) -> Array:
+        """The inner products of the centre's sensitivities."""
+        basis = self.basis
+        own = np.r_[: self.size, basis.unknowns : basis.unknowns + basis.lifting.size]
+        gram = np.zeros((len(self.point.x),) * 2)
+        for instants, directions in self.directions(self.centre):
+            shares = self.time_integrals.shares_of_time[instants - 1, None, None]
+            gram += np.tensordot(shares * directions[:, own], basis.gram @ directions[:, own], ((0, 1), (0, 1)))
+        return gram
 
-    def _sampled(self, inputs: Values) -> Linearization:
-        gradients = [self._gradients(inputs, unit) for unit in np.eye(self.patch.integral_count)]
-        by_state, by_controls = zip(*gradients, strict=True)
-        forcing = self.basis.tested(self.patch.residual_derivative(inputs, self.moves), (self.count,))
-        return Linearization(
-            np.r_[self._sampled_residual(inputs), total(self.comm, self.patch.integrals(inputs))],
-            np.vstack([self._sampled_jacobian(inputs), total(self.comm, by_state)]),
-            total(self.comm, np.vstack([forcing, by_controls])),
-        )
+    def predicted(self, guide: Linearized, delta: Array) -> Array:
+        """y, to first order."""
+        change = delta - guide.delta
+        windows = [directions[:, : self.size] @ change for _, directions in self.directions(guide)]
+        return guide.y + np.concatenate([self.basis.start @ change, *windows])
 
-    @cached_property
-    def _defect(self) -> Linearization:
-        """What the sample misses of the exact linearization."""
-        rows = self.size + self.patch.integral_count
-        exact = self.exact
-        if exact is None or self.patch.weights is None:
-            return Linearization(np.zeros(rows), np.zeros((rows, self.size)), np.zeros((rows, self.count)))
-        return exact.plus(self._sampled(self.centre), -1)
+    def solve(self, guide: Linearized, delta: Array, y: Array, tolerance: float, offset: Array | float = 0.0) -> Array:
+        """Solves residual + offset = 0 from `y`, to an error in the state's norm. `guide` lends its Jacobians."""
+        self.system.counters.counts["reduced_solves"] += 1
+        y = y.copy()
+        with self.system.counters.doing("reduced solves"), np.errstate(all="ignore"):
+            for number, _ in self._windows:
+                self._newton(guide, number, y, delta, tolerance, offset)
+        return y
 
-    def _missed(self, y: Array, delta: Array) -> Array:
-        return self._defect.values + self._defect.by_state @ y + self._defect.by_controls @ delta
+    def _newton(
+        self, guide: Linearized, number: int, y: Array, delta: Array, tolerance: float, offset: Array | float
+    ) -> None:
+        """Solves for one window's rows of `y`, in place."""
+        equations = self.equations
+        own = equations.windows[number] + self.depth - 1
+        unmoved = np.zeros((self.depth, self.size, 1))
 
-    def residual(self, y: Array, delta: Array) -> Array:
-        return self._sampled_residual(self.inputs(y, delta)) + self._missed(y, delta)[: self.size]
+        def coordinates(window: Array) -> Array:
+            y[own] = window
+            return self.coordinates(number, y, delta)
 
-    def jacobian(self, y: Array, delta: Array) -> Array:
-        return self._sampled_jacobian(self.inputs(y, delta)) + self._defect.jacobian
+        def residual(window: Array) -> Array:
+            return equations.residual(number, coordinates(window)) + offset
 
-    def linearize(self, y: Array, delta: Array) -> Linearization:
-        with self.counters.doing("reduced solves"):
-            own = self._sampled(self.inputs(y, delta))
-            defect = self._defect
-        return own.plus(replace(defect, values=self._missed(y, delta)))
+        def inverse(derivatives: Array, inverses: Array) -> Inverse:
+            return lambda right: -self._substituted(derivatives, inverses, right[:, :, None], unmoved)[:, :, 0]
 
-    def solve(
-        self, delta: Array, y: Array, tolerance: float, jacobian: Array | None = None, offset: Array | float = 0.0
-    ) -> Array:
-        """Solves residual + offset = 0 from `y`, to an error in the state's norm. `jacobian` is one from nearby."""
-        self.counters.counts["reduced_solves"] += 1
+        def linearize(window: Array) -> Inverse:
+            jacobian = equations.jacobian(number, coordinates(window))
+            return inverse(jacobian, self._inverses(jacobian))
 
-        def residual(y: Array) -> Array:
-            return self.residual(y, delta) + offset
+        nearby = inverse(guide.kept[number, "derivatives"], guide.kept[number, "inverses"])
+        y[own] = newton(residual, linearize, y[own], tolerance, nearby)
 
-        def linearize(y: Array) -> Inverse:
-            return inverted(self.jacobian(y, delta)).dot
+    def outputs(self, delta: Array, y: Array) -> tuple[Array, Array]:
+        """The integrals, and the constraints at every step."""
+        point = self.point
+        equations = self.equations
+        integrals = self._exact * (point.integrals + point.integral_gradients @ delta)
+        stepwise = point.outputs[self.time_integrals.steps] + np.dot(self._step_defect, delta)
+        with self.system.counters.doing("reduced solves"), np.errstate(all="ignore"):
+            for number, instants in self._windows:
+                z = self.coordinates(number, y, delta)
+                rows = equations.rows(number, z)
+                integrals += self._lagrangians(instants, rows[:, :, None]).sum(axis=0)[:, 0]
+                integrals -= np.einsum("nkz,nz->k", self._first_order[number], z)
+                stepwise[instants - 1] += self._limited(rows)
+        return integrals, stepwise
 
-        with self.counters.doing("reduced solves"):
-            return newton(residual, linearize, y, tolerance, None if jacobian is None else inverted(jacobian).dot)
+    def _lagrangians(self, instants: Array, rows: Array) -> Array:
+        """Each integral's, at each instant, from rows with columns."""
+        summands = self.equations.summands
+        return self.time_integrals.shares(instants, rows[:, summands]) - rows[:, summands.stop :]
 
-    def with_adjoint(self, y: Array, delta: Array, adjoint: Array) -> Values:
-        return self.inputs(y, delta) | dict(zip(self.patch.adjoints, self.basis.parts(adjoint), strict=True))
+    def _beyond_first_order(self, number: int, derivatives: Array) -> Array:
+        return self._lagrangians(self.equations.windows[number], derivatives) - self._first_order[number]
 
-    def curvature(self, y: Array, delta: Array, linear: Linearization, factors: Array, steps: Array) -> Array:
-        """`curvature.summed` between the columns of `steps`."""
-        inputs = self.with_adjoint(y, delta, linear.adjoints @ factors)
-        with self.counters.doing("Hessian"):
-            directions = self.directions(linear.sensitivities @ steps, steps)
-            return total(self.comm, self.patch.curvature(inputs, directions, factors, PRECISION.difference))
+    def _limited(self, rows: Array) -> Array:
+        """Those of the summands that are bounded at every step."""
+        return rows[:, self.size + self.time_integrals.each]
 
-    def hessian_product(self, linear: Linearization, factors: Array, steps: Array) -> Callable[[Array], Array]:
-        """At the centre, the Lagrangian's `curvature` times a vector. Each product is one sweep over the cells."""
-        adjoint = linear.adjoints @ factors
+    def linearize(self, delta: Array, y: Array) -> Linearized:
+        equations = self.equations
+        depth = self.depth
+        kept = Track(self.system.store)
+        gradients = self._exact * self.point.integral_gradients
+        stepwise = np.zeros((*self.time_integrals.steps.shape, len(delta)))
+        before = self.basis.start
+        is_centre = not (delta.any() or y.any())
+        with self.system.counters.doing("reduced solves"):
+            for number, instants in self._windows:
+                derivatives = equations.derivatives(number, None if is_centre else self.coordinates(number, y, delta))
+                inverses = self._inverses(derivatives)
+                given = equations.given(number)
+                forcing = derivatives[:, : self.size, self.basis.unknowns :] @ given
+                states = np.concatenate([before, self._substituted(derivatives, inverses, forcing, before)])
+                lagged = [states[depth - lag :][: len(instants)] for lag in range(depth + 1)]
+                directions = np.concatenate([*lagged, given], axis=1)
+                if not np.isfinite(directions).all():
+                    raise SolveError("the reduced model is not finite")
+                gradients += np.tensordot(self._beyond_first_order(number, derivatives), directions, ((0, 2), (0, 1)))
+                stepwise[instants - 1] = self._limited(derivatives) @ directions
+                before = states[len(instants) :]
+                kept[number, "derivatives"] = derivatives
+                kept[number, "inverses"] = inverses
+                kept[number, "directions"] = directions
+        return Linearized(delta, y, kept, gradients, stepwise + self._step_defect)
 
-        def gradient(delta: Array) -> Array:
-            by_state, direct = self._gradients(self.with_adjoint(linear.sensitivities @ delta, delta, adjoint), factors)
-            return total(self.comm, (by_state @ linear.sensitivities + direct) @ steps)
+    def curvature(self, at: Linearized, factors: Array, weights: Array, steps: Array) -> Array:
+        """`hessians.curvature` between columns of steps.
 
-        centre = cache(lambda: gradient(np.zeros(self.count)))
+        The Lagrangian has `factors` on the integrals, and `weights` on the outputs.
+        """
+        loads = self.time_integrals.loads(factors, weights)
+        sums = np.zeros((2, steps.shape[1], steps.shape[1]))
+        carried = np.zeros(self.basis.unknowns)
+        with self.system.counters.doing("Hessian"):
+            for number, instants in reversed(self._windows):
+                own = loads[instants - 1]
+                derivatives = at.kept[number, "derivatives"]
+                right = factors @ self._beyond_first_order(number, derivatives)
+                right += np.einsum("nc,ncz->nz", own[:, self.time_integrals.each], self._limited(derivatives))
+                adjoints, carried = self._adjoints(derivatives, at.kept[number, "inverses"], right, carried)
+                z = self.coordinates(number, at.y, at.delta)
+                directions = at.kept[number, "directions"] @ steps
+                sums += self.equations.curvature(number, z, directions, own, factors, adjoints)
+        return sums
 
-        def product(vector: Array) -> Array:
-            with self.counters.doing("Hessian"):
-                return (gradient(PRECISION.difference * steps @ vector) - centre()) / PRECISION.difference
-
-        return product
+    def _adjoints(self, derivatives: Array, inverses: Array, right: Array, carried: Array) -> tuple[Array, Array]:
+        """Those of a window. Later instants have `carried` a gradient to its last one's y, and it passes one on."""
+        size = self.size
+        unknowns = self.basis.unknowns
+        adjoints = np.zeros((len(right), size))
+        for n in reversed(range(len(right))):
+            gradient = carried + right[n, :unknowns]
+            adjoints[n] = gradient[:size] @ inverses[n]
+            gradient -= adjoints[n] @ derivatives[n, :size, :unknowns]
+            carried = np.concatenate([gradient[size:], np.zeros(size)])
+        return adjoints, carried

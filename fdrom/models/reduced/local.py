@@ -1,132 +1,144 @@
-"""The local model of `rom`: the Galerkin projection on every cell. Those of `eqp` build on it."""
+"""The Galerkin model behind the optimizers' protocol: a quadratic, estimates, and inner iterations."""
 
 import logging
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
 
 import numpy as np
 
-from fdrom.base import Array, Options, SolveError
-from fdrom.models.full import indicator
-from fdrom.models.full.frame import FirstOrder, Frame, between_controls, quadratic
-from fdrom.models.full.hessian import lifting_curvature
+from fdrom.base import Array, ReductionOptions, SolveError
+from fdrom.models.full.frame import FirstOrder, between_controls, quadratic
 from fdrom.models.full.local import Predicting
-from fdrom.models.full.point import FullPoint
-from fdrom.models.full.scaling import Scaling
-from fdrom.models.reduced.galerkin import Galerkin, Linearization
-from fdrom.models.reduced.iterate import ReducedIterate, Visit
-from fdrom.models.reduced.sample import Sample
-from fdrom.models.reduced.snapshots import BasisVectors, Snapshots
-from fdrom.optimize.protocol import Accuracy, Estimate
-from fdrom.optimize.quadratic import Quadratic
+from fdrom.models.reduced.equations import ReducedEquations
+from fdrom.models.reduced.galerkin import Galerkin
+from fdrom.models.reduced.iterate import Iterate
+from fdrom.models.reduced.pool import sampled_fraction
+from fdrom.models.reduced.sampled_hessian import Probes, ReducedHessian, exact_product
+from fdrom.optimize.dense_hessian import DenseHessian
+from fdrom.optimize.protocol import Estimate
+from fdrom.optimize.quadratic import Hessian, Quadratic
 from fdrom.pde.trajectory import Guide
 
 logger = logging.getLogger("fdrom")
 
 
 @dataclass(frozen=True)
-class Reduction:
-    """What is kept from centre to centre."""
+class Trusting:
+    finest_gain: float = 1e-4  # the reduced model's own error is seldom less
+    rough: float = 0.02  # a model whose tangents are this far off
+    rough_steps: int = 2  # gains only in its own eyes after so many inner iterations
 
-    snapshots: Snapshots
-    sample: Sample
-    scaling: Scaling
-    options: Options
+
+TRUSTING = Trusting()
 
 
 class ReducedLocal(Predicting):
-    """All curvatures here are between the frame's whitened steps."""
+    """`miss` is the relative error of the model's tangents."""
 
-    resolution = 1e-4  # the reduced model's own error is seldom less
-
-    def __init__(self, kept: Reduction, point: FullPoint, accuracy: Accuracy, vectors: BasisVectors) -> None:
-        self.point = point
-        self.accuracy = accuracy
-        self.options = kept.options.reduction
-        self.most_steps = self.options.steps
-        self.sample = kept.sample
-        self.scaling = kept.scaling
-        self.counters = point.step.counters
-        lagrangian = point.lagrangian(accuracy.multipliers)
-        self.factors = lagrangian.factors
-        kept.snapshots.enter(accuracy.major)
-        self.basis, self.linear = kept.snapshots.project(point, self.factors, vectors)
-        self.basis_size = self.linear.size
-        self.origin = (np.zeros(self.linear.size), np.zeros(len(point.x)))
-        states = self.basis @ self.linear.sensitivities + point.last.forcing[0]
-        self.frame = Frame(point, point.solve.gram([(1, states)]), kept.scaling, kept.options)
-        centre = Visit(point.x, self.origin[0], point.u, np.zeros(len(point.u)), 0.0, point.integrals)
-        sampled = partial(self.sample.model, point)
-        linear = self.linear
-        self.iterate = ReducedIterate(point.step, point, kept.scaling, sampled, self.basis, linear, linear, centre)
-        self._lifting = lifting_curvature(point, lagrangian.adjoint, self.frame.basis)
-        linear, self.curvature = self._at_the_centre()
-        super().__init__(
-            point, self._quadratic(point.x, linear.integrals, linear, self.curvature, accuracy.multipliers)
-        )
-
-    def _at_the_centre(self) -> tuple[Linearization, Array]:
-        """The first and the second derivatives."""
-        return self.linear, self._curvature_of(self.whole)
-
-    @property
-    def sampled_fraction(self) -> float:  # type: ignore[override]
-        return self.sample.fraction
+    def __init__(
+        self, iterate: Iterate, hessian: ReducedHessian, multipliers: Array, miss: float, options: ReductionOptions
+    ) -> None:
+        model = iterate.model
+        self.point = model.point
+        self.iterate = iterate
+        self.hessian = hessian
+        self.multipliers = multipliers
+        self.miss = miss
+        self.options = options
+        self.resolution = max(TRUSTING.finest_gain, miss)
+        self.most_steps = TRUSTING.rough_steps if miss > TRUSTING.rough else options.steps
+        self.basis_size = model.size
+        self.sampled_fraction = sampled_fraction(model.point.step, model.equations.patch)
+        self._probes: Probes | None = None
+        self._on_failure: Callable[[], None] = lambda: None
+        super().__init__(model.point, self._expanded())
 
     @property
     def reduced(self) -> "ReducedLocal":
         return self
 
-    @cached_property
-    def whole(self) -> Galerkin:
-        return Galerkin(self.point, self.basis, self.sample.whole_mesh)
+    @property
+    def quadratic(self) -> Quadratic:
+        if self._probes is None:
+            return self.expansion
+        assert isinstance(self.expansion.hessian, DenseHessian)
+        return replace(self.expansion, hessian=replace(self.expansion.hessian, refinement=self._refined))
 
-    def _sampled(self) -> Galerkin:
-        return self.sample.model(self.point, self.basis, self.linear)
+    def _factors(self) -> Array:
+        point = self.point
+        weights = point.lagrange_weights(self.multipliers)[point.time_integrals.whole]
+        return weights @ point.system.outputs.expand(self.iterate.guide.integrals)[1]
 
-    def _curvature_of(self, model: Galerkin) -> Array:
-        return model.curvature(*self.origin, self.linear, self.factors, self.frame.basis)
+    def _curvature(self) -> Array:
+        return self.hessian.curvature(self.iterate.model, self.iterate.linear, self._factors(), self.multipliers)
 
-    def _corrected(self, curvature: Array) -> Array:
-        """A curvature from the sample, with what is known of its error taken out."""
-        return curvature
+    def _expanded(self) -> Quadratic:
+        """About the iterate's guide. The corrections are the Lagrangian's, and go to the objective."""
+        guide = self.iterate.guide
+        linear = self.iterate.linear
+        first = FirstOrder(guide.x, guide.integrals, linear.gradients, guide.stepwise, linear.step_gradients)
+        model = quadratic(self.point, first, self._curvature(), self.hessian.frame.metric, self.multipliers)
+        factors = self._factors()
+        model.values[0] += self._secant_value(guide.x)
+        model.gradients[0] += self.hessian.secant @ linear.delta
+        model.gradients[0] += self.iterate.gradient(factors) - factors @ linear.gradients
+        return model
 
-    def _quadratic(
-        self, x: Array, integrals: Array, linear: Linearization, curvature: Array, multipliers: Array
-    ) -> Quadratic:
-        complete = np.array([curvature[0] + self._lifting, curvature[1]])
-        first = FirstOrder.of(self.point)._replace(x=x, integrals=integrals, gradients=linear.gradients)
-        return quadratic(self.point, first, between_controls(complete, self.frame.back), self.frame.metric, multipliers)
+    def _secant_value(self, x: Array) -> float:
+        delta = x - self.point.x
+        return delta @ self.hessian.secant @ delta / 2
 
-    def estimate(self, x: Array) -> Estimate:
-        visit = self.iterate.visit(x)
-        values = self.system.outputs.expand(visit.integrals)[0] / self.point.scales
-        return Estimate(values, indicator.of_one_instant(self.point.last, x - self.point.x, visit.residual))
+    def estimate(self, x: Array) -> Estimate | None:
+        point = self.point
+        self.system.check_mesh(x)
+        judged = self.iterate.judged(x)
+        if judged is None:
+            return None
+        visit, indicator = judged
+        whole = self.system.outputs.expand(visit.integrals)[0]
+        values = point.time_integrals.joined(whole, visit.stepwise) / point.scales
+        values[0] += self._secant_value(x)
+        return Estimate(values, indicator)
 
     def predict(self, x: Array) -> Guide:
-        u = self.iterate.visit(x).u
-        return lambda _: u
+        return self.iterate.states(x)
 
     def recentred(self, x: Array, multipliers: Array) -> "ReducedLocal | None":
-        weights = self.point.lagrange_weights(multipliers)
-        expand = self.point.step.outputs.expand
+        moved = copy(self)
+        moved.multipliers = multipliers
+        moved._probes = None
         try:
-            there = self.iterate.recentred(x, weights @ expand(self.iterate.visit(x).integrals)[1])
-            assert there.model is not None
-            guide = there.guide
-            linear = there.linear
-            factors = weights @ expand(there.guide.integrals)[1]
-            curvature = there.model.curvature(guide.y, x - self.point.x, linear, factors, self.frame.basis)
-            model = self._quadratic(x, guide.integrals, linear, self._corrected(curvature), multipliers)
-            objective = model.gradients[0] + (there.gradient(factors) - factors @ linear.gradients)
+            moved.iterate = self.iterate.recentred(x, self.point.lagrange_weights(multipliers))
+            moved.expansion = model = moved._expanded()
         except SolveError as error:
             logger.debug("No further reduced step, as %s.", error)
             return None
-        model = replace(model, gradients=np.vstack([objective, model.gradients[1:]]))
-        if not np.isfinite(np.r_[model.values, model.gradients.ravel()]).all():
+        return moved if np.isfinite(np.r_[model.values, model.gradients.ravel()]).all() else None
+
+    def probe_the_steps(self, on_failure: Callable[[], None]) -> None:
+        """From now on. `on_failure` is called if the sample turns out far off."""
+        product = exact_product(self.iterate.model.basis, self._factors(), self.hessian.frame.basis)
+        self._probes = Probes(self.hessian.without_corrections(self._curvature()), product)
+        self._on_failure = on_failure
+
+    def _refined(self, step: Array, tolerance: float) -> Hessian | None:
+        probes = self._probes
+        frame = self.hessian.frame
+        if probes is None or not probes.probe(frame.back @ step, tolerance):
             return None
-        moved = copy(self)
-        moved.iterate = there
-        moved.expansion = model
-        return moved
+        if probes.error <= self.options.largest_error:
+            self.hessian.probed = between_controls(probes.correction, frame.back)
+            self.expansion = self._expanded()
+        else:
+            self._on_failure()
+            self.take_the_whole_meshs_hessian()
+        return self.quadratic.hessian
+
+    def take_the_whole_meshs_hessian(self) -> None:
+        hessian = self.hessian
+        whole = Galerkin(ReducedEquations(self.iterate.model.basis, self.system.patch))
+        exact = hessian.sampled(whole, whole.centre, self._factors(), self.multipliers)[0]
+        hessian.probed = exact - between_controls(hessian.without_corrections(self._curvature()), hessian.frame.back)
+        self._probes = None
+        self.expansion = self._expanded()

@@ -31,16 +31,6 @@ def pool_of(system: System, size: int, importance: Callable[[], Array]) -> Assem
     return system.patch.weighted(drawn[places] / chances)
 
 
-def trained_on(system: System, pool: Assembler, factors: Callable[[Array], Array]) -> Array:
-    """Each own cell's weight. `factors` takes the places of the pool's cells, and gives a factor on each one's."""
-    owned = system.patch.owned_cells
-    weights = np.ones(owned) if pool.weights is None else pool.weights[:owned].copy()
-    drawn = weights > 0
-    weights[drawn] *= factors(system.cell_places[drawn])
-    system.counters.counts["trainings"] += 1
-    return weights
-
-
 def sampled_fraction(system: System, patch: Assembler) -> float:
     if patch.weights is None:
         return 1.0

@@ -1,43 +1,105 @@
-"""Two corrections that make a Hessian from sampled cells nearly as good as the exact one."""
+"""The reduced Hessian at one centre, with what is known of its error taken out.
 
+Where a sweep over the whole mesh is cheap, *probes* make it exact along the steps that it proposes. Where a basis
+serves several centres, the full model's gradients there correct it, by the BFGS formula.
+"""
+
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from fdrom.base import Array
+from fdrom.base.rounding import TINY
+from fdrom.models.full.accuracy import PRECISION
+from fdrom.models.full.frame import Frame, between_controls
+from fdrom.models.full.hessian import lifting_curvature
+from fdrom.models.reduced.basis import ReducedBasis
+from fdrom.models.reduced.enrichment import swept_gradient
+from fdrom.models.reduced.galerkin import Galerkin, Linearized
+
+logger = logging.getLogger("fdrom")
 
 
 @dataclass(frozen=True)
-class Probing:
-    most: int = 6  # at one centre; each is a sweep over the whole mesh
-    step_errors: tuple[float, float] = (1e-4, 1e-2)  # the range of the relative error in a step at which probing ends
-    flat: float = 1e-4  # an error is relative to no less curvature than this
+class Correcting:
+    probes: int = 6  # at one centre; each is a sweep over the whole mesh
+    # The range of the relative error in a step at which probing ends. The first is a difference's own error.
+    step_errors: tuple[float, float] = (1e-4, 1e-2)
+    same_point: float = 0.01  # the curvature, which takes a sweep, is kept within such a natural step,
+    same_multipliers: float = 0.1  # and such a relative change in the multipliers
 
 
-PROBING = Probing()
+CORRECTING = Correcting()
 
 
-class Defect:
-    """What a sample missed of `curvature.summed` where it was trained, to be added back while it is in use.
+@dataclass(frozen=True)
+class _Known:
+    x: Array
+    multipliers: float  # their summed sizes
+    curvature: Array
 
-    The residual's part goes with the adjoint, which may shrink by orders of magnitude in one step. So each part's
-    defect is scaled by how much of that part the sample still sees.
+
+class ReducedHessian:
+    """`secant` is what the full gradients have shown, and `probed` what the whole mesh has. All are between controls.
+
+    `last` is that of the last centre, if this one has its basis.
     """
 
-    def __init__(self, exact: Array, sampled: Array, back: Array) -> None:
-        self.missed, self.seen = (back.T @ _parts(curvature) @ back for curvature in (exact - sampled, sampled))
+    def __init__(self, model: Galerkin, frame: Frame, multipliers: Array, last: "ReducedHessian | None" = None) -> None:
+        point = model.point
+        self.frame = frame
+        self.secant: Array = np.zeros_like(frame.metric) if last is None else last.secant
+        self.probed = np.zeros_like(frame.metric)
+        self._known: _Known | None = None if last is None else last._known
+        self._lifting = np.zeros_like(frame.metric)
+        if not point.system.is_lifting_affine:
+            curvature = lifting_curvature(point, point.lagrangian(multipliers).adjoint, frame.basis)
+            self._lifting = between_controls(curvature, frame.back)
 
-    def added_to(self, sampled: Array, steps: Array) -> Array:
-        missed = steps.T @ self.missed @ steps
-        seen = steps.T @ self.seen @ steps
-        shares = (_parts(sampled) * seen).sum(axis=(1, 2)) / ((seen * seen).sum(axis=(1, 2)) + 1e-300)
-        residual, functionals = np.clip(shares, -2, 2)[:, None, None] * missed
-        return sampled + np.array([residual + functionals, functionals])
+    def sampled(self, model: Galerkin, at: Linearized, factors: Array, multipliers: Array) -> Array:
+        """The model's own curvature."""
+        weights = model.point.lagrange_weights(multipliers)
+        return between_controls(model.curvature(at, factors, weights, self.frame.basis), self.frame.back)
+
+    def curvature(self, model: Galerkin, at: Linearized, factors: Array, multipliers: Array) -> Array:
+        x = model.point.x + at.delta
+        size = float(np.abs(multipliers).sum())
+        known = self._known
+        if (
+            known is None
+            or np.linalg.norm(self.frame.back @ (x - known.x)) > CORRECTING.same_point
+            or abs(size - known.multipliers) > CORRECTING.same_multipliers * size
+        ):
+            known = self._known = _Known(x, size, self.sampled(model, at, factors, multipliers))
+        whole, summands = known.curvature
+        return np.array([whole + self._lifting + self.secant + self.probed, summands])
+
+    def without_corrections(self, curvature: Array) -> Array:
+        """The Lagrangian's, between whitened steps, as a sweep over the cells would find it."""
+        return self.frame.basis.T @ (curvature[0] - self._lifting - self.secant - self.probed) @ self.frame.basis
 
 
-def _parts(curvature: Array) -> Array:
-    return np.array([curvature[0] - curvature[1], curvature[1]])
+def exact_product(basis: ReducedBasis, factors: Array, steps: Array) -> Callable[[Array], Array]:
+    """The Lagrangian's curvature between `steps` at a single instant, times a vector. Each is one sweep."""
+    point = basis.point
+    assert basis.projection is not None
+    sensitivities = basis.projection.sensitivities
+
+    def gradient(delta: Array) -> Array:
+        u = basis.state(1, sensitivities @ delta, delta)
+        values = point.step.values(u, point.x + delta, point.last_adjoints @ factors)
+        return swept_gradient(basis, values, point.x, factors, sensitivities) @ steps
+
+    centre = cache(lambda: gradient(np.zeros(len(point.x))))
+
+    def product(vector: Array) -> Array:
+        with point.step.counters.doing("Hessian"):
+            return (gradient(PRECISION.difference * steps @ vector) - centre()) / PRECISION.difference
+
+    return product
 
 
 class Probes:
@@ -55,20 +117,21 @@ class Probes:
 
     def probe(self, step: Array, tolerance: float) -> bool:
         """Extend the correction to a step, if the product with it may be off by `tolerance`; say whether it was."""
-        allowed = np.clip(
-            tolerance / max(float(np.linalg.norm(self.sampled @ step)), tolerance, 1e-300), *PROBING.step_errors
-        )
+        relative = tolerance / max(float(np.linalg.norm(self.sampled @ step)), TINY)
+        allowed = np.clip(relative, *CORRECTING.step_errors)
         new = step - self.directions @ (step @ self.directions)
         size = np.linalg.norm(new)
         count = self.directions.shape[1]
-        if count >= PROBING.most or size * (self.error if count else 1.0) <= allowed * np.linalg.norm(step):
+        if count >= CORRECTING.probes or size * (self.error if count else 1.0) <= allowed * np.linalg.norm(step):
             return False
         new /= size
         exact = self.exact_product(new)
         if not np.isfinite(exact).all():
             return False
         miss = exact - (self.sampled + self.correction) @ new
-        self.error = max(float(np.linalg.norm(miss) / max(float(np.linalg.norm(exact)), PROBING.flat)), self.error)
+        resolved = max(float(np.linalg.norm(exact)), CORRECTING.step_errors[0])
+        self.error = max(float(np.linalg.norm(miss)) / resolved, self.error)
         self.correction += np.outer(miss, new) + np.outer(new, miss) - (miss @ new) * np.outer(new, new)
         self.directions = np.column_stack([self.directions, new])
+        logger.debug("The sampled Hessian is off by %.2g.", self.error)
         return True

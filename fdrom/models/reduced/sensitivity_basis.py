@@ -1,4 +1,4 @@
-"""The reduced basis at each centre, from the sensitivities, the adjoints and earlier snapshots."""
+"""The basis for a single instant: all its sensitivities, its adjoints, and the POD of earlier centres' snapshots."""
 
 import logging
 from collections.abc import Callable
@@ -7,9 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from fdrom.base import Array, ReductionOptions, SolveError, stacked
+from fdrom.base import Array, Options, SolveError, anywhere, norm, stacked
+from fdrom.base.rounding import HALF_PRECISION, TINY
+from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.point import FullPoint
-from fdrom.models.reduced.galerkin import SINGULAR, Linearization
+from fdrom.models.full.scaling import Scaling
+from fdrom.models.reduced.basis import ReducedBasis, ReducedTangents
+from fdrom.models.reduced.projection import SINGULAR, Projection
+from fdrom.optimize.metric import whitening
+from fdrom.optimize.protocol import Accuracy
 from fdrom.pde.system import System
 from fdrom.reduction.basis import Basis
 from fdrom.reduction.pod import Pod
@@ -19,16 +25,13 @@ logger = logging.getLogger("fdrom")
 
 @dataclass(frozen=True)
 class Renewal:
-    """With a factorization at hand, new sensitivities are cheap, and the `direct` limits hold."""
+    """With a factorization at hand, new sensitivities are cheap, and come once the old have drifted measurably."""
 
-    direct_drift: float = 1e-3  # how far the sensitivities may drift before they are renewed
-    iterative_drift: float = 0.5  # the same, where each takes a Krylov solve
+    iterative_drift: float = 0.5  # how far they may drift where each takes a Krylov solve
     direct_miss: float = 0.03  # between the reduced sensitivities and the full ones
     iterative_miss: float = 0.3  # the same; the projection may well mend a Krylov solve's errors
     miss_per_drift: int = 3  # more is allowed, as it mends the drift too
     enrichments: int = 3  # rounds of supremizers, after which the full model serves
-    weak: float = 1e-8  # a singular value below this share of the largest gets a supremizer
-    supremizer_residual: float = 1e-6  # relative; only its direction matters
 
 
 RENEWAL = Renewal()
@@ -57,26 +60,55 @@ class Pods:
         return stacked([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in modes])
 
 
-class Snapshots:
-    def __init__(self, system: System, options: ReductionOptions) -> None:
+class SensitivityBases:
+    """`vectors` gives those that join the sensitivities."""
+
+    def __init__(self, system: System, scaling: Scaling, options: Options, vectors: "BasisVectors") -> None:
         self.system = system
-        self.options = options
+        self.scaling = scaling
+        self.options = options.reduction
+        self.inherited = options.auglag.inherit
+        self.region_metric = partial(scaling.region_metric, options=options)
+        self.vectors = vectors
         self.masses = system.masses
-        self.states, self.adjoints = (Pods(system, 2 * options.pod_modes + 1) for _ in range(2))
+        self.states = Pods(system, 2 * self.options.pod_modes + 1)
+        self.adjoints = Pods(system, 2 * self.options.pod_modes + 1)
         self.sensitivities: Array | None = None
         self.drift = 0.0
         self._major = 0
         self._last: tuple[Array, Array] | None = None
 
-    def forget(self, keep: int) -> None:
-        self.states.keep_latest(keep + 1)
-        self.adjoints.keep_latest(keep)
+    def __call__(self, point: FullPoint, accuracy: Accuracy, _: object = None) -> tuple[ReducedBasis, ReducedTangents]:
+        if accuracy.major != self._major:
+            self._major = accuracy.major
+            self._start_anew()
+        vectors, projection = self._project(point, point.lagrangian(accuracy.multipliers).factors)
+        lifting, driving = self._lifting(point)
+        measured = np.ones(len(point.u), bool)
+        basis = ReducedBasis(point, vectors, lifting, lambda _: driving, measured, projection=projection)
+        changes = np.vstack([projection.sensitivities, driving])
+        steps = whitening(self.region_metric(changes.T @ basis.gram @ changes))
+        return basis, ReducedTangents(steps, lambda _: projection.sensitivities @ steps)
 
-    def enter(self, major: int) -> None:
-        """In the paper, each major iteration starts anew, with the sensitivities at its first centre."""
-        if self.options.sensitivities == "major" and major != self._major:
+    def _start_anew(self) -> None:
+        """At a major iteration. In the paper, it has the sensitivities of its first centre throughout."""
+        if self.inherited is not None:
+            self.states.keep_latest(self.inherited + 1)
+            self.adjoints.keep_latest(self.inherited)
+        if self.options.sensitivities == "major":
             self.sensitivities = None
-            self._major = major
+
+    def _lifting(self, point: FullPoint) -> tuple[Basis, Array]:
+        """Each control's change of each equation's boundary values, and the coordinates that the controls give them."""
+        natural = self.scaling.step_scales / self.scaling.length
+        blocks = []
+        used = []
+        for rows in self.system.by_equation(point.last.forcing[0]):
+            is_active = self.system.has_lifting and anywhere(point.comm, rows.any())
+            own = np.flatnonzero(norm(point.comm, rows)) if is_active else np.zeros(0, int)
+            blocks.append(rows[:, own] * natural[own])
+            used.append(own)
+        return Basis.of(blocks), np.diag(1 / natural)[np.concatenate(used)]
 
     def state_vectors(self, point: FullPoint) -> list[Array]:
         """An affine basis starts at the centre's state, and needs no vector for it."""
@@ -86,12 +118,12 @@ class Snapshots:
         count = self.options.pod_modes
         return [self.states.modes(count, self.options.basis == "affine"), self.adjoints.modes(count)]
 
-    def project(self, point: FullPoint, factors: Array, vectors: "BasisVectors") -> tuple[Basis, Linearization]:
-        """A basis on which the Galerkin model is regular, and its linearization; or a `SolveError`."""
+    def _project(self, point: FullPoint, factors: Array) -> tuple[Basis, Projection]:
+        """A basis on which the Galerkin model is regular, and its projection; or a `SolveError`."""
         self._follow(point)
         with self.system.counters.doing("basis"):
             adjoint = point.last_adjoints @ factors[:, None]
-            columns = vectors(self, point, adjoint)
+            columns = self.vectors(self, point, adjoint)
             self.adjoints.add(adjoint)
         while True:
             try:
@@ -110,7 +142,7 @@ class Snapshots:
             missed = change - self.sensitivities @ (point.x - self._last[0])
             miss, size = np.sqrt(np.diag(point.solve.gram([(1, np.column_stack([missed, change]))])))
             self.drift += miss / (size or np.inf)
-        allowed = RENEWAL.direct_drift if self.system.has_factorization else RENEWAL.iterative_drift
+        allowed = PRECISION.tangent if self.system.has_factorization else RENEWAL.iterative_drift
         if self.sensitivities is None or (self.drift > allowed and self.options.sensitivities == "fresh"):
             self.sensitivities = point.tangents.sensitivities[1]
             self.drift = 0.0
@@ -119,7 +151,7 @@ class Snapshots:
             with self.system.counters.doing("basis"):
                 self.states.add(self.system.homogeneous(point.u[:, None]))
 
-    def _regular(self, point: FullPoint, others: Array) -> tuple[Basis, Linearization]:
+    def _regular(self, point: FullPoint, others: Array) -> tuple[Basis, Projection]:
         assert self.sensitivities is not None
         count = len(point.x)
         counters = self.system.counters
@@ -133,21 +165,21 @@ class Snapshots:
         slack = RENEWAL.direct_miss if self.system.has_factorization else RENEWAL.iterative_miss
         for _ in range(RENEWAL.enrichments):
             with counters.doing("basis"):
-                linear = Linearization.projected(point, basis)
-            if not linear.size:
-                return basis, linear
-            is_regular, weak = _weak_directions(basis, linear.jacobian)
+                projection = Projection.of(point, basis)
+            if not basis.size:
+                return basis, projection
+            is_regular, weak = _weak_directions(basis, projection.jacobian)
             if is_regular:
-                miss = linear.sensitivities @ steps - np.pad(known, ((0, linear.size - len(known)), (0, 0)))
-                allowed = (slack + RENEWAL.miss_per_drift * self.drift) * np.linalg.norm(known) + 1e-300
+                miss = projection.sensitivities @ steps - np.pad(known, ((0, basis.size - len(known)), (0, 0)))
+                allowed = (slack + RENEWAL.miss_per_drift * self.drift) * np.linalg.norm(known) + TINY
                 if self.options.sensitivities != "fresh" or np.linalg.norm(miss) <= allowed:
-                    return basis, linear
+                    return basis, projection
                 if self.drift:
                     break
             # A supremizer J⁻ᵀ M φ is the test function that sees the direction φ best.
             logger.debug("The reduced Jacobian is nearly singular; adding %d supremizers.", len(weak))
             loads = self.system.mass_times(basis @ weak.T)
-            supremizers = self.system.backward(point.last.values, loads, RENEWAL.supremizer_residual)
+            supremizers = self.system.backward(point.last.values, loads, PRECISION.product)
             with counters.doing("basis"):
                 basis, _ = basis.extended(self.masses, self.system.homogeneous(supremizers))
         raise SolveError("the reduced Jacobian is singular")
@@ -160,14 +192,14 @@ def _weak_directions(basis: Basis, jacobian: Array) -> tuple[bool, Array]:
     for block, place in basis.diagonal_blocks(jacobian):
         _, singular, right = np.linalg.svd(block)
         is_regular &= bool(singular[-1] > SINGULAR * singular[0])
-        weak.append(right[singular <= max(RENEWAL.weak * singular[0], singular[-1])] @ np.eye(basis.size)[place])
+        weak.append(right[singular <= max(HALF_PRECISION * singular[0], singular[-1])] @ np.eye(basis.size)[place])
     return is_regular, np.vstack(weak)
 
 
 # The vectors that join the sensitivities, given the snapshots, the centre and the Lagrangian's adjoint.
-BasisVectors = Callable[[Snapshots, FullPoint, Array], list[Array]]
+BasisVectors = Callable[[SensitivityBases, FullPoint, Array], list[Array]]
 
 
-def basis_vectors(snapshots: Snapshots, point: FullPoint, _: Array) -> list[Array]:
-    """The default's. With each integral's own adjoint, every output's gradient is exact at the centre."""
+def default_vectors(snapshots: SensitivityBases, point: FullPoint, _: Array) -> list[Array]:
+    """With each integral's own adjoint, every output's gradient is exact at the centre."""
     return [*snapshots.state_vectors(point), point.last_adjoints, *snapshots.modes()]

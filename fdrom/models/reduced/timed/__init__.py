@@ -1,1 +1,0 @@
-"""The Galerkin model of time steps, which solves a window of them at once."""
