@@ -61,7 +61,6 @@ class ScaledModel:
         self.metric = self._operator(self.scaling.optimality_metric())
         self.reducer = self._reducer()
         self.surrogate = Sketcher(full, start, is_reduced=self.model != "full")
-        self._major = 0
         self._last: tuple[Quadratic, Scaling] | None = None
         self._weigh_the_costs()
 
@@ -92,7 +91,7 @@ class ScaledModel:
             return NystromReducer(self.scaling)
         # Without assembled derivatives, a reduced product takes sweeps that cost as much as two back-substitutions.
         pays = system.step.has_control_blocks or not system.step.has_factorization
-        return ProjectingReducer(system.step, self.scaling) if pays or not is_sampled else None
+        return ProjectingReducer(system.step, self.scaling, self.options) if pays or not is_sampled else None
 
     def _operator(self, metric: Array) -> Metric:
         return DenseMetric(metric) if self.is_dense else DiagonalMetric(metric)
@@ -147,9 +146,6 @@ class ScaledModel:
         assert isinstance(point, FullPoint)
         if not accuracy.is_exact:
             self._weigh_the_costs()
-        if accuracy.major != self._major:
-            self._major = accuracy.major
-            self._forget()
         local = self._local_model(point, accuracy)
         if self.is_dense and self.options.scale and self.options.trust_region.norm == "state":
             # The bare matrix, as a Hessian that can be refined would keep its whole local model alive.
@@ -167,12 +163,6 @@ class ScaledModel:
         if self.is_dense:
             return dense_local(point, accuracy.multipliers, self.scaling, self.options)
         return MatrixFree(point, accuracy.multipliers, self.scaling)
-
-    def _forget(self) -> None:
-        """At a new major iteration. Of time steps, no snapshot outlives its centre and the next."""
-        keep = self.options.auglag.inherit
-        if keep is not None and isinstance(self.reducer, ProjectingReducer):
-            self.reducer.forget(keep)
 
     def polished(self, point: Point, multipliers: Array) -> FullPoint:
         assert isinstance(point, FullPoint)

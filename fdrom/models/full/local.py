@@ -125,26 +125,24 @@ class MatrixFree(Predicting):
     tangent_tolerance = PRECISION.product
 
     def __init__(self, point: FullPoint, multipliers: Array, scaling: Scaling) -> None:
-        self.scaling = scaling
         self.spread = point.system.controls.spread
-        self.hessian = ExactHessian(point, multipliers, scaling.step_scales)
+        hessian = self._operator(ExactHessian(point, multipliers, scaling.step_scales))
         metric = DiagonalMetric(scaling.metric)
-        super().__init__(point, Quadratic(point.x, point.values, point.gradients, self._operator(), metric))
+        super().__init__(point, Quadratic(point.x, point.values, point.gradients, hessian, metric))
 
     @property
     def outlook(self) -> Array | None:
         return None
 
-    def _operator(self) -> ProductHessian:
-        return ProductHessian(self.product, None if self.hessian.is_gauss_newton else self._gauss_newton)
+    def _operator(self, hessian: ExactHessian) -> ProductHessian:
+        def product(step: Array) -> Array:
+            return self.sweep(hessian, step).products[:, 0] if self.spread.any(step) else step
 
-    def _gauss_newton(self) -> ProductHessian:
-        self.hessian = self.hessian.gauss_newton()
-        return self._operator()
+        def gauss_newton() -> ProductHessian:
+            return self._operator(hessian.gauss_newton())
 
-    def product(self, step: Array) -> Array:
-        return self.sweep(step).products[:, 0] if self.spread.any(step) else step
+        return ProductHessian(product, None if hessian.is_gauss_newton else gauss_newton)
 
-    def sweep(self, step: Array) -> Swept:
+    def sweep(self, hessian: ExactHessian, step: Array) -> Swept:
         step, changes = self.tangent(step)
-        return self.hessian.sweep(step[:, None], changes=changes)
+        return hessian.sweep(step[:, None], changes=changes)
