@@ -101,6 +101,7 @@ def test_assembled_derivatives_by_the_controls_equal_differences_of_the_gradient
 
 @pytest.mark.parametrize("name", ["shape_of_a_curved_disk", "field_in_the_boundary_data", "several_kinds_of_control"])
 def test_the_low_rank_model_reaches_the_dense_ones_optimum(name):
-    dense, low_rank = fdrom.minimize(CASES[name]()), fdrom.minimize(CASES[name](), model="rom", dense_limit=0)
+    dense = fdrom.minimize(CASES[name]())
+    low_rank = fdrom.minimize(CASES[name](), "auglag", "rom", dense_limit=0)
     assert dense.converged and low_rank.converged and low_rank.counts.reduced_solves > 0
     assert low_rank.objective == pytest.approx(dense.objective, abs=1e-6 * abs(dense.initial_objective))
