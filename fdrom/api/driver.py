@@ -20,6 +20,7 @@ from fdrom.base import Array, InputError, SolveError, anywhere, together
 from fdrom.base.hints import OPTIONS, check_takes
 from fdrom.base.interrupts import Interrupts
 from fdrom.base.options import BASELINES, Options, check_names, method_of, preset_options
+from fdrom.base.rounding import ROUND_OFF
 from fdrom.base.settings import updated
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import measure
@@ -28,7 +29,7 @@ from fdrom.models.model import ScaledModel
 from fdrom.models.policy import Choice
 from fdrom.optimize import auglag, baselines, pqn, sqp
 from fdrom.optimize.finish import Ends
-from fdrom.optimize.progress import ROUND_OFF, STATIONARY, UNBOUNDED, Progress, Stop
+from fdrom.optimize.progress import STATIONARY, UNBOUNDED, Progress, Stop
 from fdrom.optimize.protocol import Approximation
 from fdrom.optimize.state import OptimizerState
 from fdrom.pde.trajectory import Trajectory

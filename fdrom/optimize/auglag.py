@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fdrom.base.rounding import ROUND_OFF
 from fdrom.optimize.local_problem import LocalProblem, RegionProposal
 from fdrom.optimize.loop import Patience, descend
 from fdrom.optimize.merit import AugmentedLagrangian
@@ -22,11 +23,8 @@ from fdrom.optimize.trust_region import TrustRegion
 class AugLagTuning:
     loosen: float = 0.1  # the paper's power of τ in a new π,
     tighten: float = 0.9  # and in the factor by which π falls
-    cautious_steps: int = (
-        8  # of a major iteration; caution with a sampled Hessian is steepest descent in a narrow valley
-    )
+    cautious_steps: int = 8  # of a major iteration; later, caution is steepest descent in a narrow valley
     large_penalty: float = 1e4  # from here on, a violation that no longer falls is not the penalty's fault
-    largest_penalty: float = 1e12  # beyond this, the objective is lost in the penalty's round-off
 
 
 TUNING = AugLagTuning()
@@ -56,7 +54,7 @@ def run(progress: Progress) -> None:
             progress.give_up()
         else:
             _set_penalty(state, options.auglag.growth * state.penalty)
-            progress.watch_anew()  # the steps so far were not meant to meet the constraints
+            progress.reset_watches()  # the steps so far were not meant to meet the constraints
         state.major += 1
         if not options.trust_region.look_ahead:
             state.radius = options.trust_region.radius or first_radius
@@ -71,7 +69,8 @@ def _set_penalty(state: OptimizerState, penalty: float) -> None:
 def _is_hopeless(progress: Progress) -> bool:
     """Whether a larger penalty would not help to meet the constraints."""
     penalty = progress.state.penalty
-    return penalty >= TUNING.largest_penalty or (penalty >= TUNING.large_penalty and progress.is_stuck_outside())
+    is_objective_lost = penalty * ROUND_OFF >= 1
+    return is_objective_lost or (penalty >= TUNING.large_penalty and progress.is_stuck_outside())
 
 
 class AugLagStep:

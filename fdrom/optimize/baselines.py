@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,23 +11,14 @@ from scipy import optimize
 from fdrom.arrays import Array
 from fdrom.base.errors import SolveError
 from fdrom.base.optional import ipopt
+from fdrom.base.rounding import EPSILON, HALF_PRECISION
 from fdrom.optimize.metric import Metric
 from fdrom.optimize.progress import Progress
 from fdrom.optimize.protocol import Point
 
 IPOPT_METHOD = {"hessian_approximation": "limited-memory", "mu_strategy": "adaptive"}
 IPOPT_AS_GIVEN = {"nlp_scaling_method": "none", "bound_relax_factor": 0.0, "print_level": 0, "sb": "yes"}
-IPOPT_NEVER_STOPS = {"tol": 1e-14, "acceptable_iter": 0, "max_iter": 10**6}  # as `Progress` is the judge
-SLSQP_NEVER_STOPS = {"maxiter": 10**6, "ftol": 1e-16}
-
-
-@dataclass(frozen=True)
-class BaselineTuning:
-    restarts: int = 3  # a library that stops short of our tolerances often goes on once it has dropped its Hessian
-    failed_rise: float = 1e3  # in the scaled objective, where a solve fails, so that SLSQP's line search backs off
-
-
-TUNING = BaselineTuning()
+IPOPT_NEVER_STOPS = {"tol": EPSILON, "acceptable_iter": 0}  # as `Progress` is the judge
 
 
 class _Adapter:
@@ -46,6 +36,7 @@ class _Adapter:
         self.linear = box.rows[bounded] / sizes[:, None]
         self.floor = np.r_[progress.limits.floor, box.low[bounded] / sizes]
         self.ceiling = np.r_[progress.limits.ceiling, box.high[bounded] / sizes]
+        self.most_iterations = min(progress.options.max_iterations, np.iinfo(np.intc).max)
         self._z = np.zeros(len(self.origin))
         self._point: Point | None = progress.point
         self._is_recorded = True
@@ -65,9 +56,8 @@ class _Adapter:
             self._record(None)  # the line search has passed over the previous point
             self._z = z.copy()
             self._is_recorded = False
-            self._point = self.progress.attempt(
-                self.progress.limits.clip(self.origin + self.metric.unwhitened(z)), None
-            )
+            x = self.progress.limits.clip(self.origin + self.metric.unwhitened(z))
+            self._point = self.progress.attempt(x, None)
         if self._point is None:
             raise SolveError(self.progress.failure)
         return self._point
@@ -81,14 +71,10 @@ class _Adapter:
 
 
 def run(progress: Progress, method: str, metric: Metric) -> None:
-    """It ends by raising `Stop`."""
+    """It ends by raising `Stop`. A library that stops short starts again, as any method does, with new scales."""
     progress.check_limits()
-    for _ in range(1 + TUNING.restarts):
-        start = progress.point
-        with suppress(SolveError):
-            (_slsqp if method == "slsqp" else _ipopt)(_Adapter(progress, metric))
-        if progress.point is start:
-            break
+    with suppress(SolveError):
+        (_slsqp if method == "slsqp" else _ipopt)(_Adapter(progress, metric))
     progress.give_up()
 
 
@@ -98,7 +84,7 @@ def _slsqp(problem: _Adapter) -> None:
             return problem.values(z)
         except SolveError:  # far worse than where it stands, so that the line search backs off
             here = np.r_[problem.progress.point.values, problem.linear @ z]
-            return np.r_[here[0] + TUNING.failed_rise, here[1:]]
+            return np.r_[here[0] + 1 / HALF_PRECISION, here[1:]]
 
     def constraint(kind: str, chosen: Array, bound: Array, sign: float) -> dict[str, Any]:
         return {
@@ -120,7 +106,7 @@ def _slsqp(problem: _Adapter) -> None:
         method="SLSQP",
         bounds=optimize.Bounds(problem.lower, problem.upper),
         constraints=[constraint(*kind) for kind in kinds if kind[1].any()],
-        options=SLSQP_NEVER_STOPS,
+        options={"maxiter": problem.most_iterations, "ftol": EPSILON},
     )
 
 
@@ -152,8 +138,8 @@ def _ipopt(problem: _Adapter) -> None:
     bounds = (problem.lower, problem.upper, problem.floor, problem.ceiling)
     cyipopt.set_logging_level(logging.WARNING)
     solver = cyipopt.Problem(size, len(problem.floor), Callbacks(), *bounds)
-    memory = {"limited_memory_max_history": problem.progress.options.baseline.pairs}
-    for name, value in (IPOPT_METHOD | memory | IPOPT_AS_GIVEN | IPOPT_NEVER_STOPS).items():
+    sizes = {"limited_memory_max_history": problem.progress.options.baseline.pairs, "max_iter": problem.most_iterations}
+    for name, value in (IPOPT_METHOD | sizes | IPOPT_AS_GIVEN | IPOPT_NEVER_STOPS).items():
         solver.add_option(name, value)
     solver.solve(np.zeros(size))
     if raised:

@@ -11,6 +11,8 @@ import numpy as np
 
 from fdrom.arrays import Array
 from fdrom.base.control_layout import WHOLE, ControlLayout
+from fdrom.base.rounding import EPSILON, HALF_PRECISION, ROUND_OFF
+from fdrom.optimize.common_tuning import COMMON, backtracking
 
 Product = Callable[[Array], Array]
 
@@ -18,16 +20,8 @@ Product = Callable[[Array], Array]
 @dataclass(frozen=True)
 class BoxTuning:
     rounds: int = 60  # guesses of the active bounds; any of them gives a usable step, so this only caps the cost
-    cg_steps: int = 2000  # the same for conjugate gradients,
-    cg_steps_each: int = 10  # which round-off makes take more than one step for each free entry
-    armijo: float = 0.01  # the share of its first-order promise that a move must gain, as in TRON,
-    shrink: float = 3.0  # or else it shrinks by this factor,
-    backtracks: int = 40  # until it is round-off
-    edge: float = 0.999  # of the radius: a step so long is on the ball
-    far: float = 1e3  # times the median room; entries that barely move would put the box's end astronomically far
-    stalled: float = 1e-12  # a relative gain of a round that is round-off
-    outside: float = 0.5  # CG stops with this share of its move outside the box, as the projection would undo more,
-    nearly_solved: float = 1e-3  # or with any, once the squared residual has fallen to this share
+    cg_steps: int = 2000  # the same for conjugate gradients
+    outside: float = 0.5  # CG stops with this share of its move outside the box, or with any once it gains a digit
 
 
 TUNING = BoxTuning()
@@ -54,7 +48,7 @@ class Region:
         return float(self.spread.norm(step[: self.count]))
 
     def is_inside_the_ball(self, step: Array) -> bool:
-        return self.length(step) < TUNING.edge * self.radius
+        return self.length(step) < (1 - HALF_PRECISION) * self.radius
 
     def preconditioned(self, vector: Array, free: Array) -> Array:
         if self.preconditioner is None:
@@ -66,15 +60,11 @@ class Region:
         gaps = np.where(direction > 0, self.upper, self.lower) - step
         return np.divide(gaps, direction, out=np.full(len(step), np.inf), where=direction != 0)
 
-    def far_end(self, step: Array, direction: Array) -> float:
-        """A multiple of the direction that leaves the ball, or takes nearly every entry to its bound."""
-        if np.isfinite(self.radius) and self.length(direction):
-            return 2 * self.radius / self.length(direction)
-        room = self.room(step, direction)
-        is_finite = np.isfinite(room)
-        if not self.spread.any(is_finite):
-            return 1.0
-        return min(self.spread.largest(room[is_finite]), TUNING.far * self.spread.median(room[is_finite]))
+    def far_end(self, direction: Array) -> float:
+        """A multiple of the direction that leaves the ball, or else is as long as the box is wide."""
+        width = 2 * self.radius if np.isfinite(self.radius) else self.length(self.upper - self.lower)
+        length = self.length(direction)
+        return width / length if length and np.isfinite(width) else 1.0
 
     def share_in_ball(self, step: Array, move: Array) -> float:
         if self.length(step + move) <= self.radius:
@@ -109,13 +99,13 @@ def minimize_in_box(
         before = dot(step, first_gradient + gradient) / 2
         image = product(descent)
         curvature = dot(descent, image)
-        length = dot(descent, descent) / curvature if curvature > 0 else region.far_end(step, descent)
+        length = dot(descent, descent) / curvature if curvature > 0 else region.far_end(descent)
         step, gradient = _projected_search(step, gradient, length * descent, length * image, product, region)
         if region.is_inside_the_ball(step):
             direction, image = _truncated_cg(step, gradient, product, region, tolerance)
             step, gradient = _projected_search(step, gradient, direction, image, product, region)
         after = dot(step, first_gradient + gradient) / 2
-        if before - after <= TUNING.stalled * abs(after) or not region.is_inside_the_ball(step):
+        if before - after <= ROUND_OFF * abs(after) or not region.is_inside_the_ball(step):
             break
     return step, gradient - first_gradient
 
@@ -125,8 +115,9 @@ def _projected_search(
 ) -> tuple[Array, Array]:
     """Backtrack along the direction, which has this `image`, to a sufficient decrease within the box."""
     spread = region.spread
-    fraction = 1.0
-    for _ in range(TUNING.backtracks if spread.any(direction) else 0):
+    if not spread.any(direction):
+        return step, gradient
+    for fraction in backtracking():
         straight = step + fraction * direction
         trial = region.clip(straight)
         change = fraction * image if spread.same(trial, straight) else product(trial - step)
@@ -136,9 +127,8 @@ def _projected_search(
             change = share * change
         move = trial - step
         derivative = spread.dot(gradient, move)
-        if derivative < 0 and spread.dot(move, gradient + change / 2) <= TUNING.armijo * derivative:
+        if derivative < 0 and spread.dot(move, gradient + change / 2) <= COMMON.armijo * derivative:
             return trial, gradient + change
-        fraction /= TUNING.shrink
     return step, gradient
 
 
@@ -152,10 +142,11 @@ def _truncated_cg(
     image = np.zeros_like(step)
     search = np.zeros_like(step)
     residual = np.where(free, -gradient, 0.0)
-    first_size = size = spread.dot(residual, residual)
+    size = spread.dot(residual, residual)
+    first_size = size
     weighted_size = np.inf
-    for _ in range(min(TUNING.cg_steps_each * spread.count(free), TUNING.cg_steps)):
-        if size <= tolerance**2:
+    for _ in range(TUNING.cg_steps):
+        if size <= max(tolerance**2, EPSILON**2 * first_size):
             break
         preconditioned = region.preconditioned(residual, free)
         previous = weighted_size
@@ -163,15 +154,16 @@ def _truncated_cg(
         search = preconditioned + weighted_size / previous * search
         change = product(search)
         curvature = spread.dot(search, change)
-        length = weighted_size / curvature if curvature > 0 else region.far_end(region.clip(step + move), search)
+        length = weighted_size / curvature if curvature > 0 else region.far_end(search)
         share = region.share_in_ball(step + move, length * search)
         move = move + share * length * search
         image = image + share * length * change
         if curvature <= 0 or share < 1:
             break
-        residual = np.where(free, -gradient - image, 0.0)
+        residual = residual - length * free * change
         size = spread.dot(residual, residual)
         outside = spread.norm(step + move - region.clip(step + move))
-        if outside > 0 and (size <= TUNING.nearly_solved * first_size or outside > TUNING.outside * spread.norm(move)):
+        is_nearly_solved = size <= COMMON.forcing**2 * first_size
+        if outside > 0 and (is_nearly_solved or outside > TUNING.outside * spread.norm(move)):
             break
     return move, image

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom.base.rounding import HALF_PRECISION
 
 
 @dataclass(frozen=True)
 class ConvexityTuning:
-    noise: float = 1e-8  # of a differenced Hessian, as a share of its largest eigenvalue,
-    largest_noisy: float = 1e3  # which counts only up to this, or a large penalty would hide all negative curvature
     alike: float = 1e-2  # a Gauss-Newton Hessian whose least curvature is a smaller share gives far too long a step
 
 
@@ -20,8 +19,8 @@ TUNING = ConvexityTuning()
 def is_convex(hessian: Array) -> bool:
     """Whether no eigenvalue is negative beyond the noise of a differenced Hessian."""
     eigenvalues = np.linalg.eigvalsh(hessian)
-    size = min(np.abs(eigenvalues).max(initial=0.0), TUNING.largest_noisy)
-    return bool(eigenvalues.min(initial=0.0) >= -TUNING.noise * size)
+    size = np.abs(eigenvalues).max(initial=0.0)
+    return bool(eigenvalues.min(initial=0.0) >= -HALF_PRECISION * size)
 
 
 def convex_stand_in(hessian: Array, gauss_newton: Array | None) -> Array:

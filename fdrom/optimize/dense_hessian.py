@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom.base.rounding import ROUND_OFF
 from fdrom.optimize.box import Region
 from fdrom.optimize.convexity import convex_stand_in, is_convex
 from fdrom.optimize.limits import Limits
@@ -13,14 +14,6 @@ from fdrom.optimize.metric import whitening
 from fdrom.optimize.penalized import PenalizedProblem
 from fdrom.optimize.quadratic import Quadratic, Refinement, Step, Subproblem
 from fdrom.optimize.whitened_program import WhitenedProgram
-
-
-@dataclass(frozen=True)
-class DenseTuning:
-    tolerance: float = 1e-13  # products with a matrix are cheap, so its subproblems are solved to round-off
-
-
-TUNING = DenseTuning()
 
 
 @dataclass(frozen=True)
@@ -100,4 +93,4 @@ class DenseHessian:
 def _solve(problem: PenalizedProblem, metric: Array, subproblem: Subproblem) -> tuple[Array, Array]:
     if subproblem.options.truncation:
         return problem.solve_truncated(metric, subproblem.options.truncation, subproblem.is_rough)
-    return problem.solve(TUNING.tolerance)
+    return problem.solve(ROUND_OFF)  # products with a matrix are cheap

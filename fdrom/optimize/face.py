@@ -6,12 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom.base.rounding import ROUND_OFF
 from fdrom.optimize.criticality import criticality
 from fdrom.optimize.limits import Limits
 from fdrom.optimize.metric import Metric
 from fdrom.optimize.protocol import Point
-
-DEPENDENT = 1e-13  # an eigenvalue of the unit rows' Gram matrix, relative to the largest, that is round-off
 
 
 class ActiveSet:
@@ -28,7 +27,8 @@ class ActiveSet:
         self.near = near
         self.gradients = point.gradients / roots
         region = limits.linearized(point.x, point.values, self.gradients)
-        self.region = region = replace(region, lower=region.lower * roots, upper=region.upper * roots)
+        region = replace(region, lower=region.lower * roots, upper=region.upper * roots)
+        self.region = region
         self.steepness = float(region.spread.norm(self.gradients[0]))
         self.multipliers = self._multipliers(identity)
         self.active = (self.multipliers != 0) | (region.low == region.high) | violated
@@ -61,9 +61,11 @@ class Face:
     """
 
     def __init__(self, active_set: ActiveSet, noise: float) -> None:
+        region = active_set.region
+        spread = region.spread
         self.roots = active_set.roots
-        self.region = region = active_set.region
-        self.spread = spread = region.spread
+        self.region = region
+        self.spread = spread
         self.active = active_set.active
         self.multipliers = active_set.multipliers
         self.objective_gradient = active_set.gradients[0]
@@ -81,14 +83,14 @@ class Face:
         sizes = np.where(sizes > 0, sizes, np.inf)
         self._rows = rows / sizes[:, None]
         eigenvalues, vectors = np.linalg.eigh(spread.dot(self._rows, self._rows.T))
-        kept = eigenvalues > DEPENDENT * eigenvalues.max(initial=0.0)
+        kept = eigenvalues > ROUND_OFF * eigenvalues.max(initial=0.0)  # the others are of dependent rows
         # Times the rows, this gives orthonormal ones, which may be too large to keep.
-        self._mixtures = (vectors[:, kept] / np.sqrt(eigenvalues[kept])).T
-        self.dimension = spread.count(self.free) - len(self._mixtures)
+        self._combinations = (vectors[:, kept] / np.sqrt(eigenvalues[kept])).T
+        self.dimension = spread.count(self.free) - len(self._combinations)
 
         gaps = active_set.gaps
         left = gaps[self.active] - spread.dot(region.rows[self.active], onto_bounds)
-        self.onto = onto_bounds + self._mixtures @ (left / sizes) @ self._mixtures @ self._rows
+        self.onto = onto_bounds + self._combinations @ (left / sizes) @ self._combinations @ self._rows
         self.is_reaching = spread.any(onto_bounds) or bool(gaps[(region.low < 0) & (region.high > 0)].any())
         self.slack = float(spread.dot(pressure, np.abs(onto_bounds)) + np.abs(self.multipliers) @ np.abs(gaps))
 
@@ -96,14 +98,15 @@ class Face:
         """Its part that moves no held control and no active constraint."""
         vector = vector * self.free
         for _ in range(2):  # the second pass removes the first one's round-off
-            vector = vector - self._mixtures @ self.spread.dot(self._rows, vector) @ self._mixtures @ self._rows
+            coordinates = self._combinations @ self.spread.dot(self._rows, vector)
+            vector = vector - coordinates @ self._combinations @ self._rows
         return vector
 
     def released(self) -> "Face":
         """With only the controls held whose bounds are equal."""
         whole = copy(self)
         whole.free = self.region.lower < self.region.upper
-        whole._mixtures = self._mixtures[:0]
+        whole._combinations = self._combinations[:0]
         whole.dimension = self.spread.count(whole.free)
         return whole
 

@@ -1,23 +1,13 @@
 """Normal steps: short ones toward the constraints, within the bounds."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom.base.rounding import HALF_PRECISION
+from fdrom.optimize.common_tuning import COMMON, backtracking
 from fdrom.optimize.projection import Polytope
 from fdrom.optimize.qp import solve_qp
-
-
-@dataclass(frozen=True)
-class FeasibilityTuning:
-    damping_factor: float = 3.0  # between the dampings that are tried; the step shortens by up to its square
-    damping_powers: range = range(-6, 12)  # times the longest row: from next to no damping, to next to no step
-    newton_steps: int = 100  # for a least violation; a guard, as each has a better guess of the violated rows
-    halvings: int = 50  # of such a step, until it is round-off
-
-
-TUNING = FeasibilityTuning()
+from fdrom.optimize.shift_search import fit_to_radius
 
 
 def normal_step(region: Polytope, weights: Array, room: float, met: float) -> tuple[Array, bool]:
@@ -35,14 +25,18 @@ def normal_step(region: Polytope, weights: Array, room: float, met: float) -> tu
     unbounded = np.full(slacks.shape[1], np.inf)
     lower = np.r_[whitened.lower, -unbounded]
     upper = np.r_[whitened.upper, unbounded]
-    longest = spread.norm(whitened.rows).max()
-    for power in TUNING.damping_powers:
-        rows = np.hstack([whitened.rows, TUNING.damping_factor**power * longest * slacks])
-        step = Polytope(lower, upper, rows, region.low, region.high, spread).nearest(np.zeros(len(lower))).step[:count]
-        length = spread.norm(step)
-        if length <= room:
-            break
-    return step / np.sqrt(weights) * min(1.0, room / (length or room)), False
+
+    def damped(damping: float) -> Array:
+        rows = np.hstack([whitened.rows, np.sqrt(damping) * slacks])
+        return Polytope(lower, upper, rows, region.low, region.high, spread).nearest(np.zeros(len(lower))).step[:count]
+
+    size = float(np.linalg.norm(spread.norm(whitened.rows)))
+    violation = float(np.linalg.norm(np.clip(0.0, region.low, region.high)))
+    step = None
+    if size and room:
+        enough = 2 * size * violation / room  # twice the damping at which any step fits
+        step = fit_to_radius(damped, lambda own: float(spread.norm(own)), HALF_PRECISION * size**2, enough, room)
+    return np.zeros(count) if step is None else step / np.sqrt(weights), False
 
 
 def least_violation(rows: Array, low: Array, high: Array, count: int, damping: float) -> Array:
@@ -61,7 +55,7 @@ def least_violation(rows: Array, low: Array, high: Array, count: int, damping: f
         return float(damping * step @ step + excess(step) @ excess(step))
 
     step = np.zeros(rows.shape[1])
-    for _ in range(TUNING.newton_steps):
+    for _ in range(COMMON.newton_steps):
         left = excess(step)
         counted = (left != 0) | (floor == ceiling)
         damped = np.vstack([soft[counted], np.sqrt(damping) * np.eye(len(step))])
@@ -73,7 +67,7 @@ def least_violation(rows: Array, low: Array, high: Array, count: int, damping: f
         target = solution[0] @ vectors
         if np.array_equal(np.sign(excess(target))[floor < ceiling], np.sign(left)[floor < ceiling]):
             return target
-        trials = (step + (target - step) / 2**halvings for halvings in range(TUNING.halvings))
+        trials = (step + share * (target - step) for share in backtracking())
         before = merit(step)
         better = next((trial for trial in trials if merit(trial) < before), None)
         if better is None:

@@ -1,11 +1,13 @@
 """Where a method has stopped: the test of convergence, and the steps that a failed test offers."""
 
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from fdrom.arrays import Array
 from fdrom.base.errors import SolveError
+from fdrom.optimize.common_tuning import COMMON, backtracking
 from fdrom.optimize.merit import Merit
 from fdrom.optimize.progress import STATIONARY, Progress
 from fdrom.optimize.verdict import Direction, Verdict
@@ -13,13 +15,8 @@ from fdrom.optimize.verdict import Direction, Verdict
 
 @dataclass(frozen=True)
 class FinishTuning:
-    contraction: float = 0.3  # Newton's steps go on while each leaves this share of the distance
     shrink: float = 0.1  # of a step that fails; it is coarse, as each try takes a full solve
-    newton_tries: int = 3  # Newton's step has about the right length, or else is of no use
-    escape_tries: int = 12  # the length of a step along negative curvature is a guess, and may be decades off
-    nearer: float = 0.5  # a round of the method has made headway if it leaves this share of the distance,
-    less_violated: float = 0.99  # or, far outside a constraint, this share of the violation
-    creep: float = 1e-3  # of what is left to gain: along an edge where solves fail, smaller gains can go on for ever
+    newton_tries: int = 3  # Newton's step has about the right length, or else is of no use; an escape's is a guess
 
 
 TUNING = FinishTuning()
@@ -40,12 +37,12 @@ class Ends:
         progress.failure = progress.failure or failure
         least_gain = 0.0
         if stopped != STATIONARY and progress.failure and verdict is not None and verdict.newton is not None:
-            least_gain = TUNING.creep * min(verdict.newton.gain(), abs(progress.point.values[0]))
+            # Along an edge where solves fail, small gains can go on for ever.
+            least_gain = COMMON.least_gain * min(verdict.newton.gain(), abs(progress.point.values[0]))
         if self._admit(progress, verdict, least_gain):
             return None
-        # A method that meets its tolerance has not stalled. Each such round tightens it, until it cannot be met.
+        # A method that meets its tolerance has not stalled. `Progress.renew` tightens that until it cannot be met.
         if stopped == STATIONARY and verdict is not None and progress.optimality:
-            progress.tighten()
             return None
         if progress.was_feasible:
             return "stalled"
@@ -65,9 +62,9 @@ class Ends:
 
         def is_beaten(outputs: Array, distance: float) -> bool:
             if verdict is None:
-                return limits.infeasibility(values) < TUNING.less_violated * limits.infeasibility(outputs / scales)
+                return limits.infeasibility(values) < (1 - COMMON.least_gain) * limits.infeasibility(outputs / scales)
             is_lower = values[0] < outputs[0] / scales[0] - max(verdict.worthwhile, verdict.value_error, least_gain)
-            return is_lower or verdict.distance < TUNING.nearer * distance
+            return is_lower or verdict.distance < COMMON.contraction * distance
 
         is_new = all(is_beaten(*end) for end in self._known)
         self._known.append((values * scales, np.inf if verdict is None else verdict.distance))
@@ -90,13 +87,11 @@ def finish(progress: Progress, is_renewed: bool = False) -> tuple[bool, Verdict 
         if verdict is None:
             return False, None
         # An escape that the full model does not bear out was an error of the derivatives.
-        if any(
-            _follow(progress, verdict, escape, TUNING.escape_tries) or progress.failure for escape in verdict.escapes
-        ):
+        if any(_follow(progress, verdict, escape) or progress.failure for escape in verdict.escapes):
             return False, verdict
         if verdict.newton is None:
             return True, verdict
-        is_contracting = verdict.distance <= TUNING.contraction * last_distance
+        is_contracting = verdict.distance <= COMMON.contraction * last_distance
         is_gaining = verdict.newton.gain() > max(verdict.worthwhile, verdict.value_error)
         goes_on = is_contracting or (is_renewed and progress.is_stationary and is_gaining)
         if not goes_on or not _follow(progress, verdict, verdict.newton, TUNING.newton_tries):
@@ -114,20 +109,20 @@ def _is_least_violation(progress: Progress) -> bool:
     def squares(values: Array) -> float:
         return progress.limits.infeasibility(values) ** 2 / 2
 
-    if any(_follow(progress, verdict, escape, TUNING.escape_tries, squares) for escape in verdict.escapes):
+    if any(_follow(progress, verdict, escape, merit=squares) for escape in verdict.escapes):
         return False
-    if verdict.newton is not None and verdict.newton.gain() > (1 - TUNING.less_violated) * squares(
-        progress.point.values
-    ):
+    if verdict.newton is not None and verdict.newton.gain() > COMMON.least_gain * squares(progress.point.values):
         _follow(progress, verdict, verdict.newton, TUNING.newton_tries, squares)
     return verdict.distance <= 1
 
 
-def _follow(progress: Progress, verdict: Verdict, direction: Direction, tries: int, merit: Merit | None = None) -> bool:
+def _follow(
+    progress: Progress, verdict: Verdict, direction: Direction, tries: int | None = None, merit: Merit | None = None
+) -> bool:
     """A line search, by default on the Lagrangian, while the promise is worth a solve. Says if it took a step."""
     centre = progress.point
     merit = merit or np.r_[1.0, verdict.multipliers].dot
-    for share in TUNING.shrink ** np.arange(tries):
+    for share in islice(backtracking(TUNING.shrink), tries):
         x: Array = progress.limits.clip(centre.x + share * direction.change)
         promise = direction.gain(share)
         is_too_short = share < 1 and promise <= max(verdict.worthwhile, direction.least_gain)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fdrom.arrays import Array
 from fdrom.base.control_layout import ControlLayout
+from fdrom.base.rounding import HALF_PRECISION
 from fdrom.optimize.metric import Norm
 from fdrom.optimize.projection import Polytope
 
@@ -16,9 +17,7 @@ class LimitedMemoryTuning:
     pairs: int = 10  # between bounds, older pairs tell of controls that have since been fixed
     most_pairs: int = 100  # a smooth problem gains from more,
     most_numbers: float = 1e6  # while a set of them is so small that it costs far less than a solve
-    least_cosine: float = 1e-3  # between a step and its change of gradient; below it, a pair shows no usable curvature
-    rounds: int = 3  # guesses of the active bounds, each of which costs a solve with the norm for every pair;
-    enough: float = 0.02  # they end sooner once one adds no more than this share of the gain
+    rounds: int = 3  # guesses of the active bounds, each of which costs a solve with the norm for every pair
 
 
 TUNING = LimitedMemoryTuning()
@@ -38,13 +37,11 @@ class LimitedMemory:
         self.is_bounded = is_bounded
         affordable = np.clip(TUNING.most_numbers / spread.total(len(norm.diagonal)), TUNING.pairs, TUNING.most_pairs)
         self._most = TUNING.pairs if is_bounded else int(affordable)
-        self.forget()
-
-    def forget(self) -> None:
         # For each pair: the step s, G s, the gradient's change y, and G⁻¹ y.
         self._pairs = np.zeros((4, 0, len(self.norm.diagonal)))
         self._vectors = self._pairs[0]
-        self._core = self._inverse_core = np.zeros((0, 0))
+        self._core = np.zeros((0, 0))
+        self._inverse_core = self._core
 
     def learn(self, step: Array, change: Array) -> bool:
         """Takes in the gradient's change over a step, and says whether that curved upward."""
@@ -53,7 +50,7 @@ class LimitedMemory:
         curvature = self.spread.dot(step, change)
         step_size = self.spread.dot(step, weighted)
         change_size = self.spread.dot(change, solved)
-        if not curvature > TUNING.least_cosine * np.sqrt(step_size * change_size):
+        if not curvature > HALF_PRECISION * np.sqrt(step_size * change_size):
             return False
         self._pairs = np.hstack([self._pairs[:, 1 - self._most :], np.array([step, weighted, change, solved])[:, None]])
         self.rescale(curvature / step_size if self.is_bounded else change_size / curvature)
@@ -110,7 +107,6 @@ def least_point(
 
     guess = best = start
     at_guess = at_best = gradient_at(start) if spread.any(start) else gradient
-    total_gain = 0.0
     free = None
     active = hint != 0
     for number in range(1 + TUNING.rounds):
@@ -118,10 +114,9 @@ def least_point(
         hint = found.multipliers
         step = found.step / roots
         at_step = gradient_at(step)
-        best, at_best, gain = _between(best, at_best, step, at_step, spread.dot)
-        total_gain += gain
+        best, at_best = _between(best, at_best, step, at_step, spread.dot)
         is_settled = free is not None and spread.same(free, found.free) and np.array_equal(active, hint != 0)
-        if is_settled or number == TUNING.rounds or (number > 1 and gain <= TUNING.enough * total_gain):
+        if is_settled or number == TUNING.rounds:
             break
         free = found.free
         active = hint != 0
@@ -135,11 +130,11 @@ def least_point(
     return best, hint
 
 
-def _between(one: Array, at_one: Array, other: Array, at_other: Array, dot: Callable) -> tuple[Array, Array, float]:
-    """The least point between two, from the gradients at both. Returns it, its gradient, and its gain on the first."""
+def _between(one: Array, at_one: Array, other: Array, at_other: Array, dot: Callable) -> tuple[Array, Array]:
+    """The least point between two, from the gradients at both. Returns it and its gradient."""
     move = other - one
     change = at_other - at_one
     fall = -dot(at_one, move)
     curvature = dot(change, move)
     share = float(np.clip(fall / curvature, 0, 1)) if curvature > 0 else float(fall > 0)
-    return one + share * move, at_one + share * change, share * (fall - share * curvature / 2)
+    return one + share * move, at_one + share * change

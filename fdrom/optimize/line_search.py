@@ -9,6 +9,7 @@ import numpy as np
 
 from fdrom.arrays import Array
 from fdrom.base.errors import SolveError
+from fdrom.optimize.common_tuning import COMMON
 from fdrom.optimize.loop import Proposal
 from fdrom.optimize.merit import Merit
 from fdrom.optimize.progress import Progress
@@ -17,8 +18,7 @@ from fdrom.optimize.protocol import Point
 
 @dataclass(frozen=True)
 class LineSearchTuning:
-    armijo: float = 1e-4  # the customary share of its first-order promise that a step must gain,
-    window: int = 3  # on the worst of so many last points, as quasi-Newton steps do best if they may rise at times
+    window: int = 10  # a step must beat the worst of so many last points; the usual number takes fewer solves than 3
     least_share: float = 0.1  # of a failed step that is tried next, as a parabola can be far off,
     most_share: float = 0.5  # and the most, so that a search soon ends
     inner_backtracks: int = 1  # after more, the reduced model may be at fault, and the full one takes over
@@ -129,7 +129,7 @@ class LineSearch:
             reference=max(map(ray.merit_at, [ray.origin] if ray.restores else self._recent)),
             predicted=ray.predicted,
             noise=ray.noise,
-            least_ratio=TUNING.armijo,
+            least_ratio=COMMON.armijo,
             source=self.surrogate,
             ray=ray,
         )

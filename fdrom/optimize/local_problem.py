@@ -5,22 +5,19 @@ from dataclasses import dataclass, replace
 
 from fdrom.arrays import Array
 from fdrom.base.errors import SolveError
+from fdrom.optimize.common_tuning import COMMON
 from fdrom.optimize.limits import Limits
 from fdrom.optimize.loop import Proposal
 from fdrom.optimize.merit import AugmentedLagrangian, Merit
 from fdrom.optimize.progress import Progress
 from fdrom.optimize.protocol import Estimate, LocalModel
-from fdrom.optimize.quadratic import SHARES, Quadratic, Step, Subproblem
+from fdrom.optimize.quadratic import Quadratic, Step, Subproblem
 
 
 @dataclass(frozen=True)
 class SubproblemTuning:
     near: float = 1e-2  # an optimality from which convergence should be quadratic, so the tolerance is its square
-    loosest: float = 0.1  # of the present optimality: the tolerance that still makes each step worth a solve
-    finest: float = 0.2  # of the final one: more accuracy would be wasted
     refinements: int = 100  # of a Hessian for one step; a guard, as the models stop long before
-    rough: float = 0.1  # of a Hessian's error: while it is being refined, a finer solution would be thrown away
-    edge_slack: float = 10.0  # on the tolerance of a penalized step that the radius ends, and so need not be accurate
 
 
 TUNING = SubproblemTuning()
@@ -60,7 +57,7 @@ class LocalProblem:
 
         subproblem = self._subproblem(radius)
         is_rough = is_cautious and self.local.sampled_fraction < 1 and not subproblem.is_near
-        return self._refined_step(solve, replace(subproblem, is_rough=is_rough), TUNING.edge_slack)
+        return self._refined_step(solve, replace(subproblem, is_rough=is_rough))
 
     def proposal(self, step: Step, merit: Merit, noise: float) -> RegionProposal:
         model = self.quadratic
@@ -88,28 +85,25 @@ class LocalProblem:
         """Its tolerance gives fast convergence without waste."""
         progress = self.progress
         distance = max(progress.optimality, progress.violation)
-        wanted = max(min(TUNING.near, distance) * distance, TUNING.finest * progress.tolerance)
+        wanted = max(min(TUNING.near, distance) * distance, COMMON.forcing * progress.tolerance)
         return Subproblem(
             radius,
-            tolerance=min(wanted, TUNING.loosest * distance),
+            tolerance=min(wanted, COMMON.forcing * distance),
             norm=progress.model.norm,
             options=progress.options.trust_region,
             is_near=progress.optimality <= TUNING.near,
         )
 
-    def _refined_step(
-        self, solve: Callable[[Quadratic, Subproblem], Step], subproblem: Subproblem, edge_slack: float = 1.0
-    ) -> Step:
+    def _refined_step(self, solve: Callable[[Quadratic, Subproblem], Step], subproblem: Subproblem) -> Step:
         """Solves again for as long as the Hessian turns out wrong along the step."""
         tolerance = subproblem.tolerance
         for _ in range(TUNING.refinements):
             step = solve(self.quadratic, subproblem)
-            allowed = tolerance * (edge_slack if step.length > SHARES.edge * subproblem.radius else 1)
             refinement = step.hessian.refinement
-            better = None if refinement is None else refinement(step.change, allowed)
+            better = None if refinement is None else refinement(step.change, tolerance)
             self.quadratic = replace(self.quadratic, hessian=better or step.hessian)
             if better is None and subproblem.tolerance == tolerance:
                 break
-            rough = 0.0 if better is None else TUNING.rough * better.error
+            rough = 0.0 if better is None else COMMON.forcing * better.error  # more would be thrown away
             subproblem = replace(subproblem, start=step.change, tolerance=max(tolerance, rough))
         return step

@@ -10,6 +10,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom.optimize.common_tuning import COMMON
 from fdrom.optimize.merit import Merit
 from fdrom.optimize.progress import Progress, Stop
 from fdrom.optimize.protocol import Approximation, LocalModel, Point
@@ -87,8 +88,7 @@ class Patience:
 
     idle_steps: float = 6  # that promise only noise; Newton's method needs few to cut the gradient as well
     slow_steps: float = 25  # to halve the gradient; Newton's method then has stale scales, or poor subproblems
-    stuck_steps: float = 3  # at a least violation; one alone may be on a saddle,
-    unchanged: float = 0.999  # and counts only if it leaves this share of the violation
+    stuck_steps: float = 3  # at a least violation; one alone may be on a saddle
 
 
 def descend(progress: Progress, search: OuterSearch[P], patience: Patience) -> int:
@@ -103,8 +103,8 @@ def descend(progress: Progress, search: OuterSearch[P], patience: Patience) -> i
         steps += 1
         progress.check_limits()
         progress.watch_for_a_stall(predicted, patience.idle_steps)
-        progress.watch_for_a_crawl(patience.slow_steps)
-        is_stuck = progress.violation > patience.unchanged * violation and progress.is_stuck_outside()
+        progress.watch_for_slow_convergence(patience.slow_steps)
+        is_stuck = progress.violation > (1 - COMMON.least_gain) * violation and progress.is_stuck_outside()
         stuck_steps = stuck_steps + 1 if is_stuck else 0
         if stuck_steps >= patience.stuck_steps:
             raise Stop("infeasible")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom.base.rounding import ROUND_OFF
 from fdrom.optimize.limits import Limits
 
 Merit = Callable[[Array], float]  # of the objective's and the constraints' values
@@ -26,18 +27,21 @@ class ExactPenalty:
 
 @dataclass(frozen=True)
 class PenaltyTuning:
-    multiplier_margin: float = 1.5  # a penalty is exact only above the multipliers' norm, which is an estimate
-    rise_margin: float = 2.0  # half of what a step gains in feasibility must outweigh the objective's rise
-    round_off: float = 1e-14  # a smaller gain in feasibility is none, and would call for an endless penalty
+    margin: float = 2.0  # over the least exact penalty, which is only estimated
 
 
 TUNING = PenaltyTuning()
 
 
-def needed_penalty(multipliers: Array, rise: float, gain: float) -> float:
+def needed_penalty(multipliers: Array, rise: float = 0.0, gain: float = 0.0) -> float:
     """The exact penalty that favours a step which adds `rise` to the objective, and takes `gain` off the violation."""
-    for_the_step = TUNING.rise_margin * rise / gain if gain > TUNING.round_off else 0.0
-    return max(TUNING.multiplier_margin * float(np.linalg.norm(multipliers)), for_the_step)
+    for_the_step = rise / gain if gain > ROUND_OFF else 0.0  # a gain that is round-off would call for an endless one
+    return TUNING.margin * max(float(np.linalg.norm(multipliers)), for_the_step)
+
+
+def next_penalty(penalty: float, needed: float) -> float:
+    """Powell's rule. It rises at once, and falls by halves, as the multipliers of a poor start may be far too large."""
+    return max(needed, (needed + penalty) / 2)
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,9 @@ import numpy as np
 
 from fdrom.arrays import Array
 from fdrom.base.control_layout import ControlLayout
+from fdrom.base.rounding import EPSILON
 from fdrom.optimize.projection import Polytope
 from fdrom.optimize.qp import solve_qp
-
-LEAST_EIGENVALUE = 1e-14  # of a matrix with a unit diagonal, below which there is only round-off
 
 
 class ProjectedGradient(NamedTuple):
@@ -134,8 +133,10 @@ class DiagonalMetric:
     def projected_gradient(self, gradient: Array, region: Polytope, hint: Array | None = None) -> ProjectedGradient:
         found = self.whitened(region).nearest(-self.whitened_gradients(gradient), hint)
         # Any multipliers bound the length, once those on constraints that are not at a bound count against it.
-        unearned = np.minimum(np.abs(found.multipliers), np.where(found.multipliers > 0, region.high, -region.low))
-        bound = np.hypot(region.spread.norm(found.step), np.linalg.norm(unearned))
+        complementarity = np.minimum(
+            np.abs(found.multipliers), np.where(found.multipliers > 0, region.high, -region.low)
+        )
+        bound = np.hypot(region.spread.norm(found.step), np.linalg.norm(complementarity))
         return ProjectedGradient(found.step, float(bound), found.multipliers)
 
     def dense(self) -> DenseMetric:
@@ -150,4 +151,4 @@ def whitening(metric: Array) -> Array:
     """W with Wᵀ · metric · W = I. Its columns are the metric's eigenvectors once units are divided out."""
     scale = 1 / np.sqrt(np.diag(metric))
     eigenvalues, vectors = np.linalg.eigh(scale[:, None] * metric * scale)
-    return scale[:, None] * vectors / np.sqrt(np.maximum(eigenvalues, LEAST_EIGENVALUE))
+    return scale[:, None] * vectors / np.sqrt(np.maximum(eigenvalues, EPSILON * eigenvalues.sum()))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom.optimize.common_tuning import backtracking
 from fdrom.optimize.projection import Polytope
 from fdrom.optimize.qp import solve_qp
 from fdrom.optimize.subspace import Modes, Subspace
@@ -16,10 +17,9 @@ from fdrom.optimize.subspace import Modes, Subspace
 
 @dataclass(frozen=True)
 class NewtonStepTuning:
-    below: float = 0.9  # of the least curvature in the subspace: that outside it, as the model needs a smaller one
+    shift_share: float = 0.9  # of the subspace's least curvature: the model's outside it, which must be smaller
     damping_factor: float = 10.0  # between the dampings that lead to the step, each of which starts the next projection
-    kept: float = 0.99  # a low-rank model is good once the Hessian bears out this share of its gain
-    shares: tuple[float, ...] = (1.0, 1e-1, 1e-2, 1e-3)  # of a step that is tried, where no convex model can be had
+    confirmed_gain: float = 0.99  # a low-rank model is good once the Hessian bears out this share of its gain
     krylov_steps: int = 4  # from a product that the model has missed, as one alone finds too little of what it lacks
 
 
@@ -47,13 +47,31 @@ def krylov_newton_step(space: Subspace, modes: Modes, curvatures: Array, gradien
     step = face.onto - gradient / curvatures @ (modes.directions @ space.basis)
     if face.allows(step):
         return step
-    # Cutting the step off at the bounds stirs up the stiffest modes. A convex model can do better, or else a search.
+    # Cutting the step off at the bounds excites the stiffest modes. A convex model can do better, or else a search.
     if modes.is_negative.any():
-        candidates = [face.nearest(face.onto + share * (step - face.onto)) for share in TUNING.shares]
-    else:
-        bounded = _bounded_step(space.released(), most)
-        candidates = [face.nearest(step)] + ([] if bounded is None else [bounded])
+        return _projected_search(space, step)
+    bounded = _bounded_step(space.released(), most)
+    candidates = [face.nearest(step)] + ([] if bounded is None else [bounded])
     return max(candidates, key=lambda own: space.direction(own).gain())
+
+
+def _projected_search(space: Subspace, step: Array) -> Array:
+    """Shortens the step until its projection gains, and then for as long as it gains more."""
+    face = space.face
+    best = step
+    best_gain = -np.inf
+    for share in backtracking():
+        straight = face.onto + share * (step - face.onto)
+        trial = face.nearest(straight)
+        gain = space.direction(trial).gain()
+        if gain > best_gain:
+            best = trial
+            best_gain = gain
+        elif best_gain > 0:
+            break
+        if face.allows(straight):
+            break
+    return best
 
 
 class _LowRank(NamedTuple):
@@ -77,7 +95,7 @@ def _bounded_step(space: Subspace, most: int) -> Array | None:
         missed = space.times(step[None])[0] - modelled
         promise = -spread.dot(step, face.gradient + modelled / 2)
         known = len(space)
-        if spread.dot(step, missed) / 2 <= (1 - TUNING.kept) * abs(promise) or known >= most:
+        if spread.dot(step, missed) / 2 <= (1 - TUNING.confirmed_gain) * abs(promise) or known >= most:
             break
         image = space.extend([missed, step])[0]
         for _ in range(TUNING.krylov_steps):
@@ -96,7 +114,7 @@ def _nystrom(space: Subspace) -> _LowRank | None:
     directions = modes.directions[is_convex] / np.sqrt(modes.curvatures[is_convex])[:, None]
     # The Hessian is the identity between these, so their singular values give its eigenvalues, the least ones exactly.
     rotation, singular = space.spread.from_first(tuple(np.linalg.svd(directions, full_matrices=False))[:2])
-    shift = TUNING.below / singular[0] ** 2
+    shift = TUNING.shift_share / singular[0] ** 2
     rows = rotation.T @ directions @ (space.images - shift * space.basis) / np.sqrt(1 - shift * singular**2)[:, None]
     return _LowRank(float(shift), rows)
 

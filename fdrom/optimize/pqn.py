@@ -9,11 +9,12 @@ import numpy as np
 
 from fdrom.arrays import Array
 from fdrom.base.errors import SolveError
+from fdrom.optimize.common_tuning import COMMON
 from fdrom.optimize.feasibility import normal_step
 from fdrom.optimize.limited_memory import LimitedMemory, least_point
 from fdrom.optimize.line_search import LineSearch, Ray
 from fdrom.optimize.loop import Patience, descend
-from fdrom.optimize.merit import ExactPenalty, needed_penalty
+from fdrom.optimize.merit import ExactPenalty, needed_penalty, next_penalty
 from fdrom.optimize.progress import Progress
 from fdrom.optimize.projection import Polytope
 from fdrom.optimize.protocol import Point
@@ -22,11 +23,9 @@ from fdrom.optimize.proximal import ProximalTerm
 
 @dataclass(frozen=True)
 class QuasiNewtonTuning:
-    move_limit: float = 0.3  # of its range: the most that a control changes, so that none crosses it in one step
-    first_room: float = 10.0  # natural steps, for one toward the constraints; later ones follow the steps' success
-    met: float = 1e-3  # of the tolerance: a violation that is not worth a step of its own
+    move_limit: float = 0.3  # of its range: the most that a control changes, which saves about 5 % of the solves
+    first_room: float = 10.0  # in natural steps, of one toward the constraints; later ones follow the steps' success
     corrections: int = 4  # Newton's steps onto the constraints that need no solve; each costs an assembly
-    backtracks: int = 4  # after so many, the pairs are what misleads, and are dropped
 
 
 TUNING = QuasiNewtonTuning()
@@ -47,7 +46,7 @@ class QuasiNewtonStep:
         self.spread = progress.limits.spread
         self.weights = progress.model.norm.plain
         self.multipliers = progress.multipliers
-        self.met = TUNING.met * progress.options.violation_tolerance
+        self.met = COMMON.forcing * progress.options.violation_tolerance  # not worth a step of its own
         self.room = TUNING.first_room
         if self.state.proximal_strength is None:
             self.state.radius = progress.options.trust_region.radius or 1.0
@@ -62,12 +61,12 @@ class QuasiNewtonStep:
         region = replace(region, lower=np.maximum(region.lower, -most), upper=np.minimum(region.upper, most))
         violation = limits.infeasibility(point.values)
         normal = np.zeros_like(point.x)
-        is_in_reach = True
+        is_feasible = True
         if violation > self.met:
-            normal, is_in_reach = normal_step(region, self.weights, self.room, self.met)
+            normal, is_feasible = normal_step(region, self.weights, self.room, self.met)
         reached = self.spread.dot(region.rows, normal)
         gain = violation - limits.infeasibility(point.values + np.r_[0.0, reached])
-        if not is_in_reach:
+        if not is_feasible:
             none = np.zeros_like(self.multipliers)
             return Ray(point, normal, none, limits.infeasibility, self.proximal, gain, self._noise, restores=True)
         is_equality = region.low == region.high
@@ -86,7 +85,7 @@ class QuasiNewtonStep:
                 break
             self._set_proximal(self.proximal.faded(0.0, self.progress.noise))  # only it holds the point
         needed = needed_penalty(self.multipliers, rise, gain)
-        self.state.penalty = max(needed, (needed + self.state.penalty) / 2)  # Powell's rule
+        self.state.penalty = next_penalty(self.state.penalty, needed)
         merit = ExactPenalty(self.limits, self.state.penalty)
         return Ray(point, change, self.multipliers, merit, self.proximal, merit.penalty * gain - rise, self._noise)
 
@@ -97,7 +96,8 @@ class QuasiNewtonStep:
         linear = ray.origin.values[1:] + self.spread.dot(rows, ray.change)
         low = np.where(ray.multipliers != 0, linear, np.minimum(limits.floor, linear))
         high = np.where(ray.multipliers != 0, linear, np.maximum(limits.ceiling, linear))
-        x = best = limits.clip(ray.origin.x + ray.change)
+        x = limits.clip(ray.origin.x + ray.change)
+        best = x
         least_miss = np.inf
         for correction in range(TUNING.corrections):
             try:
@@ -131,8 +131,6 @@ class QuasiNewtonStep:
         self.state.radius = 1 / self.hessian.curvature
 
     def note_backtrack(self, ray: Ray) -> None:
-        if ray.backtracks == TUNING.backtracks:
-            self.hessian.forget()
         if ray.restores or self.limits.infeasibility(ray.origin.values) > self.progress.options.violation_tolerance:
             self.room = min(self.room, self._length(ray))
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fdrom.arrays import Array
+from fdrom.base.rounding import HALF_PRECISION, ROUND_OFF
 from fdrom.optimize.box import Product, Region
 from fdrom.optimize.feasibility import normal_step
 from fdrom.optimize.limits import Limits
@@ -19,8 +20,6 @@ from fdrom.optimize.quadratic import SHARES, Hessian, Quadratic, Refinement, Ste
 class MultiplierTuning:
     # Tried in turn. A larger one closes the gap, but takes more products.
     penalties: tuple[float, ...] = (1e3, 1e4, 1e5)
-    normal_accuracy: float = 1e-8  # a normal step that leaves this share of the violation has met the constraints
-    round_off: float = 1e-13  # of a violation
 
 
 TUNING = MultiplierTuning()
@@ -76,14 +75,14 @@ class ProductHessian:
             return self._by_multipliers(model, limits, multipliers, subproblem)
         region = limits.linearized(model.x, model.values, model.gradients)
         room = SHARES.normal * subproblem.radius
-        normal, is_in_reach = normal_step(region, model.metric.diagonal, room, TUNING.normal_accuracy * violation)
+        normal, is_feasible = normal_step(region, model.metric.diagonal, room, HALF_PRECISION * violation)
         reached = model.values + limits.spread.dot(model.gradients, normal)
         floor = np.minimum(limits.floor, reached[1:])
         ceiling = np.maximum(limits.ceiling, reached[1:])
         step = self._by_multipliers(model, replace(limits, floor=floor, ceiling=ceiling), multipliers, subproblem)
-        if 2 * limits.infeasibility(step.values) > violation + limits.infeasibility(reached) + TUNING.round_off:
+        if 2 * limits.infeasibility(step.values) > violation + limits.infeasibility(reached) + ROUND_OFF:
             step = replace(_moved(step, normal, model, limits), length=length_in(model.metric, normal, limits.spread))
-        return replace(step, is_cut_short=not is_in_reach)
+        return replace(step, is_cut_short=not is_feasible)
 
     def _by_multipliers(self, model: Quadratic, limits: Limits, multipliers: Array, subproblem: Subproblem) -> Step:
         hessian: Hessian = self

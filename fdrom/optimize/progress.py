@@ -13,6 +13,8 @@ import numpy as np
 from fdrom.arrays import Array
 from fdrom.base.errors import SolveError
 from fdrom.base.options import Options
+from fdrom.base.rounding import ROUND_OFF
+from fdrom.optimize.common_tuning import COMMON
 from fdrom.optimize.criticality import criticality, violation_gradient
 from fdrom.optimize.limits import Limits
 from fdrom.optimize.metric import length_in
@@ -22,7 +24,6 @@ from fdrom.optimize.verdict import Verdict
 
 STATIONARY = "stationary"
 UNBOUNDED = "unbounded"
-ROUND_OFF = 1e-13  # of a sum over a mesh, relative to it
 BOUNDLESS = 1e100  # a control or a fall of the objective past which squares would soon overflow
 
 
@@ -30,10 +31,7 @@ BOUNDLESS = 1e100  # a control or a fall of the objective past which squares wou
 class StoppingTuning:
     solver_noise: float = 1e-11  # what the error of a full solve leaves in a scaled value
     last_digit: float = 1e-15  # of a constraint's value, which an offset may make far larger than its scale
-    stuck: float = 1e-3  # a gradient of the violation so small shows that the constraints cannot be met,
-    nearly_stuck: float = 1e-2  # and one so small explains a stall,
-    out_of_reach: float = 100.0  # if the step that would meet them is also so many times the controls' size
-    nearer: float = 0.7  # a step that cuts the distance to the tolerances to this share is headway, whatever it gains
+    stuck: float = 1e-2  # a gradient of the violation so small shows that the constraints cannot be met
     tighter: float = 0.3  # of the optimality: far enough for a few steps, and near enough to ask the test again soon
 
 
@@ -65,17 +63,21 @@ class Progress:
         self.state = state
         self.observe = observe
         self.optimality = np.inf
-        self.tolerance = options.optimality_tolerance  # on that; it falls if the test of convergence needs more
         self.multipliers = np.zeros(len(model.limits.floor))
         self.failure = ""  # why the last solve failed, if it did
         self.was_rejected = False
         self.was_feasible = False  # with no violation at all, so that no scale has a say
         self.verdict: Verdict | None = None  # on `point`, if it has been tested
-        self.watch_anew()
+        self.reset_watches()
 
     @property
     def limits(self) -> Limits:
         return self.model.limits
+
+    @property
+    def tolerance(self) -> float:
+        """On the optimality. It falls below the user's if the test of convergence needs more."""
+        return self.state.tolerance_share * self.options.optimality_tolerance
 
     @property
     def violation(self) -> float:
@@ -117,11 +119,8 @@ class Progress:
         self._measure()
         # The test of convergence has failed this point, so a method that would stop here is asked for too little.
         if self.is_stationary and self.optimality:
-            self.tighten()
-        self.watch_anew()
-
-    def tighten(self) -> None:
-        self.tolerance = TUNING.tighter * min(self.tolerance, self.optimality)
+            state.tolerance_share = TUNING.tighter * self.optimality / self.options.optimality_tolerance
+        self.reset_watches()
 
     def attempt(self, x: Array, local: LocalModel | None) -> Point | None:
         """A full solve; None if it fails, which rejects the step."""
@@ -169,7 +168,7 @@ class Progress:
         if self.state.iteration >= self.options.max_iterations:
             raise Stop("iteration limit")
 
-    def watch_anew(self) -> None:
+    def reset_watches(self) -> None:
         self._least_distance = np.inf
         self._idle_steps = 0
         self._halved_distance = np.inf
@@ -178,22 +177,22 @@ class Progress:
     def watch_for_a_stall(self, predicted: float, patience: float) -> None:
         """Stop after so many steps in a row that promise only noise and bring the tolerances no nearer."""
         distance = self._distance
-        is_idle = predicted <= self.noise and distance > TUNING.nearer * self._least_distance
+        is_idle = predicted <= self.noise and distance > COMMON.contraction * self._least_distance
         self._idle_steps = self._idle_steps + 1 if is_idle else 0
         self._least_distance = min(self._least_distance, distance)
         if self._idle_steps >= patience:
             self.give_up()
 
-    def watch_for_a_crawl(self, patience: float) -> None:
+    def watch_for_slow_convergence(self, patience: float) -> None:
         """Stop if so many steps do not halve the distance to the tolerances."""
-        if self._distance <= self._halved_distance / 2:
+        if self._distance <= COMMON.contraction * self._halved_distance:
             self._halved_distance = self._distance
             self._halved_at = self.state.iteration
         elif self.state.iteration >= self._halved_at + patience:
             self.give_up()
 
-    def is_stuck_outside(self, flat: float = TUNING.stuck) -> bool:
-        """Whether the constraints are violated, and the violation's gradient is `flat`.
+    def is_stuck_outside(self) -> bool:
+        """Whether the constraints are violated, and the violation's gradient is small.
 
         Gradients are in scaled units, and may have become small everywhere. So the step that would remove
         the violation must also be far longer than the controls themselves.
@@ -203,12 +202,12 @@ class Progress:
         point = self.point
         gradient = violation_gradient(point.x, point.values, point.gradients, self.limits, self.model.metric)
         size = max(1.0, length_in(self.model.metric, point.x, self.limits.spread))
-        return gradient <= min(flat, self.limits.infeasibility(point.values) / (TUNING.out_of_reach * size))
+        return gradient <= TUNING.stuck * min(1.0, self.limits.infeasibility(point.values) / size)
 
     def give_up(self) -> NoReturn:
         if self.is_stationary:
             raise Stop(STATIONARY)
-        raise Stop("infeasible" if self.is_stuck_outside(TUNING.nearly_stuck) else "stalled")
+        raise Stop("infeasible" if self.is_stuck_outside() else "stalled")
 
     def _measure(self, hint: Array | None = None) -> None:
         """A rough solve may only seem stationary, so such a point is polished and measured again."""

@@ -1,7 +1,7 @@
 """The nearest point of a box that meets a few linear constraints, for any number of variables.
 
-For given multipliers the answer is a clipped vector. So Newton's method runs on the multipliers alone, and climbs the
-dual function, which is concave and piecewise quadratic.
+For given multipliers the answer is a clipped vector. So Newton's method runs on the multipliers alone, and maximizes
+the dual function, which is concave and piecewise quadratic.
 """
 
 from dataclasses import dataclass, replace
@@ -12,21 +12,9 @@ import numpy as np
 
 from fdrom.arrays import Array
 from fdrom.base.control_layout import WHOLE, ControlLayout
+from fdrom.base.rounding import ROUND_OFF
+from fdrom.optimize.common_tuning import COMMON, backtracking
 from fdrom.optimize.qp import solve_qp
-
-
-@dataclass(frozen=True)
-class ProjectionTuning:
-    newton_steps: int = 30  # they end in a few unless the region is empty, and then only grow the multipliers
-    armijo: float = 0.2  # the share of the dual's curvature that a step must gain; an exact step gains a half,
-    shrink: float = 3.0  # or else it shrinks by this factor,
-    backtracks: int = 30  # often enough to undo the least curvature
-    least_curvature: float = 1e-12  # of the dual's with no entry at a bound; with all at bounds it would have none
-    met: float = 1e-10  # a row's miss, as a share of the step's length, that no tolerance can tell from none
-    round_off: float = 1e-14  # of the target's length
-
-
-TUNING = ProjectionTuning()
 
 
 class Projected(NamedTuple):
@@ -67,11 +55,11 @@ class Polytope:
         hint = np.zeros(len(self.low)) if hint is None else hint
         is_usable = np.isfinite(np.where(hint > 0, self.high, self.low)) & (self._sizes > 0)
         here = self._at(target, hint * is_usable)
-        noise = TUNING.round_off * self.spread.norm(target)
-        for _ in range(TUNING.newton_steps):
-            if (np.abs(here.misses) <= self._sizes * (TUNING.met * here.length + noise)).all():
+        noise = ROUND_OFF * self.spread.norm(target)
+        for _ in range(COMMON.newton_steps):
+            if (np.abs(here.misses) <= self._sizes * (ROUND_OFF * here.length + noise)).all():
                 break
-            there = self._climbed(target, here, noise)
+            there = self._ascent_step(target, here, noise)
             if there is None:
                 break
             here = there
@@ -88,22 +76,22 @@ class Polytope:
         dual = sums[0] / 2 - sums[1] + multipliers @ misses
         return Projected(step, step == unclipped, multipliers, reached, misses, sums[0] ** 0.5, dual)
 
-    def _climbed(self, target: Array, here: Projected, noise: float) -> Projected | None:
+    def _ascent_step(self, target: Array, here: Projected, noise: float) -> Projected | None:
         # The other rows wait until they are missed, as a matrix of all rows would be square in the time steps.
         own = (here.multipliers != 0) | (here.misses != 0)
         working = replace(self, rows=self.rows[own], low=self.low[own], high=self.high[own])
         on_own = here._replace(multipliers=here.multipliers[own], reached=here.reached[own], misses=here.misses[own])
         hessian = self.spread.dot(working.rows * here.free, working.rows.T)
-        hessian = hessian + np.diag(TUNING.least_curvature * working._sizes**2)
+        hessian = hessian + np.diag(ROUND_OFF * working._sizes**2)  # with all entries at bounds it would be zero
         change = np.zeros(len(own))
         change[own] = working._newton_step(on_own, hessian)
-        wanted = TUNING.armijo * change[own] @ hessian @ change[own]
-        share = 1.0
-        for _ in range(TUNING.backtracks if wanted else 0):
+        wanted = COMMON.armijo * change[own] @ hessian @ change[own]
+        if not wanted:
+            return None
+        for share in backtracking():
             there = self._at(target, here.multipliers + share * change)
             if there.dual >= here.dual - noise * here.length + share * wanted:
                 return there
-            share /= TUNING.shrink
         return None
 
     def _newton_step(self, here: Projected, hessian: Array) -> Array:

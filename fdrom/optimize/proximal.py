@@ -16,11 +16,10 @@ from fdrom.optimize.progress import Progress
 
 @dataclass(frozen=True)
 class ProximalTuning:
-    """The first two are the strength times the squared norm of the controls' ranges, over a change of the objective."""
+    """Both are the strength times the squared norm of the controls' ranges, over a change of the objective."""
 
     first: float = 4.0  # over its change across those ranges, so that a first step goes a quarter of the way
     per_gain: float = 1000.0  # at most, over the last step's gain, so that it falls only as the design settles
-    least_kept: float = 0.15  # of itself in one step, as a single short step does not show that
 
 
 TUNING = ProximalTuning()
@@ -60,5 +59,5 @@ class ProximalTerm:
         """After a step with this gain. It ends at zero, once all that it could add is noise."""
         if not self.strength:
             return self
-        strength = min(self.strength, max(TUNING.least_kept * self.strength, TUNING.per_gain * gain / self.span))
+        strength = min(self.strength, TUNING.per_gain * gain / self.span)
         return replace(self, strength=strength if strength * self.span > noise else 0.0)

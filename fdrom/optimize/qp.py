@@ -6,13 +6,11 @@ import numpy as np
 from scipy.optimize import nnls
 
 from fdrom.arrays import Array
+from fdrom.base.rounding import HALF_PRECISION, ROUND_OFF
 
 
 @dataclass(frozen=True)
 class QpTuning:
-    slack: float = 1e-12  # relative room on every row, so that redundant equalities stay consistent under round-off
-    farthest: float = 1e8  # times the largest gap: a row met by more is cut off there, or it would cost NNLS its digits
-    infeasible: float = 1e-7  # NNLS's residual is zero if no point meets the rows, but for so much round-off
     sweeps: int = 50  # over the rows; SciPy's own three are too few where rows are degenerate
     row_error: float = 1e-6  # a relative miss of a row that shows a solution to be lost in round-off
 
@@ -25,7 +23,7 @@ def solve_qp(curvatures: Array, gradient: Array, rows: Array, low: Array, high: 
 
     Returns p and the rows' multipliers (positive at `high`), or None if no p meets the rows.
     """
-    slack = TUNING.slack
+    slack = ROUND_OFF  # relative room on every row, so that redundant equalities stay consistent
     roots = np.sqrt(curvatures)
     free = -gradient / curvatures
     at_free = rows @ free
@@ -45,13 +43,14 @@ def solve_qp(curvatures: Array, gradient: Array, rows: Array, low: Array, high: 
     unit = gaps.max(initial=0.0)
     if unit <= 0:
         return free, np.zeros(len(rows))
-    gaps = np.maximum(gaps - slack * (unit + np.linalg.norm(roots * free)), -TUNING.farthest * unit) / unit
+    gaps = (gaps - slack * (unit + np.linalg.norm(roots * free))) / unit
+    gaps = np.maximum(gaps, -1 / HALF_PRECISION)  # a row that is met by more would cost NNLS its digits
     target = np.append(np.zeros(len(free)), 1.0)
     try:
         weights, distance = nnls(np.vstack([normals.T, gaps]), target, maxiter=TUNING.sweeps * (len(index) + 1))
     except RuntimeError:
         return None
-    if distance < TUNING.infeasible:
+    if distance < HALF_PRECISION:  # it is zero if no point meets the rows
         return None
     weights *= unit / distance**2
     multipliers = np.bincount(index, -sign * weights / sizes[index], len(rows))

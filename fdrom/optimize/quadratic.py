@@ -21,8 +21,7 @@ Refinement = Callable[[Array, float], "Hessian | None"]
 @dataclass(frozen=True)
 class RadiusShares:
     normal: float = 0.8  # for the step toward the constraints, which leaves the rest to the objective (Byrd, Omojokun)
-    filled: float = 0.9  # a step this long would use a larger radius, as the solvers fit it only to a few percent
-    edge: float = 0.99  # a step this long has been ended by the radius
+    filled: float = 0.95  # a step this long has been ended by the radius, to which the solvers fit it no more finely
 
 
 SHARES = RadiusShares()

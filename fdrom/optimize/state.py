@@ -20,6 +20,7 @@ class OptimizerState:
     proximal_strength: float | None = None  # of `pqn`, once it has begun
     stage: int = 0  # of a continuation
     method: str | None = None
+    tolerance_share: float = 1.0  # of the user's optimality tolerance, to which the method works
     indicator_limit: float | None = None  # the largest of a step that Newton's method is expected to follow
 
     def stored(self) -> dict[str, Any]:
@@ -39,6 +40,7 @@ class OptimizerState:
     def renewed(self, first_radius: float) -> "OptimizerState":
         """For new scales, in which no radius, penalty or curvature holds. A proximal term does not come back."""
         state = OptimizerState(first_radius, self.iteration, self.major, stage=self.stage, method=self.method)
+        state.tolerance_share = self.tolerance_share
         if self.proximal_strength is not None:
             state.radius = 1.0
             state.proximal_strength = 0.0

@@ -13,6 +13,7 @@ import numpy as np
 
 from fdrom.arrays import Array
 from fdrom.base.errors import SolveError
+from fdrom.base.rounding import EPSILON, ROUND_OFF
 from fdrom.optimize.face import Face
 from fdrom.optimize.verdict import Direction
 
@@ -21,8 +22,6 @@ Products = Callable[[Array], Array]  # the Hessian times each row
 
 @dataclass(frozen=True)
 class SubspaceTuning:
-    in_span: float = 1e-10  # a vector of which no more than this share is new would add only round-off
-    round_off: float = 1e-14  # a curvature that is none, beside the largest
     unresolved: float = 1e-6  # a negative curvature that differences of gradients cannot tell from zero
 
 
@@ -48,7 +47,7 @@ class Modes(NamedTuple):
 
     @property
     def convex(self) -> Array:
-        return np.maximum(np.abs(self.curvatures), TUNING.round_off * np.abs(self.curvatures).max(initial=0.0))
+        return np.maximum(np.abs(self.curvatures), EPSILON * np.abs(self.curvatures).max(initial=0.0))
 
 
 class Subspace:
@@ -91,7 +90,7 @@ class Subspace:
         for vector in vectors:
             new = self.outside(vector)
             length = self.spread.norm(new)
-            is_new = length > TUNING.in_span * self.spread.norm(vector) and not self.is_complete
+            is_new = length > ROUND_OFF * self.spread.norm(vector) and not self.is_complete
             places.append(len(self) if is_new else None)
             if is_new:
                 self.basis = np.vstack([self.basis, new / length])
@@ -104,7 +103,7 @@ class Subspace:
 
     def modes(self) -> Modes:
         matrix = (self._matrix + self._matrix.T) / 2
-        diagonal = np.maximum(np.abs(np.diag(matrix)), TUNING.round_off * np.abs(matrix).max(axis=0, initial=0.0))
+        diagonal = np.maximum(np.abs(np.diag(matrix)), EPSILON * np.abs(matrix).max(axis=0, initial=0.0))
         scales = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max(initial=0.0) or 1.0))
         curvatures, vectors = np.linalg.eigh(scales[:, None] * matrix * scales)
         # Ranks on unlike processors may disagree on the sign of a vector.

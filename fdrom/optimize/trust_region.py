@@ -10,6 +10,8 @@ from typing import Protocol
 
 import numpy as np
 
+from fdrom.base.rounding import HALF_PRECISION, ROUND_OFF
+from fdrom.optimize.common_tuning import COMMON
 from fdrom.optimize.indicator_limit import limit_after_a_rescue, needs_a_rescue, relaxed_limit
 from fdrom.optimize.local_problem import LocalProblem, RegionProposal
 from fdrom.optimize.loop import Outcome
@@ -23,22 +25,15 @@ logger = logging.getLogger("fdrom")
 
 @dataclass(frozen=True)
 class RadiusTuning:
-    smallest: float = 1e-13  # in natural steps; a shorter one is round-off
-    largest: float = 1e12  # beyond this the subproblems lose their digits
-    largest_estimated: float = 1e8  # estimates alone would never stop growing on an unbounded problem
     vetoes: int = 3  # an estimate may be wrong, so it shortens a step only so often before a full solve decides
     fair: float = 0.5  # the ratio that an estimate must give a longer step, for that to replace a good shorter one
-    accurate: float = 0.1  # a ratio so near to one shows that the model would bear a longer step
+    accurate: float = 0.1  # a ratio so near to one shows that the model allows a longer step
 
 
 @dataclass(frozen=True)
 class InnerTuning:
     trusted_indicator: float = 0.5  # beyond this, the reduced state is too poor to steer by
-    farthest: float = 3.0  # in radii from the centre; no full solve has vouched for the model beyond one
-    above_noise: float = 1e2  # a promise below so many times the noise is not worth another reduced solve
-    shrink: float = 3.0  # the factor by which a failed step is shortened,
-    misses: int = 2  # until so many have failed
-    kept_promise: float = 0.5  # the share of the first step's promise that the last estimate must keep
+    misses: int = 2  # after so many failed steps, the reduced model has no more to give
 
 
 RADIUS = RadiusTuning()
@@ -89,7 +84,7 @@ class TrustRegion:
         if is_accepted:
             self._problem = None
             if proposal.ratio(trial) >= options.very_good and proposal.step.fills(state.radius):
-                state.radius = min(options.grow * state.radius, RADIUS.largest)
+                state.radius = min(options.grow * state.radius, 1 / ROUND_OFF)  # or subproblems lose their digits
         elif not proposal.is_extended:  # otherwise the inner iterations may have spoiled a good step
             state.radius = options.shrink * min(proposal.step.length, state.radius)
         if self.progress.model.rescues > self._rescues and proposal.estimate is not None:
@@ -104,7 +99,7 @@ class TrustRegion:
         vetoes = RADIUS.vetoes
         may_grow = not self.progress.was_rejected
         shorter: tuple[RegionProposal, float] | None = None  # a good proposal, and its radius
-        while state.radius >= RADIUS.smallest:
+        while state.radius >= ROUND_OFF:  # in natural steps
             proposal = self.rule.propose(problem, state.radius)
             estimate = proposal.estimate
             if proposal.failure:
@@ -121,7 +116,7 @@ class TrustRegion:
                 vetoes -= is_vetoed
                 may_grow = False
                 state.radius = min(proposal.step.length, state.radius) / 2
-            elif may_grow and _bears_more(proposal, state.radius):
+            elif may_grow and _allows_a_longer_step(proposal, state.radius):
                 shorter = (proposal, state.radius)
                 state.radius *= max(options.grow, 2.0)
             else:
@@ -129,13 +124,14 @@ class TrustRegion:
         self.progress.give_up()
 
 
-def _bears_more(proposal: RegionProposal, radius: float) -> bool:
-    """Whether the radius has ended a step that the model foretells well."""
+def _allows_a_longer_step(proposal: RegionProposal, radius: float) -> bool:
+    """Whether the radius has ended a step that the model predicts well."""
     estimate = proposal.estimate
-    is_foretold = (
+    is_well_predicted = (
         estimate is not None and estimate.indicator < 1 and abs(proposal.ratio(estimate) - 1) < RADIUS.accurate
     )
-    return is_foretold and proposal.step.fills(radius) and radius < RADIUS.largest_estimated
+    # Estimates alone would never stop growing the radius of an unbounded problem.
+    return is_well_predicted and proposal.step.fills(radius) and radius < 1 / HALF_PRECISION
 
 
 class _InnerRegion:
@@ -154,7 +150,7 @@ class _InnerRegion:
         self.at_proposal: Quadratic | None = None
         self.misses = 0
         self.steps_left = 0
-        self.least_promise = INNER.above_noise * first.noise
+        self.least_promise = COMMON.above_noise * first.noise
         if local.reduced is not None and first.estimate is not None:
             self.steps_left = local.reduced.most_steps
             self.least_promise = max(self.least_promise, local.reduced.resolution * first.predicted)
@@ -170,7 +166,8 @@ class _InnerRegion:
         self.verified = self.best
         proposal = self.rule.propose(LocalProblem(self.progress, self.local, self.at_best, is_inner=True), self.radius)
         distance = length_in(self.centre.metric, proposal.x - self.centre.x, self.progress.limits.spread)
-        return proposal if proposal.failure or distance <= INNER.farthest * self.progress.state.radius else None
+        next_radius = self.progress.options.trust_region.grow * self.progress.state.radius  # at the most
+        return proposal if proposal.failure or distance <= next_radius else None
 
     def evaluate(self, proposal: RegionProposal) -> Outcome | None:
         self.at_proposal = None
@@ -194,12 +191,12 @@ class _InnerRegion:
             self.misses += 1
             if proposal.predicted < self.least_promise or self.misses == INNER.misses:
                 return False
-        self.radius = proposal.step.length / INNER.shrink
+        self.radius = self.progress.options.trust_region.shrink * proposal.step.length
         return True
 
     def result(self) -> RegionProposal:
         first = replace(self.first, local=self.local)
-        if self.best is self.first or first.ratio(self.best.estimate) < INNER.kept_promise:
+        if self.best is self.first or first.ratio(self.best.estimate) < RADIUS.fair:
             return first
         return replace(first, x=self.best.x, estimate=self.best.estimate, is_extended=True)
 

@@ -4,38 +4,26 @@ Where the ball cannot meet the linearized constraints, they are relaxed to the b
 it attains (Byrd and Omojokun).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import null_space
 
 from fdrom.arrays import Array
+from fdrom.base.rounding import EPSILON, HALF_PRECISION
 from fdrom.optimize.convexity import is_convex
 from fdrom.optimize.feasibility import least_violation
 from fdrom.optimize.limits import Limits
 from fdrom.optimize.qp import solve_qp
 from fdrom.optimize.quadratic import SHARES, Quadratic, Step
+from fdrom.optimize.shift_search import fit_to_radius
 
 Solution = tuple[Array, Array]  # a whitened step, and the multipliers of the constraints and then of the bounds
 
 
 @dataclass(frozen=True)
 class ProgramTuning:
-    """The natural shift is the one at which a linear model's step would fill the ball."""
-
-    least_damping: float = 1e-9  # of the natural one, so that dependent constraints still have one normal step
-    least_curvature: float = 1e-7  # of the natural shift; a flatter program loses its digits in `solve_qp`
-    least_shift: float = 1e-14  # of the natural one, as the search takes geometric means
-    least_natural: float = 1e-30  # which must be positive where the gradient is zero
-    growth: float = 10.0  # the shift grows by this factor until the step fits,
-    growths: int = 30  # but not for ever, as it never does if the rows exclude the ball
-    close: float = 0.95  # a step of this share of the radius fits well enough,
-    narrow: float = 1.01  # and so does any, once the shift is known to this factor
-    short: float = 1e-2  # of the radius: negative curvature is followed only from a convex step this short,
-    saddle_gain: float = 100.0  # and only for so many times its gain, as it leads to ruinous steps elsewhere
-    least_gain: float = 1e-8  # and for more than the noise of a differenced Hessian
-    negligible: float = 1e-10  # a relative length that is round-off
+    saddle_gain: float = 100.0  # times a convex step's: negative curvature leads to ruinous steps where it gains less
 
 
 TUNING = ProgramTuning()
@@ -94,22 +82,26 @@ class WhitenedProgram:
         def damped(damping: float) -> Solution:
             return least_violation(self.rows, low, high, self.count, damping), np.zeros(len(self.rows))
 
-        solution = _fit(damped, TUNING.least_damping * natural, natural, room) if natural > 0 else None
+        # Some damping always stays, so that dependent constraints still have one normal step.
+        solution = fit_to_radius(damped, _length, HALF_PRECISION * natural, 2 * natural, room) if natural > 0 else None
         return np.zeros(size) if solution is None else solution[0]
 
     def _minimize(self, hessian: Array, gradient: Array, low: Array, high: Array) -> Solution | None:
         eigenvalues, vectors = np.linalg.eigh(hessian)
         rotated_rows = self.rows @ vectors
         rotated_gradient = gradient @ vectors
-        natural = max(np.linalg.norm(gradient) / self.radius, TUNING.least_natural)
+        # At this shift, a linear model's step would fill the ball.
+        natural = max(np.linalg.norm(gradient) / self.radius, EPSILON * np.abs(eigenvalues).max()) or 1.0
 
         def shifted(shift: float) -> Solution | None:
             curvatures = eigenvalues - min(eigenvalues[0], 0.0) + shift
             solution = solve_qp(curvatures, rotated_gradient, rotated_rows, low, high)
             return solution and (vectors @ solution[0], solution[1])
 
-        least = max(TUNING.least_curvature * natural - max(eigenvalues[0], 0.0), TUNING.least_shift * natural)
-        return _fit(shifted, least, TUNING.growth * natural, self.radius)
+        # A flatter program loses its digits in `solve_qp`, and beside a larger shift the model is lost.
+        least = max(HALF_PRECISION * natural - max(eigenvalues[0], 0.0), EPSILON * natural)
+        most = (natural + np.abs(eigenvalues).max()) / HALF_PRECISION
+        return fit_to_radius(shifted, _length, least, most, self.radius)
 
     def _on_active_rows(self, step: Array, multipliers: Array, stand_in: Array) -> Solution | None:
         """A step for the true Hessian, which at a minimum need be convex only along the active rows."""
@@ -138,51 +130,28 @@ class WhitenedProgram:
 
     def _off_a_saddle(self, step: Array, multipliers: Array, stand_in: Array, direction: Array) -> Solution | None:
         """Along a direction of negative curvature, where the convex model has next to nothing left to offer."""
-        if np.linalg.norm(step) > TUNING.short * self.radius:
-            return None
         best = min((self._far_along(step, sign * direction) for sign in (1, -1)), key=self._value)
-        enough = max(TUNING.saddle_gain * abs(self._value(step, stand_in)), TUNING.least_gain)
+        # The second term is the noise of a differenced Hessian.
+        enough = max(TUNING.saddle_gain * abs(self._value(step, stand_in)), HALF_PRECISION)
         return (best, multipliers) if -self._value(best) > enough else None
 
     def _far_along(self, step: Array, direction: Array) -> Array:
         """As far along a unit direction as the rows and the radius allow."""
         rates = self.rows @ direction
-        moving = np.abs(rates) > TUNING.negligible * np.linalg.norm(self.rows, axis=1)
+        moving = np.abs(rates) > HALF_PRECISION * np.linalg.norm(self.rows, axis=1)
         room = (np.where(rates > 0, self.high, self.low) - self.rows @ step)[moving] / rates[moving]
-        return step + max(0.0, room.min(initial=SHARES.edge * self.radius)) * direction
+        return step + max(0.0, room.min(initial=self.radius - np.linalg.norm(step))) * direction
 
     def _off_a_bound(self, step: Array, multipliers: Array) -> Array | None:
         """A start on a bound may be held there by a slight gradient, which negative curvature soon outweighs."""
         active = np.flatnonzero((multipliers != 0) | (self.low == self.high))
-        if np.linalg.norm(step) > TUNING.negligible * self.radius or not len(active):
+        if np.linalg.norm(step) > HALF_PRECISION * self.radius or not len(active):
             return None
         leaving = np.linalg.pinv(self.rows[active]).T * -np.sign(multipliers[active])[:, None]
         directions = [own / np.linalg.norm(own) for own in leaving[active >= self.count] if own.any()]
         best = min([step, *(self._far_along(step, direction) for direction in directions)], key=self._value)
-        return best if self._value(best) < -max(self.gradient @ best, TUNING.least_gain) else None
+        return best if self._value(best) < -max(self.gradient @ best, HALF_PRECISION) else None
 
 
-def _fit(solve: Callable[[float], Solution | None], least: float, most: float, radius: float) -> Solution | None:
-    """The solution at the least shift whose step fits in the radius, to a few percent. Steps shorten as it grows."""
-
-    def if_inside(shift: float) -> Solution | None:
-        solution = solve(shift)
-        return solution if solution is not None and np.linalg.norm(solution[0]) <= radius else None
-
-    if (inside := if_inside(least)) is not None:
-        return inside
-    for _ in range(TUNING.growths):
-        if (inside := if_inside(most)) is not None:
-            break
-        least = most
-        most = TUNING.growth * most
-    else:
-        return None
-    while np.linalg.norm(inside[0]) < TUNING.close * radius and most > TUNING.narrow * least:
-        middle = np.sqrt(least * most)
-        if (longer := if_inside(middle)) is not None:
-            inside = longer
-            most = middle
-        else:
-            least = middle
-    return inside
+def _length(solution: Solution) -> float:
+    return float(np.linalg.norm(solution[0]))

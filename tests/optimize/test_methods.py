@@ -211,4 +211,5 @@ def test_a_method_goes_below_its_tolerance_before_the_run_is_called_stalled(need
         with pytest.raises(Stop) as stop:
             pqn.run(progress)
         status = ends.status(progress, stop.value.status)
+        progress.renew(model, progress.state.renewed(1.0))
     assert status == expected and model.solves < (10 if needed > 0 else 20)  # a hopeless run goes on to round-off
