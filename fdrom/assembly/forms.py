@@ -38,7 +38,8 @@ class Forms:
     """
 
     def __init__(self, problem: Statement) -> None:
-        self.mesh = mesh = problem.mesh
+        mesh = problem.mesh
+        self.mesh = mesh
         self.comm = mesh.comm
         self.lagged_controls = problem.lagged_controls
         self.controls = [*(c.coefficient for c in problem.controls), *(value for value, _, _ in self.lagged_controls)]
@@ -50,8 +51,8 @@ class Forms:
         self._masses: dict[fd.Function, list[Term]] = {}
         self._assemblers: dict[Hashable, tuple[ufl.Form, Callable[[], Any]]] = {}
         self._notice = CompilerNotice(self.comm.rank == 0)
-        self.has_fields = any(control.is_field for control in problem.controls)
-        self.lowering = lowering = Lowering(problem)
+        lowering = Lowering(problem)
+        self.lowering = lowering
         self.pieces = lowering.pieces
         self.states = [equation.state for equation in lowering.equations]
         self.adjoints = lowering.adjoints
@@ -184,7 +185,7 @@ class Forms:
         terms = [Term(alone, self._owned(entities, self._last_read(alone)), index) for alone, entities in pieces]
         for integral in point_integrals(form):
             points = integral.ufl_domain()
-            (expression, data) = at_points(integral)
+            expression, data = at_points(integral)
             expression = expand_derivatives(self.lowering.lowered(expression))
             entities = self._owned(Entities.at_points(points), self._last_read(expression))
             terms.append(PointTerm(expression, entities, index, points=points, data=data))

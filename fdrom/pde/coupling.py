@@ -24,6 +24,8 @@ class Coupling:
             for kernel in patch.forms.kernels(term, variable)
         ]
         self.reads = {terminal for bound, _, _ in self._blocks for terminal in bound.reads}
+        # The matrix costs about a sweep for each column of a local tensor.
+        self._sweeps = max((columns.shape[1] for _, _, columns in self._blocks), default=0)
         self._values: Values | None = None
         self._swept: Values | None = None
         width = len(self.forms.read(variable))
@@ -54,7 +56,7 @@ class Coupling:
         return self._values is None or not all(np.array_equal(values[t], self._values[t]) for t in self.reads)
 
     def _by_a_sweep(self, values: Values, adjoints: Array) -> Array:
-        """The transposed product. A gradient needs only one, and a sweep costs far less than the matrix."""
+        """The transposed product. A gradient needs only one, so the matrix waits for a second."""
         self._swept = values
         none = np.zeros(self.forms.integral_count)
         products = np.zeros((len(values[self.variable]), adjoints.shape[1]))
@@ -68,7 +70,7 @@ class Coupling:
         """The product with an owned array, if the variable is a function."""
         rows = self.equation.layout
         own = self.forms.layout_of(self.variable)
-        is_first = transpose and self.forms.has_fields and columns.ndim == 2 and values is not self._swept
+        is_first = transpose and columns.ndim == 2 and columns.shape[1] <= self._sweeps and values is not self._swept
         if is_first and values and anywhere(self.forms.comm, self._is_outdated(values)):
             return own.collect(self._by_a_sweep(values, rows.expand(columns)))
         matrix = self.matrix(values)

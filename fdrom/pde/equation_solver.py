@@ -11,11 +11,12 @@ from fdrom.assembly.lifting import Lifting
 from fdrom.assembly.patch import Values
 from fdrom.assembly.terms import CompiledEquation
 from fdrom.base import COMPILATION, Array, SolveError, anywhere, destroy, norm
+from fdrom.base.rounding import HALF_PRECISION
 from fdrom.pde.coupling import Coupling
 from fdrom.pde.firedrake_solver import NativeSolvers
 from fdrom.pde.globalization import Globalization, Solution
 from fdrom.pde.jacobian import Jacobian
-from fdrom.pde.newton import NEWTON, Equations, Newton, full_steps
+from fdrom.pde.newton import Equations, Newton, full_steps
 from fdrom.pde.parameters import SolverChoice
 from fdrom.pde.recycling import RECYCLING, RecentSpace
 from fdrom.pde.sharing import have_one_operator
@@ -32,6 +33,7 @@ class SharedSolver:
         self.native = NativeSolvers(patch.forms, equation)
         self.jacobian = Jacobian(self.native, patch, self.choice)
         self.newton = Newton(self.jacobian, self.choice.newton)
+        self.space: RecentSpace | None = None  # for rough solves, while those save time
 
     def destroy(self) -> None:
         destroy(self.newton, self.jacobian)
@@ -111,7 +113,7 @@ class EquationSolver:
         if wanted == 0:
             return start
         steps = full_steps(jacobian, equations, start, lambda residual, _: space.solve(residual))
-        for state, _ in islice(steps, NEWTON.recycled_steps):
+        for state, _ in islice(steps, RECYCLING.steps):
             if jacobian.is_linear or norm(self.layout.comm, equations.residual(state)) <= wanted:
                 return state
         raise SolveError("Newton's method on the reduced model is slow")
@@ -128,7 +130,7 @@ class EquationSolver:
         globalization = Globalization(solver.newton, self._equations(given, tolerance, poll), own_iteration)
         u, error = globalization.solve(self.with_boundary_values(guess), pseudo_steps)
         sizes = layout.part_sizes(u)
-        floors = NEWTON.vanished * layout.part_sizes(guess)
+        floors = HALF_PRECISION * layout.part_sizes(guess)
         vanished = (sizes > 0) & (sizes < floors)
         if vanished.any() and (solver.jacobian.equilibration.scales(sizes) < floors)[vanished].any():
             # Perhaps only the guess's round-off is left there.

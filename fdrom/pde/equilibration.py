@@ -10,16 +10,14 @@ import numpy as np
 
 from fdrom.assembly.layout import Layout
 from fdrom.base import Array, total
-
-IGNORED = 1e30  # stands for an infinite size, of rows with no terms and no residual
+from fdrom.base.rounding import EPSILON, ROUND_OFF
 
 
 @dataclass(frozen=True)
 class ScaleFloors:
     """The least scale of a part is a share of the size at which it would balance the other terms of an equation."""
 
-    own_equation: float = 1e-3  # round-off in its own equation reaches a part directly,
-    any_equation: float = 1e-11  # and that of another only through the solver's pivoting
+    own_equation: float = 1e-3  # its round-off reaches a part directly, and that of another only through pivoting
     alike: float = 10.0  # rows within this factor of their part's typical one share a weight, or boundary rows dominate
 
 
@@ -44,7 +42,7 @@ class Equilibration:
         own = np.where(np.isfinite(np.diag(balancing)), np.diag(balancing), in_any)
         own = np.minimum(own, sizes.max())
         in_any = np.minimum(in_any, sizes.max())
-        return np.maximum.reduce([sizes, FLOORS.own_equation * own, FLOORS.any_equation * in_any])
+        return np.maximum.reduce([sizes, FLOORS.own_equation * own, ROUND_OFF * in_any])
 
     def row_weights(self, scales: Array, residual: Array) -> Array:
         """One over the size of each row's terms. Where the Jacobian shows none, other rows or the residual stand in."""
@@ -53,7 +51,8 @@ class Equilibration:
         typical = self.typical(terms)
         if not typical.all():
             rest = layout.part_sizes(residual)
-            typical = np.where(typical > 0, typical, np.where(rest > 0, rest, IGNORED * (typical.max() or 1.0)))
+            ignored = (typical.max() or 1.0) / EPSILON**2  # such rows' round-off is below that of any other
+            typical = np.where(typical > 0, typical, np.where(rest > 0, rest, ignored))
         usual = typical[layout.parts]
         return 1 / np.where(terms > 0, np.clip(usual, terms / FLOORS.alike, terms * FLOORS.alike), usual)
 

@@ -16,8 +16,9 @@ from fdrom.assembly.terms import CompiledEquation
 from fdrom.backend.meshes import coarser_meshes
 from fdrom.base import COMPILATION, Array, destroy, stacked
 from fdrom.pde.hierarchy import MovingLevels
-from fdrom.pde.inverse import KRYLOV, Inverse, Shell, blaming_the_parameters
+from fdrom.pde.inverse import LINEAR, Inverse
 from fdrom.pde.matrix import Matrix
+from fdrom.pde.petsc_glue import Shell, blaming_the_parameters
 from fdrom.statement.boundary import held_part, with_data
 
 Variational: TypeAlias = fd.NonlinearVariationalProblem
@@ -130,8 +131,8 @@ class NativeInverse(Inverse):
         self._operators = {False: matrix.mat, True: PETSc.Mat().createTranspose(matrix.mat)}
         self.ksp = PETSc.KSP().create(self.layout.comm)
         self.ksp.setType("fgmres")
-        self.ksp.setGMRESRestart(KRYLOV.restart)
-        self.ksp.setTolerances(max_it=KRYLOV.outer_iterations)
+        self.ksp.setGMRESRestart(LINEAR.restart)
+        self.ksp.setTolerances(max_it=LINEAR.most_iterations)
         self._shell.precondition(self.ksp)
 
     def _set_up(self) -> None:
@@ -141,13 +142,13 @@ class NativeInverse(Inverse):
     def _precondition(self, right: Array) -> Array:
         solver = self._built[self._transpose]
         tolerance = self.ksp.getTolerances()[0]
-        if self._failures >= KRYLOV.inner_failures:
+        if self._failures >= LINEAR.inner_failures:
             return 0 * right  # which ends the outer iteration
         if self.solvers.stated.J is not None:
-            tolerance = max(tolerance, KRYLOV.stand_in_tolerance)
+            tolerance = max(tolerance, LINEAR.rough)
         elif self.ksp.getIterationNumber():
             history = self.ksp.getConvergenceHistory()
-            tolerance = KRYLOV.inner_margin * min(1.0, tolerance * history[0] / history[-1])
+            tolerance = LINEAR.margin * min(1.0, tolerance * history[0] / history[-1])
         self.layout.write(self._right, right)
         self._solution.dat.zero()
         solver.snes.ksp.setTolerances(rtol=tolerance, atol=0.0)
@@ -157,9 +158,12 @@ class NativeInverse(Inverse):
         except fd.ConvergenceError:
             self._failures += 1
             return -np.nan_to_num(solver.snes.getSolutionUpdate().array_r)
-        self.passes += solver.snes.ksp.getIterationNumber()
-        self._count(solver.snes.ksp.getIterationNumber(), tolerance)
+        super()._count_iterations(solver.snes.ksp.getIterationNumber(), tolerance)
         return self.layout.read(self._solution)
+
+    def _count_iterations(self, iterations: int, tolerance: float) -> None:
+        """The outer ones say nothing of a solve's cost."""
+        self.passes += iterations
 
     def precondition(self, right: Array, transpose: bool) -> Array:
         """One iteration of the user's solver."""

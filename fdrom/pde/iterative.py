@@ -6,9 +6,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fdrom.base import Array, Counters, destroy, norm
-from fdrom.pde.inverse import KRYLOV, Inverse, OptionsScope, blaming_the_parameters
+from fdrom.base.rounding import ROUND_OFF
+from fdrom.pde.inverse import LINEAR, Inverse
 from fdrom.pde.matrix import Matrix
-from fdrom.pde.nullspace import ROUND_OFF, NullSpace
+from fdrom.pde.nullspace import NullSpace
+from fdrom.pde.petsc_glue import OptionsScope, blaming_the_parameters
 
 
 class KrylovInverse(Inverse):
@@ -20,13 +22,12 @@ class KrylovInverse(Inverse):
         self, matrix: Matrix, counters: Counters, parameters: dict[str, Any], null: NullSpace, near_null: Array
     ) -> None:
         super().__init__(matrix, counters)
-        self.parameters = parameters
         self.null = null
         self.near_null = near_null
         # A preconditioner alone may be too rough for the adjoints. If it is exact, this costs one iteration.
         if parameters.get("ksp_type") == "preonly":
-            parameters = parameters | {"ksp_type": "fgmres", "ksp_max_it": KRYLOV.preconditioner_iterations}
-            self.parameters = parameters
+            parameters = parameters | {"ksp_type": "fgmres", "ksp_max_it": LINEAR.most_iterations}
+        self.parameters = parameters
         self.options = OptionsScope(parameters)
         self.ksp = self._create(matrix.mat)
         self._most_iterations = self.ksp.getTolerances()[3]
@@ -77,7 +78,7 @@ class KrylovInverse(Inverse):
         mat.setTransposeNullSpace(left)
         for indices, entries in self._splits:
             for name, vectors in (("nullspace", self.null.vectors), ("nearnullspace", self.near_null)):
-                inside = vectors[entries][:, norm(self.layout.comm, vectors[entries]) > 1 - ROUND_OFF.outside_a_split]
+                inside = vectors[entries][:, norm(self.layout.comm, vectors[entries]) > 1 - ROUND_OFF]
                 indices.compose(name, self._space(inside) if inside.shape[1] else None)
 
     def matrix_changed(self) -> None:
@@ -97,7 +98,7 @@ class KrylovInverse(Inverse):
         if self._symmetric is None:
             forward, backward = (self.matrix.apply(self.null.signs, transpose) for transpose in (False, True))
             difference, size = norm(self.layout.comm, np.column_stack([forward - backward, forward]))
-            self._symmetric = bool(difference <= ROUND_OFF.symmetry * size)
+            self._symmetric = bool(difference <= ROUND_OFF * size)
         return self._symmetric
 
     def _transposed_solver(self) -> PETSc.KSP:
@@ -120,12 +121,11 @@ class KrylovInverse(Inverse):
         if transpose and not self._can_transpose:
             return self._krylov(self._transposed_solver(), columns, False, tolerances)
         digits = max(1.0, -np.log10(tolerances.min()))
-        patience = np.inf if self.is_fresh else KRYLOV.grace + KRYLOV.hopeless * self._fresh_rate * digits
+        patience = np.inf if self.is_fresh else LINEAR.set_up_price + LINEAR.slower * self._fresh_rate * digits
         self.ksp.setTolerances(max_it=int(min(self._most_iterations, patience)))
         solutions = self._krylov(self.ksp, columns, transpose, tolerances)
         rate = self.ksp.getIterationNumber() / max(1.0, -np.log10(tolerances[-1]))
-        self._count(self.ksp.getIterationNumber(), tolerances[-1])
-        self._is_slow = rate > KRYLOV.slower * self._fresh_rate + 1
+        self._is_slow = rate > LINEAR.slower * self._fresh_rate + 1
         self._fresh_rate = min(rate, self._fresh_rate) if self.is_fresh else self._fresh_rate
         return solutions
 

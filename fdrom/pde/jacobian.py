@@ -1,16 +1,16 @@
 """The constrained Jacobian at one state, and solves with it and its transpose to a verified residual."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from fdrom.assembly.patch import Patch, Values
 from fdrom.base import Array, SingularError, SolveError, anywhere, destroy, largest, norm
+from fdrom.base.rounding import HALF_PRECISION
 from fdrom.pde.direct import DirectInverse
 from fdrom.pde.equilibration import Equilibration
 from fdrom.pde.firedrake_solver import NativeInverse, NativeSolvers
-from fdrom.pde.inverse import Inverse
+from fdrom.pde.inverse import LINEAR, Inverse
 from fdrom.pde.iterative import KrylovInverse
 from fdrom.pde.matrix import Matrix
 from fdrom.pde.nullspace import NullSpace, basis_vectors
@@ -20,21 +20,9 @@ from fdrom.pde.residual_norm import ResidualNorm, solve_weighted
 Sizes = Array | float  # of each part of the state
 
 
-@dataclass(frozen=True)
-class Refinement:
-    worst_residual: float = 1e-6  # where round-off keeps a solve from its tolerance, this relative residual is accepted
-    first_margin: float = 0.9  # on the tolerance that the solver gets, as it judges by a norm of its own
-    tightening: float = 100.0  # the margin shrinks by this when an iterative solver's answer gains too little,
-    least_margin: float = 1e-6  # and past this, that solver only preconditions `solve_weighted`
-    progress: float = 0.5  # an update gains too little if it leaves more than this share of the error
-    ruined: float = 1e3  # one that multiplies the error by this is dropped
-    reweighings: int = 2  # so many iterates set the scales of the norm; later ones would move the target
-
-
-REFINEMENT = Refinement()
-
-
 class Jacobian:
+    """`version` counts its assemblies."""
+
     def __init__(self, native: NativeSolvers, patch: Patch, choice: SolverChoice) -> None:
         equation = native.equation
         stated = native.equation.stated
@@ -53,9 +41,7 @@ class Jacobian:
         self.matrix = Matrix(patch, equation, equation.residual, choice.matrix_kind)
         self.inverse: Inverse
         if choice.kind == "direct":
-            # It pays where there are many solves. A time step of one scalar has a strong diagonal, from its masses.
-            is_tried = self.layout.part_count == 1 if native.forms.lags else native.forms.has_fields
-            self.inverse = DirectInverse(self.matrix, self.counters, choice.assembled, is_tried)
+            self.inverse = DirectInverse(self.matrix, self.counters, choice.assembled)
         elif choice.kind == "native":
             self.inverse = NativeInverse(self.matrix, native, choice.linear, lambda: self._values)
         else:
@@ -89,7 +75,7 @@ class Jacobian:
                 self._springs = largest(self.comm, np.r_[self.matrix.apply(pins), pins @ magnitudes]) * pins
                 self.matrix.add_to_diagonal(self._springs)
         self._is_current = shift is None
-        self.version = self.version + 1
+        self.version += 1
         self.inverse.matrix_changed()
 
     def _state_scales(self) -> Array:
@@ -153,61 +139,59 @@ class Jacobian:
         return ResidualNorm(self.comm, columns, [self.equilibration.row_weights(scales, columns)])
 
     def _refined(self, columns: Array, tolerance: float, transpose: bool, guess: Array | None, least: Sizes) -> Array:
+        """Iterative refinement. Each time that it stalls, it turns to a stronger inverse."""
+        inverse = self.inverse
         solutions = np.zeros_like(columns)
         rest = columns.copy(order="F")
         every = np.ones(columns.shape[1], bool)
         errors = np.ones(len(every))
-        margin = REFINEMENT.first_margin
         updates = 0
+        is_weighted = False
         measure: ResidualNorm | None = None
         if guess is not None:
             solutions[:] = guess
             solutions[self.fixed] = 0.0
             rest = columns - self.matrix.apply(solutions, transpose)
             errors = self._residual_norm(columns, solutions, transpose, least).errors(rest, every).max(axis=0)
-        if not self.inverse.is_ready:
-            self.inverse.refresh()
+        if not inverse.is_ready:
+            inverse.refresh()
         while (unsolved := errors > tolerance).any():
-            if margin > REFINEMENT.least_margin or measure is None or not self.inverse.has_converged:
-                update = self.inverse.apply(rest[:, unsolved], transpose, margin * tolerance / errors[unsolved])
-            else:
-                solved = partial(solve_weighted, self.inverse, tolerance=tolerance / 2, transpose=transpose)
+            update: Array | None
+            if is_weighted and measure is not None:
+                solved = partial(solve_weighted, inverse, tolerance=tolerance / 2, transpose=transpose)
                 update = np.column_stack([solved(rest[:, j], measure.strictest(j)) for j in np.flatnonzero(unsolved)])
-            progress = 1.0
+            else:
+                update = inverse.apply(rest[:, unsolved], transpose, tolerance / errors[unsolved])
             if update is not None and not anywhere(self.comm, not np.isfinite(update).all()):
                 update[self.fixed] = 0.0  # a preconditioner may leak into these rows
                 trial = solutions.copy(order="F")
                 trial[:, unsolved] += update
                 updates += 1
-                if updates <= REFINEMENT.reweighings or measure is None:
+                if updates <= LINEAR.reweighings or measure is None:
                     measure = self._residual_norm(columns, trial, transpose, least)
                     errors = measure.errors(rest, every).max(axis=0)
                 trial_rest = columns[:, unsolved] - self.matrix.apply(trial[:, unsolved], transpose)
                 trial_errors = measure.errors(trial_rest, unsolved).max(axis=0)
-                if (trial_errors < REFINEMENT.ruined * np.maximum(errors[unsolved], tolerance)).all():
-                    progress = np.max(
-                        np.where(trial_errors <= tolerance, 0.0, trial_errors / (errors[unsolved] + 1e-300))
-                    )
-                    solutions = trial
-                    rest[:, unsolved] = trial_rest
-                    errors[unsolved] = trial_errors
-            if progress < REFINEMENT.progress:
-                continue
-            if not self.inverse.is_fresh:
-                self.inverse.refresh()
-            elif (
-                margin > REFINEMENT.least_margin
-                and not self.inverse.is_direct
-                and errors.max() > REFINEMENT.worst_residual / REFINEMENT.tightening
-            ):
-                margin /= REFINEMENT.tightening  # the solver judges by its own norm, which may be far from this one
-            elif errors.max() <= REFINEMENT.worst_residual:
+                has_contracted = (trial_errors <= np.maximum(tolerance, LINEAR.contraction * errors[unsolved])).all()
+                is_better = trial_errors <= errors[unsolved]
+                better = np.flatnonzero(unsolved)[is_better]
+                solutions[:, better] = trial[:, better]
+                rest[:, better] = trial_rest[:, is_better]
+                errors[better] = trial_errors[is_better]
+                if has_contracted:
+                    continue
+            is_nearly_exact = errors.max() <= HALF_PRECISION
+            if not inverse.is_fresh:
+                inverse.refresh()
+            elif inverse.has_converged and not (inverse.is_direct or is_weighted or is_nearly_exact):
+                is_weighted = True  # the user's solver judges by its own norm, which may be far from this one
+            elif errors.max() <= LINEAR.worst_residual:
                 break
-            elif self.inverse.harden():
-                self.inverse.refresh()
-            elif not self.inverse.is_direct:
+            elif inverse.harden():
+                inverse.refresh()
+            elif not inverse.is_direct:
                 raise SolveError("the linear solver that solver_parameters describes does not converge")
-            elif measure is not None and measure.errors(rest, every).min(axis=0).max() <= REFINEMENT.worst_residual:
+            elif measure is not None and measure.errors(rest, every).min(axis=0).max() <= LINEAR.worst_residual:
                 break  # round-off puts one of an adjoint's two norms out of reach
             else:
                 raise SingularError("the Jacobian is singular")

@@ -21,7 +21,6 @@ HAS_PARALLEL_PRODUCT = PETSc.Sys.getVersion() >= (3, 26)  # of a block matrix wi
 class Presumming:
     """PETSc searches a row for each single entry. Adding them up first is faster, but needs a table."""
 
-    after_assemblies: int = 2  # the table needs a sort, which a matrix that is made once or twice does not repay
     largest_table: int = 4_000_000  # entries, which bounds its memory
 
 
@@ -53,7 +52,8 @@ class Matrix:
     def __init__(self, patch: Patch, equation: CompiledEquation, terms: list[Term], kind: str) -> None:
         forms = patch.forms
         state = equation.state
-        self.layout = layout = equation.layout
+        layout = equation.layout
+        self.layout = layout
         node_size = layout.fields[0].block_size if len(layout.fields) == 1 and not is_real(layout.fields[0]) else 1
         self.blocks: list[tuple[Any, ...]] = [
             (patch.bind(term, kernel), patch.rows(term), patch.axis(term, state, kernel.fields[1]))
@@ -92,7 +92,7 @@ class Matrix:
         self.mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         has_single_entries = kind == "aij" or (kind == "baij" and node_size == 1)
         self._may_presum = has_single_entries and not is_large
-        self._assemblies = 0
+        self._is_assembled = False
         self._presummed: dict[tuple[int, int], _Presummed] = {}
         self._input = layout.vector()
         self._output = layout.vector()
@@ -113,7 +113,7 @@ class Matrix:
             self._filled.setValuesBlockedRCV(rows, columns, tensors.reshape(len(rows), -1), PETSc.InsertMode.ADD_VALUES)
 
     def _add(self, batch: tuple[int, int], rows: Array, columns: Array, tensors: Array) -> None:
-        if not self._may_presum or self._assemblies <= PRESUMMING.after_assemblies:
+        if not (self._may_presum and self._is_assembled):  # the table needs a sort, which one assembly does not repay
             self._insert(self._numbers(rows), self._numbers(columns), tensors)
             return
         if batch not in self._presummed:
@@ -150,7 +150,6 @@ class Matrix:
             self._filled.zeroEntries()
         layout = self.layout
         magnitudes = np.zeros((layout.part_count, layout.size))
-        self._assemblies += 1
         for number, (bound, rows, columns) in enumerate(self.blocks):
             field = bound.kernel.fields[1]
             components = layout.fields[field].block_size
@@ -163,6 +162,7 @@ class Matrix:
             for part, column in enumerate(sums.reshape(-1, components).T, start=layout.first_parts[field]):
                 magnitudes[part] += np.bincount(rows.ravel(), column, layout.size)
         self._filled.assemble()
+        self._is_assembled = True
         if self._filled is not self.mat:
             self._filled.copy(self.mat, PETSc.Mat.Structure.SUBSET)
         return layout.collect(magnitudes.T)

@@ -9,35 +9,27 @@ from firedrake.petsc import PETSc
 
 from fdrom.assembly.patch import Values
 from fdrom.base import Array, SingularError, SolveError, destroy, norm, total
-from fdrom.pde.inverse import OptionsScope, Shell
+from fdrom.base.rounding import HALF_PRECISION, ROUND_OFF
+from fdrom.pde.inverse import LINEAR
 from fdrom.pde.jacobian import Jacobian
+from fdrom.pde.petsc_glue import OptionsScope, Shell
 
 Reason = PETSc.SNES.ConvergedReason
 
 
 @dataclass(frozen=True)
-class NewtonRules:
-    noise: float = 1e-8  # a relative step below this that no longer lowers the residual is round-off,
-    stagnant: float = 0.5  # which shows in a step that leaves this share of the residual
-    vanished: float = 1e-8  # a part that ends below this share of its guess may be the guess's round-off
+class NewtonIteration:
     crawling: float = 0.9  # the iteration fails unless it lowers the residual to this share within one step,
     patient_steps: int = 8  # or if it is patient, within so many
-    loosest_solve: float = 1e-2  # relative residual of a linear solve, which the line search takes to be exact
-    tightest_solve: float = 1e-6  # the nonlinearity leaves more than this of a step's residual anyway
-    tightest_linear_solve: float = 1e-11  # a linear equation has only round-off to stop it
-    margin: float = 0.2  # a solve aims this far below the tolerance, so that no further step is needed
-    short_step: float = 1e-3  # the Jacobian is kept after a relative step this short,
-    fast: float = 0.03  # if that left at most this share of the residual
-    closing_in: float = 0.03  # from this share of the first residual, the Jacobian changes little,
-    digits_to_follow: int = 10  # and will serve the adjoint and tangent solves too, which are worth so many digits
-    new_part: float = 0.5  # after a relative step this long, a part has set its own scale, and needs another step,
-    balanced: float = 1e-6  # unless the equation is linear and only this share of each part's load is left
+    steps: int = 50  # as in Firedrake, unless the user's snes_max_it is larger; crawling ends a bad iteration sooner
+    handover: float = 1e-2  # after a relative step this short, a rescue may end and the Jacobian may be kept
+    fast: float = 0.03  # a residual that has fallen to this share shows that the Jacobian changes little
+    watchdog: int = 2  # full steps in a row that may fail to shorten; a beam that bends far needs two
+    new_part: float = 0.5  # after a relative step this long, a part has set its own scale, and needs another step
     unbalanced: float = 1e-9  # data along a null vector above this share of the terms are more than round-off
-    recycled_steps: int = 3  # a rough solve in a recycled space that needs more would cost as much as a full one
-    steps: int = 30  # at most, unless the user's snes_max_it is larger; crawling ends a bad iteration long before
 
 
-NEWTON = NewtonRules()
+NEWTON = NewtonIteration()
 
 
 @dataclass(frozen=True)
@@ -92,7 +84,7 @@ class Newton:
         self._window = NEWTON.patient_steps if patient else 1
         self._state.array[:] = guess
         self._weights = np.ones(len(guess))
-        self._least_sizes = NEWTON.vanished * self.layout.part_sizes(guess)
+        self._least_sizes = HALF_PRECISION * self.layout.part_sizes(guess)
         self._step = np.inf
         self._error = np.inf
         self._norms: list[float] = []
@@ -102,10 +94,10 @@ class Newton:
         state = self._state.array_r.copy()
         has_stalled = self.snes.getConvergedReason() < 0
         self._check_consistency(state)
-        if has_stalled and not self._step <= NEWTON.noise:
+        if has_stalled and not self._step <= HALF_PRECISION:
             raise SolveError(f"Newton's method failed after {len(self._norms) - 1} steps")
         if self._norms[-1] and (has_stalled or not self._error):
-            if self.jacobian.equilibration.backward_error(self._scales, equations.residual(state)) > NEWTON.noise:
+            if self.jacobian.equilibration.backward_error(self._scales, equations.residual(state)) > HALF_PRECISION:
                 raise SolveError("Newton's method stalled with an equation unsolved")
             return state, 0.0
         return state, self._error
@@ -125,16 +117,16 @@ class Newton:
 
     def _form_jacobian(self, _: object, state: PETSc.Vec, *__: object) -> None:
         self._is_weighed = False
-        if not (self._step < NEWTON.short_step and self._norms[-1] < NEWTON.fast * self._norms[-2]):
+        if not (self._step < NEWTON.handover and self._norms[-1] < NEWTON.fast * self._norms[-2]):
             self._shell.guarded(lambda: self.jacobian.update(self._equations.values(state.array_r.copy())))
 
     def _newton_step(self, weighted: Array) -> Array:
         residual = weighted / self._weights
         state = self._state.array_r
         layout = self.layout
-        if self._norms[-1] < NEWTON.closing_in * self._norms[0]:
+        if self._norms[-1] < NEWTON.fast * self._norms[0]:
             digits = np.log10(max(self._error / self._equations.tolerance, 1.0))
-            self.jacobian.inverse.expect(digits + NEWTON.digits_to_follow)
+            self.jacobian.inverse.expect(digits + LINEAR.typical_digits)  # it will serve an adjoint too
         sizes = np.maximum(layout.part_sizes(state), self._least_sizes)
         change = self.jacobian.solve(residual, self._forcing(), least=sizes)
         if not self._is_weighed:  # some line searches solve again
@@ -149,12 +141,15 @@ class Newton:
         return change
 
     def _forcing(self) -> float:
-        """Solve no more accurately than the nonlinearity, or the tolerance, can repay."""
-        enough = NEWTON.margin * self._equations.tolerance / min(self._error, 1.0)
-        if self.jacobian.is_linear:
-            return float(np.clip(enough, NEWTON.tightest_linear_solve, NEWTON.loosest_solve))
-        quadratic = (self._norms[-1] / self._norms[-2]) ** 2 if len(self._norms) > 1 else 1.0
-        return float(np.clip(max(quadratic, enough), NEWTON.tightest_solve, NEWTON.loosest_solve))
+        """Eisenstat and Walker's second choice: solve no more accurately than the nonlinearity can repay.
+
+        Nor more accurately than the tolerance needs, which is all that limits a linear equation.
+        """
+        forcing = LINEAR.margin * self._equations.tolerance / min(self._error, 1.0)
+        if not self.jacobian.is_linear:
+            contraction = self._norms[-1] / self._norms[-2] if len(self._norms) > 1 else 1.0
+            forcing = max(forcing, contraction**2)
+        return float(np.clip(forcing, ROUND_OFF, LINEAR.rough))
 
     def _judge(self, _: object, iteration: int, norms: tuple[float, float, float]) -> int:
         self._norms.append(norms[2])
@@ -165,9 +160,8 @@ class Newton:
         elif iteration:
             self._error = self._estimate(norms[2] / self._norms[-2])
         # A part that has only just appeared has set its own scale, which hides whatever is left of its residual.
-        is_new = (
-            self.layout.part_count > 1 and self._step > NEWTON.new_part and norms[2] > 0 and not self._is_balanced()
-        )
+        is_long = self.layout.part_count > 1 and self._step > NEWTON.new_part
+        is_new = is_long and norms[2] > 0 and not self._is_balanced()
         if self._error <= self._equations.tolerance and not is_new:
             return Reason.CONVERGED_SNORM_RELATIVE
         crawling = iteration >= self._window and norms[2] > NEWTON.crawling * self._norms[-1 - self._window]
@@ -178,10 +172,10 @@ class Newton:
         if not (self.jacobian.is_linear and self._is_weighed):
             return False
         loads = self.jacobian.equilibration.loads(self._scales, self._load)
-        return bool((self.layout.part_sizes(self._work.array_r / self._weights) <= NEWTON.balanced * loads).all())
+        return bool((self.layout.part_sizes(self._work.array_r / self._weights) <= LINEAR.worst_residual * loads).all())
 
     def _estimate(self, contraction: float) -> float:
-        if contraction > NEWTON.stagnant and self._step <= NEWTON.noise:
+        if contraction > LINEAR.contraction and self._step <= HALF_PRECISION:
             return 0.0
         residual = self._work.array_r / self._weights
         return max(self._step * contraction, self.jacobian.equilibration.backward_error(self._scales, residual))

@@ -10,22 +10,17 @@ import numpy as np
 from fdrom.assembly.layout import Layout
 from fdrom.backend.solver_arguments import null_vectors
 from fdrom.base import Array, InputError, anywhere, norm, total
+from fdrom.base.rounding import HALF_PRECISION
 from fdrom.pde.matrix import Matrix
 from fdrom.statement.spaces import NullBasis, is_real
 
 
 @dataclass(frozen=True)
-class MatrixRoundOff:
-    """What is left of a zero in the tests of a matrix's structure."""
-
+class Detection:
     null_product: float = 2e-14  # of a product with random signs; tight, as a weak Robin term must not pass for none
-    left_null_product: float = 1e-10  # looser, as a user's vectors may themselves be computed
-    outside_a_space: float = 1e-8  # of a unit vector, for the left null space to count as the right one
-    outside_a_split: float = 1e-12  # of a unit vector's length, for it to lie within one field of a split
-    symmetry: float = 1e-13  # relative, between a product and that of the transpose
 
 
-ROUND_OFF = MatrixRoundOff()
+DETECTION = Detection()
 
 
 def basis_vectors(layout: Layout, basis: NullBasis | None) -> Array:
@@ -78,15 +73,12 @@ class NullSpace:
             for column, at in enumerate(self._candidates):
                 constants[at, column] = 1.0
             constants /= norm(self.comm, constants)
-            self.vectors = constants[
-                :, self._annihilated(matrix, constants, False, ROUND_OFF.null_product, row_weights()[:, None])
-            ]
+            is_null = self._annihilated(matrix, constants, False, DETECTION.null_product, row_weights()[:, None])
+            self.vectors = constants[:, is_null]
         self.left = self.vectors[:, :0]
         for left in (self._declared_left, self.vectors):
-            if (
-                left.shape[1] == self.vectors.shape[1]
-                and self._annihilated(matrix, left, True, ROUND_OFF.left_null_product).all()
-            ):
+            # This test is looser, as a user's vectors may themselves be computed.
+            if left.shape[1] == self.vectors.shape[1] and self._annihilated(matrix, left, True, HALF_PRECISION).all():
                 self.left = left
                 break
 
@@ -98,7 +90,7 @@ class NullSpace:
 
     @property
     def has_unlike_sides(self) -> bool:
-        return bool(norm(self.comm, self.remove(self.left)).max(initial=0.0) > ROUND_OFF.outside_a_space)
+        return bool(norm(self.comm, self.remove(self.left)).max(initial=0.0) > HALF_PRECISION)
 
     def remove(self, values: Array, *, left: bool = False) -> Array:
         vectors = self.left if left else self.vectors

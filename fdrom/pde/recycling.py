@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdrom.base import Array, SolveError, norm, total
+from fdrom.base.rounding import ROUND_OFF, TINY
 from fdrom.pde.jacobian import Jacobian
 from fdrom.reduction.pod import Pod, Weighted
 
@@ -19,7 +20,7 @@ class Recycling:
     share: float = 0.5  # of a full solve's cost, that a rough one may take
     projection: int = 4  # what it costs to project the Jacobian
     least_budget: int = 3  # with fewer further vectors, a rough solve is seldom trusted
-    singular: float = 1e-12  # relative: a singular value of the projected Jacobian that is round-off
+    steps: int = 3  # of Newton's method; more would cost as much as a full solve
 
 
 RECYCLING = Recycling()
@@ -57,12 +58,12 @@ class RecentSpace:
         self.pod.keep_latest(RECYCLING.snapshots)
         frame = self.pod.frame
         self._version = self.jacobian.version
-        self._vectors, self._products = (
-            np.empty((frame.shape[1] + 2 * budget(self.jacobian), len(frame))) for _ in range(2)
-        )
-        self._vectors[: frame.shape[1]] = frame.T
-        self._products[: frame.shape[1]] = self.jacobian.apply(frame).T
-        self.size = size = frame.shape[1]
+        size = frame.shape[1]
+        self.size = size
+        self._vectors = np.empty((size + 2 * budget(self.jacobian), len(frame)))  # for a state's and an adjoint's
+        self._products = np.empty_like(self._vectors)
+        self._vectors[:size] = frame.T
+        self._products[:size] = self.jacobian.apply(frame).T
         self._matrix = total(self.comm, self._vectors[:size] @ self._products[:size].T)
 
     def _extend(self, vector: Array) -> None:
@@ -98,9 +99,9 @@ class RecentSpace:
         for _ in range(1 + budget(self.jacobian)):
             vectors = self._vectors[: self.size]
             matrix = self._matrix.T if transpose else self._matrix
-            scale = 1 / np.sqrt(np.abs(np.diag(matrix)) + 1e-300)
+            scale = 1 / np.sqrt(np.abs(np.diag(matrix)) + TINY)
             tested = scale * total(self.comm, vectors @ load)
-            y = scale * np.linalg.lstsq(scale[:, None] * matrix * scale, tested, rcond=RECYCLING.singular)[0]
+            y = scale * np.linalg.lstsq(scale[:, None] * matrix * scale, tested, rcond=ROUND_OFF)[0]
             change = y @ vectors
             rest = load - (
                 jacobian.apply(change[:, None], True)[:, 0] if transpose else y @ self._products[: self.size]

@@ -4,7 +4,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fdrom.base import Array, Comm, destroy, norm
-from fdrom.pde.inverse import KRYLOV, Inverse, Shell
+from fdrom.base.rounding import ROUND_OFF
+from fdrom.pde.inverse import LINEAR, Inverse
+from fdrom.pde.petsc_glue import Shell
 
 
 class ResidualNorm:
@@ -38,7 +40,7 @@ def solve_weighted(inverse: Inverse, right: Array, weights: Array, tolerance: fl
             output.array[:] = weights * matrix.apply(vector.array_r, transpose)
 
     def roughly(weighted: Array) -> Array:
-        solution = inverse.apply((weighted / weights)[:, None], transpose, np.array([KRYLOV.loosest]))
+        solution = inverse.apply((weighted / weights)[:, None], transpose, np.array([LINEAR.contraction]))
         return 0 * weighted if solution is None else solution[:, 0]
 
     operator = PETSc.Mat().createPython(matrix.mat.getSizes(), Operator(), comm=layout.comm)
@@ -48,8 +50,8 @@ def solve_weighted(inverse: Inverse, right: Array, weights: Array, tolerance: fl
     vectors = layout.vector(weights * right), layout.vector(solution)
     ksp.setOperators(operator)
     ksp.setType("fgmres")
-    ksp.setGMRESRestart(KRYLOV.weighted_iterations)
-    ksp.setTolerances(rtol=KRYLOV.weighted_round_off, atol=tolerance, max_it=KRYLOV.weighted_iterations)
+    ksp.setGMRESRestart(LINEAR.restart)
+    ksp.setTolerances(rtol=ROUND_OFF, atol=tolerance, max_it=LINEAR.restart)
     shell.precondition(ksp)
     with shell.raising():
         ksp.solve(*vectors)

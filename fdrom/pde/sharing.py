@@ -36,8 +36,8 @@ def have_one_operator(forms: Forms, first: CompiledEquation, second: CompiledEqu
         return False
     if {k: id(v) for k, v in (a.appctx or {}).items()} != {k: id(v) for k, v in (b.appctx or {}).items()}:
         return False
-    (writing, coefficients) = _operator(forms, first)
-    (other_writing, others) = _operator(forms, second)
+    writing, coefficients = _operator(forms, first)
+    other_writing, others = _operator(forms, second)
     if writing != other_writing:
         return False
     varying = forms.varying

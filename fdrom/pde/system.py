@@ -1,6 +1,6 @@
 """A problem on the whole mesh, as operations on plain arrays: the owned states `u` and the flat controls `x`.
 
-The equations are solved one after the other, so the Jacobian of all is block triangular, and is never formed.
+The equations are solved one after the other, each by its *stage*.
 """
 
 from collections.abc import Callable
@@ -27,20 +27,18 @@ from fdrom.base import (
     anywhere,
     destroy,
     norm,
-    side_by_side,
     split,
     stacked,
     total,
 )
+from fdrom.pde.block_solver import BlockSolver
 from fdrom.pde.control_blocks import ControlBlocks
-from fdrom.pde.equation_solver import EquationSolver, SharedSolver
+from fdrom.pde.equation_solver import EquationSolver
 from fdrom.pde.matrix import Matrix
 from fdrom.pde.recycling import RecentSpace, pays
 from fdrom.statement.points import check_values
 from fdrom.statement.problem import Statement
 from fdrom.statement.validate import check_bounds, naming
-
-WIDEST_BATCH = 32  # columns; more gain nothing, and leave the cache
 
 
 class System:
@@ -52,9 +50,9 @@ class System:
         self.outputs = copy(problem.outputs)
         self.forms = compiled(problem)
         self.layout = self.forms.layout
-        self.counters = self.forms.counters = counters or Counters()
+        self.counters = counters or Counters()
+        self.forms.counters = self.counters
         self._masses: dict[Layout, Matrix] = {}
-        self._spaces: dict[SharedSolver, RecentSpace] = {}
         self.poll: Callable[[], None] = lambda: None  # raises, on all ranks at once, to end a solve early
         with self.counters.doing("set-up"):
             check_values(problem.integrals)
@@ -70,6 +68,7 @@ class System:
                 with naming(equation.stated, problem):
                     self.stages.append(EquationSolver(self.patch, self.controls, equation, self.stages))
             self._solvers = list(dict.fromkeys(stage.solver for stage in self.stages))
+            self._blocks = BlockSolver(problem, self.stages)
             self.has_lifting = any(stage.lifting.is_active for stage in self.stages)
             self.has_factorization = all(solver.choice.kind == "direct" for solver in self._solvers)
             self.has_control_blocks = not (self.has_lifting or problem.moves_its_mesh)
@@ -178,8 +177,8 @@ class System:
         errors = []
         for stage, rows in self._pairs(guess):
             with naming(stage.equation.stated, self.problem), self.counters.doing("Newton"):
-                if is_rough and stage.solver in self._spaces:
-                    state = stage.solve_roughly(values, rows, self._spaces[stage.solver])
+                if is_rough and stage.solver.space:
+                    state = stage.solve_roughly(values, rows, stage.solver.space)
                     error = 1.0
                 else:
                     state, error = stage.solve(values, rows, tolerance, pseudo_steps, self.poll)
@@ -201,81 +200,28 @@ class System:
             jacobian = stage.solver.jacobian
             # A matrix that never changes keeps its factors or its preconditioner, and its solutions are of any shape.
             if stage.is_controlled and jacobian.matrix.reads and pays(jacobian):
-                if solver not in self._spaces:
-                    self._spaces[solver] = RecentSpace(jacobian, self._mass(stage).apply)
+                if solver.space is None:
+                    solver.space = RecentSpace(jacobian, self._mass(stage).apply)
                 with self.counters.doing("basis"):
-                    self._spaces[solver].remember(stage.homogeneous(state), own)
+                    solver.space.remember(stage.homogeneous(state), own)
             else:
-                self._spaces.pop(solver, None)
-        return sum(space.pod.frame.shape[1] for space in self._spaces.values())
+                solver.space = None
+        return sum(solver.space.pod.frame.shape[1] for solver in self._solvers if solver.space)
 
     def tangents(self, values: Values | None, right: Array, tolerance: float, guess: Array | None = None) -> Array:
-        return self._substitute(values, right, tolerance, guess, transpose=False)
+        return self._blocks.solve(values, right, tolerance, guess, transpose=False)
 
     def backward(
         self, values: Values, right: Array, tolerance: float, guess: Array | None = None, is_rough: bool = False
     ) -> Array:
-        return self._substitute(values, right, tolerance, guess, transpose=True, is_rough=is_rough)
-
-    def _substitute(
-        self,
-        values: Values | None,
-        right: Array,
-        tolerance: float,
-        guess: Array | None,
-        transpose: bool,
-        is_rough: bool = False,
-    ) -> Array:
-        """Solves stage by stage, in reverse for the transpose. A state that no control reaches needs neither."""
-        whole = np.zeros_like(right)
-        rests = self.by_equation(right)
-        solutions = self.by_equation(whole)
-        guesses = None if guess is None else self.by_equation(guess)
-        batches = self._batches(int(np.prod(right.shape[1:])))
-        for batch in reversed(batches) if transpose else batches:
-            numbers = [stage.equation.number for stage in batch]
-            jacobian = batch[0].solver.jacobian
-            with naming(batch[0].equation.stated, self.problem):
-                if values is not None:
-                    jacobian.update(values)
-                start = None if guesses is None else side_by_side([guesses[number] for number in numbers])
-                loads = side_by_side([rests[number] for number in numbers])
-                space = self._spaces.get(batch[0].solver)
-                if is_rough and space:
-                    solved = space.solve(loads, transpose, start)
-                else:
-                    solved = jacobian.solve(loads, tolerance, transpose, start)
-            for number, own in zip(numbers, np.split(solved, len(batch), axis=-1), strict=True):
-                solutions[number][...] = own.reshape(rests[number].shape)
-                for other, product in self._coupled(values, number, solutions[number], transpose).items():
-                    rests[other] = rests[other] - product
-        return whole
-
-    def _batches(self, width: int) -> list[list[EquationSolver]]:
-        """Runs of stages with one matrix, of which none reads another. One pass over its factors serves them all."""
-        batches: list[list[EquationSolver]] = []
-        for stage in (stage for stage in self.stages if stage.is_controlled):
-            last = batches[-1] if batches else []
-            are_alike = all(s.solver is stage.solver and s.equation.number not in stage.couplings for s in last)
-            if last and are_alike and (len(last) + 1) * width <= WIDEST_BATCH:
-                last.append(stage)
-            else:
-                batches.append([stage])
-        return batches
-
-    def _coupled(self, values: Values | None, number: int, columns: Array, transpose: bool) -> dict[int, Array]:
-        """`jacobian_blocks` without the one on the diagonal."""
-        if transpose:
-            couplings = self.stages[number].couplings
-        else:
-            couplings = {n: stage.couplings[number] for n, stage in enumerate(self.stages) if number in stage.couplings}
-        return {other: coupling.apply(values, columns, transpose) for other, coupling in couplings.items()}
+        return self._blocks.solve(values, right, tolerance, guess, transpose=True, is_rough=is_rough)
 
     def jacobian_blocks(self, values: Values, number: int, columns: Array, transpose: bool = False) -> dict[int, Array]:
         """The Jacobian times columns that are zero in all states but one. The product's blocks, by their number."""
         jacobian = self.stages[number].solver.jacobian
         jacobian.update(values)
-        return {number: jacobian.apply(columns, transpose)} | self._coupled(values, number, columns, transpose)
+        diagonal = {number: jacobian.apply(columns, transpose)}
+        return diagonal | self._blocks.off_diagonal(values, number, columns, transpose)
 
     def residual_sizes(self, x: Array, states: list[Array]) -> Array:
         """Norms that are free of units, near the state of the last Jacobian."""
@@ -332,9 +278,9 @@ class System:
 
     def control_blocks(self, values: Values, factors: Array, step_scales: Array) -> ControlBlocks | None:
         """None where the controls move the mesh or boundary data."""
-        return (
-            ControlBlocks(self.patch, self.controls, values, factors, step_scales) if self.has_control_blocks else None
-        )
+        if not self.has_control_blocks:
+            return None
+        return ControlBlocks(self.patch, self.controls, values, factors, step_scales)
 
     def direct_hessian(self, values: Values, factors: Array, step_scales: Array) -> Callable[[Array], Array]:
         """Multiplies by the second derivatives of the forms by the controls, at fixed states and boundary values."""

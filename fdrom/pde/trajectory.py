@@ -221,7 +221,9 @@ class Trajectory:
                     self._enter(n)
                 instant = instants(n)
                 lifted, forcing = self._by_inputs.forcing(instant, self.controls.at(n, steps), self.lagged(recent, n))
-                guess = guide(n) if guide else recent[n - 1] + self._trend(recent, n) if self.depth else None
+                guess = guide(n) if guide else None
+                if guess is None and self.depth:
+                    guess = recent[n - 1] + self._trend(recent, n)
                 recent[n] = lifted + self._balancing(instant, forcing, tolerance, guess, mixture)
                 yield n, recent[n]
                 recent.pop(n - self.depth - 1, None)
@@ -260,7 +262,9 @@ class Trajectory:
                 instant = instants(n)
                 by_states, by_inputs = partials(instant)
                 right = by_states + carried.pop(n) if n in carried else by_states
-                guess = guide(n) if guide else 2 * later[0] - later[-1] if later and self.depth else None
+                guess = guide(n) if guide else None
+                if guess is None and later and self.depth:
+                    guess = 2 * later[0] - later[-1]
                 adjoints = step.backward(instant.values, right, tolerance, guess, is_rough)
                 later = [adjoints, *later[:1]]
                 self._by_inputs.subtract_transposed(instant, adjoints, by_inputs)

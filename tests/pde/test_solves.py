@@ -4,6 +4,7 @@ from firedrake import *
 
 import fdrom
 from catalog import CASES, _cavity, conduction
+from fdrom.pde.system import System
 
 
 def scalar_problem(residual, start=1.0, guess=0.0, wanted=1.0, **bounds):
@@ -101,3 +102,41 @@ def test_other_solvers_give_the_same_optimum(name, parameters):
     result = fdrom.minimize(problem)
     assert result.converged
     assert result.objective == pytest.approx(fdrom.minimize(CASES[name]()).objective, rel=1e-8)
+
+
+def test_a_state_that_runs_away_is_not_taken_for_a_solution():
+    """Full Newton steps go so far that the arctangent is flat, and the load is round-off beside the diffusion."""
+    V = FunctionSpace(UnitSquareMesh(12, 12), "CG", 1)
+    u, v, k = Function(V), TestFunction(V), Constant(300.0)
+    F = (1e-3 * inner(grad(u), grad(v)) + atan(u - k) * v) * dx(degree=4)
+    problem = fdrom.Problem(F, u, objective=u * dx, controls=fdrom.Control(k))
+    assert fdrom.solve(problem)[0] == pytest.approx(300)
+
+
+@pytest.mark.parametrize("load", [1e-3, 3e-3, 1e-2])
+def test_a_beam_that_bends_far_takes_few_steps_and_agrees_with_load_stepping(load):
+    u, k = Function(VectorFunctionSpace(RectangleMesh(20, 2, 10, 1), "CG", 2)), Constant(0.0)
+    G = Identity(2) + grad(u)
+    strain = (G.T * G - Identity(2)) / 2
+    F = derivative((inner(strain, strain) + 2 * tr(strain) ** 2) * dx(degree=4) + k * u[1] * ds(2), u)
+    bc, deflection = DirichletBC(u.function_space(), 0, 1), u[1] * ds(2)
+    for part in np.linspace(0, load, 11)[1:]:
+        k.assign(part)
+        solve(F == 0, u, bc)
+    expected = assemble(deflection)
+    problem = fdrom.Problem(F, u.assign(0), bcs=bc, objective=deflection, controls=fdrom.Control(k))
+    assert fdrom.solve(problem)[0] == pytest.approx(expected, rel=1e-7)
+    assert problem.forms.counters.counts["linear_solves"] <= 15  # pseudo-time takes 60 to 200
+
+
+@pytest.mark.parametrize(("columns", "solver"), [(1, "petsc"), (40, "mumps")])
+def test_the_lu_solver_follows_the_counted_work(columns, solver):
+    with System(conduction(110)) as system:
+        jacobian = system.stages[0].solver.jacobian
+        right = system.homogeneous(np.random.default_rng(0).random((len(system.guess), columns)))
+        for change in (0.0, 3.0):
+            jacobian.update(system.values(system.guess + change, system.controls.start))
+            jacobian.inverse.refresh()
+            for _ in range(10):
+                assert jacobian.apply(jacobian.solve(right, 1e-10)) == pytest.approx(right, abs=1e-8)
+        assert jacobian.inverse.ksp.getPC().getFactorSolverType() == solver
