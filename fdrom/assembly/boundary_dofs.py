@@ -8,8 +8,8 @@ import ufl
 
 from fdrom.assembly.layout import Layout
 from fdrom.assembly.quadrature_degree import OWN_ASSEMBLY
-from fdrom.assembly.tuning import FIELD_ROUND_OFF
 from fdrom.base import Array, anywhere, largest
+from fdrom.base.rounding import ROUND_OFF
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.boundary_controls import trace_of
 from fdrom.statement.controls import Control
@@ -43,7 +43,7 @@ def unknowns_of(problem: Statement, control: Control, layout: Layout) -> Unknown
         size = abs(fd.JacobianDeterminant(mesh)) ** (1 / mesh.topological_dimension)
         product += size**2 * fd.inner(fd.grad(trial), fd.grad(test))
     masses = _diagonal(product * surface, layout)
-    is_read = masses > FIELD_ROUND_OFF.trace * largest(mesh.comm, masses)
+    is_read = masses > ROUND_OFF**2 * largest(mesh.comm, masses)  # a mass is a square
     if not anywhere(mesh.comm, is_read.any()) or anywhere(mesh.comm, _is_missed(problem, control, layout, is_read)):
         return Unknowns(slice(None))
     return Unknowns(np.flatnonzero(is_read), surface, masses[is_read])

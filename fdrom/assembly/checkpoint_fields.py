@@ -6,10 +6,12 @@ import firedrake as fd
 import numpy as np
 from scipy.spatial import KDTree
 
-from fdrom.assembly.tuning import FIELD_ROUND_OFF
 from fdrom.backend.spaces import embedding_element, owned_nodes
 from fdrom.base import Array
+from fdrom.base.rounding import TINY
 from fdrom.statement.spaces import Space, discontinuous, is_pointwise, is_real
+
+SAME_POINT = 1e-9  # of the coordinates: above the error of a mesh motion, and below any cell's size
 
 
 class PortableField:
@@ -79,6 +81,6 @@ def matches(own: Array, stored: Array) -> tuple[Array, Array]:
         return np.arange(len(own)), np.arange(len(own))
     if not (len(own) and len(stored)) or own.shape[1] != stored.shape[1]:
         return np.zeros(0, int), np.zeros(0, int)
-    radius = FIELD_ROUND_OFF.same_point * np.abs(stored).max() + 1e-300
+    radius = SAME_POINT * np.abs(stored).max() + TINY
     distances, rows = KDTree(stored).query(own, distance_upper_bound=radius)
     return np.flatnonzero(np.isfinite(distances)), rows[np.isfinite(distances)]

@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from fdrom.backend.spaces import local_nodes, owned_nodes
 from fdrom.base import Array, Comm, total
+from fdrom.base.rounding import TINY
 from fdrom.statement.spaces import Space, is_real
 
 
@@ -33,8 +34,8 @@ class Layout:
         for owned, size in sizes:
             self.slices.append(slice(start, start + owned))
             self.places.append(np.r_[start : start + owned, ghost : ghost + size - owned].astype(PETSc.IntType))
-            start = start + owned
-            ghost = ghost + size - owned
+            start += owned
+            ghost += size - owned
 
     @cached_property
     def first_parts(self) -> Array:
@@ -62,7 +63,7 @@ class Layout:
 
     def relative_size(self, change: Array, scales: Array) -> float:
         """That of an owned array, in the part where it is largest beside that part's scale."""
-        return float((self.part_sizes(change) / (scales + 1e-300)).max())
+        return float((self.part_sizes(change) / (scales + TINY)).max())
 
     def _sizes(self, field: Space) -> tuple[int, int]:
         if is_real(field):

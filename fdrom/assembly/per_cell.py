@@ -19,7 +19,8 @@ class _CellShares:
     """A row for each of the patch's cells, own ones first; and a last one for their neighbours, whose share is zero."""
 
     def __init__(self, patch: Patch, *shape: int) -> None:
-        self.layout = layout = patch.forms.cells
+        layout = patch.forms.cells
+        self.layout = layout
         self.cells = np.arange(layout.size) if patch.weights is None else np.flatnonzero(patch.weights)
         self.rows = np.full(layout.size, len(self.cells))
         self.rows[self.cells] = np.arange(len(self.cells))

@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 from fdrom.assembly.layout import Layout
 from fdrom.assembly.quadrature_degree import OWN_ASSEMBLY
 from fdrom.base import Array, SolveError, anywhere, destroy
+from fdrom.base.rounding import ROUND_OFF
 from fdrom.statement.own_solves import OWN_SOLVES
 
 
@@ -76,7 +77,7 @@ class Definite:
             if self.near_null is not None:
                 mat.setNearNullSpace(self.near_null)
             ksp.setType("cg")
-            ksp.setTolerances(rtol=OWN_SOLVES.norm_tolerance, atol=0.0)
+            ksp.setTolerances(rtol=ROUND_OFF, atol=0.0)  # these solves are part of each gradient
             ksp.getPC().setType("gamg")
         else:
             is_small = self.comm.size == 1 and size <= OWN_SOLVES.small and dimension <= 2

@@ -34,7 +34,7 @@ class CompiledEquation:
 
 @dataclass(eq=False)
 class Term:
-    """A residual's has its `equation`, and `index` is the test function's field. A functional's is its number."""
+    """In a residual, it has its `equation`, and `index` is the test field. In a functional, that is the integral."""
 
     form: ufl.Form
     entities: Entities

@@ -1,6 +1,9 @@
-"""The tuned numbers of assembly: what sweeps cost, the steps of differences, and what counts as round-off."""
+"""The tuned numbers of assembly: what sweeps cost, and the steps of differences."""
 
+import math
 from dataclasses import dataclass
+
+from fdrom.base.rounding import EPSILON
 
 
 @dataclass(frozen=True)
@@ -15,21 +18,9 @@ class SweepCosts:
 class DifferenceSteps:
     """In units of a natural step of the controls."""
 
-    central: float = 1e-5  # near the cube root of round-off, where a central difference errs least
+    central: float = math.cbrt(EPSILON)  # where a central difference errs least
     boundary_data: float = 1e-4  # long enough to rise above the error of the shape's own difference
-
-
-@dataclass(frozen=True)
-class FieldRoundOff:
-    """As shares of a field's size."""
-
-    fit: float = 1e-10  # a basis whose fit leaves less expresses the field; the normal equations lose digits
-    copy: float = 1e-14  # a field so near to what the last run left has not been assigned since
-    amplitude: float = 1e-13  # a member of a basis that adds less is not in the field, and starts at exactly zero
-    trace: float = 1e-24  # a node with less mass on a boundary has none; a mass is a square
-    same_point: float = 1e-9  # of the coordinates, which another partition may compute in another order
 
 
 SWEEPS = SweepCosts()
 DIFFERENCE_STEPS = DifferenceSteps()
-FIELD_ROUND_OFF = FieldRoundOff()

@@ -18,7 +18,9 @@ class Store:
     """One rank's budget. `held` are the bytes now in memory, and `written` all that have gone to disk."""
 
     def __init__(self, megabytes: float) -> None:
-        self.budget, self.held, self.written = megabytes * MEGABYTE, 0, 0
+        self.budget = megabytes * MEGABYTE
+        self.held = 0
+        self.written = 0
 
     def release(self, arrays: dict[Hashable, Array]) -> None:
         self.held -= sum(array.nbytes for array in arrays.values())
@@ -28,7 +30,8 @@ class Track:
     """Each key is set once, and its array is not to be changed. Dropping a track frees its share and its file."""
 
     def __init__(self, store: Store) -> None:
-        self._store, self._held = store, dict[Hashable, Array]()
+        self._store = store
+        self._held: dict[Hashable, Array] = {}
         self._places: dict[Hashable, tuple[int, tuple[int, ...]]] = {}
         self._file: IO[bytes] | None = None
         self._ending = ExitStack()
@@ -37,7 +40,8 @@ class Track:
 
     def __setitem__(self, key: Hashable, array: Array) -> None:
         assert key not in self._held and key not in self._places
-        store, array = self._store, np.array(array, dtype=float, order="C")  # a view would keep more than it counts
+        store = self._store
+        array = np.array(array, dtype=float, order="C")  # a view would keep more than it counts
         if store.held + array.nbytes <= store.budget or not array.size:
             self._held[key] = array
             store.held += array.nbytes

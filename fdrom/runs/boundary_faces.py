@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fdrom.base import Array
+from fdrom.base.rounding import HALF_PRECISION
 
 # By the number of a cell's corners, which are in Firedrake's order. A triangle among squares repeats a corner.
 FACES = {
@@ -11,7 +12,6 @@ FACES = {
     6: [(0, 2, 4, 4), (1, 3, 5, 5), (0, 1, 3, 2), (0, 1, 5, 4), (2, 3, 5, 4)],
     8: [(0, 1, 3, 2), (4, 5, 7, 6), (0, 1, 5, 4), (2, 3, 7, 6), (0, 2, 6, 4), (1, 3, 7, 5)],
 }
-ROUND_OFF = 1e-6  # of a face's size; the centres of two different faces are far further apart
 
 
 def drawn_corners(count: int, dimension: int) -> Array:
@@ -29,7 +29,7 @@ def is_outer(faces: Array) -> Array:
     is_new = (flat != np.roll(flat, 1, axis=1)).any(axis=2, keepdims=True)
     centres = (flat * is_new).sum(axis=1) / np.maximum(is_new.sum(axis=1), 1)
     gaps = KDTree(centres, balanced_tree=False).query(centres, k=2)[0][:, 1]
-    return (gaps > ROUND_OFF * np.ptp(flat, axis=1).max(axis=1)).reshape(faces.shape[:-2])
+    return (gaps > HALF_PRECISION * np.ptp(flat, axis=1).max(axis=1)).reshape(faces.shape[:-2])
 
 
 def edges_of(polygons: Array) -> Array:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 class Drawing:
     width: float = 8.0  # inches, as the report's other figures have
     flat_aspect: float = 0.4  # a mesh whose height is under this share of its width is too small in half a row
-    least_motion: float = 1e-6  # of the largest; a boundary that moves by less is held, but for round-off
     margin: float = 0.25  # of the moved part's size, around it, to show where that part lies
     held_opacity: float = 0.12  # of a face that has not moved, so that moved ones show through it
     most_fields: int = 12  # of the states, and of the controls, so that a report stays short

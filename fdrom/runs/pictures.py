@@ -16,6 +16,7 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from fdrom.api.plots import close_up
 from fdrom.base import Array
+from fdrom.base.rounding import HALF_PRECISION
 from fdrom.runs.boundary_faces import edges_of, is_outer
 from fdrom.runs.drawing import DRAWING
 from fdrom.runs.scene import Scene
@@ -123,7 +124,7 @@ def _shapes(start: Array, end: Array) -> Figure:
         before = start
         after = end
     motion = np.linalg.norm(after - before, axis=2).mean(axis=1)
-    has_moved = motion >= DRAWING.least_motion * motion.max()
+    has_moved = motion >= HALF_PRECISION * motion.max()
     box = _box(np.concatenate([before[has_moved], after[has_moved]]), DRAWING.margin)
     box = np.clip(box, *_box(np.concatenate([before, after]), 0.02))
     figure, panels = _panels(2, box[1] - box[0], is_plane, "The shape")

@@ -76,7 +76,8 @@ def operations_of(expression: Expr, variables: Sequence[classes.Variable]) -> li
             short = type(node)(*(replaced.get(operand, operand) for operand in node.ufl_operands))
         else:
             short = node
-            operands = own = [n for n in unique_pre_traversal(node) if slots.get(n, math.inf) < len(variables)]
+            operands = [n for n in unique_pre_traversal(node) if slots.get(n, math.inf) < len(variables)]
+            own = operands
         if short not in rules:
             rules[short] = Rule(short, own)
         slot = len(variables) + len(operations)

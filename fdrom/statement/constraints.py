@@ -51,7 +51,8 @@ class Constraint:
         if equals is not None:
             if lower is not None or upper is not None:
                 raise InputError(f"{self.label} has `equals` and also `lower` or `upper`")
-            lower = upper = equals
+            lower = equals
+            upper = equals
         if lower is None and upper is None:
             raise InputError(f"{self.label} needs `lower`, `upper` or `equals`")
         self._given: dict[str, float | Expr] = {}

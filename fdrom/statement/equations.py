@@ -96,7 +96,9 @@ def _check_residual(residual: ufl.Form, state: fd.Function) -> None:
 
 
 def _conditions(bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None) -> list[fd.DirichletBC]:
-    listed = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
+    if bcs is None:
+        return []
+    listed = list(bcs) if isinstance(bcs, list | tuple) else [bcs]
     for condition in listed:
         if not isinstance(condition, fd.DirichletBC):
             raise InputError(

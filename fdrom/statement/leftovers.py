@@ -12,9 +12,9 @@ import firedrake as fd
 
 from fdrom.backend.coefficients import write_count
 from fdrom.base import Array, anywhere
+from fdrom.base.rounding import HALF_PRECISION
 from fdrom.statement.saved import Saved
 from fdrom.statement.spaces import Terminal
-from fdrom.statement.time import SAME_TIME
 
 
 class _History(NamedTuple):
@@ -62,7 +62,7 @@ class Leftovers:
     def __init__(self, owner: Hashable, terminals: Iterable[Terminal], times: Array) -> None:
         self._end = float(times[-1])
         start = float(times[0])
-        slack = SAME_TIME * (self._end - start)
+        slack = HALF_PRECISION * (self._end - start)  # the round-off of summed steps
         found = {terminal: _history(terminal) for terminal in terminals}
         known = {terminal: own.values for terminal, own in found.items() if own is not None and own.owner == owner}
         for values in known.values():

@@ -13,7 +13,8 @@ MADE_UP = re.compile(r"(function|constant)_\d+")  # by Firedrake
 
 
 def given_name(terminal: Terminal) -> str | None:
-    return None if MADE_UP.fullmatch(name := name_of(terminal)) else name
+    name = name_of(terminal)
+    return None if MADE_UP.fullmatch(name) else name
 
 
 def state_names(equations: list[Equation]) -> list[str]:

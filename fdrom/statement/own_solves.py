@@ -8,8 +8,6 @@ class OwnSolves:
     direct_in_plane: int = 2_000_000  # unknowns up to which a factorization beats multigrid,
     direct_in_space: int = 30_000  # which is far sooner in three dimensions, where its factors fill in
     small: int = 50_000  # up to so many, one rank takes PETSc's own Cholesky factors, to spare MUMPS its set-up
-    motion_tolerance: float = 1e-11  # a displacement is solved for once, and must leave held boundaries in place
-    norm_tolerance: float = 1e-12  # a norm's solves are part of each gradient, so they must be near round-off
 
     def is_direct(self, unknowns: int, dimension: int) -> bool:
         return dimension == 1 or unknowns <= (self.direct_in_plane if dimension == 2 else self.direct_in_space)

@@ -16,7 +16,6 @@ from fdrom.statement.spaces import Terminal, name_of
 
 When = Literal["last", "over_time", "at_every_step"]
 MARKS: tuple[When, ...] = ("over_time", "at_every_step")
-SAME_TIME = 1e-9  # of the whole duration: times so near differ only by the round-off of summed steps
 
 
 class TimeSteps:

@@ -4,11 +4,12 @@ from ufl.domain import extract_domains
 
 from fdrom.backend.coefficients import storage
 from fdrom.base import InputError
+from fdrom.base.rounding import HALF_PRECISION
 from fdrom.statement.dependence import terminals
 from fdrom.statement.functionals import Functional, integrals_of
 from fdrom.statement.problem import Statement
 from fdrom.statement.spaces import Terminal, name_of
-from fdrom.statement.time import SAME_TIME, TimeSteps, kinds
+from fdrom.statement.time import TimeSteps, kinds
 
 NEEDS_TIME = "needs time steps; give the Problem `time=fdrom.TimeSteps(...)`"
 
@@ -29,7 +30,7 @@ def check_time(problem: Statement, present: set[Terminal]) -> None:
     _check_roles(problem, problem.time, present)
     _check_initial(problem, problem.time)
     times = problem.time.times
-    slack = SAME_TIME * (times[-1] - times[0])
+    slack = HALF_PRECISION * (times[-1] - times[0])  # the round-off of summed steps
     for control in problem.controls:
         if (knots := control.knots) is not None and (knots[0] > times[1] + slack or knots[-1] < times[-1] - slack):
             raise InputError(

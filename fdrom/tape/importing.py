@@ -63,7 +63,8 @@ def from_pyadjoint(
     if has_loop(repeats):
         refuse_running_sums(repeats)
         try:
-            problem = _with_time(loop := Loop(repeats), bounds, given, solver_parameters, scale)
+            loop = Loop(repeats)
+            problem = _with_time(loop, bounds, given, solver_parameters, scale)
         except InputError:
             if len(tape.states) > LOOPS.longest_chain or any(kinds(form) - {"last"} for form in limited):
                 refuse_accumulation(tape, len(repeats.passes))

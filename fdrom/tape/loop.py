@@ -83,9 +83,12 @@ class Loop:
 
     def _lagged(self, now: fd.Function, ago: int) -> fd.Function:
         """A state or a signal, as it was so many steps ago."""
-        while ago and len(earlier := self.previous.setdefault(now, [])) < ago:
+        if not ago:
+            return now
+        earlier = self.previous.setdefault(now, [])
+        while len(earlier) < ago:
             earlier.append(fd.Function(now.function_space()))
-        return earlier[ago - 1] if ago else now
+        return earlier[ago - 1]
 
     def _control(self, variable: BlockVariable, read: dict[int, BlockVariable]) -> fd.Function:
         """What stands for a control, in whose place each pass has `read` one."""
@@ -105,11 +108,8 @@ class Loop:
         """A coefficient that `update` gives these values."""
         key = tuple((n, id(value)) for n, value in values.items())
         if key not in self._data:
-            new = (
-                fd.Constant(np.zeros(like.ufl_shape))
-                if isinstance(like, fd.Constant)
-                else fd.Function(like.function_space())
-            )
+            is_constant = isinstance(like, fd.Constant)
+            new = fd.Constant(np.zeros(like.ufl_shape)) if is_constant else fd.Function(like.function_space())
             self._data[key] = (new, values)
             _assign(new, values[min(values)])
         return self._data[key][0]
@@ -162,7 +162,8 @@ class Loop:
                 continue
             group = next((group for group in groups if n not in group[1] and self._joins(group[0], block, n)), None)
             if group is None:
-                groups.append(group := (_Pattern(block, n, {}), {}))
+                group = (_Pattern(block, n, {}), {})
+                groups.append(group)
                 self._add(group[0], block, n)
             group[1][n] = scale * factor
         for pattern, factors in groups:
@@ -206,11 +207,8 @@ class Loop:
             )
         if isinstance(block, backend.SolveBlock):
             raise refusal("its initial state comes from a solve or a projection of a control; assign or interpolate it")
-        return (
-            self._outside(block).interpolated(block)
-            if block in self.tape.states
-            else self._outside(block).field(variable)
-        )
+        outside = self._outside(block)
+        return outside.interpolated(block) if block in self.tape.states else outside.field(variable)
 
     def time_steps(self) -> TimeSteps:
         """Comes last, as the forms say which previous values and which data are needed."""

@@ -106,8 +106,8 @@ class Repeats:
         maker = tape.makers.get(wanted)
         own_maker = tape.makers.get(found)
         if maker in self.place:
-            (when, place) = self.place[maker]
-            earlier = self.place[maker][0] - home + n
+            when, place = self.place[maker]
+            earlier = when - home + n
             reads.results[wanted] = (place, home - when)
             if earlier < 1 and own_maker not in self.place:
                 is_same = reads.before.setdefault((place, 1 - earlier), found) is found

@@ -19,6 +19,7 @@ from fdrom.api.problem import Problem
 from fdrom.backend import tape as backend
 from fdrom.backend.tape import BlockVariable
 from fdrom.base import Array, MismatchError, SolveError, largest
+from fdrom.base.rounding import HALF_PRECISION
 from fdrom.pde.parameters import SolverChoice
 from fdrom.tape.blocks import is_linear
 from fdrom.tape.reading import Recording, copy_values
@@ -91,7 +92,7 @@ class _TapedStep:
         layout.write(self.state, boundary)
         reference = self._rows([], self.equation.residual)[1]
         layout.write(self.state, state)
-        return bool(layout.part_sizes(residual).max() <= AGREEMENT.solved * layout.part_sizes(reference).max())
+        return bool(layout.part_sizes(residual).max() <= HALF_PRECISION * layout.part_sizes(reference).max())
 
 
 def allowed_error(step: Block) -> float:
@@ -100,9 +101,7 @@ def allowed_error(step: Block) -> float:
     given = flatten_parameters(dict(settings.get("solver_parameters") or {}))
     if isinstance(step, backend.ProjectBlock) or SolverChoice.of(given, False, False).kind != "direct":
         return AGREEMENT.iterative_error
-    return min(
-        max(AGREEMENT.direct_error, AGREEMENT.condition * float(given.get("snes_rtol", 0))), AGREEMENT.iterative_error
-    )
+    return AGREEMENT.direct_error(float(given.get("snes_rtol", 0)))
 
 
 def hold_against_tape(problem: Problem, tape: Recording, scale: float) -> None:
@@ -112,7 +111,8 @@ def hold_against_tape(problem: Problem, tape: Recording, scale: float) -> None:
     random = np.random.default_rng(0)
     second = {variable: moved(problem, value, random) for variable, value in start.items()}
     with problem.restoring():
-        ours_second, ours = (_of_problem(problem, tape, steps, point) for point in (second, start))
+        ours_second = _of_problem(problem, tape, steps, second)
+        ours = _of_problem(problem, tape, steps, start)
         kept = [(s.layout.read(s.state) * s.is_fixed, rows[1]) for s, rows in zip(steps, ours.rows, strict=True)]
         _compare(steps, "at the start", ours, _Evaluation(_numbers(tape, scale), kept), ours_second)
         if not all(step.is_solved(*rows) for step, rows in zip(steps, ours.rows, strict=True)):
@@ -129,9 +129,8 @@ def moved(problem: Problem, function: fd.Function, random: np.random.Generator) 
     own_random = np.random.default_rng([random.integers(2**32), problem.comm.rank])
     sizes = layout.part_sizes(values)
     shares = AGREEMENT.move * own_random.uniform(0.5, 1, len(values))
-    layout.write(
-        other, values + shares * np.where(values != 0, values, np.where(sizes > 0, sizes, AGREEMENT.move)[layout.parts])
-    )
+    for_zeros = np.where(sizes > 0, sizes, AGREEMENT.move)[layout.parts]
+    layout.write(other, values + shares * np.where(values != 0, values, for_zeros))
     return other
 
 
@@ -172,15 +171,15 @@ def _compare(steps: list[_TapedStep], when: str, ours: _Evaluation, theirs: _Eva
     count = len(ours.numbers) - 1
     names = [f"integral {number + 1} of the objective" if count > 1 else "the objective" for number in range(count)]
     for name, a, b, other in zip([*names, "the objective"], ours.numbers, theirs.numbers, nearby.numbers, strict=True):
-        if abs(a - b) > AGREEMENT.evaluation * np.fmax(abs(a), abs(other)) or np.isnan(a) != np.isnan(b):
+        if abs(a - b) > HALF_PRECISION * np.fmax(abs(a), abs(other)) or np.isnan(a) != np.isnan(b):
             raise mismatch(when, name, f"{a:.10g} or {b:.10g}")
     for step, *rows in zip(steps, ours.rows, theirs.rows, nearby.rows, strict=True):
         layout = step.layout
-        (boundaries, residuals) = zip(*rows, strict=True)
+        boundaries, residuals = zip(*rows, strict=True)
         # An iterative solver may leave its error in the boundary values too.
         for what, tolerance, arrays in (
-            ("the boundary values", AGREEMENT.direct_error, [*boundaries, layout.read(step.state)]),
-            ("the residual", AGREEMENT.evaluation, residuals),
+            ("the boundary values", AGREEMENT.direct_error(), [*boundaries, layout.read(step.state)]),
+            ("the residual", HALF_PRECISION, residuals),
         ):
             finite = np.nan_to_num(arrays)
             for at in layout.slices:

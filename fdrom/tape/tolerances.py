@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from fdrom.base.rounding import HALF_PRECISION
+
 
 @dataclass(frozen=True)
 class LoopSizes:
@@ -15,13 +17,14 @@ class LoopSizes:
 
 @dataclass(frozen=True)
 class Agreement:
-    evaluation: float = 1e-8  # relative, between two evaluations of one form, in which terms may cancel
     move: float = 0.01  # to the second point, as a share of each function: near, so that the forms stay finite
-    solved: float = 1e-7  # a residual below this share of that of a zero state needs no further look
-    direct_error: float = 1e-6  # what the tape's solver may leave with Firedrake's default tolerances,
-    iterative_error: float = 1e-3  # and what an iterative one may
+    iterative_error: float = 1e-3  # what an iterative solver on the tape may leave, with PETSc's default tolerance
     condition: float = 100.0  # the state's error, over the relative residual at which the tape's solver stops
     growth: float = 10.0  # of a solver's error, over a trajectory
+
+    def direct_error(self, snes_rtol: float = 0.0) -> float:
+        """What Newton's method with LU may leave. By default, Firedrake's stops at about half of the digits."""
+        return min(self.condition * max(snes_rtol, HALF_PRECISION), self.iterative_error)
 
 
 LOOPS = LoopSizes()

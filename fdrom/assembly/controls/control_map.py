@@ -16,7 +16,9 @@ from fdrom.statement.shape.free_shape import FreeShape
 def group_of(forms: Forms, control: Control, start: int = 0, spread: ControlLayout = WHOLE) -> Group:
     if isinstance(control, FreeShape):
         return ForceGroup(forms, control, start, spread)
-    kind = Group if is_uniform(control.coefficient) else FieldGroup if control.basis is None else BasisGroup
+    if is_uniform(control.coefficient):
+        return Group(forms, control, start, spread)
+    kind = FieldGroup if control.basis is None else BasisGroup
     return kind(forms, control, start, spread)
 
 

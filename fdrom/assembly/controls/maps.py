@@ -13,8 +13,8 @@ import numpy as np
 from fdrom.assembly.forms import Forms
 from fdrom.assembly.patch import Patch
 from fdrom.assembly.spd_matrix import Definite, Product
-from fdrom.assembly.tuning import FIELD_ROUND_OFF
 from fdrom.base import Array, ControlLayout, InputError, norm, total
+from fdrom.base.rounding import HALF_PRECISION, ROUND_OFF
 from fdrom.statement.controls import Control
 from fdrom.statement.spaces import Terminal
 from fdrom.statement.surfaces import width
@@ -225,14 +225,14 @@ class BasisGroup(Group):
         size = norm(comm, present)
         origin = np.zeros_like(present) if control.origin is None else self.layout.read_ghosted(control.origin)
         is_known = control.origin is not None
-        if is_known and norm(comm, present - origin - self.basis @ control.amplitudes) <= FIELD_ROUND_OFF.copy * size:
+        if is_known and norm(comm, present - origin - self.basis @ control.amplitudes) <= ROUND_OFF * size:
             return origin, control.amplitudes
         sizes = norm(comm, self.basis[owned])
         unit = self.basis[owned] / sizes
         mu = np.linalg.lstsq(total(comm, unit.T @ unit), total(comm, unit.T @ (present - origin)[owned]))[0] / sizes
-        mu[np.abs(mu) * sizes <= FIELD_ROUND_OFF.amplitude * size] = 0.0
+        mu[np.abs(mu) * sizes <= ROUND_OFF * size] = 0.0  # a member that is not in the field starts at exactly zero
         rest = present - origin - self.basis @ mu
-        if norm(comm, rest[self.basis.any(axis=1)]) <= FIELD_ROUND_OFF.fit * size:
+        if norm(comm, rest[self.basis.any(axis=1)]) <= HALF_PRECISION * size:  # the normal equations lose digits
             return origin + rest, mu
         # The basis cannot express the field, so it perturbs it.
         return present, np.zeros(control.size)

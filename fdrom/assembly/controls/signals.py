@@ -22,7 +22,8 @@ class Signal:
         self.control = control
         self.instant = instant
         self.terminal = instant.terminal
-        self.knots = knots = times[:1] if control.knots is None else control.knots
+        knots = times[:1] if control.knots is None else control.knots
+        self.knots = knots
         self.size = len(knots) * instant.size
         self.at = slice(start, start + self.size)
         self.read = instant.read

@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 
 from fdrom.backend.spaces import owned_nodes
 from fdrom.base import Array, InputError, largest
+from fdrom.base.rounding import HALF_PRECISION, ROUND_OFF, TINY
 from fdrom.statement.own_solves import OWN_SOLVES
 from fdrom.statement.shape.periodic import continuous_vectors, has_seams, periodic_axes
 from fdrom.statement.shape.tolerances import SHAPES
@@ -43,7 +44,7 @@ def boundary_modes(
     normal = fd.Function(vertices)
     sums = fd.assemble(fd.inner(fd.FacetNormal(mesh), fd.TestFunction(vertices)) * surface).dat.data_ro
     sums = sums.reshape(len(sums), mesh.geometric_dimension)
-    normal.dat.data[:] = (sums / (np.linalg.norm(sums, axis=1)[:, None] + 1e-300)).reshape(normal.dat.data_ro.shape)
+    normal.dat.data[:] = (sums / (np.linalg.norm(sums, axis=1)[:, None] + TINY)).reshape(normal.dat.data_ro.shape)
     taper = _taper(mesh, surface, held)
     modes = []
     for height in _polynomials(mesh, moving, count):
@@ -105,7 +106,7 @@ def mesh_stiffness(space: Space, anchoring: Expr | None = None) -> ufl.Form:
 def _check_periodic(motion: Expr, continuous: fd.Function, moving: Markers) -> None:
     mesh = continuous.function_space().mesh()
     gap, size = (fd.assemble(over_facets(fd.inner(f, f), mesh, moving)) for f in (motion - continuous, motion))
-    if gap > SHAPES.closed**2 * size:
+    if gap > HALF_PRECISION**2 * size:
         raise InputError("the mesh is periodic, so each motion must be the same at both ends of the boundary")
 
 
@@ -132,15 +133,15 @@ def free_form_box(
         raise InputError("the box needs lower < upper, and at least one point along each axis")
     x = mesh.coordinates.dat.data_ro.reshape(-1, dimension)
     is_periodic = periodic_axes(mesh)
-    (first, last) = extent(mesh.comm, x)
+    first, last = extent(mesh.comm, x)
     low, high = np.where(is_periodic, [np.maximum(lower, first), np.minimum(upper, last)], [lower, upper])
     if not (low < high).all():
         raise InputError("a point of the lattice moves no node; is the box on the mesh?")
     local = (x - low) / (high - low)
     least, most = extent(mesh.comm, local)
-    inside = ((local >= -SHAPES.closed) & (local <= 1 + SHAPES.closed)).all(axis=1)
+    inside = ((local >= -HALF_PRECISION) & (local <= 1 + HALF_PRECISION)).all(axis=1)
     along_axes = zip(
-        np.clip(local, 0, 1).T, points, least < -SHAPES.closed, most > 1 + SHAPES.closed, is_periodic, strict=True
+        np.clip(local, 0, 1).T, points, least < -HALF_PRECISION, most > 1 + HALF_PRECISION, is_periodic, strict=True
     )
     factors = [_lattice_weights(*axis) for axis in along_axes]
     displacements = []
@@ -167,7 +168,7 @@ def _lattice_weights(t: Array, count: int, cut_below: bool, cut_above: bool, is_
 def _solver(space: Space) -> dict[str, Any]:
     if OWN_SOLVES.is_direct(space.dim(), space.mesh().topological_dimension):
         return {"snes_type": "ksponly", "ksp_type": "preonly", "pc_type": "lu"}
-    return {"snes_type": "ksponly", "ksp_type": "cg", "ksp_rtol": OWN_SOLVES.motion_tolerance, "pc_type": "gamg"}
+    return {"snes_type": "ksponly", "ksp_type": "cg", "ksp_rtol": ROUND_OFF, "pc_type": "gamg"}
 
 
 def _taper(mesh: fd.MeshGeometry, surface: ufl.Measure, held: Markers) -> fd.Function:
@@ -199,7 +200,7 @@ def _coordinates_along(mesh: fd.MeshGeometry, moving: Markers, on_surface: Array
     first, last = extent(mesh.comm, own.dat.data_ro.reshape(-1, dimension))
     for axis in np.flatnonzero(wraps):
         jumps = fd.assemble((joined[int(axis)] - own[int(axis)]) ** 2 * surface_of(mesh, moving))
-        wraps[axis] = jumps > SHAPES.closed**2 * (last - first)[axis] ** 2 * fd.assemble(1 * surface_of(mesh, moving))
+        wraps[axis] = jumps > HALF_PRECISION**2 * (last - first)[axis] ** 2 * fd.assemble(1 * surface_of(mesh, moving))
     least, most = extent(mesh.comm, x[on_surface])
     local = (x - (least + most) / 2) / (most - least).max() * 2
     angles = (2 * np.pi * (x - first)[:, wraps] / (last - first)[wraps]).T

@@ -8,6 +8,7 @@ from pyadjoint import no_annotations
 
 from fdrom.base import Array, InputError, anywhere
 from fdrom.base.hints import called_as
+from fdrom.base.rounding import HALF_PRECISION
 from fdrom.statement.controls import DISTORTION, Control, checked_distortion, is_above
 from fdrom.statement.shape.periodic import has_seams
 from fdrom.statement.shape.tolerances import SHAPES
@@ -81,7 +82,7 @@ class FreeShape(Control):
     def _held(self, is_moving: Array) -> Array:
         mesh = self.mesh
         points = self.coefficient.dat.data_ro
-        flat = SHAPES.closed * width(mesh) + SHAPES.roundings * resolution(mesh)
+        flat = HALF_PRECISION * width(mesh) + SHAPES.roundings * resolution(mesh)
         others = other_markers(mesh, self.boundary)
         unmarked = self._nodes(EVERYWHERE, *ends(mesh)) & ~is_moving
         held = np.zeros(points.shape, bool)

@@ -6,7 +6,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from fdrom.base import Array
-from fdrom.statement.shape.tolerances import SHAPES
+from fdrom.base.rounding import HALF_PRECISION
 from fdrom.statement.spaces import Space, is_broken
 
 
@@ -25,7 +25,7 @@ def periodic_axes(mesh: fd.MeshGeometry) -> Array:
     if not has_seams(mesh):
         return np.zeros(mesh.geometric_dimension, bool)
     x = fd.SpatialCoordinate(mesh)
-    return np.diag(_jump_products(x, x, mesh)) > SHAPES.closed**2 * fd.assemble(fd.avg(fd.inner(x, x)) * _facets(mesh))
+    return np.diag(_jump_products(x, x, mesh)) > HALF_PRECISION**2 * fd.assemble(fd.avg(fd.inner(x, x)) * _facets(mesh))
 
 
 def tears(displacement: Expr, mesh: fd.MeshGeometry) -> bool:
@@ -33,10 +33,10 @@ def tears(displacement: Expr, mesh: fd.MeshGeometry) -> bool:
     if not has_seams(mesh):
         return False
     x = fd.SpatialCoordinate(mesh)
-    stretch = _jump_products(displacement, x, mesh) @ np.linalg.pinv(_jump_products(x, x, mesh), rcond=SHAPES.closed)
+    stretch = _jump_products(displacement, x, mesh) @ np.linalg.pinv(_jump_products(x, x, mesh), rcond=HALF_PRECISION)
     gap = fd.jump(displacement) - fd.dot(fd.Constant(stretch), fd.jump(x))
     size = fd.assemble(fd.avg(fd.inner(displacement, displacement)) * _facets(mesh))
-    return bool(fd.assemble(fd.inner(gap, gap) * _facets(mesh)) > SHAPES.closed**2 * size)
+    return bool(fd.assemble(fd.inner(gap, gap) * _facets(mesh)) > HALF_PRECISION**2 * size)
 
 
 def _facets(mesh: fd.MeshGeometry) -> ufl.Measure:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class ShapeTolerances:
-    closed: float = 1e-9  # a jump or a gap below this share of a function's size, or of the mesh's, is round-off
     roundings: int = 10  # that a mesh generator may leave in the coordinates of a plane
     new_mode: float = 0.05  # a polynomial with less than this share that is new on the boundary gives no mode
     weak_bulk: float = 1e-3  # a membrane's stiffness off the surface, which only makes its matrix regular
