@@ -140,8 +140,7 @@ class Examination:
         noise = PRECISION.tight**2 * by_state + ROUND_OFF**2 * by_controls
         least = min(by_controls, by_state * self.centred_share**2)
         # A perfect fit has only that term. It is a square, and so is its least share.
-        curved = LEAST_VALUE**2 * max(least, per_length * survey.vanished**2)
-        curved = max(curved, noise / THRESHOLDS.least_noisy)
+        curved = max(LEAST_VALUE**2 * max(least, per_length * survey.vanished**2), noise)
         objective = abs(survey.point.values[0])
         value = np.clip(min(objective, self.centred_terms), LEAST_VALUE * self.terms, self.terms)
         # Offsets inflate the second-order term, so it counts only where the objective may have no other size.

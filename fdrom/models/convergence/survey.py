@@ -19,8 +19,6 @@ from fdrom.optimize.protocol import Point
 @dataclass(frozen=True)
 class Thresholds:
     slack: float = 10.0  # Newton's step may be this many tolerances long, as the gain is its square
-    least_noisy: float = 1e-6  # an objective counts as so large that the solves' errors are this share of it
-    least_length: float = 1e-2  # the controls' or the state's size counts as at least this share of the other
     far_outside: float = 1e-2  # a violation, over the constraint's terms, that is left to the method
     doubts: int = 3  # negative curvatures, and faint gradients, that are tried; limits may block the strongest
     nearby: float = 0.03  # the last step's Hessian serves if that step was this short beside the point's sizes,
@@ -74,11 +72,10 @@ class Survey:
         """How much each value changes, to first order, if every unknown and control changes by its own size."""
         spread = self.limits.spread
         gradients = self.point.gradients
-        share = THRESHOLDS.least_length
         terms = self.state_terms + spread.dot(np.abs(gradients), np.abs(self.point.x))
         # A value may read only controls that are zero. They count as a share of the others, or of the state.
-        length = max(min(self.length(self.point.x), self.state_size), share * self.radius, self.vanished)
-        return np.maximum(terms, share * length * spread.norm(gradients / self.roots))
+        length = max(min(self.length(self.point.x), self.state_size), LEAST_VALUE * self.radius, self.vanished)
+        return np.maximum(terms, LEAST_VALUE * length * spread.norm(gradients / self.roots))
 
     def violations(self, error: float = ROUND_OFF) -> Array:
         """How far each constraint is outside its bounds, beyond this relative error, as a share of its size."""

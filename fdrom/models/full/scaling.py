@@ -28,10 +28,10 @@ class ScalingRules:
     optimality_floor: float = 1e-4  # higher, or a gradient's error along such a step would count as optimality
     start_floor: float = 1e-3  # higher again, in a metric that cannot follow the state
     signal_floor: float = 1e-4  # for a signal, whose quick changes hardly move the state
-    weakest: float = 1e-3  # over its span, a control counts as moving the state this share of what the strongest does
+    # Over its span, a control counts as moving the state this share of what the strongest does. Without that, one with
+    # hardly any effect gets so long a step that a run may converge far from the optimum.
+    weakest: float = 1e-3
     longest: int = 10  # a natural step is at most this many of the objective's steps
-    spans: float = 1e2  # a constraint's scale is at most its change over so many spans
-    wide_bounds: float = 1e3  # bounds this much wider than the span are a formality
 
 
 RULES = ScalingRules()
@@ -177,9 +177,8 @@ def measure(point: FullPoint, limits: Limits, options: Options) -> Scaling:
 def _constraint_scales(point: FullPoint, limits: Limits, changes: Array) -> Array:
     """`changes` are those of the outputs over a natural step."""
     values = point.outputs[1:]
-    over_spans = limits.spread.dot(np.abs(_user_gradients(point)[1:]), _spans(point, limits))
     to_bound = np.nan_to_num(np.minimum(np.abs(values - limits.floor), np.abs(values - limits.ceiling)), posinf=0.0)
-    scales = np.maximum(np.minimum(changes[1:], RULES.spans * over_spans), to_bound)
+    scales = np.maximum(changes[1:], to_bound)
     # The value may be mostly an offset, so it serves only where nothing else shows beyond its round-off.
     return np.where(scales > PRECISION.tight * np.abs(values), scales, LEAST_VALUE * np.abs(values))
 
@@ -197,7 +196,7 @@ def _spans(point: FullPoint, limits: Limits) -> Array:
     spans = np.maximum(np.abs(point.x), np.where(point.x == 0, cancelling, np.minimum(cancelling, 1.0)))
     spans = np.where(np.isfinite(spans), spans, 1.0)
     ranges = limits.upper - limits.lower
-    return np.where((ranges > 0) & (ranges < RULES.wide_bounds * spans), ranges, spans)
+    return np.where((ranges > 0) & (ranges < spans), ranges, spans)
 
 
 def _filled(effects: Array, spans: Array, size: float) -> tuple[Array, Array]:
