@@ -99,3 +99,12 @@ def test_the_papers_rows_reproduce_the_galerkin_model_at_the_centre(local):
         return np.abs(np.r_[factors @ integrals, factors @ linear.gradients] - exact).max()
 
     assert error(weights) < 1e-5 < error(weights * np.random.default_rng(0).uniform(0.99, 1.01, len(weights)))
+
+
+def test_a_recentred_model_leaves_no_trace_in_the_first(local):
+    x, multipliers = local.point.x + local.step, local.accuracy.multipliers
+    model, size, estimate = local.quadratic, local.iterate.model.size, local.estimate(x)
+    moved = local.recentred(x, multipliers)
+    assert moved.iterate.model.size > size and moved.estimate(x).indicator < estimate.indicator / 2
+    assert local.quadratic is model and local.iterate.model.size == size
+    assert np.array_equal(local.estimate(x).values, estimate.values)

@@ -183,3 +183,30 @@ def test_a_shape_has_a_reduced_hessian_where_a_form_reads_the_cells_size():
         assert reduced.basis_size > 0 and reduced.quadratic.hessian.matrix == approx(
             full.quadratic.hessian.matrix, rel=0.05
         )
+
+
+@pytest.mark.parametrize("model", ["full", "eqp"])
+def test_the_metric_has_the_curvature_of_a_limit_on_a_signals_energy(model):
+    mesh, x, _, u, old, v = scalar(3)
+    power, times, knots = Constant(1.0), np.linspace(0, 1, 9), np.linspace(0, 1, 3)
+
+    def metric(constraints):
+        problem = fdrom.Problem(
+            (((u - old) / 0.125 - power * x) * v + inner(grad(u), grad(v))) * dx,
+            u,
+            time=fdrom.TimeSteps(times, previous={u: old}),
+            objective=fdrom.over_time((u - 1) ** 2 * dx),
+            controls=fdrom.Control(power, knots=knots),
+            constraints=constraints,
+        )
+        with Trajectory(problem) as system:
+            full = FullModel(system)
+            point = full.start()
+            design = ScaledModel(full, point, model, fdrom.Options())
+            local = design.expand(point, Accuracy(np.zeros(len(constraints))))
+            gram = design.scaling.region_metric(point.tangents.gram(), fdrom.Options())
+            return local.quadratic.metric.times(np.eye(3)) - gram, point.scales[-1]
+
+    added, scale = metric([fdrom.Constraint(fdrom.over_time(power**2 * dx(mesh)), upper=2)])
+    hats = np.array([np.interp(times[1:], knots, unit) for unit in np.eye(3)])
+    assert added * scale == approx(2 * 0.125 * hats @ hats.T, abs=2e-3)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fdrom.base import Array, ReductionOptions, SolveError
+from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.frame import FirstOrder, between_controls, quadratic
 from fdrom.models.full.local import Predicting
 from fdrom.models.reduced.equations import ReducedEquations
@@ -25,9 +26,10 @@ logger = logging.getLogger("fdrom")
 
 @dataclass(frozen=True)
 class Trusting:
-    finest_gain: float = 1e-4  # the reduced model's own error is seldom less
-    rough: float = 0.02  # a model whose tangents are this far off
-    rough_steps: int = 2  # gains only in its own eyes after so many inner iterations
+    """A rough model soon gains only in its own eyes. On a wake, six inner iterations gained a third of what two did."""
+
+    rough: float = 0.02  # the relative error of its tangents
+    rough_steps: int = 2
 
 
 TRUSTING = Trusting()
@@ -46,7 +48,7 @@ class ReducedLocal(Predicting):
         self.multipliers = multipliers
         self.miss = miss
         self.options = options
-        self.resolution = max(TRUSTING.finest_gain, miss)
+        self.resolution = max(PRECISION.tangent, miss)
         self.most_steps = TRUSTING.rough_steps if miss > TRUSTING.rough else options.steps
         self.basis_size = model.size
         self.sampled_fraction = sampled_fraction(model.point.step, model.equations.patch)

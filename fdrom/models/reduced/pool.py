@@ -1,6 +1,7 @@
 """The cells that a sample may be taken from. On a large mesh they are a random part, so that training stays cheap."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,7 +9,13 @@ from fdrom.assembly.assembler import Assembler
 from fdrom.base import Array, total
 from fdrom.pde.system import System
 
-EVEN_SHARE = 0.3  # of the pool is drawn evenly, so that no weight is huge
+
+@dataclass(frozen=True)
+class Drawing:
+    even_share: float = 0.3  # of the pool is drawn evenly, so that no weight is huge
+
+
+DRAWING = Drawing()
 
 
 def pool_of(system: System, size: int, importance: Callable[[], Array]) -> Assembler:
@@ -24,7 +31,7 @@ def pool_of(system: System, size: int, importance: Callable[[], Array]) -> Assem
     sizes = importance()
     summed = float(total(comm, sizes.sum()))
     by_size = sizes / summed if summed else np.full(len(sizes), 1 / cells)
-    chances = np.minimum(1.0, size * (EVEN_SHARE / cells + (1 - EVEN_SHARE) * by_size))
+    chances = np.minimum(1.0, size * (DRAWING.even_share / cells + (1 - DRAWING.even_share) * by_size))
     # One draw at even intervals along the cells' order, which keeps neighbours together, so the pool is well spread.
     in_order = total(comm, np.bincount(places, chances, cells))
     drawn = np.diff(np.floor(np.cumsum(np.r_[0.5, in_order]))) > 0

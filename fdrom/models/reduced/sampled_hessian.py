@@ -28,8 +28,8 @@ class Correcting:
     probes: int = 6  # at one centre; each is a sweep over the whole mesh
     # The range of the relative error in a step at which probing ends. The first is a difference's own error.
     step_errors: tuple[float, float] = (1e-4, 1e-2)
-    same_point: float = 0.01  # the curvature, which takes a sweep, is kept within such a natural step,
-    same_multipliers: float = 0.1  # and such a relative change in the multipliers
+    # The curvature takes a sweep, and is kept within this share of a natural step, and of the multipliers.
+    same_point: float = 0.01
 
 
 CORRECTING = Correcting()
@@ -71,7 +71,7 @@ class ReducedHessian:
         if (
             known is None
             or np.linalg.norm(self.frame.back @ (x - known.x)) > CORRECTING.same_point
-            or abs(size - known.multipliers) > CORRECTING.same_multipliers * size
+            or abs(size - known.multipliers) > CORRECTING.same_point * size
         ):
             known = self._known = _Known(x, size, self.sampled(model, at, factors, multipliers))
         whole, summands = known.curvature
