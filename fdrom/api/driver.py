@@ -133,6 +133,7 @@ class Optimization:
         self.choice.check_size(self.system.controls.size)
         self.system.controls.enter_bounds()
         if resume is not None:
+            self.choice.go_on_with(resume.optimizer.method)
             self.history = list(resume.history)
             self.system.counters.counts.update(resume.counts)
             for activity, seconds in resume.times.items():
@@ -149,8 +150,7 @@ class Optimization:
             optimizer = resume.optimizer
         elif resume is not None:
             optimizer = resume.optimizer.for_stage(stage, optimizer.radius)
-        earlier_method = (optimizer.method or "auglag") if resume else None
-        optimizer.method = self.choice.settle(point, self.design.scaling, earlier_method)
+        optimizer.method = self.choice.settle(point, self.design.scaling)
         point = self._for_the_method(point)
         return Progress(self.design, point, self._stage_options(optimizer), optimizer, self._observe)
 

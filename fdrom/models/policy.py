@@ -54,20 +54,30 @@ class Choice:
     def __init__(self, problem: Statement, method: str | None, model: str, options: Options) -> None:
         count = sum(control.size for control in problem.controls)
         self._may_switch = method is None
-        self.method = "sqp" if method is None and count <= options.dense_limit else method
-        if method in BASELINES:
-            model = "full"
-        elif method == "pqn" and model == "auto":
-            model = "eqp"  # its reduced model counts its own costs
+        self._has_own_norm = any(control.norm == "H1" for control in problem.controls)
         self.model = model
-        is_smoothed = method == "pqn" and any(control.norm == "H1" for control in problem.controls)
-        self.options = replace(options, dense_limit=0) if is_smoothed else options  # that norm is not the state's
+        self.options = options
+        self._take("sqp" if method is None and count <= options.dense_limit else method)
         is_spread = method not in BASELINES and count > self.options.dense_limit
         self.spread = ControlLayout(problem.comm) if is_spread and problem.comm.size > 1 else WHOLE
         if method == "ipopt":
             optional.ipopt()
-        if model != "full":
+        if self.model != "full":
             optional.slepc()
+
+    def _take(self, method: str | None) -> None:
+        self.method = method
+        if method in BASELINES:
+            self.model = "full"
+        elif method == "pqn" and self.model == "auto":
+            self.model = "eqp"  # its reduced model counts its own costs
+        if method == "pqn" and self._has_own_norm:
+            self.options = replace(self.options, dense_limit=0)  # a dense metric would be the state's norm
+
+    def go_on_with(self, earlier: str | None) -> None:
+        """The method of a checkpoint, whose scales are made for it. One that names none is of `auglag`."""
+        if self._may_switch and (self.method is None or earlier == "pqn"):
+            self._take(earlier or "auglag")
 
     @property
     def needs_every_gradient(self) -> bool:
@@ -78,10 +88,9 @@ class Choice:
         if self.method == "slsqp" and unknowns > MOST_SLSQP_CONTROLS:
             raise InputError(f"slsqp keeps dense matrices, and cannot take {unknowns} controls; use auglag or ipopt")
 
-    def settle(self, point: FullPoint, scaling: Scaling, earlier: str | None) -> str:
-        """`earlier` is the method of the run that this one goes on from."""
+    def settle(self, point: FullPoint, scaling: Scaling) -> str:
         if self.method is None:
-            self.method = earlier or ("auglag" if suits_newton(point, scaling) else "pqn")
+            self.method = "auglag" if suits_newton(point, scaling) else "pqn"
         return self.method
 
     def has_switched(self, point: FullPoint, scaling: Scaling, progress: Progress) -> bool:

@@ -26,7 +26,7 @@ def optima():
         "an edge, by a baseline": (on_the_edge(), "slsqp"),
         "smooth": (smooth_source(norm="H1", lower=0, upper=0.4), None),
         "smooth, by pqn": (smooth_source(norm="H1", lower=0, upper=0.4), "pqn"),
-        "a shape": (shaft(relabeled(UnitSquareMesh(8, 8)), (2, 4)), None),
+        "a shape": (shaft(relabeled(UnitSquareMesh(10, 10)), (2, 4)), None),
     }
     found = {}
     for name, (problem, method) in runs.items():

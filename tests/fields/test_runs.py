@@ -19,6 +19,7 @@ from fdrom.api.driver import Optimization
 from fdrom.runs.checkpoint import Checkpoints
 from fdrom.runs.manifest import read_manifest
 from fdrom_topology import TopologyOptions, topology
+from field_cases import shaft
 from processes import FDROM, fdrom_command, ranks_of, run, start
 
 HERE = Path(__file__).parent
@@ -70,6 +71,18 @@ def test_a_checkpoint_of_an_earlier_release_resumes(stored):
     resumed = Optimization(problem, None, "eqp", fdrom.Options()).run(None, snapshot)
     assert (len(snapshot.x), len(resumed.controls), resumed.history[1]) == (7 + 25, 49 + 25, snapshot.history[1])
     assert resumed.converged and resumed.objective == approx(fdrom.minimize(build()).objective, rel=1e-6)
+
+
+def test_a_small_free_shape_goes_on_with_the_method_of_its_checkpoint(tmp_path):
+    """Earlier releases ran every free shape by `pqn`."""
+    first = Optimization(problem := shaft(UnitSquareMesh(6, 6), (2, 4)), "pqn", "auto", fdrom.Options(max_iterations=3))
+    first.keep = Checkpoints(tmp_path, problem).write
+    first.run(None)
+    snapshot = Checkpoints(tmp_path, problem := shaft(UnitSquareMesh(6, 6), (2, 4))).read(read_manifest(tmp_path))
+    resumed = Optimization(problem, None, "auto", fdrom.Options()).run(None, snapshot)
+    fresh = fdrom.minimize(shaft(UnitSquareMesh(6, 6), (2, 4)))
+    assert (resumed.method, resumed.status, fresh.method, fresh.status) == ("pqn", "converged", "sqp", "converged")
+    assert resumed.objective == approx(fresh.objective, rel=1e-4)
 
 
 def test_a_checkpoint_of_a_control_on_more_boundaries_is_refused(tmp_path):
