@@ -21,7 +21,6 @@ class LineSearchTuning:
     window: int = 10  # a step must beat the worst of so many last points; the usual number takes fewer solves than 3
     least_share: float = 0.1  # of a failed step that is tried next, as a parabola can be far off,
     most_share: float = 0.5  # and the most, so that a search soon ends
-    inner_backtracks: int = 1  # after more, the reduced model may be at fault, and the full one takes over
 
 
 TUNING = LineSearchTuning()
@@ -144,8 +143,7 @@ class _InnerLineSearch:
         self.last = first
 
     def propose(self) -> LineProposal | None:
-        ray = self.last.ray
-        return None if ray.restores or ray.backtracks > TUNING.inner_backtracks else self.last
+        return None if self.last.ray.restores else self.last
 
     def evaluate(self, proposal: LineProposal) -> Point | None:
         return self.search.surrogate.sketch(proposal.x)

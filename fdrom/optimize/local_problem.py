@@ -17,6 +17,7 @@ from fdrom.optimize.quadratic import Quadratic, Step, Subproblem
 @dataclass(frozen=True)
 class SubproblemTuning:
     near: float = 1e-2  # an optimality from which convergence should be quadratic, so the tolerance is its square
+    finest: float = 0.2  # of the final tolerance; half of this takes 5 % more products, and saves no solve
     refinements: int = 100  # of a Hessian for one step; a guard, as the models stop long before
 
 
@@ -85,7 +86,7 @@ class LocalProblem:
         """Its tolerance gives fast convergence without waste."""
         progress = self.progress
         distance = max(progress.optimality, progress.violation)
-        wanted = max(min(TUNING.near, distance) * distance, COMMON.forcing * progress.tolerance)
+        wanted = max(min(TUNING.near, distance) * distance, TUNING.finest * progress.tolerance)
         return Subproblem(
             radius,
             tolerance=min(wanted, COMMON.forcing * distance),

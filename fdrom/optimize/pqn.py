@@ -23,7 +23,7 @@ from fdrom.optimize.proximal import ProximalTerm
 
 @dataclass(frozen=True)
 class QuasiNewtonTuning:
-    move_limit: float = 0.3  # of its range: the most that a control changes, which saves about 5 % of the solves
+    move_limit: float = 0.3  # of its range: the most that a control changes, which saves a few percent of the solves
     first_room: float = 10.0  # in natural steps, of one toward the constraints; later ones follow the steps' success
     corrections: int = 4  # Newton's steps onto the constraints that need no solve; each costs an assembly
 
