@@ -21,7 +21,8 @@ UNPIVOTED = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type"
 
 @dataclass(frozen=True)
 class Factoring:
-    above_mean: float = 1.5  # a solve with old factors may cost so many times the mean since they were made
+    least_budget: float = 3.0  # a solve with old factors may cost this (with none, the airfoil is a tenth slower),
+    above_mean: float = 1.5  # and so many times the mean since they were made
     extra_memory: int = 200  # per cent over MUMPS's estimate, which pivoting in a saddle point problem exceeds
 
 
@@ -160,7 +161,8 @@ class DirectInverse(Inverse):
     @property
     def _budget(self) -> float:
         """Back-substitutions that a solve may take. Well above their mean since the factorization, a new one pays."""
-        return min(self.price, FACTORING.above_mean * (self.price + self._spent) / (1 + self._calls))
+        mean = (self.price + self._spent) / (1 + self._calls)
+        return min(self.price, FACTORING.least_budget + FACTORING.above_mean * mean)
 
     def _judge(self, ksp: PETSc.KSP, iteration: int, residual: float) -> int:
         reasons = PETSc.KSP.ConvergedReason

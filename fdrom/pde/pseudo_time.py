@@ -23,7 +23,7 @@ class PseudoTime:
     near_courant: float = 3e3  # from a nearby solution there is no long transient; 10 takes 30 % more work at a shock
     most_growth: float = 2.0  # a transient may raise the residual by this, and a step that raises it more is rejected
     most_change: float = 10.0  # of the length, either way, as one step says little about a far longer one
-    halvings: int = 2  # of an overshoot near a solution. They cost no solve, and save a sixth of the work at a shock
+    halvings: int = 2  # of a step that overshoots. They cost no solve, and save a sixth of the work at a shock
     patience: int = 25  # steps in which the least residual must fall, or the iteration has stalled
 
 
@@ -42,7 +42,6 @@ def approaches(jacobian: Jacobian, equations: Equations, state: Array, steps: in
     residual = equations.residual(state)
     inertia = _inertia(jacobian, equations, state)
     courant = PSEUDO_TIME.far_courant if is_far else PSEUDO_TIME.near_courant
-    halvings = 0 if is_far else PSEUDO_TIME.halvings
     size = 1.0  # of the residual, over the first
     least_size = size
     size_last_offered = size
@@ -57,7 +56,7 @@ def approaches(jacobian: Jacobian, equations: Equations, state: Array, steps: in
                 raise SolveError(f"pseudo-transient continuation stalled after {taken} steps")
             inertia = renewed  # the guess's Jacobian has set time running the wrong way
             last_gain = taken
-        step = _euler_step(jacobian, equations, state, residual, inertia / courant, halvings)
+        step = _euler_step(jacobian, equations, state, residual, inertia / courant)
         if step is None:
             courant /= PSEUDO_TIME.most_change
             continue
@@ -77,7 +76,7 @@ def approaches(jacobian: Jacobian, equations: Equations, state: Array, steps: in
 
 
 def _euler_step(
-    jacobian: Jacobian, equations: Equations, state: Array, residual: Array, shift: Array, halvings: int
+    jacobian: Jacobian, equations: Equations, state: Array, residual: Array, shift: Array
 ) -> _EulerStep | None:
     """None if it is rejected."""
     try:
@@ -86,7 +85,7 @@ def _euler_step(
     except SolveError:
         return None
     weights = jacobian.equilibration.row_weights(jacobian.scales_across(state, state - change), residual)
-    for damping in 0.5 ** np.arange(1 + halvings):
+    for damping in 0.5 ** np.arange(1 + PSEUDO_TIME.halvings):
         trial = state - damping * change
         trial_residual = equations.residual(trial)
         before, after = norm(jacobian.comm, weights[:, None] * np.column_stack([residual, trial_residual]))
