@@ -18,6 +18,7 @@ class LinearSolves:
     rough: float = 1e-2  # enough for a step with a matrix that is itself only near the right one
     worst_residual: float = 1e-6  # accepted where round-off keeps a solve from its tolerance
     margin: float = 0.1  # an inner solve aims this far below what is missing, so that no further one is needed
+    own_norm: float = 0.9  # on a solver's tolerance, as it judges by another norm; saves a fifth of the calls
     reweighings: int = 2  # so many iterates set the scales of the norm; later ones would move the target
     set_up_price: float = 10.0  # applications that a preconditioner's set-up costs, unless it reports its work
     slower: float = 1.5  # a preconditioner is rebuilt once the iterations for each digit have grown by this factor

@@ -161,7 +161,7 @@ class Jacobian:
                 solved = partial(solve_weighted, inverse, tolerance=tolerance / 2, transpose=transpose)
                 update = np.column_stack([solved(rest[:, j], measure.strictest(j)) for j in np.flatnonzero(unsolved)])
             else:
-                update = inverse.apply(rest[:, unsolved], transpose, tolerance / errors[unsolved])
+                update = inverse.apply(rest[:, unsolved], transpose, LINEAR.own_norm * tolerance / errors[unsolved])
             if update is not None and not anywhere(self.comm, not np.isfinite(update).all()):
                 update[self.fixed] = 0.0  # a preconditioner may leak into these rows
                 trial = solutions.copy(order="F")
