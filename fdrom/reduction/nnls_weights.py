@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from fdrom.base import Array, Comm, on_root, total
-from fdrom.reduction.candidates import Candidates
+from fdrom.reduction.candidates import TIE, Candidates
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,8 @@ def greedy_weights(comm: Comm, shares: Array, target: Array, tolerance: float, p
     lengths = np.linalg.norm(shares, axis=1)
     lengths[lengths == 0] = np.inf
     units = shares / lengths[:, None]
+    # A faint price on each cell, as one more sum to keep at zero, decides between cells that differ by round-off.
+    priced = np.column_stack([units, min(TIE, tolerance) * cells.random])
     missing = target
     weights = np.zeros(len(shares))
     for _ in range(GREEDY.rounds):
@@ -38,8 +40,8 @@ def greedy_weights(comm: Comm, shares: Array, target: Array, tolerance: float, p
         batch = GREEDY.first + int(GREEDY.growth * comm.allreduce(int(np.count_nonzero(weights))))
         joining = cells.best(np.where(weights > 0, 0.0, units @ missing), batch)
         chosen = np.union1d(np.flatnonzero(weights), joining)
-        offers, own = cells.offered(units, chosen)
-        solution = on_root(comm, partial(_nonnegative, offers, target))
+        offers, own = cells.offered(priced, chosen)
+        solution = on_root(comm, partial(_nonnegative, offers, np.r_[target, 0.0]))
         if solution is None:
             break
         weights[chosen] = solution[own]
