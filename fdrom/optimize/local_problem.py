@@ -18,6 +18,7 @@ from fdrom.optimize.quadratic import Quadratic, Step, Subproblem
 class SubproblemTuning:
     near: float = 1e-2  # an optimality from which convergence should be quadratic, so the tolerance is its square
     finest: float = 0.2  # of the final tolerance; half of this takes 5 % more products, and saves no solve
+    edge_slack: float = 10.0  # on the tolerance of a penalized step that the radius ends; it halves a shape's products
     refinements: int = 100  # of a Hessian for one step; a guard, as the models stop long before
 
 
@@ -58,7 +59,7 @@ class LocalProblem:
 
         subproblem = self._subproblem(radius)
         is_rough = is_cautious and self.local.sampled_fraction < 1 and not subproblem.is_near
-        return self._refined_step(solve, replace(subproblem, is_rough=is_rough))
+        return self._refined_step(solve, replace(subproblem, is_rough=is_rough), TUNING.edge_slack)
 
     def proposal(self, step: Step, merit: Merit, noise: float) -> RegionProposal:
         model = self.quadratic
@@ -95,13 +96,16 @@ class LocalProblem:
             is_near=progress.optimality <= TUNING.near,
         )
 
-    def _refined_step(self, solve: Callable[[Quadratic, Subproblem], Step], subproblem: Subproblem) -> Step:
+    def _refined_step(
+        self, solve: Callable[[Quadratic, Subproblem], Step], subproblem: Subproblem, edge_slack: float = 1.0
+    ) -> Step:
         """Solves again for as long as the Hessian turns out wrong along the step."""
         tolerance = subproblem.tolerance
         for _ in range(TUNING.refinements):
             step = solve(self.quadratic, subproblem)
+            allowed = tolerance * (edge_slack if step.fills(subproblem.radius) else 1)
             refinement = step.hessian.refinement
-            better = None if refinement is None else refinement(step.change, tolerance)
+            better = None if refinement is None else refinement(step.change, allowed)
             self.quadratic = replace(self.quadratic, hessian=better or step.hessian)
             if better is None and subproblem.tolerance == tolerance:
                 break

@@ -112,14 +112,16 @@ class Progress:
 
     def renew(self, model: Model, state: OptimizerState) -> None:
         """Go on from the same point, in this model's scales."""
+        was_stationary = self.is_stationary and self.optimality > 0
         self.model = model
         self.state = state
         self.was_rejected = False
         self.verdict = None
         self._measure()
-        # The test of convergence has failed this point, so a method that would stop here is asked for too little.
-        if self.is_stationary and self.optimality:
-            state.tolerance_share = TUNING.tighter * self.optimality / self.options.optimality_tolerance
+        # The test of convergence has failed this point, so a method that stops here is asked for too little.
+        if (was_stationary or self.is_stationary) and self.optimality:
+            tolerance = TUNING.tighter * min(self.tolerance, self.optimality)
+            state.tolerance_share = tolerance / self.options.optimality_tolerance
         self.reset_watches()
 
     def attempt(self, x: Array, local: LocalModel | None) -> Point | None:

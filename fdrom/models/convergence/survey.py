@@ -70,12 +70,15 @@ class Survey:
     @cached_property
     def terms(self) -> Array:
         """How much each value changes, to first order, if every unknown and control changes by its own size."""
-        spread = self.limits.spread
-        gradients = self.point.gradients
-        terms = self.state_terms + spread.dot(np.abs(gradients), np.abs(self.point.x))
+        terms = self.state_terms + self.limits.spread.dot(np.abs(self.point.gradients), np.abs(self.point.x))
         # A value may read only controls that are zero. They count as a share of the others, or of the state.
+        return np.maximum(terms, LEAST_VALUE * self.steepest_changes)
+
+    @cached_property
+    def steepest_changes(self) -> Array:
+        """How much each value changes over a step as long as the point, in its steepest direction."""
         length = max(min(self.length(self.point.x), self.state_size), LEAST_VALUE * self.radius, self.vanished)
-        return np.maximum(terms, LEAST_VALUE * length * spread.norm(gradients / self.roots))
+        return length * self.limits.spread.norm(self.point.gradients / self.roots)
 
     def violations(self, error: float = ROUND_OFF) -> Array:
         """How far each constraint is outside its bounds, beyond this relative error, as a share of its size."""
@@ -83,7 +86,9 @@ class Survey:
         terms = self.terms[1:]
         bounds = np.abs(np.clip(values[1:], self.limits.floor, self.limits.ceiling))
         sizes = np.where(bounds > 0, np.clip(bounds, LEAST_VALUE * terms, terms), terms)
-        excess = np.abs(self.limits.excess(values)) - ROUND_OFF * bounds - error * terms
+        # A step mixes the controls, so its round-off reaches those that are zero too.
+        round_off = ROUND_OFF * (bounds + self.steepest_changes[1:])
+        excess = np.abs(self.limits.excess(values)) - round_off - error * terms
         return np.array([ratio(max(amount, 0.0), size) for amount, size in zip(excess, sizes, strict=True)])
 
     @property
