@@ -12,7 +12,7 @@ from fdrom.arrays import Array
 from fdrom.optimize.common_tuning import backtracking
 from fdrom.optimize.projection import Polytope
 from fdrom.optimize.qp import solve_qp
-from fdrom.optimize.subspace import Modes, Subspace
+from fdrom.optimize.subspace import RitzPairs, Subspace
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class NewtonStepTuning:
 TUNING = NewtonStepTuning()
 
 
-def exact_newton_step(space: Subspace, modes: Modes, curvatures: Array, gradient: Array) -> Array:
+def exact_newton_step(space: Subspace, modes: RitzPairs, curvatures: Array, gradient: Array) -> Array:
     """For a subspace that is the whole face: a quadratic program in its modes."""
     face = space.face
     region = face.region
@@ -41,7 +41,7 @@ def exact_newton_step(space: Subspace, modes: Modes, curvatures: Array, gradient
     return face.nearest(step if solution is None else face.onto + solution[0] @ steps)
 
 
-def krylov_newton_step(space: Subspace, modes: Modes, curvatures: Array, gradient: Array, most: int) -> Array:
+def krylov_newton_step(space: Subspace, modes: RitzPairs, curvatures: Array, gradient: Array, most: int) -> Array:
     """For a subspace that is a part of the face, and may grow to `most` vectors."""
     face = space.face
     step = face.onto - gradient / curvatures @ (modes.directions @ space.basis)

@@ -28,7 +28,7 @@ class SubspaceTuning:
 TUNING = SubspaceTuning()
 
 
-class Modes(NamedTuple):
+class RitzPairs(NamedTuple):
     """Directions that the Hessian does not couple, as rows of coordinates in the basis, with their `curvatures`.
 
     They are scaled so that the Hessian's diagonal is one, and so the curvatures show how well each is resolved.
@@ -101,13 +101,13 @@ class Subspace:
             self._matrix = np.hstack([np.vstack([self._matrix, below]), self.spread.dot(self.basis, images.T)])
         return [None if place is None else self.images[place] for place in places]
 
-    def modes(self) -> Modes:
+    def modes(self) -> RitzPairs:
         matrix = (self._matrix + self._matrix.T) / 2
         diagonal = np.maximum(np.abs(np.diag(matrix)), EPSILON * np.abs(matrix).max(axis=0, initial=0.0))
         scales = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max(initial=0.0) or 1.0))
         curvatures, vectors = np.linalg.eigh(scales[:, None] * matrix * scales)
         # Ranks on unlike processors may disagree on the sign of a vector.
-        return self.spread.from_first(Modes(vectors.T * scales, curvatures))
+        return self.spread.from_first(RitzPairs(vectors.T * scales, curvatures))
 
     def direction(self, step: Array) -> Direction:
         """The step in the controls' own units, with the Lagrangian's derivatives. It takes a product."""

@@ -10,7 +10,7 @@ import numpy as np
 from fdrom.base import Array
 from fdrom.models.convergence.survey import THRESHOLDS, Survey
 from fdrom.models.full.accuracy import PRECISION
-from fdrom.optimize.subspace import Modes, Subspace
+from fdrom.optimize.subspace import RitzPairs, Subspace
 from fdrom.optimize.verdict import Direction
 
 
@@ -38,7 +38,7 @@ class Doubts:
 
     survey: Survey
     space: Subspace
-    modes: Modes
+    modes: RitzPairs
     errors: Errors
     size: float
     tolerance: float

@@ -18,7 +18,7 @@ from fdrom.models.convergence.survey import THRESHOLDS, Survey, ratio
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.sizes import LEAST_VALUE
 from fdrom.optimize.face import ActiveSet, Face
-from fdrom.optimize.subspace import Modes, Products, Subspace
+from fdrom.optimize.subspace import Products, RitzPairs, Subspace
 from fdrom.optimize.verdict import Direction, Verdict
 
 HessianFor = Callable[[Array], Products]  # the Lagrangian's, for these multipliers
@@ -27,7 +27,7 @@ HessianFor = Callable[[Array], Products]  # the Lagrangian's, for these multipli
 class _Gain(NamedTuple):
     """What Newton's method promises within a subspace, and the objective's `size` that it is held against."""
 
-    modes: Modes
+    modes: RitzPairs
     gain: float
     size: float
     residual: Array  # the gradient that Newton's step leaves, outside the subspace
@@ -149,7 +149,7 @@ class Examination:
         residual = space.outside(self.gradient + step @ space.images) * (not space.is_complete)
         return _Gain(modes, gain, size, residual, noise)
 
-    def _modal_gradient(self, space: Subspace, modes: Modes) -> Array:
+    def _modal_gradient(self, space: Subspace, modes: RitzPairs) -> Array:
         """Less what may be its error, which a direction without curvature would turn into an endless gain."""
         gradient = modes.directions @ space.coordinates(self.gradient)
         return np.where(np.abs(gradient) > self.gradient_error * modes.lengths, gradient, 0.0)

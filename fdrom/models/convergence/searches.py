@@ -10,7 +10,7 @@ from fdrom.base import Array
 from fdrom.optimize.face import Face
 from fdrom.optimize.metric import DenseMetric, DiagonalMetric, Metric, Norm
 from fdrom.optimize.newton_step import exact_newton_step, krylov_newton_step
-from fdrom.optimize.subspace import Modes, Subspace
+from fdrom.optimize.subspace import RitzPairs, Subspace
 
 Lacking = Callable[[], list[Array]]  # the vectors that the subspace needs next; none if it decides the test
 
@@ -34,7 +34,7 @@ class Search(Protocol):
     def explore(self, space: Subspace, gradient: Array, lacking: Lacking) -> None:
         """Extends the subspace."""
 
-    def newton_step(self, space: Subspace, modes: Modes, curvatures: Array, gradient: Array) -> Array:
+    def newton_step(self, space: Subspace, modes: RitzPairs, curvatures: Array, gradient: Array) -> Array:
         """See `optimize/newton_step.py`."""
 
 
@@ -49,7 +49,7 @@ class WholeSearch:
     def explore(self, space: Subspace, gradient: Array, lacking: Lacking) -> None:
         space.extend(list(np.eye(len(gradient))[space.face.free]))
 
-    def newton_step(self, space: Subspace, modes: Modes, curvatures: Array, gradient: Array) -> Array:
+    def newton_step(self, space: Subspace, modes: RitzPairs, curvatures: Array, gradient: Array) -> Array:
         return exact_newton_step(space, modes, curvatures, gradient)
 
 
@@ -82,7 +82,7 @@ class KrylovSearch:
             if not (probes or wanted) or len(space) == known or len(space) >= most_vectors:
                 break
 
-    def newton_step(self, space: Subspace, modes: Modes, curvatures: Array, gradient: Array) -> Array:
+    def newton_step(self, space: Subspace, modes: RitzPairs, curvatures: Array, gradient: Array) -> Array:
         return krylov_newton_step(space, modes, curvatures, gradient, self._most_vectors(space.face))
 
     def _most_vectors(self, face: Face) -> int:
