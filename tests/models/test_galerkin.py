@@ -37,7 +37,7 @@ def local(request):
 def on_sample(local, weights, exact):
     equations = ReducedEquations(local.iterate.model.basis, local.point.system.patch.weighted(weights), exact)
     if exact:
-        equations = equations.with_defect(defect_of(equations, local.scaling, equations.defect.curvatures))
+        equations = equations.with_defect(defect_of(equations, local.scaling))
     return Galerkin(equations)
 
 

@@ -22,6 +22,14 @@ from fdrom.reduction.basis import Basis
 from fdrom.statement.spaces import Terminal
 
 
+@dataclass(frozen=True)
+class Reducing:
+    worst_miss: float = 0.3  # of the reduced tangents, relative to the full ones; past it, the full model serves
+
+
+REDUCING = Reducing()
+
+
 class ReducedTangents(NamedTuple):
     """The full model's tangents for columns of natural `steps`. `at` gives an instant's y for them."""
 

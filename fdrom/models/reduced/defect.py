@@ -7,6 +7,7 @@ from scipy import linalg
 
 from fdrom.assembly.assembler import Assembler
 from fdrom.assembly.batches import Moves
+from fdrom.assembly.patch import Values
 from fdrom.base import Array, total
 from fdrom.base.rounding import HALF_PRECISION, TINY
 from fdrom.models.full.scaling import Scaling
@@ -19,7 +20,6 @@ SECOND_DIFFERENCE = np.sqrt(HALF_PRECISION)  # the step at which a difference of
 @dataclass(frozen=True)
 class Anchoring:
     anchors: int = 6  # the most instants that are projected exactly, each on the whole mesh
-    marks: int = 8  # random vectors, by whose products the instants' matrices are compared
 
 
 ANCHORING = Anchoring()
@@ -36,11 +36,12 @@ def _natural(basis: ReducedBasis, scaling: Scaling) -> Array:
     return np.r_[np.full(basis.width - len(controls), scaling.length), controls]
 
 
-def defect_of(sampled: ReducedEquations, scaling: Scaling, curvatures: Array) -> Defect:
+def defect_of(sampled: ReducedEquations, scaling: Scaling) -> Defect:
     """An instant's sampled derivatives are nearly a mixture of the anchors'. It then misses that mixture of theirs."""
     basis = sampled.basis
     first = middle(basis) - 1
-    random = np.random.default_rng(0).standard_normal((basis.width, ANCHORING.marks))
+    # The instants' matrices are compared by their products with a random vector for each anchor.
+    random = np.random.default_rng(0).standard_normal((basis.width, ANCHORING.anchors))
     vectors = _natural(basis, scaling)[:, None] * random
     marks = np.concatenate([sampled.derivatives(w)[:, : basis.size] @ vectors for w in range(len(sampled.windows))])
     marks /= np.linalg.norm(marks[first], axis=1)[:, None] + TINY
@@ -50,7 +51,9 @@ def defect_of(sampled: ReducedEquations, scaling: Scaling, curvatures: Array) ->
     missed = [
         basis.exact_derivatives(n + 1)[rows] - sampled.derivatives(n // length)[n % length, rows] for n in anchors
     ]
-    return Defect(mixture, np.array(missed), curvatures)
+    return Defect(
+        mixture, np.array(missed), _missed_curvatures(sampled, scaling) if has_exact_summands(basis) else None
+    )
 
 
 def _anchors(marks: Array, first: int) -> tuple[list[int], Array]:
@@ -63,38 +66,63 @@ def _anchors(marks: Array, first: int) -> tuple[list[int], Array]:
     return [first, *others], np.column_stack([1 - shares.sum(axis=1), shares])
 
 
-def missed_curvatures(sampled: ReducedEquations, scaling: Scaling, steps: Array | None) -> Array:
-    """Those of a `Defect`. They make the Gauss-Newton Hessian exact, and a sum of squares too.
+def has_exact_summands(basis: ReducedBasis) -> bool:
+    """Whether the defect has the summands' curvatures, which make a sum of squares exact.
 
-    A projection ties an instant's coordinates to its controls, so that whitened `steps` of those span all that matters.
+    A single instant takes its values from the whole mesh, and is better without: the curvature of a force nearly
+    cancels with that of its adjoint's term, cell by cell, so the two are best sampled together.
     """
+    return basis.projection is None
+
+
+def _missed_curvatures(sampled: ReducedEquations, scaling: Scaling) -> Array:
     basis = sampled.basis
     point = basis.point
     integrals = point.time_integrals
-    if basis.projection is None or steps is None:
-        directions = np.diag(_natural(basis, scaling))
-    else:
-        directions = np.vstack([basis.projection.sensitivities, basis.given(np.array([1]))[0]]) @ steps
-    back = np.linalg.inv(directions[len(directions) - directions.shape[1] :])
-    mesh = point.system.patch
-    sides = [(mesh, basis.batches(mesh).moves), (sampled.patch, sampled.batches.moves)]
+    natural = _natural(basis, scaling)
+    whole = basis.batches(point.system.patch)
     missed = []
     for summand in range(sampled.patch.integral_count):
         counts_throughout = integrals.weights[0, summand] or summand in integrals.each
-        n = middle(basis) if counts_throughout else point.system.count
-        exact, seen = (_curvature(basis, patch, moves, n, summand, directions) for patch, moves in sides)
-        missed.append(back.T @ np.nan_to_num(total(point.comm, exact - seen), posinf=0.0, neginf=0.0) @ back)
-    return np.array(missed)
+        values = point.solve.instant(middle(basis) if counts_throughout else point.system.count).values
+        exact = _curvature(point.system.patch, whole.moves, values, summand, natural)
+        missed.append(exact - _curvature(sampled.patch, sampled.batches.moves, values, summand, natural))
+    return np.nan_to_num(total(point.comm, missed), posinf=0.0, neginf=0.0)
 
 
-def _curvature(basis: ReducedBasis, patch: Assembler, moves: Moves, n: int, summand: int, directions: Array) -> Array:
-    """This rank's share of one summand's second derivatives, between columns of coordinates."""
+def _curvature(patch: Assembler, moves: Moves, values: Values, summand: int, natural: Array) -> Array:
+    """This rank's share of one summand's second derivatives by the coordinates, whose `natural` sizes are given."""
     unit = np.eye(patch.integral_count)[summand]
     read = {variable: move for variable, move in moves.items() if patch.reads(unit, variable)}
-    used = np.flatnonzero(sum((directions[move.places].any(axis=0) for move in read.values()), np.zeros(1)))
-    curvature = np.zeros((directions.shape[1],) * 2)
-    if len(used):
-        along = {variable: move.vectors @ directions[np.ix_(move.places, used)] for variable, move in read.items()}
-        values = patch.restrict_all(basis.point.solve.instant(n).values)
-        curvature[np.ix_(used, used)] = patch.curvature(values, along, unit, SECOND_DIFFERENCE)[0]
-    return curvature
+    places = np.concatenate([np.zeros(0, int), *(move.places for move in read.values())])
+    curvature = np.zeros((len(natural),) * 2)
+    if len(places):
+        along = {variable: move.along(np.diag(natural)[:, places]) for variable, move in read.items()}
+        curvature[np.ix_(places, places)] = patch.curvature(patch.restrict_all(values), along, unit, SECOND_DIFFERENCE)[
+            0
+        ]
+    return curvature / np.outer(natural, natural)
+
+
+class MissedCurvature:
+    """What a sample missed of a single instant's Hessian at one centre, to be added back at later ones.
+
+    The residual's part goes with the adjoint, which may shrink by orders of magnitude in one step. So each part is
+    scaled by how much of it the sample still sees.
+    """
+
+    def __init__(self, exact: Array, sampled: Array) -> None:
+        self.missed = _parts(exact - sampled)
+        self.seen = _parts(sampled)
+
+    def added_to(self, sampled: Array, steps: Array) -> Array:
+        """The parts are compared between whitened `steps`."""
+        then = steps.T @ self.seen @ steps
+        now = steps.T @ _parts(sampled) @ steps
+        shares = (now * then).sum(axis=(1, 2)) / ((then * then).sum(axis=(1, 2)) + TINY)
+        residual, summands = np.clip(shares, -2, 2)[:, None, None] * self.missed
+        return sampled + np.array([residual + summands, summands])
+
+
+def _parts(curvature: Array) -> Array:
+    return np.array([curvature[0] - curvature[1], curvature[1]])

@@ -31,12 +31,12 @@ class Defect(NamedTuple):
     """What a sample misses at the centre.
 
     Each instant takes its `mixture` of the `derivatives` of the residual and the summands that a few instants miss.
-    `curvatures` are the summands' second derivatives, by as many of the last coordinates as they have rows.
+    `curvatures` are the summands' second derivatives, if they are known.
     """
 
     mixture: Array
     derivatives: Array
-    curvatures: Array
+    curvatures: Array | None
 
 
 class ReducedEquations:
@@ -57,7 +57,7 @@ class ReducedEquations:
         length = int(np.clip(WINDOWING.cells // max(*self.comm.allgather(cells), 1), 1, WINDOWING.longest))
         self.windows = np.split(np.array(system.numbers), range(length, system.count, length))
         no_derivatives = np.zeros((0, self.summands.stop, basis.width))
-        self.defect = Defect(np.zeros((system.count, 0)), no_derivatives, np.zeros((patch.integral_count, 0, 0)))
+        self.defect = Defect(np.zeros((system.count, 0)), no_derivatives, None)
         self._centre = Track(system.store)
         self._terminals = list(self.point.last.values)
         for number, instants in enumerate(self.windows):
@@ -104,10 +104,6 @@ class ReducedEquations:
     def _missed_derivatives(self, number: int) -> Array:
         return np.tensordot(self.defect.mixture[self.windows[number] - 1], self.defect.derivatives, 1)
 
-    def _curved(self, z: Array) -> Array:
-        """The coordinates of which the defect has the curvatures."""
-        return z[:, self.basis.width - self.defect.curvatures.shape[1] :]
-
     def _corrected(self, number: int, z: Array, rows: Array) -> Array:
         if self.is_centred:
             rows -= self._centre[number, "rows"][:, : rows.shape[1]]
@@ -127,8 +123,8 @@ class ReducedEquations:
     def rows(self, number: int, z: Array) -> Array:
         sampled = total(self.comm, self.batches.rows(self._values(number, z), self._adjoints(number)))
         rows = self._corrected(number, z, sampled)
-        curved = self._curved(z)
-        rows[:, self.summands] += np.einsum("pin,ni->np", self.defect.curvatures @ curved.T, curved) / 2
+        if self.defect.curvatures is not None:
+            rows[:, self.summands] += np.einsum("pin,ni->np", self.defect.curvatures @ z.T, z) / 2
         return rows
 
     def derivatives(self, number: int, z: Array | None = None) -> Array:
@@ -137,8 +133,8 @@ class ReducedEquations:
             derivatives = self._centre[number, "derivatives"].copy()
         else:
             derivatives = total(self.comm, self.batches.derivatives(self._values(number, z), self._adjoints(number)))
-            missed = (self.defect.curvatures @ self._curved(z).T).transpose(2, 0, 1)
-            derivatives[:, self.summands, self.basis.width - missed.shape[2] :] += missed
+            if self.defect.curvatures is not None:
+                derivatives[:, self.summands] += (self.defect.curvatures @ z.T).transpose(2, 0, 1)
         derivatives[:, : self.summands.stop] += self._missed_derivatives(number)
         return derivatives
 
@@ -151,6 +147,7 @@ class ReducedEquations:
             tests = self.batches.unknown[state]
             values[stand_in] = factors @ adjoints + reduced[:, tests.places] @ tests.vectors.T
         sums = total(self.comm, self.batches.curvature(values, directions, loads, PRECISION.difference))
-        curved = self._curved(directions)
-        products = np.tensordot(loads, self.defect.curvatures, 1) @ curved
-        return sums + np.tensordot(curved, products, ((0, 1), (0, 1)))
+        if self.defect.curvatures is not None:
+            products = np.tensordot(loads, self.defect.curvatures, 1) @ directions
+            sums += np.tensordot(directions, products, ((0, 1), (0, 1)))
+        return sums

@@ -7,6 +7,7 @@ import numpy as np
 
 from fdrom.base import Array, SolveError
 from fdrom.base.rounding import ROUND_OFF
+from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.indicator import OverTime
 from fdrom.models.reduced.galerkin import Galerkin, Linearized
 from fdrom.pde.trajectory import Guide
@@ -14,7 +15,6 @@ from fdrom.pde.trajectory import Guide
 
 @dataclass(frozen=True)
 class Visiting:
-    accuracy: float = 1e-7  # of a reduced state, relative to itself, so that differences of the values are smooth
     remembered: int = 3  # earlier visits, as a step, its correction and its prediction ask for the same
 
 
@@ -61,7 +61,7 @@ class Iterate:
         model = self.model
         delta = x - model.point.x
         y = model.predicted(self.linear, delta)
-        tolerance = max(VISITING.accuracy * np.linalg.norm(y, axis=1).max(), ROUND_OFF * model.point.state_size)
+        tolerance = max(PRECISION.loosest * np.linalg.norm(y, axis=1).max(), ROUND_OFF * model.point.state_size)
         y = model.solve(self.linear, delta, y, tolerance)
         return Visit(x, y, *model.outputs(delta, y))
 

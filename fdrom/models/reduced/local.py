@@ -1,7 +1,6 @@
 """The Galerkin model behind the optimizers' protocol: a quadratic, estimates, and inner iterations."""
 
 import logging
-from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -9,13 +8,11 @@ import numpy as np
 
 from fdrom.base import Array, ReductionOptions, SolveError
 from fdrom.models.full.accuracy import PRECISION
-from fdrom.models.full.frame import FirstOrder, between_controls, quadratic
+from fdrom.models.full.frame import FirstOrder, quadratic
 from fdrom.models.full.local import Predicting
-from fdrom.models.reduced.equations import ReducedEquations
-from fdrom.models.reduced.galerkin import Galerkin
 from fdrom.models.reduced.iterate import Iterate
 from fdrom.models.reduced.pool import sampled_fraction
-from fdrom.models.reduced.sampled_hessian import Probes, ReducedHessian, exact_product
+from fdrom.models.reduced.sampled_hessian import ReducedHessian
 from fdrom.optimize.dense_hessian import DenseHessian
 from fdrom.optimize.protocol import Estimate
 from fdrom.optimize.quadratic import Hessian, Quadratic
@@ -47,13 +44,10 @@ class ReducedLocal(Predicting):
         self.hessian = hessian
         self.multipliers = multipliers
         self.miss = miss
-        self.options = options
         self.resolution = max(PRECISION.tangent, miss)
         self.most_steps = TRUSTING.rough_steps if miss > TRUSTING.rough else options.steps
         self.basis_size = model.size
         self.sampled_fraction = sampled_fraction(model.point.step, model.equations.patch)
-        self._probes: Probes | None = None
-        self._on_failure: Callable[[], None] = lambda: None
         super().__init__(model.point, self._expanded())
 
     @property
@@ -62,7 +56,8 @@ class ReducedLocal(Predicting):
 
     @property
     def quadratic(self) -> Quadratic:
-        if self._probes is None:
+        """Only the centre's Hessian is probed."""
+        if not self.hessian.is_probed or self.iterate.guide.x is not self.point.x:
             return self.expansion
         assert isinstance(self.expansion.hessian, DenseHessian)
         return replace(self.expansion, hessian=replace(self.expansion.hessian, refinement=self._refined))
@@ -72,15 +67,19 @@ class ReducedLocal(Predicting):
         weights = point.lagrange_weights(self.multipliers)[point.time_integrals.whole]
         return weights @ point.system.outputs.expand(self.iterate.guide.integrals)[1]
 
-    def _curvature(self) -> Array:
-        return self.hessian.curvature(self.iterate.model, self.iterate.linear, self._factors(), self.multipliers)
-
-    def _expanded(self) -> Quadratic:
-        """About the iterate's guide. The corrections are the Lagrangian's, and go to the objective."""
+    def _uncorrected_quadratic(self) -> Quadratic:
+        """About the iterate's guide, with the sample's values and gradients."""
         guide = self.iterate.guide
         linear = self.iterate.linear
         first = FirstOrder(guide.x, guide.integrals, linear.gradients, guide.stepwise, linear.step_gradients)
-        model = quadratic(self.point, first, self._curvature(), self.hessian.frame.metric, self.multipliers)
+        curvature = self.hessian.curvature(self.iterate.model, linear, self._factors(), self.multipliers)
+        return quadratic(self.point, first, curvature, self.hessian.frame.metric, self.multipliers)
+
+    def _expanded(self) -> Quadratic:
+        """The corrections are the Lagrangian's, and go to the objective."""
+        guide = self.iterate.guide
+        linear = self.iterate.linear
+        model = self._uncorrected_quadratic()
         factors = self._factors()
         model.values[0] += self._secant_value(guide.x)
         model.gradients[0] += self.hessian.secant @ linear.delta
@@ -109,7 +108,6 @@ class ReducedLocal(Predicting):
     def recentred(self, x: Array, multipliers: Array) -> "ReducedLocal | None":
         moved = copy(self)
         moved.multipliers = multipliers
-        moved._probes = None
         try:
             moved.iterate = self.iterate.recentred(x, self.point.lagrange_weights(multipliers))
             moved.expansion = model = moved._expanded()
@@ -118,29 +116,8 @@ class ReducedLocal(Predicting):
             return None
         return moved if np.isfinite(np.r_[model.values, model.gradients.ravel()]).all() else None
 
-    def probe_the_steps(self, on_failure: Callable[[], None]) -> None:
-        """From now on. `on_failure` is called if the sample turns out far off."""
-        product = exact_product(self.iterate.model.basis, self._factors(), self.hessian.frame.basis)
-        self._probes = Probes(self.hessian.without_corrections(self._curvature()), product)
-        self._on_failure = on_failure
-
     def _refined(self, step: Array, tolerance: float) -> Hessian | None:
-        probes = self._probes
-        frame = self.hessian.frame
-        if probes is None or not probes.probe(frame.back @ step, tolerance):
+        if not self.hessian.is_mended_along(step, tolerance):
             return None
-        if probes.error <= self.options.largest_error:
-            self.hessian.probed = between_controls(probes.correction, frame.back)
-            self.expansion = self._expanded()
-        else:
-            self._on_failure()
-            self.take_the_whole_meshs_hessian()
+        self.expansion = replace(self.expansion, hessian=self._uncorrected_quadratic().hessian)
         return self.quadratic.hessian
-
-    def take_the_whole_meshs_hessian(self) -> None:
-        hessian = self.hessian
-        whole = Galerkin(ReducedEquations(self.iterate.model.basis, self.system.patch))
-        exact = hessian.sampled(whole, whole.centre, self._factors(), self.multipliers)[0]
-        hessian.probed = exact - between_controls(hessian.without_corrections(self._curvature()), hessian.frame.back)
-        self._probes = None
-        self.expansion = self._expanded()

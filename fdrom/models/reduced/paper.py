@@ -126,10 +126,9 @@ class PaperReducer:
         plain = replace(Iterate.at_the_centre(model), linear=model.linearize(centre.delta, y))
         iterate = EnrichedIterate.of(plain, self._model_on, self.scaling.length)
         hessian = ReducedHessian(model, Frame(point, model.gram(), self.scaling, self.options), accuracy.multipliers)
-        local = ReducedLocal(iterate, hessian, accuracy.multipliers, 0.0, options)
         if self.is_sampled and accuracy.tolerance < PAPER.unjudged:
-            local.take_the_whole_meshs_hessian()
-        return local
+            hessian.take_the_whole_meshs()
+        return ReducedLocal(iterate, hessian, accuracy.multipliers, 0.0, options)
 
     def _model_on(self, basis: ReducedBasis) -> Galerkin:
         with basis.point.step.counters.doing("reduced solves"):

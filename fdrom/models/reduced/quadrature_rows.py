@@ -7,15 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdrom.assembly import assemble, hessians, per_cell
 from fdrom.assembly.assembler import Assembler
-from fdrom.assembly.batches import Batches
 from fdrom.assembly.patch import Values
 from fdrom.base import Array, Comm, stacked, total
+from fdrom.base.rounding import HALF_PRECISION
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.scaling import RULES, Scaling
 from fdrom.models.reduced.basis import ReducedBasis, ReducedTangents
-from fdrom.models.reduced.defect import SECOND_DIFFERENCE, middle
+from fdrom.models.reduced.defect import SECOND_DIFFERENCE, has_exact_summands, middle
 from fdrom.reduction.newton import inverted
 
 
@@ -24,8 +23,7 @@ class RowRules:
     instants: int = 16  # that give rows, so that the cost does not grow with their number
     few: int = 4  # the most instants for what costs more, and the least trials, so that a sample serves other steps too
     entries: int = 210  # of an instant's Hessian: all those of 20 controls. A sample has up to a cell for each row
-    least_curvature: float = 1e-4  # of the scaled Lagrangian, so that a flat direction asks for no cells
-    noise: float = 1e-10  # a family this far below its terms is the round-off of their differences
+    least_curvature: float = 1e-4  # of the scaled Lagrangian, below which a direction is flat, and needs no cells
     volume: float = 0.1  # its relative tolerance; it keeps the sample spread over the mesh
 
 
@@ -57,29 +55,34 @@ class Trials:
         self.tangents = tangents
         self.factors = factors
         self.scaling = scaling
+        self._batches = cache(basis.batches)
         # With these test functions, a residual counts by its effect on the state, in any units.
         self.tests = inverted(basis.exact_derivatives(middle(basis))[: basis.size, : basis.size]).T
 
-    def rows(self, pool: Assembler, tolerance: float, aims_at_whole_mesh: bool) -> list[Rows]:
-        """Otherwise they aim at the pool's own sums. `tolerance` is relative to each family's."""
-        offered = self.basis.batches(pool)
-        wanted = self.basis.batches(self.mesh) if aims_at_whole_mesh and pool is not self.mesh else None
+    def rows(self, pool: Assembler, tolerance: float, aims_at_whole_mesh: bool) -> tuple[list[Rows], Array]:
+        """Otherwise they aim at the pool's own sums. `tolerance` is relative to each family's.
+
+        A by-product is the Lagrangian's curvature between the tangents, summed over the few instants.
+        """
+        wanted = self.mesh if aims_at_whole_mesh and pool is not self.mesh else None
         volumes = Rows.of(self.comm, pool.volume_shares(pool.restrict_all(self.point.last.values)), 0.0)
-        return [
-            *self._remainder_rows(offered, wanted, tolerance),
-            self._curvature_rows(offered, wanted, tolerance),
-            volumes._replace(tolerances=ROWS.volume * volumes.targets),
-        ]
+        own, curvature = self._curvature_rows(pool, wanted, self.factors, tolerance)
+        rows = [*self._remainder_rows(pool, wanted, tolerance), own]
+        # A constraint may have no multiplier only for now. On a large mesh, rows for it cost less than a failed sample.
+        if pool is not self.mesh and (constraints := self._mixed_constraints()) is not None:
+            rows.append(self._curvature_rows(pool, wanted, constraints, tolerance)[0])
+        return [*rows, volumes._replace(tolerances=ROWS.volume * volumes.targets)], curvature
 
     def importance(self) -> Array:
         """The size of each own cell's shares, from few instants, one test function and two directions."""
-        whole = self.basis.batches(self.mesh)
         random = np.random.default_rng(0)
         tests = self.tests @ random.standard_normal((self.basis.size, 1))
         mixtures = random.standard_normal((self.tangents.steps.shape[1], 2))
-        curvatures = [self._curvature(whole, n, mixtures, np.triu_indices(2))[0] for n in self._few_instants]
+        curvatures = [
+            self._curvature(self.mesh, n, self.factors, mixtures, np.triu_indices(2))[0] for n in self._few_instants
+        ]
         squares = np.zeros(self.mesh.owned_cells)
-        for shares, noise in [*self._remainders(whole, tests, self._few_instants), (np.hstack(curvatures), 0.0)]:
+        for shares, noise in [*self._remainders(self.mesh, tests, self._few_instants), (np.hstack(curvatures), 0.0)]:
             sizes = np.linalg.norm(shares, axis=1)
             if (summed := total(self.comm, sizes.sum())) > noise:
                 squares += (sizes / summed) ** 2
@@ -89,7 +92,15 @@ class Trials:
     def _few_instants(self) -> Array:
         return self.point.system.evenly_spaced(ROWS.few)
 
-    def _remainder_rows(self, offered: Batches, wanted: Batches | None, tolerance: float) -> Iterator[Rows]:
+    def _mixed_constraints(self) -> Array | None:
+        """Factors on the integrals; None if no constraint reads a state."""
+        point = self.point
+        whole = point.time_integrals.whole[1:]
+        mixture = np.random.default_rng(0).choice([-1, 1], len(whole)) / point.scales[whole] @ point.by_integrals[1:]
+        reads_states = point.step.reads_states(np.abs(point.time_integrals.on_summands(mixture)).sum(axis=0))
+        return mixture if reads_states else None
+
+    def _remainder_rows(self, offered: Assembler, wanted: Assembler | None, tolerance: float) -> Iterator[Rows]:
         instants = self.point.system.evenly_spaced(ROWS.instants)
         instants = np.resize(instants, max(len(instants), ROWS.few))
         families = self._remainders(offered, self.tests, instants)
@@ -109,13 +120,13 @@ class Trials:
         return self.basis.along(self.tangents, n) @ mixture
 
     def _remainders(
-        self, batches: Batches, mixed: Array, instants: Array, by_cell: bool = True
+        self, patch: Assembler, mixed: Array, instants: Array, by_cell: bool = True
     ) -> list[tuple[Array, float]]:
         """The residual's nonlinear remainder, and how its linearization varies between instants, if there are several.
 
         Each comes with the size of a sum that is round-off. `mixed` combines the vectors into test functions.
         """
-        patch = batches.patch
+        batches = self._batches(patch)
         tests = stacked([batches.unknown[state].along(mixed) for state in patch.states])
 
         def residual(values: Values, z: Array | None = None) -> Array:
@@ -123,9 +134,7 @@ class Trials:
                 values = values | {
                     variable: values[variable] + move.along(z) for variable, move in batches.moves.items()
                 }
-            return (
-                per_cell.residual(patch, values, tests) if by_cell else assemble.residual(patch, values)[None] @ tests
-            )
+            return patch.residual_shares(values, tests) if by_cell else patch.residual(values)[None] @ tests
 
         @cache
         def centre(n: int) -> tuple[Values, Array]:
@@ -147,10 +156,12 @@ class Trials:
             if n != middle(self.basis):
                 variations.append(change - linear(middle(self.basis), z))
             terms += np.abs(unmoved).sum() + np.abs(change).sum()
-        noise = ROWS.noise * float(np.nan_to_num(total(self.comm, terms)))
+        noise = HALF_PRECISION * float(np.nan_to_num(total(self.comm, terms)))
         return [(_finite(np.hstack(family)), noise) for family in (remainders, variations) if family]
 
-    def _curvature_rows(self, offered: Batches, wanted: Batches | None, tolerance: float) -> Rows:
+    def _curvature_rows(
+        self, offered: Assembler, wanted: Assembler | None, factors: Array, tolerance: float
+    ) -> tuple[Rows, Array]:
         """Entries of the Hessian between the tangents, each relative to those on the diagonal."""
         count = self.tangents.steps.shape[1]
         first, second = np.triu_indices(count)
@@ -158,27 +169,29 @@ class Trials:
         kept = np.sort(np.lexsort((-first, first != second))[: max(ROWS.entries, count)])
         pairs = (first[kept], second[kept])
         each = np.eye(count)
-        shares, sums = zip(*(self._curvature(offered, n, each, pairs) for n in self._few_instants), strict=True)
+        shares, sums = zip(
+            *(self._curvature(offered, n, factors, each, pairs) for n in self._few_instants), strict=True
+        )
         if wanted is not None:
-            sums = tuple(self._curvature(wanted, n, each, None)[1] for n in self._few_instants)
-        summed = total(self.comm, sums)
+            sums = tuple(self._curvature(wanted, n, factors, each, None)[1] for n in self._few_instants)
+        parts = total(self.comm, sums)
+        summed = parts[:, 0]
         sizes = np.abs(np.diagonal(summed, axis1=1, axis2=2))
         sizes = np.maximum(sizes, max(np.median(sizes.max(axis=0)), ROWS.least_curvature / self.point.system.count))
         tolerances = tolerance * np.sqrt(sizes[:, pairs[0]] * sizes[:, pairs[1]]) / 2
-        return Rows(np.hstack(shares), summed[:, pairs[0], pairs[1]].ravel(), tolerances.ravel())
+        return Rows(np.hstack(shares), summed[:, pairs[0], pairs[1]].ravel(), tolerances.ravel()), parts.sum(axis=0)
 
-    def _curvature(self, batches: Batches, n: int, mixtures: Array, pairs: Pair | None) -> Pair:
-        """Of the adjoint's term between mixtures of the tangents: the cells' shares in `pairs`, and this rank's sum."""
+    def _curvature(self, patch: Assembler, n: int, factors: Array, mixtures: Array, pairs: Pair | None) -> Pair:
+        """Of the Lagrangian between mixtures of the tangents: the cells' shares in `pairs`, and this rank's sum."""
         point = self.point
-        patch = batches.patch
-        values = patch.restrict_all(point.with_adjoint(point.solve.instant(n), point.adjoints[n] @ self.factors))
+        values = patch.restrict_all(point.with_adjoint(point.solve.instant(n), point.adjoints[n] @ factors))
         directions = self.basis.along(self.tangents, n) @ mixtures
-        along = {variable: move.along(directions) for variable, move in batches.moves.items()}
-        no_summand = np.zeros(patch.integral_count)
+        along = {variable: move.along(directions) for variable, move in self._batches(patch).moves.items()}
+        loads = point.time_integrals.on_summands(factors)[n - 1] * (not has_exact_summands(self.basis))
         if pairs is None:
-            return np.zeros(0), _finite(hessians.curvature(patch, values, along, no_summand, PRECISION.difference)[0])
-        shares, summed = per_cell.curvature(patch, values, along, no_summand, PRECISION.difference, pairs)
-        return _finite(shares), _finite(summed[0])
+            return np.zeros(0), _finite(patch.curvature(values, along, loads, PRECISION.difference))
+        shares, summed = patch.curvature_shares(values, along, loads, PRECISION.difference, pairs)
+        return _finite(shares), _finite(summed)
 
 
 def _finite(array: Array) -> Array:

@@ -2,19 +2,19 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from fdrom.assembly.assembler import Assembler
 from fdrom.base import Array, Options, SolveError
-from fdrom.models.full.frame import Frame
+from fdrom.models.full.frame import Frame, between_controls
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling
 from fdrom.models.reduced import paper
-from fdrom.models.reduced.basis import ReducedBasis, ReducedTangents
-from fdrom.models.reduced.defect import defect_of, missed_curvatures
+from fdrom.models.reduced.basis import REDUCING, ReducedBasis, ReducedTangents
+from fdrom.models.reduced.defect import defect_of
 from fdrom.models.reduced.enrichment import EnrichedIterate
 from fdrom.models.reduced.equations import ReducedEquations
 from fdrom.models.reduced.galerkin import Galerkin
@@ -36,12 +36,12 @@ logger = logging.getLogger("fdrom")
 Bases = Callable[[FullPoint, Accuracy, ReducedLocal | None], tuple[ReducedBasis, ReducedTangents | None]]
 
 
-@dataclass(frozen=True)
-class Reducing:
-    worst_miss: float = 0.3  # of the reduced tangents, relative to the full ones; past it, the full model serves
+class _Training(NamedTuple):
+    """The `curvature` that it has seen between columns of `steps`. That `is_exact` if it had the whole mesh."""
 
-
-REDUCING = Reducing()
+    curvature: Array
+    steps: Array
+    is_exact: bool
 
 
 class GalerkinReducer:
@@ -97,10 +97,12 @@ class GalerkinReducer:
         basis, tangents = self.bases(point, accuracy, last)
         # Probes tell when a sample has stopped serving. Without them, it lasts as long as its basis.
         is_outdated = not (self.is_single and self.sample.still_serves and options.rows == "curvature")
+        training = None
         if self.is_sampled and tangents is not None and is_outdated:
             with point.step.counters.doing("training"):
-                self._train(basis, tangents, accuracy)
-        model_on, model = self._model(basis, tangents)
+                training = self._train(basis, tangents, accuracy)
+        model_on = partial(_model_on, self.sample.patch, self.scaling)
+        model = model_on(basis)
         frame = Frame(point, model.gram(), self.scaling, self.options)
         if last is not None and tangents is None:
             hessian = ReducedHessian(model, frame, multipliers, last.hessian)
@@ -116,49 +118,41 @@ class GalerkinReducer:
         iterate = Iterate.at_the_centre(model)
         if self.is_single:
             iterate = EnrichedIterate.of(iterate, model_on, self.scaling.length)
-        local = ReducedLocal(iterate, hessian, multipliers, miss, options)
         if self.is_single and self.is_sampled:
-            local.probe_the_steps(self.sample.note_failure)
-        return local
+            self._correct(hessian, training)
+        return ReducedLocal(iterate, hessian, multipliers, miss, options)
 
-    def _train(self, basis: ReducedBasis, tangents: ReducedTangents, accuracy: Accuracy) -> None:
+    def _train(self, basis: ReducedBasis, tangents: ReducedTangents, accuracy: Accuracy) -> _Training:
         point = basis.point
+        mesh = point.system.patch
         options = self.options.reduction
         trials = Trials(basis, tangents, point.factors(accuracy.multipliers), self.scaling)
         tolerance = options.curvature_tolerance + basis.error  # a sample need be no finer than its basis
-        if self.is_single and options.rows == "both":
-            rows = trials.rows(point.system.patch, tolerance, aims_at_whole_mesh=True)
+        has_papers_rows = self.is_single and options.rows == "both"
+        # Where no probe mends the pool's own error, the sample must, and needs twice the cells to choose from.
+        size = options.pool * (1 if self.is_single else 2)
+        pool = mesh if has_papers_rows else pool_of(point.step, size, trials.importance)
+        rows, curvature = trials.rows(pool, tolerance, aims_at_whole_mesh=not self.is_single)
+        if has_papers_rows:
             rows += paper.families(basis, tangents.steps, accuracy, self.scaling, options.kappa).values()
             self.sample.hold(rows, is_least=False)
-            return
-        # Where no probe mends the pool's own error, the sample must, and needs twice the cells to choose from.
-        pool = pool_of(point.step, options.pool * (1 if self.is_single else 2), trials.importance)
-        self.sample.fit(trials.rows(pool, tolerance, aims_at_whole_mesh=not self.is_single), pool)
+        else:
+            self.sample.fit(rows, pool)
+        return _Training(curvature, tangents.steps, is_exact=pool is mesh)
 
-    def _model(
-        self, basis: ReducedBasis, tangents: ReducedTangents | None
-    ) -> tuple[Callable[[ReducedBasis], Galerkin], Galerkin]:
-        """What makes the model on this sample for a larger basis; and the model."""
-        patch = self.sample.patch
-        with basis.point.step.counters.doing("reduced solves"):
-            equations = ReducedEquations(basis, patch)
-            curvatures = None
-            if patch.weights is not None:
-                curvatures = missed_curvatures(equations, self.scaling, tangents.steps if tangents else None)
-            model_on = partial(_model_on, patch, self.scaling, curvatures)
-            return model_on, _corrected(equations, self.scaling, curvatures)
+    def _correct(self, hessian: ReducedHessian, training: _Training | None) -> None:
+        """A single instant's sampled Hessian, by what a training has seen, and by probes."""
+        hessian.missed = self.sample.missed
+        if training is not None:
+            self.sample.missed = hessian.take(between_controls(training.curvature, np.linalg.inv(training.steps)))
+        if training is None or not training.is_exact:
+            hessian.probe_the_steps(self.options.reduction.largest_error, self.sample.note_failure)
 
 
-def _model_on(patch: Assembler, scaling: Scaling, curvatures: Array | None, basis: ReducedBasis) -> Galerkin:
+def _model_on(patch: Assembler, scaling: Scaling, basis: ReducedBasis) -> Galerkin:
     with basis.point.step.counters.doing("reduced solves"):
-        return _corrected(ReducedEquations(basis, patch), scaling, curvatures)
-
-
-def _corrected(equations: ReducedEquations, scaling: Scaling, curvatures: Array | None) -> Galerkin:
-    """There are no `curvatures` on the whole mesh, which misses nothing."""
-    if curvatures is None:
-        return Galerkin(equations)
-    return Galerkin(equations.with_defect(defect_of(equations, scaling, curvatures)))
+        equations = ReducedEquations(basis, patch)
+        return Galerkin(equations if patch.weights is None else equations.with_defect(defect_of(equations, scaling)))
 
 
 def _secant_update(last: ReducedLocal, point: FullPoint, multipliers: Array) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 
 from fdrom.assembly.assembler import Assembler
 from fdrom.base import Array, anywhere
+from fdrom.models.reduced.defect import MissedCurvature
 from fdrom.models.reduced.quadrature_rows import Rows
 from fdrom.pde.system import System
 from fdrom.reduction.nnls_weights import greedy_weights
@@ -11,17 +12,19 @@ from fdrom.reduction.quadrature import train
 
 
 class Sample:
-    """Until it is trained, it is the whole mesh."""
+    """Until it is trained, it is the whole mesh. `missed` is known only for a single instant."""
 
     def __init__(self, system: System) -> None:
         self.system = system
         self.patch = system.patch
         self.weights: Array | None = None
+        self.missed: MissedCurvature | None = None
         self._failures = 0
         self._trainings = 0
 
-    def note_failure(self) -> None:
+    def note_failure(self, missed: MissedCurvature) -> None:
         """Its Hessian was far off at this centre."""
+        self.missed = missed
         self._failures += 1
 
     @property

@@ -12,7 +12,7 @@ from fdrom.base.rounding import HALF_PRECISION, TINY
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling
-from fdrom.models.reduced.basis import ReducedBasis, ReducedTangents
+from fdrom.models.reduced.basis import REDUCING, ReducedBasis, ReducedTangents
 from fdrom.models.reduced.projection import SINGULAR, Projection
 from fdrom.optimize.metric import whitening
 from fdrom.optimize.protocol import Accuracy
@@ -29,7 +29,6 @@ class Renewal:
 
     iterative_drift: float = 0.5  # how far they may drift where each takes a Krylov solve
     direct_miss: float = 0.03  # between the reduced sensitivities and the full ones
-    iterative_miss: float = 0.3  # the same; the projection may well mend a Krylov solve's errors
     miss_per_drift: int = 3  # more is allowed, as it mends the drift too
     enrichments: int = 3  # rounds of supremizers, after which the full model serves
 
@@ -162,7 +161,7 @@ class SensitivityBases:
             basis, coordinates = Basis.empty(self.masses).extended(self.masses, columns)
         # Krylov solves leave errors in the sensitivities that the projection may well mend.
         known = coordinates[:, :count]
-        slack = RENEWAL.direct_miss if self.system.has_factorization else RENEWAL.iterative_miss
+        slack = RENEWAL.direct_miss if self.system.has_factorization else REDUCING.worst_miss
         for _ in range(RENEWAL.enrichments):
             with counters.doing("basis"):
                 projection = Projection.of(point, basis)
