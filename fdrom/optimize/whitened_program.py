@@ -23,6 +23,8 @@ Solution = tuple[Array, Array]  # a whitened step, and the multipliers of the co
 
 @dataclass(frozen=True)
 class ProgramTuning:
+    # Of the radius. From a longer convex step, negative curvature led the oven far astray.
+    short: float = 1e-2
     saddle_gain: float = 100.0  # times a convex step's: negative curvature leads to ruinous steps where it gains less
 
 
@@ -131,6 +133,8 @@ class WhitenedProgram:
     def _off_a_saddle(self, step: Array, multipliers: Array, stand_in: Array, direction: Array) -> Solution | None:
         """Along a direction of negative curvature, where the convex model has next to nothing left to offer."""
         best = min((self._far_along(step, sign * direction) for sign in (1, -1)), key=self._value)
+        if np.linalg.norm(step) > TUNING.short * self.radius:
+            return None
         # The second term is the noise of a differenced Hessian.
         enough = max(TUNING.saddle_gain * abs(self._value(step, stand_in)), HALF_PRECISION)
         return (best, multipliers) if -self._value(best) > enough else None

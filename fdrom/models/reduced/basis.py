@@ -59,6 +59,10 @@ class ReducedBasis:
         return self.vectors.size
 
     @property
+    def is_single(self) -> bool:
+        return self.projection is not None
+
+    @property
     def unknowns(self) -> int:
         """How many of an instant's coordinates are y."""
         return (1 + self.point.system.depth) * self.size

@@ -51,9 +51,10 @@ def defect_of(sampled: ReducedEquations, scaling: Scaling) -> Defect:
     missed = [
         basis.exact_derivatives(n + 1)[rows] - sampled.derivatives(n // length)[n % length, rows] for n in anchors
     ]
-    return Defect(
-        mixture, np.array(missed), _missed_curvatures(sampled, scaling) if has_exact_summands(basis) else None
-    )
+    # A single instant takes its values from the whole mesh, and is better without exact summands. A force's curvature
+    # nearly cancels with that of its adjoint's term, cell by cell, so the two are best sampled together.
+    curvatures = None if basis.is_single else _missed_curvatures(sampled, scaling)
+    return Defect(mixture, np.array(missed), curvatures)
 
 
 def _anchors(marks: Array, first: int) -> tuple[list[int], Array]:
@@ -66,16 +67,8 @@ def _anchors(marks: Array, first: int) -> tuple[list[int], Array]:
     return [first, *others], np.column_stack([1 - shares.sum(axis=1), shares])
 
 
-def has_exact_summands(basis: ReducedBasis) -> bool:
-    """Whether the defect has the summands' curvatures, which make a sum of squares exact.
-
-    A single instant takes its values from the whole mesh, and is better without: the curvature of a force nearly
-    cancels with that of its adjoint's term, cell by cell, so the two are best sampled together.
-    """
-    return basis.projection is None
-
-
 def _missed_curvatures(sampled: ReducedEquations, scaling: Scaling) -> Array:
+    """The summands', which make a sum of squares exact."""
     basis = sampled.basis
     point = basis.point
     integrals = point.time_integrals

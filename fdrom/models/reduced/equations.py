@@ -84,7 +84,7 @@ class ReducedEquations:
         tests = self._adjoints(number)
         if self.is_centred:
             kept[number, "rows"] = total(self.comm, self.batches.rows(values, tests))
-        if self.is_centred and patch.weights is None and self.basis.projection is not None:
+        if self.is_centred and patch.weights is None and self.basis.is_single:
             kept[number, "derivatives"] = self.basis.exact_derivatives(instants[0])[None]
         else:
             kept[number, "derivatives"] = total(self.comm, self.batches.derivatives(values, tests))

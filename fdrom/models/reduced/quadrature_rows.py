@@ -8,21 +8,22 @@ from typing import NamedTuple
 import numpy as np
 
 from fdrom.assembly.assembler import Assembler
+from fdrom.assembly.batches import Moves
 from fdrom.assembly.patch import Values
 from fdrom.base import Array, Comm, stacked, total
 from fdrom.base.rounding import HALF_PRECISION
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.scaling import RULES, Scaling
 from fdrom.models.reduced.basis import ReducedBasis, ReducedTangents
-from fdrom.models.reduced.defect import SECOND_DIFFERENCE, has_exact_summands, middle
+from fdrom.models.reduced.defect import SECOND_DIFFERENCE, middle
 from fdrom.reduction.newton import inverted
 
 
 @dataclass(frozen=True)
 class RowRules:
     instants: int = 16  # that give rows, so that the cost does not grow with their number
-    few: int = 4  # the most instants for what costs more, and the least trials, so that a sample serves other steps too
-    entries: int = 210  # of an instant's Hessian: all those of 20 controls. A sample has up to a cell for each row
+    few: int = 4  # the most instants for the importance; and the least trials, so that a sample serves other steps too
+    entries: int = 210  # of the Hessian: all those of 20 controls. A sample has up to a cell for each row
     least_curvature: float = 1e-4  # of the scaled Lagrangian, below which a direction is flat, and needs no cells
     volume: float = 0.1  # its relative tolerance; it keeps the sample spread over the mesh
 
@@ -59,19 +60,22 @@ class Trials:
         # With these test functions, a residual counts by its effect on the state, in any units.
         self.tests = inverted(basis.exact_derivatives(middle(basis))[: basis.size, : basis.size]).T
 
-    def rows(self, pool: Assembler, tolerance: float, aims_at_whole_mesh: bool) -> tuple[list[Rows], Array]:
-        """Otherwise they aim at the pool's own sums. `tolerance` is relative to each family's.
+    def rows(self, pool: Assembler, tolerance: float) -> tuple[list[Rows], Array | None]:
+        """`tolerance` is relative to each family's sums. The rows of the Hessian give it too, between the tangents.
 
-        A by-product is the Lagrangian's curvature between the tangents, summed over the few instants.
+        Where the whole mesh corrects the model, the sample serves mainly for the Hessian, and aims at the pool's sums.
+        Elsewhere it decides the values of long steps too, and must reproduce the whole mesh's sums over such steps.
         """
-        wanted = self.mesh if aims_at_whole_mesh and pool is not self.mesh else None
         volumes = Rows.of(self.comm, pool.volume_shares(pool.restrict_all(self.point.last.values)), 0.0)
-        own, curvature = self._curvature_rows(pool, wanted, self.factors, tolerance)
-        rows = [*self._remainder_rows(pool, wanted, tolerance), own]
+        rows = [*self._trial_rows(pool, tolerance), volumes._replace(tolerances=ROWS.volume * volumes.targets)]
+        if not self.basis.is_single:
+            return rows, None
+        own, curvature = self._curvature_rows(pool, self.factors, tolerance)
+        rows.append(own)
         # A constraint may have no multiplier only for now. On a large mesh, rows for it cost less than a failed sample.
         if pool is not self.mesh and (constraints := self._mixed_constraints()) is not None:
-            rows.append(self._curvature_rows(pool, wanted, constraints, tolerance)[0])
-        return [*rows, volumes._replace(tolerances=ROWS.volume * volumes.targets)], curvature
+            rows.append(self._curvature_rows(pool, constraints, tolerance)[0])
+        return rows, curvature
 
     def importance(self) -> Array:
         """The size of each own cell's shares, from few instants, one test function and two directions."""
@@ -100,11 +104,18 @@ class Trials:
         reads_states = point.step.reads_states(np.abs(point.time_integrals.on_summands(mixture)).sum(axis=0))
         return mixture if reads_states else None
 
-    def _remainder_rows(self, offered: Assembler, wanted: Assembler | None, tolerance: float) -> Iterator[Rows]:
+    def _trial_rows(self, pool: Assembler, tolerance: float) -> Iterator[Rows]:
         instants = self.point.system.evenly_spaced(ROWS.instants)
         instants = np.resize(instants, max(len(instants), ROWS.few))
-        families = self._remainders(offered, self.tests, instants)
-        sums = families if wanted is None else self._remainders(wanted, self.tests, instants, by_cell=False)
+
+        def found(patch: Assembler, by_cell: bool) -> list[tuple[Array, float]]:
+            families = self._remainders(patch, self.tests, instants, by_cell)
+            if not self.basis.is_single:
+                families.append(self._gradient_changes(patch, instants, by_cell))
+            return families
+
+        families = found(pool, by_cell=True)
+        sums = families if self.basis.is_single or pool is self.mesh else found(self.mesh, by_cell=False)
         for (shares, noise), (whole, _) in zip(families, sums, strict=True):
             targets = total(self.comm, whole.sum(axis=0))
             if (size := np.linalg.norm(targets)) > noise:
@@ -131,9 +142,7 @@ class Trials:
 
         def residual(values: Values, z: Array | None = None) -> Array:
             if z is not None:
-                values = values | {
-                    variable: values[variable] + move.along(z) for variable, move in batches.moves.items()
-                }
+                values = _moved(values, batches.moves, z)
             return patch.residual_shares(values, tests) if by_cell else patch.residual(values)[None] @ tests
 
         @cache
@@ -159,39 +168,56 @@ class Trials:
         noise = HALF_PRECISION * float(np.nan_to_num(total(self.comm, terms)))
         return [(_finite(np.hstack(family)), noise) for family in (remainders, variations) if family]
 
-    def _curvature_rows(
-        self, offered: Assembler, wanted: Assembler | None, factors: Array, tolerance: float
-    ) -> tuple[Rows, Array]:
-        """Entries of the Hessian between the tangents, each relative to those on the diagonal."""
+    def _gradient_changes(self, patch: Assembler, instants: Array, by_cell: bool) -> tuple[Array, float]:
+        """Those of the adjoint's term by y, over each trial; and the size of a sum that is round-off."""
+        point = self.point
+        batches = self._batches(patch)
+        along = {state: batches.unknown[state].along(np.eye(self.basis.size)) for state in patch.states}
+        no_summand = np.zeros(patch.integral_count)
+
+        def gradient(values: Values) -> Array:
+            if by_cell:
+                return patch.gradient_shares(values, no_summand, along)
+            gradients = patch.gradients(values, no_summand, list(along))
+            return np.sum([gradients[state] @ along[state] for state in along], axis=0)[None]
+
+        changes = []
+        terms = 0.0
+        for number, n in enumerate(instants):
+            values = patch.restrict_all(point.with_adjoint(point.solve.instant(n), point.adjoints[n] @ self.factors))
+            before = gradient(values)
+            changes.append(gradient(_moved(values, batches.moves, self._trial(number, n))) - before)
+            terms += np.abs(before).sum()
+        return _finite(np.hstack(changes)), HALF_PRECISION * float(np.nan_to_num(total(self.comm, terms)))
+
+    def _curvature_rows(self, pool: Assembler, factors: Array, tolerance: float) -> tuple[Rows, Array]:
+        """Entries of a single instant's Hessian between the tangents, each relative to those on the diagonal."""
         count = self.tangents.steps.shape[1]
         first, second = np.triu_indices(count)
         # With many controls: the diagonal, then the entries between the steps that the state feels most, the last ones.
         kept = np.sort(np.lexsort((-first, first != second))[: max(ROWS.entries, count)])
         pairs = (first[kept], second[kept])
-        each = np.eye(count)
-        shares, sums = zip(
-            *(self._curvature(offered, n, factors, each, pairs) for n in self._few_instants), strict=True
-        )
-        if wanted is not None:
-            sums = tuple(self._curvature(wanted, n, factors, each, None)[1] for n in self._few_instants)
-        parts = total(self.comm, sums)
-        summed = parts[:, 0]
-        sizes = np.abs(np.diagonal(summed, axis1=1, axis2=2))
-        sizes = np.maximum(sizes, max(np.median(sizes.max(axis=0)), ROWS.least_curvature / self.point.system.count))
-        tolerances = tolerance * np.sqrt(sizes[:, pairs[0]] * sizes[:, pairs[1]]) / 2
-        return Rows(np.hstack(shares), summed[:, pairs[0], pairs[1]].ravel(), tolerances.ravel()), parts.sum(axis=0)
+        shares, summed = self._curvature(pool, 1, factors, np.eye(count), pairs)
+        curvature = total(self.comm, summed)
+        sizes = np.abs(np.diag(curvature[0]))
+        sizes = np.maximum(sizes, max(np.median(sizes), ROWS.least_curvature))
+        tolerances = tolerance * np.sqrt(sizes[pairs[0]] * sizes[pairs[1]]) / 2  # each stands twice in the matrix
+        return Rows(shares, curvature[0][pairs], tolerances), curvature
 
-    def _curvature(self, patch: Assembler, n: int, factors: Array, mixtures: Array, pairs: Pair | None) -> Pair:
+    def _curvature(self, patch: Assembler, n: int, factors: Array, mixtures: Array, pairs: Pair) -> Pair:
         """Of the Lagrangian between mixtures of the tangents: the cells' shares in `pairs`, and this rank's sum."""
         point = self.point
         values = patch.restrict_all(point.with_adjoint(point.solve.instant(n), point.adjoints[n] @ factors))
         directions = self.basis.along(self.tangents, n) @ mixtures
         along = {variable: move.along(directions) for variable, move in self._batches(patch).moves.items()}
-        loads = point.time_integrals.on_summands(factors)[n - 1] * (not has_exact_summands(self.basis))
-        if pairs is None:
-            return np.zeros(0), _finite(patch.curvature(values, along, loads, PRECISION.difference))
+        # The defect of many instants has their summands' curvature.
+        loads = point.time_integrals.on_summands(factors)[n - 1] * self.basis.is_single
         shares, summed = patch.curvature_shares(values, along, loads, PRECISION.difference, pairs)
         return _finite(shares), _finite(summed)
+
+
+def _moved(values: Values, moves: Moves, z: Array) -> Values:
+    return values | {variable: values[variable] + move.along(z) for variable, move in moves.items()}
 
 
 def _finite(array: Array) -> Array:

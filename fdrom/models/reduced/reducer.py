@@ -122,7 +122,7 @@ class GalerkinReducer:
             self._correct(hessian, training)
         return ReducedLocal(iterate, hessian, multipliers, miss, options)
 
-    def _train(self, basis: ReducedBasis, tangents: ReducedTangents, accuracy: Accuracy) -> _Training:
+    def _train(self, basis: ReducedBasis, tangents: ReducedTangents, accuracy: Accuracy) -> _Training | None:
         point = basis.point
         mesh = point.system.patch
         options = self.options.reduction
@@ -132,13 +132,13 @@ class GalerkinReducer:
         # Where no probe mends the pool's own error, the sample must, and needs twice the cells to choose from.
         size = options.pool * (1 if self.is_single else 2)
         pool = mesh if has_papers_rows else pool_of(point.step, size, trials.importance)
-        rows, curvature = trials.rows(pool, tolerance, aims_at_whole_mesh=not self.is_single)
+        rows, curvature = trials.rows(pool, tolerance)
         if has_papers_rows:
             rows += paper.families(basis, tangents.steps, accuracy, self.scaling, options.kappa).values()
             self.sample.hold(rows, is_least=False)
         else:
             self.sample.fit(rows, pool)
-        return _Training(curvature, tangents.steps, is_exact=pool is mesh)
+        return None if curvature is None else _Training(curvature, tangents.steps, is_exact=pool is mesh)
 
     def _correct(self, hessian: ReducedHessian, training: _Training | None) -> None:
         """A single instant's sampled Hessian, by what a training has seen, and by probes."""
