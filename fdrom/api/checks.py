@@ -197,8 +197,9 @@ def _order(name: str, lengths: Array, remainders: Array, noise: float) -> Findin
     if len(clear) < 2:
         return Finding(name, True, f"Taylor remainder at round-off ({remainders.max():.0e})")
     well_clear = clear[remainders[clear] > CHECK.clear**2 * noise]
-    last = (well_clear if len(well_clear) > 1 else clear)[-2:]
-    order = float(np.diff(np.log(remainders[last]))[0] / np.diff(np.log(lengths[last]))[0])
+    *longer, last = (well_clear if len(well_clear) > 1 else clear)[-3:]
+    # At one of the longer steps, the third order may cancel the second.
+    order = float(np.max(np.log(remainders[longer] / remainders[last]) / np.log(lengths[longer] / lengths[last])))
     return Finding(name, order >= CHECK.least_order, f"Taylor order {order:.2f} (at least {CHECK.least_order})")
 
 
