@@ -10,7 +10,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 from fdrom.backend.compiler import key_the_kernel_cache
 from fdrom.base.hints import NAMES, nearest
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 key_the_kernel_cache()
 
 # Loaded on first use, so that the command line and stored results do not wait for Firedrake.
