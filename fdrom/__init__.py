@@ -33,7 +33,7 @@ _PUBLIC = {
     "runs.registry": ["Plugin", "Study"],
     "base.options": ["Options", "ReductionOptions", "AugLagOptions", "TrustRegionOptions", "BaselineOptions"],
     "base.settings": ["option"],
-    "base.columns": ["read_columns"],
+    "base.csv_columns": ["read_columns"],
     "base.text": ["read_text", "check_file"],
     "base": ["on_root", "FdromError", "InputError", "MismatchError", "SolveError"],
 }

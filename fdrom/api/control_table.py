@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fdrom.assembly.controls.signals import Schedule
+from fdrom.assembly.controls.schedule import Schedule
 from fdrom.base import WHOLE, Array, ControlLayout, Options
 from fdrom.base.rounding import HALF_PRECISION
 from fdrom.statement.controls import Control

@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 
 from fdrom.assembly import assemble
-from fdrom.assembly.layout import Layout
+from fdrom.assembly.dof_layout import Layout
 from fdrom.assembly.patch import Patch, Values
 from fdrom.base import Array, MismatchError, anywhere, largest, total
 from fdrom.models.full.point import FullPoint

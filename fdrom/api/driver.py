@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from pyadjoint import stop_annotating
 
+from fdrom.api.build_result import history_row, point_of, result_of
 from fdrom.api.cross_check import hold_against_firedrake
 from fdrom.api.history import Iteration, describe, is_watched
 from fdrom.api.problem import Problem, check_is_problem
-from fdrom.api.record import history_row, point_of, result_of
 from fdrom.api.result import Result
-from fdrom.api.snapshot import Snapshot
+from fdrom.api.run_state import Snapshot
 from fdrom.base import Array, InputError, SolveError, anywhere, together
 from fdrom.base.hints import OPTIONS, check_takes
 from fdrom.base.interrupts import Interrupts

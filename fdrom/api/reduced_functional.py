@@ -9,7 +9,7 @@ import numpy as np
 import pyadjoint
 from pyadjoint import AdjFloat
 
-from fdrom.assembly.controls.signals import Signal
+from fdrom.assembly.controls.schedule import Signal
 from fdrom.base import Array, InputError, Options, split
 from fdrom.models.full.hessian import ExactHessian
 from fdrom.models.full.scaling import Scaling, measure

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from fdrom.assembly.layout import Layout
+from fdrom.assembly.dof_layout import Layout
 from fdrom.assembly.quadrature_degree import OWN_ASSEMBLY
 from fdrom.base import Array, anywhere, largest
 from fdrom.base.rounding import ROUND_OFF

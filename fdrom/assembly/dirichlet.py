@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 
-from fdrom.assembly.layout import Layout
+from fdrom.assembly.dof_layout import Layout
 from fdrom.base import Array, InputError
 from fdrom.statement.boundary import holders
 from fdrom.statement.surfaces import markers

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdrom.assembly.layout import Layout
+from fdrom.assembly.dof_layout import Layout
 from fdrom.backend import meshes
 from fdrom.backend.spaces import node_table
 from fdrom.base import Array

@@ -12,9 +12,9 @@ from ufl.core.expr import Expr
 
 from fdrom.assembly.boundary_dofs import Unknowns, unknowns_of
 from fdrom.assembly.compile_notice import CompilerNotice
+from fdrom.assembly.dof_layout import Layout
 from fdrom.assembly.entities import Entities
 from fdrom.assembly.kernels import ComponentKernel, DifferencedKernel, Kernel
-from fdrom.assembly.layout import Layout
 from fdrom.assembly.lowering.equations import Lowering
 from fdrom.assembly.points import PointTerm, at_points
 from fdrom.assembly.quadrature_degree import OWN_RULES, in_force, with_fixed_rules

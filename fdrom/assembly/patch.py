@@ -7,10 +7,10 @@ from typing import Any, Self, TypeAlias
 import firedrake as fd
 import numpy as np
 
+from fdrom.assembly.dof_layout import Layout
 from fdrom.assembly.entities import Entities
 from fdrom.assembly.forms import Forms
 from fdrom.assembly.kernels import Feed, Kernel
-from fdrom.assembly.layout import Layout
 from fdrom.assembly.terms import Term
 from fdrom.assembly.tuning import SWEEPS
 from fdrom.base import Array, split

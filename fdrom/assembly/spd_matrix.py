@@ -8,11 +8,11 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from fdrom.assembly.layout import Layout
+from fdrom.assembly.dof_layout import Layout
 from fdrom.assembly.quadrature_degree import OWN_ASSEMBLY
 from fdrom.base import Array, SolveError, anywhere, destroy
 from fdrom.base.rounding import ROUND_OFF
-from fdrom.statement.own_solves import OWN_SOLVES
+from fdrom.statement.auxiliary_solvers import OWN_SOLVES
 
 
 class Product(Protocol):

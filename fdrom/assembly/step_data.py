@@ -12,9 +12,9 @@ from fdrom.base import InputError, anywhere, total
 from fdrom.base.trajectory_store import Store, Track
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.dependence import expression_signature, terminals
-from fdrom.statement.leftovers import Leftovers, Standing
 from fdrom.statement.points import check_values
 from fdrom.statement.problem import Statement
+from fdrom.statement.reset_coefficients import Leftovers, Standing
 from fdrom.statement.saved import Saved
 from fdrom.statement.spaces import Terminal
 from fdrom.statement.time import TimeSteps

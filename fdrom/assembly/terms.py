@@ -10,9 +10,9 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from fdrom.assembly.dirichlet import Dirichlet
+from fdrom.assembly.dof_layout import Layout
 from fdrom.assembly.entities import Entities
 from fdrom.assembly.kernels import Kernel, compile_kernels
-from fdrom.assembly.layout import Layout
 from fdrom.assembly.quadrature_degree import POINT_FAMILIES
 from fdrom.statement.dependence import hides_geometry, terminals
 from fdrom.statement.equations import Equation
@@ -80,7 +80,8 @@ def mass_form(trial: Expr, test: Expr, mesh: fd.MeshGeometry) -> ufl.Form:
     if all(has_cell_values(space) for space in fields):
         return fd.inner(trial, test) * fd.dx(domain=mesh)
     pairs = zip(fd.split(trial), fd.split(test), strict=True) if len(fields) > 1 else [(trial, test)]
-    inside, outside = ([fd.dS_h, fd.dS_v], [fd.ds_b, fd.ds_t, fd.ds_v]) if mesh.extruded else ([fd.dS], [fd.ds])
+    inside = [fd.dS_h, fd.dS_v] if mesh.extruded else [fd.dS]
+    outside = [fd.ds_b, fd.ds_t, fd.ds_v] if mesh.extruded else [fd.ds]
     thickness = abs(fd.JacobianDeterminant(mesh)) ** (1 / mesh.topological_dimension)
     parts = []
     for space, (a, b) in zip(fields, pairs, strict=True):

@@ -61,7 +61,9 @@ class ReductionOptions(_Checked):
     )
     curvature_tolerance: float = option(0.02, "The relative tolerance of the curvature rows.", above=0)
     largest_error: float = option(0.5, "Use the whole mesh's Hessian where the sampled one is this far off.", above=0)
-    pool: int = option(800, "On a mesh over twice this size, train on a random pool of so many cells.", least=10)
+    pool: int = option(
+        800, "On a mesh over twice this size, train on a random pool of so many cells. Time steps double it.", least=10
+    )
     kappa: float = option(1e-6, "The paper's factor between criticality and row tolerances.", above=0)
     steps: int = option(6, "Further steps on the nonlinear reduced model between full solves.", least=0)
     time_modes: int = option(100, "With time steps, the most basis vectors for each field.", least=1, most=500)

@@ -1,4 +1,4 @@
-"""What floating point can resolve. Every test against round-off uses one of these, and none is tuned."""
+"""What floating point can resolve. Margins for round-off follow from the machine's precision."""
 
 import sys
 

@@ -21,8 +21,8 @@ from fdrom.models.reduced.local import ReducedLocal
 from fdrom.models.reduced.nystrom_hessian import NystromReducer
 from fdrom.models.reduced.paper import PaperReducer
 from fdrom.models.reduced.pod_basis import probing_steps
+from fdrom.models.reduced.pqn_surrogate import Sketcher
 from fdrom.models.reduced.projected_hessian import ProjectingReducer
-from fdrom.models.reduced.recycling import Sketcher
 from fdrom.models.reduced.reducer import GalerkinReducer
 from fdrom.optimize.dense_hessian import DenseHessian
 from fdrom.optimize.limits import Limits

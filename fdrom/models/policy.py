@@ -26,7 +26,7 @@ class BreakEven:
 
     work: float = 1.5e8  # of a full step, see `System.work`; on a small mesh, their own time is mostly Python's
     unknowns: int = 50_000  # with more, their sweeps and long vectors take over, and that work grows in proportion
-    instants: int = 3  # so many further ones cost a full step as much in sweeps, which a reduced step takes in batches
+    instants: int = 3  # the sweeps over so many further ones cost as much as that work; reduced steps batch them
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class NewtonRules:
 
 
 BREAK_EVEN = BreakEven()
-NEWTON = NewtonRules()
+METHOD_CHOICE = NewtonRules()
 
 
 class Choice:
@@ -102,12 +102,14 @@ class Choice:
             return False
         system = point.system
         limits = progress.limits
-        is_expensive = system.counters.counts["linear_solves"] > NEWTON.solves * system.count
+        is_expensive = system.counters.counts["linear_solves"] > METHOD_CHOICE.solves * system.count
         is_at_a_bound = (point.x <= limits.lower) | (point.x >= limits.upper)
-        if not (is_expensive and progress.optimality > NEWTON.optimality and limits.spread.mostly(is_at_a_bound)):
+        if not (
+            is_expensive and progress.optimality > METHOD_CHOICE.optimality and limits.spread.mostly(is_at_a_bound)
+        ):
             return False
         whole, own = _curvatures(point, _steepest_step(point, scaling)).sum(axis=(1, 2))
-        if abs(whole - own) > NEWTON.error * abs(own):
+        if abs(whole - own) > METHOD_CHOICE.error * abs(own):
             self.method = "pqn"
         return self.method == "pqn"
 
@@ -127,7 +129,7 @@ def model_in_use(wanted: str, full: FullModel, is_dense: bool, options: Options)
 
 
 def suits_newton(point: FullPoint, scaling: Scaling) -> bool:
-    """Whether the Gauss-Newton Hessian, which it falls back on, is a good model. Each test takes a tangent at most."""
+    """Whether the Gauss-Newton Hessian, its fallback far from the optimum, is a good model."""
     return is_least_squares(point, scaling) or is_nearly_linear(point, scaling)
 
 
@@ -141,11 +143,11 @@ def is_least_squares(point: FullPoint, scaling: Scaling) -> bool:
     step = _steepest_step(point, scaling)
     whole, own = _curvatures(point, step)
     squares = np.trace(own)
-    if not 2 * abs(own[0, 1]) < NEWTON.coupling * squares:
+    if not 2 * abs(own[0, 1]) < METHOD_CHOICE.coupling * squares:
         return False
     promise = point.system.controls.spread.dot(point.gradients[0], step) ** 2 / (2 * squares)
     # A perfect fit promises just the objective, so that needs a margin.
-    return bool(squares >= NEWTON.own_share * abs(whole.sum()) or promise <= 2 * abs(point.values[0]))
+    return bool(squares >= METHOD_CHOICE.own_share * abs(whole.sum()) or promise <= 2 * abs(point.values[0]))
 
 
 def is_nearly_linear(point: FullPoint, scaling: Scaling) -> bool:
@@ -159,7 +161,7 @@ def is_nearly_linear(point: FullPoint, scaling: Scaling) -> bool:
         estimate = local.estimate(point.x + step)
     except SolveError:
         return False
-    return estimate is not None and estimate.indicator <= NEWTON.nonlinear
+    return estimate is not None and estimate.indicator <= METHOD_CHOICE.nonlinear
 
 
 def _steepest_step(point: FullPoint, scaling: Scaling) -> Array:

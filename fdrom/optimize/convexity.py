@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.base.rounding import HALF_PRECISION
+from fdrom.base.rounding import HALF_PRECISION, ROUND_OFF
 
 
 @dataclass(frozen=True)
@@ -16,11 +16,11 @@ class ConvexityTuning:
 TUNING = ConvexityTuning()
 
 
-def is_convex(hessian: Array) -> bool:
-    """Whether no eigenvalue is negative beyond the noise of a differenced Hessian."""
-    eigenvalues = np.linalg.eigvalsh(hessian)
-    size = np.abs(eigenvalues).max(initial=0.0)
-    return bool(eigenvalues.min(initial=0.0) >= -HALF_PRECISION * size)
+def is_convex(hessian: Array, penalty: Array | float = 0.0) -> bool:
+    """Whether no eigenvalue of the sum is negative beyond the noise of a differenced Hessian. A penalty's is exact."""
+    eigenvalues = np.linalg.eigvalsh(hessian + penalty)
+    noise = HALF_PRECISION * np.abs(np.linalg.eigvalsh(hessian) if np.ndim(penalty) else eigenvalues).max(initial=0.0)
+    return bool(eigenvalues.min(initial=0.0) >= -max(noise, ROUND_OFF * eigenvalues.max(initial=0.0)))
 
 
 def convex_stand_in(hessian: Array, gauss_newton: Array | None) -> Array:

@@ -59,7 +59,8 @@ class DenseHessian:
     def _convexified(self, model: Quadratic, merit: AugmentedLagrangian, free_factor: Array) -> Array:
         """The matrix stays if the penalty makes it convex in the free controls, which `free_factor` whitens."""
         rows = model.gradients[1:][merit.active(model.values)]
-        if is_convex(free_factor.T @ (self.matrix + merit.penalty * rows.T @ rows) @ free_factor):
+        whitened = rows @ free_factor
+        if is_convex(free_factor.T @ self.matrix @ free_factor, merit.penalty * whitened.T @ whitened):
             return self.matrix
         metric = model.metric.dense()
         back = metric.matrix @ metric.factor

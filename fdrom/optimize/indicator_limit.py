@@ -1,7 +1,6 @@
 """A limit on a step's error indicator, which keeps a trust region to steps that Newton's method follows without help.
 
 A *rescue*, by pseudo-time steps or a homotopy, costs several ordinary solves. They are common where a shock moves.
-Without the limit, the gallery's transonic airfoil takes a third more factorizations.
 """
 
 import sys

@@ -18,7 +18,7 @@ from fdrom.optimize.protocol import Point
 
 @dataclass(frozen=True)
 class LineSearchTuning:
-    window: int = 10  # a step must beat the worst of so many last points; the usual number takes fewer solves than 3
+    window: int = 10  # a step must beat the worst of so many last points, as in Grippo's nonmonotone search
     least_share: float = 0.1  # of a failed step that is tried next, as a parabola can be far off,
     most_share: float = 0.5  # and the most, so that a search soon ends
 

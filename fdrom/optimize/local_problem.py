@@ -17,8 +17,8 @@ from fdrom.optimize.quadratic import Quadratic, Step, Subproblem
 @dataclass(frozen=True)
 class SubproblemTuning:
     near: float = 1e-2  # an optimality from which convergence should be quadratic, so the tolerance is its square
-    finest: float = 0.2  # of the final tolerance; half of this takes 5 % more products, and saves no solve
-    edge_slack: float = 10.0  # on the tolerance of a penalized step that the radius ends; it halves a shape's products
+    finest: float = 0.2  # of the final tolerance; more accuracy takes products, and saves no solve
+    edge_slack: float = 10.0  # on the tolerance of a penalized step that the radius ends, which need not be accurate
     refinements: int = 100  # of a Hessian for one step; a guard, as the models stop long before
 
 

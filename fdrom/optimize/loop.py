@@ -10,7 +10,6 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.optimize.common_tuning import COMMON
 from fdrom.optimize.merit import Merit
 from fdrom.optimize.progress import Progress, Stop
 from fdrom.optimize.protocol import Approximation, LocalModel, Point
@@ -89,6 +88,7 @@ class Patience:
     idle_steps: float = 6  # that promise only noise; Newton's method needs few to cut the gradient as well
     slow_steps: float = 25  # to halve the gradient; Newton's method then has stale scales, or poor subproblems
     stuck_steps: float = 3  # at a least violation; one alone may be on a saddle
+    stuck: float = 1e-3  # such a step gains less than this share of the violation, whose gradient is as small
 
 
 def descend(progress: Progress, search: OuterSearch[P], patience: Patience) -> int:
@@ -104,7 +104,7 @@ def descend(progress: Progress, search: OuterSearch[P], patience: Patience) -> i
         progress.check_limits()
         progress.watch_for_a_stall(predicted, patience.idle_steps)
         progress.watch_for_slow_convergence(patience.slow_steps)
-        is_stuck = progress.violation > (1 - COMMON.least_gain) * violation and progress.is_stuck_outside()
+        is_stuck = progress.violation > (1 - patience.stuck) * violation and progress.is_stuck_outside(patience.stuck)
         stuck_steps = stuck_steps + 1 if is_stuck else 0
         if stuck_steps >= patience.stuck_steps:
             raise Stop("infeasible")

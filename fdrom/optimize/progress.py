@@ -31,7 +31,7 @@ BOUNDLESS = 1e100  # a control or a fall of the objective past which squares wou
 class StoppingTuning:
     solver_noise: float = 1e-11  # what the error of a full solve leaves in a scaled value
     last_digit: float = 1e-15  # of a constraint's value, which an offset may make far larger than its scale
-    stuck: float = 1e-2  # a gradient of the violation so small shows that the constraints cannot be met
+    stuck: float = 1e-2  # a gradient of the violation so small explains a stall: the constraints cannot be met
     tighter: float = 0.3  # of the optimality: far enough for a few steps, and near enough to ask the test again soon
 
 
@@ -193,8 +193,8 @@ class Progress:
         elif self.state.iteration >= self._halved_at + patience:
             self.give_up()
 
-    def is_stuck_outside(self) -> bool:
-        """Whether the constraints are violated, and the violation's gradient is small.
+    def is_stuck_outside(self, flat: float = TUNING.stuck) -> bool:
+        """Whether the constraints are violated, and the violation's gradient is `flat`.
 
         Gradients are in scaled units, and may have become small everywhere. So the step that would remove
         the violation must also be far longer than the controls themselves.
@@ -204,7 +204,7 @@ class Progress:
         point = self.point
         gradient = violation_gradient(point.x, point.values, point.gradients, self.limits, self.model.metric)
         size = max(1.0, length_in(self.model.metric, point.x, self.limits.spread))
-        return gradient <= TUNING.stuck * min(1.0, self.limits.infeasibility(point.values) / size)
+        return gradient <= min(flat, TUNING.stuck * self.limits.infeasibility(point.values) / size)
 
     def give_up(self) -> NoReturn:
         if self.is_stationary:

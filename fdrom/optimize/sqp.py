@@ -18,6 +18,7 @@ from fdrom.optimize.trust_region import TrustRegion
 @dataclass(frozen=True)
 class SqpTuning:
     farthest: float = 0.3  # a larger scaled violation can gain the objective more than any fair penalty takes back
+    free_steps: int = 50  # in which the penalty may fall; convergence needs a merit function that is fixed in the end
     settling: float = 1e-3  # from this optimality on, a poor step shows that a reduced Hessian misses weak curvatures
 
 
@@ -67,8 +68,10 @@ class SqpStep:
         values = problem.quadratic.values
         gain = limits.infeasibility(values) - limits.infeasibility(step.values)
         needed = needed_penalty(self.progress.multipliers, step.values[0] - values[0], gain)
+        state = self.progress.state
         # It stays positive, so that a violation counts even where no multiplier shows it.
-        return max(HALF_PRECISION, next_penalty(self.progress.state.penalty, needed))
+        least = HALF_PRECISION if state.iteration < TUNING.free_steps else state.penalty
+        return max(least, next_penalty(state.penalty, needed))
 
     def _corrected(self, problem: LocalProblem, proposal: RegionProposal, radius: float) -> RegionProposal:
         """The second-order correction: step again, with the constraints shifted by the curvature that the step met."""

@@ -21,7 +21,7 @@ UNPIVOTED = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type"
 
 @dataclass(frozen=True)
 class Factoring:
-    least_budget: float = 3.0  # a solve with old factors may cost this (with none, the airfoil is a tenth slower),
+    least_budget: float = 3.0  # a solve with old factors may cost this many passes in any case,
     above_mean: float = 1.5  # and so many times the mean since they were made
     extra_memory: int = 200  # per cent over MUMPS's estimate, which pivoting in a saddle point problem exceeds
 

@@ -14,9 +14,9 @@ from fdrom.base import COMPILATION, Array, SolveError, anywhere, destroy, norm
 from fdrom.base.rounding import HALF_PRECISION
 from fdrom.pde.coupling import Coupling
 from fdrom.pde.firedrake_solver import NativeSolvers
-from fdrom.pde.globalization import Globalization, Solution
 from fdrom.pde.jacobian import Jacobian
 from fdrom.pde.newton import Equations, Newton, full_steps
+from fdrom.pde.nonlinear_solve import Globalization, Solution
 from fdrom.pde.parameters import SolverChoice
 from fdrom.pde.recycling import RECYCLING, RecentSpace
 from fdrom.pde.sharing import have_one_operator

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fdrom.assembly.layout import Layout
+from fdrom.assembly.dof_layout import Layout
 from fdrom.base import Array, total
 from fdrom.base.rounding import EPSILON, ROUND_OFF
 

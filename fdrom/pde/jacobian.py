@@ -178,7 +178,7 @@ class Jacobian:
                 solutions[:, better] = trial[:, better]
                 rest[:, better] = trial_rest[:, is_better]
                 errors[better] = trial_errors[is_better]
-                if has_contracted:
+                if has_contracted and np.isfinite(trial_errors).all():
                     continue
             is_nearly_exact = errors.max() <= HALF_PRECISION
             if not inverse.is_fresh:

@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 from ufl import L2
 
-from fdrom.assembly.layout import Layout
+from fdrom.assembly.dof_layout import Layout
 from fdrom.assembly.patch import Patch, Values
 from fdrom.assembly.terms import CompiledEquation, Term
 from fdrom.base import Array, anywhere, destroy

@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from fdrom.assembly.layout import Layout
+from fdrom.assembly.dof_layout import Layout
 from fdrom.backend.solver_arguments import null_vectors
 from fdrom.base import Array, InputError, anywhere, norm, total
 from fdrom.base.rounding import HALF_PRECISION

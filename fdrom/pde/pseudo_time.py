@@ -20,10 +20,10 @@ from fdrom.pde.newton import NEWTON, Equations
 @dataclass(frozen=True)
 class PseudoTime:
     far_courant: float = 10.0  # the first, short enough to follow a transient from a far guess
-    near_courant: float = 3e3  # from a nearby solution there is no long transient; 10 takes 30 % more work at a shock
+    near_courant: float = 3e3  # from a nearby solution there is no long transient to follow
     most_growth: float = 2.0  # a transient may raise the residual by this, and a step that raises it more is rejected
     most_change: float = 10.0  # of the length, either way, as one step says little about a far longer one
-    halvings: int = 2  # of a step that overshoots. They cost no solve, and save a sixth of the work at a shock
+    halvings: int = 2  # of a step that overshoots. They cost no solve, where a rejection does
     patience: int = 25  # steps in which the least residual must fall, or the iteration has stalled
 
 

@@ -15,7 +15,7 @@ from fdrom.assembly.cell_order import cell_places
 from fdrom.assembly.cell_sizes import CellSizes, Squeeze
 from fdrom.assembly.compiled import compiled
 from fdrom.assembly.controls.control_map import ControlMap
-from fdrom.assembly.layout import Layout
+from fdrom.assembly.dof_layout import Layout
 from fdrom.assembly.patch import Values
 from fdrom.base import (
     COMPILATION,
@@ -73,7 +73,6 @@ class System:
             self.has_factorization = all(solver.choice.kind == "direct" for solver in self._solvers)
             self.has_control_blocks = not (self.has_lifting or problem.moves_its_mesh)
             self.is_linear = all(solver.jacobian.is_linear for solver in self._solvers)
-            self.has_fixed_matrices = not any(solver.jacobian.matrix.reads for solver in self._solvers)
             bounds = np.array([limit.checked_bounds() for limit in problem.limits]).reshape(-1, 2)
             floor, ceiling = np.repeat(bounds, [len(rows) for rows in problem.limit_rows], axis=0).T
             self.constraint_bounds = (floor, ceiling)

@@ -9,8 +9,8 @@ from fdrom.backend.coefficients import storage
 from fdrom.base.trajectory_store import Store
 from fdrom.pde.system import System
 from fdrom.statement.dependence import terminals
-from fdrom.statement.leftovers import Leftovers
 from fdrom.statement.problem import Statement
+from fdrom.statement.reset_coefficients import Leftovers
 from fdrom.statement.saved import Saved
 from fdrom.statement.time import TimeSteps
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 
 from fdrom.assembly.cell_sizes import Squeeze
-from fdrom.assembly.controls.signals import Schedule
+from fdrom.assembly.controls.schedule import Schedule
 from fdrom.assembly.lifting import Lifting
 from fdrom.assembly.patch import Values
 from fdrom.base import WHOLE, Array, ControlLayout, Counters, Options, SolveError, split

@@ -14,7 +14,7 @@ import numpy as np
 
 from fdrom.api.history import Iteration
 from fdrom.api.problem import Problem
-from fdrom.api.snapshot import CHANGED, Snapshot
+from fdrom.api.run_state import CHANGED, Snapshot
 from fdrom.assembly.checkpoint_fields import PortableField, matches
 from fdrom.assembly.controls.locations import locations
 from fdrom.base import WHOLE, Array, ControlLayout, InputError, on_root, together

@@ -12,8 +12,8 @@ from fdrom.api.problem import Problem
 from fdrom.base import Array, on_root
 from fdrom.base.text import distinct
 from fdrom.models.full.point import FullPoint
-from fdrom.runs.drawing import DRAWING
 from fdrom.runs.owned_files import OwnedFiles, numbered
+from fdrom.runs.picture_settings import DRAWING
 from fdrom.statement.dependence import is_uniform
 from fdrom.statement.names import control_name, named_fields
 from fdrom.statement.spaces import has_cell_values

@@ -20,9 +20,9 @@ from fdrom.base import Array, InputError, StorageError, on_root
 from fdrom.base.storage import as_json, packed
 from fdrom.models.full.point import FullPoint
 from fdrom.runs.case import Case
-from fdrom.runs.drawing import DRAWING
 from fdrom.runs.fields import weights_by_state, write_fields
 from fdrom.runs.owned_files import RECORDS, OwnedFiles, numbered
+from fdrom.runs.picture_settings import DRAWING
 from fdrom.runs.pictures import pictures_of
 from fdrom.runs.registry import Study
 from fdrom.runs.report import FORMAT, write_report

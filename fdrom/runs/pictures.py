@@ -18,7 +18,7 @@ from fdrom.api.plots import close_up
 from fdrom.base import Array
 from fdrom.base.rounding import HALF_PRECISION
 from fdrom.runs.boundary_faces import edges_of, is_outer
-from fdrom.runs.drawing import DRAWING
+from fdrom.runs.picture_settings import DRAWING
 from fdrom.runs.scene import Scene
 
 COLOURS = colormaps["viridis"]

@@ -11,7 +11,7 @@ from fdrom.api.problem import Problem
 from fdrom.base import Array
 from fdrom.models.full.point import FullPoint
 from fdrom.runs.boundary_faces import drawn_corners, is_outer
-from fdrom.runs.drawing import DRAWING
+from fdrom.runs.picture_settings import DRAWING
 from fdrom.statement.dependence import is_uniform
 from fdrom.statement.names import named_fields
 from fdrom.statement.spaces import discontinuous, has_cell_values

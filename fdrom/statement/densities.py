@@ -10,9 +10,9 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from fdrom.base import InputError
+from fdrom.statement.auxiliary_solvers import OWN_SOLVES
 from fdrom.statement.controls import is_above
 from fdrom.statement.equations import Equation
-from fdrom.statement.own_solves import OWN_SOLVES
 
 # The matrix is nearly a mass matrix, which needs no more than this.
 CONJUGATE_GRADIENTS = {"ksp_type": "cg", "pc_type": "jacobi"}

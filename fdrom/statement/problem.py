@@ -19,8 +19,8 @@ from fdrom.statement.controls import Control
 from fdrom.statement.dependence import terminals
 from fdrom.statement.equations import Equation, in_solving_order
 from fdrom.statement.functionals import Functional, Outputs, scalar_form
-from fdrom.statement.leftovers import Standing
 from fdrom.statement.names import control_name, given_name, state_names
+from fdrom.statement.reset_coefficients import Standing
 from fdrom.statement.saved import Saved
 from fdrom.statement.shape.mesh_quality import Quality
 from fdrom.statement.spaces import NullBasis, Terminal

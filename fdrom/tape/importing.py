@@ -17,9 +17,9 @@ from fdrom.statement.names import given_name
 from fdrom.statement.time import kinds
 from fdrom.tape.blocks import refusal
 from fdrom.tape.callbacks import honour_callbacks
-from fdrom.tape.limits import refuse_accumulation, refuse_long_expressions, refuse_running_sums, refuse_unlike_steps
 from fdrom.tape.loop import Loop, has_loop
 from fdrom.tape.reading import Recording
+from fdrom.tape.refusals import refuse_accumulation, refuse_long_expressions, refuse_running_sums, refuse_unlike_steps
 from fdrom.tape.repeats import Repeats
 from fdrom.tape.replay import hold_against_tape
 from fdrom.tape.steps import equation_of

@@ -10,9 +10,9 @@ from scipy import optimize
 
 from fdrom.base.errors import SolveError
 from fdrom.base.options import Options
-from fdrom.models.convergence.examination import Examination
+from fdrom.models.convergence.point_sizes import Survey
 from fdrom.models.convergence.searches import KrylovSearch, WholeSearch
-from fdrom.models.convergence.survey import Survey
+from fdrom.models.convergence.second_order_test import Examination
 from fdrom.optimize import auglag, pqn, sqp
 from fdrom.optimize.dense_hessian import DenseHessian
 from fdrom.optimize.finish import Ends, finish

@@ -169,6 +169,6 @@ def test_a_loop_whose_forms_all_differ_is_named(monkeypatch):
             solve(left == (n + 2) * (u + power) * v * dx, u)
         return assemble((u - 1) ** 2 * dx)
 
-    monkeypatch.setattr("fdrom.tape.limits.LOOPS", LoopSizes(longest_chain=2))
+    monkeypatch.setattr("fdrom.tape.refusals.LOOPS", LoopSizes(longest_chain=2))
     with pytest.raises(fdrom.InputError, match="forms that differ"):
         fdrom.from_pyadjoint(taped(script))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fdrom.assembly.controls.maps import FieldGroup
-from fdrom.assembly.controls.signals import Schedule
+from fdrom.assembly.controls.schedule import Schedule
 from fdrom.assembly.patch import Patch
 from fdrom.base import Array
 

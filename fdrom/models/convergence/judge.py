@@ -7,9 +7,9 @@ import numpy as np
 
 from fdrom.base import Array, Options, SolveError
 from fdrom.base.rounding import EPSILON
-from fdrom.models.convergence.examination import Examination
+from fdrom.models.convergence.point_sizes import THRESHOLDS, Survey
 from fdrom.models.convergence.searches import KrylovSearch, Search, WholeSearch
-from fdrom.models.convergence.survey import THRESHOLDS, Survey
+from fdrom.models.convergence.second_order_test import Examination
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.differences import along
 from fdrom.models.full.hessian import ExactHessian
@@ -93,7 +93,7 @@ class Judge:
             return None
         examination = Examination(survey, self.options, self._search)
         change = np.r_[1.0, examination.face.multipliers] @ (point.gradients - model.gradients) / survey.roots
-        if np.linalg.norm(hessian @ step / survey.roots - change) >= THRESHOLDS.foretold * np.linalg.norm(change):
+        if np.linalg.norm(hessian @ step / survey.roots - change) >= THRESHOLDS.secant_error * np.linalg.norm(change):
             return None
         curvatures = np.abs(np.diag(hessian)) * (scaling.length / survey.roots) ** 2
         if ((real_shares < THRESHOLDS.least_real) & (curvatures < THRESHOLDS.least_real**2 * examination.terms)).any():

@@ -8,8 +8,8 @@ import numpy as np
 from fdrom.base import Array, norm, total
 from fdrom.base.trajectory_store import Track
 from fdrom.models.full.solution import ForwardSolve
-from fdrom.models.full.step_limits import Watchlist
 from fdrom.models.full.tangents import WarmStart
+from fdrom.models.full.watched_rows import Watchlist
 from fdrom.pde.trajectory import Trajectory
 
 

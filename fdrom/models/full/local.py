@@ -7,9 +7,9 @@ from fdrom.base.rounding import HALF_PRECISION
 from fdrom.base.trajectory_store import Track
 from fdrom.models.full import indicator
 from fdrom.models.full.accuracy import PRECISION
-from fdrom.models.full.frame import FirstOrder, Frame, between_controls, quadratic
 from fdrom.models.full.hessian import ExactHessian, Swept
 from fdrom.models.full.point import FullPoint
+from fdrom.models.full.region_metric import FirstOrder, Frame, between_controls, quadratic
 from fdrom.models.full.scaling import Scaling
 from fdrom.models.full.solution import Sums
 from fdrom.optimize.metric import DiagonalMetric

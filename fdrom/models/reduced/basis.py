@@ -17,7 +17,7 @@ from fdrom.assembly.assembler import Assembler
 from fdrom.assembly.batches import Batches, Move
 from fdrom.base import Array, total
 from fdrom.models.full.point import FullPoint
-from fdrom.models.reduced.projection import Projection
+from fdrom.models.reduced.projected_derivatives import Projection
 from fdrom.reduction.basis import Basis
 from fdrom.statement.spaces import Terminal
 
@@ -122,9 +122,9 @@ class ReducedBasis:
         unknown: dict[Terminal, Move] = {}
         moves: dict[Terminal, Move] = {}
         for state, (number, lag) in lags.items():
-            own = unknown[state] = Move(vectors.blocks[number], lag * self.size + vectors.places[number])
+            unknown[state] = Move(vectors.blocks[number], lag * self.size + vectors.places[number])
             driven = self.unknowns + lag * lifting.size + lifting.places[number]
-            moves[state] = own.joined(Move(lifting.blocks[number], driven))
+            moves[state] = unknown[state].joined(Move(lifting.blocks[number], driven))
         first = self.width - system.step.controls.size
         for group in system.step.controls.groups:
             directions = patch.restrict(group.terminal, group.directions(np.eye(group.size)))

@@ -38,7 +38,8 @@ class Galerkin:
     def __init__(self, equations: ReducedEquations) -> None:
         self.equations = equations
         self.basis = equations.basis
-        self.point = point = equations.point
+        point = equations.point
+        self.point = point
         self.system = point.system
         self.size = equations.size
         self.depth = point.system.depth

@@ -8,11 +8,11 @@ import numpy as np
 
 from fdrom.base import Array, ReductionOptions, SolveError
 from fdrom.models.full.accuracy import PRECISION
-from fdrom.models.full.frame import FirstOrder, quadratic
 from fdrom.models.full.local import Predicting
+from fdrom.models.full.region_metric import FirstOrder, quadratic
 from fdrom.models.reduced.iterate import Iterate
 from fdrom.models.reduced.pool import sampled_fraction
-from fdrom.models.reduced.sampled_hessian import ReducedHessian
+from fdrom.models.reduced.reduced_hessian import ReducedHessian
 from fdrom.optimize.dense_hessian import DenseHessian
 from fdrom.optimize.protocol import Estimate
 from fdrom.optimize.quadratic import Hessian, Quadratic
@@ -23,7 +23,7 @@ logger = logging.getLogger("fdrom")
 
 @dataclass(frozen=True)
 class Trusting:
-    """A rough model soon gains only in its own eyes. On a wake, six inner iterations gained a third of what two did."""
+    """A rough model soon gains only in its own eyes, and further inner iterations then lose what the first have won."""
 
     rough: float = 0.02  # the relative error of its tangents
     rough_steps: int = 2
@@ -110,10 +110,11 @@ class ReducedLocal(Predicting):
         moved.multipliers = multipliers
         try:
             moved.iterate = self.iterate.recentred(x, self.point.lagrange_weights(multipliers))
-            moved.expansion = model = moved._expanded()
+            moved.expansion = moved._expanded()
         except SolveError as error:
             logger.debug("No further reduced step, as %s.", error)
             return None
+        model = moved.expansion
         return moved if np.isfinite(np.r_[model.values, model.gradients.ravel()]).all() else None
 
     def _refined(self, step: Array, tolerance: float) -> Hessian | None:

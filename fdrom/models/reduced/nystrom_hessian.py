@@ -17,7 +17,7 @@ from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.hessian import ExactHessian
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling
-from fdrom.models.reduced.direct_hessian import DirectHessian
+from fdrom.models.reduced.control_hessian import DirectHessian
 from fdrom.optimize.metric import DiagonalMetric
 from fdrom.optimize.product_hessian import ProductHessian
 from fdrom.optimize.protocol import Accuracy, LocalModel

@@ -11,8 +11,8 @@ from scipy import linalg
 
 from fdrom.base import Array, Options, stacked
 from fdrom.base.rounding import ROUND_OFF
-from fdrom.models.full.frame import Frame
 from fdrom.models.full.point import FullPoint
+from fdrom.models.full.region_metric import Frame
 from fdrom.models.full.scaling import Scaling
 from fdrom.models.reduced.basis import ReducedBasis
 from fdrom.models.reduced.enrichment import EnrichedIterate
@@ -21,8 +21,8 @@ from fdrom.models.reduced.galerkin import Galerkin
 from fdrom.models.reduced.iterate import Iterate
 from fdrom.models.reduced.local import ReducedLocal
 from fdrom.models.reduced.quadrature_rows import Rows
+from fdrom.models.reduced.reduced_hessian import ReducedHessian
 from fdrom.models.reduced.sample import Sample
-from fdrom.models.reduced.sampled_hessian import ReducedHessian
 from fdrom.models.reduced.sensitivity_basis import SensitivityBases
 from fdrom.optimize.protocol import Accuracy
 from fdrom.pde.system import System
@@ -127,7 +127,7 @@ class PaperReducer:
         iterate = EnrichedIterate.of(plain, self._model_on, self.scaling.length)
         hessian = ReducedHessian(model, Frame(point, model.gram(), self.scaling, self.options), accuracy.multipliers)
         if self.is_sampled and accuracy.tolerance < PAPER.unjudged:
-            hessian.take_the_whole_meshs()
+            hessian.use_whole_mesh_curvature()
         return ReducedLocal(iterate, hessian, accuracy.multipliers, 0.0, options)
 
     def _model_on(self, basis: ReducedBasis) -> Galerkin:

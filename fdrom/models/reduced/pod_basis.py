@@ -131,7 +131,7 @@ def _whitened_steps(model: Quadratic, gradient: Array, count: int) -> Array:
 def _changes(point: FullPoint, tangents: KeptTangents, earlier: Track | None) -> Changes:
     """The tangents, mixed to be orthogonal, and the way back to the last centre."""
     sizes = np.sqrt(np.diag(tangents.gram)) + TINY
-    energies, turn = np.linalg.eigh(tangents.gram / np.outer(sizes, sizes))
+    energies, turn = on_root(point.comm, partial(np.linalg.eigh, tangents.gram / np.outer(sizes, sizes)))
     distinct = turn[:, energies >= SNAPSHOTS.distinct * energies[-1]] / sizes[:, None]
     if earlier is None:
         return lambda n: tangents.changes[n] @ distinct

@@ -11,11 +11,11 @@ from fdrom.pde.system import System
 
 
 @dataclass(frozen=True)
-class Drawing:
+class PoolRules:
     even_share: float = 0.3  # of the pool is drawn evenly, so that no weight is huge
 
 
-DRAWING = Drawing()
+POOL = PoolRules()
 
 
 def pool_of(system: System, size: int, importance: Callable[[], Array]) -> Assembler:
@@ -31,7 +31,7 @@ def pool_of(system: System, size: int, importance: Callable[[], Array]) -> Assem
     sizes = importance()
     summed = float(total(comm, sizes.sum()))
     by_size = sizes / summed if summed else np.full(len(sizes), 1 / cells)
-    chances = np.minimum(1.0, size * (DRAWING.even_share / cells + (1 - DRAWING.even_share) * by_size))
+    chances = np.minimum(1.0, size * (POOL.even_share / cells + (1 - POOL.even_share) * by_size))
     # One draw at even intervals along the cells' order, which keeps neighbours together, so the pool is well spread.
     in_order = total(comm, np.bincount(places, chances, cells))
     drawn = np.diff(np.floor(np.cumsum(np.r_[0.5, in_order]))) > 0

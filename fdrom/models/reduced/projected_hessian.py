@@ -17,7 +17,7 @@ from fdrom.models.full.hessian import ExactHessian
 from fdrom.models.full.local import MatrixFree
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling
-from fdrom.models.reduced.projection import SINGULAR, extended_jacobian
+from fdrom.models.reduced.projected_derivatives import SINGULAR, extended_jacobian
 from fdrom.optimize.product_hessian import ProductHessian
 from fdrom.optimize.protocol import Accuracy
 from fdrom.pde.control_blocks import ControlBlocks

@@ -9,8 +9,8 @@ import numpy as np
 
 from fdrom.assembly.assembler import Assembler
 from fdrom.base import Array, Options, SolveError
-from fdrom.models.full.frame import Frame, between_controls
 from fdrom.models.full.point import FullPoint
+from fdrom.models.full.region_metric import Frame, between_controls
 from fdrom.models.full.scaling import Scaling
 from fdrom.models.reduced import paper
 from fdrom.models.reduced.basis import REDUCING, ReducedBasis, ReducedTangents
@@ -23,8 +23,8 @@ from fdrom.models.reduced.local import ReducedLocal
 from fdrom.models.reduced.pod_basis import PodBases
 from fdrom.models.reduced.pool import pool_of
 from fdrom.models.reduced.quadrature_rows import ROWS, Trials
+from fdrom.models.reduced.reduced_hessian import ReducedHessian
 from fdrom.models.reduced.sample import Sample
-from fdrom.models.reduced.sampled_hessian import ReducedHessian
 from fdrom.models.reduced.sensitivity_basis import SensitivityBases, default_vectors
 from fdrom.optimize.protocol import Accuracy
 from fdrom.optimize.secant import bfgs_update
@@ -37,7 +37,7 @@ Bases = Callable[[FullPoint, Accuracy, ReducedLocal | None], tuple[ReducedBasis,
 
 
 class _Training(NamedTuple):
-    """The `curvature` that it has seen between columns of `steps`. That `is_exact` if it had the whole mesh."""
+    """The `curvature` that it has seen between columns of `steps`. It `is_exact` if the pool is the mesh."""
 
     curvature: Array
     steps: Array
@@ -45,7 +45,7 @@ class _Training(NamedTuple):
 
 
 class GalerkinReducer:
-    """Each failure doubles the number of centres at which no reduced model is tried."""
+    """Each failure in a row doubles the number of centres at which no reduced model is tried."""
 
     def __init__(self, system: Trajectory, scaling: Scaling, options: Options, is_sampled: bool) -> None:
         self.scaling = scaling
@@ -87,7 +87,9 @@ class GalerkinReducer:
             raise
         finally:
             point.tangents.kept = None
-        if not self.is_single:  # whose next basis owes nothing to this model, which would only take memory
+        self._failures = 0
+        # A single instant's next basis does not need this model, which would only take memory.
+        if not self.is_single:
             self._last = local
         return local
 

@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from fdrom.base import Array, Options, SolveError, anywhere, norm, stacked
+from fdrom.base import Array, Options, SolveError, anywhere, norm, on_root, stacked
 from fdrom.base.rounding import HALF_PRECISION, TINY
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling
 from fdrom.models.reduced.basis import REDUCING, ReducedBasis, ReducedTangents
-from fdrom.models.reduced.projection import SINGULAR, Projection
+from fdrom.models.reduced.projected_derivatives import SINGULAR, Projection
 from fdrom.optimize.metric import whitening
 from fdrom.optimize.protocol import Accuracy
 from fdrom.pde.system import System
@@ -167,7 +167,7 @@ class SensitivityBases:
                 projection = Projection.of(point, basis)
             if not basis.size:
                 return basis, projection
-            is_regular, weak = _weak_directions(basis, projection.jacobian)
+            is_regular, weak = on_root(point.comm, partial(_weak_directions, basis, projection.jacobian))
             if is_regular:
                 miss = projection.sensitivities @ steps - np.pad(known, ((0, basis.size - len(known)), (0, 0)))
                 allowed = (slack + RENEWAL.miss_per_drift * self.drift) * np.linalg.norm(known) + TINY

@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 from fdrom.backend.spaces import owned_nodes
 from fdrom.base import Array, InputError, largest
 from fdrom.base.rounding import HALF_PRECISION, ROUND_OFF, TINY
-from fdrom.statement.own_solves import OWN_SOLVES
+from fdrom.statement.auxiliary_solvers import OWN_SOLVES
 from fdrom.statement.shape.periodic import continuous_vectors, has_seams, periodic_axes
 from fdrom.statement.shape.tolerances import SHAPES
 from fdrom.statement.spaces import Space, is_broken

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdrom.base import Array
-from fdrom.models.convergence.survey import THRESHOLDS, Survey
+from fdrom.models.convergence.point_sizes import THRESHOLDS, Survey
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.optimize.subspace import RitzPairs, Subspace
 from fdrom.optimize.verdict import Direction

@@ -22,7 +22,7 @@ class Thresholds:
     far_outside: float = 1e-2  # a violation, over the constraint's terms, that is left to the method
     doubts: int = 3  # negative curvatures, and faint gradients, that are tried; limits may block the strongest
     nearby: float = 0.03  # the last step's Hessian serves if that step was this short beside the point's sizes,
-    foretold: float = 0.3  # and if it foretold the gradient's change to this relative error
+    secant_error: float = 0.3  # and if it predicted the gradient's change to this relative error
     least_real: float = 1e-2  # a natural step that moves the state by less than this share of its length is a guess
     perfect: float = 0.1  # a fit is perfect if Newton's step would gain this share of the objective
     forcing: float = 1e-3  # a search that has failed the point ends when it can add no more than this share

@@ -12,9 +12,9 @@ import numpy as np
 
 from fdrom.base import Array, Options
 from fdrom.base.rounding import HALF_PRECISION, ROUND_OFF, TINY
-from fdrom.models.convergence.doubts import Doubts, Errors
+from fdrom.models.convergence.escape_directions import Doubts, Errors
+from fdrom.models.convergence.point_sizes import THRESHOLDS, Survey, ratio
 from fdrom.models.convergence.searches import Search
-from fdrom.models.convergence.survey import THRESHOLDS, Survey, ratio
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.sizes import LEAST_VALUE
 from fdrom.optimize.face import ActiveSet, Face

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fdrom.assembly.controls.signals import Signal
+from fdrom.assembly.controls.schedule import Signal
 from fdrom.base import Array
 from fdrom.models.full.point import FullPoint
 

@@ -83,7 +83,7 @@ def _direct_curvature(point: FullPoint, metric: Array, scaling: Scaling) -> Arra
 
 
 def _summand_curvature(point: FullPoint, summand: int, loads: Array, steps: Array, scaling: Scaling) -> Array:
-    """This rank's share, between columns of steps, with a load at each instant. One sweep at the last serves all."""
+    """This rank's share, between columns of steps, with a load at each instant. One in the middle stands for all."""
     system = point.system
     instants = [n for n in system.numbers if loads[n - 1]]
     natural = system.controls.at(1, scaling.step_scales)[:, None]
@@ -97,7 +97,8 @@ def _summand_curvature(point: FullPoint, summand: int, loads: Array, steps: Arra
     lengths = np.sqrt(energies[is_moved])
     directions = system.step.controls.directions(natural * vectors[:, is_moved] * lengths)
     unit = np.eye(system.patch.integral_count)[summand]
-    between = system.patch.curvature(point.last.values, directions, unit, PRECISION.difference)[0]
+    values = point.solve.instant(instants[len(instants) // 2]).values
+    between = system.patch.curvature(values, directions, unit, PRECISION.difference)[0]
     back = vectors[:, is_moved] / lengths
     by_controls = back @ between @ back.T
     return sum((loads[n - 1] * moves(n).T @ by_controls @ moves(n) for n in instants), np.zeros((len(steps),) * 2))

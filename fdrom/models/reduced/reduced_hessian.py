@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdrom.base import Array
-from fdrom.models.full.frame import Frame, between_controls
 from fdrom.models.full.hessian import lifting_curvature
+from fdrom.models.full.region_metric import Frame, between_controls
 from fdrom.models.reduced.defect import MissedCurvature
 from fdrom.models.reduced.equations import ReducedEquations
 from fdrom.models.reduced.galerkin import Galerkin, Linearized
@@ -82,7 +82,8 @@ class ReducedHessian:
             or np.linalg.norm(self.frame.back @ (x - known.x)) > CORRECTING.same_point
             or abs(size - known.multipliers) > CORRECTING.same_point * size
         ):
-            known = self._known = _Known(x, size, self._swept(model, at, factors, multipliers))
+            known = _Known(x, size, self._swept(model, at, factors, multipliers))
+            self._known = known
         return known.curvature
 
     def _at_the_centre(self) -> Array:
@@ -95,7 +96,7 @@ class ReducedHessian:
         self._probing = None
         return self.missed
 
-    def take_the_whole_meshs(self) -> MissedCurvature:
+    def use_whole_mesh_curvature(self) -> MissedCurvature:
         whole = Galerkin(ReducedEquations(self._model.basis, self._model.system.patch))
         return self.take(self._swept(whole, whole.centre, self._factors, self._multipliers))
 
@@ -118,5 +119,5 @@ class ReducedHessian:
         if probing.probes.error <= probing.largest_error:
             self.probed = between_controls(probing.probes.correction, self.frame.back)
         else:
-            probing.on_failure(self.take_the_whole_meshs())
+            probing.on_failure(self.use_whole_mesh_curvature())
         return True
