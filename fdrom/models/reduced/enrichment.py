@@ -122,7 +122,7 @@ class EnrichedIterate(Iterate):
         unbalanced = step.state_gradient(there._with_adjoint(factors), factors)
         shift = step.backward(point.last.values, unbalanced, ENRICHING.rough)
         there = replace(there, adjoint_shift=self.adjoint_shift + shift, linear=there.model.linearize(delta, guide.y))
-        there._remember(guide)
+        there.remember(guide)
         return there
 
     def _with_adjoint(self, factors: Array) -> Values:

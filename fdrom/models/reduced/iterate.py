@@ -49,10 +49,10 @@ class Iterate:
 
     def visit(self, x: Array) -> Visit:
         if x.tobytes() not in self._visits:
-            self._remember(self._solved(x))
+            self.remember(self._solved(x))
         return self._visits[x.tobytes()]
 
-    def _remember(self, visit: Visit) -> None:
+    def remember(self, visit: Visit) -> None:
         for key in list(self._visits)[: -VISITING.remembered]:
             del self._visits[key]
         self._visits[visit.x.tobytes()] = visit
@@ -89,7 +89,7 @@ class Iterate:
         """With `x` as the guide. `weights` are the Lagrangian's, on the outputs."""
         guide = self.visit(x)
         there = replace(self, guide=guide, linear=self.model.linearize(x - self.model.point.x, guide.y))
-        there._remember(guide)
+        there.remember(guide)
         return there
 
     def gradient(self, factors: Array) -> Array:
