@@ -19,7 +19,8 @@ from fdrom.optimize.trust_region import TrustRegion
 class SqpTuning:
     farthest: float = 0.3  # a larger scaled violation can gain the objective more than any fair penalty takes back
     free_steps: int = 50  # in which the penalty may fall; convergence needs a merit function that is fixed in the end
-    settling: float = 1e-3  # from this optimality on, a poor step shows that a reduced Hessian misses weak curvatures
+    settling: float = 1e-3  # from this optimality on, a rejection shows that a reduced Hessian misses weak curvatures
+    settled: float = 1e-5  # and from this one on, so does a slow step; the exact Hessian is too expensive before
 
 
 TUNING = SqpTuning()
@@ -41,8 +42,11 @@ class SqpStep:
 
     def accuracy(self) -> Accuracy:
         optimality = self.progress.optimality
-        is_poor = self.progress.was_rejected or optimality > COMMON.contraction * self._last_optimality
-        self._is_exact |= is_poor and self._last_optimality < TUNING.settling
+        is_slow = optimality > COMMON.contraction * self._last_optimality
+        if self.progress.was_rejected:
+            self._is_exact |= optimality < TUNING.settling
+        else:
+            self._is_exact |= is_slow and self._last_optimality < TUNING.settled
         self._last_optimality = optimality
         return Accuracy(self.progress.multipliers, is_exact=self._is_exact)
 

@@ -58,8 +58,11 @@ class ReducedHessian:
         self._known: _Known | None = None if last is None else last._known
         self._lifting = np.zeros_like(frame.metric)
         if not point.system.is_lifting_affine:
-            curvature = lifting_curvature(point, point.lagrangian(multipliers).adjoint, frame.basis)
-            self._lifting = between_controls(curvature, frame.back)
+            # Each instant reads few of a signal's knots, and only those cost a difference. Whitened steps move all.
+            steps = frame.basis if model.basis.is_single else np.diag(np.diag(frame.metric) ** -0.5)
+            with point.system.counters.doing("Hessian"):
+                curvature = lifting_curvature(point, point.lagrangian(multipliers).adjoint, steps)
+            self._lifting = between_controls(curvature, np.linalg.inv(steps))
 
     def curvature(self, model: Galerkin, at: Linearized, factors: Array, multipliers: Array) -> Array:
         whole, summands = self._with_missed(self._sampled(model, at, factors, multipliers))
