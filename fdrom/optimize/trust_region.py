@@ -56,6 +56,8 @@ class TrustRegion:
         self.progress = progress
         self.rule = rule
         self._problem: LocalProblem | None = None  # about the present point
+        # Estimates that have led to a rejection would do so again. So one shorter step must succeed first.
+        self._ceiling = np.inf
         self._rescues = 0  # before the last proposal's solve
 
     def propose(self) -> RegionProposal | None:
@@ -83,10 +85,16 @@ class TrustRegion:
         options = self.progress.options.trust_region
         if is_accepted:
             self._problem = None
+            if state.radius >= self._ceiling:
+                self._ceiling = np.inf
             if proposal.ratio(trial) >= options.very_good and proposal.step.fills(state.radius):
-                state.radius = min(options.grow * state.radius, 1 / ROUND_OFF)  # or subproblems lose their digits
+                # Past 1 / ROUND_OFF, subproblems lose their digits.
+                state.radius = min(options.grow * state.radius, self._ceiling, 1 / ROUND_OFF)
         elif not proposal.is_extended:  # otherwise the inner iterations may have spoiled a good step
-            state.radius = options.shrink * min(proposal.step.length, state.radius)
+            length = min(proposal.step.length, state.radius)
+            state.radius = options.shrink * length
+            if proposal.estimate is not None:
+                self._ceiling = np.sqrt(state.radius * length)
         if self.progress.model.rescues > self._rescues and proposal.estimate is not None:
             state.indicator_limit = limit_after_a_rescue(state.indicator_limit, proposal.estimate.indicator)
         else:
@@ -116,9 +124,9 @@ class TrustRegion:
                 vetoes -= is_vetoed
                 may_grow = False
                 state.radius = min(proposal.step.length, state.radius) / 2
-            elif may_grow and _allows_a_longer_step(proposal, state.radius):
+            elif may_grow and state.radius < self._ceiling and _allows_a_longer_step(proposal, state.radius):
                 shorter = (proposal, state.radius)
-                state.radius *= max(options.grow, 2.0)
+                state.radius = min(max(options.grow, 2.0) * state.radius, self._ceiling)
             else:
                 return proposal
         self.progress.give_up()
