@@ -81,6 +81,7 @@ class Face:
         rows = region.rows[self.active] * self.free
         sizes = spread.norm(rows)
         sizes = np.where(sizes > 0, sizes, np.inf)
+        self._sizes = sizes
         self._rows = rows / sizes[:, None]
         eigenvalues, vectors = np.linalg.eigh(spread.dot(self._rows, self._rows.T))
         kept = eigenvalues > ROUND_OFF * eigenvalues.max(initial=0.0)  # the others are of dependent rows
@@ -93,6 +94,14 @@ class Face:
         self.onto = onto_bounds + self._combinations @ (left / sizes) @ self._combinations @ self._rows
         self.is_reaching = spread.any(onto_bounds) or bool(gaps[(region.low < 0) & (region.high > 0)].any())
         self.slack = float(spread.dot(pressure, np.abs(onto_bounds)) + np.abs(self.multipliers) @ np.abs(gaps))
+
+    def balancing_multipliers(self) -> Array:
+        """Those that leave the least gradient. The projection's fall short by a constraint's gap to its bound."""
+        left = self._combinations @ self.spread.dot(self._rows, self.gradient * self.free) @ self._combinations
+        balancing = self.multipliers.copy()
+        balancing[self.active] -= left / self._sizes
+        has_its_sign = (balancing * self.multipliers > 0) | (self.region.low == self.region.high)
+        return np.where(has_its_sign, balancing, self.multipliers)
 
     def along(self, vector: Array) -> Array:
         """Its part that moves no held control and no active constraint."""

@@ -74,8 +74,10 @@ class Ends:
 def finish(progress: Progress, is_renewed: bool = False) -> tuple[bool, Verdict | None]:
     """Whether the point, which this may move, has converged; and the last verdict. Raises `Stop` at a limit.
 
-    If the scales have been renewed, a method that finds the point stationary in them has nothing to add.
+    If the scales have been renewed, a method that finds the point stationary in them has nothing to add. Nor has one
+    that would start without any curvature, unless a reduced model gives it several steps for each solve.
     """
+    is_outdone = progress.is_stationary and progress.state.method == "pqn" and not progress.model.surrogate.basis_size
     last_distance = np.inf
     progress.failure = ""
     while True:
@@ -93,7 +95,7 @@ def finish(progress: Progress, is_renewed: bool = False) -> tuple[bool, Verdict 
             return True, verdict
         is_contracting = verdict.distance <= COMMON.contraction * last_distance
         is_gaining = verdict.newton.gain() > max(verdict.worthwhile, verdict.value_error)
-        goes_on = is_contracting or (is_renewed and progress.is_stationary and is_gaining)
+        goes_on = is_contracting or (is_gaining and (is_outdone or (is_renewed and progress.is_stationary)))
         if not goes_on or not _follow(progress, verdict, verdict.newton, TUNING.newton_tries):
             return verdict.is_noise, verdict
         last_distance = min(verdict.distance, np.finfo(float).max)

@@ -53,10 +53,15 @@ class LimitedMemory:
         if not curvature > HALF_PRECISION * np.sqrt(step_size * change_size):
             return False
         self._pairs = np.hstack([self._pairs[:, 1 - self._most :], np.array([step, weighted, change, solved])[:, None]])
-        self.rescale(curvature / step_size if self.is_bounded else change_size / curvature)
+        self._rescale(curvature / step_size if self.is_bounded else change_size / curvature)
         return True
 
-    def rescale(self, curvature: float) -> None:
+    def halve(self) -> None:
+        """The whole of B, as its pairs alone may be what keeps the steps short."""
+        self._pairs[2:] /= 2
+        self._rescale(self.curvature / 2)
+
+    def _rescale(self, curvature: float) -> None:
         self.curvature = float(curvature)
         steps, weighted, changes, _ = self._pairs
         self._vectors = np.vstack([curvature * weighted, changes])

@@ -127,7 +127,7 @@ class QuasiNewtonStep:
             self._set_proximal(self.proximal.faded(gain, self.progress.noise))
             gradient_change = np.r_[1.0, ray.multipliers] @ (point.gradients - origin.gradients)
             if not self.hessian.learn(point.x - origin.x, gradient_change) and not ray.backtracks:
-                self.hessian.rescale(self.hessian.curvature / 2)  # nothing curves upward, so a longer step may do
+                self.hessian.halve()  # nothing curves upward, so a longer step may do
         self.state.radius = 1 / self.hessian.curvature
 
     def note_backtrack(self, ray: Ray) -> None:

@@ -35,6 +35,7 @@ class Verdict:
     worthwhile: float = 0.0
     newton: Direction | None = None
     escapes: Sequence[Direction] = ()
+    reported_multipliers: Array | None = None  # better ones than those on which the test rests
 
     @property
     def has_passed(self) -> bool:

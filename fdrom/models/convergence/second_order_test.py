@@ -111,6 +111,7 @@ class Examination:
             worthwhile=self._allowed_gain(found),
             newton=newton,
             escapes=escapes,
+            reported_multipliers=face.balancing_multipliers(),
         )
 
     def _lacking(self, space: Subspace) -> list[Array]:
