@@ -10,7 +10,7 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Using it: [install.md, scripts.md, equations.md, time.md, fields.md, plugins.md, airfoil.md, parallel.md, troubleshooting.md]
+  - Using it: [install.md, scripts.md, equations.md, time.md, fields.md, tapes.md, plugins.md, airfoil.md, parallel.md, troubleshooting.md]
   - Gallery:
       - gallery/heaters.md
       - gallery/conductivity.md
@@ -26,6 +26,8 @@ nav:
       - gallery/oven.md
       - gallery/wake.md
       - gallery/initial_state.md
+      - gallery/furnace.md
+      - gallery/waveforms.md
   - Understanding it: [method.md, paper.md, performance.md]
   - Looking things up: [reference.md, architecture.md]
 markdown_extensions:

@@ -10,7 +10,7 @@ RUN /opt/fdrom/source/docker/install.sh system && rm -rf /var/lib/apt/lists/* \
 
 USER fdrom
 ENV FDROM_CACHE=/opt/fdrom/stack \
-    FDROM_EXTRAS=ipopt,paraview \
+    FDROM_EXTRAS=ipopt,irksome,paraview \
     PIP_NO_CACHE_DIR=1
 # The slow stack has a layer of its own, which a change to fdrom leaves in the cache.
 RUN /opt/fdrom/source/docker/install.sh stack

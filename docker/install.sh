@@ -6,7 +6,7 @@
 #   install.sh env VENV    stack, then a virtual environment with this checkout installed in it
 #
 # FDROM_CACHE    where the stack lives (default ~/.cache/fdrom)
-# FDROM_EXTRAS   the extras that "env" installs (default ipopt,paraview,dev)
+# FDROM_EXTRAS   the extras that "env" installs (default ipopt,irksome,paraview,dev)
 # PYTHON         the interpreter to build on (default python3)
 set -euo pipefail
 
@@ -118,7 +118,7 @@ install_stack() {
 }
 
 install_env() {
-    local venv=$1 root extras=${FDROM_EXTRAS:-ipopt,paraview,dev} wanted
+    local venv=$1 root extras=${FDROM_EXTRAS:-ipopt,irksome,paraview,dev} wanted
     root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
     install_stack
     wanted="$stack $root $extras $(cat "$root/setup.cfg" "$root/pyproject.toml" | cksum)"

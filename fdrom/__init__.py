@@ -18,6 +18,7 @@ _PUBLIC = {
     "api.problem": ["Problem"],
     "statement.equations": ["Equation"],
     "statement.time": ["TimeSteps", "over_time", "at_every_step"],
+    "statement.sensors": ["Sensors"],
     "statement.constraints": ["Constraint"],
     "statement.functionals": ["Functional"],
     "statement.controls": ["Control", "ShapeControl"],

@@ -17,6 +17,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure():
+    """Irksome adds nodes to UFL. That must come after Firedrake's own, and before any form."""
+    import firedrake  # noqa: F401
+    import irksome  # noqa: F401
+
+
 @pytest.fixture(scope="session", autouse=True)
 def own_flow_cache(tmp_path_factory):
     """No flow comes from an earlier run of the tests."""

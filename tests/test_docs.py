@@ -134,6 +134,7 @@ def test_the_headline_benchmark_runs():
         ("fields.py --target wall_heating --set cells=16 --repeats 1", r"L-BFGS-B: \d+ in [\d.]+ s, [\d.]+×"),
         ("layout_3d.py --set cells=4 --set tolerance=1e-2", r"full .* \d+ in [\d.]+ s .* converged"),
         ("free_body.py --set around=24 --set solves=30", r"SLSQP .* \d+ in [\d.]+ s"),
+        ("tapes.py --only stages --repeats 1", r"stages .* [\d.]+×"),
         ("against_pyadjoint.py --target sensors --repeats 1 --set factor=10", r"L-BFGS-B.* [\d.]+×"),
     ],
 )

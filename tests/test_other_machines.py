@@ -56,7 +56,7 @@ def test_another_processor_loads_no_kernel_of_the_first(tmp_path, first):
 @pytest.mark.parametrize("own", ["", "pyop2.compilation.set_default_compiler('mpicc')"], ids=["ours", "the user's"])
 def test_a_run_asks_the_compiler_for_its_name_once(tmp_path, own):
     script = (ROOT / "demos" / "conduction.py").read_text()
-    (tmp_path / "counted.py").write_text(f"{script}\n{COUNT_QUESTIONS.format(own=own)}")
+    (tmp_path / "counted.py").write_text(f"{COUNT_QUESTIONS.format(own=own)}\n{script}")
     assert run([*FDROM, "run", "counted.py"], tmp_path).count("asked for its name") == 1
 
 

@@ -21,14 +21,8 @@ def s():
     return SimpleNamespace(**locals())
 
 
-def at_points(s, expression):
-    points = VertexOnlyMesh(s.mesh, [[0.3, 0.3]])
-    return interpolate(expression, FunctionSpace(points, "DG", 0)) * dx(points)
-
-
 REFUSED = {
-    "several meshes": lambda s: s.build(objective=Function(FunctionSpace(UnitSquareMesh(3, 3), "CG", 1)) * dx),
-    "point evaluations in a residual": lambda s: s.build(s.F - at_points(s, s.v)),
+    "several meshes": lambda s: s.build(objective=Function(FunctionSpace(UnitSquareMesh(3, 3), "CG", 1)) * dx(s.mesh)),
     "complex scalars": lambda s: s.build(objective=1j * s.u * dx),
     r"leave out `\* dx`": lambda s: s.build(objective=s.u**2),
     "test or trial function": lambda s: s.build(objective=s.v * dx),

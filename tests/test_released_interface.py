@@ -9,8 +9,8 @@ import pytest
 from released_interface import interface
 
 RELEASED = json.loads((Path(__file__).parent / "data" / "interface-0.1.json").read_text())
-# Defaults that now choose among the released values, all of which reach the same optimum.
-WIDENED = {("minimize", "model", "'auto'"): "'eqp'"}
+# Defaults that now choose otherwise among the released ways, all of which reach the same optimum.
+WIDENED = {("minimize", "model", "'auto'"): "'eqp'", ("Options", "dense_limit", "100"): "200"}
 
 
 @pytest.fixture(scope="module")

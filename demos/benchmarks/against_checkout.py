@@ -25,14 +25,17 @@ PROBLEMS = {name: name for name in ("airfoil", "heat", "obstacle", "bracket", "t
     "transonic": "airfoil --set objective=drag --set mach=0.8 --set alpha=1.25",
     "cruise": "airfoil --set objective=drag --set start=rae2822 --set mach=0.72,0.74,0.76",
 }
-SCRIPTS = {script.name: [str(script)] for script in sorted((HERE / "demos" / "gallery").glob("*.py"))}
-ARGUMENTS = {name: words.split() for name, words in PROBLEMS.items()} | SCRIPTS
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("other", type=Path)
 parser.add_argument("--repeats", type=int, default=3)
-parser.add_argument("--only", nargs="+", choices=ARGUMENTS, default=ARGUMENTS)
+parser.add_argument("--only", nargs="+", help="problems, or the gallery's scripts by their file names")
 parser.add_argument("--cached", action="store_true", help="leave out the first runs")
 given = parser.parse_args()
+# Both run the other's scripts, as it may lack what ours use.
+SCRIPTS = {path.name: [str(path.resolve())] for path in sorted((given.other / "demos" / "gallery").glob("*.py"))}
+ARGUMENTS = {name: words.split() for name, words in PROBLEMS.items()} | SCRIPTS
+if unknown := set(given.only or ()) - set(ARGUMENTS):
+    parser.error(f"there is no {unknown.pop()!r}; choose from {', '.join(ARGUMENTS)}")
 
 
 def run(checkout: Path, problem: str, *flags: str) -> tuple[int, float, float]:
@@ -58,7 +61,7 @@ def pair(problem: str, *flags: str) -> list[tuple[int, float, float]]:
 
 
 rows = []
-for problem in given.only:
+for problem in given.only or ARGUMENTS:
     if not given.cached:
         pair(problem, "--set", "max_iterations=1")
     pairs = [pair(problem) for _ in range(given.repeats)]

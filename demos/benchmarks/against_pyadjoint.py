@@ -44,7 +44,7 @@ def cooling(demo):
 
 def sensors(demo):
     solver(demo.problem.equations[0], is_linear=True).solve()
-    miss = (Function(demo.P0).interpolate(demo.u) - demo.readings) / demo.NOISE
+    miss = (Function(demo.readings.function_space()).interpolate(demo.u) - demo.readings) / demo.NOISE
     return assemble(miss**2 * dx) + assemble(demo.roughness)
 
 

@@ -15,13 +15,9 @@ mesh = UnitSquareMesh(32, 32)
 V = FunctionSpace(mesh, "CG", 2)
 u, v, log_k = Function(V, name="temperature"), TestFunction(V), Function(FunctionSpace(mesh, "CG", 1))
 
-# Firedrake orders the points in its own way. `input_ordering` has the order of the file, on the first rank.
-sensors = VertexOnlyMesh(mesh, table[:, :2])
-P0, listed = FunctionSpace(sensors, "DG", 0), Function(FunctionSpace(sensors.input_ordering, "DG", 0))
-listed.dat.data_wo[:] = table[:, 2] if mesh.comm.rank == 0 else []
-readings = Function(P0, name="readings").interpolate(listed)
-
-misfit = ((interpolate(u, P0) - readings) / NOISE) ** 2 * dx(sensors)
+sensors = fdrom.Sensors(mesh, table[:, :2])
+readings = sensors.data(table[:, 2], name="readings")
+misfit = ((sensors(u) - readings) / NOISE) ** 2 * sensors.dx
 roughness = 10 * (inner(grad(log_k), grad(log_k)) + log_k**2) * dx
 problem = fdrom.Problem(
     (exp(log_k) * inner(grad(u), grad(v)) - 10 * v) * dx(degree=4),

@@ -60,7 +60,8 @@ def result_of(
     scales = design.scales
     rows = point.outputs[1:]
     judged = progress.verdict or progress
-    multipliers = judged.multipliers * scales[0] / scales[1:]
+    reported = progress.verdict and progress.verdict.reported_multipliers
+    multipliers = (judged.multipliers if reported is None else reported) * scales[0] / scales[1:]
     violations = _violations(design, point)
     is_violated = violations / scales[1:] > options.violation_tolerance
     ending = Ending(
@@ -89,7 +90,7 @@ def result_of(
         counts=Counts(counters.counts),
         seconds=sum(times.values()),
         method=str(progress.state.method),
-        model=design.model,
+        model=design.model if problem.replay is None else "replay",
         constraint_names=problem.constraint_names,
         constraint_bounds=[[b if np.isfinite(b) else None for b in (c.lower, c.upper)] for c in problem.constraints],
         times=times,

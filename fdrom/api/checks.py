@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import firedrake as fd
 import numpy as np
 from pyadjoint import stop_annotating
 
@@ -112,7 +111,8 @@ def _sums(instant: Instant) -> list[Finding]:
     # The integrals that fdrom adds for the cells' distortion are mere round-off on the first mesh.
     forms = {id(form) for output in problem.stated_outputs for form in integrals_of(output)}
     counted = [number for number in instant.counted if id(problem.summands[number].source) in forms]
-    integrals = _errors(system, shares, np.array([fd.assemble(form) for form in problem.integrals]))[counted]
+    assembled = np.array([system.forms.assemble_plainly(form) for form in problem.integrals])
+    integrals = _errors(system, shares, assembled)[counted]
     errors = {"residual": np.max(residuals), "functionals": integrals.max(initial=0.0)}
     return [
         _within(f"element sums of the {name}{instant.label}, against assemble", error, ROUND_OFF)
@@ -126,7 +126,7 @@ def _residual_error(system: System, stage: EquationSolver, inputs: Values, rando
     jacobian = stage.solver.jacobian
     tests = random.random((layout.owned, 1))
     blocks = [layout.expand(tests) if other is stage else np.zeros((other.layout.size, 1)) for other in system.stages]
-    residual = layout.read(fd.assemble(stated.residual, form_compiler_parameters=stated.form_compiler_parameters))
+    residual = layout.read(system.forms.assemble_plainly(stated.residual, stated.form_compiler_parameters))
     # Round-off goes with the size of the terms that cancel in a residual, which the Jacobian shows.
     jacobian.update(inputs)
     cancelled = np.abs(jacobian.matrix.diagonal() * layout.read(stated.state)).sum()
@@ -204,6 +204,8 @@ def _order(name: str, lengths: Array, remainders: Array, noise: float) -> Findin
 
 
 def _against_pyadjoint(system: Trajectory, design: ScaledModel, point: FullPoint) -> list[Finding]:
+    if point.replayed:
+        return [Finding("gradients, against pyadjoint", None, "they are pyadjoint's own")]
     if system.problem.time is not None:
         return [Finding("gradients, against pyadjoint", None, "only steady problems are compared")]
     system.install(point.u, point.x)

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from fdrom.assembly.controls.schedule import Schedule
-from fdrom.base import WHOLE, Array, ControlLayout, Options
+from fdrom.base import WHOLE, Array, ControlLayout
 from fdrom.base.rounding import HALF_PRECISION
 from fdrom.statement.controls import Control
 from fdrom.statement.problem import Statement
+
+MOST_LISTED = 200  # entries of one control
 
 
 def control_table(problem: Statement, controls: Schedule, x: Array) -> list[dict[str, Any]]:
@@ -18,7 +20,7 @@ def control_table(problem: Statement, controls: Schedule, x: Array) -> list[dict
     for number, (name, control) in enumerate(zip(problem.control_names, problem.controls, strict=True)):
         group = controls.groups[number]
         own = np.array([values[group.at] for values in (controls.start, x, controls.lower, controls.upper)])
-        is_listed = 1 < control.size <= Options.dense_limit and not control.is_field
+        is_listed = 1 < control.size <= MOST_LISTED and not control.is_field
         entries = np.array([group.whole(values) for values in own]).T if is_listed else own[:0]
         place = {"name": name, "first": first, "shape": _shape(control)}
         table.append(place | _row(own, controls.spread) | {"entries": [_row(e[:, None], WHOLE) for e in entries]})

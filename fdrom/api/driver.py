@@ -270,6 +270,9 @@ class Optimization:
         if self.choice.has_switched(point, self.design.scaling, progress):
             progress.state.method = self.choice.method
             progress.state.penalty = 0.0
+            if self.choice.method == "auglag":  # for `pqn`, the radius is the inverse of a curvature
+                progress.state.radius = self.options.trust_region.radius or self.design.scaling.radius
+                progress.state.proximal_strength = None
             progress.point = self._for_the_method(point)
             raise _Switch
 

@@ -16,6 +16,8 @@ Rows = list[list[str]]
 
 def route(method: str, model: str, history: Sequence[Iteration]) -> str:
     """A run may end without having built the reduced model that it was allowed."""
+    if model == "replay":
+        return f"{method} on pyadjoint's replay"
     if model == "full" or any(row.basis_size for row in history):
         return f"{method} on the {model} model"
     return f"{method} on the full model ({model} was not needed)"

@@ -19,8 +19,9 @@ from fdrom.pde.system import System
 from fdrom.statement.boundary import boundary_data, with_data
 from fdrom.statement.dependence import hides_geometry, terminals
 from fdrom.statement.equations import Equation
-from fdrom.statement.points import observations, point_integrals, without_points
+from fdrom.statement.points import observations, point_integrals, with_uniforms_observed, without_points
 from fdrom.statement.spaces import Terminal, is_real, tensor_of
+from fdrom.statement.transfers import between_meshes
 
 LARGEST_LU = 50_000  # unknowns, past which a user's iterative solver is likely to be needed
 MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1}  # which then takes null pivots
@@ -76,7 +77,7 @@ def _taped_condition(condition: fd.DirichletBC, stand_ins: dict[Terminal, Expr])
 
 def taped_integral(form: ufl.Form) -> pyadjoint.AdjFloat:
     """pyadjoint differentiates an interpolation only as a step of its own, and a form only on one mesh."""
-    pieces = [ufl.Form([integral]) for integral in point_integrals(form)]
+    pieces = [ufl.Form([with_uniforms_observed(integral)]) for integral in point_integrals(form)]
     pieces = [
         ufl.replace(piece, {observed: _observe(observed) for observed in observations(piece)}) for piece in pieces
     ]
@@ -113,6 +114,10 @@ def _refuse_blind_spots(system: System, forms: list[ufl.Form]) -> None:
     stages = system.stages
     if any(is_real(space) for stage in stages for space in stage.layout.fields):
         raise NotComparable("pyadjoint's solve cannot factorize a state with an R block")
+    if any(point_integrals(equation.residual) for equation in problem.equations):
+        raise NotComparable("pyadjoint cannot solve an equation that has terms at points")
+    if any(map(between_meshes, forms)):
+        raise NotComparable("pyadjoint does not differentiate an interpolation between meshes within a form")
     if any(stage.solver.jacobian.null.has_unlike_sides for stage in stages):
         raise NotComparable("pyadjoint does not exchange the two null spaces in its adjoint solve")
     if problem.moves_its_mesh:

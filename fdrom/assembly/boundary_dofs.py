@@ -16,6 +16,7 @@ from fdrom.statement.controls import Control
 from fdrom.statement.dependence import terminals
 from fdrom.statement.problem import Statement
 from fdrom.statement.shape.free_shape import FreeShape
+from fdrom.statement.spaces import by_field, is_elsewhere
 from fdrom.statement.surfaces import over_facets, surface_of
 
 
@@ -35,6 +36,10 @@ def unknowns_of(problem: Statement, control: Control, layout: Layout) -> Unknown
         chosen = np.flatnonzero(control.is_pushed)
         masses = _diagonal(over_facets(fd.inner(trial, test), mesh, control.boundary), layout)
         return Unknowns(chosen, masses=masses[chosen])
+    if is_elsewhere(control.coefficient, mesh):
+        fields = zip(by_field(trial, layout.space), by_field(test, layout.space), layout.fields, strict=True)
+        product = sum(fd.inner(a, b) * fd.dx(domain=space.mesh()) for a, b, space in fields)
+        return Unknowns(slice(None), masses=_diagonal(product, layout))
     if (trace := trace_of(problem, control)) is None:
         return Unknowns(slice(None))
     surface = surface_of(mesh, trace.boundaries)

@@ -19,13 +19,17 @@ from fdrom.statement.spaces import Space, is_real
 
 
 class Layout:
+    _reaches = False  # on any rank, beyond Firedrake's own halo
+
     def __init__(self, space: Space, comm: Comm) -> None:
         self.space = space
         self.comm = comm
         self.fields = tuple(space.subspaces)
         sizes = [self._sizes(field) for field in self.fields]
         self.owned = sum(owned for owned, _ in sizes)
-        self.size = sum(size for _, size in sizes)
+        self.local = sum(size for _, size in sizes)  # the entries that Firedrake has on this rank
+        self.size = self.local
+        self._reached = np.empty(0, PETSc.IntType)
         self.slices: list[slice] = []
         # For each field, where the entries of Firedrake's local array stand in a ghosted array.
         self.places: list[Array] = []
@@ -80,14 +84,37 @@ class Layout:
         """The global index of each ghosted entry."""
         scratch = fd.Function(self.space)
         self.write(scratch, np.arange(self.owned, dtype=float) + self.starts[self.comm.rank])
-        return self.read_ghosted(scratch).astype(PETSc.IntType)
+        return np.r_[self._read_local(scratch), self._reached].astype(PETSc.IntType)
+
+    def reach(self, field: int, entries: Array) -> Array:
+        """The ghosted places of a field's entries, given by their global numbers in that field's own space.
+
+        Those of other ranks become further ghosts. So all ranks call this, and before they make any ghosted array.
+        """
+        spans = np.array(self.comm.allgather((self.slices[field].start, self.slices[field].stop)))
+        firsts = np.cumsum([0, *(spans[:, 1] - spans[:, 0])])
+        ranks = np.searchsorted(firsts, entries, side="right") - 1
+        places = entries - firsts[ranks] + spans[ranks, 0]
+        is_far = ranks != self.comm.rank
+        numbers = (places + self.starts[ranks])[is_far]
+        self._reached = np.r_[self._reached, np.setdiff1d(numbers, self._reached)].astype(PETSc.IntType)
+        order = np.argsort(self._reached)
+        places[is_far] = self.local + order[np.searchsorted(self._reached, numbers, sorter=order)]
+        self.size = self.local + len(self._reached)
+        self._reaches = True
+        for outdated in ("numbers", "_forest"):
+            self.__dict__.pop(outdated, None)
+        return places
 
     def read(self, function: fd.Function) -> Array:
         parts = zip(function.subfunctions, self.slices, strict=True)
         return np.concatenate([part.dat.data_ro.ravel()[: at.stop - at.start] for part, at in parts])
 
     def read_ghosted(self, function: fd.Function) -> Array:
-        values = np.empty(self.size)
+        return self.expand(self.read(function)) if self._reaches else self._read_local(function)
+
+    def _read_local(self, function: fd.Function) -> Array:
+        values = np.empty(self.local)
         for part, places in zip(function.subfunctions, self.places, strict=True):
             values[places] = part.dat.data_ro_with_halos.ravel()
         return values

@@ -1,5 +1,6 @@
 """The cells or facets that an integral runs over, and the degrees of freedom that each reads."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -11,6 +12,7 @@ from fdrom.assembly.dof_layout import Layout
 from fdrom.backend import meshes
 from fdrom.backend.spaces import node_table
 from fdrom.base import Array
+from fdrom.statement.points import is_points
 from fdrom.statement.spaces import SUPPORTS, Marker, Space, is_real
 
 
@@ -19,7 +21,8 @@ class Entities:
     """Some of this rank's own cells or facets, each as its number in the base mesh and its layer.
 
     Of the kind "point", they are the cells that hold points, and `points` numbers those. `owner` is the equation in
-    whose sample they count.
+    whose sample they count. `given` has arrays with a row for each that their own mesh cannot supply: the tables of
+    another mesh's fields, by their layout and number, and the weights of those.
     """
 
     mesh: fd.MeshGeometry
@@ -28,6 +31,7 @@ class Entities:
     layer: Array
     points: Array | None = None
     owner: int = 0
+    given: dict[Hashable, Array] = field(default_factory=dict)
     _dofs: dict[tuple[Layout, int], Array] = field(default_factory=dict)
 
     @classmethod
@@ -56,7 +60,17 @@ class Entities:
 
     def select(self, chosen: Array) -> "Entities":
         points = None if self.points is None else self.points[chosen]
-        return Entities(self.mesh, self.kind, self.base[chosen], self.layer[chosen], points, self.owner)
+        given = {key: rows[chosen] for key, rows in self.given.items()}
+        return Entities(self.mesh, self.kind, self.base[chosen], self.layer[chosen], points, self.owner, given)
+
+    def reaches(self, layout: Layout, index: int) -> bool:
+        """Whether they have a table for this field."""
+        return layout.fields[index].mesh() is self.mesh or (layout, index) in self.given
+
+    def centres(self, coordinates: Layout) -> Array:
+        nodes = coordinates.read_ghosted(self.mesh.coordinates)[self.dofs(coordinates)]
+        dimension = self.mesh.geometric_dimension
+        return nodes.reshape(len(nodes), nodes.shape[1] // dimension, dimension).mean(axis=1)
 
     def cells(self, layout: Layout) -> Array:
         """For each side of each entity, the place of its cell's weight. `layout` has a field for each equation."""
@@ -64,6 +78,8 @@ class Entities:
 
     def dofs(self, layout: Layout, index: int = 0) -> Array:
         """For each entity, the ghosted entries of one field in a kernel's order: one side, then the other."""
+        if (layout, index) in self.given:
+            return self.given[layout, index]
         if (layout, index) not in self._dofs:
             space = layout.fields[index]
             nodes = np.zeros((len(self), self.sides), int) if is_real(space) else self._nodes(space)
@@ -73,10 +89,14 @@ class Entities:
         return self._dofs[layout, index]
 
     def _nodes(self, space: Space) -> Array:
+        if self.points is not None and is_points(space.mesh()):
+            return self.points[:, None]
         layers = [self.layer, self.layer + 1] if self.kind == "interior_facet_horiz" else [self.layer]
         return node_table(self.mesh, space, SUPPORTS[self.kind], self.base, layers)
 
-    def topology(self, name: str) -> Array:
-        """Each entity's local facet number ("facet") or orientation ("orientation")."""
+    def own_numbers(self, name: str, index: int) -> Array:
+        """Each entity's local facet number ("facet"), its orientation ("orientation"), or what is `given`."""
+        if (name, index) in self.given:
+            return self.given[name, index]
         read = meshes.facet_numbers if name == "facet" else meshes.orientations
         return np.ascontiguousarray(read(self.mesh, SUPPORTS[self.kind])[self.base])

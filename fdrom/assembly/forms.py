@@ -7,27 +7,33 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from scipy.spatial import KDTree
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
+from fdrom.assembly import points
 from fdrom.assembly.boundary_dofs import Unknowns, unknowns_of
 from fdrom.assembly.compile_notice import CompilerNotice
 from fdrom.assembly.dof_layout import Layout
 from fdrom.assembly.entities import Entities
 from fdrom.assembly.kernels import ComponentKernel, DifferencedKernel, Kernel
 from fdrom.assembly.lowering.equations import Lowering
-from fdrom.assembly.points import PointTerm, at_points
+from fdrom.assembly.plainly import plain_assembly
 from fdrom.assembly.quadrature_degree import OWN_RULES, in_force, with_fixed_rules
 from fdrom.assembly.states import States
-from fdrom.assembly.terms import CompiledEquation, Term, along_constants, mass_form
+from fdrom.assembly.terms import CompiledEquation, Term, along_constants
+from fdrom.assembly.transfers import transfer_matrix, with_stencils
 from fdrom.backend.coefficients import make_writable
-from fdrom.backend.forms import by_test_field, reusable_assembly
+from fdrom.backend.compiler import identify_the_compiler_once
+from fdrom.backend.forms import by_test_field
 from fdrom.backend.meshes import coarser_meshes
 from fdrom.base import COMPILATION, Array, Counters, InputError, split
+from fdrom.statement.assignment import mass_form
 from fdrom.statement.dependence import is_uniform, terminals
 from fdrom.statement.points import point_integrals, without_points
 from fdrom.statement.problem import Statement
-from fdrom.statement.spaces import Marker, Space, Terminal, discontinuous
+from fdrom.statement.spaces import Marker, Space, Terminal, discontinuous, mesh_of
+from fdrom.statement.transfers import Transfers
 from fdrom.statement.validate import naming
 
 
@@ -41,6 +47,8 @@ class Forms:
         mesh = problem.mesh
         self.mesh = mesh
         self.comm = mesh.comm
+        if self.comm.size == fd.COMM_WORLD.size:  # so all ranks are here
+            identify_the_compiler_once()
         self.lagged_controls = problem.lagged_controls
         self.controls = [*(c.coefficient for c in problem.controls), *(value for value, _, _ in self.lagged_controls)]
         for changed in (*self.controls, *problem.states, *(coarse.coordinates for coarse in coarser_meshes(mesh))):
@@ -56,6 +64,15 @@ class Forms:
         self.pieces = lowering.pieces
         self.states = [equation.state for equation in lowering.equations]
         self.adjoints = lowering.adjoints
+        self.transfers = Transfers(lowering.lowered)
+        residuals = [self.transfers.hidden(equation.residual) for equation in lowering.equations]
+        integrals = [self.transfers.hidden(form) for form in problem.integrals]
+        read = {terminal for form in (*residuals, *integrals) for terminal in terminals(form)}
+        self._matrices = {  # these add to the layouts' ghosts, and so come first
+            stand_in: transfer_matrix(transfer, self.layout_of(transfer.function), self.layout_of(stand_in))
+            for stand_in, transfer in self.transfers.meanings.items()
+            if stand_in in read
+        }
         self.equations = [
             CompiledEquation(equation, number, self.layout_of(equation.state), self.adjoints[number])
             for number, equation in enumerate(lowering.equations)
@@ -74,13 +91,11 @@ class Forms:
         self.cells = Layout(fd.MixedFunctionSpace(cells) if len(cells) > 1 else cells[0], self.comm)
         # Stand-ins: their values come with each evaluation.
         self.directions = {c: fd.Constant(np.zeros(c.ufl_shape)) for c in self.controls if is_uniform(c)}
-        for equation in self.equations:
+        for equation, form in zip(self.equations, residuals, strict=True):
             with naming(equation.stated, problem):
-                form = equation.stated.residual
                 parameters = equation.stated.form_compiler_parameters
                 equation.residual = self._split_residual(form, parameters, equation)
         self.residual = [term for equation in self.equations for term in equation.residual]
-        integrals = problem.integrals
         self.functionals = [term for i, form in enumerate(integrals) for term in self._split_functional(form, i)]
         self.integral_count = len(integrals)
         (volume,) = self._split_functional(fd.Constant(1.0) * fd.dx(domain=mesh), 0)
@@ -124,14 +139,30 @@ class Forms:
             self.write(terminal, values)
         self.lowering.make_whole(given)
 
-    def entities(self, kind: str, subdomains: tuple[Marker, ...] = ("otherwise",), named: tuple = ()) -> Entities:
-        key = (kind, subdomains, named if "otherwise" in subdomains else ())
+    def entities(
+        self,
+        kind: str,
+        subdomains: tuple[Marker, ...] = ("otherwise",),
+        named: tuple = (),
+        mesh: fd.MeshGeometry | None = None,
+    ) -> Entities:
+        key = (mesh or self.mesh, kind, subdomains, named if "otherwise" in subdomains else ())
         if key not in self._entities:
             try:
-                self._entities[key] = Entities.of(self.mesh, *key)
+                found = Entities.of(*key)
             except LookupError as error:
                 raise InputError(f"a form integrates over a subdomain that the mesh lacks: {error}") from error
+            self._entities[key] = found if found.mesh is self.mesh else self._hosted(found)
         return self._entities[key]
+
+    def _hosted(self, entities: Entities) -> Entities:
+        """Those of another mesh take the weight of the nearest cell that this rank owns."""
+        cells = self.entities("cell")
+        hosts, guests = (own.centres(self.layout_of(own.mesh.coordinates)) for own in (cells, entities))
+        shared = slice(min(hosts.shape[1], guests.shape[1]))
+        nearest = KDTree(hosts[:, shared]).query(guests[:, shared])[1]
+        tables = (cells.dofs(self.cells, n)[nearest].repeat(entities.sides, axis=1) for n in range(len(self.states)))
+        return replace(entities, given={(self.cells, number): table for number, table in enumerate(tables)})
 
     def _owned(self, entities: Entities, owner: int) -> Entities:
         """The same entities, with the same tables, in another equation's sample."""
@@ -145,8 +176,11 @@ class Forms:
         """The mass matrix of a control's space."""
         if function not in self._masses:
             space = function.function_space()
-            integrals = mass_form(fd.TrialFunction(space), fd.TestFunction(space), self.mesh).integrals()
-            self._masses[function] = [Term(ufl.Form([i]), self.entities(i.integral_type()), 0) for i in integrals]
+            mesh = mesh_of(function)
+            self._masses[function] = [
+                Term(ufl.Form([integral]), self.entities(integral.integral_type(), mesh=mesh), 0)
+                for integral in mass_form(fd.TrialFunction(space), fd.TestFunction(space), mesh).integrals()
+            ]
         return self._masses[function]
 
     def state_mass_terms(self, equation: CompiledEquation) -> list[Term]:
@@ -164,7 +198,7 @@ class Forms:
         if key in self._assemblers:
             return self._assemblers[key][1]()
         with self.counters.doing(COMPILATION), self._notice.waiting():
-            assemble = reusable_assembly(form, parameters or None)
+            assemble = plain_assembly(form, parameters or None)
             self._assemblers[key] = (form, assemble)  # keeps the form, and so its id
             return assemble()
 
@@ -174,25 +208,33 @@ class Forms:
     def _split_residual(
         self, form: ufl.Form, parameters: Mapping[str, Any] | None, equation: CompiledEquation
     ) -> list[Term]:
-        return [
-            Term(alone, self._owned(entities, equation.number), index, equation)
-            for index, block in by_test_field(form).items()
+        terms = [
+            with_stencils(Term(alone, self._owned(entities, equation.number), index, equation), self._matrices)
+            for index, block in by_test_field(without_points(form)).items()
             for alone, entities in self._split(block, parameters)
         ]
+        whole = [self._at_points(integral, 0, equation) for integral in point_integrals(form)]
+        return terms + [term for own in whole for term in points.by_test_field(own)]
 
     def _split_functional(self, form: ufl.Form, index: int) -> list[Term]:
         pieces = self._split(expand_derivatives(without_points(form)), None)
         terms = [Term(alone, self._owned(entities, self._last_read(alone)), index) for alone, entities in pieces]
-        for integral in point_integrals(form):
-            points = integral.ufl_domain()
-            expression, data = at_points(integral)
-            expression = expand_derivatives(self.lowering.lowered(expression))
-            entities = self._owned(Entities.at_points(points), self._last_read(expression))
-            terms.append(PointTerm(expression, entities, index, points=points, data=data))
-        return terms
+        terms = [with_stencils(term, self._matrices) for term in terms]
+        return terms + [self._at_points(integral, index) for integral in point_integrals(form)]
+
+    def _at_points(
+        self, integral: ufl.Integral, index: int, equation: CompiledEquation | None = None
+    ) -> points.PointTerm:
+        places = integral.ufl_domain()
+        expression, data = points.at_points(integral)
+        expression = expand_derivatives(self.lowering.lowered(expression))
+        owner = self._last_read(expression) if equation is None else equation.number
+        entities = self._owned(Entities.at_points(places), owner)
+        return points.PointTerm(expression, entities, index, equation, points=places, data=data)
 
     def _last_read(self, form: ufl.Form | Expr) -> int:
-        reads = set(terminals(form))
+        meanings = self.transfers.meanings
+        reads = {meanings[own].function if own in meanings else own for own in terminals(form)}
         return max((number for number, state in enumerate(self.states) if state in reads), default=0)
 
     def _split(self, form: ufl.Form, parameters: Mapping[str, Any] | None) -> list[tuple[ufl.Form, Entities]]:
@@ -202,8 +244,10 @@ class Forms:
         pieces = []
         for integral in integrals:
             kind = integral.integral_type()
-            named = {name for i in integrals if i.integral_type() == kind for name in i.subdomain_id()} - {"otherwise"}
-            entities = self.entities(kind, integral.subdomain_id(), tuple(sorted(named)))
+            mesh = integral.ufl_domain()
+            alike = [other for other in integrals if other.integral_type() == kind and other.ufl_domain() is mesh]
+            named = {name for other in alike for name in other.subdomain_id()} - {"otherwise"}
+            entities = self.entities(kind, integral.subdomain_id(), tuple(sorted(named)), mesh)
             alone = ufl.Form([integral.reconstruct(subdomain_id="everywhere")])
             pieces.append((self.lowering.lowered(alone), entities))
         return pieces
@@ -233,7 +277,7 @@ class Forms:
         # One kernel serves all of a term's constants, however many there are.
         if ("constants", adjoint) not in term.kernels:
             present = {key: direction for key, direction in self.directions.items() if key in term.reads}
-            term.kernels["constants", adjoint] = term.compile(along_constants(form, present, self.mesh))
+            term.kernels["constants", adjoint] = term.compile(along_constants(form, present, term.entities.mesh))
         direction = self.directions[by]
         shared = term.kernels["constants", adjoint]
         return [ComponentKernel(k, direction) for k in shared if any(s.terminal is direction for s in k.sources)]

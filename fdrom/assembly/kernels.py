@@ -96,8 +96,6 @@ def arity(space: Space, sides: int) -> int:
 def _input_size(source: Source, sides: int) -> int:
     if source.kind == "constant":
         return int(np.prod(source.terminal.ufl_shape))
-    if source.kind == "datum":
-        return source.terminal.function_space().block_size
     if source.kind == "function":
         return arity(source.terminal.function_space().subspaces[source.field], sides)
     return sides

@@ -15,7 +15,6 @@ from fdrom.assembly.terms import Term
 from fdrom.assembly.tuning import SWEEPS
 from fdrom.base import Array, split
 from fdrom.statement.dependence import is_uniform
-from fdrom.statement.points import is_points
 from fdrom.statement.spaces import Terminal, is_real
 
 # The values of the states, the controls and the adjoints on a patch, by their UFL terminal. Directions have columns.
@@ -66,20 +65,22 @@ class Patch:
 
     def entries(self, layout: Layout) -> Array | None:
         """The ghosted entries that the patch reads, or None for all."""
-        if self.weights is None or all(is_real(space) for space in layout.fields):
+        if self.weights is None or all(
+            is_real(space) or space.mesh() is not self.forms.mesh for space in layout.fields
+        ):
             return None
 
         def find() -> Array:
             regions = [self.within(entities) for entities in self.forms.regions]
-            tables = [region.dofs(layout, i).ravel() for region in regions for i in range(len(layout.fields))]
+            fields = range(len(layout.fields))
+            tables = [region.dofs(layout, i).ravel() for region in regions for i in fields if region.reaches(layout, i)]
             return np.unique(np.concatenate(tables))
 
         return self.cached(layout, find)
 
     def restrict(self, terminal: Terminal, ghosted: Array) -> Array:
         """The patch's part of a ghosted array."""
-        is_whole = isinstance(terminal, fd.Constant) or is_points(terminal.function_space().subspaces[0].mesh())
-        entries = None if is_whole else self.entries(self.forms.layout_of(terminal))
+        entries = None if isinstance(terminal, fd.Constant) else self.entries(self.forms.layout_of(terminal))
         return ghosted if entries is None else ghosted[entries]
 
     def restrict_all(self, values: Values) -> Values:
@@ -154,12 +155,12 @@ class BoundKernel:
         for slot, (kind, terminal, field) in enumerate(kernel.sources):
             table = patch.table(term.entities, terminal, field) if kind == "function" else None
             if terminal is None:
-                values = self.entities.topology(kind)
+                values = self.entities.own_numbers(kind, field)
             elif terminal in varying:
                 values = np.empty(0)
                 self.slots.append((slot, terminal))
             else:
-                values = self.input(slot, patch.fixed_values(terminal))
+                values = patch.fixed_values(terminal)
             self.template.append(Feed(values, table))
         self.reads = {terminal for _, terminal in self.slots}
 
@@ -179,22 +180,12 @@ class BoundKernel:
         else:
             self.output_weights = rows.reshape(*rows.shape, *[1] * (len(kernel.shape) - 1))
 
-    def input(self, slot: int, values: Array) -> Array:
-        """A terminal's values as the kernel reads them: point data have a row for each of the entities."""
-        source = self.kernel.sources[slot]
-        if source.kind != "datum" or self.entities.points is None:
-            return values
-        size = source.terminal.function_space().block_size
-        return np.take(
-            values.reshape(*values.shape[:-1], values.shape[-1] // size, size), self.entities.points, axis=-2
-        )
-
     def feeds(self, values: Values, like: list[Feed] | None = None) -> list[Feed]:
         """The kernel's inputs. Values may have a row for each time step. `like` lends its weighted adjoint."""
         feeds = self.template.copy()
         for slot, terminal in self.slots:
             own = values[terminal]
-            feeds[slot] = Feed(self.input(slot, own), feeds[slot].table, has_steps=own.ndim == 2)
+            feeds[slot] = Feed(own, feeds[slot].table, has_steps=own.ndim == 2)
         if self.adjoint_weights is not None:
             slot, rows = self.adjoint_weights
             feeds[slot] = like[slot] if like else feeds[slot].gathered(rows)

@@ -11,8 +11,8 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from fdrom.backend.forms import estimated_degree, grouped_integrals
 from fdrom.base import InputError
 from fdrom.statement.points import point_integrals, without_points
+from fdrom.statement.spaces import POINT_FAMILIES
 
-POINT_FAMILIES = ("Quadrature", "Boundary Quadrature")
 # A low degree among Firedrake's global parameters would make a mass matrix singular.
 OWN_RULES = {"quadrature_degree": "auto", "quadrature_rule": "auto", "max_quadrature_degree": None}
 OWN_ASSEMBLY = OWN_RULES | {"max_quadrature_degree": 1000}  # `assemble` takes no None
@@ -43,26 +43,26 @@ def with_fixed_rules(form: ufl.Form, parameters: Mapping[str, Any] | None = None
     return [_fixed(one, given, [other for other in grouped if _place(other) == _place(one)]) for one in grouped]
 
 
-def frozen(form: ufl.Form) -> ufl.Form:
-    """The same functional, with rules that stay when an expression is put in the place of a function."""
-    integrals = with_fixed_rules(expand_derivatives(without_points(form)))
-    named: dict[str, set[Any]] = {}
+def frozen(form: ufl.Form, parameters: Mapping[str, Any] | None = None) -> ufl.Form:
+    """The same form, with rules that stay when an expression is put in the place of a function."""
+    integrals = with_fixed_rules(expand_derivatives(without_points(form)), parameters)
+    named: dict[tuple, set[Any]] = {}
     for integral in integrals:
-        named.setdefault(integral.integral_type(), set()).update(set(integral.subdomain_id()) - {"otherwise"})
+        named.setdefault(_place(integral)[:2], set()).update(set(integral.subdomain_id()) - {"otherwise"})
     pieces = point_integrals(form)
     for integral in integrals:
         names = integral.subdomain_id()
         if "otherwise" in names:  # no measure can say that: it is everywhere, less the named parts that it skips
             pieces.append(integral.reconstruct(subdomain_id="everywhere"))
-            skipped = sorted(named[integral.integral_type()] - set(names))
+            skipped = sorted(named[_place(integral)[:2]] - set(names))
             pieces += [-integral.reconstruct(subdomain_id=name) for name in skipped]
         else:
             pieces += [integral.reconstruct(subdomain_id=name) for name in names]
     return ufl.Form(pieces)
 
 
-def _place(integral: ufl.Integral) -> tuple[str, tuple]:
-    return integral.integral_type(), integral.subdomain_id()
+def _place(integral: ufl.Integral) -> tuple[fd.MeshGeometry, str, tuple]:
+    return integral.ufl_domain(), integral.integral_type(), integral.subdomain_id()
 
 
 def _fixed(integral: ufl.Integral, given: Mapping[str, Any], kernel: list[ufl.Integral]) -> ufl.Integral:

@@ -129,7 +129,7 @@ class StepData:
             raise InputError(f"{when}, `update` moves the mesh, which is not supported")
         if anywhere(self.forms.comm, not np.isfinite(values).all()):
             try:
-                check_values(self.problem.integrals)
+                check_values(self.problem.all_forms)
             except InputError as error:
                 raise InputError(f"{when}, {error}") from None
             raise InputError(

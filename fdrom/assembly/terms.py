@@ -4,7 +4,6 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import firedrake as fd
-import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
@@ -13,10 +12,9 @@ from fdrom.assembly.dirichlet import Dirichlet
 from fdrom.assembly.dof_layout import Layout
 from fdrom.assembly.entities import Entities
 from fdrom.assembly.kernels import Kernel, compile_kernels
-from fdrom.assembly.quadrature_degree import POINT_FAMILIES
 from fdrom.statement.dependence import hides_geometry, terminals
 from fdrom.statement.equations import Equation
-from fdrom.statement.spaces import Terminal, has_cell_values, is_real
+from fdrom.statement.spaces import Terminal
 
 
 class CompiledEquation:
@@ -72,27 +70,3 @@ def along_constants(expression: Expr, directions: dict[Terminal, Terminal], mesh
     distance = fd.Function(fd.FunctionSpace(mesh, "R", 0))
     moved = ufl.replace(expression, {key: key + distance * direction for key, direction in directions.items()})
     return ufl.replace(expand_derivatives(ufl.derivative(moved, distance, ufl.as_ufl(1.0))), {distance: ufl.zero()})
-
-
-def mass_form(trial: Expr, test: Expr, mesh: fd.MeshGeometry) -> ufl.Form:
-    """The L² product. A field that lives on facets counts there, as if in a layer one cell thick."""
-    fields = test.function_space().subspaces
-    if all(has_cell_values(space) for space in fields):
-        return fd.inner(trial, test) * fd.dx(domain=mesh)
-    pairs = zip(fd.split(trial), fd.split(test), strict=True) if len(fields) > 1 else [(trial, test)]
-    inside = [fd.dS_h, fd.dS_v] if mesh.extruded else [fd.dS]
-    outside = [fd.ds_b, fd.ds_t, fd.ds_v] if mesh.extruded else [fd.ds]
-    thickness = abs(fd.JacobianDeterminant(mesh)) ** (1 / mesh.topological_dimension)
-    parts = []
-    for space, (a, b) in zip(fields, pairs, strict=True):
-        element = space.ufl_element()
-        product = fd.inner(a, b)
-        rule = {"domain": mesh, "degree": 0 if is_real(space) else 2 * int(np.max(element.degree()))}
-        if element.family() in POINT_FAMILIES:
-            rule |= {"degree": element.degree(), "scheme": element.quadrature_scheme() or "default"}
-        if has_cell_values(space) or element.family() == "Quadrature":
-            parts.append(product * fd.dx(**rule))
-        else:
-            parts += [(thickness * product)("+") * measure(**rule) for measure in inside]
-            parts += [thickness * product * measure(**rule) for measure in outside]
-    return sum(parts[1:], parts[0])

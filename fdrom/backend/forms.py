@@ -37,6 +37,11 @@ def reusable_assembly(form: ufl.Form, parameters: Mapping[str, Any] | None) -> C
     return get_assembler(form, form_compiler_parameters=parameters).assemble
 
 
+def rebuilt(node: Expr, operands: list[Expr]) -> Expr:
+    """The same operation on other operands."""
+    return node._ufl_expr_reconstruct_(*operands)
+
+
 def evaluated(expression: Expr) -> Any:
     """The value of a scalar in constants whose derivatives are expanded. Calling it would expand them each time."""
     return expression.evaluate((), {}, (), StackDict())

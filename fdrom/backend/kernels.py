@@ -18,9 +18,9 @@ from fdrom.base import Comm, InputError
 
 
 class Source(NamedTuple):
-    """One input of a kernel: a field of a function, a constant, a point's datum, or a number of each entity's own."""
+    """One input of a kernel: a field of a function, a constant, or numbers of each entity's own."""
 
-    kind: Literal["function", "constant", "datum", "facet", "orientation"]
+    kind: Literal["function", "constant", "facet", "orientation", "weights"]
     terminal: fd.Function | fd.Constant = None
     field: int = 0
 
@@ -85,7 +85,7 @@ def point_kernel(expression: Expr, mesh: fd.MeshGeometry, points: fd.MeshGeometr
     sources = [Source("function", f, part) for f in functions for part in range(len(f.subfunctions))]
     sources += [Source("constant", constant) for constant in extract_firedrake_constants(simplified)]
     if isinstance(built.arguments[-1], kernel_args.TabulationKernelArg):
-        sources.append(Source("datum", points.reference_coordinates))
+        sources.append(Source("function", points.reference_coordinates))
     return LocalKernel(as_pyop2_local_kernel(built.ast, built.name, len(built.arguments)), sources)
 
 

@@ -7,15 +7,22 @@ from typing import Any, NamedTuple, TypeAlias
 import firedrake as fd
 import ufl
 from firedrake.adjoint_utils import blocks
+from firedrake.adjoint_utils.blocks.function import CofunctionAssignBlock
+from firedrake.assemble import _FORM_CACHE_KEY
 from pyadjoint import Block, Tape
 from pyadjoint.adjfloat import AdjFloatExprBlock, _pyadjoint_power
 from pyadjoint.block_variable import BlockVariable as BlockVariable
+from pyop2 import op2
 
 ArithmeticBlock: TypeAlias = AdjFloatExprBlock
 AssembleBlock: TypeAlias = blocks.AssembleBlock
 AssignBlock: TypeAlias = blocks.FunctionAssignBlock
+CofunctionCopyBlock: TypeAlias = CofunctionAssignBlock
 ConditionBlock: TypeAlias = blocks.DirichletBCBlock
+ConstantAssignBlock: TypeAlias = blocks.ConstantAssignBlock
 MergeBlock: TypeAlias = blocks.FunctionMergeBlock
+MeshInputBlock: TypeAlias = blocks.MeshInputBlock
+MeshOutputBlock: TypeAlias = blocks.MeshOutputBlock
 ProjectBlock: TypeAlias = blocks.ProjectBlock
 SolveBlock: TypeAlias = blocks.GenericSolveBlock
 SubfunctionBlock: TypeAlias = blocks.SubfunctionBlock
@@ -37,8 +44,15 @@ class Solve(NamedTuple):
 
 
 def solve_of(block: SolveBlock) -> Solve:
-    jacobian = block.problem_J if isinstance(block, blocks.NonlinearVariationalSolveBlock) else None
-    return Solve(block.lhs, block.rhs, block.func, list(block.bcs), block.forward_kwargs, jacobian)
+    if not isinstance(block, blocks.NonlinearVariationalSolveBlock):
+        return Solve(block.lhs, block.rhs, block.func, list(block.bcs), block.forward_kwargs, None)
+    # The tape drops a variational problem's compiler parameters. The assembler that its residual keeps has them.
+    assemblers = getattr(block.lhs, "_cache", {}).get(_FORM_CACHE_KEY, {}).values()
+    used = [assembler._form_compiler_params for assembler in assemblers]
+    settings = block.forward_kwargs
+    if used and used[0] and all(own == used[0] for own in used):
+        settings = settings | {"form_compiler_parameters": dict(used[0])}
+    return Solve(block.lhs, block.rhs, block.func, list(block.bcs), settings, block.problem_J)
 
 
 def adjoint_callbacks(block: SolveBlock) -> list[str]:
@@ -81,14 +95,6 @@ def formula(block: ArithmeticBlock) -> Callable[..., Any]:
     return block._operator.sp_operator
 
 
-def part_of_assembly(block: AssembleBlock, form: ufl.Form, dependencies: list[BlockVariable]) -> Block:
-    """A block that is on no tape, and assembles another form."""
-    part = copy(block)
-    part.form = form
-    part._dependencies = dependencies
-    return part
-
-
 def block_of_condition(variable: BlockVariable) -> Block:
     """That of a Dirichlet condition, after `optimize_tape` has dropped it.
 
@@ -105,5 +111,21 @@ def is_view(function: fd.Function) -> bool:
     return bool(function._ad_floating_active)
 
 
+def whole_of(item: Any) -> tuple[Any, int]:
+    """The function that this is a field of, and the field's number; or else itself."""
+    is_field = getattr(item, "block_class", None) is blocks.SubfunctionBlock
+    return tuple(item._ad_args) if is_field else (item, 0)
+
+
+def is_component(item: Any) -> bool:
+    """Whether it is `sub` of a vector or a tensor, of which the tape knows nothing."""
+    return isinstance(item.dat, op2.DatView)
+
+
 def has_checkpoint_schedule(tape: Tape) -> bool:
     return tape._checkpoint_manager is not None
+
+
+def kept_by_the_schedule(tape: Tape) -> dict[BlockVariable, Any]:
+    """The checkpoints that a schedule has taken from their variables, to restart from."""
+    return {variable: own for step in tape.timesteps for variable, own in step._checkpoint.items()}

@@ -15,4 +15,5 @@ def _load(name: str, complaint: str) -> ModuleType:
 
 
 ipopt = partial(_load, "cyipopt", "the method ipopt needs cyipopt: install IPOPT, then fdrom's extra 'ipopt'")
+irksome = partial(_load, "irksome", "a `scheme` needs Irksome: install fdrom's extra 'irksome'")
 slepc = partial(_load, "slepc4py.SLEPc", "eqp and rom need slepc4py on Firedrake's PETSc; the model full does not")

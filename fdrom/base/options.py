@@ -89,7 +89,7 @@ class Options(_Checked):
     max_iterations: int = option(1000, "Stop after this many steps, rejected ones included.", least=0)
     max_full_solves: int = option(1000, "Stop after this many full solves.", least=1)
     scale: bool = option(True, "Scale the objective and the constraints for the method's steps.")
-    dense_limit: int = option(200, "With more controls than this, form nothing per control.", least=0)
+    dense_limit: int = option(100, "With more controls than this, form nothing per control.", least=0)
     trust_region: TrustRegionOptions = field(default_factory=TrustRegionOptions)
     auglag: AugLagOptions = field(default_factory=AugLagOptions)
     reduction: ReductionOptions = field(default_factory=ReductionOptions)

@@ -9,6 +9,7 @@ import numpy as np
 
 from fdrom.base import WHOLE, Array, ControlLayout, InputError, Options, ReductionOptions, SolveError, optional, total
 from fdrom.base.options import BASELINES
+from fdrom.models.convergence.searches import KRYLOV
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.local import MatrixFree
 from fdrom.models.full.point import FullPoint
@@ -37,6 +38,7 @@ class NewtonRules:
     coupling: float = 1e-3  # of the curvature, well above the differences' error; ducts and shapes had 0.05 to 5
     own_share: float = 0.1  # of the whole curvature; fits had over 0.2, and layouts under 1e-6
     solves: int = 100  # linear ones for each instant, which is about what a short run of `pqn` takes in all
+    first_steps: int = 12  # of `pqn` over coupled instants, which cost about as much as a low-rank Hessian does
     error: float = 0.5  # of the objective's own curvature; a layout's PDE added as much again, and a source's under 0.2
     optimality: float = 1e-3  # from nearer, it finishes sooner than a new method would
 
@@ -57,6 +59,10 @@ class Choice:
         self._has_own_norm = any(control.norm == "H1" for control in problem.controls)
         self.model = model
         self.options = options
+        self._is_replayed = problem.replay is not None
+        if self._is_replayed:  # there are no forms to reduce, and a product with the Hessian costs as much as a step
+            self.model = "full"
+            method = method or "pqn"
         self._take("sqp" if method is None and count <= options.dense_limit else method)
         is_spread = method not in BASELINES and count > self.options.dense_limit
         self.spread = ControlLayout(problem.comm) if is_spread and problem.comm.size > 1 else WHOLE
@@ -73,6 +79,8 @@ class Choice:
             self.model = "eqp"  # its reduced model counts its own costs
         if method == "pqn" and self._has_own_norm:
             self.options = replace(self.options, dense_limit=0)  # a dense metric would be the state's norm
+        elif method != "sqp" and self._is_replayed:  # past this, a Krylov method needs fewer products than a matrix
+            self.options = replace(self.options, dense_limit=min(self.options.dense_limit, KRYLOV.probes**2))
 
     def go_on_with(self, earlier: str | None) -> None:
         """The method of a checkpoint, whose scales are made for it. One that names none is of `auglag`."""
@@ -90,16 +98,26 @@ class Choice:
 
     def settle(self, point: FullPoint, scaling: Scaling) -> str:
         if self.method is None:
-            self.method = "auglag" if suits_newton(point, scaling) else "pqn"
+            self.method = "auglag" if suits_newton(point, scaling, True) else "pqn"
         return self.method
 
     def has_switched(self, point: FullPoint, scaling: Scaling, progress: Progress) -> bool:
-        """Newton's method gives way once it has cost as much as `pqn` would, while the bounds decide most of its steps.
+        if not self._may_switch:
+            return False
+        if self.method == "auglag" and self._gives_way(point, scaling, progress):
+            self.method = "pqn"
+            return True
+        is_due = self.method == "pqn" and progress.state.iteration == METHOD_CHOICE.first_steps
+        if is_due and not point.system.are_independent and suits_newton(point, scaling, False):
+            self.method = "auglag"
+            return True
+        return False
+
+    def _gives_way(self, point: FullPoint, scaling: Scaling, progress: Progress) -> bool:
+        """Newton's method does once it has cost as much as `pqn` would, while the bounds decide most of its steps.
 
         It stays while the Gauss-Newton Hessian is near the exact one, as its steps then settle the bounds quickly.
         """
-        if not self._may_switch or self.method != "auglag":
-            return False
         system = point.system
         limits = progress.limits
         is_expensive = system.counters.counts["linear_solves"] > METHOD_CHOICE.solves * system.count
@@ -109,9 +127,7 @@ class Choice:
         ):
             return False
         whole, own = _curvatures(point, _steepest_step(point, scaling)).sum(axis=(1, 2))
-        if abs(whole - own) > METHOD_CHOICE.error * abs(own):
-            self.method = "pqn"
-        return self.method == "pqn"
+        return bool(abs(whole - own) > METHOD_CHOICE.error * abs(own))
 
 
 def model_in_use(wanted: str, full: FullModel, is_dense: bool, options: Options) -> str:
@@ -128,20 +144,28 @@ def model_in_use(wanted: str, full: FullModel, is_dense: bool, options: Options)
     return "eqp" if system.step.work / full.solves + sweeps > break_even else "full"
 
 
-def suits_newton(point: FullPoint, scaling: Scaling) -> bool:
-    """Whether the Gauss-Newton Hessian, its fallback far from the optimum, is a good model."""
-    return is_least_squares(point, scaling) or is_nearly_linear(point, scaling)
+def suits_newton(point: FullPoint, scaling: Scaling, is_start: bool) -> bool:
+    """Whether the Gauss-Newton Hessian, its fallback far from the optimum, is a good model.
+
+    Over coupled instants it is dear, and must serve many steps. If the PDE couples the controls with the state, as a
+    coefficient does and a source does not, it does not outlast the long steps at the start.
+    """
+    step = _steepest_step(point, scaling)
+    whole, own = curvatures = _curvatures(point, step)
+    is_kept = is_start and not point.system.are_independent
+    if is_kept and 2 * abs(whole[0, 1]) > METHOD_CHOICE.coupling * np.trace(own):
+        return False
+    return is_least_squares(point, step, curvatures) or is_nearly_linear(point, scaling)
 
 
-def is_least_squares(point: FullPoint, scaling: Scaling) -> bool:
+def is_least_squares(point: FullPoint, step: Array, curvatures: Array) -> bool:
     """Whether the objective curves as a sum of squares does, along its gradient.
 
     Far from the optimum, Newton's method leaves out the PDE's curvature. The objective's own is a convex model if it
     does not couple the state with the controls. It is large enough if it is a fair share of the whole, or if it
     promises no more than the objective has to give.
     """
-    step = _steepest_step(point, scaling)
-    whole, own = _curvatures(point, step)
+    whole, own = curvatures
     squares = np.trace(own)
     if not 2 * abs(own[0, 1]) < METHOD_CHOICE.coupling * squares:
         return False

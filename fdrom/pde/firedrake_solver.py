@@ -20,13 +20,14 @@ from fdrom.pde.inverse import LINEAR, Inverse
 from fdrom.pde.matrix import Matrix
 from fdrom.pde.petsc_glue import Shell, blaming_the_parameters
 from fdrom.statement.boundary import held_part, with_data
+from fdrom.statement.points import without_points
 
 Variational: TypeAlias = fd.NonlinearVariationalProblem
 Solver: TypeAlias = fd.NonlinearVariationalSolver
 
 
 class NativeSolvers:
-    """They read the user's functions, so `install` must come first."""
+    """They read the user's functions, so `install` must come first. They only approximate, and leave out points."""
 
     def __init__(self, forms: Forms, equation: CompiledEquation) -> None:
         self.forms = forms
@@ -73,7 +74,10 @@ class NativeSolvers:
 
     def linear(self, right: fd.Cofunction, solution: fd.Function, options: dict[str, Any], transpose: bool) -> Solver:
         stated = self.stated
-        forms = [fd.derivative(stated.residual, stated.state) if stated.J is None else stated.J, stated.Jp]
+        forms = [
+            fd.derivative(without_points(stated.residual), stated.state) if stated.J is None else stated.J,
+            stated.Jp,
+        ]
         exact, rough = (fd.adjoint(form) if transpose and form is not None else form for form in forms)
         zero = [with_data(condition, 0) for condition in stated.bcs]
         compiler = stated.form_compiler_parameters
@@ -91,7 +95,7 @@ class NativeSolvers:
     def _nonlinear(self) -> Solver:
         stated = self.stated
         variational = Variational(
-            stated.residual,
+            without_points(stated.residual),
             stated.state,
             [with_data(condition, held_part(self._installed, condition)) for condition in stated.bcs],
             J=stated.J,

@@ -12,10 +12,12 @@ from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from fdrom.assembly.forms import Forms
+from fdrom.assembly.points import PointTerm
 from fdrom.assembly.quadrature_degree import in_force
 from fdrom.assembly.terms import CompiledEquation
 from fdrom.base import anywhere
 from fdrom.statement.dependence import is_uniform, terminals
+from fdrom.statement.points import without_points
 from fdrom.statement.spaces import Terminal
 
 BY_IDENTITY = ("nullspace", "near_nullspace", "transpose_nullspace")
@@ -30,6 +32,10 @@ def have_one_operator(forms: Forms, first: CompiledEquation, second: CompiledEqu
     """`first` must be linear. Their solvers must be asked for in the same way too."""
     a = first.stated
     b = second.stated
+    if any(
+        isinstance(term, PointTerm) and forms.kernels(term, e.state) for e in (first, second) for term in e.residual
+    ):
+        return False
     if first.layout is not second.layout or any(getattr(a, name) is not getattr(b, name) for name in BY_IDENTITY):
         return False
     if flatten_parameters(a.solver_parameters) != flatten_parameters(b.solver_parameters):
@@ -56,7 +62,7 @@ def _differ(one: Terminal, other: Terminal) -> bool:
 def _operator(forms: Forms, equation: CompiledEquation) -> tuple[Hashable, list[Terminal]]:
     if equation not in _operators:
         stated = equation.stated
-        operator = expand_derivatives(fd.derivative(stated.residual, stated.state))
+        operator = expand_derivatives(fd.derivative(without_points(stated.residual), stated.state))
         matrices = [operator, stated.J, stated.Jp]
         writing = [form.signature() if isinstance(form, ufl.Form) else id(form) for form in matrices]
         writing.append(repr(in_force(stated.form_compiler_parameters)))

@@ -55,7 +55,7 @@ class System:
         self._masses: dict[Layout, Matrix] = {}
         self.poll: Callable[[], None] = lambda: None  # raises, on all ranks at once, to end a solve early
         with self.counters.doing("set-up"):
-            check_values(problem.integrals)
+            check_values(problem.all_forms)
             check_bounds(problem)
             self.guess = self.layout.read()
             self.controls = ControlMap(self.forms, [control.instant for control in problem.controls], spread)

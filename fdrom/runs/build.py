@@ -23,13 +23,11 @@ def build(case: Case) -> Study:
         raise InputError(f"{what} failed{_place(error, case.script)}: {type(error).__name__}: {error}") from error
 
     from fdrom.api.problem import Problem
-    from fdrom.backend.compiler import identify_the_compiler_once
 
     study = built if isinstance(built, Study) else Study(built)
     if not isinstance(study.problem, Problem):
         wanted = "return an fdrom.Problem" if case.plugin else "define `problem`, an fdrom.Problem, at its top level"
         raise InputError(f"{what} must {wanted}; found {type(study.problem).__name__}")
-    identify_the_compiler_once()  # only now, as a script may set up PyOP2 before it imports Firedrake
     return study
 
 

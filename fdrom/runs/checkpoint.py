@@ -6,6 +6,7 @@ Each rank writes a new file. They count once `checkpoint.json`, which lists them
 import hashlib
 import json
 import uuid
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from fdrom.api.problem import Problem
 from fdrom.api.run_state import CHANGED, Snapshot
 from fdrom.assembly.checkpoint_fields import PortableField, matches
 from fdrom.assembly.controls.locations import locations
-from fdrom.base import WHOLE, Array, ControlLayout, InputError, on_root, together
+from fdrom.base import WHOLE, Array, ControlLayout, InputError, Options, on_root, together
 from fdrom.base.storage import packed, read_arrays, write_bytes
 from fdrom.models.full.scaling import Scaling
 from fdrom.optimize.state import OptimizerState
@@ -91,7 +92,7 @@ class Checkpoints:
 
     def read(self, content: dict[str, Any]) -> Snapshot:
         """`content` is what `read_manifest` gave."""
-        ranks = content.get("ranks") or [[name] for name in content["files"]]  # format 1 has one file for each
+        ranks = _by_rank(content)
         optimizer = OptimizerState.from_stored(content["memory"])
         # Formats 1 and 2, which name no method, have all of a boundary control's entries.
         unknowns = self.spread.total(np.array([len(points) for points in self.control_points]))
@@ -166,3 +167,18 @@ class Checkpoints:
         if stored["metric"].ndim == 2 and not self.spread:
             arrays["metric"] = stored["metric"][np.ix_(there, there)]
         arrays["scales"] = stored["scales"]
+
+
+def _by_rank(content: dict[str, Any]) -> list[list[str]]:
+    return content.get("ranks") or [[name] for name in content["files"]]  # format 1 has one file for each
+
+
+def with_its_storage(options: Options, problem: Problem, folder: Path, content: dict[str, Any]) -> Options:
+    """A checkpoint's scales are made for dense matrices or for none, so that holds whatever `dense_limit` now is."""
+    names = _by_rank(content)[0]
+    was_dense = on_root(
+        problem.comm, lambda: any(np.ndim(read_arrays(folder / n).get("metric", 0)) == 2 for n in names)
+    )
+    count = sum(control.size for control in problem.controls)
+    limit = max(options.dense_limit, count) if was_dense else min(options.dense_limit, count - 1)
+    return replace(options, dense_limit=limit)

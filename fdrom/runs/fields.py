@@ -15,8 +15,9 @@ from fdrom.models.full.point import FullPoint
 from fdrom.runs.owned_files import OwnedFiles, numbered
 from fdrom.runs.picture_settings import DRAWING
 from fdrom.statement.dependence import is_uniform
-from fdrom.statement.names import control_name, named_fields
+from fdrom.statement.names import control_name, is_drawn, named_fields
 from fdrom.statement.spaces import has_cell_values
+from fdrom.statement.transfers import seen_on
 
 logger = logging.getLogger("fdrom")
 
@@ -45,16 +46,16 @@ def _frames(count: int) -> list[int]:
 
 
 def _functions(problem: Problem, weights: Array | None) -> list[fd.Function]:
-    named = list(zip(problem.state_names, problem.states, strict=True)) + [
+    named = problem.shown_states + [
         (control_name(control, problem.mesh) or f"control_{number}", control.coefficient)
         for number, control in enumerate(problem.controls)
-        if not is_uniform(control.coefficient) and control.coefficient is not problem.mesh.coordinates
+        if is_drawn(control, problem.mesh)
     ]
     if weights is not None:
         by_state = weights_by_state(problem, weights)
         for name, state in zip(problem.state_names, problem.states, strict=True):
             named.append((f"weights_{name}" if len(by_state) > 1 else "weights", by_state[state]))
-    functions = [piece for name, function in named for piece in _pieces(name, function)]
+    functions = [piece for name, function in named for piece in _pieces(name, function, problem.mesh)]
     for function, name in zip(functions, distinct(function.name() for function in functions), strict=True):
         function.rename(name)
     return functions
@@ -86,13 +87,14 @@ def _reserve_fields(owned: OwnedFiles, ranks: int, frames: int) -> list[str]:
     return names
 
 
-def _pieces(name: str, function: fd.Function) -> list[Any]:
+def _pieces(name: str, function: fd.Function, mesh: fd.MeshGeometry) -> list[Any]:
     """Each field of a function; and each component of a vector that is too long for VTK."""
     pieces = []
     for field_name, part in named_fields(name, function):
         label = _as_array_name(field_name)
         if is_uniform(part) or not has_cell_values(part.function_space()):
             continue
+        part = seen_on(mesh, part)
         if max(part.ufl_shape, default=0) <= 3 and len(part.ufl_shape) <= 2:
             pieces.append(fd.Function(part, name=label))
         else:

@@ -79,11 +79,13 @@ def _optimize(case: Case, study: Study, path: Path, manifest: dict[str, Any] | N
     from pyadjoint import stop_annotating
 
     from fdrom.api.driver import Optimization
-    from fdrom.runs.checkpoint import Checkpoints
+    from fdrom.runs.checkpoint import Checkpoints, with_its_storage
     from fdrom.runs.outputs import write_outputs
 
     plugin_options, options = case.resolve()
     with stop_annotating():
+        if manifest is not None:
+            options = with_its_storage(options, study.problem, path, manifest)
         optimization = Optimization(study.problem, case.chosen_method, case.model, options)
         checkpoints = Checkpoints(path, study.problem, optimization.choice.spread)
         snapshot = None if manifest is None else checkpoints.read(manifest)

@@ -13,8 +13,9 @@ from fdrom.models.full.point import FullPoint
 from fdrom.runs.boundary_faces import drawn_corners, is_outer
 from fdrom.runs.picture_settings import DRAWING
 from fdrom.statement.dependence import is_uniform
-from fdrom.statement.names import named_fields
+from fdrom.statement.names import is_drawn, named_fields
 from fdrom.statement.spaces import discontinuous, has_cell_values
+from fdrom.statement.transfers import seen_on
 
 
 class Scene(NamedTuple):
@@ -57,11 +58,9 @@ def scene_of(problem: Problem, point: FullPoint) -> Scene | None:
         found = [one for name, function in named for one in _scalars(problem, name, function)][: DRAWING.most_fields]
         return [(name, gathered(values)[kept]) for name, values in found]
 
-    coefficients = zip(problem.control_names, (control.coefficient for control in problem.controls), strict=True)
-    controls = fields(
-        [(name, c) for name, c in coefficients if not is_uniform(c) and c is not problem.mesh.coordinates]
-    )
-    states = fields(list(zip(problem.state_names, problem.states, strict=True)))
+    pairs = zip(problem.control_names, problem.controls, strict=True)
+    controls = fields([(name, control.coefficient) for name, control in pairs if is_drawn(control, problem.mesh)])
+    states = fields(problem.shown_states)
     start = None
     if problem.moves_its_mesh:
         try:
@@ -78,7 +77,7 @@ def _scalars(problem: Problem, name: str, function: fd.Function) -> list[tuple[s
     for label, field in named_fields(name, function):
         if is_uniform(field) or not has_cell_values(field.function_space()):
             continue
-        values = at_corners(problem, field)
+        values = at_corners(problem, seen_on(problem.mesh, field))
         if values.shape[2] == 1:
             scalars.append((label, values[..., 0]))
         elif set(field.ufl_shape) == {problem.mesh.geometric_dimension}:

@@ -12,7 +12,7 @@ from fdrom.statement.boundary import boundary_data
 from fdrom.statement.controls import Control
 from fdrom.statement.dependence import AVERAGES, terminals
 from fdrom.statement.problem import Statement
-from fdrom.statement.spaces import Marker, Space, Terminal, has_cell_values, is_broken, is_pointwise
+from fdrom.statement.spaces import Marker, Space, Terminal, has_cell_values, is_broken, is_elsewhere, is_pointwise
 from fdrom.statement.surfaces import EVERYWHERE, Markers, markers
 
 ENDS = {"exterior_facet_bottom": "bottom", "exterior_facet_top": "top"}
@@ -30,11 +30,10 @@ def trace_of(problem: Statement, control: Control) -> Trace | None:
     field = control.coefficient
     mesh = problem.mesh
     space = field.function_space() if control.is_field and field is not mesh.coordinates else None
-    if space is None or len(space.subspaces) > 1 or not has_cell_values(space):
+    if space is None or len(space.subspaces) > 1 or not has_cell_values(space) or is_elsewhere(field, mesh):
         return None
     own = {field, *(problem.time.previous.get(field, []) if problem.time else [])}
-    forms = [*problem.integrals, *(equation.residual for equation in problem.equations)]
-    integrals = [integral for form in forms for integral in form.integrals() if _holds(integral.integrand(), own)]
+    integrals = [i for form in problem.all_forms for i in form.integrals() if _holds(i.integrand(), own)]
     conditions = [c for equation in problem.equations for c in equation.bcs if _holds(boundary_data(c), own)]
     if any(not integral.integral_type().startswith("exterior_facet") for integral in integrals):
         return None

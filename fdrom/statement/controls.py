@@ -71,6 +71,7 @@ class Control:
     upper = _ControlBound()
     distortion = math.inf
     regularization = 0.0
+    is_stepwise = False  # held from each knot to the next, and so not linear between them
 
     @called_as("fdrom.Control(k, lower=0, upper=1)")
     def __init__(
@@ -116,6 +117,11 @@ class Control:
     @property
     def label(self) -> str:
         return f"control {self.name!r}" if self.name else "a control"
+
+    @property
+    def written(self) -> list[Terminal]:
+        """All that a run writes its values into."""
+        return [self.coefficient]
 
     @property
     def is_field(self) -> bool:

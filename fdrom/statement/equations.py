@@ -12,14 +12,16 @@ from fdrom.base import InputError
 from fdrom.base.hints import called_as
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.dependence import terminals
+from fdrom.statement.nodal import of_integrals
 from fdrom.statement.spaces import NullBasis, Terminal
 
 
 class Equation:
     """The PDE `residual` = 0 for `state`, as one of several in a `Problem`.
 
-    The residual and the boundary data may hold the states of other equations. `name` is for messages and the report.
-    The other arguments are those of Firedrake's `solve`, and hold for this equation alone.
+    The residual and the boundary data may hold the states of other equations. The residual may also hold cofunctions
+    and point sources. `name` is for messages and the report. The other arguments are those of Firedrake's `solve`,
+    and hold for this equation alone.
     """
 
     @called_as("fdrom.Equation(F, u, bcs=bcs)")
@@ -39,6 +41,7 @@ class Equation:
         appctx: Mapping[str, Any] | None = None,
         form_compiler_parameters: Mapping[str, Any] | None = None,
     ) -> None:
+        residual = of_integrals(residual)
         _check_residual(residual, state)
         if not isinstance(solver_parameters, Mapping | None):
             raise InputError("solver_parameters must be a dictionary of PETSc options")

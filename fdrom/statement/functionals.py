@@ -124,6 +124,7 @@ class Outputs:
         self._places = [[self._place(form) for form in integrals_of(functional)] for functional in functionals]
         self._charged = [] if surcharge is None else [self._place(surcharge)]
         self.weight = 0.0
+        self.are_plain = not any(isinstance(functional, Functional) for functional in functionals)
 
     def surcharge(self, integrals: Array) -> float:
         return self.weight * float(integrals[self._charged].sum())

@@ -6,7 +6,9 @@ import firedrake as fd
 
 from fdrom.base.text import distinct
 from fdrom.statement.controls import Control
+from fdrom.statement.dependence import is_uniform
 from fdrom.statement.equations import Equation
+from fdrom.statement.points import is_points
 from fdrom.statement.spaces import Terminal, name_of
 
 MADE_UP = re.compile(r"(function|constant)_\d+")  # by Firedrake
@@ -27,6 +29,15 @@ def control_name(control: Control, mesh: fd.MeshGeometry) -> str | None:
     if control.name and not MADE_UP.fullmatch(str(control.name)):
         return str(control.name)
     return "shape" if control.coefficient is mesh.coordinates else given_name(control.coefficient)
+
+
+def is_drawn(control: Control, mesh: fd.MeshGeometry) -> bool:
+    """Whether it is a field in the mesh's own space, other than its shape."""
+    coefficient = control.coefficient
+    if is_uniform(coefficient) or coefficient is mesh.coordinates:
+        return False
+    meshes = [space.mesh() for space in coefficient.function_space().subspaces]
+    return not any(is_points(own) or own.geometric_dimension != mesh.geometric_dimension for own in meshes)
 
 
 def named_fields(name: str, function: fd.Function) -> list[tuple[str, fd.Function]]:

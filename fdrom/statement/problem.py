@@ -20,7 +20,9 @@ from fdrom.statement.dependence import terminals
 from fdrom.statement.equations import Equation, in_solving_order
 from fdrom.statement.functionals import Functional, Outputs, scalar_form
 from fdrom.statement.names import control_name, given_name, state_names
+from fdrom.statement.replay import Replay
 from fdrom.statement.reset_coefficients import Standing
+from fdrom.statement.runge_kutta import RungeKutta
 from fdrom.statement.saved import Saved
 from fdrom.statement.shape.mesh_quality import Quality
 from fdrom.statement.spaces import NullBasis, Terminal
@@ -38,9 +40,9 @@ WRAPPED = {
 
 def _of_the_only_equation(name: str) -> Any:
     def only(problem: "Statement") -> Equation:
-        if len(problem.equations) > 1:
+        if len(problem.stated_equations) > 1:
             raise AttributeError(f"this problem has several equations, each with its own {name}; see `equations`")
-        return problem.equations[0]
+        return problem.stated_equations[0]
 
     return property(lambda self: getattr(only(self), name), lambda self, value: setattr(only(self), name, value))
 
@@ -48,8 +50,11 @@ def _of_the_only_equation(name: str) -> Any:
 class Statement:
     """A problem as its user gave it. `fdrom.Problem` adds the checks and the compilation.
 
-    `equations` are in the order in which they are solved.
+    `equations` are in the order in which they are solved. They are the `stated_equations`, but for a scheme's stages.
+    `shown_states` are the named functions that go into pictures and files. A `replay` adds to some of the integrals.
     """
+
+    replay: Replay | None = None
 
     residual, state, bcs = map(_of_the_only_equation, ("residual", "state", "bcs"))
     solver_parameters, J, Jp = map(_of_the_only_equation, ("solver_parameters", "J", "Jp"))
@@ -87,16 +92,17 @@ class Statement:
         own |= {"nullspace": nullspace, "near_nullspace": near_nullspace, "transpose_nullspace": transpose_nullspace}
         own |= {"J": J, "Jp": Jp, "appctx": appctx, "form_compiler_parameters": form_compiler_parameters}
         if isinstance(residual, Equation | list | tuple):
-            self.equations = in_solving_order(_listed_equations(residual, own))
-            self.state_names = state_names(self.equations)
+            stated = in_solving_order(_listed_equations(residual, own))
+            names = state_names(stated)
         else:
-            self.equations = [Equation(residual, **own)]
-            self.state_names = [given_name(state) or "state"]
+            stated = [Equation(residual, **own)]
+            names = [given_name(state) or "state"]
         self.objective = objective if isinstance(objective, Functional) else scalar_form(objective, "the objective")
         self.controls = _list_of(Control, controls, "controls")
         self.constraints = _list_of(Constraint, constraints, "constraints")
         if not self.controls:
             raise InputError("a problem needs at least one control")
+        self._take_equations(stated, names)
         self.constraint_names = [str(c.name or f"constraint {i}") for i, c in enumerate(self.constraints)]
         self.stated_outputs = [self.objective, *(constraint.form for constraint in self.constraints)]
         stepwise = [constraint.form for constraint in self.constraints if constraint.is_at_every_step]
@@ -112,6 +118,22 @@ class Statement:
         self.watchers: list[Callable[[float], None]] = []
         self.warnings: list[str] = []
         self._prepare()
+
+    def _take_equations(self, stated: list[Equation], names: list[str]) -> None:
+        self.stated_equations = stated
+        self.equations = stated
+        self.shown_states = [(name, equation.state) for name, equation in zip(names, stated, strict=True)]
+        if self.time is not None and self.time.scheme is not None:
+            scheme = RungeKutta(stated, self.controls, self.time)
+            self.equations = in_solving_order(scheme.equations)
+            self.time = scheme.time
+
+    @property
+    def state_names(self) -> list[str]:
+        """One for each of the `equations`."""
+        shown = {state: name for name, state in self.shown_states}
+        names = zip(self.states, state_names(self.equations), strict=True)
+        return distinct(shown.get(state, name) for state, name in names)
 
     def _prepare(self) -> None:
         """Runs once the statement stands."""
@@ -150,6 +172,11 @@ class Statement:
     def integrals(self) -> list[ufl.Form]:
         """The forms that the objective and the constraints need of each solve."""
         return [summand.form for summand in self.summands]
+
+    @property
+    def all_forms(self) -> list[ufl.Form]:
+        """Those and the residuals."""
+        return [*self.integrals, *(equation.residual for equation in self.equations)]
 
     @property
     def reads(self) -> list[Terminal]:
@@ -195,7 +222,7 @@ class Statement:
         """After the block, the states, the controls and the data that time steps change are as they are now."""
         coarser = [mesh.coordinates for mesh in coarser_meshes(self.mesh)]
         earlier = self.time.earlier if self.time else []
-        controls = [control.coefficient for control in self.controls]
+        controls = [terminal for control in self.controls for terminal in control.written]
         saved = Saved([*self.states, *controls, *coarser, *earlier, *self.stages.values])
         stepped = [*self.time.clocks, *self.reads, *named_by(self.time.update)] if self.time else []
         standing = Standing(stepped)

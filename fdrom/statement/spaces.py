@@ -14,6 +14,7 @@ NullBasis: TypeAlias = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis
 Marker: TypeAlias = int | str
 
 POINTWISE = {"Lagrange", "Q", "Discontinuous Lagrange", "DQ", "Crouzeix-Raviart"}
+POINT_FAMILIES = ("Quadrature", "Boundary Quadrature")
 
 
 def is_real(space: Space) -> bool:
@@ -51,6 +52,14 @@ def joined(parts: list[Expr]) -> Expr:
     return ufl.as_vector([piece[index] for piece in parts for index in np.ndindex(piece.ufl_shape)])
 
 
+def by_field(expression: Expr, space: Space) -> list[Expr]:
+    """The inverse of `joined`."""
+    if len(space.subspaces) == 1:
+        return [expression]
+    entries = iter(expression)
+    return [tensor_of([next(entries) for _ in range(own.value_size)], own.value_shape) for own in space.subspaces]
+
+
 def in_field(part: Expr, whole: fd.Function, field: int) -> Expr:
     """An expression shaped like `whole`, with `part` in one field and zero in the others."""
     return joined([part if number == field else ufl.zero(*f.ufl_shape) for number, f in enumerate(whole.subfunctions)])
@@ -67,6 +76,15 @@ SUPPORTS = dict.fromkeys(
     ("cell", "point", "exterior_facet_top", "exterior_facet_bottom", "interior_facet_horiz"), "cell"
 )
 SUPPORTS |= {kind + ending: kind for kind in ("exterior_facet", "interior_facet") for ending in ("", "_vert")}
+
+
+def mesh_of(function: fd.Function) -> fd.MeshGeometry:
+    return function.function_space().subspaces[0].mesh()
+
+
+def is_elsewhere(terminal: Terminal, mesh: fd.MeshGeometry) -> bool:
+    """Whether any of its fields lives on points, or on another mesh."""
+    return isinstance(terminal, fd.Function) and any(s.mesh() is not mesh for s in terminal.function_space().subspaces)
 
 
 def name_of(terminal: Terminal) -> str:

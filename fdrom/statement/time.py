@@ -10,6 +10,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from fdrom.base import Array, InputError
+from fdrom.base.errors import CallError
 from fdrom.base.hints import called_as, check_takes
 from fdrom.statement.dependence import is_uniform, terminals
 from fdrom.statement.spaces import Terminal, name_of
@@ -25,6 +26,9 @@ class TimeSteps:
     same for a control with knots, whose values before the first step are the one at `times[0]`. `initial` maps a state
     to the function or expression that its previous values start at; without it, they start at their present values.
 
+    With a `scheme`, a Runge-Kutta tableau of Irksome's, the residual holds `Dt(u)` and needs no `previous`. The state
+    then starts at its present value. Each stage reads `time` and the controls with knots at its own time.
+
     In step n, `time` is tₙ and `step` is tₙ − tₙ₋₁. `update(n, t)` may change any other data, but must not read a state
     or a control. It is called once for each step, in order, at the start of a run, and what it does is recorded.
     The next run finds those data, and a state that `initial` reads, as this one did, unless you have assigned them.
@@ -35,12 +39,16 @@ class TimeSteps:
         self,
         times: Sequence[float] | Array,
         *,
-        previous: Mapping[Terminal, Terminal | Sequence[Terminal]],
+        previous: Mapping[Terminal, Terminal | Sequence[Terminal]] | None = None,
         initial: Mapping[fd.Function, Expr | float] | None = None,
         time: Terminal | None = None,
         step: Terminal | None = None,
         update: Callable[[int, float], Any] | None = None,
+        scheme: Any = None,
     ) -> None:
+        if previous is None and scheme is None:
+            raise CallError("TimeSteps needs `previous`, as in previous={u: u_old}, or a `scheme`")
+        self.scheme = scheme
         self.times = increasing(times, "times")
         self.time = time
         self.step = step
@@ -66,7 +74,7 @@ class TimeSteps:
 
     def _start(self, state: fd.Function, given: Any) -> Expr:
         what = f"the initial value of {name_of(state)!r}"
-        if state not in self.previous:
+        if state not in self.previous and self.scheme is None:
             raise InputError(f"{what} would have no effect, as that state is not in `previous`")
         try:
             start = ufl.as_tensor(given) if isinstance(given, list | tuple | np.ndarray) else ufl.as_ufl(given)

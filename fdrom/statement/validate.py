@@ -24,12 +24,21 @@ from fdrom.statement.controls import Control
 from fdrom.statement.dependence import is_nonlinear, smooth_terminals, terminals
 from fdrom.statement.equations import Equation
 from fdrom.statement.functionals import Functional
-from fdrom.statement.points import SPELLING, check_points, check_values, is_points, point_integrals, without_points
+from fdrom.statement.points import (
+    SPELLING,
+    check_points,
+    check_values,
+    is_points,
+    observations,
+    point_integrals,
+    without_points,
+)
 from fdrom.statement.problem import Statement
 from fdrom.statement.shape.free_shape import FreeShape
 from fdrom.statement.shape.periodic import has_seams, tears
-from fdrom.statement.spaces import SUPPORTS, Terminal
+from fdrom.statement.spaces import SUPPORTS, Terminal, is_elsewhere
 from fdrom.statement.subdomains import check_subdomains, empty_subdomains
+from fdrom.statement.transfers import TRANSFER, Transfers, other_meshes
 from fdrom.statement.validate_time import check_time
 
 COPIED = (
@@ -50,15 +59,16 @@ def check(problem: Statement) -> None:
         with naming(equation, problem):
             _check_equation(equation, mesh)
     for form in problem.integrals:
-        for integral in point_integrals(form):
-            check_points(integral, mesh)
-        _check_integrals(without_points(form), mesh)
-    check_values(problem.integrals)
+        _check_form(form, mesh)
+    if problem.moves_its_mesh and any(other_meshes(form, mesh) for form in problem.all_forms):
+        raise InputError("a problem with a shape as its control cannot read another mesh, or integrate over one")
+    check_values(problem.all_forms)
     present = {terminal for form in problem.integrals for terminal in terminals(form)}
     present = present.union(*(equation.reads for equation in problem.equations))
     check_time(problem, present)
     present = present.union(*map(terminals, _initial_values(problem)))
-    _check_controls(problem, mesh, present)
+    if problem.replay is None:  # which may read any control
+        _check_controls(problem, mesh, present)
     check_bounds(problem)
     _check_stages(problem, present)
 
@@ -108,17 +118,17 @@ def naming(equation: Equation, problem: Statement) -> Iterator[None]:
 
 def _check_equation(equation: Equation, mesh: fd.MeshGeometry) -> None:
     _check_solver_arguments(equation)
-    if point_integrals(equation.residual):
-        raise InputError(
-            "point evaluations in a residual are not supported; spread a point source over a narrow weight"
-        )
-    _check_integrals(equation.residual, mesh)
+    _check_form(equation.residual, mesh)
+    if any(integral.ufl_domain() is not mesh for integral in without_points(equation.residual).integrals()):
+        raise InputError(f"a residual integrates over another mesh than its state's; {TRANSFER}")
     for form in (equation.J, equation.Jp):
         if isinstance(form, ufl.Form):
-            check_subdomains(form, mesh)
+            check_subdomains(form)
     for condition in equation.bcs:
         if condition.parent_function_space != equation.state.function_space():
             raise InputError("a boundary condition is on another space than the state's")
+        if set(extract_domains(boundary_data(condition))) - {mesh}:
+            raise InputError("boundary data read another mesh; give that interpolation an equation of its own")
         if equation.state in extract_coefficients(boundary_data(condition)):
             raise InputError("boundary data that depend on the state are not supported; impose them weakly")
 
@@ -143,20 +153,28 @@ def _only_mesh(equations: list[Equation]) -> fd.MeshGeometry:
         if any(map(is_points, meshes)):
             raise InputError(f"a state cannot live on points. To read a state there, {SPELLING}")
         if meshes != {mesh}:
+            where = "several meshes" if len(meshes) > 1 else f"another mesh than {equations[0].state.name()!r}"
             raise InputError(
-                f"the state {equation.state.name()!r} is on another mesh than {equations[0].state.name()!r}, and"
-                " several meshes are not supported. Put all states on one mesh, and mark its parts as subdomains"
+                f"the state {equation.state.name()!r} is on {where}, and states on several meshes are not supported."
+                " Put them on one, and mark its parts as subdomains"
             )
     if has_variable_layers(mesh):
         raise InputError("extruded meshes with a varying number of layers are not supported")
     return mesh
 
 
-def _check_integrals(form: ufl.Form, mesh: fd.MeshGeometry) -> None:
-    if others := {domain for integral in form.integrals() for domain in extract_domains(ufl.Form([integral]))} - {mesh}:
-        if any(map(is_points, others)):
-            raise InputError(f"point evaluations stand in an integral over the mesh; {SPELLING}")
-        raise InputError("several meshes are not supported; interpolate the data onto the state's mesh first")
+def _check_form(form: ufl.Form, mesh: fd.MeshGeometry) -> None:
+    for integral in point_integrals(form):
+        check_points(integral, mesh)
+    _check_integrals(Transfers().hidden(without_points(form)))
+
+
+def _check_integrals(form: ufl.Form) -> None:
+    others = {own for i in form.integrals() for own in extract_domains(i.integrand()) if own is not i.ufl_domain()}
+    if any(map(is_points, others)) or any(not isinstance(own, ufl.Interpolate) for own in observations(form)):
+        raise InputError(f"point evaluations stand in an integral over the mesh; {SPELLING}")
+    if others:
+        raise InputError(f"an integral holds several meshes; {TRANSFER}")
     if operators := extract_base_form_operators(form):
         raise InputError(f"{type(operators[0]).__name__} inside a form is not supported: it has no per-cell derivative")
     for integral in form.integrals():
@@ -166,7 +184,7 @@ def _check_integrals(form: ufl.Form, mesh: fd.MeshGeometry) -> None:
             raise InputError("subdomain_data is not supported; mark the cells with RelabeledMesh and use their id")
         if ufl.algorithms.analysis.extract_type(integral, ufl.classes.ComplexValue):
             raise InputError("complex scalars are not supported")
-    check_subdomains(form, mesh)
+    check_subdomains(form)
 
 
 def _check_controls(problem: Statement, mesh: fd.MeshGeometry, present: set[Terminal]) -> None:
@@ -178,8 +196,8 @@ def _check_controls(problem: Statement, mesh: fd.MeshGeometry, present: set[Term
             raise InputError("the state cannot also be a control")
         if any(coefficient is other for other in varying):
             raise InputError(f"{control.label} is listed twice; join the two into one control")
-        if isinstance(coefficient, fd.Function) and coefficient.function_space().subspaces[0].mesh() is not mesh:
-            raise InputError(f"{control.label} lives on another mesh than the state; several meshes are not supported")
+        if is_elsewhere(coefficient, mesh) and coefficient not in present:
+            raise InputError(f"{control.label} lives on another mesh than the state, and is in no form; {TRANSFER}")
         if any(coefficient in terminals(functional.expression) for functional in functionals):
             raise InputError(f"{control.label} is in a Functional's function; pass it in through one of the forms")
         if coefficient is mesh.coordinates:
@@ -219,15 +237,15 @@ def doubts(problem: Statement) -> list[str]:
         if (option := takes_one_step(equation.solver_parameters)) and is_nonlinear(equation.residual, equation.state):
             residual = f"The residual of {equation.label}" if len(problem.equations) > 1 else "The residual"
             found.append(f"{residual} is nonlinear, and fdrom solves it fully, though solver_parameters has {option}.")
-    for form in (*problem.integrals, *(equation.residual for equation in problem.equations)):
+    for form in problem.all_forms:
         found += [
             f"An integral over the facets marked {name} is zero, as it has none: `ds` takes those on the boundary, and"
             " `dS` those inside."
-            for name in empty_subdomains(form, problem.mesh)
+            for name in empty_subdomains(form)
         ]
-    if problem.moves_its_mesh and any(map(point_integrals, problem.integrals)):
+    if problem.moves_its_mesh and any(map(point_integrals, problem.all_forms)):
         found.append("The points of a VertexOnlyMesh move with the mesh: each keeps its place within its cell.")
-    for number, control in enumerate(problem.controls):
+    for number, control in enumerate(problem.controls if problem.replay is None else []):
         coefficient = control.coefficient
         label = control.label if control.name else f"control {number}"
         if coefficient is problem.mesh.coordinates and control.basis is None and not isinstance(control, FreeShape):

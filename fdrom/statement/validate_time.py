@@ -1,5 +1,7 @@
 """Validates the time steps of a statement, or that it needs none."""
 
+import ufl
+from ufl.algorithms.analysis import extract_type
 from ufl.domain import extract_domains
 
 from fdrom.backend.coefficients import storage
@@ -18,6 +20,9 @@ def check_time(problem: Statement, present: set[Terminal]) -> None:
     """`present` is all that the equations and the outputs read."""
     if any(kinds(equation.residual) - {"last"} for equation in problem.equations):
         raise InputError("a residual is that of one step, and cannot hold over_time or at_every_step")
+    rates = (node for form in problem.all_forms for node in extract_type(form, ufl.classes.Derivative))
+    if any(type(node).__name__ == "TimeDerivative" for node in rates):
+        raise InputError("Dt may stand only in a residual, and needs time=fdrom.TimeSteps(times, scheme=tableau)")
     if problem.time is None:
         for summand in problem.summands:
             if summand.when != "last":
@@ -32,7 +37,8 @@ def check_time(problem: Statement, present: set[Terminal]) -> None:
     times = problem.time.times
     slack = HALF_PRECISION * (times[-1] - times[0])  # the round-off of summed steps
     for control in problem.controls:
-        if (knots := control.knots) is not None and (knots[0] > times[1] + slack or knots[-1] < times[-1] - slack):
+        knots = None if control.is_stepwise else control.knots
+        if knots is not None and (knots[0] > times[1] + slack or knots[-1] < times[-1] - slack):
             raise InputError(
                 f"the knots of {control.label} run from {knots[0]:g} to {knots[-1]:g}, but must cover the steps, from"
                 f" {times[1]:g} to {times[-1]:g}"
@@ -88,9 +94,13 @@ def _check_initial(problem: Statement, time: TimeSteps) -> None:
     for state, start in time.initial.items():
         what = f"the initial value of {name_of(state)!r}"
         reads = set(terminals(start))
+        if state not in time.previous:
+            raise InputError(f"{what} would have no effect, as no equation holds that state's Dt")
         if state in controls:
             raise InputError(f"{what} cannot be given, as that is a control; its previous values follow its knots")
         if set(extract_domains(start)) - {problem.mesh}:
-            raise InputError(f"{what} is on another mesh; interpolate it into the state's space first")
+            raise InputError(
+                f"{what} is on another mesh; interpolate it into the state's space first, and a control in a form"
+            )
         if (reads & controls or problem.moves_its_mesh) and any(storage(read) & changed for read in reads):
             raise InputError(f"{what} reads a state or a previous value, which the run changes; pass a copy")

@@ -1,1 +1,1 @@
-"""Reads pyadjoint's tapes, and never writes to them."""
+"""Makes problems of pyadjoint's tapes, which it reads or replays."""

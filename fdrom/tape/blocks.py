@@ -1,18 +1,21 @@
-"""The expressions and inputs of pyadjoint's blocks, with those that its tape leaves out."""
+"""The expressions in pyadjoint's blocks, and the errors for a tape that cannot be read or taken."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import firedrake as fd
 import ufl
 from pyadjoint import Block, Tape
-from ufl.core.expr import Expr
 
 from fdrom.backend import tape as backend
 from fdrom.backend.tape import BlockVariable
 from fdrom.base import InputError
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.dependence import terminals
-from fdrom.statement.spaces import Terminal
+
+
+class Unreadable(InputError):
+    """Why a tape cannot be read as forms. pyadjoint may still replay it."""
 
 
 def refusal(reason: str) -> InputError:
@@ -33,7 +36,7 @@ def blocks_of(tape: Tape, controls: list[BlockVariable]) -> Iterator[Block]:
 
 def _dropped_condition(variable: BlockVariable, known: set[int]) -> Block:
     block = backend.block_of_condition(variable)
-    for function in unrecorded_reads(block):
+    for function in [] if block.get_dependencies() else terminals(boundary_data(variable.output)):
         if isinstance(function, fd.Function) and id(function) not in known:
             raise refusal(
                 f"after optimize_tape, it no longer shows whether {function.name()!r} depends on a control, and an"
@@ -42,28 +45,22 @@ def _dropped_condition(variable: BlockVariable, known: set[int]) -> Block:
     return block
 
 
-def expressions(block: Block) -> list[Expr | ufl.Form]:
-    """The forms and expressions in a block."""
+def expressions(block: Block) -> list[Any]:
+    """A solve's two sides, what is assembled or assigned, or boundary data. A plain copy has none."""
     if isinstance(block, backend.ConditionBlock):
-        return [] if block.get_dependencies() else [boundary_data(block.get_outputs()[0].output)]
-    found = []
+        recorded = [variable.output for variable in block.get_dependencies()]
+        if recorded and isinstance(recorded[0], fd.Function | fd.Constant):
+            return recorded
+        return [boundary_data(block.get_outputs()[0].output)]
     if isinstance(block, backend.SolveBlock):
         solve = backend.solve_of(block)
-        found = [solve.left, solve.right]
-    elif isinstance(block, backend.AssembleBlock):
-        found = [backend.assembled(block)]
-    elif isinstance(block, backend.AssignBlock):
-        found = [backend.assigned(block)]
-    found = [own.ufl_operands[0] if isinstance(own, ufl.Interpolate) else own for own in found]
-    return [own for own in found if isinstance(own, ufl.Form | Expr)]
-
-
-def unrecorded_reads(block: Block) -> list[Terminal]:
-    """pyadjoint records neither the constants in a form, nor anything in an expression that is boundary data."""
-    if isinstance(block, backend.AssignBlock):
-        return []
-    read = [terminal for own in expressions(block) for terminal in terminals(own)]
-    return read if isinstance(block, backend.ConditionBlock) else [t for t in read if isinstance(t, fd.Constant)]
+        is_zero = not isinstance(solve.right, ufl.BaseForm) or isinstance(solve.right, ufl.ZeroBaseForm)
+        return [solve.left] if is_zero or solve.right.empty() else [solve.left, solve.right]
+    if isinstance(block, backend.AssembleBlock):
+        return [backend.assembled(block)]
+    if isinstance(block, backend.AssignBlock) and backend.assigned(block) is not None:
+        return [backend.assigned(block)]
+    return []
 
 
 def is_linear(solve: Block) -> bool:
@@ -74,3 +71,14 @@ def is_linear(solve: Block) -> bool:
 def first_guess(block: Block) -> fd.Function | None:
     """The unknown of a solve that is written F == 0. The tape lists it among what the solve reads."""
     return backend.solve_of(block).unknown if isinstance(block, backend.SolveBlock) and not is_linear(block) else None
+
+
+def interpolated(block: Block) -> ufl.core.expr.Expr | None:
+    """The expression, if the block interpolates one into a function."""
+    if not isinstance(block, backend.AssembleBlock) or not isinstance(backend.assembled(block), ufl.Interpolate):
+        return None
+    return backend.assembled(block).ufl_operands[0] if isinstance(block.get_outputs()[0].output, fd.Function) else None
+
+
+def conditions_of(solve: Block) -> list[BlockVariable]:
+    return [variable for variable in solve.get_dependencies() if isinstance(variable.output, fd.DirichletBC)]

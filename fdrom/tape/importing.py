@@ -1,142 +1,120 @@
-"""`from_pyadjoint`: the problem that a tape describes."""
+"""`from_pyadjoint`: the problem that a tape describes, read as forms or else replayed."""
 
 from collections.abc import Iterable
-from copy import copy
 from typing import Any
 
-import firedrake as fd
-from pyadjoint import ReducedFunctional, no_annotations
+from pyadjoint import no_annotations
+from ufl.algorithms.check_arities import ArityMismatch
 
 from fdrom.api.problem import Problem
-from fdrom.backend import tape as backend
-from fdrom.base import InputError
+from fdrom.base import InputError, MismatchError
 from fdrom.statement.constraints import Constraint
-from fdrom.statement.controls import Control, Limit
-from fdrom.statement.functionals import Functional, integrals_of
-from fdrom.statement.names import given_name
-from fdrom.statement.time import kinds
-from fdrom.tape.blocks import refusal
+from fdrom.statement.controls import Limit
+from fdrom.tape.agreement import CAUSES, allowed_error, hold_against_tape
+from fdrom.tape.blocks import Unreadable, refusal
 from fdrom.tape.callbacks import honour_callbacks
-from fdrom.tape.loop import Loop, has_loop
-from fdrom.tape.reading import Recording
-from fdrom.tape.refusals import refuse_accumulation, refuse_long_expressions, refuse_running_sums, refuse_unlike_steps
-from fdrom.tape.repeats import Repeats
-from fdrom.tape.replay import hold_against_tape
-from fdrom.tape.steps import equation_of
-from fdrom.tape.timed import Bounds, controls_of, follow_signals, hold_against_loop
-from fdrom.tape.tolerances import LOOPS
+from fdrom.tape.given import Given
+from fdrom.tape.reading import Reading
+from fdrom.tape.recording import Recording
+from fdrom.tape.replay_check import ReplayCheck
+from fdrom.tape.replayed_problem import ReplayedProblem, refuse_blind_spots
+from fdrom.tape.taped_values import TapedValues
+
+COST = (
+    "pyadjoint replays it instead, so each step costs what it does there, and there is no reduced model."
+    " replay=True does that without this warning, and replay=False refuses."
+)
 
 
 @no_annotations
 def from_pyadjoint(
-    reduced_functional: ReducedFunctional,
+    reduced_functional: Any,
     *,
     lower: Limit = None,
     upper: Limit = None,
     constraints: Iterable[Constraint] | Constraint = (),
     solver_parameters: dict[str, Any] | None = None,
     cross_check: bool = True,
+    replay: bool | None = None,
 ) -> Problem:
     """A `Problem` on the tape's own states and controls. A bound serves all controls, or is a list with one for each.
 
-    The tape may hold solves, `assign`, `interpolate`, `project`, integrals, and arithmetic on those. Each solve keeps
-    its solver, unless `solver_parameters` are given for all. With `cross_check`, the problem is held against the
-    tape at its present controls and at a second point. A time loop becomes `TimeSteps`, with step n at the time n,
-    and is held against the tape's states at its present controls alone.
+    It takes any reduced functional, or a `MinimizationProblem` with its bounds and constraints. The tape is *read* if
+    it can be: its solves become equations, and its time loop `TimeSteps`, with step n at the time n. Each solve keeps
+    its solver, unless `solver_parameters` are given for all. Any other tape is *replayed* by pyadjoint, with a warning.
+    `replay=False` refuses it instead, and `replay=True` replays every tape.
+
+    With `cross_check`, a problem that was read is held against the tape's values, and a replay against the taped value
+    and a difference.
     """
-    functional = reduced_functional
-    _check_functional(functional)
-    count = len(functional.controls)
-    chosen = [range(count)[number] for number in functional.derivative_components or range(count)]
-    lowers, uppers = (_each(bound, count, chosen) for bound in (lower, upper))
-    variables = [functional.controls[number].block_variable for number in chosen]
-    given = [constraints] if isinstance(constraints, Constraint) else list(constraints or ())
-    limited = [form for c in given if isinstance(c, Constraint) for form in integrals_of(c.form)]
-    tape = Recording(functional.tape, functional.functional.block_variable, variables, limited)
-    bounds = dict(zip(variables, zip(lowers, uppers, strict=True), strict=True))
-    scale = float(functional.scale)
-    if len(bounds) < len(variables):
-        raise InputError("a control is listed twice; join the two into one control")
-    refuse_long_expressions(tape)
-    repeats = Repeats(tape)
-    loop = None
-    if has_loop(repeats):
-        refuse_running_sums(repeats)
-        try:
-            loop = Loop(repeats)
-            problem = _with_time(loop, bounds, given, solver_parameters, scale)
-        except InputError:
-            if len(tape.states) > LOOPS.longest_chain or any(kinds(form) - {"last"} for form in limited):
-                refuse_accumulation(tape, len(repeats.passes))
-                raise
-            loop = None
-    if loop is None:
-        refuse_unlike_steps(tape)
-        problem = _as_a_chain(tape, bounds, given, solver_parameters, scale)
-    if len(problem.equations) == 1:  # as in Problem(F, u)
-        problem.state_names = [given_name(problem.state) or "state"]
-    for control in functional.controls:
-        if isinstance(control.control, fd.Function):
-            control.control.assign(control.tape_value())
-    if loop is not None:
-        follow_signals(problem, loop)
-        if cross_check:
-            hold_against_loop(problem, loop, scale)
-    elif cross_check:
-        hold_against_tape(problem, tape, scale)
-    honour_callbacks(problem, functional, tape)
+    if not isinstance(replay, bool | None):
+        raise InputError(f"`replay` must be True, False or None, not {replay!r}")
+    given = Given.of(reduced_functional, lower, upper, constraints)
+    tape = taped = None
+    if given.plain is not None:
+        tape = Recording(
+            given.plain.tape, given.plain.functional.block_variable, list(given.bounds), given.limited_forms
+        )
+        taped = TapedValues(tape)
+        if tape.result not in tape.varying and not (given.off_the_tape or given.constraints):
+            raise refusal(
+                "its functional depends on no control. Make each Control after the last step that overwrites its"
+                " function, and before the first that reads it"
+            )
+    if replay:
+        return _replayed(given, tape, taped, cross_check)
+    try:
+        if given.off_the_tape or tape is None or taped is None:
+            raise Unreadable(given.off_the_tape)
+        return _read(given, tape, taped, solver_parameters, cross_check)
+    except InputError as error:
+        if replay is False:
+            raise refusal(str(error)) if isinstance(error, Unreadable) else error from None
+        unread = error
+    try:
+        problem = _replayed(given, tape, taped, cross_check)
+    except InputError as error:
+        if str(error) == str(unread):  # a fault in what was given, such as a bound
+            raise
+        kind = MismatchError if isinstance(unread, MismatchError) else type(error)
+        raise kind(_both(unread, error)) from error
+    problem.warn(f"fdrom cannot read this tape: {unread}. {COST}")
     return problem
 
 
-def _as_a_chain(
-    tape: Recording, bounds: Bounds, given: list[Constraint], parameters: dict[str, Any] | None, scale: float
+def _read(
+    given: Given, tape: Recording, taped: TapedValues, solver_parameters: dict[str, Any] | None, cross_check: bool
 ) -> Problem:
-    return Problem(
-        [equation_of(tape, step, parameters) for step in tape.states],
-        objective=tape.objective(scale),
-        controls=[Control(v.output, lower=low, upper=high, name=v.output.name()) for v, (low, high) in bounds.items()],
-        constraints=[_restated(constraint, tape) for constraint in given],
-    )
+    assert given.plain is not None
+    reading = Reading(tape, taped, given.bounds, given.constraints, solver_parameters, given.sign * given.plain.scale)
+    if cross_check:
+        hold_against_tape(reading)
+    honour_callbacks(reading.problem, given, tape)
+    return reading.problem
 
 
-def _with_time(
-    loop: Loop, bounds: Bounds, given: list[Constraint], parameters: dict[str, Any] | None, scale: float
-) -> Problem:
-    equations = loop.equations(parameters)
-    objective = loop.objective(scale)
-    constraints = [_restated(constraint, loop) for constraint in given]
-    controls = controls_of(loop, bounds)
-    return Problem(equations, objective=objective, controls=controls, constraints=constraints, time=loop.time_steps())
+def _replayed(given: Given, tape: Recording | None, taped: TapedValues | None, cross_check: bool) -> Problem:
+    recorded = None if tape is None else float(tape.result.saved_output)
+    if tape is not None:
+        refuse_blind_spots(tape)
+    problem = ReplayedProblem(given, tape, taped)
+    check = ReplayCheck(problem, given)
+    try:
+        if cross_check and recorded is not None and check.passes_at_once(recorded):
+            return problem
+        if cross_check and tape is not None and recorded is not None:
+            check.hold_against_the_tape(recorded, allowed_error(tape.needed))
+        sizes = check.measure_sizes()
+    except InputError:
+        raise
+    except (Exception, ArityMismatch) as error:  # which is no Exception
+        raise refusal(f"pyadjoint fails at the taped controls, with {type(error).__name__}: {error}") from error
+    if cross_check:
+        check.hold_against_a_difference(sizes)
+    return problem
 
 
-def _check_functional(functional: ReducedFunctional) -> None:
-    if not isinstance(functional, ReducedFunctional):
-        raise InputError(f"from_pyadjoint needs a pyadjoint ReducedFunctional, not {type(functional).__name__}")
-    for name in ("__call__", "derivative"):
-        if getattr(type(functional), name) is not getattr(ReducedFunctional, name) or name in vars(functional):
-            raise refusal(f"its {type(functional).__name__} has a {name} of its own, which is not on the tape")
-    if backend.has_checkpoint_schedule(functional.tape):
-        raise refusal("it has a checkpoint schedule, and so does not keep its values; leave out enable_checkpointing")
-
-
-def _each(bound: Limit, count: int, chosen: list[int]) -> list[Any]:
-    if not isinstance(bound, list | tuple):
-        return [bound] * len(chosen)
-    if len(bound) not in (count, len(chosen)):
-        raise InputError(f"a list of bounds needs one entry for each of the {count} controls")
-    return [bound[number] for number in chosen] if len(bound) == count else list(bound)
-
-
-def _restated(constraint: Constraint, tape: Recording | Loop) -> Constraint:
-    """A constraint may read functions that the tape assigns from the controls."""
-    if not isinstance(constraint, Constraint):
-        return constraint
-    restated = copy(constraint)
-    if isinstance(constraint.form, Functional):
-        restated.form = copy(constraint.form)
-        restated.form.forms = [tape.at_the_end(form) for form in constraint.form.forms]
-        is_same = all(a is b for a, b in zip(restated.form.forms, constraint.form.forms, strict=True))
-    else:
-        restated.form = tape.at_the_end(constraint.form)
-        is_same = restated.form is constraint.form
-    return constraint if is_same else restated
+def _both(unread: InputError, unreplayed: InputError) -> str:
+    second = str(unreplayed).removeprefix(str(refusal("")))
+    first = str(unread).removesuffix(f". {CAUSES}") if CAUSES in second else str(unread)
+    return str(refusal(f"{first}. Nor can it be replayed: {second}"))

@@ -1,212 +1,247 @@
-"""Holds a problem that was read from a tape against that tape.
+"""The engine's `Replay`, by pyadjoint. Products with the Hessian are pyadjoint's if those agree with a difference."""
 
-At the start, the tape has its recorded values. For a second point, its own blocks compute them anew. No solve is
-repeated there: the states are chosen, and the residuals are compared, which is cheaper and exact to round-off.
-"""
-
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
 import ufl
-from petsctools import flatten_parameters
-from pyadjoint import Block
+from firedrake.petsc import PETSc
+from ufl.algorithms.check_arities import ArityMismatch
 
-from fdrom.api.forward import solve
-from fdrom.api.problem import Problem
+from fdrom.assembly.dof_layout import Layout
 from fdrom.backend import tape as backend
 from fdrom.backend.tape import BlockVariable
-from fdrom.base import Array, MismatchError, SolveError, largest
-from fdrom.base.rounding import HALF_PRECISION
-from fdrom.pde.parameters import SolverChoice
-from fdrom.tape.blocks import is_linear
-from fdrom.tape.reading import Recording, copy_values
-from fdrom.tape.steps import conditions
-from fdrom.tape.tolerances import AGREEMENT
-
-CAUSES = (
-    "A tape does not record the form_compiler_parameters of assemble or of a variational problem, so put the"
-    " quadrature degree in the measure. Nor does it record the subset of an assign, a function's value before += or"
-    " before it is interpolated from itself, a condition's set_value, or a change of the mesh. It misses a later change"
-    " of a Constant too, unless each of its values, the first included, was assigned on a tape that is not optimized"
-)
-Point = dict[BlockVariable, fd.Function]  # values for the controls and for the steps' results
+from fdrom.base import Array, Comm, SolveError, anywhere, largest
+from fdrom.statement.replay import ByControl
+from fdrom.statement.saved import Saved
+from fdrom.statement.spaces import Terminal
+from fdrom.tape.replayed_numbers import Number
+from fdrom.tape.taped_values import as_saved, copy_values
 
 
 @dataclass(frozen=True)
-class _Evaluation:
-    """`numbers` are the integrals, then the objective. `rows` has each step's boundary values and its residual."""
+class Replaying:
+    remembered: int = 3  # points: the best one, a trial, and one for a difference
+    difference: float = 1e-4  # of a control's size; long, as the script's solvers may leave an error of 1e-8
+    shorter: float = 1e-2  # a second difference, before pyadjoint's Hessian is given up, as an offset inflates a size
+    least_size: float = 1e-3  # of a control's first one, for a control that tends to zero
+    agreement: float = 1e-2  # of that Hessian with a difference; a wrong one lacks whole terms
 
-    numbers: Array
-    rows: list[tuple[Array, Array]]
+
+REPLAYING = Replaying()
 
 
-class _TapedStep:
-    """A step of the tape, and the equation that was read from it."""
+@dataclass(eq=False)
+class _Visit:
+    controls: ByControl
+    values: Array
+    results: dict[fd.Function, fd.Function]
+    gradients: list[ByControl] | None = None
 
-    def __init__(self, problem: Problem, tape: Recording, block: Block) -> None:
-        self.block = block
+
+class TapeReplay:
+    """`coefficients` has what the engine calls each control. `results` are the variables to leave in the script's
+    functions, and `sizes` has a typical one for each control.
+    """
+
+    def __init__(
+        self,
+        tape: pyadjoint.Tape,
+        numbers: list[Number],
+        coefficients: dict[BlockVariable, Terminal],
+        results: list[BlockVariable],
+        comm: Comm,
+    ) -> None:
         self.tape = tape
-        self.forms = problem.forms
-        (self.result,) = block.get_outputs()
-        self.state = tape.states[block]
-        self.equation = next(equation for equation in problem.equations if equation.state is self.state)
-        compiled = next(equation for equation in self.forms.equations if equation.state is self.state)
-        self.layout = compiled.layout
-        self.is_fixed = compiled.dirichlet.is_fixed
-        self.label = f" of {self.equation.label}" if len(tape.states) > 1 else ""
+        self.numbers = numbers
+        self.coefficients = coefficients
+        self.results = results
+        self.comm = comm
+        self.forms: list[ufl.Form] = []
+        self.evaluations = 0
+        self.sizes = dict.fromkeys(coefficients.values(), 1.0)
+        self._layouts = {
+            c: Layout(c.function_space(), comm) for c in coefficients.values() if isinstance(c, fd.Function)
+        }
+        meshes = [variable for variable in coefficients if isinstance(variable.output, fd.MeshGeometry)]
+        self._disturbed = [_function_of(variable) for variable in (*results, *meshes)]
+        self._visits: deque[_Visit] = deque(maxlen=REPLAYING.remembered)
+        self._on_the_tape: _Visit | None = None
+        self._last_adjoint: Number | None = None
+        self._has_differenced = False
+        self._has_hessian: dict[int, bool] = {0: False} if backend.has_checkpoint_schedule(tape) else {}
 
-    def _rows(self, bcs: list[fd.DirichletBC], residual: ufl.Form) -> tuple[Array, Array]:
-        data = fd.Function(self.layout.space)
-        for condition in bcs:
-            condition.apply(data)
-        rows = self.layout.read(self.forms.assemble_plainly(residual, self.equation.form_compiler_parameters))
-        return self.layout.read(data), rows * ~self.is_fixed
+    def present(self) -> ByControl:
+        layouts = self._layouts
+        return {c: layouts[c].read_ghosted(c) if c in layouts else np.array(c.values()) for c in self.sizes}
 
-    def ours(self) -> tuple[Array, Array]:
-        return self._rows(self.equation.bcs, self.equation.residual)
+    def objects(self, controls: ByControl, is_direction: bool = False) -> list[Any]:
+        """As pyadjoint takes them."""
+        found = []
+        for variable, coefficient in self.coefficients.items():
+            values = controls[coefficient]
+            if isinstance(coefficient, fd.Constant):
+                is_number = isinstance(variable.output, float)
+                found.append(
+                    pyadjoint.AdjFloat(values[0]) if is_number else fd.Constant(values.reshape(coefficient.ufl_shape))
+                )
+                continue
+            is_mesh = isinstance(variable.output, fd.MeshGeometry) and not is_direction
+            function = variable.output.coordinates if is_mesh else fd.Function(coefficient.function_space())
+            self._layouts[coefficient].write(function, values)
+            found.append(variable.output if is_mesh else function)
+        return found
 
-    def theirs(self) -> tuple[Array, Array]:
-        with self.tape.constants_as_at(self.block):
-            return self._recomputed()
+    def _shares(self, derivatives: list[Any]) -> ByControl:
+        shares = {}
+        for coefficient, own in zip(self.coefficients.values(), derivatives, strict=True):
+            if (layout := self._layouts.get(coefficient)) is not None:
+                entries = layout.read(own if hasattr(own, "dat") else fd.assemble(own))
+                shares[coefficient] = np.pad(entries, (0, layout.size - layout.owned))
+            else:
+                numbers = np.ravel(own.dat.data_ro if hasattr(own, "dat") else own).astype(float)
+                shares[coefficient] = numbers * (self.comm.rank == 0)
+        return shares
 
-    def _recomputed(self) -> tuple[Array, Array]:
-        block = self.block
-        state = self.result.saved_output
-        if not isinstance(block, backend.SolveBlock):
-            interpolant = self.layout.read(fd.assemble(backend.replayed_assembly(block)))
-            return 0 * interpolant, self.layout.read(state) - interpolant
-        left, right, unknown = backend.replayed_solve(block)
-        if is_linear(block):
-            left = fd.action(left, state) - (0 if self.tape.right_side(block) is None else right)
-        else:
-            copy_values(state, unknown)
-        return self._rows(conditions(self.tape, block, lambda variable: variable.saved_output), left)
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """pyadjoint leaves a mesh where its last block had it, and a solver object's functions too."""
+        saved = Saved(self._disturbed)
+        try:
+            with pyadjoint.set_working_tape(self.tape), pyadjoint.stop_annotating():
+                yield
+        except (fd.ConvergenceError, PETSc.Error, ArithmeticError) as error:
+            self._on_the_tape = None
+            raise SolveError(f"pyadjoint's replay fails: {' '.join(str(error).split())}") from error
+        finally:
+            saved.restore()
 
-    def is_solved(self, boundary: Array, residual: Array) -> bool:
-        """By its rows at the installed point, beside those of a state that has only its boundary values."""
-        layout = self.layout
-        state = self.layout.read(self.state)
-        layout.write(self.state, boundary)
-        reference = self._rows([], self.equation.residual)[1]
-        layout.write(self.state, state)
-        return bool(layout.part_sizes(residual).max() <= HALF_PRECISION * layout.part_sizes(reference).max())
+    def _known(self, controls: ByControl) -> _Visit | None:
+        for visit in reversed(self._visits):
+            if not anywhere(self.comm, any(not np.array_equal(visit.controls[c], controls[c]) for c in self.sizes)):
+                return visit
+        return None
+
+    def _replay(self, controls: ByControl) -> _Visit:
+        visit = self._known(controls)
+        self.evaluations += 1
+        self._last_adjoint = None
+        with self.running():
+            objects = self.objects(controls)
+            values = np.array([number.value(objects) for number in self.numbers])
+            results = self._results()
+        if visit is None:
+            visit = _Visit({c: controls[c].copy() for c in self.sizes}, values, results)
+            self._visits.append(visit)
+        self._on_the_tape = visit
+        return visit
+
+    def start_from_the_tape(self, controls: ByControl, objective: float) -> None:
+        """Takes the tape's own values for a replay at these controls, until it is told to `forget` them."""
+        self._on_the_tape = _Visit(controls, np.array([objective]), self._results())
+        self._visits.append(self._on_the_tape)
+
+    def forget(self) -> None:
+        self._visits.clear()
+        self._on_the_tape = None
+
+    def _results(self) -> dict[fd.Function, fd.Function]:
+        kept = (variable for variable in self.results if variable.checkpoint is not None)
+        return {_function_of(variable): as_saved(variable).copy(deepcopy=True) for variable in kept}
+
+    def _enter(self, controls: ByControl) -> _Visit:
+        """The tape has this point's values afterwards."""
+        visit = self._known(controls)
+        return visit if visit is not None and visit is self._on_the_tape else self._replay(controls)
+
+    def values(self, controls: ByControl) -> Array:
+        return (self._known(controls) or self._replay(controls)).values
+
+    def gradients(self, controls: ByControl) -> list[ByControl]:
+        if (visit := self._known(controls)) is None or visit.gradients is None:
+            visit = self._enter(controls)
+            visit.gradients = [self._derivative(number, controls) for number in reversed(self.numbers)][::-1]
+        self._visits.remove(visit)
+        self._visits.append(visit)
+        return visit.gradients
+
+    def _derivative(self, number: Number, controls: ByControl) -> ByControl:
+        with self.running():
+            shares = self._shares(number.derivative(self.objects(controls)))
+        self._last_adjoint = number
+        return shares
+
+    def hessian_times(self, controls: ByControl, weights: Array, direction: ByControl) -> ByControl:
+        """The first is a difference, which needs no new forms. A number's next one decides on those that follow."""
+        exact = {}
+        for place in np.flatnonzero(weights).tolist() if self._has_differenced else ():
+            if self._has_hessian.get(place, True) and (product := self._exact(place, controls, direction)):
+                exact[place] = product
+        self._has_differenced = True
+        for place in exact.keys() - self._has_hessian.keys():
+            unit = np.eye(len(weights))[place]
+            differences = (self._difference(controls, unit, direction, share) for share in (1, REPLAYING.shorter))
+            self._has_hessian[place] = any(self._agree(exact[place], difference) for difference in differences)
+        places = [place for place in exact if self._has_hessian[place]]
+        rest = np.where(np.isin(np.arange(len(weights)), places), 0.0, weights)
+        differenced = [self._difference(controls, rest, direction, 1.0)] if rest.any() else []
+        factors = np.r_[weights[places], np.ones(len(differenced))]
+        return self._weighted(factors, [*(exact[place] for place in places), *differenced], direction)
+
+    def _agree(self, one: ByControl, other: ByControl) -> bool:
+        a, b = (np.concatenate([size * own[c] for c, size in self.sizes.items()]) for own in (one, other))
+        return bool(largest(self.comm, a - b) <= REPLAYING.agreement * largest(self.comm, b))
+
+    def _exact(self, place: int, controls: ByControl, direction: ByControl) -> ByControl | None:
+        number = self.numbers[place]
+        self._enter(controls)
+        if number is not self._last_adjoint:
+            self._derivative(number, controls)
+        try:
+            with self.running():
+                return self._shares(number.hessian(self.objects(direction, is_direction=True)))
+        except (Exception, ArityMismatch):  # pyadjoint lacks it for many kinds of block, and fails in as many ways
+            self._has_hessian[place] = False
+            return None
+
+    def _weighted(self, weights: Array, rows: list[ByControl], like: ByControl) -> ByControl:
+        return {c: sum((w * row[c] for w, row in zip(weights, rows, strict=True)), 0 * like[c]) for c in self.sizes}
+
+    def _difference(self, controls: ByControl, weights: Array, direction: ByControl, share: float) -> ByControl:
+        sizes = {c: largest(self.comm, controls[c]) for c in self.sizes}
+        sizes = {
+            c: max(sizes[c], REPLAYING.least_size * first) if sizes[c] else first for c, first in self.sizes.items()
+        }
+        length = (
+            share * REPLAYING.difference / max(largest(self.comm, direction[c]) / size for c, size in sizes.items())
+        )
+
+        def gradient(step: float) -> ByControl:
+            there = {c: controls[c] + step * direction[c] for c in self.sizes}
+            found = self._weighted(weights, self.gradients(there), direction)
+            if anywhere(self.comm, not all(np.isfinite(own).all() for own in found.values())):
+                raise SolveError("pyadjoint's gradient is not finite")
+            return found
+
+        here = gradient(0.0)
+        try:
+            there = gradient(length)
+        except SolveError:  # as past a bound
+            length = -length
+            there = gradient(length)
+        return {c: (there[c] - here[c]) / length for c in self.sizes}
+
+    def leave_results(self, _: float) -> None:
+        """Those of the installed controls go into the script's own functions."""
+        if (visit := self._known(self.present())) is not None:
+            for function, values in visit.results.items():
+                copy_values(values, function)
 
 
-def allowed_error(step: Block) -> float:
-    """What the tape's solver may leave. That of a projection is iterative."""
-    settings = backend.solve_of(step).settings if isinstance(step, backend.SolveBlock) else {}
-    given = flatten_parameters(dict(settings.get("solver_parameters") or {}))
-    if isinstance(step, backend.ProjectBlock) or SolverChoice.of(given, False, False).kind != "direct":
-        return AGREEMENT.iterative_error
-    return AGREEMENT.direct_error(float(given.get("snes_rtol", 0)))
-
-
-def hold_against_tape(problem: Problem, tape: Recording, scale: float) -> None:
-    steps = [_TapedStep(problem, tape, block) for block in tape.states]
-    # A value that the tape never had to save is the function itself, which is written below.
-    start = {v: v.saved_output.copy(deepcopy=True) for v in (*tape.controls, *(step.result for step in steps))}
-    random = np.random.default_rng(0)
-    second = {variable: moved(problem, value, random) for variable, value in start.items()}
-    with problem.restoring():
-        ours_second = _of_problem(problem, tape, steps, second)
-        ours = _of_problem(problem, tape, steps, start)
-        kept = [(s.layout.read(s.state) * s.is_fixed, rows[1]) for s, rows in zip(steps, ours.rows, strict=True)]
-        _compare(steps, "at the start", ours, _Evaluation(_numbers(tape, scale), kept), ours_second)
-        if not all(step.is_solved(*rows) for step, rows in zip(steps, ours.rows, strict=True)):
-            _compare_solutions(problem, steps, ours.numbers[-1])
-        with _replayed(tape, second):
-            theirs = _Evaluation(_numbers(tape, scale), [step.theirs() for step in steps])
-            _compare(steps, "at a second point", ours_second, theirs, ours)
-
-
-def moved(problem: Problem, function: fd.Function, random: np.random.Generator) -> fd.Function:
-    layout = problem.forms.layout_of(function)
-    other = fd.Function(function.function_space())
-    values = layout.read(function)
-    own_random = np.random.default_rng([random.integers(2**32), problem.comm.rank])
-    sizes = layout.part_sizes(values)
-    shares = AGREEMENT.move * own_random.uniform(0.5, 1, len(values))
-    for_zeros = np.where(sizes > 0, sizes, AGREEMENT.move)[layout.parts]
-    layout.write(other, values + shares * np.where(values != 0, values, for_zeros))
-    return other
-
-
-def _of_problem(problem: Problem, tape: Recording, steps: list[_TapedStep], point: Point) -> _Evaluation:
-    """Leaves the point installed."""
-    for variable, value in point.items():
-        copy_values(value, tape.function(variable))
-    integrals = np.zeros(len(problem.outputs.forms))
-    integrals[: len(tape.integrals)] = [problem.forms.assemble_plainly(form) for form in tape.integrals.values()]
-    numbers = np.r_[integrals[: len(tape.integrals)], problem.outputs.expand(integrals)[0][0]]
-    return _Evaluation(numbers, [step.ours() for step in steps])
-
-
-def _numbers(tape: Recording, scale: float) -> Array:
-    return np.array([*(float(v.saved_output) for v in tape.integrals), scale * float(tape.result.saved_output)])
-
-
-@contextmanager
-def _replayed(tape: Recording, point: Point) -> Iterator[None]:
-    """The tape has the values of this point, and afterwards its own again."""
-    touched = [*point, *(variable for block in tape.needed for variable in block.get_outputs())]
-    saved = [(variable, variable.checkpoint) for variable in touched]
-    try:
-        for variable, value in point.items():
-            variable.checkpoint = value
-        for block in tape.needed:
-            if block not in tape.states and not isinstance(block, backend.ConditionBlock):
-                with tape.constants_as_at(block):
-                    block.recompute()
-        yield
-    finally:
-        for variable, checkpoint in saved:
-            variable.checkpoint = checkpoint
-
-
-def _compare(steps: list[_TapedStep], when: str, ours: _Evaluation, theirs: _Evaluation, nearby: _Evaluation) -> None:
-    """Values at a point `nearby` give the size of those that cancel here."""
-    count = len(ours.numbers) - 1
-    names = [f"integral {number + 1} of the objective" if count > 1 else "the objective" for number in range(count)]
-    for name, a, b, other in zip([*names, "the objective"], ours.numbers, theirs.numbers, nearby.numbers, strict=True):
-        if abs(a - b) > HALF_PRECISION * np.fmax(abs(a), abs(other)) or np.isnan(a) != np.isnan(b):
-            raise mismatch(when, name, f"{a:.10g} or {b:.10g}")
-    for step, *rows in zip(steps, ours.rows, theirs.rows, nearby.rows, strict=True):
-        layout = step.layout
-        boundaries, residuals = zip(*rows, strict=True)
-        # An iterative solver may leave its error in the boundary values too.
-        for what, tolerance, arrays in (
-            ("the boundary values", AGREEMENT.direct_error(), [*boundaries, layout.read(step.state)]),
-            ("the residual", HALF_PRECISION, residuals),
-        ):
-            finite = np.nan_to_num(arrays)
-            for at in layout.slices:
-                a, b, *others = finite[:, at]
-                error = largest(layout.comm, a - b)
-                size = largest(layout.comm, np.array([a, *others]))
-                if error > tolerance * size:
-                    raise mismatch(when, what + step.label, f"by up to {error:.3g}, beside {size:.3g}")
-
-
-def mismatch(when: str, what: str, difference: str) -> MismatchError:
-    return MismatchError(f"{when}, the tape and the problem read from it disagree on {what}: {difference}. {CAUSES}")
-
-
-def _compare_solutions(problem: Problem, steps: list[_TapedStep], recorded: float) -> None:
-    """The tape's states, which are installed, must solve the problem's equations as well as its solvers can."""
-    states = [step.layout.read(step.state) for step in steps]
-    try:
-        objective = solve(problem, cross_check=False)[0]
-    except SolveError as error:
-        raise mismatch("at the start", "the residual", f"only the tape has a solution ({error})") from error
-    allowed = 0.0
-    for step, state in zip(steps, states, strict=True):
-        layout = step.layout
-        allowed = max(allowed, allowed_error(step.block))  # an error passes on to the later steps
-        has_moved = (layout.part_sizes(layout.read(step.state) - state) > allowed * layout.part_sizes(state)).any()
-        if has_moved and abs(objective - recorded) > allowed * abs(objective):
-            found = f"with the equation solved, the objective is {objective:.10g}, and the tape has {recorded:.10g}"
-            advice = "The tape's solver may have stopped early; then tighten it, or pass cross_check=False"
-            raise mismatch("at the start", f"the residual{step.label}", f"{found}. {advice}")
+def _function_of(variable: BlockVariable) -> fd.Function:
+    return variable.output.coordinates if isinstance(variable.output, fd.MeshGeometry) else variable.output

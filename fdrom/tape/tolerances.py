@@ -8,11 +8,12 @@ from fdrom.base.rounding import HALF_PRECISION
 @dataclass(frozen=True)
 class LoopSizes:
     least_passes: int = 3  # two like solves are as often two load cases as a loop
-    longest_pass: int = 20  # solves in one time step; the search for a period takes time in proportion
-    longest_chain: int = 12  # a loop of so few solves, if it cannot be read as time steps, becomes separate equations
-    most_assignments: int = 200  # in one function's expression; Python's stack has no room for many more
-    longest_sum: int = 16  # steps in a running sum, of which each becomes a previous value that every step carries
+    longest_pass: int = 32  # solves in one time step; the search for a period takes time in proportion
+    nesting: int = 2  # sums within sums that tell one stage of a step from another; more would reach the first step
+    lags: int = 8  # a multistep method reads no further back; a result from before that is carried along
     control_lags: int = 2  # an integral may read the controls of so many earlier steps, as a second difference does
+    most_terms: int = 64  # equations that differ, integrals, or changing terms of a sum; each must be compiled
+    most_idle: float = 10.0  # solves of ours for each on the tape; past that, a replay is as fast
 
 
 @dataclass(frozen=True)

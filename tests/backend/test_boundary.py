@@ -15,7 +15,9 @@ LIBRARIES = {"firedrake", "pyadjoint", "ufl", "pyop2", "tsfc", "finat", "FIAT", 
 PUBLIC_MODULES = {
     *("firedrake", "firedrake.adjoint", "firedrake.output", "firedrake.petsc", "firedrake.pyplot", "pyadjoint"),
     *("ufl", "ufl.algorithms", "ufl.algorithms.analysis", "ufl.classes", "ufl.core.expr", "ufl.corealg.traversal"),
-    "ufl.domain",
+    *("ufl.domain", "ufl.algorithms.check_arities", "firedrake.exceptions", "firedrake.adjoint.ufl_constraints"),
+    *("pyadjoint.enlisting", "pyadjoint.reduced_functional", "pyadjoint.reduced_functional_numpy"),
+    *("pyadjoint.optimization.constraints", "pyadjoint.optimization.optimization_problem"),
 }
 # Names without an underscore that lead to PyOP2's objects, or that Firedrake does not document.
 UNDOCUMENTED = {

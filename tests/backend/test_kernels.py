@@ -22,7 +22,13 @@ def looped(kernel, mesh, support, entities):
         inputs.append(values)
         sizes.append(values.size if kind == "constant" else values[0].size)
         if kind == "function":
-            nodes = spaces.node_table(mesh, terminal.function_space(), support, entities, [])
+            space = terminal.function_space()
+            is_at_points = space.mesh() is not mesh
+            nodes = (
+                np.arange(len(values))[:, None]
+                if is_at_points
+                else spaces.node_table(mesh, space, support, entities, [])
+            )
             entries = nodes[:, :, None] * sizes[-1] + np.arange(sizes[-1])
             tables.append(entries.astype(PETSc.IntType))
             sizes[-1] = entries[0].size
@@ -82,3 +88,7 @@ def test_the_compiler_has_fdroms_settings():
     own, copied = compiler.loaded_settings()
     for settings in (own, copied):
         assert "FDROM_PROCESSOR" in settings["cflags"] and {"cxxflags", "check_src_hashes"} <= set(settings)
+
+
+def test_an_operation_is_rebuilt_on_other_operands():
+    assert forms.evaluated(forms.rebuilt(Constant(1.0) / Constant(1.0), [Constant(6.0), Constant(2.0)])) == approx(3)

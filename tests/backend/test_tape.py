@@ -3,7 +3,7 @@
 import pyadjoint
 import pytest
 import sympy
-from checkpoint_schedules import SingleMemoryStorageSchedule
+from checkpoint_schedules import Revolve, SingleMemoryStorageSchedule
 from firedrake import *
 from firedrake.adjoint import AdjFloat
 from pytest import approx
@@ -50,14 +50,20 @@ def test_a_projection_is_a_solve(tape, space):
     assert len(recorded.left.arguments()) == 2 and len(recorded.right.arguments()) == 1 and recorded.jacobian is None
 
 
-def test_an_assembly_has_its_form_and_can_be_copied_with_another(tape, space):
+def test_an_assembly_has_its_form(tape, space):
     field = Function(space).assign(2.0)
     assemble(form := field * dx)
     block = only(tape, backend.AssembleBlock)
     field.assign(5.0)
     assert backend.assembled(block).equals(form) and assemble(backend.replayed_assembly(block)) == approx(2)
-    part = backend.part_of_assembly(block, other := 2 * form, [])
-    assert backend.assembled(part) is other and not part.get_dependencies() and block.get_dependencies()
+
+
+def test_a_solve_has_the_compiler_parameters_of_its_variational_problem(tape, space):
+    u, rule = Function(space), {"quadrature_degree": 3}
+    problem = NonlinearVariationalProblem((u - 1) * TestFunction(space) * dx, u, form_compiler_parameters=rule)
+    NonlinearVariationalSolver(problem).solve()
+    settings = backend.solve_of(only(tape, backend.SolveBlock)).settings
+    assert settings["form_compiler_parameters"]["quadrature_degree"] == 3
 
 
 def test_an_interpolation_may_be_partial(space):
@@ -80,6 +86,9 @@ def test_a_field_is_a_view_that_is_merged_and_taken_out(tape, space):
     field.assign(Function(space))
     Function(space).assign(field)
     assert backend.is_view(field) and not backend.is_view(whole)
+    assert backend.whole_of(field) == (whole, 1) and backend.whole_of(whole) == (whole, 0)
+    assert backend.is_component(Function(VectorFunctionSpace(space.mesh(), "DG", 0, dim=2)).sub(1))
+    assert not backend.is_component(field)
     for kind in (backend.MergeBlock, backend.SubfunctionBlock):
         assert {backend.field_number(block) for block in tape.get_blocks() if isinstance(block, kind)} == {1}
 
@@ -107,3 +116,12 @@ def test_a_checkpoint_schedule_shows(tape):
     assert not backend.has_checkpoint_schedule(tape)
     tape.enable_checkpointing(SingleMemoryStorageSchedule())
     assert backend.has_checkpoint_schedule(tape)
+
+
+def test_a_schedule_keeps_the_first_values(tape, space):
+    tape.enable_checkpointing(Revolve(3, 1))
+    u = Function(space, val=[1.0, 2.0])
+    first = u.block_variable
+    for _ in tape.timestepper(iter(range(3))):
+        u.assign(2 * u.copy(deepcopy=True))
+    assert backend.kept_by_the_schedule(tape)[first].dat.data_ro == approx([1, 2])

@@ -9,6 +9,7 @@ import pytest
 from firedrake import *
 
 import fdrom
+import other_meshes
 from catalog import CASES, distributed_source
 from fdrom.api.driver import Optimization
 from fdrom.assembly import per_cell
@@ -170,6 +171,7 @@ def several_equations_and_time():
     for name, build in TIMED.items():
         results[name] = fdrom.minimize(build(), memory_budget=0.002, **TIGHT)
     results["many controls in time"] = fdrom.minimize(TIMED["initial_field_from_sensors"](), dense_limit=0, **TIGHT)
+    results["other meshes"] = fdrom.minimize(other_meshes.steady(), model="eqp", **TIGHT)
     results["a pool in time"] = fdrom.minimize(backward_euler(cells=8), reduction={"pool": 20}, **TIGHT)
     return results
 

@@ -207,7 +207,7 @@ REFUSED = {
     "two equations have the state 'a'. Give each its own Function": refused(
         lambda a, b, c, k: [smoothed(k, a), smoothed(1, a)]
     ),
-    "'far' is on another mesh than 'a'.*Put all states on one mesh": refused(
+    "'far' is on another mesh than 'a'.*Put them on one": refused(
         lambda a, b, c, k: [smoothed(k, a), on_another_mesh(k)]
     ),
     "give `bcs` to each Equation": refused(lambda a, b, c, k: [smoothed(k, a)], bcs=[DirichletBC(V, 0, 1)]),

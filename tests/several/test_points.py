@@ -137,7 +137,7 @@ REFUSED = {
         readings(other := sensors(square()[0], 2), lambda x, y: x) * dx(other)
     ),
     "from input_ordering onto the VertexOnlyMesh": in_input_order,
-    r"reads the mesh, or a function on it, directly; write interpolate\(u, P0\)": lambda points: U * dx(points),
+    r"reads the mesh, or a function on it, directly; write sensors\(u\)": lambda points: U * dx(points),
     "stand in an integral over the mesh": lambda points: readings(points, lambda x, y: x) * U * dx(MESH),
     "onto another mesh": lambda points: at(U, sensors(MESH, 2, seed=1)) * dx(points),
 }

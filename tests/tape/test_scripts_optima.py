@@ -1,4 +1,4 @@
-"""Optimized tapes, zero right sides, changing data and odd loops. The script itself, run again, gives the optimum."""
+"""Optimized tapes, zero right sides and changing data. The script itself, run again, gives the optimum."""
 
 import pyadjoint
 import pytest
@@ -8,7 +8,6 @@ from pytest import approx
 from ufl import Form, ZeroBaseForm
 
 import fdrom
-from fdrom.tape.tolerances import LoopSizes
 
 MESH = UnitIntervalMesh(4)
 V, R, (X,) = FunctionSpace(MESH, "CG", 1), FunctionSpace(MESH, "R", 0), SpatialCoordinate(MESH)
@@ -33,7 +32,7 @@ def taped(script, is_optimized=False):
 def assert_scripts_optimum(script, is_optimized=False):
     """Each script is quadratic in its control."""
     a, b, c = (script(Function(R, val=value)) for value in (0.0, 1.0, 2.0))
-    problem = fdrom.from_pyadjoint(taped(script, is_optimized))
+    problem = fdrom.from_pyadjoint(taped(script, is_optimized), replay=False)
     assert fdrom.minimize(problem).controls == approx([1 - (c - a) / (2 * (a - 2 * b + c))], rel=1e-5)
     return problem
 
@@ -130,45 +129,3 @@ def test_a_right_side_may_be_zero(name):
         return assemble((u - 1) ** 2 * dx)
 
     assert_scripts_optimum(script)
-
-
-def accumulating(power, steps, is_read_back):
-    u, old, total = Function(V), Function(V), Function(V, name="total")
-    solver = LinearVariationalSolver(LinearVariationalProblem(left, (old + power * X) * v * dx, u))
-    for _ in range(steps):
-        solver.solve()
-        total.assign(total + 0.01 * u)
-        old.assign(total if is_read_back else u)
-    return assemble((total - 1) ** 2 * dx)
-
-
-@pytest.mark.parametrize(("steps", "is_read_back"), [(13, True), (30, False), (210, True)])
-def test_a_function_that_accumulates_is_named(steps, is_read_back):
-    with pytest.raises(fdrom.InputError, match="'total' accumulates"):
-        fdrom.from_pyadjoint(taped(lambda power: accumulating(power, steps, is_read_back)))
-
-
-def test_a_loop_that_swaps_its_functions_an_odd_number_of_times_is_named():
-    def script(power):
-        u, old = Function(V), Function(V)
-        for _ in range(13):
-            solve(((u - old - power * X) * v + u.dx(0) * v.dx(0)) * dx == 0, u)
-            u, old = old, u
-        return assemble((old - 1) ** 2 * dx)
-
-    with pytest.raises(fdrom.InputError, match="swaps its functions"):
-        fdrom.from_pyadjoint(taped(script))
-
-
-def test_a_loop_whose_forms_all_differ_is_named(monkeypatch):
-    """Each form has to be compiled, so a short loop stands for a long one."""
-
-    def script(power):
-        u = Function(V)
-        for n in range(3):
-            solve(left == (n + 2) * (u + power) * v * dx, u)
-        return assemble((u - 1) ** 2 * dx)
-
-    monkeypatch.setattr("fdrom.tape.refusals.LOOPS", LoopSizes(longest_chain=2))
-    with pytest.raises(fdrom.InputError, match="forms that differ"):
-        fdrom.from_pyadjoint(taped(script))

@@ -4,13 +4,12 @@ from contextlib import contextmanager
 
 import pyadjoint
 import pytest
-from checkpoint_schedules import SingleMemoryStorageSchedule
 from firedrake import *
 from firedrake.adjoint import Control, ReducedFunctional
 from pytest import approx
 
 import fdrom
-from fdrom.tape import reading
+from fdrom.tape import graph
 from reference import least
 from small import SHIFTED, assert_optimum, square
 
@@ -144,6 +143,12 @@ HONOURED = {
     ),
     "an assigned control as boundary data": lambda V, k, y: misfit(by_solve(V, k, data=Function(V).assign(k / 4))),
     "a number assigned to a field": lambda V, k, y: misfit(by_solve(V, 1, exp(Function(V).assign(k / 4)))),
+    "a quadrature degree in a variational problem": lambda V, k, y: misfit(by_solver(V, k, compiler=ROUGH)),
+    "a number assigned to a Constant": lambda V, k, y: misfit(
+        by_solve(V, k, Constant(1).assign(assemble(k**0.5 * dx)))
+    ),
+    "a number assigned to a function": lambda V, k, y: misfit(by_solve(V, real(V.mesh(), assemble(k * y * dx)))),
+    "a function interpolated from itself": lambda V, k, y: misfit((u := by_solve(V, k)).interpolate(u**2 + y / 4)),
     "two versions of a function": reassigned,
     "a part of a mixed state": part_of_a_mixed_state,
 }
@@ -154,7 +159,7 @@ def test_the_problem_has_the_scripts_own_values_and_optimum(name):
     mesh, V, *_, y = square()
     k = real(mesh, 1)
     taped = record(lambda: HONOURED[name](V, k, y), k)
-    problem = fdrom.from_pyadjoint(taped, lower=0.1, upper=10)
+    problem = fdrom.from_pyadjoint(taped, lower=0.1, upper=10, replay=False)
     assert taped.functional.block_variable.saved_output == float(taped.functional)
     assert_optimum(problem, k, lambda: HONOURED[name](V, k, y))
 
@@ -180,7 +185,6 @@ def in_a_subset(V, k, y):
 
 
 REFUSED = {
-    "on the residual.*form_compiler_parameters": lambda V, k, y: misfit(by_solver(V, k, compiler=ROUGH)),
     "on the objective.*form_compiler_parameters": lambda V, k, y: misfit(
         by_solve(V, k), form_compiler_parameters=ROUGH
     ),
@@ -192,14 +196,12 @@ REFUSED = {
         by_solve(V, Function(FunctionSpace(V.mesh(), "RT", 1)).interpolate(as_vector([k * y, 0]))[0])
     ),
     "a subset or an access mode": lambda V, k, y: misfit(by_solve(V, Function(V).interpolate(k * y, access=MAX))),
-    "no solve lies between": lambda V, k, y: assemble(k**2 * dx),
-    "on the residual of the equation for": lambda V, k, y: misfit(by_solver(V, by_solve(V, k), compiler=ROUGH)),
-    "a Constant is assigned": lambda V, k, y: misfit(by_solve(V, k, Constant(1).assign(assemble(k * dx)))),
-    "an assembled number": lambda V, k, y: misfit(by_solve(V, real(V.mesh(), assemble(k * y * dx)))),
     "later change of a Constant": changed_constant,
     "subset": in_a_subset,
-    "interpolated from itself": lambda V, k, y: misfit((u := by_solve(V, k)).interpolate(u**2 + y)),
 }
+
+
+REPLAYED = ("post_jacobian_callback", "not values at nodes")
 
 
 @pytest.mark.parametrize("cause", REFUSED)
@@ -208,7 +210,11 @@ def test_is_refused_by_name(cause):
     k = real(mesh, 1)
     taped = record(lambda: REFUSED[cause](V, k, y), k)
     with pytest.raises(fdrom.InputError, match=cause):
-        fdrom.from_pyadjoint(taped)
+        fdrom.from_pyadjoint(taped, replay=False if cause in REPLAYED else None)
+    if cause in REPLAYED:
+        assert fdrom.from_pyadjoint(taped).reduced_functional()(real(mesh, 2)) == approx(
+            REFUSED[cause](V, real(mesh, 2), y)
+        )
 
 
 @pytest.mark.parametrize(
@@ -216,19 +222,16 @@ def test_is_refused_by_name(cause):
     [
         (lambda V, k, y: misfit(by_solve(V, k, real(V.mesh(), 2 * k))), "the residual"),
         (lambda V, k, y: misfit(by_solve(V, k, data=real(V.mesh(), 2 * k) * y)), "the boundary values"),
-        (
-            lambda V, k, y: misfit(by_solve(V, k)) + assemble(real(V.mesh(), 2 * k) * dx),
-            r"integral \d of the objective",
-        ),
+        (lambda V, k, y: misfit(by_solve(V, k)) + assemble(real(V.mesh(), 2 * k) * dx), "the objective"),
     ],
 )
 def test_a_dependence_that_the_reader_drops_shows_at_the_second_point(monkeypatch, script, form):
     mesh, V, *_, y = square()
     k = real(mesh, 1)
     taped = record(lambda: script(V, k, y), k)
-    monkeypatch.setattr(reading, "_in_space", lambda expression, space: Function(space).assign(expression))
+    monkeypatch.setattr(graph, "assigned_weights", lambda expression, number: {None: 2.0, k: 0.0})
     with pytest.raises(fdrom.MismatchError, match=f"at a second point.*{form}"):
-        fdrom.from_pyadjoint(taped)
+        fdrom.from_pyadjoint(taped, replay=False)
     assert fdrom.from_pyadjoint(taped, cross_check=False).controls[0].coefficient is k
 
 
@@ -296,26 +299,18 @@ def test_callbacks_that_watch_are_called_at_each_accepted_point(caplog):
         ("derivative_cb_post", lambda data: lambda value, derivatives, at: [derivatives[0].zero()]),
     ],
 )
-def test_a_callback_that_changes_anything_is_refused(name, make):
+def test_a_callback_that_changes_anything_is_not_read(name, make):
     mesh, V, *_ = square()
     k, conductivity = real(mesh, 1), Constant(1)
     taped = record(lambda: misfit(by_solve(V, k, conductivity)), k, **{name: make(conductivity)})
     with pytest.raises(fdrom.InputError, match=name):
-        fdrom.minimize(fdrom.from_pyadjoint(taped))
+        fdrom.minimize(fdrom.from_pyadjoint(taped, replay=False))
     assert float(conductivity) == 1
 
 
-def test_a_subclass_and_a_checkpoint_schedule_are_refused():
-    class Penalized(ReducedFunctional):
-        def __call__(self, values):
-            return super().__call__(values) + 1
-
+def test_a_callback_that_masks_the_derivative_is_not_replayed_either():
     mesh, V, *_ = square()
     k = real(mesh, 1)
-    with pytest.raises(fdrom.InputError, match="Penalized has a __call__ of its own"):
-        fdrom.from_pyadjoint(record(lambda: misfit(by_solve(V, k)), k, kind=Penalized))
-    with recording() as tape:
-        tape.enable_checkpointing(SingleMemoryStorageSchedule())
-        taped = ReducedFunctional(misfit(by_solve(V, k)), Control(k))
-    with pytest.raises(fdrom.InputError, match="checkpoint schedule"):
+    taped = record(lambda: misfit(by_solve(V, k)), k, derivative_cb_post=lambda _, found, at: [found[0].zero()])
+    with pytest.raises(fdrom.InputError, match="derivative_cb_post.*gradient does not fit"):
         fdrom.from_pyadjoint(taped)

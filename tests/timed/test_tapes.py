@@ -103,13 +103,15 @@ def slope(functional, values):
         (trapezoids_with_time_and_data, 5, 1),
         (a_control_for_each_step, 4, 1),
         (changes_in_one_assembly, 6, 1),
+        (partial(trapezoids_with_time_and_data, finish=lambda total: total**2), 5, 1),
+        (partial(a_control_for_each_step, steps=6, penalty=lambda q: (q[0] - q[-1]) ** 2 * DX), 6, 1),
         (bdf2_and_a_second_equation_from_a_controlled_start, 4, 2),
     ],
 )
 def test_a_loop_becomes_time_steps_and_reaches_the_tapes_optimum(script, steps, equations):
     functional = taped(script)
     start = [control.tape_value().copy(deepcopy=True) for control in functional.controls]
-    problem = fdrom.from_pyadjoint(functional)
+    problem = fdrom.from_pyadjoint(functional, replay=False)
     assert (problem.time.count, len(problem.equations)) == (steps, equations)
     result = fdrom.minimize(problem, optimality_tolerance=1e-8)
     end = [control.control.copy(deepcopy=True) for control in functional.controls]
@@ -150,15 +152,3 @@ def test_the_time_may_be_a_constant():
         fdrom.from_pyadjoint(functional, constraints=fdrom.Constraint(fdrom.at_every_step(t * DX), upper=1))
     ours, theirs = fdrom.from_pyadjoint(functional).reduced_functional(), taped(trapezoids_with_time_and_data)
     assert ours(Function(R, val=0.9)) == approx(theirs(Function(R, val=0.9)), rel=1e-8)
-
-
-def test_what_cannot_be_read_is_refused_by_name():
-    with pytest.raises(fdrom.InputError, match="not a sum of integrals"):
-        fdrom.from_pyadjoint(taped(trapezoids_with_time_and_data, steps=13, finish=lambda total: total**2))
-    with pytest.raises(fdrom.InputError, match="beside those of other time steps"):
-        fdrom.from_pyadjoint(taped(a_control_for_each_step, steps=13, penalty=lambda q: (q[0] - q[-1]) ** 2 * DX))
-
-
-def test_a_short_loop_that_cannot_be_read_as_time_steps_is_a_chain():
-    problem = fdrom.from_pyadjoint(taped(a_control_for_each_step, steps=4, penalty=lambda q: (q[0] - q[-1]) ** 2 * DX))
-    assert problem.time is None and len(problem.equations) == 4

@@ -3,22 +3,29 @@
 import numpy as np
 
 from fdrom.assembly.controls.free_shape import ForceGroup
-from fdrom.assembly.controls.maps import BasisGroup, FieldGroup, Group
+from fdrom.assembly.controls.maps import BasisGroup, DisplacementGroup, FieldGroup, Group, PointGroup
 from fdrom.assembly.forms import Forms
 from fdrom.assembly.patch import Values
 from fdrom.base import WHOLE, Array, ControlLayout, InputError, together
 from fdrom.statement.bounds import check_order
 from fdrom.statement.controls import Control
 from fdrom.statement.dependence import is_uniform
+from fdrom.statement.points import is_points
+from fdrom.statement.shape.displacement_field import DisplacementField
 from fdrom.statement.shape.free_shape import FreeShape
+from fdrom.statement.spaces import mesh_of
 
 
 def group_of(forms: Forms, control: Control, start: int = 0, spread: ControlLayout = WHOLE) -> Group:
     if isinstance(control, FreeShape):
         return ForceGroup(forms, control, start, spread)
+    if isinstance(control, DisplacementField):
+        return DisplacementGroup(forms, control, start, spread)
     if is_uniform(control.coefficient):
         return Group(forms, control, start, spread)
-    kind = FieldGroup if control.basis is None else BasisGroup
+    if control.basis is not None:
+        return BasisGroup(forms, control, start, spread)
+    kind = PointGroup if is_points(mesh_of(control.coefficient)) else FieldGroup
     return kind(forms, control, start, spread)
 
 

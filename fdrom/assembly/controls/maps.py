@@ -16,7 +16,9 @@ from fdrom.assembly.spd_matrix import Definite, Product
 from fdrom.base import Array, ControlLayout, InputError, norm, total
 from fdrom.base.rounding import HALF_PRECISION, ROUND_OFF
 from fdrom.statement.controls import Control
-from fdrom.statement.spaces import Terminal
+from fdrom.statement.points import given_numbers
+from fdrom.statement.shape.displacement_field import DisplacementField
+from fdrom.statement.spaces import Terminal, mesh_of
 from fdrom.statement.surfaces import width
 
 DEFAULT_LENGTH = 0.2  # of the mesh's width, in an H¹ norm, as `Control` documents it
@@ -189,7 +191,7 @@ class FieldGroup(Group):
 
     def sobolev_matrix(self, masses: Array) -> Product:
         """The H¹ product, with these `masses` for its L² part. On a boundary, the gradient is that along it."""
-        mesh = self.forms.mesh
+        mesh = mesh_of(self.terminal)
         surface = self.unknowns.surface
         trial = fd.grad(fd.TrialFunction(self.layout.space))
         test = fd.grad(fd.TestFunction(self.layout.space))
@@ -199,6 +201,53 @@ class FieldGroup(Group):
         weight = fd.Constant((self.control.length or DEFAULT_LENGTH * width(mesh)) ** 2)
         form = weight * fd.inner(trial, test) * (fd.dx(domain=mesh) if surface is None else surface)
         return Definite(form, self.layout, self.chosen, self.owned(masses))
+
+
+class PointGroup(FieldGroup):
+    """The values at points. Its entries are in the order in which the user gave those."""
+
+    def __init__(self, forms: Forms, control: Control, start: int, spread: ControlLayout) -> None:
+        space = control.coefficient.function_space()
+        numbers = given_numbers(space.mesh())[:, None] * space.block_size + np.arange(space.block_size)
+        self._order = np.argsort(np.concatenate(forms.comm.allgather(numbers.ravel())))
+        self._places = np.argsort(self._order)
+        super().__init__(forms, control, start, spread)
+
+    def _part(self, entries: Array) -> Array:
+        return super()._part(entries[self._places])
+
+    def whole(self, mu: Array, is_change: bool = False) -> Array:
+        return super().whole(mu, is_change)[self._order]
+
+    def read(self, function: fd.Function) -> Array:
+        return super().read(function)[self._order]
+
+
+class DisplacementGroup(FieldGroup):
+    """Those of a field by which the mesh's nodes move."""
+
+    def __init__(self, forms: Forms, control: DisplacementField, start: int, spread: ControlLayout) -> None:
+        super().__init__(forms, control, start, spread)
+        self.field = control.field
+        self.factor = control.factor
+        self._at_rest = self.layout.read_ghosted(control.at_rest)
+        self._rest = self.layout.read(self.field)
+
+    def values(self, mu: Array) -> Array:
+        return self._at_rest + self.directions(mu)
+
+    def directions(self, mu: Array) -> Array:
+        return self.factor * super().directions(mu)
+
+    def pull_back(self, gradient: Array) -> Array:
+        return self.factor * super().pull_back(gradient)
+
+    def install(self, mu: Array) -> None:
+        super().install(mu)
+        self.layout.write(self.field, self.owned(mu))
+
+    def masses(self, patch: Patch) -> Array:
+        return super().pull_back(self._node_masses(patch))
 
 
 class BasisGroup(Group):

@@ -29,6 +29,7 @@ class Signal:
         self.read = instant.read
         self.write = instant.write
         place = np.interp(times, knots, np.arange(len(knots)))
+        place = np.floor(place) if control.is_stepwise else place
         # For each time, the knots before and after it, and their shares.
         self._near = np.minimum(place.astype(int)[:, None] + [0, 1], len(knots) - 1)
         self._shares = np.column_stack([1 - place % 1, place % 1])

@@ -19,7 +19,9 @@ from fdrom.backend.coefficients import sharing_memory
 from fdrom.backend.forms import by_test_field
 from fdrom.statement.boundary import boundary_data, indices_of, with_data
 from fdrom.statement.equations import Equation
+from fdrom.statement.points import point_integrals
 from fdrom.statement.spaces import is_real, joined
+from fdrom.statement.transfers import between_meshes
 
 FOR_THE_WHOLE = ("J", "Jp", "nullspace", "near_nullspace", "transpose_nullspace", "appctx", "form_compiler_parameters")
 
@@ -39,7 +41,8 @@ def pieces_of(equation: Equation) -> list[Piece]:
     whole = undivided(equation)
     fields = whole.fields
     has_solver = equation.solver_parameters or any(getattr(equation, name) is not None for name in FOR_THE_WHOLE)
-    if len(fields) == 1 or has_solver or any(map(is_real, state.function_space())):
+    reads_elsewhere = point_integrals(equation.residual) or between_meshes(equation.residual)
+    if len(fields) == 1 or has_solver or any(map(is_real, state.function_space())) or reads_elsewhere:
         return [whole]
     blocks = by_test_field(equation.residual)
     if len(blocks) < len(fields) or not all(map(indices_of, equation.bcs)):

@@ -12,11 +12,12 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from fdrom.assembly.lowering.interpolation import interpolation, is_nodal
+from fdrom.assembly.lowering.interpolation import interpolation
 from fdrom.base import Array, InputError
 from fdrom.statement.boundary import boundary_data, holders, indices_of, with_data
 from fdrom.statement.dependence import terminals
 from fdrom.statement.equations import Equation
+from fdrom.statement.nodal import is_nodal
 from fdrom.statement.spaces import in_field, tensor_of
 
 

@@ -6,7 +6,7 @@ from ufl.core.expr import Expr
 
 from fdrom.backend.spaces import local_nodes
 from fdrom.base import InputError
-from fdrom.statement.spaces import Space, is_real, tensor_of
+from fdrom.statement.spaces import Space, by_field, is_real
 
 
 def conditions_everywhere(value: Expr, whole: Space, fields: list[int], target: Space) -> list[fd.DirichletBC]:
@@ -16,15 +16,7 @@ def conditions_everywhere(value: Expr, whole: Space, fields: list[int], target: 
     conditions = []
     for place, field in enumerate(fields):
         space = target.sub(place) if len(fields) > 1 else target
-        condition = fd.DirichletBC(space, _in_one_field(value, whole, field), "on_boundary")
+        condition = fd.DirichletBC(space, by_field(value, whole)[field], "on_boundary")
         condition.nodes = np.arange(local_nodes(space), dtype=np.int32)
         conditions.append(condition)
     return conditions
-
-
-def _in_one_field(value: Expr, whole: Space, field: int) -> Expr:
-    if len(whole.subspaces) == 1:
-        return value
-    space = whole.subspaces[field]
-    first = sum(other.value_size for other in whole.subspaces[:field])
-    return tensor_of([value[first + i] for i in range(space.value_size)], space.value_shape)

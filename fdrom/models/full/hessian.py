@@ -116,6 +116,8 @@ class ExactHessian:
                     stepwise[n - 1] = point.stepwise_derivatives(instant, directions)
         curvature = total(point.comm, curvature)
         curvature[0] += lifting_curvature(point, self.lagrangian.adjoint, steps)
+        if point.replayed:
+            curvature += steps.T @ point.replayed.hessian_times(self.lagrangian.factors, steps)
         return Between(curvature, total(point.comm, gram), stepwise)
 
 

@@ -72,10 +72,12 @@ class Predicting:
         return self._linear(x) if is_worth_it else None
 
     def estimate(self, x: Array) -> Estimate | None:
-        """None if the initial or boundary values of time steps are nonlinear in the controls."""
+        """None for a replay, or if the initial or boundary values of time steps are nonlinear in the controls."""
         point = self.point
         system = self.system
         system.check_mesh(x)
+        if point.replayed:
+            return None
         if system.are_independent:
             instant, sums = nearby(point, x, self._linear(x)(1))
             step = self.tangent(x - point.x)[0]

@@ -12,6 +12,7 @@ from fdrom.base.stored_matrix import block_height, matrix_of, row_blocks
 from fdrom.base.trajectory_store import Track
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.context import AdjointGuess, Anchor, Context
+from fdrom.models.full.replayed import Replayed
 from fdrom.models.full.solution import ForwardSolve, Sums
 from fdrom.models.full.tangents import Tangents
 from fdrom.pde.instant import Instant
@@ -61,11 +62,13 @@ class FullPoint:
         self.last = solve.last
         self.u = solve.last.u
         self.tangents = Tangents(solve, context.warm_start)
+        replay = solve.system.problem.replay
+        self.replayed = None if replay is None else Replayed(self.step, replay, solve.x)
         self._take_outputs(solve.sums)
         self.exact_rows = context.watchlist.rows_that_matter(self.outputs, self.scales, outlook is not None) | active
 
     def _take_outputs(self, sums: Sums) -> None:
-        self.integrals = sums.integrals(self.system)
+        self.integrals = sums.integrals(self.system) + (self.replayed.values if self.replayed else 0.0)
         whole, self.by_integrals, self.outer_hessian = self.system.outputs.expand(self.integrals)
         self.outputs = self.time_integrals.joined(whole, sums.summands[:, self.time_integrals.each])
         if not np.isfinite(np.r_[self.outputs, self.by_integrals.ravel()]).all():
@@ -124,10 +127,13 @@ class FullPoint:
         return self.step.with_adjoint(instant.values, self.system.free(adjoint))
 
     def outer_products(self, multipliers: Array, steps: Array) -> Array:
-        """What functions of several integrals add to the Hessian times a step, or times columns of steps."""
+        """What functions of several integrals, and a replay, add to the Hessian times a step or columns of steps."""
+        if self.system.outputs.are_plain and not self.replayed:
+            return np.zeros(steps.shape)
         gradients = self.integral_gradients
         weights = self.lagrange_weights(multipliers)[self.time_integrals.whole]
-        return gradients.T @ self.outer_hessian(weights, self.system.controls.spread.dot(gradients, steps))
+        products = gradients.T @ self.outer_hessian(weights, self.system.controls.spread.dot(gradients, steps))
+        return products + (self.replayed.hessian_times(self.factors(multipliers), steps) if self.replayed else 0.0)
 
     @property
     def adjoints(self) -> Track:
@@ -160,7 +166,8 @@ class FullPoint:
         summands = self.solve.sums.summands.copy()
         summands[pairs[:, 0], integrals.each[pairs[:, 1]]] -= total(self.comm, tested[count:])
         self._take_outputs(Sums(summands, tested[:count]))
-        return adjoints, gradients.T[:count].copy(), gradients.T[count:]
+        by_controls = gradients.T[:count] + (self.replayed.gradients if self.replayed else 0.0)
+        return adjoints, np.ascontiguousarray(by_controls), gradients.T[count:]
 
     def _adjoint_guide(self) -> Guide | None:
         """A time step's adjoints are better guessed from those of the steps after it."""

@@ -20,7 +20,8 @@ def state_terms(point: FullPoint) -> Array:
         terms[:, instant.number - 1] = sizes @ np.abs(instant.state_gradients)
     rows = []
     for own in total(point.comm, terms):
-        whole = np.abs(point.by_integrals) @ np.abs(integrals.integrals(own))
+        hidden = point.replayed.sizes if point.replayed else 0.0
+        whole = np.abs(point.by_integrals) @ (np.abs(integrals.integrals(own)) + hidden)
         rows.append(integrals.joined(whole, own[:, integrals.each]))
     return np.array(rows)
 

@@ -159,7 +159,7 @@ class ProjectedHessian:
             return step
         counters.counts["reduced_solves"] += 1
         with counters.doing("reduced solves"):
-            amounts = self.core @ spread.total(np.r_[self.tested @ step, self.mixed @ step])
+            amounts = self.core @ spread.total(np.concatenate([self.tested @ step, self.mixed @ step]))
             through_state = amounts[: self.size] @ self.tested + amounts[self.size :] @ self.mixed
             return self.derivatives.direct(step) + through_state + point.outer_products(self.exact.multipliers, step)
 
