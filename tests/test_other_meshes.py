@@ -110,3 +110,19 @@ def stated(coefficient, objective=lambda u, k: u**2 * dx):
 def test_what_is_not_supported_is_named(build, message):
     with pytest.raises(fdrom.InputError, match=message):
         build()
+
+
+def on_the_wall(data, control):
+    u = Function(V)
+    laplace = inner(grad(u), grad(TestFunction(V))) * dx
+    objective = (u - 3) ** 2 * dx
+    return fdrom.Problem(laplace, u, bcs=DirichletBC(V, data, 1), objective=objective, controls=fdrom.Control(control))
+
+
+def test_boundary_data_may_read_fixed_data_of_another_mesh_and_no_control():
+    level, far = Constant(1.0), Function(K).assign(0.5)
+    assert fdrom.minimize(on_the_wall(level + 2 * far, level)).controls == approx([2])
+    with pytest.raises(fdrom.InputError, match="another mesh, and is in boundary data"):
+        on_the_wall(2 * far, far)
+    with pytest.raises(fdrom.InputError, match="interpolation between meshes"):
+        on_the_wall(interpolate(far, V), level)

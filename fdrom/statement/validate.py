@@ -38,13 +38,14 @@ from fdrom.statement.shape.free_shape import FreeShape
 from fdrom.statement.shape.periodic import has_seams, tears
 from fdrom.statement.spaces import SUPPORTS, Terminal, is_elsewhere
 from fdrom.statement.subdomains import check_subdomains, empty_subdomains
-from fdrom.statement.transfers import TRANSFER, Transfers, other_meshes
+from fdrom.statement.transfers import TRANSFER, Transfers, is_between_meshes, other_meshes
 from fdrom.statement.validate_time import check_time
 
 COPIED = (
     "If it was used in interpolate, project, assign or float(), only its value at that moment was kept;"
     " write the expression into the form instead"
 )
+OWN_EQUATION = "give its interpolant an equation of its own, and put that state in the boundary data"
 IN_TIME = (
     "but a bound is the same in all steps. Put the difference into the form of a Constraint, or give a signal's bounds"
     " knot by knot"
@@ -127,8 +128,8 @@ def _check_equation(equation: Equation, mesh: fd.MeshGeometry) -> None:
     for condition in equation.bcs:
         if condition.parent_function_space != equation.state.function_space():
             raise InputError("a boundary condition is on another space than the state's")
-        if set(extract_domains(boundary_data(condition))) - {mesh}:
-            raise InputError("boundary data read another mesh; give that interpolation an equation of its own")
+        if any(map(is_between_meshes, observations(boundary_data(condition)))):
+            raise InputError(f"boundary data hold an interpolation between meshes; {OWN_EQUATION}")
         if equation.state in extract_coefficients(boundary_data(condition)):
             raise InputError("boundary data that depend on the state are not supported; impose them weakly")
 
@@ -189,6 +190,7 @@ def _check_integrals(form: ufl.Form) -> None:
 
 def _check_controls(problem: Statement, mesh: fd.MeshGeometry, present: set[Terminal]) -> None:
     varying = problem.states
+    in_conditions = {own for e in problem.equations for c in e.bcs for own in terminals(boundary_data(c))}
     functionals = [f for f in (problem.objective, *(c.form for c in problem.constraints)) if isinstance(f, Functional)]
     for control in problem.controls:
         coefficient = control.coefficient
@@ -198,6 +200,8 @@ def _check_controls(problem: Statement, mesh: fd.MeshGeometry, present: set[Term
             raise InputError(f"{control.label} is listed twice; join the two into one control")
         if is_elsewhere(coefficient, mesh) and coefficient not in present:
             raise InputError(f"{control.label} lives on another mesh than the state, and is in no form; {TRANSFER}")
+        if is_elsewhere(coefficient, mesh) and coefficient in in_conditions:
+            raise InputError(f"{control.label} lives on another mesh, and is in boundary data; {OWN_EQUATION}")
         if any(coefficient in terminals(functional.expression) for functional in functionals):
             raise InputError(f"{control.label} is in a Functional's function; pass it in through one of the forms")
         if coefficient is mesh.coordinates:
