@@ -7,9 +7,9 @@ import numpy as np
 import ufl
 
 from fdrom.assembly.dof_layout import Layout
-from fdrom.assembly.quadrature_degree import OWN_ASSEMBLY
 from fdrom.base import Array, anywhere, largest
 from fdrom.base.rounding import ROUND_OFF
+from fdrom.statement.assignment import OWN_ASSEMBLY
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.boundary_controls import trace_of
 from fdrom.statement.controls import Control

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from fdrom.backend.spaces import embedding_element, owned_nodes
 from fdrom.base import Array
 from fdrom.base.rounding import TINY
-from fdrom.statement.spaces import Space, discontinuous, is_pointwise, is_real
+from fdrom.statement.spaces import Space, discontinuous, is_pointwise, is_real, scalar_element
 
 SAME_POINT = 1e-9  # of the coordinates: above the error of a mesh motion, and below any cell's size
 
@@ -44,7 +44,7 @@ class PortableField:
             self._embedded = fd.Function(fd.FunctionSpace(mesh, element))
             _transferred(self._embedded, fd.Function(self.space))
             _transferred(fd.Function(self.space), self._embedded)
-        scalar = element.sub_elements[0] if element.reference_value_shape else element
+        scalar = scalar_element(element)
         place = fd.SpatialCoordinate(mesh)
         if scalar.sobolev_space == fd.L2 and element.family() != "Crouzeix-Raviart":
             place = fd.as_vector([*place, *fd.Function(discontinuous(mesh, 0, vector=True)).interpolate(place)])

@@ -19,7 +19,7 @@ from fdrom.assembly.entities import Entities
 from fdrom.assembly.kernels import ComponentKernel, DifferencedKernel, Kernel
 from fdrom.assembly.lowering.equations import Lowering
 from fdrom.assembly.plainly import plain_assembly
-from fdrom.assembly.quadrature_degree import OWN_RULES, in_force, with_fixed_rules
+from fdrom.assembly.quadrature_degree import in_force, with_fixed_rules
 from fdrom.assembly.states import States
 from fdrom.assembly.terms import CompiledEquation, Term, along_constants
 from fdrom.assembly.transfers import transfer_matrix, with_stencils
@@ -28,7 +28,7 @@ from fdrom.backend.compiler import identify_the_compiler_once
 from fdrom.backend.forms import by_test_field
 from fdrom.backend.meshes import coarser_meshes
 from fdrom.base import COMPILATION, Array, Counters, InputError, split
-from fdrom.statement.assignment import mass_form
+from fdrom.statement.assignment import OWN_RULES, mass_form
 from fdrom.statement.dependence import is_uniform, terminals
 from fdrom.statement.points import point_integrals, without_points
 from fdrom.statement.problem import Statement

@@ -13,9 +13,6 @@ from fdrom.base import InputError
 from fdrom.statement.points import point_integrals, without_points
 from fdrom.statement.spaces import POINT_FAMILIES
 
-# A low degree among Firedrake's global parameters would make a mass matrix singular.
-OWN_RULES = {"quadrature_degree": "auto", "quadrature_rule": "auto", "max_quadrature_degree": None}
-OWN_ASSEMBLY = OWN_RULES | {"max_quadrature_degree": 1000}  # `assemble` takes no None
 # The compiler parameters that a measure can carry, each with the values that mean "not set".
 UNSET: dict[str, tuple[Any, ...]] = {
     "quadrature_degree": ("auto", "default", None, -1, "-1"),

@@ -9,9 +9,9 @@ import ufl
 from firedrake.petsc import PETSc
 
 from fdrom.assembly.dof_layout import Layout
-from fdrom.assembly.quadrature_degree import OWN_ASSEMBLY
 from fdrom.base import Array, SolveError, anywhere, destroy
 from fdrom.base.rounding import ROUND_OFF
+from fdrom.statement.assignment import OWN_ASSEMBLY
 from fdrom.statement.auxiliary_solvers import OWN_SOLVES
 
 

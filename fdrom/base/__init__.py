@@ -6,4 +6,4 @@ from fdrom.base.control_layout import WHOLE, ControlLayout
 from fdrom.base.counters import COMPILATION, Counters
 from fdrom.base.errors import FdromError, InputError, MismatchError, SingularError, SolveError, StorageError
 from fdrom.base.options import Options, ReductionOptions
-from fdrom.base.parallel import Comm, anywhere, destroy, largest, norm, on_root, together, total, world
+from fdrom.base.parallel import Comm, anywhere, destroy, largest, norm, numbered, on_root, together, total, world

@@ -48,6 +48,11 @@ def anywhere(comm: Comm, condition: Any) -> bool:
     return bool(comm.allreduce(int(bool(condition))))
 
 
+def numbered(comm: Comm, count: int) -> Array:
+    """The places of this rank's `count` items among all, which are counted rank after rank."""
+    return np.arange(count) + comm.scan(count) - count
+
+
 def together(comm: Comm, action: Callable[[], T]) -> T:
     """Run a rank-local action. If it raises on one rank, raise on all, so that none is left waiting."""
     if comm.size == 1:

@@ -17,10 +17,10 @@ from fdrom.assembly.quadrature_degree import in_force
 from fdrom.assembly.terms import CompiledEquation
 from fdrom.base import anywhere
 from fdrom.statement.dependence import is_uniform, terminals
+from fdrom.statement.equations import NULL_SPACES
 from fdrom.statement.points import without_points
 from fdrom.statement.spaces import Terminal
 
-BY_IDENTITY = ("nullspace", "near_nullspace", "transpose_nullspace")
 PIECEWISE = (classes.Abs, classes.Condition, classes.MinValue, classes.MaxValue)
 NOT_POLYNOMIAL = (classes.MathFunction, classes.Atan2, classes.BesselFunction, *PIECEWISE)
 
@@ -36,7 +36,7 @@ def have_one_operator(forms: Forms, first: CompiledEquation, second: CompiledEqu
         isinstance(term, PointTerm) and forms.kernels(term, e.state) for e in (first, second) for term in e.residual
     ):
         return False
-    if first.layout is not second.layout or any(getattr(a, name) is not getattr(b, name) for name in BY_IDENTITY):
+    if first.layout is not second.layout or any(getattr(a, name) is not getattr(b, name) for name in NULL_SPACES):
         return False
     if flatten_parameters(a.solver_parameters) != flatten_parameters(b.solver_parameters):
         return False

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fdrom.base import Array, Comm, largest
+from fdrom.base import Array, Comm, largest, numbered
 
 TIE = 1e-4  # scores as near as this may differ by round-off alone
 
@@ -15,7 +15,7 @@ class Candidates:
 
     def __init__(self, comm: Comm, count: int, places: Array | None = None) -> None:
         self.comm = comm
-        self.places = np.arange(count) + comm.scan(count) - count if places is None else places
+        self.places = numbered(comm, count) if places is None else places
         self.count = comm.allreduce(count)
         self.random = np.random.default_rng(0).exponential(size=int(largest(comm, self.places)) + 1)[self.places]
 

@@ -10,9 +10,12 @@ from petsctools import flatten_parameters
 from ufl.core.expr import Expr
 
 from fdrom.statement.equations import Equation
-from fdrom.statement.spaces import POINT_FAMILIES, by_field, has_cell_values, is_real
+from fdrom.statement.spaces import POINT_FAMILIES, by_field, has_cell_values, is_real, mesh_of
 
 ITERATIVE = {"ksp_type": "cg", "pc_type": "jacobi"}
+# A low degree among Firedrake's global parameters would make a mass matrix singular.
+OWN_RULES = {"quadrature_degree": "auto", "quadrature_rule": "auto", "max_quadrature_degree": None}
+OWN_ASSEMBLY = OWN_RULES | {"max_quadrature_degree": 1000}  # `assemble` takes no None
 
 
 def mass_form(trial: Expr, test: Expr, mesh: fd.MeshGeometry) -> ufl.Form:
@@ -41,10 +44,8 @@ def mass_form(trial: Expr, test: Expr, mesh: fd.MeshGeometry) -> ufl.Form:
 def assignment(state: fd.Function, expression: Expr, solver_parameters: Mapping[str, Any] | None = None) -> Equation:
     """`state` = `expression`, which lies in the state's space."""
     space = state.function_space()
-    residual = mass_form(state - expression, fd.TestFunction(space), space.subspaces[0].mesh())
-    # A low degree among Firedrake's global parameters would make the matrix singular.
-    rule = {"quadrature_degree": "auto", "quadrature_rule": "auto", "max_quadrature_degree": 1000}
-    return Equation(residual, state, solver_parameters=solver_parameters, form_compiler_parameters=rule)
+    residual = mass_form(state - expression, fd.TestFunction(space), mesh_of(state))
+    return Equation(residual, state, solver_parameters=solver_parameters, form_compiler_parameters=OWN_ASSEMBLY)
 
 
 def solver_beside(others: Iterable[Mapping[str, Any] | None]) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """Constraints: bounds on an integral, or on a function of several."""
 
 import math
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import ufl
@@ -79,6 +80,16 @@ class Constraint:
         upper = self.upper
         check_order(np.array(lower), np.array(upper), self.label)
         return lower, upper
+
+    def with_forms(self, forms: list[ufl.Form]) -> Self:
+        """A copy with these integrals in the place of its own. It follows later changes of the bounds."""
+        restated = copy(self)
+        if isinstance(self.form, Functional):
+            restated.form = copy(self.form)
+            restated.form.forms = forms
+        else:
+            (restated.form,) = forms
+        return restated
 
     def _number(self, bound: Any, side: str) -> float:
         try:

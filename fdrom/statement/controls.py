@@ -15,7 +15,7 @@ from ufl.domain import extract_domains
 from fdrom.base import Array, InputError
 from fdrom.base.hints import called_as
 from fdrom.statement.bounds import check_order, expressions_in, flattened, numbers_in, varies_in_space
-from fdrom.statement.spaces import Terminal, is_broken, is_real
+from fdrom.statement.spaces import Terminal, is_broken, is_real, mesh_of
 from fdrom.statement.time import increasing
 
 Limit: TypeAlias = float | Sequence[float | None] | Array | Expr | None
@@ -196,7 +196,7 @@ class Control:
             return bound
         if bound.ufl_shape not in ((), field.ufl_shape):
             raise InputError(f"{what} has the shape {bound.ufl_shape}, and the control {field.ufl_shape}")
-        if any(mesh is not field.function_space().subspaces[0].mesh() for mesh in extract_domains(bound)):
+        if any(mesh is not mesh_of(field) for mesh in extract_domains(bound)):
             raise InputError(f"{what} is on another mesh; interpolate it into the control's space")
         if bound.ufl_shape != field.ufl_shape:
             bound = ufl.as_tensor(np.ones(field.ufl_shape).tolist()) * bound

@@ -13,7 +13,9 @@ from fdrom.base.hints import called_as
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.dependence import terminals
 from fdrom.statement.nodal import of_integrals
-from fdrom.statement.spaces import NullBasis, Terminal
+from fdrom.statement.spaces import NullBasis, Terminal, mesh_of
+
+NULL_SPACES = ("nullspace", "near_nullspace", "transpose_nullspace")
 
 
 class Equation:
@@ -66,7 +68,7 @@ class Equation:
 
     @property
     def mesh(self) -> fd.MeshGeometry:
-        return self.state.function_space().subspaces[0].mesh()
+        return mesh_of(self.state)
 
     @property
     def expressions(self) -> list[ufl.Form | Expr]:

@@ -1,14 +1,13 @@
 """Sums over a space's nodes, written as integrals. They then have derivatives and a sample like any other."""
 
 import firedrake as fd
-import numpy as np
 import ufl
 from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
 from fdrom.backend.spaces import rule_at_nodes
-from fdrom.base import InputError
-from fdrom.statement.spaces import Space, discontinuous, is_pointwise
+from fdrom.base import InputError, numbered
+from fdrom.statement.spaces import Space, discontinuous, is_pointwise, with_shape
 
 
 def is_nodal(space: Space) -> bool:
@@ -22,17 +21,15 @@ def is_nodal(space: Space) -> bool:
 def over_nodes(expression: Expr, space: Space) -> ufl.Form:
     """The sum of a scalar's values at the nodes of a space that `is_nodal`."""
     mesh = space.mesh()
-    element = space.ufl_element()
-    scalars = fd.FunctionSpace(mesh, element.sub_elements[0] if element.reference_value_shape else element)
-    measure = fd.dx(domain=mesh, scheme=rule_at_nodes(scalars), degree=element.degree())
+    scalars = with_shape(space, ())
+    measure = fd.dx(domain=mesh, scheme=rule_at_nodes(scalars), degree=space.ufl_element().degree())
     return _in_one_cell(scalars) * (expression / abs(fd.JacobianDeterminant(mesh))) * measure
 
 
 def _in_one_cell(space: Space) -> Expr:
     """One in the cell from which Firedrake takes a node's value, and zero in the node's other cells."""
     cell = fd.Function(discontinuous(space.mesh(), 0))
-    count = len(cell.dat.data_ro)
-    cell.dat.data_wo[:] = np.arange(count) + space.mesh().comm.scan(count) - count
+    cell.dat.data_wo[:] = numbered(space.mesh().comm, len(cell.dat.data_ro))
     return ufl.conditional(abs(fd.Function(space).interpolate(cell) - cell) < 0.5, 1, 0)
 
 

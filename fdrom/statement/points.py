@@ -10,8 +10,8 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from fdrom.backend.meshes import parent_mesh
-from fdrom.base import Array, InputError
-from fdrom.statement.spaces import Space, is_real
+from fdrom.base import Array, InputError, numbered
+from fdrom.statement.spaces import Space, is_real, with_shape
 
 SHOWN = 3  # points that an error names
 SPELLING = "write sensors(u) in an integral over sensors.dx, with sensors = fdrom.Sensors(mesh, points)"
@@ -24,17 +24,14 @@ def is_points(mesh: fd.MeshGeometry) -> bool:
 
 def values_at(points: fd.MeshGeometry, shape: tuple[int, ...] = ()) -> Space:
     """The space with a value of this shape at each point."""
-    if len(shape) > 1:
-        return fd.TensorFunctionSpace(points, "DG", 0, shape=shape)
-    return fd.VectorFunctionSpace(points, "DG", 0, dim=shape[0]) if shape else fd.FunctionSpace(points, "DG", 0)
+    return with_shape(fd.FunctionSpace(points, "DG", 0), shape)
 
 
 @no_annotations
 def given_numbers(points: fd.MeshGeometry) -> Array:
     """The place of each of this rank's points in the list that the mesh was made from, rank after rank."""
     given = fd.Function(values_at(points.input_ordering))
-    count = len(given.dat.data_ro)
-    given.dat.data_wo[:] = np.arange(count) + points.comm.scan(count) - count
+    given.dat.data_wo[:] = numbered(points.comm, len(given.dat.data_ro))
     return fd.Function(values_at(points)).interpolate(given).dat.data_ro.round().astype(int)
 
 

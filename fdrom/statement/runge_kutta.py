@@ -15,12 +15,10 @@ from fdrom.base import Array, InputError, optional
 from fdrom.statement.assignment import assignment, solver_beside
 from fdrom.statement.boundary import boundary_data, indices_of, with_data
 from fdrom.statement.controls import Control
-from fdrom.statement.equations import Equation, needs
+from fdrom.statement.equations import NULL_SPACES, Equation, needs
 from fdrom.statement.spaces import Terminal, joined
 from fdrom.statement.tableau import Tableau
 from fdrom.statement.time import TimeSteps
-
-NULL_SPACES = ("nullspace", "near_nullspace", "transpose_nullspace")
 
 
 class RungeKutta:

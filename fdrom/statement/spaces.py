@@ -71,6 +71,20 @@ def discontinuous(mesh: fd.MeshGeometry, degree: int, *, vector: bool = False) -
     return (fd.VectorFunctionSpace if vector else fd.FunctionSpace)(mesh, family, degree, variant="equispaced")
 
 
+def scalar_element(element: ufl.AbstractFiniteElement) -> ufl.AbstractFiniteElement:
+    """That of each component of a vector or tensor element."""
+    return element.sub_elements[0] if element.reference_value_shape else element
+
+
+def with_shape(space: Space, shape: tuple[int, ...]) -> Space:
+    """The space with the same nodes, for values of this shape."""
+    mesh = space.mesh()
+    scalar = scalar_element(space.ufl_element())
+    if len(shape) > 1:
+        return fd.TensorFunctionSpace(mesh, scalar, shape=shape)
+    return fd.VectorFunctionSpace(mesh, scalar, dim=shape[0]) if shape else fd.FunctionSpace(mesh, scalar)
+
+
 # What each kind of integral runs over. Points, and an extruded mesh's horizontal facets, are reached through cells.
 SUPPORTS = dict.fromkeys(
     ("cell", "point", "exterior_facet_top", "exterior_facet_bottom", "interior_facet_horiz"), "cell"

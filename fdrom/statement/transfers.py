@@ -14,7 +14,7 @@ from fdrom.base import InputError
 from fdrom.statement.dependence import is_uniform
 from fdrom.statement.nodal import is_nodal
 from fdrom.statement.points import is_points, observations, without_points
-from fdrom.statement.spaces import Space, discontinuous, is_elsewhere, is_real, joined
+from fdrom.statement.spaces import Space, discontinuous, is_elsewhere, is_real, joined, with_shape
 
 TRANSFER = "read a function of another mesh as interpolate(f, space), with a space on the integral's own mesh"
 NOT_NODAL = (ufl.classes.GeometricQuantity, ufl.classes.Derivative, ufl.classes.BaseFormOperator)
@@ -79,7 +79,7 @@ class Transfers:
             fields = function.function_space().subspaces
             if not is_nodal(target) or any(map(is_real, fields)):
                 raise _not_linear()
-            own = [Transfer(function, n, _shaped(target, f.value_shape), may_miss) for n, f in enumerate(fields)]
+            own = [Transfer(function, n, with_shape(target, f.value_shape), may_miss) for n, f in enumerate(fields)]
             changes[function] = joined([self._stand_in(transfer) for transfer in own])
         rewritten = ufl.replace(operand, changes)
         if extract_type(operand, NOT_NODAL) or not _is_linear(rewritten, may_miss):
@@ -97,19 +97,8 @@ def seen_on(mesh: fd.MeshGeometry, field: fd.Function) -> fd.Function:
     """For pictures and files. It is zero where the field's own mesh does not reach."""
     if not is_elsewhere(field, mesh):
         return field
-    space = _shaped(discontinuous(mesh, 1), field.ufl_shape)
+    space = with_shape(discontinuous(mesh, 1), field.ufl_shape)
     return fd.assemble(fd.interpolate(field, space, allow_missing_dofs=True, default_missing_val=0.0))
-
-
-def _shaped(space: Space, shape: tuple[int, ...]) -> Space:
-    """The space with the same nodes, for values of this shape."""
-    element = space.ufl_element()
-    scalar = element.sub_elements[0] if element.reference_value_shape else element
-    if len(shape) > 1:
-        return fd.TensorFunctionSpace(space.mesh(), scalar, shape=shape)
-    return (
-        fd.VectorFunctionSpace(space.mesh(), scalar, dim=shape[0]) if shape else fd.FunctionSpace(space.mesh(), scalar)
-    )
 
 
 def _is_linear(expression: Expr, is_homogeneous: bool) -> bool:

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterator
-from copy import copy
 from typing import Any
 
 import firedrake as fd
@@ -13,7 +12,7 @@ from fdrom.api.problem import Problem
 from fdrom.assembly.quadrature_degree import frozen
 from fdrom.backend.tape import BlockVariable
 from fdrom.statement.constraints import Constraint
-from fdrom.statement.functionals import Functional, integrals_of
+from fdrom.statement.functionals import integrals_of
 from fdrom.statement.names import given_name
 from fdrom.statement.spaces import joined, name_of
 from fdrom.statement.time import TimeSteps, kinds
@@ -134,11 +133,7 @@ class Reading:
         forms = [self._at_the_end(form) for form in integrals_of(constraint.form)]
         if all(a is b for a, b in zip(forms, integrals_of(constraint.form), strict=True)):
             return constraint
-        restated = copy(constraint)
-        restated.form = copy(constraint.form) if isinstance(constraint.form, Functional) else forms[0]
-        if isinstance(restated.form, Functional):
-            restated.form.forms = forms
-        return restated
+        return constraint.with_forms(forms)
 
     def _at_the_end(self, form: ufl.Form) -> ufl.Form:
         flow = self.flow

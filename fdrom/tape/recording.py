@@ -41,7 +41,7 @@ class Recording:
         self._varying_memory = set().union(*(storage(v.output) for v in controls if isinstance(v.output, fd.Function)))
         self._blind: dict[Block, Leaf] = {}
         for block in self.blocks:
-            self._follow(block, cut)
+            self._follow(block)
         last = [self.last(leaf) for form in other for leaf in self.templates.of(form).leaves]
         self.needed = self._ancestors([result, *(variable for variable in last if variable is not None)])
         for block in self._blind.keys() & self.needed | self._blind.keys() & self._conditions():
@@ -64,7 +64,7 @@ class Recording:
         """The latest version of a function, or of the whole that it is a field of. None if the tape has none."""
         return self.latest.get(id(backend.whole_of(leaf)[0]))
 
-    def _follow(self, block: Block, controls: set[BlockVariable]) -> None:
+    def _follow(self, block: Block) -> None:
         recorded = {id(variable.output): variable for variable in block.get_dependencies()}
         self.latest |= {key: variable for key, variable in recorded.items() if variable not in self.makers}
         leaves = [leaf for template in self.written(block) for leaf in template.leaves]

@@ -1,6 +1,5 @@
 """The `Problem` for a tape that pyadjoint replays. Its states only mirror the controls, and its integrals are zero."""
 
-from copy import copy
 from typing import Any
 
 import firedrake as fd
@@ -13,9 +12,9 @@ from fdrom.backend import tape as backend
 from fdrom.backend.tape import BlockVariable
 from fdrom.base.text import distinct
 from fdrom.statement.constraints import Constraint
-from fdrom.statement.functionals import Functional, integrals_of
+from fdrom.statement.functionals import integrals_of
 from fdrom.statement.names import given_name
-from fdrom.statement.spaces import is_elsewhere, name_of
+from fdrom.statement.spaces import is_elsewhere, mesh_of, name_of
 from fdrom.statement.time import kinds
 from fdrom.tape.blocks import refusal
 from fdrom.tape.given import Given
@@ -71,12 +70,7 @@ class ReplayedProblem(Problem):
         return self.replay.forms[-1]
 
     def _restated(self, constraint: Constraint) -> Constraint:
-        restated = copy(constraint)
-        forms = [self._form_for_a_limit(form) for form in integrals_of(constraint.form)]
-        restated.form = copy(constraint.form) if isinstance(constraint.form, Functional) else forms[0]
-        if isinstance(restated.form, Functional):
-            restated.form.forms = forms
-        return restated
+        return constraint.with_forms([self._form_for_a_limit(form) for form in integrals_of(constraint.form)])
 
     def _form_for_a_limit(self, form: ufl.Form) -> ufl.Form:
         """The engine itself takes one that reads only the controls and data."""
@@ -89,9 +83,7 @@ class ReplayedProblem(Problem):
         own = self.replay.coefficients
         versions = [tape.last(leaf) for leaf in leaves] + [tape.latest.get(id(mesh)) for mesh in form.ufl_domains()]
         is_own = all(v not in tape.varying or own.get(v) is v.output for v in versions if v is not None)
-        if is_own and not any(
-            is_elsewhere(leaf, self._first_state.function_space().subspaces[0].mesh()) for leaf in leaves
-        ):
+        if is_own and not any(is_elsewhere(leaf, mesh_of(self._first_state)) for leaf in leaves):
             return form
         if backend.has_checkpoint_schedule(tape.tape):
             raise refusal("with a checkpoint schedule, a replay takes constraints on the controls alone")

@@ -14,7 +14,7 @@ from fdrom.backend import tape as backend
 from fdrom.statement.assignment import assignment, solver_beside
 from fdrom.statement.boundary import with_data
 from fdrom.statement.dependence import is_nonlinear
-from fdrom.statement.equations import Equation
+from fdrom.statement.equations import NULL_SPACES, Equation
 from fdrom.statement.nodal import is_nodal
 from fdrom.statement.points import is_points, tested_at_points
 from fdrom.statement.validate import takes_one_step
@@ -26,7 +26,6 @@ from fdrom.tape.states import Field
 from fdrom.tape.taped_values import as_saved
 from fdrom.tape.writing import Holder, Writer, Written, finished
 
-NULL_SPACES = ("nullspace", "near_nullspace", "transpose_nullspace")
 PASSED_ON = ("solver_parameters", "form_compiler_parameters", "appctx", *NULL_SPACES, "J", "Jp")
 SAME_SOLUTION = ("options_prefix", "restrict", "pre_apply_bcs", "objective", "annotate")
 

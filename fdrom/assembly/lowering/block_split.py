@@ -18,12 +18,12 @@ from fdrom.assembly.quadrature_degree import frozen
 from fdrom.backend.coefficients import sharing_memory
 from fdrom.backend.forms import by_test_field
 from fdrom.statement.boundary import boundary_data, indices_of, with_data
-from fdrom.statement.equations import Equation
+from fdrom.statement.equations import NULL_SPACES, Equation
 from fdrom.statement.points import point_integrals
 from fdrom.statement.spaces import is_real, joined
 from fdrom.statement.transfers import between_meshes
 
-FOR_THE_WHOLE = ("J", "Jp", "nullspace", "near_nullspace", "transpose_nullspace", "appctx", "form_compiler_parameters")
+FOR_THE_WHOLE = ("J", "Jp", *NULL_SPACES, "appctx", "form_compiler_parameters")
 
 
 class Piece(NamedTuple):
