@@ -7,7 +7,7 @@
 #
 # FDROM_CACHE    where the stack lives (default ~/.cache/fdrom)
 # FDROM_EXTRAS   the extras that "env" installs (default ipopt,irksome,paraview,dev)
-# PYTHON         the interpreter to build on (default python3)
+# PYTHON         the interpreter to build on (default: the system's own if it is new enough, or else python3)
 set -euo pipefail
 
 petsc=3.26.0
@@ -82,10 +82,15 @@ build_petsc() {
     PETSC_CONFIGURE_OPTIONS="${options[*]}" build "petsc==$petsc"
 }
 
+is_new_enough() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; }
+
 install_stack() {
     install_system
-    local python=${PYTHON:-python3} version beside
-    "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' || fail "Python 3.11 or newer is needed; set PYTHON"
+    local python=python3 version beside
+    # The system's is built with profile-guided optimization, and compiles forms a fifth sooner than pyenv's.
+    is_new_enough /usr/bin/python3 && python=/usr/bin/python3
+    python=${PYTHON:-$python}
+    is_new_enough "$python" || fail "Python 3.11 or newer is needed; set PYTHON"
     version=$("$python" -c 'import sys; print("%d.%d" % sys.version_info[:2])')
     stack=${FDROM_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/fdrom}
     stack+=/stack$recipe-petsc$petsc-firedrake$firedrake-python$version-$(uname -m)
@@ -125,6 +130,7 @@ install_env() {
     if [[ $(cat "$venv/installed" 2>/dev/null) != "$wanted" ]]; then
         say "installing fdrom into $venv"
         # A thin environment that sees the stack's packages, so that checkouts can share one stack.
+        rm -f "$venv"/bin/python*  # venv would keep its links to another stack's interpreter
         "$stack/bin/python" -m venv "$venv"
         local site='import sysconfig; print(sysconfig.get_path("purelib"))'
         "$stack/bin/python" -c "$site" >"$("$venv/bin/python" -c "$site")/fdrom-stack.pth"
