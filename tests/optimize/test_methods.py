@@ -213,3 +213,12 @@ def test_a_method_goes_below_its_tolerance_before_the_run_is_called_stalled(need
         status = ends.status(progress, stop.value.status)
         progress.renew(model, progress.state.renewed(1.0))
     assert status == expected and model.solves < (10 if needed > 0 else 20)  # a hopeless run goes on to round-off
+
+
+def test_inactive_bounds_cost_few_controls_no_quasi_newton_steps():
+    def fit(x):
+        return [np.arange(1, 7) ** 2 @ (x - 0.3) ** 2]
+
+    free = minimize(pqn, fit, np.zeros(6))[2]
+    status, x, solves = minimize(pqn, fit, np.zeros(6), bound=3.0)
+    assert (status, x) == ("converged", pytest.approx(0.3, abs=1e-5)) and solves <= free
