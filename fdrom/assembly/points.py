@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 
 from fdrom.assembly.kernels import ComponentKernel, Feed, Kernel, arity, looped
 from fdrom.assembly.terms import Term, along_constants
-from fdrom.backend.kernels import LocalKernel, Source, point_kernel
+from fdrom.backend.kernels import Source, point_kernel
 from fdrom.base import Array
 from fdrom.statement.points import observations, point_data
 from fdrom.statement.spaces import in_field
@@ -68,7 +68,7 @@ class PointTerm(Term):
             return []
         sources = [Source("function", self.data[s.terminal]) if s.terminal in self.data else s for s in local.sources]
         shape = tuple(arity(argument.function_space(), 1) for argument in extract_arguments(form))
-        return [looped(LocalKernel(local.code, sources, fields), shape, 1, mesh.comm)]
+        return [looped(local._replace(sources=sources, fields=fields), shape, 1, mesh.comm)]
 
 
 class _Tested(Kernel):

@@ -6,6 +6,8 @@ from typing import Any
 import ufl
 from firedrake.assemble import get_assembler
 from firedrake.formmanipulation import split_form
+from mpi4py.MPI import COMM_SELF, Comm
+from pyop2.caching import memory_and_disk_cache
 from tsfc.ufl_utils import compute_form_data
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.domain_analysis import group_form_integrals
@@ -26,8 +28,18 @@ def grouped_integrals(form: ufl.Form) -> list[ufl.Integral]:
 
 def estimated_degree(integral: ufl.Integral) -> int | tuple[int, ...] | None:
     """The quadrature degree that the compiler would choose, or None if it finds the integrand to be zero."""
-    alone = ufl.Form([integral.reconstruct(subdomain_id="everywhere")])
-    for data in compute_form_data(alone).integral_data:
+    return _estimated_degree(COMM_SELF, ufl.Form([integral.reconstruct(subdomain_id="everywhere")]))
+
+
+def _degree_key(_: Comm, form: ufl.Form) -> tuple[str, ...]:
+    """A signature leaves out the space of an interpolation."""
+    return "fdrom degree", form.signature(), *(repr(operator.ufl_element()) for operator in form.base_form_operators())
+
+
+@memory_and_disk_cache(hashkey=_degree_key)
+def _estimated_degree(_: Comm, form: ufl.Form) -> int | tuple[int, ...] | None:
+    """With the kernels in their cache, this would be half of a problem's set-up."""
+    for data in compute_form_data(form).integral_data:
         return data.integrals[0].metadata()["estimated_polynomial_degree"]
     return None
 

@@ -1,20 +1,18 @@
-"""TSFC's element kernels, and PyOP2's loops around them, as C functions that take plain arrays."""
+"""TSFC's element kernels, each with the inputs that it takes."""
 
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import firedrake as fd
+import loopy
 import ufl
 from firedrake.interpolation import compile_expression, runtime_quadrature_element
-from firedrake.tsfc_interface import KernelInfo, as_pyop2_local_kernel, compile_form
-from pyop2 import op2
-from pyop2.global_kernel import compile_global_kernel
+from firedrake.tsfc_interface import KernelInfo, compile_form
 from tsfc import kernel_args
 from tsfc.ufl_utils import extract_firedrake_constants, preprocess_expression
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
-from fdrom.base import Comm, InputError
+from fdrom.base import InputError
 
 
 class Source(NamedTuple):
@@ -26,18 +24,25 @@ class Source(NamedTuple):
 
 
 class LocalKernel(NamedTuple):
-    """The `code` for one entity, with its inputs in order. `fields` names the field of each of a form's arguments."""
+    """The `code` for one entity, with its inputs in order. `fields` names the field of each of a form's arguments.
 
-    code: Any
+    Kernels with one `key` have the same code.
+    """
+
+    code: loopy.TranslationUnit
+    key: str
     sources: list[Source]
     fields: tuple[int, ...] = ()
 
 
 def local_kernels(form: ufl.Form, mesh: fd.MeshGeometry) -> list[LocalKernel]:
     """One for each nonzero block of a form with a single integral."""
+    # This is what TSFC's own cache goes by. A hash of the code would take longer than loading it does.
+    parameters = dict(fd.parameters["form_compiler"])
+    key = f"{form.signature()} {sorted(parameters.items())}"
     return [
-        LocalKernel(info.kernel, _sources(form, info, mesh), tuple(index or 0 for index in indices))
-        for indices, info in compile_form(form, "form")
+        LocalKernel(info.kernel.code, f"{key} {n}", _sources(form, info, mesh), tuple(index or 0 for index in indices))
+        for n, (indices, info) in enumerate(compile_form(form, "form", parameters))
     ]
 
 
@@ -86,21 +91,4 @@ def point_kernel(expression: Expr, mesh: fd.MeshGeometry, points: fd.MeshGeometr
     sources += [Source("constant", constant) for constant in extract_firedrake_constants(simplified)]
     if isinstance(built.arguments[-1], kernel_args.TabulationKernelArg):
         sources.append(Source("function", points.reference_coordinates))
-    return LocalKernel(as_pyop2_local_kernel(built.ast, built.name, len(built.arguments)), sources)
-
-
-def compiled_loop(kernel: LocalKernel, output_size: int, input_sizes: list[int], comm: Comm) -> Callable[..., Any]:
-    """`loop(start, stop, output, *inputs, *tables)`, which takes addresses and adds to a row of output for each entity.
-
-    The sizes count the numbers for one entity. A function is read through a table, a constant is the same for all
-    entities, and any other input has a row for each.
-    """
-    arguments = [op2.DatKernelArg((output_size,))]
-    for source, size in zip(kernel.sources, input_sizes, strict=True):
-        if source.kind == "function":
-            arguments.append(op2.DatKernelArg((1,), op2.MapKernelArg(size)))
-        elif source.kind == "constant":
-            arguments.append(op2.GlobalKernelArg((size,)))
-        else:
-            arguments.append(op2.DatKernelArg((size,)))
-    return compile_global_kernel(op2.GlobalKernel(kernel.code, arguments), comm)
+    return LocalKernel(built.ast, loopy.tools.LoopyKeyBuilder()(built.ast), sources)

@@ -6,7 +6,7 @@ import pytest
 from firedrake import *
 from pytest import approx
 
-from fdrom.backend import compiler, forms, kernels, meshes, spaces
+from fdrom.backend import compiler, forms, kernels, loops, meshes, spaces
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +33,7 @@ def looped(kernel, mesh, support, entities):
             tables.append(entries.astype(PETSc.IntType))
             sizes[-1] = entries[0].size
     output = np.zeros(len(entities))
-    loop = kernels.compiled_loop(kernel, 1, sizes, mesh.comm)
+    loop = loops.compiled_loop(kernel, 1, sizes, mesh.comm)
     loop(0, len(entities), *(array.ctypes.data for array in (output, *inputs, *tables)))
     return output
 
@@ -44,6 +44,19 @@ def test_a_loop_over_facets_adds_up_to_the_integral(field):
     assert [source.kind for source in kernel.sources] == ["function", "function", "constant", "facet"]
     facets = meshes.owned_entities(mesh, "exterior_facet", "otherwise")
     assert looped(kernel, mesh, "exterior_facet", facets).sum() == approx(assemble(form))
+
+
+def test_the_cache_of_loops_tells_forms_and_compiler_parameters_apart(field, monkeypatch):
+    mesh = field.function_space().mesh()
+    cells = meshes.owned_entities(mesh, "cell", "otherwise")
+
+    def summed(form):
+        return looped(*kernels.local_kernels(form, mesh), mesh, "cell", cells).sum()
+
+    exact = summed(field**2 * dx)
+    assert (exact, summed(field * dx)) == approx((assemble(field**2 * dx), assemble(field * dx)))
+    monkeypatch.setitem(parameters["form_compiler"], "quadrature_degree", 1)
+    assert summed(field**2 * dx) == approx(assemble(field**2 * dx(degree=1))) != approx(exact)
 
 
 def test_a_point_kernel_evaluates_at_each_point(field):
@@ -68,6 +81,12 @@ def test_a_mixed_form_has_rows_and_kernels_for_its_nonzero_fields(field):
 def test_integrals_are_grouped_and_get_a_degree(field):
     grouped = forms.grouped_integrals(field * ds + field**3 * ds(1))
     assert {own.subdomain_id(): forms.estimated_degree(own) for own in grouped} == {(1,): 3, ("otherwise",): 1}
+
+
+def test_the_cache_of_degrees_tells_the_spaces_of_interpolations_apart(field):
+    for degree in (1, 3):
+        form = interpolate(field, FunctionSpace(field.function_space().mesh(), "CG", degree)) ** 2 * dx
+        assert forms.estimated_degree(*form.integrals()) == 2 * degree
 
 
 def test_a_reusable_assembly_reads_the_present_values(field):
