@@ -1,7 +1,7 @@
 """A weighted set of cells, with compact numberings of only the data that they read."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any, Self, TypeAlias
 
 import firedrake as fd
@@ -19,6 +19,11 @@ from fdrom.statement.spaces import Terminal, is_real
 
 # The values of the states, the controls and the adjoints on a patch, by their UFL terminal. Directions have columns.
 Values: TypeAlias = dict[Terminal, Array]
+
+
+def differ(one: Values, other: Values, terminals: Iterable[Terminal]) -> bool:
+    """In any of these terminals. Arrays are replaced and never edited, so one array is equal to itself."""
+    return any(one[t] is not other[t] and not np.array_equal(one[t], other[t]) for t in terminals)
 
 
 class Patch:
@@ -184,8 +189,7 @@ class BoundKernel:
         """The kernel's inputs. Values may have a row for each time step. `like` lends its weighted adjoint."""
         feeds = self.template.copy()
         for slot, terminal in self.slots:
-            own = values[terminal]
-            feeds[slot] = Feed(own, feeds[slot].table, has_steps=own.ndim == 2)
+            feeds[slot] = feeds[slot].of(values[terminal])
         if self.adjoint_weights is not None:
             slot, rows = self.adjoint_weights
             feeds[slot] = like[slot] if like else feeds[slot].gathered(rows)

@@ -40,12 +40,13 @@ def norm(comm: Comm, values: Array) -> Array:
 
 def largest(comm: Comm, values: Array) -> float:
     """The largest magnitude in a distributed array."""
-    return max(comm.allgather(float(np.abs(values).max(initial=0.0))))
+    own = float(np.abs(values).max(initial=0.0))
+    return own if comm.size == 1 else max(comm.allgather(own))
 
 
 def anywhere(comm: Comm, condition: Any) -> bool:
     """Whether a condition holds on any rank."""
-    return bool(comm.allreduce(int(bool(condition))))
+    return bool(condition) if comm.size == 1 else bool(comm.allreduce(int(bool(condition))))
 
 
 def numbered(comm: Comm, count: int) -> Array:

@@ -1,5 +1,8 @@
 """Linear solves with the Jacobian of all equations, which is block triangular and is never formed."""
 
+import math
+from functools import cache, partial
+
 import numpy as np
 
 from fdrom.assembly.patch import Values
@@ -18,6 +21,7 @@ class BlockSolver:
         self.problem = problem
         self.stages = stages
         self.lengths = [stage.layout.owned for stage in stages]
+        self._batches = cache(partial(_batches, stages))
 
     def solve(
         self,
@@ -33,7 +37,8 @@ class BlockSolver:
         rests = split(right, self.lengths)
         solutions = split(whole, self.lengths)
         guesses = None if guess is None else split(guess, self.lengths)
-        batches = self._batches(int(np.prod(right.shape[1:])))
+        width = math.prod(right.shape[1:])
+        batches = self._batches(width)
         for batch in reversed(batches) if transpose else batches:
             numbers = [stage.equation.number for stage in batch]
             jacobian = batch[0].solver.jacobian
@@ -47,23 +52,12 @@ class BlockSolver:
                     solved = space.solve(loads, transpose, start)
                 else:
                     solved = jacobian.solve(loads, tolerance, transpose, start)
-            for number, own in zip(numbers, np.split(solved, len(batch), axis=-1), strict=True):
-                solutions[number][...] = own.reshape(rests[number].shape)
+            by_stage = solved.reshape(len(solved), len(batch), width)
+            for place, number in enumerate(numbers):
+                solutions[number][...] = by_stage[:, place].reshape(rests[number].shape)
                 for other, product in self.off_diagonal(values, number, solutions[number], transpose).items():
                     rests[other] = rests[other] - product
         return whole
-
-    def _batches(self, width: int) -> list[list[EquationSolver]]:
-        """Runs of stages with one matrix, of which none reads another. One pass over its factors serves them all."""
-        batches: list[list[EquationSolver]] = []
-        for stage in (stage for stage in self.stages if stage.is_controlled):
-            last = batches[-1] if batches else []
-            are_alike = all(s.solver is stage.solver and s.equation.number not in stage.couplings for s in last)
-            if last and are_alike and (len(last) + 1) * width <= WIDEST_BATCH:
-                last.append(stage)
-            else:
-                batches.append([stage])
-        return batches
 
     def off_diagonal(self, values: Values | None, number: int, columns: Array, transpose: bool) -> dict[int, Array]:
         """The other blocks' products with columns that are zero in all states but one, by their number."""
@@ -72,3 +66,16 @@ class BlockSolver:
         else:
             couplings = {n: stage.couplings[number] for n, stage in enumerate(self.stages) if number in stage.couplings}
         return {other: coupling.apply(values, columns, transpose) for other, coupling in couplings.items()}
+
+
+def _batches(stages: list[EquationSolver], width: int) -> list[list[EquationSolver]]:
+    """Runs of stages with one matrix, of which none reads another. One pass over its factors serves them all."""
+    batches: list[list[EquationSolver]] = []
+    for stage in (stage for stage in stages if stage.is_controlled):
+        last = batches[-1] if batches else []
+        are_alike = all(s.solver is stage.solver and s.equation.number not in stage.couplings for s in last)
+        if last and are_alike and (len(last) + 1) * width <= WIDEST_BATCH:
+            last.append(stage)
+        else:
+            batches.append([stage])
+    return batches

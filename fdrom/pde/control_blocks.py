@@ -51,7 +51,7 @@ class ControlBlocks:
         patch = self.patch
         values = self.values
         return {
-            e.state: {m: Coupling(patch, e, m).matrix(values).T for m in self._steps} for e in patch.forms.equations
+            e.state: {m: Coupling(patch, e, m).transpose(values) for m in self._steps} for e in patch.forms.equations
         }
 
     def direct(self, step: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from fdrom.assembly.assemble import gradients
-from fdrom.assembly.patch import Patch, Values
+from fdrom.assembly.patch import Patch, Values, differ
 from fdrom.assembly.terms import CompiledEquation
 from fdrom.base import Array, anywhere, norm
 from fdrom.statement.spaces import Terminal
@@ -37,6 +37,7 @@ class Coupling:
         self._matrix = sparse.csr_array(
             (np.ones(len(positions)), np.divmod(positions, max(width, 1))), (equation.layout.size, width)
         )
+        self._transpose = self._matrix.T  # a view, which SciPy takes longer to make than to multiply by
 
     def matrix(self, values: Values | None) -> sparse.csr_array:
         """Without `values`, it stays where it last was."""
@@ -52,8 +53,12 @@ class Coupling:
                 self._matrix.data[:] = np.bincount(self._places, entries, self._matrix.nnz)
         return self._matrix
 
+    def transpose(self, values: Values | None) -> sparse.csc_array:
+        self.matrix(values)
+        return self._transpose
+
     def _is_outdated(self, values: Values) -> bool:
-        return self._values is None or not all(np.array_equal(values[t], self._values[t]) for t in self.reads)
+        return self._values is None or differ(values, self._values, self.reads)
 
     def _by_a_sweep(self, values: Values, adjoints: Array) -> Array:
         """The transposed product. A gradient needs only one, so the matrix waits for a second."""
@@ -73,5 +78,6 @@ class Coupling:
         is_first = transpose and columns.ndim == 2 and columns.shape[1] <= self._sweeps and values is not self._swept
         if is_first and values and anywhere(self.forms.comm, self._is_outdated(values)):
             return own.collect(self._by_a_sweep(values, rows.expand(columns)))
-        matrix = self.matrix(values)
-        return own.collect(matrix.T @ rows.expand(columns)) if transpose else rows.collect(matrix @ own.expand(columns))
+        if transpose:
+            return own.collect(self.transpose(values) @ rows.expand(columns))
+        return rows.collect(self.matrix(values) @ own.expand(columns))

@@ -47,7 +47,7 @@ class AssembledDerivative:
     def subtract_transposed(self, instant: Instant, adjoints: Array, gradients: Values) -> None:
         tests = self.system.layout.ghosted(adjoints)
         for block in self._blocks:
-            gradients[block.variable] -= block.matrix(instant.values).T @ tests[block.equation.state]
+            gradients[block.variable] -= block.transpose(instant.values) @ tests[block.equation.state]
 
 
 class SweptDerivative:

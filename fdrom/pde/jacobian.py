@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from fdrom.assembly.patch import Patch, Values
+from fdrom.assembly.patch import Patch, Values, differ
 from fdrom.base import Array, SingularError, SolveError, anywhere, destroy, largest, norm
 from fdrom.base.rounding import HALF_PRECISION
 from fdrom.pde.direct import DirectInverse
@@ -51,7 +51,7 @@ class Jacobian:
 
     def update(self, values: Values, shift: Array | None = None) -> None:
         """Assemble at these values, unless nothing that the matrix depends on has changed."""
-        changed = not self._is_current or any(not np.array_equal(values[t], self._values[t]) for t in self.matrix.reads)
+        changed = not self._is_current or differ(values, self._values, self.matrix.reads)
         self._values = values
         if shift is None and not anywhere(self.comm, changed):
             return

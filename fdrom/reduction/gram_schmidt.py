@@ -23,10 +23,10 @@ def gram_schmidt(mass: PETSc.Mat, columns: Array, onto: Array | None = None) -> 
     basis.setSizesFromVec(vector, onto.shape[1] + columns.shape[1] + 1)
     basis.setType(slepc.BV.Type.SVEC)
     basis.setMatrix(mass, False)
-    for j, column in enumerate(onto.T):
-        vector.array[:] = column
-        basis.insertVec(j, vector)
     size = onto.shape[1]
+    stored = basis.getMat()
+    stored.getDenseArray()[:, :size] = onto
+    basis.restoreMat(stored)
     for j, column in enumerate(columns.T):
         vector.array[:] = column
         basis.insertVec(size, vector)
@@ -34,9 +34,8 @@ def gram_schmidt(mass: PETSc.Mat, columns: Array, onto: Array | None = None) -> 
         if new > HALF_PRECISION * lengths[j] and not dependent:
             basis.scaleColumn(size, 1 / new)
             size += 1
-    vectors = np.empty((len(columns), size), order="F")
-    for j in range(size):
-        basis.copyVec(j, vector)
-        vectors[:, j] = vector.array_r
+    stored = basis.getMat()
+    vectors = stored.getDenseArray(readonly=True)[:, :size].copy(order="F")
+    basis.restoreMat(stored)
     destroy(basis, vector, product)
     return vectors, total(comm, vectors.T @ weighted)

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 from scipy import optimize
+from scipy.linalg import lapack
 
 from fdrom.base import Array, Comm, on_root, total
 from fdrom.reduction.candidates import TIE, Candidates
@@ -52,7 +53,10 @@ def greedy_weights(comm: Comm, shares: Array, target: Array, tolerance: float, p
 def _nonnegative(rows: Array | None, target: Array) -> Array | None:
     if rows is None or not len(rows):
         return None
-    triangle = np.asarray(np.linalg.qr(np.column_stack([rows.T, target]), mode="r"))
+    columns = np.vstack([rows, target]).T
+    size = min(columns.shape)
+    # On a tall matrix, this recursive QR is several times as fast as the usual one.
+    triangle = np.triu(lapack.dgeqrt(min(size, GREEDY.first), columns, overwrite_a=True)[0][:size])
     try:
         return optimize.nnls(triangle[:, :-1], triangle[:, -1])[0]
     except RuntimeError:  # it has run out of iterations

@@ -46,6 +46,8 @@ class Signal:
         return np.concatenate([self.instant.whole(row, is_change) for row in mu.reshape(len(self.knots), -1)])
 
     def value(self, n: int | Array, by_knot: Array) -> Array:
+        if len(self.knots) == 1 and not np.ndim(n):
+            return by_knot[0]
         near = by_knot[self._near[n].T]
         shares = self._shares[n].T
         return (near * shares.reshape(*shares.shape, *[1] * (by_knot.ndim - 1))).sum(axis=0)
@@ -56,8 +58,9 @@ class Signal:
         return sparse.csr_array((self._shares.ravel(), (times, self._near.ravel())), (len(self._near), len(self.knots)))
 
     def add(self, n: int, gradient: Array, by_knot: Array) -> None:
-        for knot, share in zip(self._near[n], self._shares[n], strict=True):
-            by_knot[knot] += share * gradient
+        for knot, share in zip(self._near[n].tolist(), self._shares[n].tolist(), strict=True):
+            if share:
+                by_knot[knot] += share * gradient
 
     def present(self) -> Array:
         """The control's signal. It is a constant one if there is none, or if only the coefficient was set since."""

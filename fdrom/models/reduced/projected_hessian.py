@@ -4,6 +4,7 @@ Each control acts on its own cells, so no cell can be left out, and `eqp` is `ro
 solves: products need none, and the basis carries over from step to step.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -206,5 +207,14 @@ def _pseudo_inverse(basis: Basis, jacobian: Array) -> Array:
     inverse = np.zeros_like(jacobian)
     identity = np.eye(basis.size)
     for block, place in basis.diagonal_blocks(jacobian):
-        inverse[place] = np.linalg.pinv(block, SINGULAR) @ (identity[place] - jacobian[place] @ inverse)
+        inverse[place] = _block_inverse(block) @ (identity[place] - jacobian[place] @ inverse)
     return inverse
+
+
+def _block_inverse(block: Array) -> Array:
+    """Where no singular value would be left out, LU gives the same in a tenth of the time."""
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        inverse = np.linalg.inv(block)
+        if SINGULAR * np.linalg.norm(block) * np.linalg.norm(inverse) < 1:
+            return inverse
+    return np.linalg.pinv(block, SINGULAR)
