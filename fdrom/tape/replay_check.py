@@ -1,5 +1,6 @@
 """Holds pyadjoint's replay against the taped value and a difference, as it is sometimes wrong."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,19 +72,24 @@ class ReplayCheck:
         if given.plain is None or given.off_the_tape or len(self.replay.numbers) > 1 or not self.problem.is_as_taped:
             return False
         self.replay.start_from_the_tape(self.controls.values(self.x), given.sign * given.plain.scale * taped)
-        try:
-            values, gradients = self._at(self.x)
-            step = self._step(gradients[0], self.measure_sizes(), RULES.short_length)
-            self.controls.install(self.x + step)
-            change = self.replay.values(self.controls.values(self.x + step))[0] - values[0]
-            if abs(change - gradients[0] @ step) < RULES.tolerance * np.abs(gradients[0]) @ np.abs(step):
+        with suppress(SolveError):
+            if self._is_foretold(self.measure_sizes()):
                 return True
-        except SolveError:
-            pass
-        finally:
-            self.controls.install(self.x)
         self.replay.forget()
         return False
+
+    def _is_foretold(self, sizes: Array) -> bool:
+        """Whether the gradients give the values a short step away. That takes one replay, and no further adjoint."""
+        values, gradients = self._at(self.x)
+        step = self._step(gradients[0], sizes, RULES.short_length)
+        self.controls.install(self.x + step)
+        try:
+            changes = self.replay.values(self.controls.values(self.x + step)) - values
+        except SolveError:
+            return False
+        finally:
+            self.controls.install(self.x)
+        return bool((np.abs(changes - gradients @ step) < RULES.tolerance * np.abs(gradients) @ np.abs(step)).all())
 
     def _step(self, gradient: Array, sizes: Array, length: float) -> Array:
         """Downhill in each entry, unless a bound is in the way."""
@@ -111,7 +117,9 @@ class ReplayCheck:
         return float(np.abs(self._at(self.x)[1][0]) @ self.measure_sizes())
 
     def hold_against_a_difference(self, sizes: Array) -> None:
-        """The trapezoidal rule ties the change in each value to its gradients at both ends."""
+        """Where a value curves, the trapezoidal rule ties its change to its gradients at both ends."""
+        if self._is_foretold(sizes):
+            return
         values, gradients = self._at(self.x)
         findings = []
         for length in RULES.lengths:
