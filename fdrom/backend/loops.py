@@ -9,7 +9,7 @@ from collections.abc import Callable
 import loopy
 import numpy as np
 from firedrake.petsc import PETSc
-from pyop2.caching import memory_and_disk_cache
+from pyop2.caching import disk_only_cache, memory_cache
 from pyop2.compilation import load
 
 from fdrom.backend.kernels import LocalKernel
@@ -50,7 +50,8 @@ def _key(_: Comm, kernel: LocalKernel) -> tuple[str, ...]:
     return "fdrom kernel", kernel.key, *(f"{own.name} {own.shape}" for own in kernel.code.default_entrypoint.args)
 
 
-@memory_and_disk_cache(hashkey=_key, bcast=True)
+@memory_cache(hashkey=_key)
+@disk_only_cache(hashkey=_key, bcast=True)
 def _kernel_in_c(comm: Comm, kernel: LocalKernel) -> str:
     """It is static, so that the compiler may inline it. The cache needs `comm`, and gives all ranks one text."""
     heading = f"void {kernel.code.default_entrypoint.name}("
