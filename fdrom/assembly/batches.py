@@ -101,14 +101,25 @@ class Batches:
             if len(derivatives) == 1:
                 self._add_of_one(_first(values), adjoints, variable, move, derivatives)
             for term in functionals + (self.forms.residual if len(derivatives) > 1 else []):
-                for kernel in self.forms.kernels(term, variable):
-                    local = _evaluated(self.patch.bind(term, kernel), values)
-                    table = self.patch.axis(term, variable, kernel.fields[-1])
-                    if term.is_residual:
-                        self._add_local(term, local @ self._gathered(move, table), adjoints, derivatives, move.places)
-                    else:
+                blocks = self._blocks(term, variable, values)
+                if not term.is_residual:
+                    for local, table in blocks:
                         derivatives[:, self.size + term.index, move.places] += self._projected(local, move, table)
+                elif blocks:
+                    self._add_local(term, self._along(blocks, move), adjoints, derivatives, move.places)
         return derivatives
+
+    def _blocks(self, term: Term, variable: Terminal, values: Values) -> list[tuple[Array, Array]]:
+        """A term's local derivatives by each field of a variable, with that field's table."""
+        patch = self.patch
+        kernels = self.forms.kernels(term, variable)
+        return [(_evaluated(patch.bind(term, k), values), patch.axis(term, variable, k.fields[-1])) for k in kernels]
+
+    def _along(self, blocks: list[tuple[Array, Array]], move: Move) -> Array:
+        """Their sum along each vector. Testing it is most of the work, so all fields share one product for that."""
+        count = max(len(local) for local, _ in blocks)
+        joined = np.concatenate([np.broadcast_to(local, (count, *local.shape[1:])) for local, _ in blocks], axis=-1)
+        return joined @ np.concatenate([self._gathered(move, table) for _, table in blocks], axis=1)
 
     def _gathered(self, move: Move, table: Array) -> Array:
         """As (entity, entry, vector). The patch keeps its tables, and so their ids."""
