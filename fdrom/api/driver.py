@@ -26,7 +26,7 @@ from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import measure
 from fdrom.models.full.solver import FullModel
 from fdrom.models.model import ScaledModel
-from fdrom.models.policy import Choice
+from fdrom.models.policy import Choice, needs_proximal_term
 from fdrom.optimize import auglag, baselines, pqn, sqp
 from fdrom.optimize.finish import Ends
 from fdrom.optimize.progress import STATIONARY, UNBOUNDED, Progress, Stop
@@ -232,7 +232,10 @@ class Optimization:
             try:
                 if method in BASELINES:
                     baselines.run(progress, method, self.design.baseline_metric())
-                {"sqp": sqp, "pqn": pqn}.get(method or "", auglag).run(progress)
+                elif method == "pqn":
+                    pqn.run(progress, needs_proximal_term(point_of(progress), self.choice.options))
+                else:
+                    (sqp if method == "sqp" else auglag).run(progress)
             except _Switch:
                 continue
             except SolveError as error:

@@ -13,7 +13,7 @@ from fdrom.models.convergence.searches import KRYLOV
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.local import MatrixFree
 from fdrom.models.full.point import FullPoint
-from fdrom.models.full.scaling import Scaling
+from fdrom.models.full.scaling import Scaling, has_few_controls
 from fdrom.models.full.solver import FullModel
 from fdrom.optimize.progress import Progress
 from fdrom.statement.problem import Statement
@@ -142,6 +142,11 @@ def model_in_use(wanted: str, full: FullModel, is_dense: bool, options: Options)
     break_even = BREAK_EVEN.work * size
     sweeps = break_even * (system.count - 1) / BREAK_EVEN.instants
     return "eqp" if system.step.work / full.solves + sweeps > break_even else "full"
+
+
+def needs_proximal_term(point: FullPoint, options: Options) -> bool:
+    """Few controls make no layout that could lock early. Six numbers took 10 solves with the term, and 6 without."""
+    return not has_few_controls(point, options)
 
 
 def suits_newton(point: FullPoint, scaling: Scaling, is_start: bool) -> bool:

@@ -32,14 +32,14 @@ TUNING = QuasiNewtonTuning()
 PATIENCE = Patience(idle_steps=40, slow_steps=np.inf)  # it converges only linearly, and its gradient often rises
 
 
-def run(progress: Progress) -> None:
+def run(progress: Progress, is_proximal: bool = False) -> None:
     """It ends by raising `Stop`."""
     progress.check_limits()
-    descend(progress, LineSearch(progress, QuasiNewtonStep(progress)), PATIENCE)
+    descend(progress, LineSearch(progress, QuasiNewtonStep(progress, is_proximal)), PATIENCE)
 
 
 class QuasiNewtonStep:
-    def __init__(self, progress: Progress) -> None:
+    def __init__(self, progress: Progress, is_proximal: bool) -> None:
         self.progress = progress
         self.state = progress.state
         self.limits = progress.limits
@@ -50,7 +50,7 @@ class QuasiNewtonStep:
         self.room = TUNING.first_room
         if self.state.proximal_strength is None:
             self.state.radius = progress.options.trust_region.radius or 1.0
-        self._set_proximal(ProximalTerm.of(progress))
+        self._set_proximal(ProximalTerm.of(progress, is_proximal))
         is_bounded = self.proximal.span > 0
         self.hessian = LimitedMemory(progress.model.norm, self.spread, 1 / self.state.radius, is_bounded)
 

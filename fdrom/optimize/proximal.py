@@ -1,7 +1,7 @@
 """The proximal term ½ strength ‖x − start‖², which `pqn` adds to the objective until the gains are small.
 
 It keeps a design soft for as long as its layout still changes. Without it, controls lock at their bounds early, and
-often in a poor local optimum. Its strength is zero unless the controls are many, and most have two bounds.
+often in a poor local optimum. Its strength is zero unless most controls have two bounds.
 """
 
 from dataclasses import dataclass, replace
@@ -36,7 +36,7 @@ class ProximalTerm:
     spread: ControlLayout
 
     @classmethod
-    def of(cls, progress: Progress) -> "ProximalTerm":
+    def of(cls, progress: Progress, is_wanted: bool) -> "ProximalTerm":
         """With the strength that the run has come to, or else a first one."""
         model = progress.model
         spread = model.limits.spread
@@ -45,10 +45,8 @@ class ProximalTerm:
         span = float(spread.dot(ranges, model.norm.plain * ranges))
         strength = progress.state.proximal_strength
         if strength is None:
-            # Few controls make no layout. Six numbers took 10 solves with the term, and 6 without.
-            are_many = spread.total(len(ranges)) > progress.options.dense_limit
             change = float(spread.dot(np.abs(progress.point.gradients[0]), ranges))
-            strength = TUNING.first * change / span if span and are_many else 0.0
+            strength = TUNING.first * change / span if span and is_wanted else 0.0
         return cls(strength, span, model.start, model.norm, spread)
 
     def __call__(self, x: Array) -> float:

@@ -215,7 +215,7 @@ def test_a_method_goes_below_its_tolerance_before_the_run_is_called_stalled(need
     assert status == expected and model.solves < (10 if needed > 0 else 20)  # a hopeless run goes on to round-off
 
 
-def test_inactive_bounds_cost_few_controls_no_quasi_newton_steps():
+def test_inactive_bounds_cost_no_quasi_newton_steps_without_a_proximal_term():
     def fit(x):
         return [np.arange(1, 7) ** 2 @ (x - 0.3) ** 2]
 
