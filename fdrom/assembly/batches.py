@@ -48,7 +48,7 @@ class Batches:
         self.width = width
         self.unknowns = unknowns
         self.size = sum(len(unknown[state].places) for state in patch.states)
-        self._local: dict[tuple[int, int], Array] = {}
+        self._local: dict[tuple[int, ...], Array] = {}
 
     def moved(self, centre: Values, z: Array) -> Values:
         return centre | {v: centre[v] + z[:, move.places] @ move.vectors.T for v, move in self.moves.items()}
@@ -118,13 +118,14 @@ class Batches:
     def _along(self, blocks: list[tuple[Array, Array]], move: Move) -> Array:
         """Their sum along each vector. Testing it is most of the work, so all fields share one product for that."""
         count = max(len(local) for local, _ in blocks)
-        joined = np.concatenate([np.broadcast_to(local, (count, *local.shape[1:])) for local, _ in blocks], axis=-1)
-        return joined @ np.concatenate([self._gathered(move, table) for _, table in blocks], axis=1)
+        parts = [np.broadcast_to(local, (count, *local.shape[1:])) for local, _ in blocks]
+        joined = np.concatenate(parts, axis=-1) if len(parts) > 1 else parts[0]
+        return joined @ self._gathered(move, *(table for _, table in blocks))
 
-    def _gathered(self, move: Move, table: Array) -> Array:
-        """As (entity, entry, vector). The patch keeps its tables, and so their ids."""
-        if (key := (id(move), id(table))) not in self._local:
-            self._local[key] = move.vectors[table]
+    def _gathered(self, move: Move, *tables: Array) -> Array:
+        """As (entity, entry, vector), one table after the other. The patch keeps its tables, and so their ids."""
+        if (key := (id(move), *map(id, tables))) not in self._local:
+            self._local[key] = move.vectors[np.hstack(tables)]
         return self._local[key]
 
     def _projected(self, local: Array, move: Move, table: Array) -> Array:

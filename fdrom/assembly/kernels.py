@@ -25,18 +25,19 @@ class Feed:
     If it `has_steps`, there is one more axis in front, for the time steps of a batch.
     """
 
-    def __init__(
-        self, values: Array, table: Array | None = None, has_steps: bool = False, table_address: int = 0
-    ) -> None:
+    def __init__(self, values: Array, table: Array | None = None, has_steps: bool = False) -> None:
         self.values = values
         self.table = table
         self.has_steps = has_steps
         self.address = values.ctypes.data
-        self.table_address = table_address or (0 if table is None else table.ctypes.data)
+        self.table_address = 0 if table is None else table.ctypes.data
 
     def of(self, values: Array) -> "Feed":
         """Other values for the same table, whose address is slow to find. They may have a row for each time step."""
-        return Feed(values, self.table, values.ndim == 2, self.table_address)
+        feed = Feed(values, None, values.ndim == 2)
+        feed.table = self.table
+        feed.table_address = self.table_address
+        return feed
 
     def gathered(self, weights: Array | float = 1.0) -> "Feed":
         """With its own copy of each entity's entries, times `weights`."""

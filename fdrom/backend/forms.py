@@ -38,7 +38,7 @@ def _degree_key(_: Comm, form: ufl.Form) -> tuple[str, ...]:
 
 @memory_and_disk_cache(hashkey=_degree_key)
 def _estimated_degree(_: Comm, form: ufl.Form) -> int | tuple[int, ...] | None:
-    """With the kernels in their cache, this would be half of a problem's set-up."""
+    """It is cached, as it preprocesses the whole form even where the kernels need no compiling."""
     for data in compute_form_data(form).integral_data:
         return data.integrals[0].metadata()["estimated_polynomial_degree"]
     return None

@@ -1,5 +1,7 @@
 """An equation's residual by a variable that it reads: an earlier equation's state, a previous value, or a control."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -37,7 +39,11 @@ class Coupling:
         self._matrix = sparse.csr_array(
             (np.ones(len(positions)), np.divmod(positions, max(width, 1))), (equation.layout.size, width)
         )
-        self._transpose = self._matrix.T  # a view, which SciPy takes longer to make than to multiply by
+
+    @cached_property
+    def _transpose(self) -> sparse.csc_array:
+        """A view, which SciPy takes longer to make than to multiply by."""
+        return self._matrix.T
 
     def matrix(self, values: Values | None) -> sparse.csr_array:
         """Without `values`, it stays where it last was."""

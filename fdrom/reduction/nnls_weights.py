@@ -19,6 +19,7 @@ class Greedy:
 
 
 GREEDY = Greedy()
+QR_BLOCK = 32  # columns, as LAPACK takes for its other QR
 
 
 def greedy_weights(comm: Comm, shares: Array, target: Array, tolerance: float, places: Array | None = None) -> Array:
@@ -55,8 +56,8 @@ def _nonnegative(rows: Array | None, target: Array) -> Array | None:
         return None
     columns = np.vstack([rows, target]).T
     size = min(columns.shape)
-    # On a tall matrix, this recursive QR is several times as fast as the usual one.
-    triangle = np.triu(lapack.dgeqrt(min(size, GREEDY.first), columns, overwrite_a=True)[0][:size])
+    # On a tall matrix, this recursive QR is nearly twice as fast as the usual one.
+    triangle = np.triu(lapack.dgeqrt(min(size, QR_BLOCK), columns, overwrite_a=True)[0][:size])
     try:
         return optimize.nnls(triangle[:, :-1], triangle[:, -1])[0]
     except RuntimeError:  # it has run out of iterations

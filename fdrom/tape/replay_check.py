@@ -35,6 +35,7 @@ class ReplayCheck:
         self.replay = problem.replay
         self.controls = ControlMap(problem.forms, problem.controls)
         self.x = self.controls.present
+        self._has_missed = False  # a short step from the tape's own values, which need not be tried again
 
     def _at(self, x: Array) -> tuple[Array, Array]:
         own = self.controls.values(x)
@@ -75,6 +76,7 @@ class ReplayCheck:
         with suppress(SolveError):
             if self._is_foretold(self.measure_sizes()):
                 return True
+            self._has_missed = True
         self.replay.forget()
         return False
 
@@ -118,7 +120,7 @@ class ReplayCheck:
 
     def hold_against_a_difference(self, sizes: Array) -> None:
         """Where a value curves, the trapezoidal rule ties its change to its gradients at both ends."""
-        if self._is_foretold(sizes):
+        if not self._has_missed and self._is_foretold(sizes):
             return
         values, gradients = self._at(self.x)
         findings = []

@@ -8,6 +8,7 @@ from scipy import optimize
 import fdrom
 from catalog import CASES, coefficient_field, distributed_source
 from fdrom.models.full.solver import FullModel
+from fdrom.models.reduced.projected_hessian import _block_inverse
 from fdrom.pde.trajectory import Trajectory
 from scripts import SCRIPTS, Stating
 
@@ -105,3 +106,8 @@ def test_the_low_rank_model_reaches_the_dense_ones_optimum(name):
     low_rank = fdrom.minimize(CASES[name](), "auglag", "rom", dense_limit=0)
     assert dense.converged and low_rank.converged and low_rank.counts.reduced_solves > 0
     assert low_rank.objective == pytest.approx(dense.objective, abs=1e-6 * abs(dense.initial_objective))
+
+
+@pytest.mark.parametrize("least, inverse", [(1e-3, 1e3), (1e-15, 0), (0, 0)])
+def test_a_reduced_block_is_inverted_where_it_is_not_singular(least, inverse):
+    assert _block_inverse(np.diag([2, least])) == pytest.approx(np.diag([0.5, inverse]))

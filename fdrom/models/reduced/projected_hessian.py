@@ -212,7 +212,7 @@ def _pseudo_inverse(basis: Basis, jacobian: Array) -> Array:
 
 
 def _block_inverse(block: Array) -> Array:
-    """Where no singular value would be left out, LU gives the same in a tenth of the time."""
+    """Where no singular value would be left out, LU gives the same, and costs less."""
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         inverse = np.linalg.inv(block)
         if SINGULAR * np.linalg.norm(block) * np.linalg.norm(inverse) < 1:
