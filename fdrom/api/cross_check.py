@@ -59,7 +59,8 @@ class _Comparison:
         self.ours, self.sizes = self._sums(system.patch, self.inputs)
 
     def differences(self) -> Iterator[tuple[str, str]]:
-        for stated in self.problem.equations:
+        # A replay's equations only measure the steps, on the first mesh, which the tape may have moved since.
+        for stated in self.problem.equations if self.problem.replay is None else []:
             layout = self.forms.layout_of(stated.state)
             rows = self.forms.rows_of(stated.state)
             of = f" of {stated.label}" * (len(self.problem.equations) > 1)

@@ -1,9 +1,10 @@
 """States for a problem that has no equation to read: each is a copy of a control, and so measures that one's steps."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import firedrake as fd
+from ufl.core.expr import Expr
 
 from fdrom.backend.meshes import parent_mesh
 from fdrom.statement.assignment import ITERATIVE, assignment
@@ -24,8 +25,10 @@ def main_mesh(items: Iterable[Any]) -> fd.MeshGeometry:
     return mesh
 
 
-def mirrors(controls: list[Terminal], mesh: fd.MeshGeometry) -> tuple[list[Equation], dict[Terminal, fd.Constant]]:
-    """The equations, and for each control the unit that its copy is in."""
+def mirrors(
+    controls: list[Terminal], mesh: fd.MeshGeometry, meanings: Mapping[Terminal, Expr]
+) -> tuple[list[Equation], dict[Terminal, fd.Constant]]:
+    """The equations, and for each control the unit that its copy is in. A displacement is read as its `meanings`."""
     real = fd.FunctionSpace(mesh, "R", 0)
     units = {control: fd.Constant(1.0) for control in controls}
     equations = []
@@ -35,5 +38,5 @@ def mirrors(controls: list[Terminal], mesh: fd.MeshGeometry) -> tuple[list[Equat
             equations.append(assignment(fd.Function(real, name=name), control / units[control]))
         elif isinstance(control, fd.Function) and not is_elsewhere(control, mesh):
             state = fd.Function(control.function_space(), name=name)
-            equations.append(assignment(state, control / units[control], ITERATIVE))
+            equations.append(assignment(state, meanings.get(control, control) / units[control], ITERATIVE))
     return equations or [assignment(fd.Function(real, name="nothing"), fd.Constant(0.0))], units

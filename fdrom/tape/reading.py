@@ -78,7 +78,8 @@ class Reading:
         roles = StepEquations(self.writer, solver_parameters)
         stated = objective.stated(self.writer, scale, roles.volume)
         restated = [self._restated(constraint) for constraint in constraints]
-        equations = roles.all() or mirrors(coefficients, self.states.mesh)[0]
+        meanings = {self.controls.coefficients[own]: meaning for own, meaning in self.controls.meanings.items()}
+        equations = roles.all() or mirrors(coefficients, self.states.mesh, meanings)[0]
         time = self._time_steps() if flow.count else None
         self.problem = Problem(
             equations, objective=stated, controls=self.controls.stated(flow.count), constraints=restated, time=time

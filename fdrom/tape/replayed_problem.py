@@ -47,7 +47,7 @@ class ReplayedProblem(Problem):
         coefficients = list(controls.coefficients.values())
         results = [] if tape is None else _results(tape)
         mesh = main_mesh([*coefficients, *(variable.output for variable in results)])
-        equations, self.units = mirrors(coefficients, mesh)
+        equations, self.units = mirrors(coefficients, mesh, {})
         self._first_state = equations[0].state
         self.objective_number = TapedObjective(given)
         own_tape = pyadjoint.get_working_tape() if tape is None else tape.tape

@@ -122,6 +122,22 @@ def test_an_optimization_problem_brings_its_bounds_and_constraints(is_a_form, si
     assert result.controls == approx(expected.controls, abs=2e-4)
 
 
+@pytest.mark.parametrize("replay", [False, True])
+def test_a_displacement_of_the_mesh_needs_no_solve(replay):
+    """The length is 1 + s(1) − s(0), which should be 1.2."""
+    mesh = UnitIntervalMesh(4)
+    s = Function(mesh.coordinates.function_space())
+
+    def script(s):
+        mesh.coordinates.assign(mesh.coordinates + s)
+        return (assemble(1 * dx(mesh)) - 1.2) ** 2 + 1
+
+    result = fdrom.minimize(fdrom.from_pyadjoint(taped(script, s), replay=replay, lower=-0.12, upper=0.12))
+    assert result.converged and [assemble(s[0] * FacetNormal(mesh)[0] * ds), assemble(1 * dx(mesh))] == approx(
+        [0.2, 1.2], rel=1e-4
+    )
+
+
 def test_a_mesh_that_a_solve_moves_is_left_at_the_optimum():
     mesh = UnitIntervalMesh(4)
     S, k = mesh.coordinates.function_space(), Function(FunctionSpace(mesh, "R", 0), val=0.1)
