@@ -10,7 +10,7 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Using it: [install.md, scripts.md, equations.md, time.md, fields.md, tapes.md, plugins.md, airfoil.md, parallel.md, troubleshooting.md]
+  - Using it: [install.md, scripts.md, equations.md, time.md, fields.md, scenarios.md, tapes.md, plugins.md, airfoil.md, parallel.md, troubleshooting.md]
   - Gallery:
       - gallery/heaters.md
       - gallery/conductivity.md
@@ -28,6 +28,8 @@ nav:
       - gallery/initial_state.md
       - gallery/furnace.md
       - gallery/waveforms.md
+      - gallery/random_field.md
+      - gallery/random_loads.md
   - Understanding it: [method.md, paper.md, performance.md]
   - Looking things up: [reference.md, architecture.md]
 markdown_extensions:

@@ -11,6 +11,7 @@ from released_interface import interface
 RELEASED = json.loads((Path(__file__).parent / "data" / "interface-0.1.json").read_text())
 # Defaults that now choose otherwise among the released ways, all of which reach the same optimum.
 WIDENED = {("minimize", "model", "'auto'"): "'eqp'", ("Options", "dense_limit", "100"): "200"}
+WIDENED["Options", "max_full_solves", "None"] = "1000"  # for each scenario, of which a released problem has one
 
 
 @pytest.fixture(scope="module")

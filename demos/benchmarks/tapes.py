@@ -1,6 +1,6 @@
 """Tapes, optimized by fdrom and by pyadjoint with SciPy, from the end of taping: `tapes.py [--only NAME ...]`.
 
-Each run gets a new tape. pyadjoint has the best of its optimizers and of the scales of its objective.
+Each run gets a new tape. pyadjoint has the optimizer and the scale of its objective that need the fewest solves.
 """
 
 import argparse
@@ -23,7 +23,7 @@ from taped_scripts import SCRIPTS, Taped
 import fdrom
 
 GOAL = 1e-4  # S
-GIVEN_UP = 30  # times our own time
+GIVEN_UP = 200  # solves
 FIRST_STEPS = (0.03, 0.3, 3.0)  # of L-BFGS-B: the objective's scale makes its first gradient promise this share of it
 
 
@@ -59,7 +59,7 @@ def ours(script: Callable[[], Taped], goal: float, replay: bool = False) -> tupl
 
 
 def theirs(script: Callable[[], Taped], goal: float, method: str, share: float, limit: float) -> Cost:
-    """It is given up after `limit` seconds. A field's entries are scaled by the square roots of their masses."""
+    """It is given up after `limit` solves. A field's entries are scaled by the square roots of their masses."""
     functional, lower, upper = taped(script)
     fields = [control.control.copy(deepcopy=True) for control in functional.controls]
     roots = np.sqrt(np.concatenate([_masses(field) for field in fields]))
@@ -82,7 +82,7 @@ def theirs(script: Callable[[], Taped], goal: float, method: str, share: float, 
             field.dat.data[...] = entries.reshape(field.dat.data_ro.shape)
         value = float(functional(fields))
         cost = Cost(time.perf_counter() - began, next(count))
-        if value <= goal or cost.seconds > limit:
+        if value <= goal or cost.solves > limit:
             raise Enough(cost if value <= goal else Cost(np.inf, cost.solves))
         return value / (share * first), length * gradient() / (roots * share * first)
 
@@ -108,11 +108,19 @@ def race(script: Callable[[], Taped], repeats: int, goal: float | None = None) -
         best = ours(script, -np.inf)[1]
         assert best.converged, best.message
         goal = best.objective + GOAL * best.initial_objective
-    limit = GIVEN_UP * ours(script, goal)[0].seconds
+    functional, lower, upper = taped(script)
+    problem = fdrom.from_pyadjoint(functional, replay=False)
+
+    def quickly() -> Taped:
+        """The same function without a tape, on which to count the solves of each setting."""
+        return Taped(problem.reduced_functional(), lower, upper)
+
+    limit = GIVEN_UP
     costs = {}
     for setting in itertools.product(("L-BFGS-B", "SLSQP"), FIRST_STEPS):
-        costs[setting] = theirs(script, goal, *setting, limit)
-        limit = min(limit, costs[setting].seconds)
+        costs[setting] = theirs(quickly, goal, *setting, limit)
+        if np.isfinite(costs[setting].seconds):
+            limit = min(limit, costs[setting].solves)
     method, share = min(costs, key=lambda own: (np.isinf(costs[own].seconds), costs[own].solves))
     runs = [
         (ours(script, goal)[0], theirs(script, goal, method, share, 2 * limit), ours(script, goal, replay=True)[0])

@@ -5,6 +5,7 @@ from itertools import compress
 import numpy as np
 
 from fdrom.api.control_table import control_table
+from fdrom.api.distributions import distributions
 from fdrom.api.history import Iteration
 from fdrom.api.result import Counts, Result, versions
 from fdrom.api.series import nearest_rows, series
@@ -13,6 +14,7 @@ from fdrom.base import Array, Options
 from fdrom.base.settings import flatten
 from fdrom.models.full.point import FullPoint
 from fdrom.models.model import ScaledModel
+from fdrom.models.scenarios.model import ScenarioModel
 from fdrom.optimize.progress import Progress
 from fdrom.optimize.protocol import Approximation
 
@@ -24,7 +26,7 @@ def point_of(progress: Progress) -> FullPoint:
 
 def _violations(design: ScaledModel, point: FullPoint) -> Array:
     """In the user's units."""
-    return np.abs(design.user_limits.excess(point.outputs))
+    return np.abs(design.user_limits.excess(point.exact_outputs))
 
 
 def history_row(design: ScaledModel, progress: Progress, accepted: bool, source: Approximation | None) -> Iteration:
@@ -32,12 +34,14 @@ def history_row(design: ScaledModel, progress: Progress, accepted: bool, source:
     optimizer = progress.state
     point = point_of(progress)
     counters = design.system.counters
+    if point.is_reduced and isinstance(design.full, ScenarioModel):
+        source = design.full
     return Iteration(
         iteration=optimizer.iteration,
         objective=point.objective,
         violation=float(_violations(design, point).max(initial=0.0)),
         optimality=progress.optimality,
-        full_solves=counters.counts["full_solves"],
+        full_solves=design.system.counts["full_solves"],
         seconds=counters.seconds,
         accepted=accepted,
         basis_size=source.basis_size if source else 0,
@@ -55,10 +59,10 @@ def result_of(
     """`status` is the optimizer's own, and `options` are the user's."""
     system = design.system
     problem = system.problem
-    counters = system.counters
+    counts = system.counts
     point = point_of(progress)
     scales = design.scales
-    rows = point.outputs[1:]
+    rows = point.exact_outputs[1:]
     judged = progress.verdict or progress
     reported = progress.verdict and progress.verdict.reported_multipliers
     multipliers = (judged.multipliers if reported is None else reported) * scales[0] / scales[1:]
@@ -67,7 +71,7 @@ def result_of(
     ending = Ending(
         status=status,
         failure=progress.failure,
-        full_solves=counters.counts["full_solves"],
+        full_solves=counts["full_solves"],
         first_objective=history[0].objective,
         objective=point.objective,
         violated=list(compress(problem.limit_names, (is_violated[own].any() for own in problem.limit_rows))),
@@ -75,7 +79,9 @@ def result_of(
     )
     is_limited = any(multipliers[own].any() for own in problem.limit_rows[len(problem.constraint_rows) :])
     status, message = ending.verdict(system.squeeze(point.x), is_limited)
-    times = counters.breakdown()
+    if point.is_reduced:
+        message += " These values and the state are the reduced model's; fdrom.solve gives the exact ones."
+    times = system.counters.breakdown()
     return Result(
         converged=status == "converged",
         status=status,
@@ -87,7 +93,7 @@ def result_of(
         multipliers=np.array([multipliers[own].sum() for own in problem.constraint_rows]),
         violation=ending.violation,
         optimality=float(judged.optimality),
-        counts=Counts(counters.counts),
+        counts=Counts(counts),
         seconds=sum(times.values()),
         method=str(progress.state.method),
         model=design.model if problem.replay is None else "replay",
@@ -99,4 +105,5 @@ def result_of(
         history=history,
         series=series(problem, rows, multipliers),
         control_table=control_table(problem, system.controls, point.x),
+        scenarios=distributions(problem, progress.state.first_quantities, point),
     )

@@ -16,6 +16,7 @@ from fdrom.models.full.point import FullPoint
 from fdrom.models.full.sizes import state_terms
 from fdrom.models.full.solver import FullModel
 from fdrom.models.model import ScaledModel
+from fdrom.models.risk_rounds import RiskRounds
 from fdrom.pde.equation_solver import EquationSolver
 from fdrom.pde.instant import Instant
 from fdrom.pde.system import System
@@ -82,6 +83,8 @@ def check(problem: Problem, *, pyadjoint: bool = True) -> Report:
         try:
             full = FullModel(system, every_gradient=True)
             point = full.start()
+            RiskRounds(system.outputs, Options()).begin(point, [])
+            point = full.with_new_smoothing(point)
             design = ScaledModel(full, point, "full", Options())
             findings = [finding for instant in point.solve.first_and_last() for finding in _sums(instant)]
             for number, control in enumerate(problem.controls):
@@ -208,15 +211,19 @@ def _against_pyadjoint(system: Trajectory, design: ScaledModel, point: FullPoint
         return [Finding("gradients, against pyadjoint", None, "they are pyadjoint's own")]
     if system.problem.time is not None:
         return [Finding("gradients, against pyadjoint", None, "only steady problems are compared")]
-    system.install(point.u, point.x)
+    # Each scenario takes a tape, so the first and the last stand for all.
+    by_controls = np.array(point.integral_gradients)
     try:
-        theirs = point.by_integrals @ taped_gradients(system.step) / point.scales[:, None]
+        for instant in point.solve.first_and_last():
+            instant.install()
+            by_controls[point.time_integrals.places(instant.number)] = taped_gradients(system.step)
+        theirs = point.by_integrals @ by_controls / point.scales[:, None]
     except NotComparable as reason:
         return [Finding("gradients, against pyadjoint", None, str(reason))]
     misses, sizes = np.linalg.norm(np.array([theirs - point.gradients, theirs]) * design.scaling.step_scales, axis=2)
     least_gradient = PRECISION.tight / CHECK.gradient_tolerance  # at which the adjoints' errors would fail
     errors = misses / (sizes + least_gradient)
     return [
-        _within(f"gradient of {name}, against pyadjoint", error, CHECK.gradient_tolerance)
-        for name, error in zip(_names(system.problem), errors, strict=True)
+        _within(f"gradient of {name}, against pyadjoint", errors[own].max(), CHECK.gradient_tolerance)
+        for name, own in zip(_names(system.problem), _rows(system.problem), strict=True)
     ]

@@ -29,8 +29,9 @@ AGREEMENT = CrossCheckRules()
 
 def hold_against_firedrake(point: FullPoint, when: str) -> None:
     """Raise a `MismatchError` unless Firedrake agrees at this point. It changes the user's functions."""
-    for instant in point.solve.first_and_last():
-        _hold(instant, when + instant.label)
+    with point.system.members.agreeing():
+        for instant in point.solve.first_and_last():
+            _hold(instant, when + instant.label)
 
 
 def _hold(instant: Instant, when: str) -> None:

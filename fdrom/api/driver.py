@@ -12,21 +12,23 @@ from pyadjoint import stop_annotating
 
 from fdrom.api.build_result import history_row, point_of, result_of
 from fdrom.api.cross_check import hold_against_firedrake
+from fdrom.api.distributions import quantities_at
 from fdrom.api.history import Iteration, describe, is_watched
 from fdrom.api.problem import Problem, check_is_problem
 from fdrom.api.result import Result
 from fdrom.api.run_state import Snapshot
-from fdrom.base import Array, InputError, SolveError, anywhere, together
+from fdrom.base import Array, InputError, SolveError, together
 from fdrom.base.hints import OPTIONS, check_takes
 from fdrom.base.interrupts import Interrupts
-from fdrom.base.options import BASELINES, Options, check_names, method_of, preset_options
+from fdrom.base.options import BASELINES, USUAL_PASSES, Options, check_names, method_of, preset_options
 from fdrom.base.rounding import ROUND_OFF
 from fdrom.base.settings import updated
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import measure
-from fdrom.models.full.solver import FullModel
 from fdrom.models.model import ScaledModel
 from fdrom.models.policy import Choice, needs_proximal_term
+from fdrom.models.risk_rounds import RiskRounds
+from fdrom.models.scenarios.model import ScenarioModel
 from fdrom.optimize import auglag, baselines, pqn, sqp
 from fdrom.optimize.finish import Ends
 from fdrom.optimize.progress import STATIONARY, UNBOUNDED, Progress, Stop
@@ -42,7 +44,11 @@ SPENT = "full solve limit"
 
 
 class _Switch(Exception):
-    """Another method goes on from here."""
+    """Another method goes on from here, or the same one from a point whose values have changed."""
+
+
+class _Confirmed(_Switch):
+    """A full pass has found the point so near the optimum that the test of convergence may go first."""
 
 
 def minimize(
@@ -135,7 +141,7 @@ class Optimization:
         if resume is not None:
             self.choice.go_on_with(resume.optimizer.method)
             self.history = list(resume.history)
-            self.system.counters.counts.update(resume.counts)
+            self.system.counters.counts.update(resume.counts if self.system.members.is_first else {})
             for activity, seconds in resume.times.items():
                 self.system.counters.times[activity] += seconds
         try:
@@ -150,18 +156,25 @@ class Optimization:
             optimizer = resume.optimizer
         elif resume is not None:
             optimizer = resume.optimizer.for_stage(stage, optimizer.radius)
+        optimizer.smoothings = self.rounds.stored()
+        optimizer.first_quantities = optimizer.first_quantities or quantities_at(point)
         optimizer.method = self.choice.settle(point, self.design.scaling)
         point = self._for_the_method(point)
         return Progress(self.design, point, self._stage_options(optimizer), optimizer, self._observe)
 
     def _first_point(self, resume: Snapshot | None) -> FullPoint:
         """It also sets the `design`, whose scales the first point gives."""
-        full = FullModel(self.system, self.choice.needs_every_gradient)
+        full = self.choice.solver_for(self.system)
         outputs = self.system.outputs
         outputs.weight = self.problem.quality.charge * resume.scaling.objective_unit if resume else 0.0
         point = full.start(resume.x, resume.u) if resume else full.start()
         self._cross_check(point, "at the start")
+        self.rounds = RiskRounds(outputs, self.options)
+        self.rounds.begin(point, resume.optimizer.smoothings if resume else [])
+        if isinstance(full, ScenarioModel):
+            full.is_settled = self.rounds.is_exact
         try:
+            point = full.with_new_smoothing(point)
             if not self.choice.spread.is_finite(point.gradients):
                 raise SolveError("they are not finite")
             scaling = resume.scaling if resume else None
@@ -198,7 +211,7 @@ class Optimization:
                 progress.begin(fresh)
             status = self._converge(progress) if is_last else self._run_method(progress)
         except Stop as stop:
-            status = "converged" if is_last and stop.status != UNBOUNDED and _has_passed(progress) else stop.status
+            status = "converged" if is_last and stop.status != UNBOUNDED and self._has_passed(progress) else stop.status
         except SolveError as error:
             progress.failure = str(error)
             status = "stalled"
@@ -206,13 +219,27 @@ class Optimization:
             return status
         return NEXT_STAGE if progress.state.iteration < self.options.max_iterations else "iteration limit"
 
+    def _has_passed(self, progress: Progress) -> bool:
+        """For a run that a limit has ended, and that takes no further step."""
+        with suppress(SolveError):
+            verdict = progress.judge() if progress.is_stationary else None
+            return verdict is not None and verdict.has_passed and self.rounds.is_exact(point_of(progress))
+        return False
+
     def _converge(self, progress: Progress) -> str:
         """Wherever the method stops short of the test of convergence, it goes on with scales from there."""
         ends = Ends()
         while True:
             stopped = self._run_method(progress)
             with suppress(_Switch):
-                if status := ends.status(progress, stopped):
+                is_exact = self.rounds.is_exact(point_of(progress))
+                status = ends.status(progress, stopped) if is_exact else None
+                if (status == "converged" or not is_exact) and self.rounds.has_advanced(
+                    self.design, progress, is_due=True
+                ):
+                    ends = Ends()
+                    continue
+                if status:
                     return status
             self._renew(progress)
 
@@ -229,6 +256,8 @@ class Optimization:
         """Why the method has stopped. A limit of the whole run is raised as a `Stop`."""
         while True:
             method = progress.state.method
+            if isinstance(self.design.full, ScenarioModel):
+                self.design.full.follow(progress)
             try:
                 if method in BASELINES:
                     baselines.run(progress, method, self.design.baseline_metric())
@@ -236,6 +265,8 @@ class Optimization:
                     pqn.run(progress, needs_proximal_term(point_of(progress), self.choice.options))
                 else:
                     (sqp if method == "sqp" else auglag).run(progress)
+            except _Confirmed:
+                return STATIONARY
             except _Switch:
                 continue
             except SolveError as error:
@@ -252,10 +283,11 @@ class Optimization:
         row = history_row(self.design, progress, accepted, source)
         self.history.append(row)
         self.weights = self.design.weights
+        progress.state.is_reduced = point.is_reduced
         if self.keep is not None:
             with system.counters.doing("checkpoints"):
                 self.keep(self._snapshot(progress))
-        if system.comm.rank == 0:
+        if self.problem.is_root:
             logger.info(line := describe(row, progress.failure))
             if self.prints:
                 print(line, flush=True)
@@ -264,12 +296,16 @@ class Optimization:
             watcher(row.objective)
         if self.callback is not None:
             system.install(point.u, point.x)
-            if anywhere(system.comm, together(system.comm, partial(_wants_stop, self.callback, row))):
+            with system.members.agreeing():
+                wants_stop = together(system.comm, partial(_wants_stop, self.callback, row))
+            if system.total(wants_stop):
                 raise Stop(CALLED_OFF)
         system.step.tidy()
-        system.poll()
-        if row.full_solves >= self.options.max_full_solves:
+        with system.members.agreeing():
+            system.poll()
+        if row.full_solves >= (self.options.max_full_solves or USUAL_PASSES * self.problem.scenario_count):
             raise Stop(SPENT)
+        self._adapt(progress, accepted)
         if self.choice.has_switched(point, self.design.scaling, progress):
             progress.state.method = self.choice.method
             progress.state.penalty = 0.0
@@ -278,6 +314,21 @@ class Optimization:
                 progress.state.proximal_strength = None
             progress.point = self._for_the_method(point)
             raise _Switch
+
+    def _adapt(self, progress: Progress, accepted: bool) -> None:
+        """With scenarios, the smoothing and the basis follow the steps. The method starts anew if its point changes."""
+        shared = self.design.full if isinstance(self.design.full, ScenarioModel) else None
+        if accepted:
+            is_restated = self.rounds.has_advanced(self.design, progress, is_due=False)
+        else:
+            is_restated = shared is not None and shared.has_revised(progress)
+        if is_restated:
+            progress.check_count()
+            raise _Switch
+        if shared is not None:
+            shared.follow(progress)
+            if shared.may_be_confirmed(progress):
+                raise _Confirmed
 
     def _for_the_method(self, point: FullPoint) -> FullPoint:
         return self.design.full.with_every_gradient(point) if self.choice.needs_every_gradient else point
@@ -291,16 +342,9 @@ class Optimization:
             self.design.scaling,
             progress.state,
             self.history,
-            dict(counters.counts),
+            dict(self.system.counts),
             counters.breakdown(),
         )
-
-
-def _has_passed(progress: Progress) -> bool:
-    """For a run that a limit has ended, and that takes no further step."""
-    with suppress(SolveError):
-        return progress.is_stationary and (verdict := progress.judge()) is not None and verdict.has_passed
-    return False
 
 
 def _wants_stop(callback: Callback, row: Iteration) -> bool:

@@ -85,6 +85,20 @@ def over_time(
     return figure
 
 
+def distributions(scenarios: Mapping[str, Any]) -> Figure:
+    """For each quantity, the share of the scenarios in which it is at most a value."""
+    quantities = scenarios["quantities"][:MOST_SHOWN]
+    figure = Figure(figsize=(8, 0.4 + 2.3 * len(quantities)), layout="constrained")
+    for axes, quantity in zip(figure.subplots(len(quantities), squeeze=False)[:, 0], quantities, strict=True):
+        for when in ("before", "after"):
+            axes.ecdf(quantity[when], weights=scenarios["weights"], label=when)
+        axes.set_title(quantity["name"], parse_math=False)
+        axes.set(ylabel="share of the scenarios")
+        axes.grid(alpha=0.3)
+        axes.legend(frameon=False)
+    return figure
+
+
 def comparison(histories: Mapping[str, Sequence[Iteration]], distances: Mapping[str, Array]) -> Figure:
     """The distance S from the optimum, and the violation, against full solves and seconds."""
     figure = Figure(figsize=(9, 6), layout="constrained")

@@ -16,6 +16,7 @@ class Problem(Statement):
 
     For several PDEs, give a list of `Equation`s, in any order, in the place of `residual` and `state`.
     With `time`, a `TimeSteps`, the equations are those of one step.
+    With `scenarios`, they are solved in each, and outputs are taken over all, as by `mean`.
     `continuation` maps constants, such as a penalty, to lists of values. `minimize` then runs a stage for each value,
     starting from the last stage's optimum.
 

@@ -39,8 +39,10 @@ class Result:
     `converged` means that the full model meets the first-order conditions. The Lagrangian is
     objective + multipliers · constraints, so a multiplier is positive at an upper bound.
 
-    A constraint at every step has its worst value in `constraints`, and the sum of its multipliers in `multipliers`.
+    A constraint at every step, or in every scenario, has its worst value in `constraints`, and the sum of its
+    multipliers in `multipliers`.
     With time steps, `series` has the `times`, the knots of the `signals`, and such `constraints` step by step.
+    With scenarios, `scenarios` has their `weights`, and the `quantities` in the outputs, each `before` and `after`.
     `verified` has the figures that a plugin has computed again, if it was asked to.
 
     It prints as a summary. `result["name"]` is the control or the constraint of that name.
@@ -69,6 +71,7 @@ class Result:
     series: dict[str, Any] = field(default_factory=dict)
     verified: dict[str, Any] = field(default_factory=dict)
     control_table: list[dict[str, Any]] = field(default_factory=list)
+    scenarios: dict[str, Any] = field(default_factory=dict)
 
     __iter__ = None  # or Python would try `result[0]`
 
@@ -127,7 +130,7 @@ class Result:
     @classmethod
     def from_record(cls, record: dict[str, Any], source: Path) -> "Result":
         check_format(record, FORMAT, source)
-        record = {"series": {}, "verified": {}, "control_table": []} | record  # release 0.1 has none of them
+        record = {"series": {}, "verified": {}, "control_table": [], "scenarios": {}} | record  # release 0.1 has none
         try:
             values: dict[str, Any] = {f.name: record[f.name] for f in fields(cls)}
             values |= {name: np.array(values[name], dtype=float) for name in ARRAYS}

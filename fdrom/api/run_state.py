@@ -44,6 +44,14 @@ class Snapshot:
             raise InputError(f"{CHANGED}: {difference}. Undo the change, or start again with `fdrom run --force`")
 
     def _difference(self, point: FullPoint, limits: Limits) -> str:
+        slack = ROUND_OFF * np.abs(self.x)
+        if not self.optimizer.is_reduced and (difference := self._difference_of_values(point, limits)):
+            return difference
+        if limits.spread.any((self.x + slack < limits.lower) | (self.x - slack > limits.upper)):
+            return "the controls' bounds have changed, and the stored controls lie outside them"
+        return ""
+
+    def _difference_of_values(self, point: FullPoint, limits: Limits) -> str:
         last = self.history[-1]
         sizes = self.scaling.scales + np.abs(point.outputs)
         moved, size = norm(point.system.comm, np.column_stack([point.u - self.u, self.u]))
@@ -51,10 +59,7 @@ class Snapshot:
             return "the equations or their data have changed, and the stored state no longer solves them"
         if abs(point.objective - last.objective) > PRECISION.loosest * sizes[0]:
             return f"the objective has changed, from {last.objective:.8g} to {point.objective:.8g}"
-        violation = np.abs(limits.excess(point.outputs)).max(initial=0.0)
+        violation = np.abs(limits.excess(point.exact_outputs)).max(initial=0.0)
         if abs(violation - last.violation) > PRECISION.loosest * sizes[1:].max(initial=0.0):
             return "the constraints have changed"
-        slack = ROUND_OFF * np.abs(self.x)
-        if limits.spread.any((self.x + slack < limits.lower) | (self.x - slack > limits.upper)):
-            return "the controls' bounds have changed, and the stored controls lie outside them"
         return ""

@@ -86,7 +86,7 @@ class Forms:
         # For each function that holds a previous value: whose it is, and of how many steps ago.
         self.lags = {function: (self.equations[lag.number], lag.steps) for function, lag in lowering.lags.items()}
         self.depth = max((lag for _, lag in self.lags.values()), default=0)
-        self.changing: list[Terminal] = []  # the data that differ from step to step in the present run
+        self.changing: list[Terminal] = []  # the data that differ between the instants of the present run
         cells = [discontinuous(mesh, 0)] * len(self.states)
         self.cells = Layout(fd.MixedFunctionSpace(cells) if len(cells) > 1 else cells[0], self.comm)
         # Stand-ins: their values come with each evaluation.

@@ -36,7 +36,7 @@ class StepData:
         self.forms = forms
         self.store = store
         self._track = Track(store)
-        self._unknown = [*problem.states, *time.earlier, *forms.controls]
+        self._unknown = [*problem.states, *time.earlier, *forms.controls, *problem.varied]
         self._stage_uses: set[str] = set()
         read_once = [*problem.bound_reads, *problem.function_reads, *problem.stages.values]
         self._data = self._known([*time.clocks, *problem.reads, *read_once, problem.mesh.coordinates])
@@ -53,7 +53,7 @@ class StepData:
         self.serves_every_stage = not anywhere(forms.comm, self._stage_uses)
 
     def _known(self, candidates: list[Terminal]) -> list[Terminal]:
-        """Without the states, their previous values and the controls."""
+        """Without the states, their previous values, the controls and the scenarios' coefficients."""
         barred = set().union(*map(storage, self._unknown))
         return [terminal for terminal in dict.fromkeys(candidates) if not storage(terminal) & barred]
 
@@ -92,7 +92,10 @@ class StepData:
                     self._check(n, self._data[i], now[i])
                     self._track[i, n] = now[i]
             if anywhere(forms.comm, hidden.differs()):
-                raise InputError("`update` changes a state, a previous value or a control; fdrom sets those itself")
+                raise InputError(
+                    "`update` changes a state, a previous value or a control, or a coefficient of the scenarios; fdrom"
+                    " sets those itself"
+                )
         finally:
             unknown.restore()
         if self._conditions() != conditions:
@@ -134,5 +137,6 @@ class StepData:
                 raise InputError(f"{when}, {error}") from None
             raise InputError(
                 f"{when}, `update` gives data that are not finite. It must not read a state, a control or a mesh that"
-                " moves, which are NaN while it runs; write such an expression into the form instead"
+                " moves, or a coefficient of the scenarios, which are NaN while it runs; write such an"
+                " expression into the form instead"
             )

@@ -9,6 +9,7 @@ from fdrom.base.settings import option, unknown, updated, validate
 METHODS = ("sqp", "auglag", "pqn", "slsqp", "ipopt")
 BASELINES = ("slsqp", "ipopt")
 MODELS = ("auto", "eqp", "rom", "full")
+USUAL_PASSES = 1000
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,9 @@ class Options(_Checked):
     )
     violation_tolerance: float = option(1e-8, "On each constraint's violation, relative to its size.", above=0)
     max_iterations: int = option(1000, "Stop after this many steps, rejected ones included.", least=0)
-    max_full_solves: int = option(1000, "Stop after this many full solves.", least=1)
+    max_full_solves: int | None = option(
+        None, f"Stop after this many full solves; none is {USUAL_PASSES:,} for each scenario.", least=1
+    )
     scale: bool = option(True, "Scale the objective and the constraints for the method's steps.")
     dense_limit: int = option(100, "With more controls than this, form nothing per control.", least=0)
     trust_region: TrustRegionOptions = field(default_factory=TrustRegionOptions)

@@ -1,12 +1,13 @@
 """Reductions over MPI ranks, and failures that all ranks share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from fdrom.arrays import Array
-from fdrom.base.errors import FdromError
+from fdrom.base.errors import FdromError, SolveError
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Comm
@@ -58,17 +59,24 @@ def together(comm: Comm, action: Callable[[], T]) -> T:
     """Run a rank-local action. If it raises on one rank, raise on all, so that none is left waiting."""
     if comm.size == 1:
         return action()
-    failure: Exception | None = None
+    with sharing_failures(comm):
+        return action()
+
+
+@contextmanager
+def sharing_failures(comm: Comm) -> Iterator[None]:
+    """The same for a block."""
+    failure: BaseException | None = None
     try:
-        value = action()
-    except Exception as error:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
         failure = error
-    # Only our own errors are sure to survive the trip to another rank.
-    portable = failure if isinstance(failure, FdromError | None) else FdromError(f"on rank {comm.rank}: {failure!r}")
-    for shared in comm.allgather(portable):
-        if shared is not None:
-            raise failure or shared
-    return value
+    # Only these are sure to survive the trip to another rank.
+    is_portable = isinstance(failure, FdromError | KeyboardInterrupt | None)
+    failures = comm.allgather(failure if is_portable else FdromError(f"on rank {comm.rank}: {failure!r}"))
+    # A caller may go on after a failed solve, but not after any other failure, so all must see the same kind.
+    for shared in sorted(filter(None, failures), key=lambda own: isinstance(own, SolveError)):
+        raise shared if failure is None or isinstance(failure, SolveError) > isinstance(shared, SolveError) else failure
 
 
 def on_root(comm: Comm, action: Callable[[], T]) -> T:

@@ -24,6 +24,8 @@ from fdrom.models.reduced.pod_basis import probing_steps
 from fdrom.models.reduced.pqn_surrogate import Sketcher
 from fdrom.models.reduced.projected_hessian import ProjectingReducer
 from fdrom.models.reduced.reducer import GalerkinReducer
+from fdrom.models.scenarios.curvature import SampledNewton
+from fdrom.models.scenarios.model import ScenarioModel
 from fdrom.optimize.dense_hessian import DenseHessian
 from fdrom.optimize.limits import Limits
 from fdrom.optimize.metric import DenseMetric, DiagonalMetric, Metric, Norm, length_in
@@ -60,6 +62,7 @@ class ScaledModel:
         self.limits = replace(self.user_limits, floor=floor / self.scales[1:], ceiling=ceiling / self.scales[1:])
         self.metric = self._operator(self.scaling.optimality_metric())
         self.reducer = self._reducer()
+        self._sampled_newton = SampledNewton(self.scaling, options)
         self.surrogate = Sketcher(full, start, is_reduced=self.model != "full")
         self._last: tuple[Quadratic, Scaling] | None = None
         self._weigh_the_costs()
@@ -81,17 +84,22 @@ class ScaledModel:
     def _reducer(self) -> Reducer | None:
         system = self.system
         is_sampled = self.model == "eqp"
-        if self.model == "full":
+        if self.model == "full" or (isinstance(self.full, ScenarioModel) and self.full.grower.is_hopeless):
             return None
-        if self.is_dense and system.are_independent and self.options.reduction.rows == "paper":
+        if self.is_dense and system.is_single and self.options.reduction.rows == "paper":
             return PaperReducer(system.step, self.scaling, self.options, is_sampled)
         if self.is_dense:
-            return GalerkinReducer(system, self.scaling, self.options, is_sampled)
-        if not system.are_independent:
+            return GalerkinReducer(system, self.scaling, self.options, is_sampled) if system.members.size == 1 else None
+        if not system.is_single:
             return NystromReducer(self.scaling)
         # Without assembled derivatives, a reduced product takes sweeps that cost as much as two back-substitutions.
         pays = system.step.has_control_blocks or not system.step.has_factorization
         return ProjectingReducer(system.step, self.scaling, self.options) if pays or not is_sampled else None
+
+    def forget_the_steps(self) -> None:
+        """The objective or a constraint has changed, so no earlier gradient tells of its curvature."""
+        self.reducer = self._reducer()
+        self._last = None
 
     def _operator(self, metric: Array) -> Metric:
         return DenseMetric(metric) if self.is_dense else DiagonalMetric(metric)
@@ -114,7 +122,11 @@ class ScaledModel:
 
     @property
     def rescues(self) -> int:
-        return self.system.counters.counts["rescued_solves"]
+        return self.system.counts["rescued_solves"]
+
+    @property
+    def value_error(self) -> float:
+        return self.full.value_error
 
     @cached_property
     def norm(self) -> Norm:
@@ -147,7 +159,9 @@ class ScaledModel:
         if not accuracy.is_exact:
             self._weigh_the_costs()
         local = self._local_model(point, accuracy)
-        if self.is_dense and self.options.scale and self.options.trust_region.norm == "state":
+        if point.is_reduced:  # the Hessian of a few scenarios may not decide on convergence
+            self._last = None
+        elif self.is_dense and self.options.scale and self.options.trust_region.norm == "state":
             # The bare matrix, as a Hessian that can be refined would keep its whole local model alive.
             matrix = local.quadratic.hessian.times(np.eye(len(point.x)))
             self._last = (replace(local.quadratic, hessian=DenseHessian(matrix)), self.scaling)
@@ -155,6 +169,8 @@ class ScaledModel:
 
     def _local_model(self, point: FullPoint, accuracy: Accuracy) -> LocalModel:
         # A low-rank Hessian is mended along each step, and so is as good as the exact one.
+        if self.is_dense and point.is_reduced:
+            return self._sampled_newton.expand(point, accuracy)
         if self.reducer is not None and not (accuracy.is_exact and self.is_dense):
             try:
                 return self.reducer.expand(point, accuracy)

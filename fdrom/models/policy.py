@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fdrom.base import WHOLE, Array, ControlLayout, InputError, Options, ReductionOptions, SolveError, optional, total
+from fdrom.base import WHOLE, Array, ControlLayout, InputError, Options, ReductionOptions, SolveError, optional
 from fdrom.base.options import BASELINES
 from fdrom.models.convergence.searches import KRYLOV
 from fdrom.models.full.accuracy import PRECISION
@@ -15,7 +15,9 @@ from fdrom.models.full.local import MatrixFree
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling, has_few_controls
 from fdrom.models.full.solver import FullModel
+from fdrom.models.scenarios.model import ScenarioModel, repays
 from fdrom.optimize.progress import Progress
+from fdrom.pde.trajectory import Trajectory
 from fdrom.statement.problem import Statement
 
 MOST_SLSQP_CONTROLS = 5000
@@ -55,6 +57,7 @@ class Choice:
 
     def __init__(self, problem: Statement, method: str | None, model: str, options: Options) -> None:
         count = sum(control.size for control in problem.controls)
+        self._count = count
         self._may_switch = method is None
         self._has_own_norm = any(control.norm == "H1" for control in problem.controls)
         self.model = model
@@ -92,6 +95,15 @@ class Choice:
         """These methods have no model that could predict the gradients of a constraint at every step."""
         return self.method in (*BASELINES, "pqn")
 
+    def solver_for(self, system: Trajectory) -> FullModel:
+        """Steady scenarios share a basis, if they are enough to repay the full solves that it takes."""
+        if self.model == "full" or system.depth or not repays(system.count):
+            if system.members.size > 1 and self._count <= self.options.dense_limit:
+                self.model = "full"  # the Galerkin model about a full pass takes all instants on one member
+            return FullModel(system, self.needs_every_gradient)
+        self.model = "rom" if self.model == "rom" else "eqp"
+        return ScenarioModel(system, self.model == "eqp", self.options)
+
     def check_size(self, unknowns: int) -> None:
         if self.method == "slsqp" and unknowns > MOST_SLSQP_CONTROLS:
             raise InputError(f"slsqp keeps dense matrices, and cannot take {unknowns} controls; use auglag or ipopt")
@@ -108,7 +120,7 @@ class Choice:
             self.method = "pqn"
             return True
         is_due = self.method == "pqn" and progress.state.iteration == METHOD_CHOICE.first_steps
-        if is_due and not point.system.are_independent and suits_newton(point, scaling, False):
+        if is_due and not point.system.is_single and suits_newton(point, scaling, False):
             self.method = "auglag"
             return True
         return False
@@ -120,7 +132,7 @@ class Choice:
         """
         system = point.system
         limits = progress.limits
-        is_expensive = system.counters.counts["linear_solves"] > METHOD_CHOICE.solves * system.count
+        is_expensive = system.counts["linear_solves"] > METHOD_CHOICE.solves * system.count
         is_at_a_bound = (point.x <= limits.lower) | (point.x >= limits.upper)
         if not (
             is_expensive and progress.optimality > METHOD_CHOICE.optimality and limits.spread.mostly(is_at_a_bound)
@@ -157,7 +169,7 @@ def suits_newton(point: FullPoint, scaling: Scaling, is_start: bool) -> bool:
     """
     step = _steepest_step(point, scaling)
     whole, own = curvatures = _curvatures(point, step)
-    is_kept = is_start and not point.system.are_independent
+    is_kept = is_start and not point.system.is_single
     if is_kept and 2 * abs(whole[0, 1]) > METHOD_CHOICE.coupling * np.trace(own):
         return False
     return is_least_squares(point, step, curvatures) or is_nearly_linear(point, scaling)
@@ -215,7 +227,7 @@ def _curvatures(point: FullPoint, step: Array) -> Array:
         with system.counters.doing("Hessian"):
             inputs = point.with_adjoint(instant, objective.adjoint(n))
             curvatures += system.patch.curvature(inputs, parts, objective.loads[n - 1], PRECISION.difference)
-    curvatures = total(point.comm, curvatures)
+    curvatures = system.total(curvatures)
     # A function of integrals may square them. One that curves downward, as a norm's root does, has the same optimum.
     curvatures[:, 0, 0] += max(system.controls.spread.dot(step, point.outer_products(no_multipliers, step)), 0.0)
     return curvatures

@@ -97,7 +97,8 @@ class Progress:
     def noise(self) -> float:
         """The uncertainty of a scaled value. Changes below it cannot be told from zero."""
         values = np.abs(self.point.values)
-        return float(TUNING.solver_noise + ROUND_OFF * values[0] + TUNING.last_digit * values[1:].max(initial=0.0))
+        rounding = ROUND_OFF * values[0] + TUNING.last_digit * values[1:].max(initial=0.0)
+        return float(TUNING.solver_noise + self.model.value_error + rounding)
 
     @property
     def _distance(self) -> float:
@@ -122,6 +123,19 @@ class Progress:
         if (was_stationary or self.is_stationary) and self.optimality:
             tolerance = TUNING.tighter * min(self.tolerance, self.optimality)
             state.tolerance_share = tolerance / self.options.optimality_tolerance
+        self.reset_watches()
+
+    def distance_at(self, point: Point) -> float:
+        """The larger of the optimality and the violation."""
+        projected = criticality(point.x, point.values, point.gradients, self.limits, self.model.metric)
+        return max(projected.length, float(np.abs(self.limits.excess(point.values)).max(initial=0.0)))
+
+    def restate(self, point: Point) -> None:
+        """Go on from the same controls, at which the model now has other values."""
+        self.point = point
+        self.was_rejected = False
+        self.verdict = None
+        self._measure()
         self.reset_watches()
 
     def attempt(self, x: Array, local: LocalModel | None) -> Point | None:
@@ -157,7 +171,8 @@ class Progress:
     def judge(self) -> Verdict | None:
         """The test of convergence; None far outside a constraint. Raises `SolveError` if it cannot be carried out."""
         if self.verdict is None:
-            self.point = self.model.polished(self.point, self.multipliers)
+            while self._is_polished_further():
+                pass
             self.verdict = self.model.judge(self.point, self.options).verdict()
         return self.verdict
 
@@ -214,9 +229,13 @@ class Progress:
     def _measure(self, hint: Array | None = None) -> None:
         """A rough solve may only seem stationary, so such a point is polished and measured again."""
         self._measure_as_solved(hint)
-        if self.is_stationary:
-            self.point = self.model.polished(self.point, self.multipliers)
+        while self.is_stationary and self._is_polished_further():
             self._measure_as_solved(hint)
+
+    def _is_polished_further(self) -> bool:
+        last = self.point
+        self.point = self.model.polished(last, self.multipliers)
+        return self.point is not last
 
     def _measure_as_solved(self, hint: Array | None) -> None:
         point = self.point

@@ -134,12 +134,16 @@ class Model(Protocol):
     def rescues(self) -> int:
         """How often Newton's method has needed help so far."""
 
+    @property
+    def value_error(self) -> float:
+        """That of the present point's values, if a reduced model has given them."""
+
     def evaluate(self, x: Array, local: LocalModel | None = None) -> Point:
         """A full solve, started from the prediction of `local`. Raises `SolveError`."""
 
     def expand(self, point: Point, accuracy: Accuracy) -> LocalModel: ...
 
     def polished(self, point: Point, multipliers: Array) -> Point:
-        """The same point, to full accuracy."""
+        """The same point, more accurately; or the point itself, once it is as accurate as it gets."""
 
     def judge(self, point: Point, options: Options) -> ConvergenceTest: ...

@@ -60,10 +60,11 @@ class EquationSolver:
         self.solver.jacobian.inverse.equations += twin is not None
         read = [s.equation for s in earlier if s.is_controlled and forms.depends(equation, [s.equation.state])]
         self.couplings: dict[int, Coupling] = {other.number: Coupling(patch, equation, other.state) for other in read}
-        is_read = bool(read or forms.lags) or forms.depends(equation, controls.terminals)
-        self.is_controlled: bool = is_read or self.lifting.is_active  # with time steps, every equation counts as that
         data = {terminal for condition in equation.stated.bcs for terminal in terminals(boundary_data(condition))}
         self.boundary_changes = bool(data.intersection(forms.changing))
+        is_read = bool(read or forms.lags) or forms.depends(equation, [*controls.terminals, *forms.changing])
+        # An equation that differs between the instants counts as that too.
+        self.is_controlled: bool = is_read or self.lifting.is_active or self.boundary_changes
         self._solution: Solution | None = None
 
     def with_boundary_values(self, u: Array) -> Array:

@@ -1,4 +1,4 @@
-"""One solve of the equations: a steady problem's only one, or a time step."""
+"""One solve of the equations: a steady problem's only one, a time step, or a scenario."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -22,13 +22,14 @@ class Instant:
     u: Array
     x: Array
     given: Values
-    is_last: bool
+    is_last: bool  # of its scenario's steps
+    place: str = ""  # how a message names it, if there are others
     _has_forcing: bool = field(default=False, init=False)
     _last_forcing: tuple[Array, tuple[Array, Array]] | None = field(default=None, init=False)
 
     @property
     def label(self) -> str:
-        return "" if self.system.problem.time is None else f" in step {self.number}"
+        return f" in {self.place}" if self.place else ""
 
     @property
     def counted(self) -> list[int]:

@@ -222,9 +222,9 @@ class System:
         diagonal = {number: jacobian.apply(columns, transpose)}
         return diagonal | self._blocks.off_diagonal(values, number, columns, transpose)
 
-    def residual_sizes(self, x: Array, states: list[Array]) -> Array:
+    def residual_sizes(self, x: Array, states: list[Array], given: Values) -> Array:
         """Norms that are free of units, near the state of the last Jacobian."""
-        residuals = np.column_stack([self.residual(self.values(u, x)) for u in states])
+        residuals = np.column_stack([self.residual(self.values(u, x) | given) for u in states])
         return norm(self.comm, stacked([stage.row_weights() for stage in self.stages])[:, None] * residuals)
 
     def residual(self, values: Values) -> Array:

@@ -1,23 +1,30 @@
 """A problem as a batch of instants, and the three sweeps over it: forward, for tangents, and backward.
 
-A steady problem is one instant. Time steps are instants that read the ones before them. A track of states has the owned
-states of instant n under the key n, and those before the first time step under 0, −1, ….
+A steady problem is one instant. Time steps are instants that read the ones before them, and scenarios do not. A track
+of states has the owned states of each instant, and those before the first time step, under the keys of `numbering.py`.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from copy import copy
+from typing import Any
 
 import numpy as np
 
 from fdrom.assembly.cell_sizes import Squeeze
+from fdrom.assembly.compiled import compiled
 from fdrom.assembly.controls.schedule import Schedule
 from fdrom.assembly.lifting import Lifting
 from fdrom.assembly.patch import Values
-from fdrom.base import WHOLE, Array, ControlLayout, Counters, Options, SolveError, split
+from fdrom.assembly.scenario_data import ScenarioData
+from fdrom.base import WHOLE, Array, ControlLayout, Counters, Options, SolveError, split, total
+from fdrom.base.members import ALONE
 from fdrom.base.progress_bar import counted
 from fdrom.base.trajectory_store import Store, Track
 from fdrom.pde.input_derivative import AssembledDerivative, InputDerivative, SweptDerivative
 from fdrom.pde.instant import Instant
+from fdrom.pde.numbering import Numbering
 from fdrom.pde.system import System
 from fdrom.pde.timeline import Timeline, recorded_data
 from fdrom.statement.problem import Statement
@@ -37,6 +44,8 @@ class Trajectory:
 
     `step` solves one instant. There are `count` of them, and each reads the `depth` before it. `poll` raises, on all
     ranks at once, to end a sweep early. `earlier` is the trajectory of the run's last stage.
+
+    The sweeps take the `numbers` of this member of an ensemble, so a sum over the instants needs `total`.
     """
 
     def __init__(
@@ -52,9 +61,10 @@ class Trajectory:
         self.poll = poll
         self.counters = Counters()
         self.times = np.arange(2.0) if problem.time is None else problem.time.times
-        self.count = len(self.times) - 1
+        self.count = problem.scenario_count * (len(self.times) - 1)
         self.time_integrals = TimeIntegrals(problem, self.times)
-        with self.counters.doing("set-up"):
+        self.members = problem.members
+        with self.counters.doing("set-up"), self.members.agreeing():
             self._set_up(options or Options(), spread, earlier)
         step = self.step
         self.forms = step.forms
@@ -65,6 +75,11 @@ class Trajectory:
         self.lengths = step.layout.lengths
         self.is_fixed = step.layout.is_fixed
         self.depth = self.forms.depth
+        self.numbering = Numbering(problem.scenario_count, len(self.times) - 1, self.depth)
+        self.own_scenarios = own = self.members.share_of(problem.scenario_count)
+        self.numbers: Sequence[int] = range(own.start * self.numbering.steps + 1, own.stop * self.numbering.steps + 1)
+        self.keys = [key for key in self.numbering.keys if self.numbering.scenario(key) in own]
+        self.scenario_weights = np.ones(1) if problem.scenarios is None else problem.scenarios.weights
         # For each previous value: its equation's number, and how many steps ago it is.
         self.lags = {function: (equation.number, lag) for function, (equation, lag) in self.forms.lags.items()}
         liftings = [stage.lifting for stage in step.stages] + list(self._initial_liftings.values())
@@ -80,11 +95,17 @@ class Trajectory:
             earlier_data = earlier.timeline.data if earlier and earlier.timeline else None
             data = recorded_data(problem, time, self.store, self.poll, earlier_data)
             self.store = data.store
-        self.step = System(problem, self.counters, spread)
+        forms = compiled(problem)
+        forms.counters = self.counters
+        self.scenarios = None if problem.scenarios is None else ScenarioData(problem.scenarios, forms, self.store)
+        forms.changing = [*(data.changing if data else []), *problem.varied]
+        self.step: System = System(problem, self.counters, spread)
         self.step.poll = lambda: self.poll()
-        self.controls = Schedule(self.step.controls, problem.controls, self.times)
-        self.timeline: Timeline | None = None if time is None or data is None else Timeline(self.step, time, data)
-        self._initial_liftings = self.timeline.start.liftings if self.timeline else {}
+        self.controls = Schedule(self.step.controls, problem.controls, self.times, problem.scenario_count)
+        self.timeline: Timeline | None = (
+            None if time is None or data is None else Timeline(self.step, time, data, self.scenarios)
+        )
+        self._initial_liftings: dict[int, Lifting] = self.timeline.start.liftings if self.timeline else {}
         self.inputs = [*self.step.forms.lags, *self.step.controls.terminals]
         stored = AssembledDerivative if self.count > 1 else SweptDerivative
         self._by_inputs: InputDerivative = stored(self.step, self.inputs)
@@ -93,22 +114,62 @@ class Trajectory:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._leave()
+        self.step.__exit__()
+
+    def _leave(self) -> None:
         if self.timeline:
             self.timeline.leave()
-        self.step.__exit__()
+        if self.scenarios:
+            self.scenarios.restore()
+
+    @property
+    def is_single(self) -> bool:
+        """Whether it is one steady solve, whose data are the user's own."""
+        return self.timeline is None and self.scenarios is None
 
     @property
     def are_independent(self) -> bool:
         """Whether no instant reads another, so that each needs a first guess of its own."""
         return self.depth == 0
 
+    def total(self, values: Any) -> Array:
+        """The sum over all ranks of all members."""
+        return self.members.total(total(self.comm, values))
+
     @property
-    def numbers(self) -> range:
-        return range(1, self.count + 1)
+    def counts(self) -> Counter[str]:
+        """Those of all members."""
+        counts: Counter[str] = Counter()
+        for own in self.members.merged([self.counters.counts]):
+            counts.update(own)
+        return counts
+
+    def last_instant(self, x: Array, states: Track) -> Instant:
+        """It gives every member the states that this reads."""
+        keys = [*self.numbering.read_by(self.count), self.count]
+        shared = self.members.from_first([states[key] for key in keys] if self.members.is_first else [])
+        for key, state in zip(keys, shared, strict=True) if not self.members.is_first else ():
+            states[key] = state
+        return self.instant(x, states, self.count)
+
+    def thinned(self, numbers: list[int], inflation: Array | None = None) -> "Trajectory":
+        """One whose sweeps take only these steady scenarios, each counted as many times as its `inflation` says.
+
+        Without that, this member sweeps alone.
+        """
+        thinned = copy(self)
+        thinned.numbers = numbers
+        thinned.keys = numbers
+        if inflation is None:
+            thinned.members = ALONE
+        else:
+            thinned.time_integrals = self.time_integrals.inflated(inflation)
+        return thinned
 
     def evenly_spaced(self, count: int) -> Array:
         """The numbers of so many instants, with the first and the last."""
-        return np.unique(np.linspace(1, self.count, count).round().astype(int))
+        return np.array(self.numbers)[np.unique(np.linspace(1, len(self.numbers), count).round().astype(int)) - 1]
 
     def check_mesh(self, x: Array) -> None:
         self.step.check_mesh(self.controls.at(0, x))
@@ -117,32 +178,51 @@ class Trajectory:
         return self.step.squeeze(self.controls.at(0, x))
 
     def install(self, u: Array, x: Array) -> None:
-        """Write the last instant into the user's functions. The previous values are the user's own again."""
-        self.step.install(u, self.controls.at(-1, x), self._data(self.count))
+        """Write the last instant into the user's functions, but for previous values and the scenarios' data."""
+        self.step.install(u, self.controls.at(self.count, x), self.data(self.count))
         self.controls.leave(x)
-        if self.timeline:
-            self.timeline.leave()
+        self._leave()
 
-    def _data(self, n: int) -> Values:
-        return self.timeline.data[n] if self.timeline else {}
+    def data(self, n: int) -> Values:
+        """Those that differ between the instants."""
+        of_the_step = self.timeline.data[self.numbering.step(n)] if self.timeline else {}
+        return of_the_step | (self.scenarios[self.numbering.scenario(n)] if self.scenarios else {})
 
     def _enter(self, n: int) -> None:
-        if self.timeline:
-            self.timeline.enter(n)
+        """For the initial and boundary values, which Firedrake evaluates from the user's coefficients."""
+        liftings = [stage.lifting for stage in self.step.stages if stage.boundary_changes]
+        if n <= 0 or liftings:
+            self.forms.install(self.data(n))
+        if n <= 0 and self.scenarios:
+            liftings += self._initial_liftings.values()
+        for lifting in liftings:
+            lifting.forget()
+
+    def with_boundary_values(self, u: Array, x: Array, n: int) -> Array:
+        """Those of instant `n`, whose controls are `x`."""
+        self._enter(n)
+        return self.step.with_boundary_values(u, x)
 
     def lagged(self, states: States, n: int) -> Values:
         """The previous values in step `n`. The states may have columns."""
         return {
-            function: equation.layout.expand(split(states[n - lag], self.lengths)[equation.number])
+            function: equation.layout.expand(
+                split(states[self.numbering.before(n, lag)], self.lengths)[equation.number]
+            )
             for function, (equation, lag) in self.forms.lags.items()
         }
 
     def _given(self, states: States, n: int) -> Values:
-        return (self.lagged(states, n) if n else {}) | self._data(n)
+        return (self.lagged(states, n) if n > 0 else {}) | self.data(n)
 
     def instant(self, x: Array, states: States, n: int) -> Instant:
         """Number 0 is the initial state of time steps."""
-        return Instant(self.step, n, states[n], self.controls.at(n, x), self._given(states, n), n == self.count)
+        step = self.numbering.step(n)
+        place = [f"step {step}"] if self.timeline else []
+        place += [f"scenario {self.numbering.scenario(n)}"] if self.scenarios else []
+        given = self._given(states, n)
+        is_last = step == self.numbering.steps
+        return Instant(self.step, n, states[n], self.controls.at(n, x), given, is_last, " of ".join(place))
 
     def directions(self, steps: Array, changes: States, n: int) -> Values:
         """The change in an instant's values, for columns of steps and their changes of state."""
@@ -151,7 +231,7 @@ class Trajectory:
     def _liftings(self, n: int) -> dict[int, Lifting]:
         """The active ones of an instant, by their equation's number, with its data installed."""
         self._enter(n)
-        if n == 0:
+        if n <= 0:
             return self._initial_liftings
         return {number: stage.lifting for number, stage in enumerate(self.step.stages) if stage.lifting.is_active}
 
@@ -167,38 +247,59 @@ class Trajectory:
         self, x: Array, guide: Guide | None, tolerance: float, pseudo_steps: int, states: Track
     ) -> Iterator[tuple[Instant, float]]:
         """Fills `states`, and yields each instant with the estimated relative error of its state."""
-        if self.timeline:
-            self.timeline.enter(0)
-            for lag, start in enumerate(self.timeline.start.states(self.controls.at(0, x))):
-                states[-lag] = start
-        with counted(self.comm, self.numbers, "stepping") as numbers:
+        with counted(self.comm, self.numbers, "scenarios" if self.scenarios else "stepping") as numbers:
             for n in numbers:
-                self._enter(n)
-                states[n], error = self._solve(x, states, n, guide, tolerance, pseudo_steps)
+                if self.timeline and self.numbering.step(n) == 1:
+                    initial = self.numbering.initial(n)
+                    self._enter(initial)
+                    starts = self.timeline.initial_states(self.controls.at(0, x), self.numbering.scenario(n))
+                    for lag, start in enumerate(starts):
+                        states[initial - lag] = start
+                states[n], error = self.solve(x, states, n, guide, tolerance, pseudo_steps)
                 yield self.instant(x, states, n), error
 
+    def solve(
+        self, x: Array, states: States, n: int, guide: Guide | None, tolerance: float, pseudo_steps: int
+    ) -> tuple[Array, float]:
+        """One instant's states, and their estimated relative error."""
+        try:
+            return self._solve(x, states, n, guide, tolerance, pseudo_steps)
+        except SolveError as error:
+            if self.scenarios is None:
+                raise
+            raise type(error)(f"in scenario {self.numbering.scenario(n)}, {error}") from error
+
     def _solve(
-        self, x: Array, states: Track, n: int, guide: Guide | None, tolerance: float, pseudo_steps: int
+        self, x: Array, states: States, n: int, guide: Guide | None, tolerance: float, pseudo_steps: int
     ) -> tuple[Array, float]:
         own = self.controls.at(n, x)
         given = self._given(states, n)
+
+        def from_guess(guess: Array, steps: int) -> tuple[Array, float]:
+            self._enter(n)  # only now, as a guide may have entered another instant
+            return self.step.solve(own, guess, tolerance, steps, given)
+
         if self.are_independent:
-            return self.step.solve(own, guide(n) if guide else self.guess, tolerance, pseudo_steps, given)
+            return from_guess(guide(n) if guide else self.guess, pseudo_steps)
         # A time step's first guess changes as much as the guide does.
-        last = states[n - 1]
-        change = guide(n) - guide(n - 1) if guide else self._trend(states, n)
+        before = self.numbering.before(n, 1)
+        last = states[before]
+        change = guide(n) - guide(before) if guide else self._trend(states, n)
         if np.ndim(change):
             with suppress(SolveError):
-                return self.step.solve(own, last + change, tolerance, 0, given)
+                return from_guess(last + change, 0)
         try:
-            return self.step.solve(own, last, tolerance, pseudo_steps, given)
+            return from_guess(last, pseudo_steps)
         except SolveError as error:
-            raise SolveError(f"at step {n} (t = {self.times[n]:g}), {error}") from error
+            step = self.numbering.step(n)
+            raise SolveError(f"at step {step} (t = {self.times[step]:g}), {error}") from error
 
     def _trend(self, states: States, n: int) -> Array | float:
         """The last step's change, at the same rate. The first step's may be a jump from inconsistent data."""
+        if self.numbering.step(n) <= 2:
+            return 0.0
         lengths = self.time_integrals.lengths
-        return (states[n - 1] - states[n - 2]) * (lengths[n - 1] / lengths[n - 2]) if n > 2 else 0.0
+        return (states[n - 1] - states[n - 2]) * (lengths[n - 1] / lengths[n - 2])
 
     def tangents(
         self,
@@ -211,19 +312,20 @@ class Trajectory:
     ) -> Iterator[tuple[int, Array]]:
         """The change of the states for each column of steps, from the earliest on."""
         recent: dict[int, Array] = {}
-        if self.depth:
-            recent = dict.fromkeys(range(1 - self.depth, 1), self.lifted(x, self.controls.at(0, steps), 0))
-        yield from recent.items()
-        with counted(self.comm, self.numbers, "tangents") as numbers:
+        with self.members.agreeing(), counted(self.comm, self.numbers, "tangents") as numbers:
             for n in numbers:
                 self.poll()
+                if self.depth and self.numbering.step(n) == 1:
+                    initial = self.lifted(x, self.controls.at(0, steps), self.numbering.initial(n))
+                    recent = dict.fromkeys(self.numbering.read_by(n), initial)
+                    yield from recent.items()
                 if self.step.has_lifting:
                     self._enter(n)
                 instant = instants(n)
                 lifted, forcing = self._by_inputs.forcing(instant, self.controls.at(n, steps), self.lagged(recent, n))
                 guess = guide(n) if guide else None
                 if guess is None and self.depth:
-                    guess = recent[n - 1] + self._trend(recent, n)
+                    guess = recent[self.numbering.before(n, 1)] + self._trend(recent, n)
                 recent[n] = lifted + self._balancing(instant, forcing, tolerance, guess, mixture)
                 yield n, recent[n]
                 recent.pop(n - self.depth - 1, None)
@@ -247,16 +349,17 @@ class Trajectory:
         gradients: Array,
         guide: Guide | None = None,
         is_rough: bool = False,
-    ) -> Iterator[tuple[Instant | None, Array]]:
-        """Adds to the columns of `gradients` those of some functions Σₙ fₙ by the controls.
+    ) -> Iterator[tuple[int, Instant | None, Array]]:
+        """Adds to the columns of `gradients` this member's share of those of some functions Σₙ fₙ by the controls.
 
-        Yields each instant and its adjoints, which have in their Dirichlet rows the gradient by the boundary values.
+        Yields each key, its instant and its adjoints, whose Dirichlet rows have the gradient by the boundary values.
         Time steps end with no instant, and the gradient by the initial states. `is_rough` is that of `System.solve`.
+        With an infinite `tolerance`, the guide's adjoints serve as they are.
         """
         step = self.step
         carried: dict[int, Array] = {}  # what later steps add to the gradient by an earlier state
         later: list[Array] = []
-        with counted(self.comm, self.numbers[::-1], "adjoint") as numbers:
+        with self.members.agreeing(), counted(self.comm, self.numbers[::-1], "adjoint") as numbers:
             for n in numbers:
                 self.poll()
                 instant = instants(n)
@@ -265,20 +368,25 @@ class Trajectory:
                 guess = guide(n) if guide else None
                 if guess is None and later and self.depth:
                     guess = 2 * later[0] - later[-1]
-                adjoints = step.backward(instant.values, right, tolerance, guess, is_rough)
+                if guess is not None and tolerance == np.inf:
+                    adjoints = self.free(guess)
+                else:
+                    adjoints = step.backward(instant.values, right, tolerance, guess, is_rough)
                 later = [adjoints, *later[:1]]
                 self._by_inputs.subtract_transposed(instant, adjoints, by_inputs)
+                initial = self.numbering.initial(n)
                 for function, (equation, lag) in self.forms.lags.items():
-                    earlier = carried.setdefault(max(n - lag, 0), np.zeros(right.shape))
+                    earlier = carried.setdefault(max(self.numbering.before(n, lag), initial), np.zeros(right.shape))
                     split(earlier, self.lengths)[equation.number][...] += equation.layout.collect(by_inputs[function])
                 self.controls.add(n, step.controls.pull_back(by_inputs), gradients)
                 if step.has_lifting:
                     adjoints = self._with_reactions(instant, adjoints, right)
                     self._pull_back(x, n, adjoints, gradients)
-                yield instant, adjoints
-        if self.depth:
-            self._pull_back(x, 0, carried[0], gradients)
-            yield None, carried[0]
+                yield n, instant, adjoints
+                if self.depth and self.numbering.step(n) == 1:
+                    later = []
+                    self._pull_back(x, initial, carried[initial], gradients)
+                    yield initial, None, carried.pop(initial)
 
     def free(self, adjoints: Array) -> Array:
         """Without their Dirichlet rows, and so as test functions."""
@@ -299,7 +407,9 @@ class Trajectory:
     def lifting_curvature(self, x: Array, adjoint: Guide, steps: Array) -> Array:
         """What the curvature of the initial and boundary values adds to the Hessian times each column of steps."""
         products = np.zeros(steps.shape)
-        for n in range(0 if self.is_lifting_affine else self.count + 1):
+        for n in () if self.is_lifting_affine else self.keys:
+            if n < self.numbering.initial(n):  # the initial state's adjoint stands for those before it
+                continue
             along = self.controls.at(n, steps)
             used = np.flatnonzero(self.controls.spread.total(np.abs(along).sum(axis=0)))
             for number, lifting in self._liftings(n).items():
@@ -308,4 +418,4 @@ class Trajectory:
                     own = np.zeros(along.shape)
                     own[:, used] = lifting.curvature(self.controls.at(n, x), rows, along[:, used])
                     self.controls.add(n, own, products)
-        return products
+        return self.members.total(products)

@@ -51,6 +51,12 @@ class Checkpoints:
         self._scaling: Scaling | None = None  # the one in the fixed files
 
     def write(self, snapshot: Snapshot) -> None:
+        """All members of an ensemble have the same one."""
+        with self.problem.members.agreeing():
+            if self.problem.members.is_first:
+                self._write(snapshot)
+
+    def _write(self, snapshot: Snapshot) -> None:
         scaling = dict(vars(snapshot.scaling))
         scaling["reach"] = scaling.pop("step_scales")  # the format's name for them
         has_controls = self.spread or self.comm.rank == 0

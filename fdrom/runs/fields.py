@@ -14,6 +14,7 @@ from fdrom.base.text import distinct
 from fdrom.models.full.point import FullPoint
 from fdrom.runs.owned_files import OwnedFiles, numbered
 from fdrom.runs.picture_settings import DRAWING
+from fdrom.runs.statistics import Named
 from fdrom.statement.dependence import is_uniform
 from fdrom.statement.names import control_name, is_drawn, named_fields
 from fdrom.statement.spaces import has_cell_values
@@ -22,19 +23,20 @@ from fdrom.statement.transfers import seen_on
 logger = logging.getLogger("fdrom")
 
 
-def write_fields(path: Path, problem: Problem, point: FullPoint, weights: Array | None) -> None:
-    """Of a long trajectory, only some steps at even intervals. The last is left in the user's functions."""
+def write_fields(path: Path, problem: Problem, point: FullPoint, weights: Array | None, more: Named) -> None:
+    """Of a long trajectory, only some steps at even intervals; and only the last scenario. `more` are added."""
     from firedrake.output import VTKFile
 
     comm = problem.comm
     time = problem.time
     steps = [1] if time is None else _frames(time.count)
+    numbering = point.system.numbering
     names = on_root(comm, lambda: _reserve_fields(OwnedFiles(path), comm.size, len(steps)))
     file = VTKFile(str(path / names[0]), comm=comm)
     try:
         for n in steps:
-            point.solve.instant(n).install()
-            file.write(*_functions(problem, weights), **({} if time is None else {"time": float(time.times[n])}))
+            point.solve.instant(numbering.before(point.last.number, numbering.steps - n)).install()
+            file.write(*_functions(problem, weights, more), **({} if time is None else {"time": float(time.times[n])}))
     finally:
         point.system.install(point.u, point.x)
     comm.barrier()
@@ -45,12 +47,16 @@ def _frames(count: int) -> list[int]:
     return np.unique(np.linspace(0, count, DRAWING.most_frames).round().astype(int)).tolist()
 
 
-def _functions(problem: Problem, weights: Array | None) -> list[fd.Function]:
-    named = problem.shown_states + [
-        (control_name(control, problem.mesh) or f"control_{number}", control.coefficient)
-        for number, control in enumerate(problem.controls)
-        if is_drawn(control, problem.mesh)
-    ]
+def _functions(problem: Problem, weights: Array | None, more: Named) -> list[fd.Function]:
+    named = (
+        problem.shown_states
+        + more
+        + [
+            (control_name(control, problem.mesh) or f"control_{number}", control.coefficient)
+            for number, control in enumerate(problem.controls)
+            if is_drawn(control, problem.mesh)
+        ]
+    )
     if weights is not None:
         by_state = weights_by_state(problem, weights)
         for name, state in zip(problem.state_names, problem.states, strict=True):

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from fdrom.api.problem import Problem
 from fdrom.statement.boundary import boundary_data, indices_of
 from fdrom.statement.dependence import expression_signature
-from fdrom.statement.functionals import Functional, integrals_of
+from fdrom.statement.functionals import Measured, expressions_of, inputs_of, integrals_of
 
 logger = logging.getLogger("fdrom")
 
@@ -28,12 +28,15 @@ def fingerprints(problem: Problem) -> dict[str, str]:
             problem.time.times.tolist(),
             *(c.knots.tolist() for c in problem.controls if c.knots is not None),
         ]
+    if problem.scenarios is not None:
+        parts["the scenarios' weights"] = problem.scenarios.weights.tolist()
     if problem.stages.values:
         parts["the continuation"] = [values.tolist() for values in problem.stages.values.values()]
     outputs = [problem.objective, *(constraint.form for constraint in problem.constraints)]
     for name, output in zip(["the objective", *problem.constraint_names], outputs, strict=True):
-        function = [expression_signature(output.expression, problem.mesh)] if isinstance(output, Functional) else []
-        parts[name] = [*function, *(form.signature() for form in integrals_of(output))]
+        functions = [expression_signature(expression, problem.mesh) for expression in expressions_of(output)]
+        measures = [own.measure for own in inputs_of(output) if isinstance(own, Measured)]
+        parts[name] = [*functions, *measures, *(form.signature() for form in integrals_of(output))]
     return {name: hashlib.sha256(repr(part).encode()).hexdigest()[:16] for name, part in parts.items()}
 
 

@@ -27,6 +27,7 @@ from fdrom.runs.pictures import pictures_of
 from fdrom.runs.registry import Study
 from fdrom.runs.report import FORMAT, write_report
 from fdrom.runs.scene import Scene, at_corners, scene_of
+from fdrom.runs.statistics import Named, mean_and_deviation
 from fdrom.runs.verified import checked_figures
 from fdrom.statement.equations import needs
 
@@ -38,7 +39,18 @@ RESERVED = {*RECORDS, "report.html", "history.csv"}
 def write_outputs(
     path: Path, case: Case, study: Study, result: Result, point: FullPoint, weights: Array | None
 ) -> Result:
-    """Returns the result with what the plugin has verified."""
+    """Returns the result with what the plugin has verified. The first member of an ensemble writes them."""
+    members = study.problem.members
+    statistics = mean_and_deviation(study.problem, point)
+    with members.agreeing():
+        if members.is_first:
+            result = _write_outputs(path, case, study, result, point, weights, statistics)
+    return members.from_first(result)
+
+
+def _write_outputs(
+    path: Path, case: Case, study: Study, result: Result, point: FullPoint, weights: Array | None, statistics: Named
+) -> Result:
     comm = study.problem.comm
     notes = [*study.notes, *study.problem.warnings]
 
@@ -55,8 +67,9 @@ def write_outputs(
 
     sample = None if weights is None else _sample(study.problem, weights)
     equations = _equations(study.problem, weights)
-    optional("The fields for ParaView", lambda: write_fields(path, study.problem, point, weights))
-    scene = optional("The pictures of the fields", lambda: scene_of(study.problem, point))
+    optional("The fields for ParaView", lambda: write_fields(path, study.problem, point, weights, statistics))
+    shown = statistics or study.problem.shown_states
+    scene = optional("The pictures of the fields", lambda: scene_of(study.problem, point, shown))
     if (verify := study.verify) is not None:
         result = replace(result, verified=optional("The verification", lambda: checked_figures(verify())) or {})
     files = optional("The plugin's files", study.files) or {}

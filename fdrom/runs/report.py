@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 
 from fdrom.api import plots, summary
 from fdrom.api.result import Result
@@ -15,6 +16,7 @@ from fdrom.runs.owned_files import OwnedFiles
 from fdrom.runs.verified import table_of
 
 FORMAT = 1
+WORST_SHOWN = 5
 DAMAGE = (AttributeError, LookupError, TypeError, ValueError)  # what a record of the wrong shape raises
 EQUATION: dict[str, Any] = {"state": str, "name": str | None, "unknowns": int, "reads": list, "cells": int | None}
 
@@ -30,6 +32,7 @@ def write_report(owned: OwnedFiles, result: Result) -> Path:
         equations=extras.get("equations", []),
         **_tables(result, folder),
         **_pictures(result, folder, extras),
+        scenarios=_scenarios(result.scenarios, folder),
     )
     return folder / owned.write("report.html", page)
 
@@ -69,6 +72,23 @@ def _pictures(result: Result, folder: Path, extras: dict[str, Any]) -> dict[str,
         "sample": sample,
         "over_time": None if over_time is None else _embedded(plots.png(over_time)),
     }
+
+
+def _scenarios(scenarios: dict[str, Any], folder: Path) -> dict[str, Any] | None:
+    try:
+        if not scenarios.get("quantities"):
+            return None
+        rows = [["quantity", "mean", "deviation", "least", "largest", "the scenarios with the largest values"]]
+        for quantity in scenarios["quantities"]:
+            values = np.array(quantity["after"])
+            mean = np.average(values, weights=scenarios["weights"])
+            deviation = np.sqrt(np.average((values - mean) ** 2, weights=scenarios["weights"]))
+            figures = [f"{number:.5g}" for number in (mean, deviation, values.min(), values.max())]
+            rows.append([quantity["name"], *figures, ", ".join(map(str, np.argsort(-values)[:WORST_SHOWN]))])
+        picture = _embedded(plots.png(plots.distributions(scenarios)))
+        return {"count": len(scenarios["weights"]), "rows": rows, "picture": picture}
+    except DAMAGE as error:
+        raise InputError(f"the scenarios in {folder / 'result.json'} are damaged: {error!r}") from error
 
 
 def _extras(folder: Path) -> dict[str, Any]:

@@ -40,8 +40,8 @@ def at_corners(problem: Problem, expression: Expr) -> Array:
     return values.reshape(len(values), values.shape[1] // len(parts), len(parts))
 
 
-def scene_of(problem: Problem, point: FullPoint) -> Scene | None:
-    """All ranks call it, with the point installed."""
+def scene_of(problem: Problem, point: FullPoint, states: list[tuple[str, fd.Function]]) -> Scene | None:
+    """All ranks call it, with the point installed. `states` are the named functions to show as those."""
     position = fd.SpatialCoordinate(problem.mesh)
     dimension = problem.mesh.topological_dimension
     cells = at_corners(problem, position)
@@ -60,7 +60,7 @@ def scene_of(problem: Problem, point: FullPoint) -> Scene | None:
 
     pairs = zip(problem.control_names, problem.controls, strict=True)
     controls = fields([(name, control.coefficient) for name, control in pairs if is_drawn(control, problem.mesh)])
-    states = fields(problem.shown_states)
+    shown = fields(states)
     start = None
     if problem.moves_its_mesh:
         try:
@@ -68,7 +68,7 @@ def scene_of(problem: Problem, point: FullPoint) -> Scene | None:
             start = gathered(at_corners(problem, position))[kept]
         finally:
             point.system.install(point.u, point.x)
-    return None if problem.comm.rank else Scene(tiles[kept], start, states, controls)
+    return None if problem.comm.rank else Scene(tiles[kept], start, shown, controls)
 
 
 def _scalars(problem: Problem, name: str, function: fd.Function) -> list[tuple[str, Array]]:

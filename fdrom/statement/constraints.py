@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 from fdrom.base import InputError
 from fdrom.base.hints import called_as
 from fdrom.statement.bounds import check_order, expressions_in, numbers_in
-from fdrom.statement.functionals import Functional, scalar_form
+from fdrom.statement.functionals import EveryScenario, Functional, scalar_form
 from fdrom.statement.time import kinds
 
 FREE = {"lower": -math.inf, "upper": math.inf}
@@ -40,7 +40,7 @@ class Constraint:
     @called_as("fdrom.Constraint(form, upper=1), with `lower`, `upper` or `equals`")
     def __init__(
         self,
-        form: "ufl.Form | Functional",
+        form: "ufl.Form | Functional | EveryScenario",
         *,
         lower: float | Expr | None = None,
         upper: float | Expr | None = None,
@@ -48,6 +48,8 @@ class Constraint:
         name: str | None = None,
     ) -> None:
         self.name = None if name is None else str(name)
+        self.is_in_every_scenario = isinstance(form, EveryScenario)
+        form = form.quantity if isinstance(form, EveryScenario) else form
         self.form = form if isinstance(form, Functional) else scalar_form(form, self.label)
         if equals is not None:
             if lower is not None or upper is not None:
@@ -86,7 +88,7 @@ class Constraint:
         restated = copy(self)
         if isinstance(self.form, Functional):
             restated.form = copy(self.form)
-            restated.form.forms = forms
+            restated.form.inputs = forms
         else:
             (restated.form,) = forms
         return restated

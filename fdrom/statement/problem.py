@@ -3,7 +3,8 @@
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
@@ -12,18 +13,29 @@ import ufl
 from fdrom.backend.meshes import coarser_meshes
 from fdrom.base import Comm, InputError, split
 from fdrom.base.hints import called_as
+from fdrom.base.members import ALONE, Members
 from fdrom.base.text import distinct
 from fdrom.statement.constraints import Constraint
 from fdrom.statement.continuation import Continuation, Stages
 from fdrom.statement.controls import Control
 from fdrom.statement.dependence import terminals
 from fdrom.statement.equations import Equation, in_solving_order
-from fdrom.statement.functionals import Functional, Outputs, scalar_form
+from fdrom.statement.functionals import (
+    EveryScenario,
+    Functional,
+    Measured,
+    Outputs,
+    expressions_of,
+    inputs_of,
+    scalar_form,
+)
 from fdrom.statement.names import control_name, given_name, state_names
 from fdrom.statement.replay import Replay
 from fdrom.statement.reset_coefficients import Standing
 from fdrom.statement.runge_kutta import RungeKutta
 from fdrom.statement.saved import Saved
+from fdrom.statement.scenario_outputs import ScenarioOutputs
+from fdrom.statement.scenarios import Scenarios
 from fdrom.statement.shape.mesh_quality import Quality
 from fdrom.statement.spaces import NullBasis, Terminal
 from fdrom.statement.time import TimeSteps, summands
@@ -31,6 +43,7 @@ from fdrom.statement.updates import named_by
 
 logger = logging.getLogger("fdrom")
 
+SCENARIOS = "scenarios=fdrom.Scenarios({k: list_of_values})"
 WRAPPED = {
     "controls": "[fdrom.Control(k, lower=0)]",
     "constraints": "[fdrom.Constraint(u * dx, upper=1)]",
@@ -82,11 +95,17 @@ class Statement:
         form_compiler_parameters: Mapping[str, Any] | None = None,
         time: TimeSteps | None = None,
         continuation: Continuation | None = None,
+        scenarios: Scenarios | None = None,
     ) -> None:
         if not isinstance(time, TimeSteps | None):
             advice = "time=fdrom.TimeSteps(times, previous={u: u_old})"
             raise InputError(f"`time` must be an fdrom.TimeSteps, not {type(time).__name__}; write {advice}")
+        if not isinstance(scenarios, Scenarios | None):
+            raise InputError(
+                f"`scenarios` must be an fdrom.Scenarios, not {type(scenarios).__name__}; write {SCENARIOS}"
+            )
         self.time = time
+        self.scenarios = scenarios
         self.stages = Stages(continuation)
         own: dict[str, Any] = {"state": state, "bcs": bcs or None, "solver_parameters": solver_parameters}
         own |= {"nullspace": nullspace, "near_nullspace": near_nullspace, "transpose_nullspace": transpose_nullspace}
@@ -103,21 +122,67 @@ class Statement:
         if not self.controls:
             raise InputError("a problem needs at least one control")
         self._take_equations(stated, names)
-        self.constraint_names = [str(c.name or f"constraint {i}") for i, c in enumerate(self.constraints)]
-        self.stated_outputs = [self.objective, *(constraint.form for constraint in self.constraints)]
-        stepwise = [constraint.form for constraint in self.constraints if constraint.is_at_every_step]
         self.quality = Quality(self.controls, self.mesh)
-        whole = [limit.form for limit in self.limits if not limit.is_at_every_step]
-        self.outputs = Outputs([self.objective, *whole], self.quality.mean)
-        self.summands = [summand for form in (*self.outputs.forms, *stepwise) for summand in summands(form)]
-        counts = [time.count if time and constraint.is_at_every_step else 1 for constraint in self.limits]
-        # A constraint at every step has a row for each.
-        self.limit_rows = split(np.arange(sum(counts)), counts)
-        self.constraint_rows = self.limit_rows[: len(self.constraints)]
         # Each gets the objective of every accepted point, with that point in the state and the controls.
         self.watchers: list[Callable[[float], None]] = []
         self.warnings: list[str] = []
+        self._take_outputs()
         self._prepare()
+
+    def _take_outputs(self) -> None:
+        self.constraint_names = [str(c.name or f"constraint {i}") for i, c in enumerate(self.constraints)]
+        self.stated_outputs = [self.objective, *(constraint.form for constraint in self.constraints)]
+        stepwise = [constraint.form for constraint in self.constraints if constraint.is_at_every_step]
+        whole = [limit for limit in self.limits if not limit.is_at_every_step]
+        if self.scenarios is None:
+            self._refuse_measures()
+            self.outputs = Outputs([self.objective, *(limit.form for limit in whole)], self.quality.mean)
+        else:
+            limited = [EveryScenario(limit.form) if limit.is_in_every_scenario else limit.form for limit in whole]
+            self.outputs = ScenarioOutputs([self.objective, *limited], self.quality.mean, self.scenarios.weights)
+        self.summands = [summand for form in (*self.outputs.forms, *stepwise) for summand in summands(form)]
+        counts = list(map(self._row_count, self.limits))
+        self.limit_rows = split(np.arange(sum(counts)), counts)
+        self.constraint_rows = self.limit_rows[: len(self.constraints)]
+
+    def _refuse_measures(self) -> None:
+        names = [own.name for output in self.stated_outputs for own in inputs_of(output) if isinstance(own, Measured)]
+        names += ["in_every_scenario" for constraint in self.constraints if constraint.is_in_every_scenario]
+        if names:
+            raise InputError(f"{names[0]} needs scenarios; give the Problem {SCENARIOS}")
+
+    def restated(self, objective: Functional, scenarios: Scenarios | None) -> Self:
+        """The same equations and controls, with another objective and no constraints. It is not validated."""
+        other = copy(self)
+        other.objective = objective
+        other.constraints = []
+        other.scenarios = scenarios
+        other._take_outputs()
+        return other
+
+    def _row_count(self, limit: Constraint) -> int:
+        """It has a row for each step and each scenario in which it holds."""
+        if self.time and limit.is_at_every_step:
+            return self.scenario_count * self.time.count
+        return self.scenario_count if limit.is_in_every_scenario else 1
+
+    @property
+    def scenario_count(self) -> int:
+        return 1 if self.scenarios is None else len(self.scenarios)
+
+    @property
+    def members(self) -> Members:
+        return ALONE if self.scenarios is None else self.scenarios.members
+
+    @property
+    def is_root(self) -> bool:
+        """Whether this is the one rank that prints."""
+        return self.comm.rank == 0 and self.members.is_first
+
+    @property
+    def varied(self) -> list[Terminal]:
+        """The coefficients that vary between the scenarios."""
+        return [] if self.scenarios is None else list(self.scenarios.values)
 
     def _take_equations(self, stated: list[Equation], names: list[str]) -> None:
         self.stated_equations = stated
@@ -195,8 +260,8 @@ class Statement:
     @property
     def function_reads(self) -> list[Terminal]:
         """The constants in the functions of `Functional`s."""
-        functionals = [output for output in self.stated_outputs if isinstance(output, Functional)]
-        return [terminal for functional in functionals for terminal in terminals(functional.expression)]
+        expressions = [expression for output in self.stated_outputs for expression in expressions_of(output)]
+        return [terminal for expression in expressions for terminal in terminals(expression)]
 
     @property
     def mesh(self) -> fd.MeshGeometry:
@@ -210,7 +275,7 @@ class Statement:
         """Say something once, and keep it for the report."""
         if text not in self.warnings:
             self.warnings.append(text)
-            if self.comm.rank == 0:
+            if self.is_root:
                 logger.warning("%s", text)
 
     @property
@@ -223,7 +288,7 @@ class Statement:
         coarser = [mesh.coordinates for mesh in coarser_meshes(self.mesh)]
         earlier = self.time.earlier if self.time else []
         controls = [terminal for control in self.controls for terminal in control.written]
-        saved = Saved([*self.states, *controls, *coarser, *earlier, *self.stages.values])
+        saved = Saved([*self.states, *controls, *coarser, *earlier, *self.stages.values, *self.varied])
         stepped = [*self.time.clocks, *self.reads, *named_by(self.time.update)] if self.time else []
         standing = Standing(stepped)
         signals = [(None if c.signal is None else c.signal.copy(), c.left) for c in self.controls]

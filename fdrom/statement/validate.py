@@ -23,7 +23,6 @@ from fdrom.statement.constraints import Constraint
 from fdrom.statement.controls import Control
 from fdrom.statement.dependence import is_nonlinear, smooth_terminals, terminals
 from fdrom.statement.equations import Equation
-from fdrom.statement.functionals import Functional
 from fdrom.statement.points import (
     SPELLING,
     check_points,
@@ -39,6 +38,7 @@ from fdrom.statement.shape.periodic import has_seams, tears
 from fdrom.statement.spaces import SUPPORTS, Terminal, is_elsewhere
 from fdrom.statement.subdomains import check_subdomains, empty_subdomains
 from fdrom.statement.transfers import TRANSFER, Transfers, is_between_meshes, other_meshes
+from fdrom.statement.validate_scenarios import check_scenarios
 from fdrom.statement.validate_time import check_time
 
 COPIED = (
@@ -67,11 +67,21 @@ def check(problem: Statement) -> None:
     present = {terminal for form in problem.integrals for terminal in terminals(form)}
     present = present.union(*(equation.reads for equation in problem.equations))
     check_time(problem, present)
+    check_scenarios(problem, problem.reads)
     present = present.union(*map(terminals, _initial_values(problem)))
     if problem.replay is None:  # which may read any control
         _check_controls(problem, mesh, present)
     check_bounds(problem)
     _check_stages(problem, present)
+
+
+def check_restated(problem: Statement, original: Statement) -> None:
+    """For other outputs and scenarios. A control or a coefficient may then be read by the `original` ones alone."""
+    for form in problem.integrals:
+        _check_form(form, problem.mesh)
+    read = [*original.reads, *problem.reads]
+    check_time(problem, set(read))
+    check_scenarios(problem, read)
 
 
 def check_bounds(problem: Statement) -> None:
@@ -191,7 +201,7 @@ def _check_integrals(form: ufl.Form) -> None:
 def _check_controls(problem: Statement, mesh: fd.MeshGeometry, present: set[Terminal]) -> None:
     varying = problem.states
     in_conditions = {own for e in problem.equations for c in e.bcs for own in terminals(boundary_data(c))}
-    functionals = [f for f in (problem.objective, *(c.form for c in problem.constraints)) if isinstance(f, Functional)]
+    in_functions = set(problem.function_reads)
     for control in problem.controls:
         coefficient = control.coefficient
         if any(coefficient is state for state in problem.states):
@@ -202,7 +212,7 @@ def _check_controls(problem: Statement, mesh: fd.MeshGeometry, present: set[Term
             raise InputError(f"{control.label} lives on another mesh than the state, and is in no form; {TRANSFER}")
         if is_elsewhere(coefficient, mesh) and coefficient in in_conditions:
             raise InputError(f"{control.label} lives on another mesh, and is in boundary data; {OWN_EQUATION}")
-        if any(coefficient in terminals(functional.expression) for functional in functionals):
+        if coefficient in in_functions:
             raise InputError(f"{control.label} is in a Functional's function; pass it in through one of the forms")
         if coefficient is mesh.coordinates:
             if control.knots is not None:

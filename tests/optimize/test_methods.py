@@ -32,6 +32,7 @@ class Algebraic:
     """The model protocol for a function that gives the objective and the constraints."""
 
     rescues = 0
+    value_error = 0.0
 
     def __init__(self, function, limits, dense):
         self.function = function

@@ -93,21 +93,22 @@ class Schedule:
     """The controls of all instants. `instant` is the map of one, and a control without knots is the same in all.
 
     `readers` has a signal for each of its groups: the controls, and then their previous values. There are `size`
-    unknowns on this rank, and `count` in all.
+    unknowns on this rank, and `count` in all. Each of the `scenarios` goes through all `times` but the first.
     """
 
-    def __init__(self, instant: ControlMap, controls: list[Control], times: Array) -> None:
+    def __init__(self, instant: ControlMap, controls: list[Control], times: Array, scenarios: int) -> None:
+        steps = np.r_[0, np.tile(np.arange(1, len(times)), scenarios)]
         self.instant = instant
         self.spread = instant.spread
         self.size = 0
         self.groups: list[Signal] = []
         for control, own in zip(controls, instant.groups, strict=False):
-            self.groups.append(Signal(control, own, times, self.size))
+            self.groups.append(Signal(control, own, times[steps], self.size))
             self.size += self.groups[-1].size
         self.count = int(self.spread.total(self.size))
         self.readers = self.groups.copy()
         for own, (_, number, ago) in zip(instant.groups[len(controls) :], instant.forms.lagged_controls, strict=True):
-            earlier = times[np.maximum(np.arange(len(times)) - ago, 0)]
+            earlier = times[np.maximum(steps - ago, 0)]
             self.readers.append(Signal(controls[number], own, earlier, self.groups[number].at.start))
         self.lower, self.upper, self.present = np.hstack([self._bounds_and_values(group) for group in self.groups])
         together(instant.comm, self._check)
@@ -139,13 +140,14 @@ class Schedule:
         return np.concatenate([group.whole(x[group.at]) for group in self.groups])
 
     def at(self, n: int | Array, x: Array) -> Array:
-        """The controls of step `n`, or a row of them for each of several steps. `x` may have columns."""
+        """The controls of instant `n`, or a row of them for each of several. `x` may have columns."""
+        n = n * (n > 0)  # all initial states have those of the first time
         return np.concatenate([group.value(n, group.by_knot(x)) for group in self.readers], axis=np.ndim(n))
 
     def add(self, n: int, gradient: Array, total: Array) -> None:
         """Add a gradient by the controls of step `n` to one by all controls."""
         for group in self.readers:
-            group.add(n, gradient[group.instant.at], group.by_knot(total))
+            group.add(max(n, 0), gradient[group.instant.at], group.by_knot(total))
 
     def leave(self, x: Array) -> None:
         """Each signal, in its control."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdrom.base import Array, total
+from fdrom.base import Array
 from fdrom.base.rounding import HALF_PRECISION, ROUND_OFF
 from fdrom.base.trajectory_store import Track
 from fdrom.models.full.accuracy import PRECISION
@@ -77,7 +77,7 @@ def _curvature(point: FullPoint, lagrangian: Lagrangian, step: Array, changes: T
             loads = lagrangian.loads[n - 1]
             summed += system.patch.curvature(inputs, directions, loads, share * PRECISION.difference)[0, 0, 0]
     lifting = system.lifting_curvature(point.x, lagrangian.adjoint, share * steps)[:, 0] / share
-    return float(total(point.comm, summed) + system.controls.spread.dot(step, lifting))
+    return float(system.total(summed) + system.controls.spread.dot(step, lifting))
 
 
 def _is_round_off(point: FullPoint, changes: Track, share: float) -> bool:

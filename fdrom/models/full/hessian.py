@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdrom.assembly.patch import Values
-from fdrom.base import Array, total
+from fdrom.base import Array
 from fdrom.base.trajectory_store import Track
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.point import FullPoint
@@ -73,9 +73,10 @@ class ExactHessian:
 
         products = np.zeros(steps.shape)
         sweep = system.backward(point.x, point.solve.instant, partials, tolerance, products)
-        second_adjoints = next(sweep)[1]
+        second_adjoints = next(sweep)[2]
         for _ in sweep:
             pass
+        products = system.members.total(products)
         if not self.is_gauss_newton:
             products += system.lifting_curvature(point.x, self.lagrangian.adjoint, steps / sizes) * sizes
         return Swept(products + point.outer_products(self.multipliers, steps), known, system.free(second_adjoints))
@@ -114,11 +115,11 @@ class ExactHessian:
                 gram += point.solve.share_of_gram(n, change)
                 if not point.known_rows[n - 1].all():
                     stepwise[n - 1] = point.stepwise_derivatives(instant, directions)
-        curvature = total(point.comm, curvature)
+        curvature = system.total(curvature)
         curvature[0] += lifting_curvature(point, self.lagrangian.adjoint, steps)
         if point.replayed:
             curvature += steps.T @ point.replayed.hessian_times(self.lagrangian.factors, steps)
-        return Between(curvature, total(point.comm, gram), stepwise)
+        return Between(curvature, system.total(gram), system.members.total(stepwise))
 
 
 def lifting_curvature(point: FullPoint, adjoint: Guide, steps: Array) -> Array:

@@ -33,7 +33,7 @@ class OverTime:
     def __call__(self, x: Array, predicted: Guide) -> float:
         with self.system.counters.doing("assembly"):
             sizes = [self._sizes(x, predicted, n) for n in self.system.evenly_spaced(CHECKED_STEPS)]
-        left, *unbalanced = np.linalg.norm(sizes, axis=0)
+        left, *unbalanced = np.linalg.norm(list(self.system.members.merged(sizes)), axis=0)
         if not np.isfinite(left):
             return np.inf
         # A trial state may lie outside a form's domain where the predicted one does not.
@@ -42,11 +42,14 @@ class OverTime:
     def _sizes(self, x: Array, predicted: Guide, n: int) -> Array:
         system = self.system
         centre = self.point.states
-        moved = {k: predicted(k) for k in range(n - system.depth, n + 1)}
+        moved = {k: predicted(k) for k in (*system.numbering.read_by(n), n)}
         # Boundary values follow the controls in any case.
         unchanged = {k: np.where(system.is_fixed, state, centre[k]) for k, state in moved.items()}
-        held = moved | {n: np.where(system.is_fixed, moved[n], moved[n - 1] + centre[n] - centre[n - 1])}
+        trials = [moved, unchanged]
+        if system.depth:
+            before = system.numbering.before(n, 1)
+            trials.append(moved | {n: np.where(system.is_fixed, moved[n], moved[before] + centre[n] - centre[before])})
         if n not in self._at_centre:
             self._at_centre[n] = self.point.solve.instant(n).residual
-        residuals = [system.instant(x, states, n).residual for states in (moved, unchanged, held)]
+        residuals = [system.instant(x, states, n).residual for states in trials]
         return norm(system.comm, np.column_stack(residuals) - self._at_centre[n][:, None])

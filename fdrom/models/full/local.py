@@ -69,16 +69,16 @@ class Predicting:
     def predict(self, x: Array) -> Guide | None:
         """For the full solve. Time steps guess from one another, so a sweep for their guess alone does not pay."""
         is_worth_it = self.system.are_independent or self._known_tangent(x - self.point.x) is not None
-        return self._linear(x) if is_worth_it else None
+        return self._linear(x) if is_worth_it and not self.point.is_reduced else None
 
     def estimate(self, x: Array) -> Estimate | None:
-        """None for a replay, or if the initial or boundary values of time steps are nonlinear in the controls."""
+        """None for a replay, a reduced point, or many instants whose initial or boundary values are nonlinear."""
         point = self.point
         system = self.system
         system.check_mesh(x)
-        if point.replayed:
+        if point.replayed or point.is_reduced:
             return None
-        if system.are_independent:
+        if system.is_single:
             instant, sums = nearby(point, x, self._linear(x)(1))
             step = self.tangent(x - point.x)[0]
             error = indicator.of_one_instant(point.last, step, instant.residual)
@@ -93,7 +93,8 @@ class Predicting:
     def _outputs(self, x: Array) -> Array:
         system = self.system
         guide = self._linear(x)
-        instants = (system.instant(x, {k: guide(k) for k in range(n - system.depth, n + 1)}, n) for n in system.numbers)
+        read_by = system.numbering.read_by
+        instants = (system.instant(x, {k: guide(k) for k in (*read_by(n), n)}, n) for n in system.numbers)
         return Sums.over(system, instants, self.point.adjoints).outputs(system)
 
 
@@ -104,7 +105,17 @@ def nearby(point: FullPoint, x: Array, u: Array) -> tuple[Instant, Sums]:
 
 
 def dense_local(point: FullPoint, multipliers: Array, scaling: Scaling, options: Options) -> Predicting:
-    """For few controls. Differences are best taken along whitened steps, but those need the tangents beforehand."""
+    """For few controls."""
+    return Predicting(point, quadratic(point, *dense_curvature(point, multipliers, scaling, options), multipliers))
+
+
+def dense_curvature(
+    point: FullPoint, multipliers: Array, scaling: Scaling, options: Options
+) -> tuple[FirstOrder, Array, Array]:
+    """With the first order and the metric.
+
+    Differences are best taken along whitened steps, but those need the tangents beforehand.
+    """
     hessian = ExactHessian(point, multipliers, scaling.step_scales)
     if point.tangents.stores_sensitivities:
         frame = Frame(point, point.tangents.gram(), scaling, options)
@@ -117,8 +128,7 @@ def dense_local(point: FullPoint, multipliers: Array, scaling: Scaling, options:
     first = FirstOrder.of(point)
     step_gradients = np.where(point.known_rows[:, :, None], first.step_gradients, found.stepwise @ back)
     first = first._replace(step_gradients=step_gradients)
-    curvature = between_controls(found.curvature, back)
-    return Predicting(point, quadratic(point, first, curvature, frame.metric, multipliers))
+    return first, between_controls(found.curvature, back), frame.metric
 
 
 class MatrixFree(Predicting):

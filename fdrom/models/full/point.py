@@ -1,6 +1,8 @@
 """The full model at one point: its outputs, and their gradients by adjoints."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -14,9 +16,9 @@ from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.context import AdjointGuess, Anchor, Context
 from fdrom.models.full.replayed import Replayed
 from fdrom.models.full.solution import ForwardSolve, Sums
-from fdrom.models.full.tangents import Tangents
+from fdrom.models.full.tangents import Tangents, WarmStart
 from fdrom.pde.instant import Instant
-from fdrom.pde.trajectory import Guide, Partials
+from fdrom.pde.trajectory import Guide, Partials, Trajectory
 
 Loads = Callable[[int], Array]  # an instant's factors on the summands, in a column for each of some functions
 
@@ -69,15 +71,52 @@ class FullPoint:
 
     def _take_outputs(self, sums: Sums) -> None:
         self.integrals = sums.integrals(self.system) + (self.replayed.values if self.replayed else 0.0)
+        self._stepwise = sums.summands[:, self.time_integrals.each]
+        self._expand()
+
+    def _expand(self) -> None:
         whole, self.by_integrals, self.outer_hessian = self.system.outputs.expand(self.integrals)
-        self.outputs = self.time_integrals.joined(whole, sums.summands[:, self.time_integrals.each])
+        self.outputs = self.time_integrals.joined(whole, self._stepwise)
         if not np.isfinite(np.r_[self.outputs, self.by_integrals.ravel()]).all():
-            raise SolveError("the objective or a constraint is not finite")
+            faulty = np.flatnonzero(~np.isfinite(self.integrals)) // self.time_integrals.count
+            where = f" in scenario {faulty[0]}" if self.system.scenarios and len(faulty) else ""
+            raise SolveError(f"the objective or a constraint is not finite{where}")
+
+    def with_new_smoothing(self) -> "FullPoint":
+        """The same point, after that of the risk measures has changed. It takes no solve."""
+        self._backward  # noqa: B018, as the adjoints serve both
+        point = copy(self)
+        vars(point).pop("_gradients", None)
+        point._expand()
+        return point
+
+    def thinned(self, numbers: list[int], inflation: Array) -> "FullPoint":
+        """The same values and gradients. All further sweeps are those of `Trajectory.thinned`."""
+        self._backward  # noqa: B018, as that sweep takes all scenarios
+        point = copy(self)
+        point.system = self.system.thinned(numbers, inflation)
+        point.time_integrals = point.system.time_integrals
+        point.solve = replace(self.solve, system=point.system)
+        point.tangents = Tangents(point.solve, WarmStart())
+        return point
+
+    @property
+    def is_reduced(self) -> bool:
+        """Whether a reduced model has given its states and adjoints."""
+        return self.solve.error == np.inf
+
+    @property
+    def exact_outputs(self) -> Array:
+        """The `outputs`, without the smoothing of risk measures."""
+        outputs = self.outputs.copy()
+        if self.system.scenarios:
+            outputs[self.time_integrals.whole] = self.system.outputs.exact(self.integrals)
+        return outputs
 
     @property
     def objective(self) -> float:
         """The user's own, without any surcharge."""
-        return float(self.outputs[0] - self.system.outputs.surcharge(self.integrals))
+        return float(self.exact_outputs[0] - self.system.outputs.surcharge(self.integrals))
 
     @property
     def scales(self) -> Array:
@@ -106,17 +145,23 @@ class FullPoint:
 
     def lagrangian(self, multipliers: Array) -> Lagrangian:
         """It takes a sweep if a constraint at every step has a multiplier."""
-        adjoints = self.adjoints  # first, as they correct the factors
+        self._backward  # noqa: B018, as the adjoints correct the factors
         weights = self.lagrange_weights(multipliers)
         factors = self.factors(multipliers)
         loads = self.time_integrals.loads(factors, weights)
         if not weights[self.time_integrals.steps].any():
-            return Lagrangian(factors, loads, lambda n: adjoints[n] @ factors)
+            return Lagrangian(factors, loads, partial(self.adjoint, factors))
         own = Track(self.system.store)
         gradient = np.zeros((len(self.x), 1))
         for n, _, adjoint in self._sweep(lambda n: loads[n - 1][:, None], PRECISION.tangent, gradient):
             own[n] = adjoint[:, 0]
         return Lagrangian(factors, loads, own.__getitem__)
+
+    def adjoint(self, factors: Array, key: int) -> Array:
+        """That of Σ factors · integrals."""
+        scenario = self.system.numbering.scenario(key)
+        own = factors.reshape(-1, self.time_integrals.count)[scenario] * self.time_integrals.inflation[scenario]
+        return self.adjoints[key] @ own
 
     @property
     def last_adjoints(self) -> Array:
@@ -137,7 +182,7 @@ class FullPoint:
 
     @property
     def adjoints(self) -> Track:
-        """With a column for each integral; see `Trajectory.backward`."""
+        """With a column for each of a scenario's integrals; see `Trajectory.backward`."""
         return self._backward[0]
 
     @property
@@ -148,7 +193,7 @@ class FullPoint:
     def _backward(self) -> tuple[Track, Array, Array]:
         """One sweep gives the adjoints, the integrals' gradients, and those of the first block of exact rows."""
         integrals = self.time_integrals
-        count = len(self.integrals)
+        count = integrals.count
         pairs = self._adjoint_blocks[0]
 
         def loads(n: int) -> Array:
@@ -156,22 +201,39 @@ class FullPoint:
 
         adjoints = Track(self.system.store)
         gradients = np.zeros((len(self.x), count + len(pairs)))
-        tested = np.zeros(count + len(pairs))
-        for n, instant, own in self._sweep(loads, self.accuracy, gradients, self._adjoint_guide()):
-            adjoints[n] = own[:, :count]
-            if instant is not None:
-                tested += instant.residual @ own
+        tested = np.zeros(integrals.total)
+        tested_rows = np.zeros(len(pairs))
+        numbering = self.system.numbering
+        known = self.solve.adjoints
+        tolerance = np.inf if known is not None and known.error <= self.accuracy else self.accuracy
+
+        def numbered_gradients() -> Iterator[tuple[int, Array]]:
+            for n, instant, own in self._sweep(loads, tolerance, gradients, self._adjoint_guide()):
+                adjoints[n] = own[:, :count]
+                if instant is not None:
+                    products = instant.residual @ own
+                    tested[integrals.places(n)] += products[:count]
+                    tested_rows[:] += products[count:]
+                if instant is None or not numbering.depth:  # the sweep has left a scenario
+                    yield from enumerate(gradients.T[:count].copy(), start=numbering.scenario(n) * count)
+                    gradients[:, :count] = 0.0
+
+        members = self.system.members
+        by_controls = matrix_of((integrals.total, len(self.x)), members.merged(numbered_gradients()), self.system.store)
         self.context.anchor = Anchor(self.solve, adjoints)
         # The rows with an adjoint are corrected as the integrals are. Their errors would reject the last, short steps.
         summands = self.solve.sums.summands.copy()
-        summands[pairs[:, 0], integrals.each[pairs[:, 1]]] -= total(self.comm, tested[count:])
-        self._take_outputs(Sums(summands, tested[:count]))
-        by_controls = gradients.T[:count] + (self.replayed.gradients if self.replayed else 0.0)
-        return adjoints, np.ascontiguousarray(by_controls), gradients.T[count:]
+        summands[pairs[:, 0], integrals.each[pairs[:, 1]]] -= self.system.total(tested_rows)
+        self._take_outputs(Sums(summands, members.total(tested)))
+        if self.replayed:
+            by_controls = by_controls + self.replayed.gradients
+        return adjoints, by_controls, members.total(gradients.T[count:])
 
     def _adjoint_guide(self) -> Guide | None:
         """A time step's adjoints are better guessed from those of the steps after it."""
         anchor = self.context.anchor
+        if self.solve.adjoints is not None:
+            return self.solve.adjoints.track.__getitem__
         if anchor is None or not self.system.are_independent:
             return None
         return anchor.adjoints.__getitem__ if self.is_rough else partial(AdjointGuess(), anchor, self.solve)
@@ -179,25 +241,8 @@ class FullPoint:
     def _sweep(
         self, loads: Loads, tolerance: float, gradients: Array, guide: Guide | None = None
     ) -> Iterator[tuple[int, Instant | None, Array]]:
-        partials = self._partials(loads)
-        sweep = self.system.backward(self.x, self.solve.instant, partials, tolerance, gradients, guide, self.is_rough)
-        return ((instant.number if instant else 0, instant, adjoints) for instant, adjoints in sweep)
-
-    def _partials(self, loads: Loads) -> Partials:
-        system = self.system
-
-        def partials(instant: Instant) -> tuple[Array, Values]:
-            own = loads(instant.number)
-            by_inputs = {input_: np.zeros((len(instant.values[input_]), own.shape[1])) for input_ in system.inputs}
-            with system.counters.doing("assembly"):
-                for unit in np.eye(len(own))[own.any(axis=1)]:
-                    factors = unit @ own
-                    columns = np.flatnonzero(factors)
-                    for input_, gradient in system.patch.gradients(instant.values, unit, system.inputs).items():
-                        by_inputs[input_][:, columns] += np.outer(gradient, factors[columns])
-            return instant.state_gradients @ own, by_inputs
-
-        return partials
+        partials = partials_of(self.system, loads)
+        return self.system.backward(self.x, self.solve.instant, partials, tolerance, gradients, guide, self.is_rough)
 
     @cached_property
     def _gradients(self) -> Array:
@@ -238,11 +283,7 @@ class FullPoint:
         rows = self.time_integrals.steps
         yield from zip(self.time_integrals.whole, whole, strict=True)
         if self._uses_tangents:
-            controls = self.system.controls
-            own = controls.spread.place(controls.size)
-            for instant, _, directions in self.tangents.sweep(_identity(controls.count)[own], self.accuracy):
-                derivatives = self.stepwise_derivatives(instant, directions)[:, own]
-                yield from zip(rows[instant.number - 1], derivatives, strict=True)
+            yield from self.system.members.merged(self._by_tangents())
             return
         for number, pairs in enumerate(self._adjoint_blocks):
             block = self._by_adjoints(pairs) if number else self._backward[2]
@@ -252,12 +293,19 @@ class FullPoint:
             for numbers, block in row_blocks(self.outlook[is_predicted]):
                 yield from zip(rows.ravel()[is_predicted][numbers], block, strict=True)
 
+    def _by_tangents(self) -> Iterator[tuple[int, Array]]:
+        controls = self.system.controls
+        own = controls.spread.place(controls.size)
+        for instant, _, directions in self.tangents.sweep(_identity(controls.count)[own], self.accuracy):
+            derivatives = self.stepwise_derivatives(instant, directions)[:, own]
+            yield from zip(self.time_integrals.steps[instant.number - 1], derivatives, strict=True)
+
     def _by_adjoints(self, pairs: Array) -> Array:
         """The gradients of a further block of rows."""
         gradients = np.zeros((len(self.x), len(pairs)))
         for _ in self._sweep(partial(self._row_loads, pairs), self.accuracy, gradients):
             pass
-        return gradients.T
+        return self.system.members.total(gradients.T)
 
     def gradients_by_step(self) -> Array:
         """Of the constraints at every step, as (step, constraint, control), for few controls."""
@@ -271,6 +319,23 @@ class FullPoint:
         units = np.eye(patch.integral_count)[self.time_integrals.each]
         gradients = [patch.gradients(instant.values, unit, list(directions)) for unit in units]
         return total(self.comm, [sum(own[v] @ directions[v] for v in own) for own in gradients]).reshape(-1, width)
+
+
+def partials_of(system: Trajectory, loads: Loads) -> Partials:
+    """Those of the sums of the summands with these factors."""
+
+    def partials(instant: Instant) -> tuple[Array, Values]:
+        own = loads(instant.number)
+        by_inputs = {input_: np.zeros((len(instant.values[input_]), own.shape[1])) for input_ in system.inputs}
+        with system.counters.doing("assembly"):
+            for unit in np.eye(len(own))[own.any(axis=1)]:
+                factors = unit @ own
+                columns = np.flatnonzero(factors)
+                for input_, gradient in system.patch.gradients(instant.values, unit, system.inputs).items():
+                    by_inputs[input_][:, columns] += np.outer(gradient, factors[columns])
+        return instant.state_gradients @ own, by_inputs
+
+    return partials
 
 
 def _identity(size: int) -> Array:

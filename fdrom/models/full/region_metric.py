@@ -1,14 +1,17 @@
 """The trust region's metric at a point with few controls, and the quadratic model that is stated in it."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from fdrom.base import Array, Options, total
+from fdrom.base import Array, Options
 from fdrom.base.rounding import ROUND_OFF
 from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.point import FullPoint
 from fdrom.models.full.scaling import Scaling
+from fdrom.optimize.composite_hessian import CompositeHessian
 from fdrom.optimize.dense_hessian import DenseHessian
 from fdrom.optimize.metric import DenseMetric, whitening
 from fdrom.optimize.quadratic import Quadratic
@@ -25,7 +28,7 @@ class FirstOrder(NamedTuple):
 
     @classmethod
     def of(cls, point: FullPoint) -> "FirstOrder":
-        gradients = point.integral_gradients
+        gradients = np.asarray(point.integral_gradients)
         stepwise = point.outputs[point.time_integrals.steps]
         return cls(point.x, point.integrals, gradients, stepwise, point.gradients_by_step())
 
@@ -36,10 +39,30 @@ def quadratic(point: FullPoint, first: FirstOrder, curvature: Array, metric: Arr
     scales = point.scales
     whole, by_integrals, outer_hessian = point.system.outputs.expand(first.integrals)
     outer = first.gradients.T @ outer_hessian(point.lagrange_weights(multipliers)[rows.whole], first.gradients)
-    hessian, gauss_newton = ((part + part.T) / 2 + outer for part in curvature)
+    inner = [(part + part.T) / 2 for part in curvature]
+    hessian = DenseHessian(*(part + outer for part in inner))
+    if point.system.outputs.has_kinks:
+        beyond = partial(_beyond_first_order, point, first, whole, by_integrals)
+        hessian = CompositeHessian(hessian.matrix, hessian.gauss_newton, inner=DenseHessian(*inner), outer=beyond)
     values = rows.joined(whole, first.stepwise) / scales
     gradients = rows.joined(by_integrals @ first.gradients, first.step_gradients) / scales[:, None]
-    return Quadratic(first.x, values, gradients, DenseHessian(hessian, gauss_newton), DenseMetric(metric))
+    return Quadratic(first.x, values, gradients, hessian, DenseMetric(metric))
+
+
+def _beyond_first_order(
+    point: FullPoint, first: FirstOrder, whole: Array, by_integrals: Array, step: Array
+) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """The `Outer` of a composite model. `whole` and `by_integrals` are those of the centre."""
+    rows = point.time_integrals
+    change = first.gradients @ step
+    there, by_integrals_there, outer_hessian = point.system.outputs.expand(first.integrals + change)
+    values = rows.joined(there - whole - by_integrals @ change, 0 * first.stepwise)
+    gradients = rows.joined((by_integrals_there - by_integrals) @ first.gradients, 0 * first.step_gradients)
+
+    def hessian_for(multipliers: Array) -> Array:
+        return first.gradients.T @ outer_hessian(point.lagrange_weights(multipliers)[rows.whole], first.gradients)
+
+    return np.nan_to_num(values / point.scales), np.nan_to_num(gradients / point.scales[:, None]), hessian_for
 
 
 def between_controls(curvature: Array, back: Array) -> Array:
@@ -77,7 +100,7 @@ def _direct_curvature(point: FullPoint, metric: Array, scaling: Scaling) -> Arra
         with system.counters.doing("Hessian"):
             for summand in np.flatnonzero(loads.any(axis=0)).tolist():
                 curvature += _summand_curvature(point, summand, loads[:, summand], steps, scaling)
-        eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(total(point.comm, curvature), posinf=0.0, neginf=0.0))
+        eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(system.total(curvature), posinf=0.0, neginf=0.0))
         sizes += (vectors * np.abs(eigenvalues)) @ vectors.T
     return metric @ steps @ sizes @ steps.T @ metric
 
@@ -86,6 +109,8 @@ def _summand_curvature(point: FullPoint, summand: int, loads: Array, steps: Arra
     """This rank's share, between columns of steps, with a load at each instant. One in the middle stands for all."""
     system = point.system
     instants = [n for n in system.numbers if loads[n - 1]]
+    if not instants:
+        return np.zeros((len(steps),) * 2)
     natural = system.controls.at(1, scaling.step_scales)[:, None]
 
     def moves(n: int) -> Array:

@@ -19,7 +19,7 @@ def state_terms(point: FullPoint) -> Array:
         sizes = np.abs([instant.u, _centred(point.step, instant.u)])
         terms[:, instant.number - 1] = sizes @ np.abs(instant.state_gradients)
     rows = []
-    for own in total(point.comm, terms):
+    for own in point.system.total(terms):
         hidden = point.replayed.sizes if point.replayed else 0.0
         whole = np.abs(point.by_integrals) @ (np.abs(integrals.integrals(own)) + hidden)
         rows.append(integrals.joined(whole, own[:, integrals.each]))
@@ -42,4 +42,4 @@ def uncancelled(point: FullPoint, changes: Track) -> float:
         n = instant.number
         by_state = np.abs(instant.state_gradients) @ objective[n - 1]
         terms += by_state @ (np.abs(changes[n][:, 0]) + SHORTEST * np.abs(instant.u))
-    return float(total(point.comm, terms) + SHORTEST * abs(point.outputs[0]))
+    return float(point.system.total(terms) + SHORTEST * abs(point.outputs[0]))

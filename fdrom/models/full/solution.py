@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,12 +23,13 @@ class Sums:
     @classmethod
     def over(cls, system: Trajectory, instants: Iterable[Instant], adjoints: Track | None) -> "Sums":
         summands = np.zeros(system.time_integrals.weights.shape)
-        tested = np.zeros(len(system.outputs.forms))
-        for instant in instants:
-            summands[instant.number - 1] = system.step.integrals(instant.values)
-            if adjoints is not None:
-                tested += instant.residual @ adjoints[instant.number]
-        return cls(summands, tested)
+        tested = np.zeros(system.time_integrals.total)
+        with system.members.agreeing():
+            for instant in instants:
+                summands[instant.number - 1] = system.step.integrals(instant.values)
+                if adjoints is not None:
+                    tested[system.time_integrals.places(instant.number)] += instant.residual @ adjoints[instant.number]
+        return cls(system.members.total(summands), system.members.total(tested))
 
     def integrals(self, system: Trajectory) -> Array:
         """The adjoint-weighted residuals take the states' errors out of them, to first order."""
@@ -39,11 +41,19 @@ class Sums:
         return rows.joined(system.outputs.expand(self.integrals(system))[0], self.summands[:, rows.each])
 
 
+class Adjoints(NamedTuple):
+    """Of each instant, to this relative error, which is infinite for those of a reduced model."""
+
+    track: Track
+    error: float
+
+
 @dataclass(frozen=True)
 class ForwardSolve:
     """The `states` at the controls `x`, each solved to the relative `error`.
 
     The `last` instant stays in memory with all that is assembled there. The others are made anew for each use.
+    Some solves give the `adjoints` with the states.
     """
 
     system: Trajectory
@@ -52,6 +62,7 @@ class ForwardSolve:
     last: Instant
     sums: Sums
     error: float
+    adjoints: Adjoints | None
 
     @classmethod
     def of_one_instant(
@@ -61,7 +72,7 @@ class ForwardSolve:
         states = Track(system.store)
         states[1] = u
         instant = system.instant(x, states, 1)
-        return cls(system, x, states, instant, Sums.over(system, [instant], adjoints), error)
+        return cls(system, x, states, instant, Sums.over(system, [instant], adjoints), error, None)
 
     def instant(self, n: int) -> Instant:
         return self.last if n == self.last.number else self.system.instant(self.x, self.states, n)
@@ -71,7 +82,7 @@ class ForwardSolve:
 
     def first_and_last(self) -> list[Instant]:
         """Once, if they are the same."""
-        return [self.instant(n) for n in sorted({1, self.system.count})]
+        return [self.instant(n) for n in sorted({self.system.numbers[0], self.system.count})]
 
     def share_of_gram(self, n: int, columns: Array) -> Array:
         """What one instant adds on this rank to the inner products of states, which are means over the instants."""
@@ -79,7 +90,7 @@ class ForwardSolve:
 
     def gram(self, changes: Iterable[tuple[int, Array]]) -> Array:
         """The inner products of columns of states, which are given instant by instant."""
-        return total(self.system.comm, sum(self.share_of_gram(n, columns) for n, columns in changes if n > 0))
+        return self.system.total(sum(self.share_of_gram(n, columns) for n, columns in changes if n > 0))
 
     @cached_property
     def state_size(self) -> float:

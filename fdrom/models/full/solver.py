@@ -1,6 +1,7 @@
 """The full solves of a run: where each starts, how accurate it is, and what is tried if it fails."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.context import Context
 from fdrom.models.full.homotopy import Part, in_parts
 from fdrom.models.full.point import FullPoint
-from fdrom.models.full.solution import ForwardSolve, Sums
+from fdrom.models.full.solution import Adjoints, ForwardSolve, Sums
 from fdrom.pde.instant import Instant
 from fdrom.pde.trajectory import Guide, Trajectory
 
@@ -43,11 +44,12 @@ class FullModel:
         self.resolution = 1.0
         self.finest = PRECISION.tight
         self.solves = 0
+        self.value_error = 0.0  # of the present point's scaled values, beyond that of a full solve
         self._recent: dict[bytes, FullPoint | str] = {}
 
     def agreed(self, x: Array) -> Array:
         """Ranks on unlike processors may differ in the last bit of controls that each holds whole."""
-        return x if self.system.controls.spread else self.system.comm.bcast(x)
+        return self.system.members.from_first(x if self.system.controls.spread else self.system.comm.bcast(x))
 
     def start(self, x: Array | None = None, guess: Array | None = None) -> FullPoint:
         """Time steps start from their initial state, and need no `guess`."""
@@ -55,10 +57,15 @@ class FullModel:
         x = system.controls.start if x is None else x
         first = system.guess if guess is None else guess
         guide = (lambda _: first) if system.are_independent else None
-        try:
+        with self._starting():
             system.check_mesh(x)
-            solve = self._counted(x, guide, PRECISION.tight, STARTING.cold_pseudo_steps)
+            solve = self._counted(x, guide, PRECISION.tight, STARTING.cold_pseudo_steps, PRECISION.tight)
             return self._remember(FullPoint(self.context, solve, PRECISION.tight))
+
+    @contextmanager
+    def _starting(self) -> Iterator[None]:
+        try:
+            yield
         except SolveError as error:
             advice = ". Give the state a better first guess, or start from other controls." * (str(error)[-1:] != "?")
             raise SolveError(f"the PDE cannot be solved at the starting point: {error}{advice}") from error
@@ -84,7 +91,7 @@ class FullModel:
             tolerance, accuracy = PRECISION.after_a_step(moved, self.resolution, self.finest)
             if self.context.watchlist.watched.any():  # no adjoint corrects a constraint at every step
                 tolerance = min(tolerance, PRECISION.tight)
-            solve = self._reached(last, x, guide or last.states.__getitem__, tolerance)
+            solve = self._reached(last, x, guide or last.states.__getitem__, tolerance, accuracy)
             return self._remember(FullPoint(self.context, solve, accuracy, outlook))
         except SolveError as error:
             self._recent[key] = str(error)
@@ -95,7 +102,7 @@ class FullModel:
         solve = point.solve
         active = multipliers[self.system.time_integrals.steps - 1] != 0
         if solve.error > PRECISION.tight:
-            solve = self._counted(solve.x, solve.states.__getitem__, PRECISION.tight)
+            solve = self._counted(solve.x, solve.states.__getitem__, PRECISION.tight, accuracy=self.finest)
         elif point.accuracy <= self.finest and point.known_rows[active].all():
             return point
         return self._remember(FullPoint(self.context, solve, self.finest, point.outlook, active))
@@ -107,6 +114,11 @@ class FullModel:
             return point
         return self._remember(FullPoint(self.context, point.solve, point.accuracy))
 
+    def with_new_smoothing(self, point: FullPoint) -> FullPoint:
+        """The other points that it remembers have the old one."""
+        self._recent.clear()
+        return self._remember(point.with_new_smoothing())
+
     def precisely_near(self, point: FullPoint, x: Array, tolerance: float) -> FullPoint:
         """A full solve a short step away."""
         changes = point.tangents.track((x - point.x)[:, None])
@@ -114,29 +126,50 @@ class FullModel:
         return FullPoint(self.context, solve, PRECISION.tight)
 
     def _counted(
-        self, x: Array, guide: Guide | None, tolerance: float, pseudo_steps: int = STARTING.warm_pseudo_steps
+        self,
+        x: Array,
+        guide: Guide | None,
+        tolerance: float,
+        pseudo_steps: int = STARTING.warm_pseudo_steps,
+        accuracy: float | None = None,
     ) -> ForwardSolve:
-        self.system.counters.counts["full_solves"] += 1
+        self.system.counters.counts["full_solves"] += len(self.system.own_scenarios)
         self.solves += 1
-        return self._solve(x, guide, tolerance, pseudo_steps)
+        return self._solve(x, guide, tolerance, pseudo_steps, accuracy)
 
-    def _solve(self, x: Array, guide: Guide | None, tolerance: float, pseudo_steps: int) -> ForwardSolve:
+    def _solve(
+        self, x: Array, guide: Guide | None, tolerance: float, pseudo_steps: int, accuracy: float | None = None
+    ) -> ForwardSolve:
+        """Steady scenarios get their adjoints at once, to this `accuracy`, while each one's factors are at hand."""
         system = self.system
         states = Track(self.system.store)
         latest: list[Instant] = []
         errors: list[float] = []
+        is_at_once = system.scenarios is not None and system.are_independent
+        adjoints = Adjoints(Track(system.store), accuracy) if accuracy and is_at_once else None
 
         def instants() -> Iterator[Instant]:
             for instant, error in system.forward(x, guide, tolerance, pseudo_steps, states):
                 latest[:] = [instant]
                 errors.append(error)
+                if adjoints is not None:
+                    adjoints.track[instant.number] = self._adjoints(instant, adjoints.error)
                 yield instant
 
         sums = Sums.over(system, instants(), self.context.adjoints)
         # Where round-off has kept a solve from its tolerance, another one would do no better.
-        return ForwardSolve(system, x, states, latest[0], sums, min(max(errors), tolerance))
+        error = min(max(system.members.merged(errors)), tolerance)
+        last = latest[0] if system.members.size == 1 else system.last_instant(x, states)
+        return ForwardSolve(system, x, states, last, sums, error, adjoints)
 
-    def _reached(self, last: ForwardSolve, x: Array, guide: Guide, tolerance: float) -> ForwardSolve:
+    def _adjoints(self, instant: Instant, accuracy: float) -> Array:
+        right = instant.state_gradients @ self.system.time_integrals.sources
+        last = self.context.adjoints
+        return self.system.step.backward(
+            instant.values, right, accuracy, None if last is None else last[instant.number]
+        )
+
+    def _reached(self, last: ForwardSolve, x: Array, guide: Guide, tolerance: float, accuracy: float) -> ForwardSolve:
         def solve(part: Part[ForwardSolve]) -> ForwardSolve:
             before, earlier = part.known[0]
             reached, latest = part.known[-1]
@@ -150,7 +183,7 @@ class FullModel:
             return self._solve(part.x, extrapolated, part.tolerance, STARTING.warm_pseudo_steps)
 
         try:
-            return self._counted(x, guide, tolerance)
+            return self._counted(x, guide, tolerance, accuracy=accuracy)
         except SolveError as failure:
             if self.system.step.is_linear:
                 raise
@@ -166,13 +199,13 @@ class FullModel:
             guesses[n] = guess = self._better_start(x, n, predicted, instant.u)
             change, size = norm(self.system.comm, np.column_stack([guess - instant.u, guess]))
             moved = max(moved, float(change / (size or 1.0)) if np.isfinite(size) else np.inf)
-        return guesses.__getitem__, moved
+        return guesses.__getitem__, max(self.system.members.merged([moved]))
 
     def _along_the_tangent(self, instant: Instant, x: Array) -> Array:
         """One step with the Jacobian as it stands, so that no matrix is assembled for a guess."""
         step = self.system.step
         near = instant.x + PRECISION.difference * (x - instant.x)
-        values = step.values(step.with_boundary_values(instant.u, near), near) | instant.given
+        values = step.values(self.system.with_boundary_values(instant.u, near, instant.number), near) | instant.given
         change = (step.residual(values) - instant.residual) / PRECISION.difference
         try:
             return instant.u - step.tangents(None, change, PRECISION.rough)
@@ -182,8 +215,8 @@ class FullModel:
     def _better_start(self, x: Array, n: int, guess: Array, fallback: Array) -> Array:
         step = self.system.step
         own = self.system.controls.at(n, x)
-        starts = [step.with_boundary_values(u, own) for u in (guess, fallback)]
-        sizes = step.residual_sizes(own, starts)
+        starts = [self.system.with_boundary_values(u, own, n) for u in (guess, fallback)]
+        sizes = step.residual_sizes(own, starts, self.system.data(n))
         return starts[1] if np.isfinite(sizes[1]) and not sizes[0] <= STARTING.worse * sizes[1] else starts[0]
 
     def _remember(self, point: FullPoint) -> FullPoint:

@@ -55,8 +55,8 @@ class Tangents:
 
     @property
     def stores_sensitivities(self) -> bool:
-        """Whether the tangents of all controls take no more memory than the sweep that finds them."""
-        return self.system.count == 1
+        """Whether the tangents of all controls are kept. A sweep for independent instants must factorize for each."""
+        return self.system.count == 1 or self.system.are_independent
 
     @cached_property
     def sensitivities(self) -> Track:
@@ -83,7 +83,7 @@ class Tangents:
         if known is None:
             return self.system.tangents(self.solve.x, self.solve.instant, steps, tolerance)
         track, shares = known
-        return ((n, track[n] @ shares) for n in range(1 - self.system.depth, self.system.count + 1))
+        return ((n, track[n] @ shares) for n in self.system.keys)
 
     def track(self, steps: Array, tolerance: float = PRECISION.tangent) -> Track:
         """All `changes` at once."""
@@ -113,7 +113,8 @@ class Tangents:
             recent[n] = change
             if n > 0:
                 yield self.solve.instant(n), change, self.system.directions(steps, recent, n)
-                del recent[n - self.system.depth]
+                read = self.system.numbering.read_by(n + 1)
+                recent = {key: recent[key] for key in read if key in recent}
 
     def keep(self, steps: Array) -> KeptTangents:
         changes = self.track(steps)

@@ -53,6 +53,7 @@ class ReducedBasis:
     error: float = 0.0
     projection: Projection | None = None
     _derivatives: dict[int, Array] = field(default_factory=dict, init=False)
+    _starts: dict[int, Array] = field(default_factory=dict, init=False)
 
     @property
     def size(self) -> int:
@@ -88,25 +89,27 @@ class ReducedBasis:
         mixed = total(self.point.comm, weighted @ self.vectors)
         return np.block([[np.eye(self.size), mixed.T], [mixed, total(self.point.comm, weighted @ self.lifting)]])
 
-    @cached_property
-    def start(self) -> Array:
-        """The y of the states before the first instant for each control, as (instant, coordinate, control)."""
+    def start(self, n: int) -> Array:
+        """The y of the states before a scenario's first instant for each control, as (state, coordinate, control)."""
         system = self.point.system
         if not system.depth:
             return np.zeros((0, self.size, len(self.point.x)))
-        return np.tile(self.coordinates(initial_changes(self.point)), (system.depth, 1, 1))
+        if n not in self._starts:
+            self._starts[n] = np.tile(self.coordinates(initial_changes(self.point, n)), (system.depth, 1, 1))
+        return self._starts[n]
 
     def given(self, instants: Array) -> Array:
         """The coordinates after y for each control, at a run of instants, as (instant, coordinate, control)."""
         system = self.point.system
         depth = system.depth
-        driven = np.array([self.driving(n) for n in range(instants[0] - depth, instants[-1] + 1)])
+        numbers = instants.tolist()
+        driven = np.array([self.driving(n) for n in (*system.numbering.read_by(numbers[0]), *numbers)])
         lagged = [driven[depth - lag :][: len(instants)] for lag in range(depth + 1)]
         return np.concatenate([*lagged, system.controls.at(instants, np.eye(len(self.point.x)))], axis=1)
 
     def along(self, tangents: ReducedTangents, n: int) -> Array:
         """An instant's z for each of the tangents."""
-        states = [tangents.at(n - lag) for lag in range(self.point.system.depth + 1)]
+        states = [tangents.at(key) for key in (n, *reversed(self.point.system.numbering.read_by(n)))]
         return np.vstack([*states, self.given(np.array([n]))[0] @ tangents.steps])
 
     def state(self, n: int, y: Array, delta: Array) -> Array:
@@ -152,7 +155,7 @@ class ReducedBasis:
         return replace(self, vectors=vectors, projection=projection), coordinates
 
 
-def initial_changes(point: FullPoint) -> Array:
-    """The change in the initial states of time steps, for each control."""
+def initial_changes(point: FullPoint, key: int) -> Array:
+    """The change in the initial states of time steps, for each control, in the scenario that has this key."""
     system = point.system
-    return system.lifted(point.x, system.controls.at(0, np.eye(len(point.x))), 0)
+    return system.lifted(point.x, system.controls.at(0, np.eye(len(point.x))), system.numbering.initial(key))

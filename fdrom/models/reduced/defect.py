@@ -46,10 +46,10 @@ def defect_of(sampled: ReducedEquations, scaling: Scaling) -> Defect:
     marks = np.concatenate([sampled.derivatives(w)[:, : basis.size] @ vectors for w in range(len(sampled.windows))])
     marks /= np.linalg.norm(marks[first], axis=1)[:, None] + TINY
     anchors, mixture = sampled.comm.bcast(_anchors(marks.reshape(len(marks), marks[0].size), first))
-    length = len(sampled.windows[0])
+    places = [(number, place) for number, window in enumerate(sampled.windows) for place in range(len(window))]
     rows = slice(sampled.summands.stop)
     missed = [
-        basis.exact_derivatives(n + 1)[rows] - sampled.derivatives(n // length)[n % length, rows] for n in anchors
+        basis.exact_derivatives(n + 1)[rows] - sampled.derivatives(places[n][0])[places[n][1], rows] for n in anchors
     ]
     # A single instant takes its values from the whole mesh, and is better without exact summands. A force's curvature
     # nearly cancels with that of its adjoint's term, cell by cell, so the two are best sampled together.

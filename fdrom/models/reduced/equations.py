@@ -55,7 +55,9 @@ class ReducedEquations:
         system = basis.point.system
         cells = patch.owned_cells if patch.weights is None else np.count_nonzero(patch.weights)
         length = int(np.clip(WINDOWING.cells // max(*self.comm.allgather(cells), 1), 1, WINDOWING.longest))
-        self.windows = np.split(np.array(system.numbers), range(length, system.count, length))
+        # The steps of a window read one another, so it stays within a scenario.
+        runs = np.reshape(system.numbers, (system.numbering.scenarios if system.depth else 1, -1))
+        self.windows = [window for run in runs for window in np.split(run, range(length, len(run), length))]
         no_derivatives = np.zeros((0, self.summands.stop, basis.width))
         self.defect = Defect(np.zeros((system.count, 0)), no_derivatives, None)
         self._centre = Track(system.store)
@@ -143,9 +145,10 @@ class ReducedEquations:
     ) -> Array:
         """Of Σ loads · summands, less the residual tested with the adjoints times `factors` and a `reduced` adjoint."""
         values = self._values(number, z)
+        own = factors[self.point.time_integrals.places(self.windows[number])][:, None]
         for stand_in, (state, adjoints) in zip(self.patch.adjoints, self._adjoints(number).items(), strict=True):
             tests = self.batches.unknown[state]
-            values[stand_in] = factors @ adjoints + reduced[:, tests.places] @ tests.vectors.T
+            values[stand_in] = (own @ adjoints)[:, 0] + reduced[:, tests.places] @ tests.vectors.T
         sums = total(self.comm, self.batches.curvature(values, directions, loads, PRECISION.difference))
         if self.defect.curvatures is not None:
             products = np.tensordot(loads, self.defect.curvatures, 1) @ directions

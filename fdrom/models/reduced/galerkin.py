@@ -33,7 +33,7 @@ class Linearized:
 
 
 class Galerkin:
-    """`y` has a row for each instant, after those for the states before the first."""
+    """`y` has a row for each instant, after those for the states before its scenario's first."""
 
     def __init__(self, equations: ReducedEquations) -> None:
         self.equations = equations
@@ -44,20 +44,22 @@ class Galerkin:
         self.size = equations.size
         self.depth = point.system.depth
         self.time_integrals = point.time_integrals
+        self.numbering = point.system.numbering
         self._windows = list(enumerate(equations.windows))
+        self._rows = [self.numbering.places[own[0]] + np.arange(len(own)) for own in equations.windows]
         # The full model's first order replaces the reduced one's, unless the sums are to stay bare.
         self._exact = float(equations.is_centred)
         self._first_order = Track(self.system.store)
         for number, instants in self._windows:
             self._first_order[number] = self._exact * self._lagrangians(instants, equations.derivatives(number))
         self._step_defect: Array | float = 0.0
-        centre = self.linearize(np.zeros(len(point.x)), np.zeros((self.system.count + self.depth, self.size)))
+        centre = self.linearize(np.zeros(len(point.x)), np.zeros((len(self.numbering.keys), self.size)))
         self._step_defect = (point.gradients_by_step() - centre.step_gradients) * point.known_rows[:, :, None]
         self.centre = replace(centre, step_gradients=centre.step_gradients + self._step_defect)
 
     def coordinates(self, number: int, y: Array, delta: Array) -> Array:
         """z at the instants of a window."""
-        own = self.equations.windows[number] + self.depth - 1
+        own = self._rows[number]
         states = [y[own - lag] for lag in range(self.depth + 1)]
         return np.hstack([*states, self.equations.given(number) @ delta])
 
@@ -94,12 +96,16 @@ class Galerkin:
     def predicted(self, guide: Linearized, delta: Array) -> Array:
         """y, to first order."""
         change = delta - guide.delta
-        windows = [directions[:, : self.size] @ change for _, directions in self.directions(guide)]
-        return guide.y + np.concatenate([self.basis.start @ change, *windows])
+        changes = []
+        for instants, directions in self.directions(guide):
+            if self.numbering.step(instants[0]) == 1:
+                changes.append(self.basis.start(instants[0]) @ change)
+            changes.append(directions[:, : self.size] @ change)
+        return guide.y + np.concatenate(changes)
 
     def solve(self, guide: Linearized, delta: Array, y: Array, tolerance: float, offset: Array | float = 0.0) -> Array:
         """Solves residual + offset = 0 from `y`, to an error in the state's norm. `guide` lends its Jacobians."""
-        self.system.counters.counts["reduced_solves"] += 1
+        self.system.counters.counts["reduced_solves"] += self.numbering.scenarios
         y = y.copy()
         with self.system.counters.doing("reduced solves"), np.errstate(all="ignore"):
             for number, _ in self._windows:
@@ -111,7 +117,7 @@ class Galerkin:
     ) -> None:
         """Solves for one window's rows of `y`, in place."""
         equations = self.equations
-        own = equations.windows[number] + self.depth - 1
+        own = self._rows[number]
         unmoved = np.zeros((self.depth, self.size, 1))
 
         def coordinates(window: Array) -> Array:
@@ -141,8 +147,8 @@ class Galerkin:
             for number, instants in self._windows:
                 z = self.coordinates(number, y, delta)
                 rows = equations.rows(number, z)
-                integrals += self._lagrangians(instants, rows[:, :, None]).sum(axis=0)[:, 0]
-                integrals -= np.einsum("nkz,nz->k", self._first_order[number], z)
+                shares = self._lagrangians(instants, rows[:, :, None]) - self._first_order[number] @ z[:, :, None]
+                np.add.at(integrals, self.time_integrals.places(instants), shares[:, :, 0])
                 stepwise[instants - 1] += self._limited(rows)
         return integrals, stepwise
 
@@ -162,12 +168,13 @@ class Galerkin:
         equations = self.equations
         depth = self.depth
         kept = Track(self.system.store)
-        gradients = self._exact * self.point.integral_gradients
+        gradients = self._exact * np.asarray(self.point.integral_gradients)
         stepwise = np.zeros((*self.time_integrals.steps.shape, len(delta)))
-        before = self.basis.start
         is_centre = not (delta.any() or y.any())
         with self.system.counters.doing("reduced solves"):
             for number, instants in self._windows:
+                if self.numbering.step(instants[0]) == 1:
+                    before = self.basis.start(instants[0])
                 derivatives = equations.derivatives(number, None if is_centre else self.coordinates(number, y, delta))
                 inverses = self._inverses(derivatives)
                 given = equations.given(number)
@@ -177,7 +184,8 @@ class Galerkin:
                 directions = np.concatenate([*lagged, given], axis=1)
                 if not np.isfinite(directions).all():
                     raise SolveError("the reduced model is not finite")
-                gradients += np.tensordot(self._beyond_first_order(number, derivatives), directions, ((0, 2), (0, 1)))
+                shares = self._beyond_first_order(number, derivatives) @ directions
+                np.add.at(gradients, self.time_integrals.places(instants), shares)
                 stepwise[instants - 1] = self._limited(derivatives) @ directions
                 before = states[len(instants) :]
                 kept[number, "derivatives"] = derivatives
@@ -192,12 +200,14 @@ class Galerkin:
         """
         loads = self.time_integrals.loads(factors, weights)
         sums = np.zeros((2, steps.shape[1], steps.shape[1]))
-        carried = np.zeros(self.basis.unknowns)
         with self.system.counters.doing("Hessian"):
             for number, instants in reversed(self._windows):
+                if self.numbering.step(instants[-1]) == self.numbering.steps:
+                    carried = np.zeros(self.basis.unknowns)
                 own = loads[instants - 1]
                 derivatives = at.kept[number, "derivatives"]
-                right = factors @ self._beyond_first_order(number, derivatives)
+                beyond = self._beyond_first_order(number, derivatives)
+                right = np.einsum("nk,nkz->nz", factors[self.time_integrals.places(instants)], beyond)
                 right += np.einsum("nc,ncz->nz", own[:, self.time_integrals.each], self._limited(derivatives))
                 adjoints, carried = self._adjoints(derivatives, at.kept[number, "inverses"], right, carried)
                 z = self.coordinates(number, at.y, at.delta)

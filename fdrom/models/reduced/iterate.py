@@ -72,7 +72,7 @@ class Iterate:
         delta = x - model.point.x
         known = self._visits.get(x.tobytes())
         y = model.predicted(self.linear, delta) if known is None else known.y
-        return lambda n: basis.state(n, y[n + basis.point.system.depth - 1], delta)
+        return lambda n: basis.state(n, y[basis.point.system.numbering.places[n]], delta)
 
     def judged(self, x: Array) -> tuple[Visit, float] | None:
         """With its error indicator. None if the initial or boundary values are nonlinear in the controls."""

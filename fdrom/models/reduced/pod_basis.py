@@ -60,7 +60,7 @@ class Modes:
         if not self.lifting.size:
             return np.zeros((0, len(point.x)))
         if n <= 0:
-            weighted = system.step.mass_times(self.measured[:, None] * initial_changes(point))
+            weighted = system.step.mass_times(self.measured[:, None] * initial_changes(point, n))
             return total(system.comm, weighted.T @ self.lifting).T
         lifted = system.lifted(point.x, np.eye(system.step.controls.size), n)[system.is_fixed]
         return total(system.comm, self.boundary @ lifted) @ system.controls.at(n, np.eye(len(point.x)))
@@ -141,7 +141,9 @@ def _changes(point: FullPoint, tangents: KeptTangents, earlier: Track | None) ->
 def _modes(system: Trajectory, changes: Changes, most: int) -> Modes:
     """Each snapshot counts equally, whatever its size: an error in a small, early one may grow."""
     groups = basis_blocks(system.forms)
-    instants = [*range(1 - min(system.depth, 1), 1), *system.evenly_spaced(SNAPSHOTS.count)]
+    instants = system.evenly_spaced(SNAPSHOTS.count).tolist()
+    if system.depth:
+        instants = [*dict.fromkeys(map(system.numbering.initial, instants)), *instants]
     blocks: list[list[Array]] = [[] for _ in system.lengths]
     measured = [np.zeros(length, bool) for length in system.lengths]
     error = 0.0

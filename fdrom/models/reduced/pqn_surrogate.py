@@ -26,11 +26,11 @@ class Sketcher:
     def __init__(self, full: FullModel, start: FullPoint, is_reduced: bool) -> None:
         self.full = full
         self.system = full.system.step
-        self.is_reduced = is_reduced and full.system.are_independent
+        self.is_reduced = is_reduced and full.system.is_single
         self.basis_size = 0
         self._u = start.u
         self._is_known = np.zeros(len(start.outputs) - 1, bool)
-        if full.system.are_independent:
+        if full.system.is_single:
             self._is_known[:] = [not self.system.reads_states(output) for output in self.system.outputs.masks[1:]]
         self._remembered: Anchor | None = None
         self._pause = 0

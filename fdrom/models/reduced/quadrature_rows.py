@@ -184,7 +184,7 @@ class Trials:
         changes = []
         terms = 0.0
         for number, n in enumerate(instants):
-            values = patch.restrict_all(point.with_adjoint(point.solve.instant(n), point.adjoints[n] @ self.factors))
+            values = patch.restrict_all(point.with_adjoint(point.solve.instant(n), point.adjoint(self.factors, n)))
             before = gradient(values)
             changes.append(gradient(_moved(values, batches.moves, self._trial(number, n))) - before)
             terms += np.abs(before).sum()
@@ -207,7 +207,7 @@ class Trials:
     def _curvature(self, patch: Assembler, n: int, factors: Array, mixtures: Array, pairs: Pair) -> Pair:
         """Of the Lagrangian between mixtures of the tangents: the cells' shares in `pairs`, and this rank's sum."""
         point = self.point
-        values = patch.restrict_all(point.with_adjoint(point.solve.instant(n), point.adjoints[n] @ factors))
+        values = patch.restrict_all(point.with_adjoint(point.solve.instant(n), point.adjoint(factors, n)))
         directions = self.basis.along(self.tangents, n) @ mixtures
         along = {variable: move.along(directions) for variable, move in self._batches(patch).moves.items()}
         # The defect of many instants has their summands' curvature.

@@ -53,7 +53,7 @@ class GalerkinReducer:
         self.is_sampled = is_sampled
         self.sample = Sample(system.step)
         # For one instant, all sensitivities fit in memory, and a sweep over the mesh costs far less than a solve.
-        self.is_single = system.count == 1 and system.are_independent
+        self.is_single = system.is_single
         self.bases: Bases = (
             SensitivityBases(system.step, scaling, options, default_vectors)
             if self.is_single

@@ -1,0 +1,92 @@
+"""Validates the scenarios of a statement."""
+
+import numpy as np
+from ufl.core.expr import Expr
+
+from fdrom.backend.coefficients import storage
+from fdrom.base import InputError, anywhere
+from fdrom.statement.dependence import terminals
+from fdrom.statement.functionals import Measured, inputs_of
+from fdrom.statement.problem import Statement
+from fdrom.statement.scenarios import Scenarios
+from fdrom.statement.spaces import Terminal, name_of
+
+
+def check_scenarios(problem: Statement, read: list[Terminal]) -> None:
+    """Each coefficient that varies must be among those that are `read`."""
+    if problem.scenarios is None:
+        return
+    _check_coefficients(problem, problem.scenarios, read)
+    _check_ensemble(problem, problem.scenarios)
+    _check_entries(problem, problem.scenarios)
+    _check_outputs(problem, problem.scenarios)
+
+
+def _stored(variables: list[Terminal]) -> set:
+    return set().union(*map(storage, variables))
+
+
+def _check_coefficients(problem: Statement, scenarios: Scenarios, read: list[Terminal]) -> None:
+    time = problem.time
+    roles = {
+        "is a state, which the equations determine": problem.states,
+        "is a control, and a design is the same in all of them": [control.coefficient for control in problem.controls],
+        "holds the mesh's coordinates": [problem.mesh.coordinates],
+        "is a previous value. Make a Function u0 that varies, and pass initial={u: u0}": time.earlier if time else [],
+        "is the `time` or the `step`": time.clocks if time else [],
+        "is in `continuation`": list(problem.stages.values),
+        "is in a bound. Put the difference into the form of a Constraint": problem.bound_reads,
+        "is in a Functional's function. Pass it in through one of the forms": problem.function_reads,
+    }
+    for coefficient in scenarios.values:
+        what = f"{name_of(coefficient)!r} cannot vary between the scenarios, as it"
+        for role, variables in roles.items():
+            if storage(coefficient) & _stored(variables):
+                raise InputError(f"{what} {role}")
+        if any(other is not coefficient and storage(other) & storage(coefficient) for other in read):
+            raise InputError(f"{what} is read through .sub() or .subfunctions; use split() or an index")
+        if coefficient not in read:
+            raise InputError(
+                f"{what} is in no form, boundary condition or initial value. If it was used in interpolate, project,"
+                " assign or float(), only its value at that moment was kept; write the expression into the form instead"
+            )
+
+
+def _check_ensemble(problem: Statement, scenarios: Scenarios) -> None:
+    if scenarios.ensemble is None:
+        return
+    if problem.comm.size != scenarios.ensemble.comm.size:
+        raise InputError("with an ensemble, each member needs a mesh of its own; make it with comm=ensemble.comm")
+    members = scenarios.members
+    nodes = problem.mesh.coordinates.dat.data_ro
+    differs = [not np.array_equal(own, members.from_first(own)) for own in (nodes, scenarios.weights)]
+    if anywhere(problem.comm, members.total(differs).any()):
+        raise InputError("the members of the ensemble must have the same mesh, and the same list of all scenarios")
+
+
+def _check_entries(problem: Statement, scenarios: Scenarios) -> None:
+    controls = [
+        control.coefficient for control in problem.controls if control.coefficient is not problem.mesh.coordinates
+    ]
+    changing = _stored([*problem.states, *controls, *scenarios.values])
+    for coefficient, entries in scenarios.values.items():
+        for number, entry in enumerate(entries):
+            if isinstance(entry, Expr) and _stored(list(terminals(entry))) & changing:
+                raise InputError(
+                    f"the value of {name_of(coefficient)!r} in scenario {number} reads a state, a control or a"
+                    " coefficient that varies, which a run changes; pass a copy, or write that into the form"
+                )
+
+
+def _check_outputs(problem: Statement, scenarios: Scenarios) -> None:
+    earlier = [function for functions in problem.previous.values() for function in functions]
+    varying = {*problem.states, *earlier, *scenarios.values}
+    plain = [(c.label, c.form) for c in problem.constraints if not c.is_in_every_scenario]
+    for what, output in [("the objective", problem.objective), *plain]:
+        forms = [own for own in inputs_of(output) if not isinstance(own, Measured)]
+        for read in (read for form in forms for read in terminals(form) if read in varying):
+            advice = "" if output is problem.objective else ", or write Constraint(fdrom.in_every_scenario(form), ...)"
+            raise InputError(
+                f"a form in {what} reads {name_of(read)!r}, and so has a value in each scenario. Put it into"
+                f" fdrom.mean, variance, std, cvar or worst{advice}"
+            )
