@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 
 from fdrom.backend.kernels import LocalKernel, Source, local_kernels
-from fdrom.backend.loops import compiled_loop
+from fdrom.backend.loops import compiled_loop, unused_inputs
 from fdrom.backend.spaces import nodes_per_cell
 from fdrom.base import Array, Comm
 from fdrom.statement.spaces import Space, Terminal, is_real
@@ -56,6 +56,7 @@ class Kernel:
     sources: list[Source]
     fields: tuple[int, ...]
     shape: tuple[int, ...]
+    unused: frozenset[int] = frozenset()  # the places of sources that have no effect
 
     def __call__(self, feeds: Sequence[Feed], start: int, stop: int) -> Array:
         output = np.zeros((stop - start, *self.shape))
@@ -94,7 +95,8 @@ def compile_kernels(form: ufl.Form, mesh: fd.MeshGeometry) -> list[Kernel]:
 def looped(local: LocalKernel, shape: tuple[int, ...], sides: int, comm: Comm) -> Kernel:
     """For entities with so many `sides`, whose local tensors have this `shape`."""
     sizes = [_input_size(source, sides) for source in local.sources]
-    return Kernel(compiled_loop(local, int(np.prod(shape)), sizes, comm), local.sources, local.fields, shape)
+    loop = compiled_loop(local, int(np.prod(shape)), sizes, comm)
+    return Kernel(loop, local.sources, local.fields, shape, unused_inputs(local, comm))
 
 
 def arity(space: Space, sides: int) -> int:
@@ -114,7 +116,7 @@ class ComponentKernel(Kernel):
 
     def __init__(self, kernel: Kernel, direction: Terminal) -> None:
         self.count = int(np.prod(direction.ufl_shape))
-        super().__init__(kernel, kernel.sources, (*kernel.fields, 0), (*kernel.shape, self.count))
+        super().__init__(kernel, kernel.sources, (*kernel.fields, 0), (*kernel.shape, self.count), kernel.unused)
         self.inner = kernel
         self.slot = [source.terminal is direction for source in kernel.sources].index(True)
 
@@ -137,7 +139,7 @@ class DifferencedKernel(Kernel):
     def __init__(self, kernel: Kernel, coordinates: fd.Function, sides: int) -> None:
         self.dimension = coordinates.function_space().block_size
         shape = (*kernel.shape, arity(coordinates.function_space(), sides))
-        super().__init__(kernel, kernel.sources, (*kernel.fields, 0), shape)
+        super().__init__(kernel, kernel.sources, (*kernel.fields, 0), shape, kernel.unused)
         self.slot = [source.terminal is coordinates for source in kernel.sources].index(True)
 
     def __call__(self, feeds: Sequence[Feed], start: int, stop: int) -> Array:

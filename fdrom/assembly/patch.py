@@ -167,7 +167,7 @@ class BoundKernel:
             else:
                 values = patch.fixed_values(terminal)
             self.template.append(Feed(values, table))
-        self.reads = {terminal for _, terminal in self.slots}
+        self.reads = {terminal for slot, terminal in self.slots if slot not in kernel.unused}
 
         self.output_weights: Array | None = None
         self.adjoint_weights: tuple[int, Array] | None = None

@@ -4,6 +4,7 @@ PyOP2's own loop would pass through Loopy with the kernel, and be linked to PETS
 """
 
 import ctypes
+import re
 from collections.abc import Callable
 
 import loopy
@@ -43,6 +44,14 @@ def compiled_loop(kernel: LocalKernel, output_size: int, input_sizes: list[int],
     loop.argtypes = [ctypes.c_int64] * 2 + [ctypes.c_void_p] * (1 + len(input_sizes) + tables)
     loop.restype = None
     return loop
+
+
+def unused_inputs(kernel: LocalKernel, comm: Comm) -> frozenset[int]:
+    """The places of the constants that it takes but does not read. A derivative gets all those of its form."""
+    code = _kernel_in_c(comm, kernel)
+    arguments = enumerate(zip(kernel.sources, kernel.code.default_entrypoint.args[1:], strict=True))
+    constants = {place: argument.name for place, (source, argument) in arguments if source.kind == "constant"}
+    return frozenset(place for place, name in constants.items() if len(re.findall(rf"\b{name}\b", code)) == 1)
 
 
 def _key(_: Comm, kernel: LocalKernel) -> tuple[str, ...]:

@@ -127,3 +127,10 @@ def test_what_is_refused(message):
     with pytest.raises(fdrom.InputError, match=message):
         REFUSED[message]()
     assert (float(c), *set(k.dat.data_ro)) == (3, 7)
+
+
+def test_scenarios_that_differ_only_in_their_loads_share_one_factorization():
+    problem = projection({c: [1, 2, 3]}, fdrom.mean((u - 1) ** 2 * dx))
+    with problem.restoring():
+        result = fdrom.minimize(problem, model="full")
+    assert result.controls == approx([-1 / 7]) and result.counts.factorizations == 1
