@@ -11,7 +11,7 @@ from fdrom.assembly.lifting import Lifting
 from fdrom.assembly.patch import Values
 from fdrom.assembly.terms import CompiledEquation
 from fdrom.base import COMPILATION, Array, SolveError, anywhere, destroy, norm
-from fdrom.base.rounding import HALF_PRECISION
+from fdrom.base.rounding import EPSILON, HALF_PRECISION
 from fdrom.pde.coupling import Coupling
 from fdrom.pde.firedrake_solver import NativeSolvers
 from fdrom.pde.jacobian import Jacobian
@@ -22,6 +22,8 @@ from fdrom.pde.recycling import RECYCLING, RecentSpace
 from fdrom.pde.sharing import have_one_operator
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.dependence import terminals
+
+LAST_DIGITS = 16 * EPSILON  # a margin over one rounding, as a kernel takes several
 
 
 class SharedSolver:
@@ -103,7 +105,12 @@ class EquationSolver:
                 last = (u.copy(), self.residual(values(u)))
             return last[1].copy()
 
-        return Equations(residual, values, tolerance)
+        def noise(u: Array) -> Array:
+            random = np.random.default_rng(0)
+            moved = {key: own * (1 + LAST_DIGITS * random.uniform(-1, 1, own.shape)) for key, own in given.items()}
+            return self.residual(moved | {self.equation.state: self.layout.expand(u)}) - residual(u)
+
+        return Equations(residual, values, tolerance, noise)
 
     def solve_roughly(self, given: Values, guess: Array, space: RecentSpace) -> Array:
         """Newton's method, with each step from the `space`."""

@@ -34,11 +34,15 @@ NEWTON = NewtonIteration()
 
 @dataclass(frozen=True)
 class Equations:
-    """The PDE at fixed controls. `values` gives the kernels' inputs for a state."""
+    """The PDE at fixed controls. `values` gives the kernels' inputs for a state.
+
+    `noise` is what the last digits of the other inputs change in its residual.
+    """
 
     residual: Callable[[Array], Array]
     values: Callable[[Array], Values]
     tolerance: float
+    noise: Callable[[Array], Array]
 
 
 def full_steps(
@@ -95,12 +99,21 @@ class Newton:
         has_stalled = self.snes.getConvergedReason() < 0
         self._check_consistency(state)
         if has_stalled and not self._step <= HALF_PRECISION:
+            if self._is_noise(state):
+                return state, 0.0
             raise SolveError(f"Newton's method failed after {len(self._norms) - 1} steps")
         if self._norms[-1] and (has_stalled or not self._error):
             if self.jacobian.equilibration.backward_error(self._scales, equations.residual(state)) > HALF_PRECISION:
                 raise SolveError("Newton's method stalled with an equation unsolved")
             return state, 0.0
         return state, self._error
+
+    def _is_noise(self, state: Array) -> bool:
+        """A state may be no more than the round-off of data that cancel, as where a control starts at its prior."""
+        sizes = self.layout.part_sizes
+        with np.errstate(all="ignore"):
+            noise = sizes(self._equations.noise(state))
+            return bool(np.isfinite(noise).all() and (sizes(self._equations.residual(state)) <= noise).all())
 
     def _check_consistency(self, state: Array) -> None:
         """Newton's steps cannot see a residual along a null vector that fdrom found by itself."""

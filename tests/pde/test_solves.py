@@ -140,3 +140,14 @@ def test_the_lu_solver_follows_the_counted_work(columns, solver):
             for _ in range(10):
                 assert jacobian.apply(jacobian.solve(right, 1e-10)) == pytest.approx(right, abs=1e-8)
         assert jacobian.inverse.ksp.getPC().getFactorSolverType() == solver
+
+
+def test_a_state_that_is_only_the_round_off_of_data_that_cancel():
+    V = FunctionSpace(UnitSquareMesh(6, 6, quadrilateral=True), "CG", 1)
+    u, v, control = Function(V), TestFunction(V), Function(V, val=np.random.default_rng(0).normal(size=V.dim()))
+    prior = control.copy(deepcopy=True)
+    change = 16.3 * control + Function(V).assign(-16.3 * prior)
+    F = (u * v - change * v - 0.01 * inner(grad(change), grad(v))) * dx(degree=4)
+    problem = fdrom.Problem(F, u, objective=(u - 1) ** 2 * dx, controls=fdrom.Control(control))
+    assert fdrom.solve(problem) == pytest.approx([1.0])
+    assert fdrom.minimize(problem).converged and control.dat.data_ro == pytest.approx(prior.dat.data_ro + 1 / 16.3)
