@@ -239,7 +239,9 @@ class Optimization:
                 ):
                     ends = Ends()
                     continue
-                if status:
+                if status in (None, "stalled") and self.rounds.has_widened(self.design, progress):
+                    ends = Ends()
+                elif status:
                     return status
             self._renew(progress)
 

@@ -49,7 +49,8 @@ def solve(problem: Problem, *, cross_check: bool = True, each_step: Callable[[in
 def evaluate(problem: Problem, x: Quantity, scenarios: Scenarios | None = None) -> Array:
     """The value of a form, a `Functional` or an `over_time` in each scenario, at the present controls.
 
-    Other `scenarios` test a design on cases that it has not seen. The problem's functions keep their values.
+    Other `scenarios` test a design on cases that it has not seen. A coefficient that they leave out has its present
+    value. The problem's functions keep their values.
     """
     check_is_problem(problem, "evaluate")
     if problem.replay is not None:

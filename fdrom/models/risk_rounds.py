@@ -22,9 +22,13 @@ from fdrom.statement.scenario_outputs import ScenarioOutputs
 class RoundRules:
     lead: float = 3.0  # a round ends where the next one's distance from optimality is so many times its own
     # A narrower width speeds the estimates up, but sharpens the kinks. So it falls only after a round that has left
-    # more than this share of the gap between the two measures.
-    slow: float = 0.1
+    # more than this share of the gap between the two measures; or a smaller share, if the steps follow the kinks.
+    slow: float = 0.5
+    slow_if_followed: float = 0.1
     narrowing: float = 0.3
+    # With good estimates any width serves, and a step that the test of convergence offers fails at a sharp kink.
+    widening: float = 30.0
+    widenings: int = 3
 
 
 ROUNDS = RoundRules()
@@ -38,6 +42,7 @@ class RiskRounds:
         self.tolerance = options.violation_tolerance  # a tie between two scenarios is a constraint
         self._first_sizes: Array | float = 0.0
         self._last_gaps: Array | float = 0.0
+        self._widenings = 0
 
     @property
     def smoothings(self) -> list[Smoothing | None]:
@@ -101,25 +106,43 @@ class RiskRounds:
         if not gaps.any():
             return False
         present = self.smoothings
-        self.smoothings = self._following(point, gaps)
+        is_followed = design.is_dense and progress.state.method in ("sqp", "auglag")
+        slow = ROUNDS.slow_if_followed if is_followed else ROUNDS.slow
+        factors = np.where(gaps > slow * self._last_gaps, ROUNDS.narrowing, 1.0)
+        self.smoothings = self._renewed(point, factors * (gaps > 0))
         if not (is_due or progress.distance_at(point.with_new_smoothing()) > ROUNDS.lead * progress.distance_at(point)):
             self.smoothings = present
             return False
         self._last_gaps = gaps
+        self._restate(design, progress, point)
+        return True
+
+    def has_widened(self, design: ScaledModel, progress: Progress) -> bool:
+        """After a failed test of convergence, a few times in a run."""
+        point = progress.point
+        if self.outputs is None or not self.outputs.has_kinks or self._widenings == ROUNDS.widenings:
+            return False
+        assert isinstance(point, FullPoint)
+        self._widenings += 1
+        self._last_gaps = np.inf
+        self.smoothings = self._renewed(point, np.full(len(self.smoothings), ROUNDS.widening))
+        self._restate(design, progress, point)
+        return True
+
+    def _restate(self, design: ScaledModel, progress: Progress, point: FullPoint) -> None:
         progress.state.smoothings = self.stored()
         design.forget_the_steps()
         progress.restate(design.full.with_new_smoothing(point))
-        return True
 
-    def _following(self, point: FullPoint, gaps: Array) -> list[Smoothing | None]:
-        """Those of the next round. The gradients here are its estimates."""
+    def _renewed(self, point: FullPoint, factors: Array) -> list[Smoothing | None]:
+        """With the gradients here as estimates, and these factors on the widths. One whose factor is zero stays."""
         assert self.outputs is not None
         values = self._values(point)
-        following = self.smoothings.copy()
-        factors = np.where(gaps > ROUNDS.slow * self._last_gaps, ROUNDS.narrowing, 1.0)
+        renewed = self.smoothings.copy()
         for number, first in enumerate(self._first(values)):
-            if gaps[number] and first is not None and (last := following[number]) is not None:
+            if factors[number] and first is not None and (last := renewed[number]) is not None:
                 measure = self.outputs.measured[number].measure
                 gradient = measure.expand(values[number], self.outputs.scenario_weights, last).gradient
-                following[number] = Smoothing(gradient, float(factors[number] * min(last.width, first.width)))
-        return following
+                width = min(factors[number] * min(last.width, first.width), max(last.width, first.width))
+                renewed[number] = Smoothing(gradient, float(width))
+        return renewed

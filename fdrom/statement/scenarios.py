@@ -24,7 +24,8 @@ class Scenarios:
     """The cases in which one design must hold.
 
     `values` maps each `Constant` or `Function` that varies to a sequence with one entry for each scenario: a number, an
-    array like its `dat.data`, a `Function` or an expression. They are read at the start of each run.
+    array like its `dat.data`, a `Function` or an expression. They are read at the start of each run. An array is
+    not in the order of `Sensors`; give `sensors.data(row)` for that.
 
     `weights` are equal by default, and are scaled to sum to one. Firedrake's `ensemble` shares the scenarios out
     among its members. Each member builds the same problem, with all entries, on a mesh of its own.
@@ -38,8 +39,12 @@ class Scenarios:
         weights: Sequence[float] | Array | None = None,
         ensemble: fd.Ensemble | None = None,
     ) -> None:
-        if not (isinstance(values, Mapping) and values and all(isinstance(key, Terminal) for key in values)):
+        if not (isinstance(values, Mapping) and values):
             raise InputError("Scenarios needs a dictionary from each Constant or Function that varies to its values")
+        for key in (key for key in values if not isinstance(key, Terminal)):
+            raise InputError(
+                f"each key of Scenarios must be a Constant or a Function, but one is a {type(key).__name__}"
+            )
         self.values = {coefficient: _entries(coefficient, given) for coefficient, given in values.items()}
         counts = [len(entries) for entries in self.values.values()]
         if len(set(counts)) > 1:

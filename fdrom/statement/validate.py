@@ -35,7 +35,7 @@ from fdrom.statement.points import (
 from fdrom.statement.problem import Statement
 from fdrom.statement.shape.free_shape import FreeShape
 from fdrom.statement.shape.periodic import has_seams, tears
-from fdrom.statement.spaces import SUPPORTS, Terminal, is_elsewhere
+from fdrom.statement.spaces import SUPPORTS, Terminal, is_elsewhere, mesh_of
 from fdrom.statement.subdomains import check_subdomains, empty_subdomains
 from fdrom.statement.transfers import TRANSFER, Transfers, is_between_meshes, other_meshes
 from fdrom.statement.validate_scenarios import check_scenarios
@@ -257,6 +257,13 @@ def doubts(problem: Statement) -> list[str]:
             " `dS` those inside."
             for name in empty_subdomains(form)
         ]
+    for coefficient, entries in problem.scenarios.values.items() if problem.scenarios else ():
+        is_at_points = isinstance(coefficient, fd.Function) and is_points(mesh_of(coefficient))
+        if is_at_points and any(isinstance(entry, np.ndarray) and entry.size > 1 for entry in entries):
+            found.append(
+                f"The scenarios' arrays for {coefficient.name()!r} are taken in the order of its dat.data, which is not"
+                " that of the points. For readings in the order of the points, give sensors.data(row) for each."
+            )
     if problem.moves_its_mesh and any(map(point_integrals, problem.all_forms)):
         found.append("The points of a VertexOnlyMesh move with the mesh: each keeps its place within its cell.")
     for number, control in enumerate(problem.controls if problem.replay is None else []):

@@ -4,7 +4,9 @@ from functools import cache
 
 import numpy as np
 import pytest
+from firedrake import *
 from pytest import approx
+from scipy.optimize import nnls
 
 import fdrom
 from scenario_cases import UPPER, DensePlate, goals, plate, tail_mean
@@ -63,8 +65,6 @@ def test_the_checks_pass(name):
 @pytest.mark.parametrize("measure", [fdrom.mean, fdrom.worst], ids=["mean", "worst"])
 def test_a_field_as_the_control(measure, model):
     """The optimum of the worst case is also that of some mean over the worst scenarios."""
-    from scipy.optimize import nnls
-
     case = plate(count=6, is_field=True, cells=10)
     dense = DensePlate(case)
     result = fdrom.minimize(case.problem(measure(case.miss) + case.cost), model=model)
@@ -80,3 +80,24 @@ def test_a_field_as_the_control(measure, model):
     gradient = slopes @ shares / np.abs(slopes).max()
     assert result.converged and result.objective == approx(shares @ misses / shares.sum() + dense.cost(x), rel=1e-6)
     assert np.clip(x - gradient, 0, UPPER) == approx(x, abs=1e-4)
+
+
+def test_the_worst_case_of_a_field_takes_few_rounds():
+    """A smoothing that narrows too soon takes hundreds of steps here."""
+    mesh = UnitSquareMesh(8, 8)
+    Q, (x, y) = FunctionSpace(mesh, "DG", 0), SpatialCoordinate(mesh)
+    W = FunctionSpace(mesh, "RT", 1) * Q
+    w, k, source, level, (t, v) = Function(W), Function(Q), Function(Q), Constant(0), TestFunctions(W)
+    flux, p = split(w)
+    F = (dot(flux, t) / k - p * div(t) + (div(flux) - source) * v) * dx + level * dot(t, FacetNormal(mesh)) * ds(1)
+    draws = np.random.default_rng(3).normal(size=(6, 3))
+    values = {k: [exp(0.4 * (a * x + b * cos(3 * y))) for a, b, _ in draws], level: 0.3 * draws[:, 2]}
+    problem = fdrom.Problem(
+        F,
+        w,
+        scenarios=fdrom.Scenarios(values),
+        controls=fdrom.Control(source, lower=0, upper=40),
+        objective=fdrom.worst((p - 1) ** 2 * dx) + 1e-4 * source**2 * dx,
+    )
+    result = fdrom.minimize(problem)
+    assert result.converged and len(result.history) < 80

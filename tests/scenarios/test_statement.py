@@ -79,6 +79,14 @@ def test_a_scenario_that_cannot_be_solved_is_named():
         fdrom.solve(projection({c: [1, -99]}, fdrom.mean(ln(u) * dx)))
 
 
+def test_plain_arrays_at_points_get_a_warning_about_their_order():
+    sensors = fdrom.Sensors(MESH, [[0.9], [0.1]])
+    readings, rows = sensors.data(np.zeros(2)), np.array([[1.0, 2.0]])
+    objective = fdrom.mean(sensors(u) * readings * sensors.dx)
+    assert "give sensors.data(row)" in projection({readings: rows}, objective).warnings[0]
+    assert not projection({readings: list(map(sensors.data, rows))}, objective).warnings
+
+
 def stepping(update):
     old = Function(V)
     time = fdrom.TimeSteps([0, 1], previous={u: old}, update=update)
@@ -91,6 +99,7 @@ REFUSED = {
     "at least one scenario": lambda: fdrom.Scenarios({c: []}),
     "a sequence with an entry for each": lambda: fdrom.Scenarios({c: 3}),
     "a dictionary from each": lambda: fdrom.Scenarios([1, 2]),
+    "but one is a Product": lambda: fdrom.Scenarios({2 * c: [1, 2]}),
     "in scenario 1 must be a number": lambda: fdrom.Scenarios({c: [1, "2"]}),
     "'c' in scenario 1 is not finite": lambda: fdrom.Scenarios({c: [1, np.nan]}),
     "'k' in scenario 0 is not finite": lambda: fdrom.solve(projection({k: [ln(X - 2)]})),
