@@ -25,7 +25,7 @@ from fdrom.base.rounding import HALF_PRECISION, ROUND_OFF
 from fdrom.pde.parameters import SolverChoice
 from fdrom.statement.boundary import with_data
 from fdrom.tape.blocks import conditions_of, expressions, is_linear
-from fdrom.tape.graph import Step
+from fdrom.tape.graph import TapedStep
 from fdrom.tape.reading import Reading
 from fdrom.tape.taped_values import copy_values
 from fdrom.tape.tolerances import AGREEMENT
@@ -42,7 +42,9 @@ Point = dict[BlockVariable, fd.Function]  # values for the controls and for the 
 
 def hold_against_tape(reading: Reading) -> None:
     roles = reading.states.functions
-    steps = {step: state for role, state in roles.items() for step in role.members.values() if isinstance(step, Step)}
+    steps = {
+        step: state for role, state in roles.items() for step in role.members.values() if isinstance(step, TapedStep)
+    }
     controls = reading.controls
     has_plain_controls = all(
         own is v.output and isinstance(own, fd.Function) for v, own in controls.coefficients.items()
@@ -74,7 +76,7 @@ def _solver_error(step: Block) -> float:
     return AGREEMENT.direct_error(float(given.get("snes_rtol", 0)))
 
 
-def _hold_by_solving(reading: Reading, steps: dict[Step, fd.Function]) -> None:
+def _hold_by_solving(reading: Reading, steps: dict[TapedStep, fd.Function]) -> None:
     """What the tape has not recorded shows in its states and its functional."""
     problem = reading.problem
     allowed = allowed_error(step.block for step in steps)
@@ -195,7 +197,7 @@ class _TapedStep:
         return bool(layout.part_sizes(residual).max() <= HALF_PRECISION * layout.part_sizes(reference).max())
 
 
-def _hold_by_residuals(reading: Reading, states: dict[Step, fd.Function]) -> None:
+def _hold_by_residuals(reading: Reading, states: dict[TapedStep, fd.Function]) -> None:
     problem = reading.problem
     steps = [_TapedStep(reading, step.block, state) for step, state in states.items()]
     functions = reading.controls.coefficients | {step.result: step.state for step in steps}

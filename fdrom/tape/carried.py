@@ -11,7 +11,7 @@ from itertools import count
 
 import ufl
 
-from fdrom.tape.graph import Formula, Graph, Step, Terms, Value, expanded, with_ancestors
+from fdrom.tape.graph import Formula, Graph, TapedStep, Terms, Value, expanded, with_ancestors
 from fdrom.tape.passes import Passes, Place, Role
 
 
@@ -28,7 +28,7 @@ class Flow:
         self.places: dict[Value, Place] = {}
         ages: dict[Value, tuple[int, int]] = {}
         for value in graph.values:
-            if isinstance(value.maker, Step):
+            if isinstance(value.maker, TapedStep):
                 if (place := passes.places.get(value.maker)) is not None:
                     self.places[value] = place
                     self.homes[value] = place if place.number else None

@@ -43,7 +43,7 @@ class Value:
     space: Space | None = None
     varies: bool = False
     terms: Terms | None = None
-    maker: "Formula | Step | Unreadable | None" = None
+    maker: "Formula | TapedStep | Unreadable | None" = None
     inputs: list["Value"] = dataclasses.field(default_factory=list)
     age: int = -1
 
@@ -68,7 +68,7 @@ class Formula:
 
 
 @dataclass(eq=False)
-class Step:
+class TapedStep:
     """A block that becomes an equation: a solve, a projection, or an interpolation on the mesh.
 
     `formulas` are those of its expressions, and then of its boundary data. It `counts` if the controls reach the
@@ -95,7 +95,7 @@ class Graph:
     def __init__(self, tape: Recording, taped: TapedValues) -> None:
         self.tape = tape
         self.taped = taped
-        self.steps: list[Step] = []
+        self.steps: list[TapedStep] = []
         self.values: list[Value] = []
         self._fields: dict[Any, Fields] = {}
         self._live = set(tape.controls)
@@ -147,7 +147,7 @@ class Graph:
         tape = self.tape
         writers = [block, *(tape.makers[variable] for variable in conditions_of(block))]
         formulas = [self.formula(writer, template) for writer in writers for template in tape.written(writer)]
-        step = Step(block, kind, formulas, block in tape.needed)
+        step = TapedStep(block, kind, formulas, block in tape.needed)
         inputs = [value for formula in formulas for value in formula.values] + self._moved_meshes(block)
         if block.get_outputs()[0] in tape.makers:  # and so is no control
             step.results = self._make(block.get_outputs()[0], inputs, step)

@@ -23,7 +23,7 @@ from fdrom.tape.tolerances import LOOPS
 from fdrom.tape.writing import Writer
 
 
-class Summand(NamedTuple):
+class TapedSummand(NamedTuple):
     """An integral in the pass `number`, or a number that is to be written as one."""
 
     weight: float
@@ -35,7 +35,7 @@ class Total(NamedTuple):
     """`constant` + the `summands` + the weighted `functions` of further totals."""
 
     constant: float
-    summands: list[Summand]
+    summands: list[TapedSummand]
     functions: list[tuple[float, Value]]
 
 
@@ -76,9 +76,11 @@ class Objective:
                 raise own.maker
             if not isinstance(own.maker, Formula):
                 formula = Formula(flow.graph.tape.templates.of(_NUMBER), [(own,)])
-                total.summands.append(Summand(weight, formula, flow.count))
+                total.summands.append(TapedSummand(weight, formula, flow.count))
             elif is_integral(own) or kinds[own.maker.template.kind] >= LOOPS.least_passes:
-                total.summands.extend(Summand(weight, part, self._number(part)) for part in self._by_step(own.maker))
+                total.summands.extend(
+                    TapedSummand(weight, part, self._number(part)) for part in self._by_step(own.maker)
+                )
             else:
                 total.functions.append((weight, own))
         return total
@@ -132,9 +134,9 @@ class Objective:
         return Functional(function, *forms.values())
 
     def _form(
-        self, summands: list[Summand], scale: float, writer: Writer, volume: Callable[[], fd.Constant]
+        self, summands: list[TapedSummand], scale: float, writer: Writer, volume: Callable[[], fd.Constant]
     ) -> ufl.Form:
-        groups: dict[Hashable, list[dict[int, Summand]]] = defaultdict(list)
+        groups: dict[Hashable, list[dict[int, TapedSummand]]] = defaultdict(list)
         for summand in reversed(summands):
             homes = [self.flow.homes.get(value) for value in summand.formula.values]
             alike = groups[summand.formula.template.kind, *(home and home.role for home in homes)]

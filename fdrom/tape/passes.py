@@ -12,17 +12,17 @@ from typing import NamedTuple
 
 from fdrom.backend.tape import BlockVariable
 from fdrom.tape.blocks import Unreadable
-from fdrom.tape.graph import Graph, Step, Value
+from fdrom.tape.graph import Graph, TapedStep, Value
 from fdrom.tape.tolerances import LOOPS
 
-Run = list[list[Step]]  # the steps of each pass
+Run = list[list[TapedStep]]  # the steps of each pass
 
 
 @dataclass(eq=False)
 class Role:
     """What becomes one equation: a step or a carried value for each pass that has one. A `static` one is in all."""
 
-    members: dict[int, Step | Value] = field(default_factory=dict)
+    members: dict[int, TapedStep | Value] = field(default_factory=dict)
     is_static: bool = False
 
 
@@ -36,7 +36,7 @@ class Passes:
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
-        self.places: dict[Step, Place] = {}
+        self.places: dict[TapedStep, Place] = {}
         self._numbers = {step: number for number, step in enumerate(graph.steps)}
         self._follow_the_data()
         runs = [(number, run) for number, chain in enumerate(self._chains()) for run in self._runs(chain)]
@@ -52,10 +52,10 @@ class Passes:
     def _follow_the_data(self) -> None:
         """Finds the static steps, each step's depth, and for each value the latest other step that it comes from."""
         repeated = Counter(step.kind for step in self.graph.steps)
-        self._latest: dict[Value, Step] = {}
+        self._latest: dict[Value, TapedStep] = {}
         self._depths: dict[Value, int] = {}
         for value in self.graph.values:
-            step = value.maker if isinstance(value.maker, Step) else None
+            step = value.maker if isinstance(value.maker, TapedStep) else None
             self._depths[value] = (step is not None) + max((self._depths.get(v, 0) for v in value.inputs), default=0)
             sources = [self._latest[own] for own in value.inputs if own in self._latest]
             if step is not None and (sources or repeated[step.kind] >= LOOPS.least_passes):
@@ -63,13 +63,13 @@ class Passes:
             elif sources:
                 self._latest[value] = max(sources, key=self._numbers.__getitem__)
 
-    def _sources(self, step: Step) -> list[Step]:
+    def _sources(self, step: TapedStep) -> list[TapedStep]:
         return [self._latest[value] for value in step.inputs if value in self._latest]
 
-    def _chains(self) -> list[list[Step]]:
+    def _chains(self) -> list[list[TapedStep]]:
         leaders = {step: step for step in self.graph.steps if step.results[0] in self._latest}
 
-        def leader(step: Step) -> Step:
+        def leader(step: TapedStep) -> TapedStep:
             while leaders[step] is not step:
                 leaders[step] = leaders[leaders[step]]
                 step = leaders[step]
@@ -83,7 +83,7 @@ class Passes:
             chains[leader(step)].append(step)
         return list(chains.values())
 
-    def _runs(self, chain: list[Step]) -> Iterator[Run]:
+    def _runs(self, chain: list[TapedStep]) -> Iterator[Run]:
         """Without the passes in which no step counts."""
         kinds = [step.kind for step in chain]
         start = 0
@@ -96,7 +96,7 @@ class Passes:
                 yield run
             start += length
 
-    def _stages(self, steps: list[Step], period: int) -> int:
+    def _stages(self, steps: list[TapedStep], period: int) -> int:
         """How many such periods make a time step. Its stages may be one solve, but read their inputs in other ways."""
         numbers = {step: number for number, step in enumerate(steps)}
         half = len(steps) // 2
@@ -104,7 +104,7 @@ class Passes:
         lasting &= {_holder(value) for step in steps[-max(1, half // 2) :] for value in step.inputs}
         lasting -= {_holder(value) for step in steps for value in step.inputs if value.varies}
 
-        def shape(step: Step, value: Value, depth: int = LOOPS.nesting) -> Hashable:
+        def shape(step: TapedStep, value: Value, depth: int = LOOPS.nesting) -> Hashable:
             if self._latest.get(value) not in numbers:
                 return _holder(value) if _holder(value) in lasting else None
             terms = Counter(shape(step, term, depth - 1) for _, term in value.terms or ()) if depth else {}

@@ -18,12 +18,12 @@ from fdrom.statement.spaces import joined, name_of
 from fdrom.statement.time import TimeSteps, kinds
 from fdrom.tape.blocks import Unreadable
 from fdrom.tape.carried import Flow
-from fdrom.tape.graph import Fields, Graph, Step, Value
+from fdrom.tape.graph import Fields, Graph, TapedStep, Value
 from fdrom.tape.mirrors import main_mesh, mirrors
 from fdrom.tape.objective import Objective, controls_in
 from fdrom.tape.passes import Passes
 from fdrom.tape.recording import Recording
-from fdrom.tape.states import Field, States
+from fdrom.tape.states import Field, TapedStates
 from fdrom.tape.step_equations import StepEquations
 from fdrom.tape.step_tables import StepTables
 from fdrom.tape.taped_controls import Bounds, TapedControls
@@ -69,7 +69,7 @@ class Reading:
         coefficients = list(self.controls.coefficients.values())
         results = [step.block.get_outputs()[0].output for step in self.passes.places]
         data = [leaf for leaf, own in limited.items() if not any(value in flow.homes for value in own)]
-        self.states = States(
+        self.states = TapedStates(
             flow,
             main_mesh([*results, *coefficients, *(v.output for v in tape.latest.values())]),
             [*coefficients, *data],
@@ -95,9 +95,9 @@ class Reading:
     def _controls_in_equations(self) -> Iterator[tuple[Hashable, int, BlockVariable]]:
         """Each with the input of a role that reads it, and the pass."""
         for value, (role, number) in self.flow.places.items():
-            if value.space is not None and (value.field == 0 or not isinstance(value.maker, Step)):
+            if value.space is not None and (value.field == 0 or not isinstance(value.maker, TapedStep)):
                 for place, own in enumerate(value.inputs):
-                    spot = (role, place if isinstance(value.maker, Step) else 0)
+                    spot = (role, place if isinstance(value.maker, TapedStep) else 0)
                     yield from ((spot, number, control) for control in controls_in(self.flow, [own]))
 
     def _read_the_mesh(self) -> None:

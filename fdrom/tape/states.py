@@ -12,7 +12,7 @@ from fdrom.statement.names import given_name
 from fdrom.statement.spaces import Terminal, is_real
 from fdrom.tape.blocks import Unreadable
 from fdrom.tape.carried import Flow
-from fdrom.tape.graph import Fields, Step, Value
+from fdrom.tape.graph import Fields, TapedStep, Value
 from fdrom.tape.passes import Role
 from fdrom.tape.taped_values import as_saved, copy_values
 
@@ -28,11 +28,11 @@ class Field(NamedTuple):
         return fd.split(self.function)[self.number] if len(self.function.subfunctions) > 1 else self.function
 
 
-def results_of(member: Step | Value) -> Fields:
-    return member.results if isinstance(member, Step) else (member,)
+def results_of(member: TapedStep | Value) -> Fields:
+    return member.results if isinstance(member, TapedStep) else (member,)
 
 
-class States:
+class TapedStates:
     """A role gets its state when it is first read, and then waits in `pending` for its equation.
 
     That state is the script's own function, if the tape leaves the role's last result in one that is not `taken`.

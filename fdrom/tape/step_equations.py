@@ -20,7 +20,7 @@ from fdrom.statement.points import is_points, tested_at_points
 from fdrom.statement.validate import takes_one_step
 from fdrom.tape.blocks import Unreadable, conditions_of, expressions, is_linear
 from fdrom.tape.carried import is_integral
-from fdrom.tape.graph import Formula, Step, Terms, Value
+from fdrom.tape.graph import Formula, TapedStep, Terms, Value
 from fdrom.tape.passes import Role
 from fdrom.tape.states import Field
 from fdrom.tape.taped_values import as_saved
@@ -53,7 +53,7 @@ class StepEquations:
 
     def _of(self, role: Role) -> Equation:
         state = self.states.of(role)
-        steps = {number: member for number, member in role.members.items() if isinstance(member, Step)}
+        steps = {number: member for number, member in role.members.items() if isinstance(member, TapedStep)}
         values = {number: member for number, member in role.members.items() if isinstance(member, Value)}
         if steps:
             return self._of_steps(steps, state)
@@ -101,7 +101,7 @@ class StepEquations:
             return Value(np.array(saved.dat.data_ro if isinstance(saved, fd.Constant) else saved), 0, value.space)
         return Value(saved.copy(deepcopy=True), value.field, value.space)
 
-    def _of_steps(self, steps: dict[int, Step], state: fd.Function) -> Equation:
+    def _of_steps(self, steps: dict[int, TapedStep], state: fd.Function) -> Equation:
         block = steps[max(steps)].block
         count = len(steps[max(steps)].formulas)
         formulas = [self._also_idle({n: step.formulas[place] for n, step in steps.items()}) for place in range(count)]
@@ -150,7 +150,7 @@ class StepEquations:
 
 def _age(role: Role) -> int:
     member = role.members[max(role.members)]
-    return (member.results[0] if isinstance(member, Step) else member).age
+    return (member.results[0] if isinstance(member, TapedStep) else member).age
 
 
 def _of_an_integral(form: ufl.Form, state: fd.Function, volume: fd.Constant) -> Equation:

@@ -27,7 +27,7 @@ Bounds = dict[BlockVariable, tuple[Limit, Limit]]
 
 
 @dataclass(eq=False)
-class Signal:
+class TapedSignal:
     """`function` has the value of each of the controls from its turn, which is a pass, until that of the next."""
 
     controls: list[BlockVariable]
@@ -49,7 +49,7 @@ class TapedControls:
 
     def __init__(self, bounds: Bounds, value_of: Callable[[BlockVariable], Any]) -> None:
         self.bounds = bounds
-        self.signals: dict[BlockVariable, Signal] = {}
+        self.signals: dict[BlockVariable, TapedSignal] = {}
         self.turns: dict[BlockVariable, int] = {}
         self.coefficients: dict[BlockVariable, Terminal] = {}
         self.meanings: dict[BlockVariable, Expr] = {}  # for those that the forms do not read as they are
@@ -86,7 +86,7 @@ class TapedControls:
     def _join(self, line: list[BlockVariable]) -> None:
         first = self.coefficients[line[0]]
         function = fd.Function(first.function_space(), name=first.name())
-        self.signals |= dict.fromkeys(line, Signal(line, [self.turns[control] for control in line], function))
+        self.signals |= dict.fromkeys(line, TapedSignal(line, [self.turns[control] for control in line], function))
 
     def drop_untimely(self, reads: list[tuple[int, BlockVariable]]) -> None:
         """A control that is read far from its turn stays one of its own."""
@@ -119,7 +119,7 @@ class TapedControls:
                 controls[signal].is_stepwise = len(signal.turns) < count
         return list(controls.values())
 
-    def _bound(self, signal: Signal, side: int) -> Any:
+    def _bound(self, signal: TapedSignal, side: int) -> Any:
         given = [self.bounds[control][side] for control in signal.controls]
         if all(own is given[0] for own in given):
             return given[0]

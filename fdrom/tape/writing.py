@@ -25,9 +25,9 @@ from fdrom.statement.points import is_points, tested_at_points
 from fdrom.statement.spaces import Space, by_field, is_real, joined
 from fdrom.tape.blocks import Unreadable, interpolated
 from fdrom.tape.carried import Flow
-from fdrom.tape.graph import Fields, Formula, Step, Terms, Value
+from fdrom.tape.graph import Fields, Formula, TapedStep, Terms, Value
 from fdrom.tape.passes import Role
-from fdrom.tape.states import Field, States
+from fdrom.tape.states import Field, TapedStates
 from fdrom.tape.step_tables import StepTables
 from fdrom.tape.taped_controls import TapedControls
 from fdrom.tape.templates import Leaf
@@ -69,7 +69,7 @@ def finished(form: ufl.Form, pending: Mapping[fd.Function, Expr], parameters: An
 class Writer:
     """`holders` carry the results that are read long after their pass."""
 
-    def __init__(self, flow: Flow, states: States, controls: TapedControls, tables: StepTables) -> None:
+    def __init__(self, flow: Flow, states: TapedStates, controls: TapedControls, tables: StepTables) -> None:
         self.flow = flow
         self.states = states
         self.controls = controls
@@ -217,7 +217,7 @@ class Writer:
     def _may_be_a_start(self, value: Value) -> bool:
         """A datum, a control, or an interpolation of those."""
         flow = self.flow
-        if isinstance(value.maker, Step) and value in flow.homes:
+        if isinstance(value.maker, TapedStep) and value in flow.homes:
             is_interpolated = interpolated(value.maker.block) is not None and flow.places[value].role.is_static
             roots = [root for own in value.inputs for _, root in flow.terms(own)]
             return (
@@ -230,7 +230,7 @@ class Writer:
 
     def start(self, value: Value) -> Expr:
         """The expression for one that `_may_be_a_start`."""
-        if isinstance(value.maker, Step) and value in self.flow.homes:
+        if isinstance(value.maker, TapedStep) and value in self.flow.homes:
             return self.expression({0: value.maker.formulas[0]}).ufl_operands[0]
         assert value.space is not None
         own = self.field(value.space, value.space.value_shape, {0: [(1.0, value)]})
@@ -255,7 +255,9 @@ class Writer:
             raise Unreadable("one of its time loops reads a later step of another")
         if lag and value in held:
             return Field(self.states.lagged(held[value].state, 1))
-        return Field(self.states.lagged(self.states.of(role), lag), value.field if isinstance(value.maker, Step) else 0)
+        return Field(
+            self.states.lagged(self.states.of(role), lag), value.field if isinstance(value.maker, TapedStep) else 0
+        )
 
     def _held(self, sums: Mapping[int, Terms]) -> dict[Value, Holder]:
         """The results that these sums read long after their pass, each with a holder that has it then."""
@@ -281,7 +283,7 @@ class Writer:
                 key = (role, field, frozenset(places[value].number for value in line))
                 if key not in self.holders:
                     state = self.states.of(role)
-                    number = field if isinstance(line[0].maker, Step) else 0
+                    number = field if isinstance(line[0].maker, TapedStep) else 0
                     self.holders[key] = Holder(
                         fd.Function(state.subfunctions[number].function_space().collapse()), role, number, key[2]
                     )
