@@ -1,1 +1,1 @@
-"""Many steady scenarios in one basis, which stands in for the full solves until they must confirm the optimum."""
+"""One reduced model for many steady scenarios, which a full pass confirms."""
