@@ -82,9 +82,10 @@ class CommonBasis:
         with step.counters.doing("basis"):
             with members.agreeing():
                 own = [self._columns(u - self.origin, own) for u, own in zip(states, adjoints, strict=True)]
+                motions = self._supremizers([columns for columns, _ in own])
             columns, squares = zip(*members.merged(own), strict=True)
             self._sizes = np.maximum(np.sqrt(np.mean(squares, axis=0)), TINY)
-            self._take(self.vectors.extended(step.masses, np.hstack(columns))[0])
+            self._take(self.vectors.extended(step.masses, np.hstack([*columns, *members.merged(motions)]))[0])
 
     def _columns(self, change: Array, adjoints: Array) -> tuple[Array, Array]:
         """What one scenario adds to the basis, and the squared lengths of its change of state and its adjoints."""
@@ -92,15 +93,22 @@ class CommonBasis:
         snapshots = step.homogeneous(np.column_stack([change, adjoints]))
         squares = total(step.comm, np.einsum("ij,ij->j", snapshots, step.mass_times(snapshots)))
         snapshots = snapshots[:, squares > 0]
-        columns = [snapshots * rows[:, None] for rows in self._fields]
-        if anywhere(step.comm, self._multipliers.any()) and squares.any():
-            columns.append(self._supremizers(snapshots))
-        return np.hstack(columns), squares
+        return np.hstack([snapshots * rows[:, None] for rows in self._fields]), squares
 
-    def _supremizers(self, snapshots: Array) -> Array:
-        """For each multiplier, such as a pressure, a motion on which it works. Nothing else would determine it."""
-        loads = self.step.mass_times(snapshots * self._multipliers[:, None])
-        return self.step.homogeneous(self.step.tangents(None, loads, PRECISION.rough) * ~self._multipliers[:, None])
+    def _supremizers(self, snapshots: list[Array]) -> list[Array]:
+        """For each multiplier, such as a pressure, a motion on which it works. Nothing else would determine it.
+
+        They are those of the new orthonormal directions, as a snapshot's own would drown the little that is new in it.
+        """
+        step = self.step
+        if not snapshots or not anywhere(step.comm, self._multipliers.any()):
+            return []
+        rows = self._multipliers[:, None]
+        grown = self.vectors.extended(step.masses, np.hstack(snapshots) * rows)[0]
+        if grown.size == self.vectors.size:
+            return []
+        loads = step.mass_times((grown @ np.eye(grown.size)[:, self.vectors.size :]) * rows)
+        return [step.homogeneous(step.tangents(None, loads, PRECISION.rough) * ~rows)]
 
     def solve(self, x: Array, numbers: list[int], states: Array, adjoints: Array, accuracy: float) -> Solutions:
         """From guesses with the right boundary values, until a step is this share of the usual size.
