@@ -54,7 +54,7 @@ class StepData:
 
     def _known(self, candidates: list[Terminal]) -> list[Terminal]:
         """Without the states, their previous values, the controls and the scenarios' coefficients."""
-        barred = set().union(*map(storage, self._unknown))
+        barred = storage(*self._unknown)
         return [terminal for terminal in dict.fromkeys(candidates) if not storage(terminal) & barred]
 
     def __getitem__(self, n: int) -> Values:

@@ -9,9 +9,9 @@ import firedrake as fd
 from pyop2 import op2
 
 
-def storage(coefficient: fd.Function | fd.Constant) -> set[int]:
-    """Identifies its memory, which a function shares with its parts and its views."""
-    data = [part.dat for part in coefficient.subfunctions]
+def storage(*coefficients: fd.Function | fd.Constant) -> set[int]:
+    """Identifies their memory, which a function shares with its parts and its views."""
+    data = [part.dat for coefficient in coefficients for part in coefficient.subfunctions]
     return {id(own._parent if isinstance(own, op2.DatView) else own) for own in data}
 
 

@@ -34,10 +34,10 @@ class Timeline:
         self._previous_values = Saved(time.earlier)
         data.install(0)
         # Where `initial` reads a state, it does not get the last step of the run before.
-        reads = {part for start in time.initial.values() for read in terminals(start) for part in storage(read)}
+        reads = storage(*(read for start in time.initial.values() for read in terminals(start)))
         states = [state for state in step.problem.states if storage(state) & reads]
         present = Saved([*states, *step.problem.varied])
-        self._is_varied = any(storage(own) & reads for own in step.problem.varied)
+        self._is_varied = bool(storage(*step.problem.varied) & reads)
         self._initial = Track(data.store)
         own = step.problem.members.share_of(step.problem.scenario_count)
         try:

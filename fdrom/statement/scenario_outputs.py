@@ -51,26 +51,33 @@ class ScenarioOutputs(Outputs):
         values, gradients, products = zip(*map(self._inner.expand, integrals), strict=True)
         return np.array(values), np.array(gradients), list(products)
 
-    def exact(self, integrals: Array) -> Array:
-        return self._expand(integrals, [None] * len(self.measured))[0]
-
-    def expand(self, integrals: Array) -> tuple[Array, Array, HessianProduct]:
-        return self._expand(integrals, self.smoothings)
-
-    def _expand(self, integrals: Array, smoothings: Sequence[Smoothing | None]) -> tuple[Array, Array, HessianProduct]:
-        quantities, by_integrals, inner_products = self._by_scenario(integrals)
-        count = len(self.measured)
-        scenarios = np.arange(len(quantities))
+    def _measures(self, quantities: Array, smoothings: Sequence[Smoothing | None]) -> list[Expanded]:
+        columns = quantities.T[: len(self.measured)]
         with np.errstate(all="ignore"):
-            measures = [
+            return [
                 own.measure.expand(values, self.scenario_weights, smoothing)
-                for own, values, smoothing in zip(self.measured, quantities.T[:count], smoothings, strict=True)
+                for own, values, smoothing in zip(self.measured, columns, smoothings, strict=True)
             ]
+
+    def _by_measures(self, quantities: Array, measures: list[Expanded]) -> tuple[Array, Array, HessianProduct]:
+        """All outputs' values; and for those that are functions of the measures, their derivatives by these."""
         self._outer.weight = self.weight
         whole, by_measures, outer_product = self._outer.expand(np.array([own.value for own in measures]))
         values = np.zeros(len(self._is_each))
         values[~self._is_each] = whole
-        values[self._is_each] = quantities[:, count:].T.ravel()
+        values[self._is_each] = quantities[:, len(measures) :].T.ravel()
+        return values, by_measures, outer_product
+
+    def exact(self, integrals: Array) -> Array:
+        quantities = self._by_scenario(integrals)[0]
+        return self._by_measures(quantities, self._measures(quantities, [None] * len(self.measured)))[0]
+
+    def expand(self, integrals: Array) -> tuple[Array, Array, HessianProduct]:
+        quantities, by_integrals, inner_products = self._by_scenario(integrals)
+        count = len(self.measured)
+        scenarios = np.arange(len(quantities))
+        measures = self._measures(quantities, self.smoothings)
+        values, by_measures, outer_product = self._by_measures(quantities, measures)
         gradients = np.zeros((len(values), len(scenarios), len(self.forms)))
         by_quantities = by_measures[:, :, None] * np.array([own.gradient for own in measures])
         gradients[~self._is_each] = np.einsum("oqs,sqk->osk", by_quantities, by_integrals[:, :count])

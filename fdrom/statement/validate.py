@@ -94,7 +94,7 @@ def check_bounds(problem: Statement) -> None:
     clocks = problem.time.clocks if problem.time else []
     bounded: list[Control | Constraint] = [*problem.controls, *problem.constraints]
     for own in bounded:
-        reads = {part for bound in own.bound_expressions for terminal in terminals(bound) for part in storage(terminal)}
+        reads = storage(*(terminal for bound in own.bound_expressions for terminal in terminals(bound)))
         if any(reads & storage(variable) for variable in unknown):
             raise InputError(
                 f"a bound of {own.label} depends on the state or a control, but bounds are fixed; put the difference"

@@ -22,10 +22,6 @@ def check_scenarios(problem: Statement, read: list[Terminal]) -> None:
     _check_outputs(problem, problem.scenarios)
 
 
-def _stored(variables: list[Terminal]) -> set:
-    return set().union(*map(storage, variables))
-
-
 def _check_coefficients(problem: Statement, scenarios: Scenarios, read: list[Terminal]) -> None:
     time = problem.time
     roles = {
@@ -41,7 +37,7 @@ def _check_coefficients(problem: Statement, scenarios: Scenarios, read: list[Ter
     for coefficient in scenarios.values:
         what = f"{name_of(coefficient)!r} cannot vary between the scenarios, as it"
         for role, variables in roles.items():
-            if storage(coefficient) & _stored(variables):
+            if storage(coefficient) & storage(*variables):
                 raise InputError(f"{what} {role}")
         if any(other is not coefficient and storage(other) & storage(coefficient) for other in read):
             raise InputError(f"{what} is read through .sub() or .subfunctions; use split() or an index")
@@ -68,10 +64,10 @@ def _check_entries(problem: Statement, scenarios: Scenarios) -> None:
     controls = [
         control.coefficient for control in problem.controls if control.coefficient is not problem.mesh.coordinates
     ]
-    changing = _stored([*problem.states, *controls, *scenarios.values])
+    changing = storage(*problem.states, *controls, *scenarios.values)
     for coefficient, entries in scenarios.values.items():
         for number, entry in enumerate(entries):
-            if isinstance(entry, Expr) and _stored(list(terminals(entry))) & changing:
+            if isinstance(entry, Expr) and storage(*terminals(entry)) & changing:
                 raise InputError(
                     f"the value of {name_of(coefficient)!r} in scenario {number} reads a state, a control or a"
                     " coefficient that varies, which a run changes; pass a copy, or write that into the form"

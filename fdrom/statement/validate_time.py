@@ -89,7 +89,7 @@ def _check_roles(problem: Statement, time: TimeSteps, present: set[Terminal]) ->
 
 
 def _check_initial(problem: Statement, time: TimeSteps) -> None:
-    changed = set().union(*map(storage, (*problem.states, *time.earlier)))
+    changed = storage(*problem.states, *time.earlier)
     controls = {control.coefficient for control in problem.controls}
     for state, start in time.initial.items():
         what = f"the initial value of {name_of(state)!r}"

@@ -133,7 +133,7 @@ class _Evaluation:
     rows: list[tuple[Array, Array]]
 
 
-class _TapedStep:
+class _StepAndEquation:
     """A step of the tape, and the equation that was read from it."""
 
     def __init__(self, reading: Reading, block: Block, state: fd.Function) -> None:
@@ -199,7 +199,7 @@ class _TapedStep:
 
 def _hold_by_residuals(reading: Reading, states: dict[TapedStep, fd.Function]) -> None:
     problem = reading.problem
-    steps = [_TapedStep(reading, step.block, state) for step, state in states.items()]
+    steps = [_StepAndEquation(reading, step.block, state) for step, state in states.items()]
     functions = reading.controls.coefficients | {step.result: step.state for step in steps}
     # A value that the tape never had to save is the function itself, which is written below.
     start = {variable: variable.saved_output.copy(deepcopy=True) for variable in functions}
@@ -262,7 +262,9 @@ def _replayed(reading: Reading, point: Point) -> Iterator[None]:
             variable.checkpoint = checkpoint
 
 
-def _compare(steps: list[_TapedStep], when: str, ours: _Evaluation, theirs: _Evaluation, nearby: _Evaluation) -> None:
+def _compare(
+    steps: list[_StepAndEquation], when: str, ours: _Evaluation, theirs: _Evaluation, nearby: _Evaluation
+) -> None:
     """Values at a point `nearby` give the size of those that cancel here."""
     a = ours.objective
     b = theirs.objective
@@ -289,7 +291,7 @@ def mismatch(when: str, what: str, difference: str) -> MismatchError:
     return MismatchError(f"{when}, the tape and the problem read from it disagree on {what}: {difference}. {CAUSES}")
 
 
-def _compare_solutions(problem: Problem, steps: list[_TapedStep], recorded: float) -> None:
+def _compare_solutions(problem: Problem, steps: list[_StepAndEquation], recorded: float) -> None:
     """The tape's states, which are installed, must solve the problem's equations as well as its solvers can."""
     states = [step.layout.read(step.state) for step in steps]
     try:

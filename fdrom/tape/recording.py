@@ -38,7 +38,7 @@ class Recording:
         # A version that no block makes is there from the start.
         given = [v for block in self.blocks for v in block.get_dependencies() if v not in self.makers]
         self.latest = {id(variable.output): variable for variable in reversed([*given, *controls])}
-        self._varying_memory = set().union(*(storage(v.output) for v in controls if isinstance(v.output, fd.Function)))
+        self._varying_memory = storage(*(v.output for v in controls if isinstance(v.output, fd.Function)))
         self._blind: dict[Block, Leaf] = {}
         for block in self.blocks:
             self._follow(block)

@@ -47,7 +47,7 @@ class TapedStates:
         self.previous: dict[fd.Function, list[fd.Function]] = {}
         self.lags: dict[fd.Function, tuple[fd.Function, int]] = {}
         self.starts: dict[fd.Function, dict[tuple[int, int], Value]] = defaultdict(dict)
-        self._taken = set().union(*map(storage, taken))
+        self._taken = storage(*taken)
         self._holders: dict[Value, list[tuple[fd.Function, Fields]]] = defaultdict(list)
         for variable in flow.graph.tape.latest.values():
             if isinstance(variable.output, fd.Function) and not backend.is_view(variable.output):

@@ -59,8 +59,11 @@ class FullModel:
         guide = (lambda _: first) if system.are_independent else None
         with self._starting():
             system.check_mesh(x)
-            solve = self._counted(x, guide, PRECISION.tight, STARTING.cold_pseudo_steps, PRECISION.tight)
-            return self._remember(FullPoint(self.context, solve, PRECISION.tight))
+            return self._first_pass(x, guide)
+
+    def _first_pass(self, x: Array, guide: Guide | None) -> FullPoint:
+        solve = self._counted(x, guide, PRECISION.tight, STARTING.cold_pseudo_steps, PRECISION.tight)
+        return self._remember(FullPoint(self.context, solve, PRECISION.tight))
 
     @contextmanager
     def _starting(self) -> Iterator[None]:

@@ -105,9 +105,10 @@ class CommonBasis:
             return []
         rows = self._multipliers[:, None]
         grown = self.vectors.extended(step.masses, np.hstack(snapshots) * rows)[0]
-        if grown.size == self.vectors.size:
+        new = grown.between(self.vectors.size, grown.size)
+        if not new.size:
             return []
-        loads = step.mass_times((grown @ np.eye(grown.size)[:, self.vectors.size :]) * rows)
+        loads = step.mass_times((new @ np.eye(new.size)) * rows)
         return [step.homogeneous(step.tangents(None, loads, PRECISION.rough) * ~rows)]
 
     def solve(self, x: Array, numbers: list[int], states: Array, adjoints: Array, accuracy: float) -> Solutions:

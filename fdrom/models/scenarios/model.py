@@ -8,9 +8,8 @@ import numpy as np
 
 from fdrom.base import Array, Options, SolveError
 from fdrom.models.convergence.point_sizes import THRESHOLDS
-from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.full.point import FullPoint
-from fdrom.models.full.solver import STARTING, FullModel
+from fdrom.models.full.solver import FullModel
 from fdrom.models.reduced.pool import sampled_fraction
 from fdrom.models.scenarios.errors import Aim
 from fdrom.models.scenarios.growth import GROWTH, Grower, ReducedPass, ReducedSolve
@@ -46,7 +45,6 @@ class ScenarioModel(FullModel):
 
     def __init__(self, system: Trajectory, is_sampled: bool, options: Options) -> None:
         super().__init__(system)
-        self.options = options
         self.grower = Grower(system, is_sampled)
         self.is_settled: Callable[[FullPoint], bool] = lambda _: True
         self._centre: FullPoint | None = None
@@ -123,11 +121,9 @@ class ScenarioModel(FullModel):
             if solve is not None:
                 with suppress(SolveError):
                     return self._point(solve)
-            self.system.counters.counts["full_solves"] -= len(
-                work.exact.intersection(self.system.numbers)
-            )  # the pass finds them solved
-            full = self._counted(x, work.state, PRECISION.tight, STARTING.cold_pseudo_steps, PRECISION.tight)
-            return self._remember(FullPoint(self.context, full, PRECISION.tight))
+            # The pass finds these solved, so they count once.
+            self.system.counters.counts["full_solves"] -= len(work.exact.intersection(self.system.numbers))
+            return self._first_pass(x, work.state)
 
     def evaluate(self, x: Array, guide: Guide | None, moved: float, outlook: Array | None = None) -> FullPoint:
         centre = self._centre
