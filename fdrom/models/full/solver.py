@@ -76,7 +76,8 @@ class FullModel:
     def evaluate(self, x: Array, guide: Guide | None, moved: float, outlook: Array | None = None) -> FullPoint:
         """Solve at `x`, and only as accurately as the step's length needs.
 
-        `guide` has predicted states, and `moved` is the share of the state that the step should change.
+        `guide` has predicted states, and `moved` is the share of the state that the step should change. A method that
+        predicts them has a trust region, in which a shorter step costs less than going to `x` in parts.
         """
         key = self.system.controls.spread.key(x)
         known = self._recent.get(key)
@@ -86,6 +87,7 @@ class FullModel:
             return known
         assert self.context.anchor is not None
         last = self.context.anchor.solve
+        may_go_in_parts = guide is None and not self.system.step.is_linear
         try:
             self.system.check_mesh(x)
             # Linear equations need no first guess, and a time step has one in the step before.
@@ -94,7 +96,13 @@ class FullModel:
             tolerance, accuracy = PRECISION.after_a_step(moved, self.resolution, self.finest)
             if self.context.watchlist.watched.any():  # no adjoint corrects a constraint at every step
                 tolerance = min(tolerance, PRECISION.tight)
-            solve = self._reached(last, x, guide or last.states.__getitem__, tolerance, accuracy)
+            guide = guide or last.states.__getitem__
+            try:
+                solve = self._counted(x, guide, tolerance, accuracy=accuracy)
+            except SolveError as failure:
+                if not may_go_in_parts:
+                    raise
+                solve = self._in_parts(last, x, guide, tolerance, failure)
             return self._remember(FullPoint(self.context, solve, accuracy, outlook))
         except SolveError as error:
             self._recent[key] = str(error)
@@ -172,7 +180,9 @@ class FullModel:
             instant.values, right, accuracy, None if last is None else last[instant.number]
         )
 
-    def _reached(self, last: ForwardSolve, x: Array, guide: Guide, tolerance: float, accuracy: float) -> ForwardSolve:
+    def _in_parts(
+        self, last: ForwardSolve, x: Array, guide: Guide, tolerance: float, failure: SolveError
+    ) -> ForwardSolve:
         def solve(part: Part[ForwardSolve]) -> ForwardSolve:
             before, earlier = part.known[0]
             reached, latest = part.known[-1]
@@ -185,12 +195,7 @@ class FullModel:
 
             return self._solve(part.x, extrapolated, part.tolerance, STARTING.warm_pseudo_steps)
 
-        try:
-            return self._counted(x, guide, tolerance, accuracy=accuracy)
-        except SolveError as failure:
-            if self.system.step.is_linear:
-                raise
-            return in_parts(solve, (last.x, last), (x, tolerance), failure, self.system.counters)
+        return in_parts(solve, (last.x, last), (x, tolerance), failure, self.system.counters)
 
     def _first_guesses(self, last: ForwardSolve, x: Array, guide: Guide | None) -> tuple[Guide, float]:
         """For independent instants; and the largest share of a state that they change."""
