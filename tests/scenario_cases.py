@@ -135,6 +135,11 @@ def goals(case, dense, weights):
             [fdrom.Constraint(fdrom.in_every_scenario(case.heat), upper=0.1)],
             [average, lambda x, z: 0.1 - dense.heat(x)],
         ),
+        "in single scenarios": (
+            mean + fdrom.in_scenario(case.miss, 0),
+            [fdrom.Constraint(fdrom.in_scenario(case.heat, n), upper=0.07 + 0.01 * n) for n in (1, 2)],
+            [lambda x, z: average(x, z) + dense.miss(x)[0], lambda x, z: [0.08, 0.09] - dense.heat(x)[1:3]],
+        ),
         "functions within and without": (
             fdrom.Functional(lambda m: m**2, fdrom.mean(fdrom.Functional(lambda m: sqrt(m), case.miss))) + case.cost,
             [fdrom.Constraint(fdrom.in_every_scenario(fdrom.Functional(lambda h: exp(h), case.heat)), upper=1.1)],

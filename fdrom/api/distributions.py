@@ -6,6 +6,7 @@ from fdrom.base.text import distinct
 from fdrom.models.full.point import FullPoint
 from fdrom.statement.functionals import Measured, inputs_of
 from fdrom.statement.problem import Statement
+from fdrom.statement.risk_measures import WeightedSum
 from fdrom.statement.scenario_outputs import ScenarioOutputs
 
 
@@ -19,14 +20,15 @@ def distributions(problem: Statement, before: list[list[float]], point: FullPoin
     outputs = problem.outputs
     if not isinstance(outputs, ScenarioOutputs):
         return {}
-    places = {id(own): place for place, own in enumerate(outputs.measured)}
+    places = {id(own): place for own, place in zip(outputs.measured, outputs.places, strict=True)}
     found: dict[int, tuple[str, int]] = {}
     for name, output in zip(["the objective", *problem.constraint_names], problem.stated_outputs, strict=True):
         for own in (own for own in inputs_of(output) if isinstance(own, Measured)):
-            found.setdefault(id(own.quantity), (f"within {own.name} in {name}", places[id(own)]))
+            where = name if isinstance(own.measure, WeightedSum) else f"{own.name} in {name}"
+            found.setdefault(id(own.quantity), (f"within {where}", places[id(own)]))
     pairs = zip(problem.constraint_names, problem.constraints, strict=True)
     each = [(name, own.form) for name, own in pairs if own.is_in_every_scenario and not own.is_at_every_step]
-    for place, (name, quantity) in enumerate(each, start=len(places)):
+    for place, (name, quantity) in enumerate(each, start=outputs.measured_count):
         found[id(quantity)] = (name, place)
     after = quantities_at(point)
     before = before if list(map(len, before)) == list(map(len, after)) else after  # a resumed script may be edited

@@ -127,6 +127,7 @@ class Optimization:
                     status = self._iterate(progress, fresh=resume is None or is_next)
                 finally:
                     best = (point_of(progress).u, progress.point.x)
+                    system.scenario_states.write(point_of(progress).states)
                 self.point = point_of(progress)
                 self._cross_check(self.point, "at the end")
                 if status == NEXT_STAGE:
@@ -288,16 +289,17 @@ class Optimization:
         progress.state.is_reduced = point.is_reduced
         if self.keep is not None:
             with system.counters.doing("checkpoints"):
+                system.scenario_states.write(point.states)
                 self.keep(self._snapshot(progress))
         if self.problem.is_root:
             logger.info(line := describe(row, progress.failure))
             if self.prints:
                 print(line, flush=True)
         for watcher in self.problem.watchers * accepted:
-            system.install(point.u, point.x)
+            point.solve.install()
             watcher(row.objective)
         if self.callback is not None:
-            system.install(point.u, point.x)
+            point.solve.install()
             with system.members.agreeing():
                 wants_stop = together(system.comm, partial(_wants_stop, self.callback, row))
             if system.total(wants_stop):

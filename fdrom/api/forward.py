@@ -41,7 +41,7 @@ def solve(problem: Problem, *, cross_check: bool = True, each_step: Callable[[in
                     step = system.numbering.step(instant.number)
                     each_step(step, float(problem.time.times[step]))
         finally:
-            system.install(point.u, point.x)
+            point.solve.install()
         return np.r_[point.outputs[0], point.outputs[1:][nearest_rows(problem, point.outputs[1:])]]
 
 

@@ -98,7 +98,9 @@ class Options(_Checked):
     reduction: ReductionOptions = field(default_factory=ReductionOptions)
     baseline: BaselineOptions = field(default_factory=BaselineOptions)
     cross_check: bool = option(True, "At the start and the end, hold every form against plain Firedrake.")
-    memory_budget: float = option(2000.0, "Megabytes on each rank for trajectories; the rest goes to disk.", least=0)
+    memory_budget: float = option(
+        2000.0, "Megabytes on each rank for states and scenarios' factors; more states go to disk.", least=0
+    )
     stage_tolerance: float = option(1e-3, "Both tolerances in a continuation, until its last stage.", above=0)
     stage_steps: int = option(40, "The most steps in each of those stages.", least=1)
 

@@ -55,7 +55,7 @@ class RiskRounds:
 
     def _values(self, point: FullPoint) -> Array:
         assert self.outputs is not None
-        return self.outputs.quantities(point.integrals)[: len(self.outputs.measured)]
+        return self.outputs.quantities(point.integrals)[self.outputs.places]
 
     def _first(self, values: Array) -> list[Smoothing | None]:
         assert self.outputs is not None

@@ -59,6 +59,7 @@ class DirectInverse(Inverse):
         self._pivoted = Prices(LINEAR.set_up_price, 1.0, 1 / LU.columns_for_one)  # until factors report their size
         self._unpivoted = self._pivoted
         self._unpivoted_passes = 0.0  # `passes` are at MUMPS's prices, whichever solver runs
+        self._entries = 0.0
         self._create()
         # These are in back-substitutions by the solver that runs.
         self._spent = 0.0
@@ -67,6 +68,10 @@ class DirectInverse(Inverse):
         self._first_norm = 1.0
         self._allowed = 0.0  # to the solve under way
         self._wasted = 0.0  # what a new factorization would have saved on the matrix as it is now
+
+    @property
+    def entries(self) -> float:
+        return max(self._entries, super().entries)
 
     @property
     def _prices(self) -> Prices:
@@ -143,13 +148,14 @@ class DirectInverse(Inverse):
         if pc.getFailedReason():
             return False
         if self._is_unpivoted:
-            fill = pc.getFactorMatrix().getInfo()["nz_used"] / self.layout.owned
+            self._entries = pc.getFactorMatrix().getInfo()["nz_used"]
+            fill = self._entries / self.layout.owned
             self._unpivoted = LU.unpivoted(fill)
             self._pivoted = LU.pivoted(fill)  # each entry takes about as many operations as its row has entries
         elif pc.getFactorSolverType() == "mumps":
             factor = pc.getFactorMatrix()
             reported = factor.getMumpsInfog(MUMPS_ENTRIES)
-            entries = max(reported, -1e6 * reported)
+            self._entries = entries = max(reported, -1e6 * reported)
             self._unpivoted = LU.unpivoted(entries / self.layout.starts[-1])
             self._pivoted = LU.pivoted(factor.getMumpsRinfog(MUMPS_OPERATIONS) / entries)
         return True

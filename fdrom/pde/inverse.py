@@ -51,6 +51,11 @@ class Inverse:
     def is_exact(self) -> bool:
         return self.is_direct and self.is_fresh
 
+    @property
+    def entries(self) -> float:
+        """About those that it stores, on all ranks."""
+        return self.matrix.entries
+
     def matrix_changed(self) -> None:
         self.is_fresh = False
 

@@ -21,7 +21,7 @@ Sizes = Array | float  # of each part of the state
 
 
 class Jacobian:
-    """`version` counts its assemblies."""
+    """`version` counts its assemblies, of which the last was at the `values`."""
 
     def __init__(self, native: NativeSolvers, patch: Patch, choice: SolverChoice) -> None:
         equation = native.equation
@@ -33,7 +33,7 @@ class Jacobian:
         self.counters = native.counters
         self.has_conditions = bool(stated.bcs)
         self.null = NullSpace(self.layout, stated.nullspace, stated.transpose_nullspace, self.fixed)
-        self._values: Values = {}
+        self.values: Values = {}
         self._is_current = False
         self.version = 0
         self._springs: Array | None = None
@@ -43,7 +43,7 @@ class Jacobian:
         if choice.kind == "direct":
             self.inverse = DirectInverse(self.matrix, self.counters, choice.assembled)
         elif choice.kind == "native":
-            self.inverse = NativeInverse(self.matrix, native, choice.linear, lambda: self._values)
+            self.inverse = NativeInverse(self.matrix, native, choice.linear, lambda: self.values)
         else:
             near_null = basis_vectors(self.layout, stated.near_nullspace)
             self.inverse = KrylovInverse(self.matrix, self.counters, choice.assembled, self.null, near_null)
@@ -51,8 +51,8 @@ class Jacobian:
 
     def update(self, values: Values, shift: Array | None = None) -> None:
         """Assemble at these values, unless nothing that the matrix depends on has changed."""
-        changed = not self._is_current or differ(values, self._values, self.matrix.reads)
-        self._values = values
+        changed = not self._is_current or differ(values, self.values, self.matrix.reads)
+        self.values = values
         if shift is None and not anywhere(self.comm, changed):
             return
         self._is_current = False
@@ -78,9 +78,14 @@ class Jacobian:
         self.version += 1
         self.inverse.matrix_changed()
 
+    @property
+    def is_solvable(self) -> bool:
+        """Whether the last assembly was whole, and there are factors or a preconditioner."""
+        return self._is_current and self.inverse.is_ready
+
     def _state_scales(self) -> Array:
         """Those of the state at which the matrix was assembled. A part that is zero takes the largest."""
-        scales = self.equilibration.scales(self.layout.part_sizes(self._values[self._state][: self.layout.owned]))
+        scales = self.equilibration.scales(self.layout.part_sizes(self.values[self._state][: self.layout.owned]))
         return np.where(scales > 0, scales, scales.max() or 1.0)
 
     def scales_across(self, state: Array, other: Array) -> Array:

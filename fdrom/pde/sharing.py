@@ -19,6 +19,7 @@ from fdrom.base import anywhere
 from fdrom.statement.dependence import is_uniform, terminals
 from fdrom.statement.equations import NULL_SPACES
 from fdrom.statement.points import without_points
+from fdrom.statement.saved import have_other_values
 from fdrom.statement.spaces import Terminal
 
 PIECEWISE = (classes.Abs, classes.Condition, classes.MinValue, classes.MaxValue)
@@ -48,15 +49,10 @@ def have_one_operator(forms: Forms, first: CompiledEquation, second: CompiledEqu
         return False
     varying = forms.varying
     is_same = np.array_equal(first.dirichlet.dofs, second.dirichlet.dofs) and all(
-        one is other or not ({one, other} & varying or _differ(one, other))
+        one is other or not ({one, other} & varying or have_other_values(one, other))
         for one, other in zip(coefficients, others, strict=True)
     )
     return not anywhere(forms.comm, not is_same)
-
-
-def _differ(one: Terminal, other: Terminal) -> bool:
-    pairs = zip(one.subfunctions, other.subfunctions, strict=True)
-    return not all(np.array_equal(a.dat.data_ro, b.dat.data_ro) for a, b in pairs)
 
 
 def _operator(forms: Forms, equation: CompiledEquation) -> tuple[Hashable, list[Terminal]]:

@@ -33,7 +33,7 @@ from fdrom.base import (
 )
 from fdrom.pde.block_solver import BlockSolver
 from fdrom.pde.control_blocks import ControlBlocks
-from fdrom.pde.equation_solver import EquationSolver
+from fdrom.pde.equation_solver import EquationSolver, SharedSolver
 from fdrom.pde.matrix import Matrix
 from fdrom.pde.recycling import RecentSpace, pays
 from fdrom.statement.points import check_values
@@ -68,6 +68,7 @@ class System:
                 with naming(equation.stated, problem):
                     self.stages.append(EquationSolver(self.patch, self.controls, equation, self.stages))
             self._solvers = list(dict.fromkeys(stage.solver for stage in self.stages))
+            self.controlled_solvers = list(dict.fromkeys(stage.solver for stage in self.stages if stage.is_controlled))
             self._blocks = BlockSolver(problem, self.stages)
             self.has_lifting = any(stage.lifting.is_active for stage in self.stages)
             self.has_factorization = all(solver.choice.kind == "direct" for solver in self._solvers)
@@ -87,6 +88,15 @@ class System:
     def tidy(self) -> None:
         """Free the parallel PETSc objects that Python has dropped. Only all ranks together can."""
         PETSc.garbage_cleanup(self.comm)
+
+    def another_solver(self, solver: SharedSolver) -> SharedSolver:
+        """For the same equations, and with the same matrix to begin with."""
+        other = SharedSolver(self.patch, solver.native.equation)
+        self._solvers.append(other)
+        self.controlled_solvers.append(other)
+        other.jacobian.inverse.equations = solver.jacobian.inverse.equations
+        other.jacobian.update(solver.jacobian.values)
+        return other
 
     def _pairs(self, owned: Array) -> list[tuple[EquationSolver, Array]]:
         """Each stage with a view of its rows."""
@@ -189,7 +199,7 @@ class System:
     @property
     def work(self) -> float:
         """Of the solves so far: each matrix's entries, times the passes over its factors or its preconditioner."""
-        jacobians = dict.fromkeys(stage.solver.jacobian for stage in self.stages if stage.is_controlled)
+        jacobians = [solver.jacobian for solver in self.controlled_solvers]
         return self.comm.bcast(sum(j.matrix.entries * j.inverse.passes for j in jacobians))
 
     def remember(self, u: Array, adjoints: Array) -> int:

@@ -25,6 +25,8 @@ from fdrom.base.trajectory_store import Store, Track
 from fdrom.pde.input_derivative import AssembledDerivative, InputDerivative, SweptDerivative
 from fdrom.pde.instant import Instant
 from fdrom.pde.numbering import Numbering
+from fdrom.pde.scenario_solvers import ScenarioSolvers
+from fdrom.pde.scenario_states import ScenarioStates
 from fdrom.pde.system import System
 from fdrom.pde.timeline import Timeline, recorded_data
 from fdrom.statement.problem import Statement
@@ -76,6 +78,8 @@ class Trajectory:
         self.is_fixed = step.layout.is_fixed
         self.depth = self.forms.depth
         self.numbering = Numbering(problem.scenario_count, len(self.times) - 1, self.depth)
+        self.scenario_states = ScenarioStates(problem, self.forms, self.numbering)
+        self._solvers = ScenarioSolvers(step, self.store)
         self.own_scenarios = own = self.members.share_of(problem.scenario_count)
         self.numbers: Sequence[int] = range(own.start * self.numbering.steps + 1, own.stop * self.numbering.steps + 1)
         self.keys = [key for key in self.numbering.keys if self.numbering.scenario(key) in own]
@@ -115,6 +119,7 @@ class Trajectory:
 
     def __exit__(self, *_: object) -> None:
         self._leave()
+        self._solvers.release()
         self.step.__exit__()
 
     def _leave(self) -> None:
@@ -187,6 +192,10 @@ class Trajectory:
         """Those that differ between the instants."""
         of_the_step = self.timeline.data[self.numbering.step(n)] if self.timeline else {}
         return of_the_step | (self.scenarios[self.numbering.scenario(n)] if self.scenarios else {})
+
+    def turn_to(self, n: int) -> None:
+        """The `step` solves with the matrices of this instant's scenario, if it has its own."""
+        self._solvers.turn_to(self.numbering.scenario(n))
 
     def _enter(self, n: int) -> None:
         """For the initial and boundary values, which Firedrake evaluates from the user's coefficients."""
@@ -274,13 +283,14 @@ class Trajectory:
     ) -> tuple[Array, float]:
         own = self.controls.at(n, x)
         given = self._given(states, n)
+        self.turn_to(n)
 
         def from_guess(guess: Array, steps: int) -> tuple[Array, float]:
             self._enter(n)  # only now, as a guide may have entered another instant
             return self.step.solve(own, guess, tolerance, steps, given)
 
         if self.are_independent:
-            return from_guess(guide(n) if guide else self.guess, pseudo_steps)
+            return from_guess(guide(n) if guide else self.scenario_states.guess(n, self.guess), pseudo_steps)
         # A time step's first guess changes as much as the guide does.
         before = self.numbering.before(n, 1)
         last = states[before]
@@ -334,6 +344,7 @@ class Trajectory:
         self, instant: Instant, forcing: Array, tolerance: float, guess: Array | None, mixture: Mixture | None
     ) -> Array:
         """The changes of state that undo these changes of the residual."""
+        self.turn_to(instant.number)
         if mixture is None:
             return self.step.tangents(instant.values, -forcing, tolerance, guess)
         there, back = mixture(forcing)
@@ -371,6 +382,7 @@ class Trajectory:
                 if guess is not None and tolerance == np.inf:
                     adjoints = self.free(guess)
                 else:
+                    self.turn_to(n)
                     adjoints = step.backward(instant.values, right, tolerance, guess, is_rough)
                 later = [adjoints, *later[:1]]
                 self._by_inputs.subtract_transposed(instant, adjoints, by_inputs)

@@ -7,6 +7,7 @@ import hashlib
 import json
 import uuid
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,7 @@ class Checkpoints:
     """Make this before the optimization moves the mesh.
 
     If the controls are `spread`, each rank's files have its own. Otherwise the first rank's have all.
+    A state with a function for each scenario is written from those, and read into them.
     """
 
     def __init__(self, folder: Path, problem: Problem, spread: ControlLayout = WHOLE) -> None:
@@ -42,9 +44,12 @@ class Checkpoints:
         self.comm = problem.comm
         self.forms = problem.forms
         self.spread = spread
-        self.states = {state: fd.Function(state.function_space()) for state in self.forms.pieces}
-        self.parts = [part for state in self.states.values() for part in state.subfunctions]
-        self.fields = [PortableField(part.function_space()) for part in self.parts]
+        apart = problem.scenario_states
+        holders = {state: apart.get(state) or [fd.Function(state.function_space())] for state in self.forms.pieces}
+        self.states = {state: functions[-1] for state, functions in holders.items()}
+        self.parts = [part for functions in holders.values() for own in functions for part in own.subfunctions]
+        portable = cache(PortableField)
+        self.fields = [portable(part.function_space()) for part in self.parts]
         self.control_points = [locations(self.forms, control, spread) for control in problem.controls]
         self.fingerprints = fingerprints(problem)
         self._fixed_files: dict[str, str] = {}

@@ -16,7 +16,7 @@ from fdrom.runs.owned_files import OwnedFiles, numbered
 from fdrom.runs.picture_settings import DRAWING
 from fdrom.runs.statistics import Named
 from fdrom.statement.dependence import is_uniform
-from fdrom.statement.names import control_name, is_drawn, named_fields
+from fdrom.statement.names import control_name, given_name, is_drawn, named_fields
 from fdrom.statement.spaces import has_cell_values
 from fdrom.statement.transfers import seen_on
 
@@ -51,6 +51,7 @@ def _functions(problem: Problem, weights: Array | None, more: Named) -> list[fd.
     named = (
         problem.shown_states
         + more
+        + _of_each_scenario(problem)
         + [
             (control_name(control, problem.mesh) or f"control_{number}", control.coefficient)
             for number, control in enumerate(problem.controls)
@@ -65,6 +66,14 @@ def _functions(problem: Problem, weights: Array | None, more: Named) -> list[fd.
     for function, name in zip(functions, distinct(function.name() for function in functions), strict=True):
         function.rename(name)
     return functions
+
+
+def _of_each_scenario(problem: Problem) -> Named:
+    """The user's functions for them, if those have names and are few."""
+    few = [functions for functions in problem.scenario_states.values() if len(functions) <= DRAWING.most_scenarios]
+    return [
+        (name, own) for functions in few for own in functions if (name := given_name(own)) and own not in problem.states
+    ]
 
 
 def _as_array_name(name: str) -> str:

@@ -12,6 +12,7 @@ class Drawing:
     most_fields: int = 12  # of the states, and of the controls, so that a report stays short
     most_outlined: int = 20_000  # tiles; the edges of more would hide their colours
     most_cells: int = 30_000  # in the picture of the sample; more are each only a few pixels
+    most_scenarios: int = 32  # whose own states are written; of more, the mean and the deviation tell enough
     most_frames: int = 201  # of a trajectory, so that a long one does not fill the disk
 
 

@@ -184,6 +184,11 @@ class Statement:
         """The coefficients that vary between the scenarios."""
         return [] if self.scenarios is None else list(self.scenarios.values)
 
+    @property
+    def scenario_states(self) -> dict[fd.Function, list[fd.Function]]:
+        """The states that have a function for each scenario, with those."""
+        return {} if self.scenarios is None else self.scenarios.states
+
     def _take_equations(self, stated: list[Equation], names: list[str]) -> None:
         self.stated_equations = stated
         self.equations = stated
@@ -288,7 +293,8 @@ class Statement:
         coarser = [mesh.coordinates for mesh in coarser_meshes(self.mesh)]
         earlier = self.time.earlier if self.time else []
         controls = [terminal for control in self.controls for terminal in control.written]
-        saved = Saved([*self.states, *controls, *coarser, *earlier, *self.stages.values, *self.varied])
+        apart = [function for functions in self.scenario_states.values() for function in functions]
+        saved = Saved([*self.states, *controls, *coarser, *earlier, *self.stages.values, *self.varied, *apart])
         stepped = [*self.time.clocks, *self.reads, *named_by(self.time.update)] if self.time else []
         standing = Standing(stepped)
         signals = [(None if c.signal is None else c.signal.copy(), c.left) for c in self.controls]

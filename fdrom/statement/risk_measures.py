@@ -47,6 +47,21 @@ class Mean:
 
 
 @dataclass(frozen=True)
+class WeightedSum:
+    """Of some scenarios, each of which `terms` has with a factor of its own."""
+
+    terms: tuple[tuple[int, float], ...]
+
+    def first_smoothing(self, size: float, weights: Array) -> None:
+        return None
+
+    def expand(self, values: Array, weights: Array, smoothing: Smoothing | None = None) -> Expanded:
+        scenarios, factors = zip(*self.terms, strict=True)
+        gradient = np.bincount(scenarios, factors, len(values))
+        return Expanded(float(gradient @ values), gradient)
+
+
+@dataclass(frozen=True)
 class Variance:
     def first_smoothing(self, size: float, weights: Array) -> None:
         return None

@@ -1,10 +1,23 @@
-"""Copies of coefficients' values, to put back later."""
+"""Copies of coefficients' values: to put back later, or in another coefficient."""
 
 from collections.abc import Iterable
 
 import numpy as np
 
 from fdrom.statement.spaces import Terminal
+
+
+def copy_values(source: Terminal, target: Terminal) -> None:
+    """A source of one field serves all, as a tape may keep a number for the fields that it was assigned to."""
+    fields = source.subfunctions
+    for number, part in enumerate(target.subfunctions):
+        part.dat.data_wo[...] = fields[min(number, len(fields) - 1)].dat.data_ro
+
+
+def have_other_values(one: Terminal, other: Terminal) -> bool:
+    """On this rank."""
+    pairs = zip(one.subfunctions, other.subfunctions, strict=True)
+    return not all(np.array_equal(a.dat.data_ro, b.dat.data_ro) for a, b in pairs)
 
 
 class Saved:

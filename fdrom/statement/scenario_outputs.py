@@ -8,14 +8,15 @@ import ufl
 
 from fdrom.base import Array
 from fdrom.statement.functionals import EveryScenario, Functional, HessianProduct, Measured, Outputs
-from fdrom.statement.risk_measures import Expanded, Mean, Smoothing
+from fdrom.statement.risk_measures import Expanded, Mean, Smoothing, WeightedSum
 
 
 class ScenarioOutputs(Outputs):
     """The integrals are those of one scenario after another. From them come the *quantities* of each scenario, from
     those the `measured` numbers, and from those the outputs. An `EveryScenario` is an output for each scenario.
 
-    A run gives its own copy `smoothings`, one for each measured number.
+    Each measured number reads one of the first `measured_count` quantities, whose place is in `places`. A run gives its
+    own copy `smoothings`, one for each measured number.
     """
 
     def __init__(
@@ -26,7 +27,11 @@ class ScenarioOutputs(Outputs):
         # A plain form is the same in all scenarios, and so is its own mean.
         self.measured = [own if isinstance(own, Measured) else Measured(Mean(), own, "") for own in self._outer.forms]
         each = [own.quantity for own in outputs if isinstance(own, EveryScenario)]
-        self._inner = Outputs([*(own.quantity for own in self.measured), *each])
+        distinct = {id(own.quantity): own.quantity for own in self.measured}
+        places = {key: place for place, key in enumerate(distinct)}
+        self.places = [places[id(own.quantity)] for own in self.measured]
+        self.measured_count = len(distinct)
+        self._inner = Outputs([*distinct.values(), *each])
         self._is_each = np.concatenate(
             [np.ones(len(weights), bool) if isinstance(own, EveryScenario) else [False] for own in outputs]
         )
@@ -34,7 +39,7 @@ class ScenarioOutputs(Outputs):
         self.smoothings: list[Smoothing | None] = [None] * len(self.measured)
         self.has_kinks = any(own.measure.first_smoothing(1.0, weights) for own in self.measured)
         self.weight = 0.0
-        is_linear = all(isinstance(own.measure, Mean) for own in self.measured)
+        is_linear = all(isinstance(own.measure, Mean | WeightedSum) for own in self.measured)
         self.are_plain = self._inner.are_plain and is_linear and all(map(_is_linear, self._outer.functionals))
         self._charged = [number for number, own in enumerate(self.forms) if own is surcharge]
 
@@ -52,7 +57,7 @@ class ScenarioOutputs(Outputs):
         return np.array(values), np.array(gradients), list(products)
 
     def _measures(self, quantities: Array, smoothings: Sequence[Smoothing | None]) -> list[Expanded]:
-        columns = quantities.T[: len(self.measured)]
+        columns = quantities.T[self.places]
         with np.errstate(all="ignore"):
             return [
                 own.measure.expand(values, self.scenario_weights, smoothing)
@@ -65,7 +70,7 @@ class ScenarioOutputs(Outputs):
         whole, by_measures, outer_product = self._outer.expand(np.array([own.value for own in measures]))
         values = np.zeros(len(self._is_each))
         values[~self._is_each] = whole
-        values[self._is_each] = quantities[:, len(measures) :].T.ravel()
+        values[self._is_each] = quantities[:, self.measured_count :].T.ravel()
         return values, by_measures, outer_product
 
     def exact(self, integrals: Array) -> Array:
@@ -74,12 +79,14 @@ class ScenarioOutputs(Outputs):
 
     def expand(self, integrals: Array) -> tuple[Array, Array, HessianProduct]:
         quantities, by_integrals, inner_products = self._by_scenario(integrals)
-        count = len(self.measured)
+        count = self.measured_count
         scenarios = np.arange(len(quantities))
         measures = self._measures(quantities, self.smoothings)
         values, by_measures, outer_product = self._by_measures(quantities, measures)
         gradients = np.zeros((len(values), len(scenarios), len(self.forms)))
-        by_quantities = by_measures[:, :, None] * np.array([own.gradient for own in measures])
+        by_quantities = np.zeros((len(by_measures), count, len(scenarios)))
+        for place, factors, own in zip(self.places, by_measures.T, measures, strict=True):
+            by_quantities[:, place] += np.outer(factors, own.gradient)
         gradients[~self._is_each] = np.einsum("oqs,sqk->osk", by_quantities, by_integrals[:, :count])
         each = np.flatnonzero(self._is_each).reshape(-1, len(scenarios))
         gradients[each, scenarios] = by_integrals[:, count:].swapaxes(0, 1)
@@ -100,15 +107,17 @@ class ScenarioOutputs(Outputs):
         columns = changes.reshape(len(by_integrals), len(self.forms), -1)
         moved = (by_integrals @ columns).swapaxes(0, 1)
         factors = weights[~self._is_each] @ by_measures
-        moved_measures = np.array([own.gradient @ change for own, change in zip(measures, moved, strict=False)])
+        moved_measures = np.array(
+            [own.gradient @ moved[place] for own, place in zip(measures, self.places, strict=True)]
+        )
         outer = outer_product(weights[~self._is_each], moved_measures)
         back = np.zeros(moved.shape)
-        for number, own in enumerate(measures):
-            back[number] = np.outer(own.gradient, outer[number]) + factors[number] * own.hessian_times(moved[number])
+        on_quantities = np.zeros(moved.shape[:2])
+        on_quantities[self.measured_count :] = weights[self._is_each].reshape(-1, len(columns))
+        for own, place, factor, change in zip(measures, self.places, factors, outer, strict=True):
+            back[place] += np.outer(own.gradient, change) + factor * own.hessian_times(moved[place])
+            on_quantities[place] += factor * own.gradient
         products = by_integrals.swapaxes(1, 2) @ back.swapaxes(0, 1)
-        on_quantities = np.vstack(
-            [factors[:, None] * [own.gradient for own in measures], weights[self._is_each].reshape(-1, len(columns))]
-        )
         for scenario, product in enumerate(inner_products):
             products[scenario] += product(on_quantities[:, scenario], columns[scenario])
         return products.reshape(changes.shape)

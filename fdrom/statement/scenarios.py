@@ -1,7 +1,7 @@
 """`Scenarios`: the cases in which one design must hold, and the outputs that are taken over them."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -13,7 +13,7 @@ from fdrom.base import Array, InputError
 from fdrom.base.hints import called_as
 from fdrom.base.members import ALONE, Members
 from fdrom.statement.functionals import EveryScenario, Functional, Measured, inputs_of, integrals_of, scalar_form
-from fdrom.statement.risk_measures import Deviation, Mean, Measure, TailMean, Variance
+from fdrom.statement.risk_measures import Deviation, Mean, Measure, TailMean, Variance, WeightedSum
 from fdrom.statement.spaces import Terminal, name_of
 from fdrom.statement.time import kinds
 
@@ -29,6 +29,9 @@ class Scenarios:
 
     `weights` are equal by default, and are scaled to sum to one. Firedrake's `ensemble` shares the scenarios out
     among its members. Each member builds the same problem, with all entries, on a mesh of its own.
+
+    `states` maps a state to a list with a `Function` for each scenario. A run leaves that scenario's solution there.
+    Without time steps, it is also the first guess.
     """
 
     @called_as("fdrom.Scenarios({k: list_of_values})")
@@ -38,6 +41,7 @@ class Scenarios:
         *,
         weights: Sequence[float] | Array | None = None,
         ensemble: fd.Ensemble | None = None,
+        states: Mapping[fd.Function, Iterable[fd.Function]] | None = None,
     ) -> None:
         if not (isinstance(values, Mapping) and values):
             raise InputError("Scenarios needs a dictionary from each Constant or Function that varies to its values")
@@ -51,6 +55,9 @@ class Scenarios:
             found = ", ".join(f"{count} for {name_of(own)!r}" for own, count in zip(self.values, counts, strict=True))
             raise InputError(f"each coefficient needs an entry for every scenario, but their lengths differ: {found}")
         self.weights = _weights(np.ones(counts[0]) if weights is None else weights, counts[0])
+        if not isinstance(states, Mapping | None):
+            raise InputError("`states` must be a dictionary from a state to a list with a Function for each scenario")
+        self.states = {state: _functions(state, given, counts[0]) for state, given in (states or {}).items()}
         if not isinstance(ensemble, fd.Ensemble | None):
             raise InputError(f"`ensemble` must be Firedrake's Ensemble, not {type(ensemble).__name__}")
         self.ensemble = ensemble
@@ -91,6 +98,18 @@ def _entry(coefficient: Terminal, entry: Any, what: str) -> Expr | Array:
     if not np.isfinite(numbers).all():
         raise InputError(f"{what} is not finite")
     return numbers
+
+
+def _functions(state: fd.Function, given: Iterable[fd.Function], count: int) -> list[fd.Function]:
+    if not isinstance(state, fd.Function):
+        raise InputError(f"each key of `states` must be a state's Function, but one is a {type(state).__name__}")
+    functions = list(given) if np.iterable(given) and not isinstance(given, Expr) else []
+    space = state.function_space()
+    if len(functions) != count or not all(
+        isinstance(f, fd.Function) and f.function_space() == space for f in functions
+    ):
+        raise InputError(f"`states` needs a list of {count} Functions in the space of {name_of(state)!r}")
+    return functions
 
 
 def _weights(given: Sequence[float] | Array, count: int) -> Array:
@@ -149,6 +168,13 @@ def cvar(x: Quantity, level: float) -> Functional:
 def worst(x: Quantity) -> Functional:
     """The largest value in any scenario, whatever its weight."""
     return measured(TailMean(0.0), x, "worst")
+
+
+def in_scenario(x: Quantity, number: int) -> Functional:
+    """The value in one scenario. They count from 0."""
+    if not (isinstance(number, Integral) and number >= 0):
+        raise InputError(f"in_scenario needs the number of a scenario, counted from 0, and not {number!r}")
+    return measured(WeightedSum(((int(number), 1.0),)), x, "in_scenario")
 
 
 def in_every_scenario(x: Quantity) -> EveryScenario:

@@ -8,6 +8,7 @@ from fdrom.base import InputError, anywhere
 from fdrom.statement.dependence import terminals
 from fdrom.statement.functionals import Measured, inputs_of
 from fdrom.statement.problem import Statement
+from fdrom.statement.risk_measures import WeightedSum
 from fdrom.statement.scenarios import Scenarios
 from fdrom.statement.spaces import Terminal, name_of
 
@@ -17,6 +18,7 @@ def check_scenarios(problem: Statement, read: list[Terminal]) -> None:
     if problem.scenarios is None:
         return
     _check_coefficients(problem, problem.scenarios, read)
+    _check_states(problem, problem.scenarios, read)
     _check_ensemble(problem, problem.scenarios)
     _check_entries(problem, problem.scenarios)
     _check_outputs(problem, problem.scenarios)
@@ -46,6 +48,24 @@ def _check_coefficients(problem: Statement, scenarios: Scenarios, read: list[Ter
                 f"{what} is in no form, boundary condition or initial value. If it was used in interpolate, project,"
                 " assign or float(), only its value at that moment was kept; write the expression into the form instead"
             )
+
+
+def _check_states(problem: Statement, scenarios: Scenarios, read: list[Terminal]) -> None:
+    """A run writes into their functions, so nothing else may need those."""
+    if not scenarios.states:
+        return
+    entries = [entry for entries in scenarios.values.values() for entry in entries if isinstance(entry, Expr)]
+    taken = storage(*read, *problem.states, *problem.bound_reads, *(t for entry in entries for t in terminals(entry)))
+    for state, functions in scenarios.states.items():
+        if not any(state is equation.state for equation in problem.stated_equations):
+            raise InputError(f"{name_of(state)!r} is a key of `states`, but no equation's state")
+        for number, function in enumerate(functions):
+            if storage(function) & taken and not (function is state and number == len(functions) - 1):
+                raise InputError(
+                    f"the function for {name_of(state)!r} in scenario {number} is read by the problem, or stands in"
+                    " `states` twice; give each scenario a Function of its own"
+                )
+            taken |= storage(function)
 
 
 def _check_ensemble(problem: Statement, scenarios: Scenarios) -> None:
@@ -79,6 +99,10 @@ def _check_outputs(problem: Statement, scenarios: Scenarios) -> None:
     varying = {*problem.states, *earlier, *scenarios.values}
     plain = [(c.label, c.form) for c in problem.constraints if not c.is_in_every_scenario]
     for what, output in [("the objective", problem.objective), *plain]:
+        measures = [own.measure for own in inputs_of(output) if isinstance(own, Measured)]
+        numbers = [number for own in measures if isinstance(own, WeightedSum) for number, _ in own.terms]
+        if max(numbers, default=0) >= len(scenarios):
+            raise InputError(f"{what} reads scenario {max(numbers)}, but the last is {len(scenarios) - 1}")
         forms = [own for own in inputs_of(output) if not isinstance(own, Measured)]
         for read in (read for form in forms for read in terminals(form) if read in varying):
             advice = "" if output is problem.objective else ", or write Constraint(fdrom.in_every_scenario(form), ...)"

@@ -122,3 +122,24 @@ def test_a_budget_of_no_memory_changes_nothing():
         case = plate(40)
         results.append(fdrom.minimize(case.problem(fdrom.mean(case.miss) + case.cost), memory_budget=budget))
     assert results[0].converged and results[0].controls.tolist() == results[1].controls.tolist()
+
+
+def test_a_few_beams_that_bend_too_far_for_the_first_basis_do_not_end_it():
+    """Functions that only wait for the solutions are no guesses, either."""
+    mesh = RectangleMesh(12, 3, 4, 1)
+    V, x = VectorFunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)[0] / 4
+    u, load, ends = Function(V), Constant([0.0, 0.0]), Constant([1.0, 1.0])
+    stiffness, F = ends[0] * (1 - x) + ends[1] * x, Identity(2) + grad(u)
+    energy = stiffness * (inner(F, F) / 2 - ln(det(F)) + ln(det(F)) ** 2) * dx(degree=4) - dot(load, u) * ds(2)
+    loads = np.random.default_rng(4).normal(size=(200, 2)) * [0.02, 0.004] + [0, -0.006]
+    problem = fdrom.Problem(
+        derivative(energy, u),
+        u,
+        bcs=DirichletBC(V, 0, 1),
+        scenarios=fdrom.Scenarios({load: loads}, states={u: [Function(V) for _ in loads]}),
+        controls=fdrom.Control(ends, lower=0.1),
+        objective=fdrom.mean(u**2 * ds(2)),
+        constraints=fdrom.Constraint(stiffness * dx, upper=4),
+    )
+    result = fdrom.minimize(problem)
+    assert result.converged and result.counts.full_solves < 1.5 * 200

@@ -6,6 +6,8 @@ from firedrake import *
 from pytest import approx
 
 import fdrom
+from fdrom.api.driver import Optimization
+from fdrom.runs.statistics import mean_and_deviation
 
 SPEEDS = [0.6, 1.0, 1.7]
 MODELS = pytest.mark.parametrize("model", ["full", "rom", "eqp"])
@@ -117,3 +119,20 @@ def test_a_limit_at_every_step_of_every_scenario(model):
     result = fdrom.minimize(problem, model=model)
     assert result.converged and result.controls == approx([0.5])
     assert result.series["constraints"][0]["values"] == approx([2, 4, 6])
+
+
+def test_each_scenarios_state_and_their_mean_have_the_boundary_data_that_another_equation_gives():
+    """a = c k, and b is that throughout."""
+    V, c, k = FunctionSpace(UnitIntervalMesh(4), "CG", 1), Constant(1.0), Constant(1.0)
+    a, b, v, own = Function(V), Function(V, name="b"), TestFunction(V), [Function(V) for _ in SPEEDS]
+    problem = fdrom.Problem(
+        [fdrom.Equation((a - c * k) * v * dx, a), fdrom.Equation(b.dx(0) * v.dx(0) * dx, b, bcs=DirichletBC(V, a, 2))],
+        scenarios=fdrom.Scenarios({k: SPEEDS}, states={b: own}),
+        controls=fdrom.Control(c),
+        objective=fdrom.mean((b - 2 * k) ** 2 * dx),
+    )
+    (optimization := Optimization(problem, None, "auto", fdrom.Options())).run(None)
+    assert np.array([state.dat.data_ro for state in own]) == approx(2 * np.outer(SPEEDS, np.ones(5)))
+    figures = dict(mean_and_deviation(problem, optimization.point))
+    assert figures["mean of b"].dat.data_ro == approx(2 * np.mean(SPEEDS))
+    assert figures["deviation of b"].dat.data_ro == approx(2 * np.std(SPEEDS))

@@ -9,6 +9,7 @@ from pytest import approx
 from scipy.optimize import nnls
 
 import fdrom
+from fdrom.pde.matrix import Matrix
 from scenario_cases import UPPER, DensePlate, goals, plate, tail_mean
 
 WEIGHTS = np.linspace(1, 2, 12)
@@ -101,3 +102,19 @@ def test_the_worst_case_of_a_field_takes_few_rounds():
     )
     result = fdrom.minimize(problem)
     assert result.converged and len(result.history) < 80
+
+
+def test_scenarios_keep_their_factors_as_far_as_the_budget_goes(monkeypatch):
+    """Each product with the Hessian visits all of them twice."""
+    results, counts, assemble = [], [], Matrix.assemble
+    monkeypatch.setattr(Matrix, "assemble", lambda *given: counts.append(budget) or assemble(*given))
+    for budget in (2000, 0.2, 0):
+        case = plate(count=8, is_field=True)
+        results.append(
+            fdrom.minimize(
+                case.problem(fdrom.mean(case.miss) + case.cost), model="full", dense_limit=0, memory_budget=budget
+            )
+        )
+    ample, some, none = map(counts.count, (2000, 0.2, 0))
+    assert ample < 6 * 8 < some < 0.9 * none
+    assert [result.objective for result in results] == approx([results[0].objective] * 3, rel=1e-8)

@@ -14,12 +14,12 @@ u, k, c, a = Function(V, name="u"), Function(V, name="k").assign(7), Constant(3.
 AREA = u * dx
 
 
-def projection(values=None, objective=None, residual=None, **more):
+def projection(values=None, objective=None, residual=None, states=None, **more):
     """u = a k + c."""
     return fdrom.Problem(
         (u - a * k - c) * TestFunction(V) * dx if residual is None else residual,
         u,
-        scenarios=fdrom.Scenarios(values or {c: [1, 2]}),
+        scenarios=fdrom.Scenarios(values or {c: [1, 2]}, states=states),
         controls=fdrom.Control(a),
         objective=fdrom.mean(AREA) if objective is None else objective,
         **more,
@@ -123,6 +123,13 @@ REFUSED = {
     "must hold a constraint's whole form": lambda: projection(objective=fdrom.in_every_scenario(AREA)),
     "for one number, use mean": lambda: 2 * fdrom.in_every_scenario(AREA),
     "cannot hold at_every_step": lambda: fdrom.worst(fdrom.at_every_step(AREA)),
+    "counted from 0, and not -1": lambda: fdrom.in_scenario(AREA, -1),
+    "reads scenario 2, but the last is 1": lambda: projection(objective=fdrom.in_scenario(AREA, 2)),
+    "a list of 2 Functions in the space of 'u'": lambda: projection(states={u: [Function(V)]}),
+    "`states` must be a dictionary": lambda: projection(states=[Function(V), Function(V)]),
+    "'k' is a key of `states`, but no": lambda: projection(states={k: [Function(V), Function(V)]}),
+    "in scenario 0 is read by the problem": lambda: projection(states={u: [k, Function(V)]}),
+    "in scenario 1 .* twice": lambda: projection(states={u: [Function(V)] * 2}),
     "std needs scenarios": lambda: fdrom.Problem(
         (u - a) * TestFunction(V) * dx, u, controls=fdrom.Control(a), objective=fdrom.std(AREA)
     ),
@@ -143,3 +150,18 @@ def test_scenarios_that_differ_only_in_their_loads_share_one_factorization():
     with problem.restoring():
         result = fdrom.minimize(problem, model="full")
     assert result.controls == approx([-1 / 7]) and result.counts.factorizations == 1
+
+
+@pytest.mark.parametrize(("count", "model"), [(2, "full"), (2, "eqp"), (30, "eqp")])
+def test_each_scenario_stays_on_the_branch_of_its_own_state_and_ends_in_that(count, model):
+    """u² = a + c has two roots. The mean of the misses is least where a = 1 for those that are given."""
+    levels, signs = np.linspace(3, 4, count), (-1) ** np.arange(count)
+    wanted, states = Constant(0.0), [Function(V).assign(2.0 * sign) for sign in signs]
+    values = {c: levels, wanted: signs * np.sqrt(1 + levels)}
+    problem = projection(values, fdrom.mean((u - wanted) ** 2 * dx), (u**2 - a - c) * TestFunction(V) * dx, {u: states})
+    with problem.restoring():
+        a.assign(0.0)
+        result = fdrom.minimize(problem, model=model)
+        assert result.converged and result.controls == approx([1])
+        assert [state.dat.data_ro[0] for state in states] == approx(values[wanted])
+    assert [state.dat.data_ro[0] for state in states] == approx(2 * signs)

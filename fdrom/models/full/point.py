@@ -210,7 +210,7 @@ class FullPoint:
         def numbered_gradients() -> Iterator[tuple[int, Array]]:
             for n, instant, own in self._sweep(loads, tolerance, gradients, self._adjoint_guide()):
                 adjoints[n] = own[:, :count]
-                if instant is not None:
+                if instant is not None and tolerance < np.inf:
                     products = instant.residual @ own
                     tested[integrals.places(n)] += products[:count]
                     tested_rows[:] += products[count:]
@@ -224,7 +224,7 @@ class FullPoint:
         # The rows with an adjoint are corrected as the integrals are. Their errors would reject the last, short steps.
         summands = self.solve.sums.summands.copy()
         summands[pairs[:, 0], integrals.each[pairs[:, 1]]] -= self.system.total(tested_rows)
-        self._take_outputs(Sums(summands, members.total(tested)))
+        self._take_outputs(Sums(summands, members.total(tested) if tolerance < np.inf else self.solve.sums.tested))
         if self.replayed:
             by_controls = by_controls + self.replayed.gradients
         return adjoints, by_controls, members.total(gradients.T[count:])
@@ -241,7 +241,7 @@ class FullPoint:
     def _sweep(
         self, loads: Loads, tolerance: float, gradients: Array, guide: Guide | None = None
     ) -> Iterator[tuple[int, Instant | None, Array]]:
-        partials = partials_of(self.system, loads)
+        partials = partials_of(self.system, loads, tolerance)
         return self.system.backward(self.x, self.solve.instant, partials, tolerance, gradients, guide, self.is_rough)
 
     @cached_property
@@ -321,8 +321,9 @@ class FullPoint:
         return total(self.comm, [sum(own[v] @ directions[v] for v in own) for own in gradients]).reshape(-1, width)
 
 
-def partials_of(system: Trajectory, loads: Loads) -> Partials:
-    """Those of the sums of the summands with these factors."""
+def partials_of(system: Trajectory, loads: Loads, tolerance: float) -> Partials:
+    """Those of the sums of the summands with these factors, for a backward sweep to this `tolerance`."""
+    needs_states = tolerance < np.inf or system.step.has_lifting
 
     def partials(instant: Instant) -> tuple[Array, Values]:
         own = loads(instant.number)
@@ -333,7 +334,7 @@ def partials_of(system: Trajectory, loads: Loads) -> Partials:
                 columns = np.flatnonzero(factors)
                 for input_, gradient in system.patch.gradients(instant.values, unit, system.inputs).items():
                     by_inputs[input_][:, columns] += np.outer(gradient, factors[columns])
-        return instant.state_gradients @ own, by_inputs
+        return instant.state_gradients @ own if needs_states else np.zeros((len(instant.u), own.shape[1])), by_inputs
 
     return partials
 

@@ -53,7 +53,7 @@ class ForwardSolve:
     """The `states` at the controls `x`, each solved to the relative `error`.
 
     The `last` instant stays in memory with all that is assembled there. The others are made anew for each use.
-    Some solves give the `adjoints` with the states.
+    Some solves give the `adjoints` with the states, and their `sums` are then tested with those.
     """
 
     system: Trajectory
@@ -79,6 +79,11 @@ class ForwardSolve:
 
     def instants(self) -> Iterator[Instant]:
         return map(self.instant, self.system.numbers)
+
+    def install(self) -> None:
+        """Into the user's functions."""
+        self.system.scenario_states.write(self.states)
+        self.system.install(self.last.u, self.x)
 
     def first_and_last(self) -> list[Instant]:
         """Once, if they are the same."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class FullModel:
         system = self.system
         x = system.controls.start if x is None else x
         first = system.guess if guess is None else guess
-        guide = (lambda _: first) if system.are_independent else None
+        guide = partial(system.scenario_states.guess, common=first) if system.are_independent else None
         with self._starting():
             system.check_mesh(x)
             return self._first_pass(x, guide)
@@ -167,7 +168,7 @@ class FullModel:
                     adjoints.track[instant.number] = self._adjoints(instant, adjoints.error)
                 yield instant
 
-        sums = Sums.over(system, instants(), self.context.adjoints)
+        sums = Sums.over(system, instants(), self.context.adjoints if adjoints is None else adjoints.track)
         # Where round-off has kept a solve from its tolerance, another one would do no better.
         error = min(max(system.members.merged(errors)), tolerance)
         last = latest[0] if system.members.size == 1 else system.last_instant(x, states)
@@ -203,6 +204,7 @@ class FullModel:
         moved = 0.0
         for instant in last.instants():
             n = instant.number
+            self.system.turn_to(n)
             predicted = guide(n) if guide else self._along_the_tangent(instant, self.system.controls.at(n, x))
             guesses[n] = guess = self._better_start(x, n, predicted, instant.u)
             change, size = norm(self.system.comm, np.column_stack([guess - instant.u, guess]))

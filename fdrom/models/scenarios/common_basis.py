@@ -34,11 +34,17 @@ ITERATING = Iterating()
 
 
 class Solutions(NamedTuple):
-    """A row for each scenario. `adjoints` have a column for each integral, and `residuals` the state's before those."""
+    """A row for each scenario. `adjoints` have a column for each integral, and `residuals` the state's before those.
+
+    The residuals are those before Newton's last step. So are the `summands`, which `tested` corrects: this rank's
+    shares of the state's residual times each adjoint.
+    """
 
     states: Array
     adjoints: Array
     residuals: Array
+    summands: Array
+    tested: Array
 
 
 class CommonBasis:
@@ -144,21 +150,26 @@ class CommonBasis:
         tolerances = max(accuracy, PRECISION.gradient) * self._sizes
         adjoints[:, system.is_fixed] = 0.0
         with system.counters.doing("reduced solves"), np.errstate(all="ignore"):
-            left = self._newton(states, lambda at: self.step.residual(values(at)), renewed, tolerances[0])
-            residuals[:, :, 0] = left * self._row_weights
+            unbalanced, last = self._newton(states, lambda at: self.step.residual(values(at)), renewed, tolerances[0])
+            summands = np.array([self.step.integrals(values(at)) for at in range(len(numbers))])
+            states -= last
+            residuals[:, :, 0] = unbalanced * self._row_weights
             for column, loads in self._loads.items():
                 columns = np.ascontiguousarray(adjoints[:, :, column])
 
                 def gradient(at: int, columns: Array = columns, loads: Array = loads) -> Array:
                     return self.step.state_gradient(self.step.with_adjoint(values(at), columns[at]), loads)
 
-                left = self._newton(columns, gradient, transposed, tolerances[1 + column])
+                left, last = self._newton(columns, gradient, transposed, tolerances[1 + column])
                 residuals[:, :, 1 + column] = np.where(system.is_fixed, 0.0, left)
-                adjoints[:, :, column] = columns
-        return Solutions(states, adjoints, residuals)
+                adjoints[:, :, column] = columns - last
+            tested = np.einsum("si,sik->sk", unbalanced, adjoints)
+        return Solutions(states, adjoints, residuals, summands, tested)
 
-    def _newton(self, rows: Array, residual: Callable[[int], Array], jacobians: Jacobians, tolerance: float) -> Array:
-        """Changes the rows in place, and returns their residuals before the last step; NaN for those that fail."""
+    def _newton(
+        self, rows: Array, residual: Callable[[int], Array], jacobians: Jacobians, tolerance: float
+    ) -> tuple[Array, Array]:
+        """Changes the rows in place. Returns their residuals, with NaN for a failure, and the steps still to take."""
         residuals = np.zeros(rows.shape)
         steps = np.zeros((len(rows), self.vectors.size))
         lengths = np.full(len(rows), np.inf)
@@ -177,12 +188,13 @@ class CommonBasis:
             change = np.where(is_better[:, None], new, -steps[active] / 2)
             steps[active] = np.where(is_better[:, None], new, steps[active] / 2)
             lengths[active] = np.where(is_better, new_lengths, lengths[active] / ITERATING.contraction)
-            rows[active] -= (self.vectors @ change.T).T
-            active = active[~(new_lengths <= tolerance)]
+            goes_on = ~(new_lengths <= tolerance)
+            active = active[goes_on]
             if not len(active):
                 break
+            rows[active] -= (self.vectors @ change[goes_on].T).T
         residuals[active] = np.nan
-        return residuals
+        return residuals, (self.vectors @ steps.T).T
 
 
 def _field_masks(system: System) -> list[Array]:

@@ -61,6 +61,7 @@ class Grower:
         self._rows: list[tuple[Array, ...]] = []
         self.snapshots = 0
         self.is_hopeless = False
+        self.latest_error = np.inf  # relative, of the last scenarios that had a reduced solution to compare
         self.lengths = system.controls.spread.norm
         self.order = np.random.default_rng(0).permutation(system.count)
 
@@ -72,6 +73,7 @@ class Grower:
         """With the last ones before them, if they are few."""
         self._rows = (self._rows + rows)[-max(GROWTH.calibrating, len(rows)) :]
         self.calibration = Calibration(*map(np.array, zip(*self._rows, strict=True)))
+        self.latest_error = self.calibration.relative_error(np.array([row[0] for row in rows]), self.lengths)
 
     def harms(self, indicators: Array, coherence: float, aim: Aim | None) -> Array:
         """What each scenario adds to the error."""
@@ -107,6 +109,8 @@ class ReducedPass:
         self._is_tried = np.full(system.count, last is not None)
         self._held = dict.fromkeys(system.numbers, (last.states, adjoints)) if last and adjoints else {}
         self.indicators = np.full((system.count, 1 + system.time_integrals.count), 0.0 if last else np.inf)
+        self._summands = np.zeros(system.time_integrals.weights.shape)
+        self._tested = np.zeros((system.count, system.time_integrals.count))
         self.coherence = 1.0
         self._has_grown = False  # since the indicators were found
         if isinstance(last, ReducedSolve):
@@ -123,7 +127,8 @@ class ReducedPass:
         """The best that is known."""
         if n in self._held:
             return self._held[n][0][n]
-        return self.system.guess if self.basis.origin is None else self.basis.origin
+        common = self.system.guess if self.basis.origin is None else self.basis.origin
+        return self.system.scenario_states.guess(n, common)
 
     def _guess(self, n: int) -> Array:
         """With its boundary values, which take Firedrake long to find."""
@@ -151,7 +156,7 @@ class ReducedPass:
             if error <= GROWTH.slack * wanted:
                 break
         system = self.system
-        sums = Sums.over(system, (system.instant(self.x, states, n) for n in system.numbers), None)
+        sums = Sums(system.members.total(self._summands), system.members.total(self._tested.ravel()))
         last = system.last_instant(self.x, states)
         estimates = (self.indicators, self.coherence, grower.snapshots, accuracy, error)
         return ReducedSolve(system, self.x, states, last, sums, np.inf, Adjoints(adjoints, np.inf), *estimates)
@@ -222,6 +227,8 @@ class ReducedPass:
         for place, n in enumerate(batch):
             states[n] = self._guess(n) if has_failed[place] else found.states[place]
             adjoints[n] = self._adjoints(n) if has_failed[place] else found.adjoints[place]
+        self._summands[np.array(batch) - 1] = found.summands
+        self._tested[np.array(batch) - 1] = found.tested
         return found.residuals
 
     def _add(self, numbers: list[int]) -> None:
@@ -242,10 +249,7 @@ class ReducedPass:
         if compared := list(system.members.merged(compared)):
             grower.calibrate(compared)
         if grower.snapshots >= GROWTH.trial and self._is_cold:
-            last = grower.calibration
-            latest = np.array([row[0] for row in compared])
-            missed = last.relative_error(latest, grower.lengths) if last and compared else np.inf
-            grower.is_hopeless = missed > GROWTH.hopeless
+            grower.is_hopeless = grower.latest_error > GROWTH.hopeless
 
     def _compared(self, n: int, states: Track, adjoints: Track) -> list[tuple[Array, ...]]:
         """Solves into the tracks. Returns its row of a `Calibration`, if it had a reduced solution."""
@@ -272,7 +276,7 @@ class ReducedPass:
         sources = system.time_integrals.sources.astype(float)
         instant = system.instant(self.x, {n: u}, n)
         gradients = np.zeros((len(self.x), sources.shape[1]))
-        partials = partials_of(system, lambda _: sources)
+        partials = partials_of(system, lambda _: sources, tolerance)
         guide: Guide = self._adjoints
         ((_, _, adjoints),) = system.thinned([n]).backward(
             self.x, lambda _: instant, partials, tolerance, gradients, guide

@@ -4,6 +4,7 @@ A small sample of cells gives each scenario's mixture. Its error only slows Newt
 are exact.
 """
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -21,7 +22,7 @@ from fdrom.reduction.basis import Basis
 @dataclass(frozen=True)
 class Mixing:
     cells: int = 100  # of each set of cells or facets that a term has, which gives far more numbers than anchors
-    vectors: int = 12  # of each state, between which the sample sums; the first are the smoothest
+    vectors: int = 12  # of each state, between which the sample sums; smooth and rough ones weigh the cells differently
     error: float = 0.02  # relative; a Jacobian that is farther from all mixtures becomes an anchor
     anchors: int = 32  # at most, as each costs about a third of a solve
 
@@ -39,6 +40,10 @@ def sample_of(system: System) -> Assembler:
     return system.patch.weighted(weights[: cells.owned])
 
 
+def _evenly_spaced(vectors: Array) -> Array:
+    return vectors[:, :: max(1, math.ceil(vectors.shape[1] / MIXING.vectors))]
+
+
 class MixedJacobians:
     """For one basis. Without a `sample`, each is projected."""
 
@@ -50,9 +55,9 @@ class MixedJacobians:
         self._marks: list[Array] = []
         self._factors: Array | None = None
         if sample is not None:
-            first = Basis.of([block[:, : MIXING.vectors] for block in basis.blocks]).with_rows(sample.restrict_state)
-            moves = dict(zip(sample.states, map(Move, first.blocks, first.places), strict=True))
-            self._batches = sample.batches(moves, moves, first.size, first.size)
+            few = Basis.of(list(map(_evenly_spaced, basis.blocks))).with_rows(sample.restrict_state)
+            moves = dict(zip(sample.states, map(Move, few.blocks, few.places), strict=True))
+            self._batches = sample.batches(moves, moves, few.size, few.size)
 
     @property
     def is_full(self) -> bool:
