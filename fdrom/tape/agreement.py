@@ -1,8 +1,8 @@
 """Holds a problem that was read from a tape against that tape.
 
-A loop is solved, and its states are compared with the tape's. Without a loop, no solve is repeated: the residuals are
-compared at the tape's states, and again at a second point, for which the tape's own blocks compute their values anew.
-That is cheaper, and exact to round-off.
+A loop or a set of scenarios is solved, and its states are compared with the tape's. Otherwise no solve is repeated: the
+residuals are compared at the tape's states, and again at a second point, for which the tape's own blocks compute their
+values anew. That is cheaper, and exact to round-off.
 """
 
 from collections.abc import Iterable, Iterator
@@ -24,10 +24,10 @@ from fdrom.base import Array, MismatchError, SolveError, largest
 from fdrom.base.rounding import HALF_PRECISION, ROUND_OFF
 from fdrom.pde.parameters import SolverChoice
 from fdrom.statement.boundary import with_data
+from fdrom.statement.saved import copy_values
 from fdrom.tape.blocks import conditions_of, expressions, is_linear
 from fdrom.tape.graph import TapedStep
 from fdrom.tape.reading import Reading
-from fdrom.tape.taped_values import copy_values
 from fdrom.tape.tolerances import AGREEMENT
 
 CAUSES = (
@@ -85,6 +85,7 @@ def _hold_by_solving(reading: Reading, steps: dict[TapedStep, fd.Function]) -> N
         variable = step.results[0].source
         if step.counts and variable.checkpoint is not None and variable not in reading.taped.stale:
             by_pass.setdefault(reading.passes.places[step].number, []).append((variable, state))
+    apart = problem.scenario_states
     sizes = dict.fromkeys(problem.states, 0.0)
     errors: list[tuple[int, fd.Function, float]] = []
 
@@ -93,7 +94,8 @@ def _hold_by_solving(reading: Reading, steps: dict[TapedStep, fd.Function]) -> N
             layout = problem.forms.layout_of(state)
             taped = layout.read(variable.saved_output)
             sizes[state] = max(sizes[state], layout.part_sizes(taped).max())
-            errors.append((n, state, layout.part_sizes(layout.read(state) - taped).max()))
+            solved = layout.read(apart[state][n - 1] if state in apart else state)
+            errors.append((n, state, layout.part_sizes(solved - taped).max()))
 
     theirs = reading.scale * float(reading.tape.result.saved_output)
     with problem.restoring():
@@ -101,13 +103,14 @@ def _hold_by_solving(reading: Reading, steps: dict[TapedStep, fd.Function]) -> N
             ours = solve(problem, cross_check=False, each_step=compare if problem.time else None)[0]
         except SolveError as error:
             raise mismatch("at the start", "the residual", f"only the tape has a solution ({error})") from error
-        compare(0, 0.0)
+        for n in by_pass if reading.passes.are_scenarios else [0]:
+            compare(n, 0.0)
         # A rate or a correction may be mere round-off in every step, as at a steady state.
         layout = problem.forms.layout
         round_off = ROUND_OFF * largest(problem.comm, layout.read())
     for n, state, miss in errors:
         if miss > allowed * sizes[state] + round_off:
-            when = f"in step {n}" if n else "at the start"
+            when = f"in step {n}" if n and problem.time else "at the start"
             raise mismatch(when, repr(state.name()), f"by {miss:.3g}, beside {sizes[state]:.3g}")
     miss = abs(ours - theirs)
     if miss > allowed * max(abs(ours), abs(theirs)) and miss > allowed * abs(_objective_nearby(problem)):

@@ -24,6 +24,7 @@ class Flow:
     def __init__(self, graph: Graph, passes: Passes, outputs: list[Value]) -> None:
         self.graph = graph
         self.count = passes.count
+        self.is_loop = bool(passes.count) and not passes.are_scenarios
         self.homes: dict[Value, Place | None] = {}
         self.places: dict[Value, Place] = {}
         ages: dict[Value, tuple[int, int]] = {}

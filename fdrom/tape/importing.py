@@ -1,5 +1,6 @@
 """`from_pyadjoint`: the problem that a tape describes, read as forms or else replayed."""
 
+import logging
 from collections.abc import Iterable
 from typing import Any
 
@@ -7,6 +8,7 @@ from pyadjoint import no_annotations
 from ufl.algorithms.check_arities import ArityMismatch
 
 from fdrom.api.problem import Problem
+from fdrom.backend import tape as backend
 from fdrom.base import InputError, MismatchError
 from fdrom.statement.constraints import Constraint
 from fdrom.statement.controls import Limit
@@ -14,12 +16,20 @@ from fdrom.tape.agreement import CAUSES, allowed_error, hold_against_tape
 from fdrom.tape.blocks import Unreadable, refusal
 from fdrom.tape.callbacks import honour_callbacks
 from fdrom.tape.given import Given
+from fdrom.tape.graph import Graph
+from fdrom.tape.passes import Passes
 from fdrom.tape.reading import Reading
 from fdrom.tape.recording import Recording
 from fdrom.tape.replay_check import ReplayCheck
 from fdrom.tape.replayed_problem import ReplayedProblem, refuse_blind_spots
 from fdrom.tape.taped_values import TapedValues
 
+logger = logging.getLogger("fdrom")
+
+UNUSED_SOLVES = (
+    "The tape's functional reads none of its solves. If it should, a number has left the tape, as it does in float()"
+    " and in NumPy's mean or var; use Python's own arithmetic and sum."
+)
 COST = (
     "pyadjoint replays it instead, so each step costs what it does there, and there is no reduced model."
     " replay=True does that without this warning, and replay=False refuses."
@@ -40,9 +50,9 @@ def from_pyadjoint(
     """A `Problem` on the tape's own states and controls. A bound serves all controls, or is a list with one for each.
 
     It takes any reduced functional, or a `MinimizationProblem` with its bounds and constraints. The tape is *read* if
-    it can be: its solves become equations, and its time loop `TimeSteps`, with step n at the time n. Each solve keeps
-    its solver, unless `solver_parameters` are given for all. Any other tape is *replayed* by pyadjoint, with a warning.
-    `replay=False` refuses it instead, and `replay=True` replays every tape.
+    it can be: its solves become equations, many like ones `Scenarios`, and its time loop `TimeSteps`, with step n at
+    the time n. Each solve keeps its solver, unless `solver_parameters` are given for all. Any other tape is *replayed*
+    by pyadjoint, with a warning. `replay=False` refuses it instead, and `replay=True` replays every tape.
 
     With `cross_check`, a problem that was read is held against the tape's values, and a replay against the taped value
     and a difference.
@@ -86,11 +96,25 @@ def _read(
     given: Given, tape: Recording, taped: TapedValues, solver_parameters: dict[str, Any] | None, cross_check: bool
 ) -> Problem:
     assert given.plain is not None
-    reading = Reading(tape, taped, given.bounds, given.constraints, solver_parameters, given.sign * given.plain.scale)
-    if cross_check:
-        hold_against_tape(reading)
-    honour_callbacks(reading.problem, given, tape)
-    return reading.problem
+    scale = given.sign * given.plain.scale
+
+    def problem_of(passes: Passes) -> Problem:
+        reading = Reading(passes, given.bounds, given.constraints, solver_parameters, scale)
+        if cross_check:
+            hold_against_tape(reading)
+        honour_callbacks(reading.problem, given, tape)
+        solves = {b for b in tape.blocks if isinstance(b, backend.SolveBlock) and b.get_outputs()[0] in tape.varying}
+        if solves and solves.isdisjoint(tape.needed):
+            reading.problem.warn(UNUSED_SOLVES)
+        return reading.problem
+
+    passes = Passes(Graph(tape, taped))
+    if (scenarios := passes.as_scenarios()) is not None:
+        try:
+            return problem_of(scenarios)
+        except InputError as error:
+            logger.debug("The tape's like solves stay equations, as %s.", error)
+    return problem_of(passes)
 
 
 def _replayed(given: Given, tape: Recording | None, taped: TapedValues | None, cross_check: bool) -> Problem:

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator
+from functools import cache
 from typing import NamedTuple
 
 import firedrake as fd
@@ -32,27 +33,35 @@ class TapedSummand(NamedTuple):
 
 
 class Total(NamedTuple):
-    """`constant` + the `summands` + the weighted `functions` of further totals."""
+    """`constant` + the `summands` + the weighted `functions` of further totals + weighted further totals."""
 
     constant: float
     summands: list[TapedSummand]
     functions: list[tuple[float, Value]]
+    parts: list[tuple[float, Value]]
 
 
 class Objective:
-    """`totals` has one for the functional, and for each input of a nonlinear function within it."""
+    """`totals` has one for the functional, and for each input of a nonlinear function within it.
+
+    So does a sum that many others hold, as a mean is in each term of a variance.
+    """
 
     def __init__(self, flow: Flow, controls: TapedControls, result: Value) -> None:
         self.flow = flow
         self.controls = controls
         self.result = result
         self.totals: dict[Value, Total] = {}
+        self._as_a_formula = cache(lambda number: Formula(flow.graph.tape.templates.of(_NUMBER), [(number,)]))
+        readers = Counter(own for value in flow.used for _, own in value.terms or ())
+        self._shared = {own for own, count in readers.items() if own.terms and count >= LOOPS.least_passes}
         pending = [result]
         while pending:
             if (value := pending.pop()) not in self.totals:
                 self.totals[value] = self._total(value)
                 pending += [own for _, function in self.totals[value].functions for own in function.inputs]
-        if sum(bool(total.summands) for total in self.totals.values()) > LOOPS.most_terms and flow.count:
+                pending += [own for _, own in self.totals[value].parts]
+        if sum(bool(total.summands) for total in self.totals.values()) > LOOPS.most_terms and flow.is_loop:
             raise Unreadable("its functional has too many nonlinear functions of integrals")
 
     def reads(self) -> Iterator[tuple[int, BlockVariable]]:
@@ -62,7 +71,7 @@ class Objective:
 
     def _total(self, value: Value) -> Total:
         flow = self.flow
-        terms = expanded(value, lambda own: own not in flow.homes)
+        terms = expanded(value, lambda own: own not in flow.homes or (own in self._shared and own is not value))
         constant = sum(
             weight * float(np.ravel(flow.graph.entries(own))[0]) for weight, own in terms if own not in flow.homes
         )
@@ -70,14 +79,16 @@ class Objective:
         kinds = Counter(
             own.maker.template.kind for _, own in terms if isinstance(own.maker, Formula) and flow.number(own)
         )
-        total = Total(constant, [], [])
+        total = Total(constant, [], [], [])
         for weight, own in terms:
             if isinstance(own.maker, Unreadable):
                 raise own.maker
-            if not isinstance(own.maker, Formula):
-                formula = Formula(flow.graph.tape.templates.of(_NUMBER), [(own,)])
-                total.summands.append(TapedSummand(weight, formula, flow.count))
-            elif is_integral(own) or kinds[own.maker.template.kind] >= LOOPS.least_passes:
+            if own.terms:
+                total.parts.append((weight, own))
+            elif not isinstance(own.maker, Formula):
+                formula = self._as_a_formula(own)
+                total.summands.append(TapedSummand(weight, formula, flow.count if flow.is_loop else 0))
+            elif is_integral(own) or (flow.is_loop and kinds[own.maker.template.kind] >= LOOPS.least_passes):
                 total.summands.extend(
                     TapedSummand(weight, part, self._number(part)) for part in self._by_step(own.maker)
                 )
@@ -89,6 +100,11 @@ class Objective:
         """The latest pass whose result or own control it reads, or else the last."""
         turns = [self.controls.turns.get(control, 0) for control in controls_in(self.flow, formula.values)]
         return max([*turns, *map(self.flow.number, formula.values), 0]) or self.flow.count
+
+    def _likeness(self, formula: Formula) -> Hashable:
+        """The same for those that one form can stand for."""
+        homes = [self.flow.homes.get(value) for value in formula.values]
+        return formula.template.kind, *(home and home.role for home in homes)
 
     def _by_step(self, formula: Formula) -> list[Formula]:
         """Taken apart into its terms, if it reads the controls of many steps."""
@@ -111,7 +127,7 @@ class Objective:
 
     def stated(self, writer: Writer, scale: float, volume: Callable[[], fd.Constant]) -> ufl.Form | Functional:
         whole = self.totals[self.result]
-        if not whole.functions and not whole.constant and whole.summands:
+        if whole.summands and not (whole.functions or whole.parts or whole.constant):
             return self._form(whole.summands, scale, writer, volume)
         forms = {
             value: self._form(own.summands, 1.0, writer, volume) for value, own in self.totals.items() if own.summands
@@ -125,6 +141,7 @@ class Objective:
             for value in sorted(self.totals, key=lambda own: own.age):
                 total = self.totals[value]
                 known[value] = ufl.as_ufl(total.constant) + given.get(value, 0)
+                known[value] += sum(weight * known[own] for weight, own in total.parts)
                 for weight, own in total.functions:
                     assert isinstance(own.maker, Formula)
                     meanings = zip(own.maker.template.leaves, own.maker.values, strict=True)
@@ -135,11 +152,10 @@ class Objective:
 
     def _form(
         self, summands: list[TapedSummand], scale: float, writer: Writer, volume: Callable[[], fd.Constant]
-    ) -> ufl.Form:
+    ) -> ufl.Form | Functional:
         groups: dict[Hashable, list[dict[int, TapedSummand]]] = defaultdict(list)
         for summand in reversed(summands):
-            homes = [self.flow.homes.get(value) for value in summand.formula.values]
-            alike = groups[summand.formula.template.kind, *(home and home.role for home in homes)]
+            alike = groups[self._likeness(summand.formula)]
             group = next((group for group in alike if summand.number not in group), {})
             alike += [] if group else [group]
             group[summand.number] = summand
@@ -148,8 +164,7 @@ class Objective:
             raise Unreadable("the integrals of its time steps are too unlike each other")
         forms = []
         for group in listed:
-            own = writer.expression({number: summand.formula for number, summand in group.items()})
-            form = own if isinstance(own, ufl.Form) else own / volume() * fd.dx(domain=writer.states.mesh, degree=0)
+            form = as_a_form(writer, {number: summand.formula for number, summand in group.items()}, volume)
             form = frozen(form) if len(listed) > 1 else form  # or else the compiler would choose one rule for all
             weights = {number: scale * summand.weight for number, summand in group.items()}
             if set(group) == {self.flow.count}:
@@ -161,6 +176,11 @@ class Objective:
 
 
 _NUMBER = fd.Constant(0.0)
+
+
+def as_a_form(writer: Writer, formulas: dict[int, Formula], volume: Callable[[], fd.Constant]) -> ufl.Form:
+    own = writer.expression(formulas)
+    return own if isinstance(own, ufl.Form) else own / volume() * fd.dx(domain=writer.states.mesh, degree=0)
 
 
 def controls_in(flow: Flow, values: list[Value]) -> list[BlockVariable]:

@@ -2,13 +2,16 @@
 
 Steps that depend on each other form a *chain*, and those that repeat in it a *run*. Each run begins in the earliest
 pass in which all that it reads is known. So independent loops, such as shots, go side by side.
+
+Many like chains without a loop are scenarios, and each is then a pass.
 """
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator
+from copy import copy
 from dataclasses import dataclass, field
 from itertools import count
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from fdrom.backend.tape import BlockVariable
 from fdrom.tape.blocks import Unreadable
@@ -34,6 +37,8 @@ class Place(NamedTuple):
 class Passes:
     """There are `count` of them, or none if the tape has no loop. `places` has the steps that are not mere data."""
 
+    are_scenarios = False
+
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self.places: dict[TapedStep, Place] = {}
@@ -48,6 +53,21 @@ class Passes:
         for step in (step for step in graph.steps if step.counts and step not in self.places):
             self.places[step] = Place(Role({0: step}, is_static=True), 0)
         self._check_size(list(roles.values()))
+
+    def as_scenarios(self) -> Self | None:
+        """None unless there is no loop, and the chains are many and alike."""
+        chains = [own for chain in self._chains() if (own := [step for step in chain if step.counts])]
+        kinds = {tuple(step.kind for step in chain) for chain in chains}
+        if self.count or len(chains) <= LOOPS.most_cases or len(kinds) > 1:
+            return None
+        other = copy(self)
+        other.are_scenarios = True
+        other.count = len(chains)
+        other.places = self.places.copy()
+        for steps in zip(*chains, strict=True):
+            role = Role(dict(enumerate(steps, start=1)))
+            other.places |= {step: Place(role, number) for number, step in enumerate(steps, start=1)}
+        return other
 
     def _follow_the_data(self) -> None:
         """Finds the static steps, each step's depth, and for each value the latest other step that it comes from."""

@@ -1,4 +1,7 @@
-"""Reads a tape as a `Problem`: its solves as equations, and its loop as `TimeSteps`, with step n at the time n."""
+"""Reads a tape as a `Problem`: its solves as equations, and its loop as `TimeSteps`, with step n at the time n.
+
+Many like solves that do not read each other become `Scenarios`.
+"""
 
 from collections import Counter
 from collections.abc import Hashable, Iterator
@@ -14,20 +17,21 @@ from fdrom.backend.tape import BlockVariable
 from fdrom.statement.constraints import Constraint
 from fdrom.statement.functionals import integrals_of
 from fdrom.statement.names import given_name
+from fdrom.statement.scenarios import Scenarios, mean
 from fdrom.statement.spaces import joined, name_of
 from fdrom.statement.time import TimeSteps, kinds
 from fdrom.tape.blocks import Unreadable
 from fdrom.tape.carried import Flow
-from fdrom.tape.graph import Fields, Graph, TapedStep, Value
+from fdrom.tape.graph import Fields, TapedStep, Value
 from fdrom.tape.mirrors import main_mesh, mirrors
 from fdrom.tape.objective import Objective, controls_in
 from fdrom.tape.passes import Passes
-from fdrom.tape.recording import Recording
+from fdrom.tape.scenario_objective import ScenarioObjective
 from fdrom.tape.states import Field, TapedStates
 from fdrom.tape.step_equations import StepEquations
 from fdrom.tape.step_tables import StepTables
 from fdrom.tape.taped_controls import Bounds, TapedControls
-from fdrom.tape.taped_values import TapedValues, as_saved, copier
+from fdrom.tape.taped_values import as_saved, copier
 from fdrom.tape.templates import Leaf
 from fdrom.tape.tolerances import LOOPS
 from fdrom.tape.writing import Writer
@@ -38,17 +42,17 @@ class Reading:
 
     def __init__(
         self,
-        tape: Recording,
-        taped: TapedValues,
+        passes: Passes,
         bounds: Bounds,
         constraints: list[Constraint],
         solver_parameters: dict[str, Any] | None,
         scale: float,
     ) -> None:
-        self.tape = tape
-        self.taped = taped
+        self.passes = passes
+        self.graph = graph = passes.graph
+        self.tape = tape = graph.tape
+        self.taped = taped = graph.taped
         self.scale = scale
-        self.graph = graph = Graph(tape, taped)
         self.controls = TapedControls(bounds, taped.of)
         limited = {
             leaf: self._last(leaf)
@@ -57,12 +61,12 @@ class Reading:
             for leaf in tape.templates.of(form).leaves
         }
         (result,) = graph.of(tape.result)
-        self.passes = Passes(graph)
         self.flow = flow = Flow(graph, self.passes, [result, *(value for own in limited.values() for value in own)])
         self._read_the_mesh()
         reads = list(self._controls_in_equations())
-        self.controls.find_signals(reads, flow.count)
-        objective = Objective(flow, self.controls, result)
+        if flow.is_loop:
+            self.controls.find_signals(reads, flow.count)
+        objective = (ScenarioObjective if passes.are_scenarios else Objective)(flow, self.controls, result)
         last = [(flow.count, control) for own in limited.values() for control in controls_in(flow, list(own))]
         self.controls.drop_untimely([*(read[1:] for read in reads), *objective.reads(), *last])
 
@@ -80,14 +84,20 @@ class Reading:
         restated = [self._restated(constraint) for constraint in constraints]
         meanings = {self.controls.coefficients[own]: meaning for own, meaning in self.controls.meanings.items()}
         equations = roles.all() or mirrors(coefficients, self.states.mesh, meanings)[0]
-        time = self._time_steps() if flow.count else None
+        time = self._time_steps() if flow.is_loop else None
+        scenarios = self._scenarios() if passes.are_scenarios else None
         self.problem = Problem(
-            equations, objective=stated, controls=self.controls.stated(flow.count), constraints=restated, time=time
+            equations,
+            objective=stated,
+            controls=self.controls.stated(flow.count),
+            constraints=restated,
+            time=time,
+            scenarios=scenarios,
         )
         if len(equations) == 1:  # as in Problem(F, u)
             self.problem.shown_states = [(given_name(equations[0].state) or "state", equations[0].state)]
         self.controls.follow(self.problem)
-        self.problem.watchers += [copier(*pair) for pair in self.states.copies()]
+        self.problem.watchers += [copier(*pair) for pair in self.states.copies(self.problem.scenario_states)]
 
     def _last(self, leaf: Leaf) -> Fields:
         return self.graph.of_leaf(leaf, self.tape.last(leaf))
@@ -132,6 +142,10 @@ class Reading:
     def _restated(self, constraint: Constraint) -> Constraint:
         """It reads each function as it is at the end of the tape, or of a step."""
         forms = [self._at_the_end(form) for form in integrals_of(constraint.form)]
+        if self.passes.are_scenarios:
+            restated = constraint.with_forms(forms)
+            restated.form = mean(restated.form)  # it may read a state that all of them share
+            return restated
         if all(a is b for a, b in zip(forms, integrals_of(constraint.form), strict=True)):
             return constraint
         return constraint.with_forms(forms)
@@ -140,7 +154,9 @@ class Reading:
         flow = self.flow
         leaves = self.tape.templates.of(form).leaves
         read = {leaf: self._last(leaf) for leaf in leaves if any(value.varies for value in self._last(leaf))}
-        if kinds(form) - {"last"} and flow.count:
+        if self.passes.are_scenarios and any(flow.number(value) for own in read.values() for value in own):
+            raise Unreadable("a constraint reads the state of one of its scenarios")
+        if kinds(form) - {"last"} and flow.is_loop:
             self._check_over_time(
                 [leaf for leaf in leaves if leaf not in read], [v for own in read.values() for v in own]
             )
@@ -159,6 +175,12 @@ class Reading:
         roles = [flow.places[root].role for value in values for _, root in flow.terms(value) if root in flow.places]
         if any(not role.is_static and len(role.members) < flow.count for role in roles):
             raise Unreadable("a constraint over its time loop reads a function that some of the steps do not solve for")
+
+    def _scenarios(self) -> Scenarios:
+        """Comes last, as the forms say which data vary."""
+        if self.states.previous:
+            raise Unreadable("one of its scenarios reads another")
+        return Scenarios(self.writer.tables.by_scenario(), states=self.states.by_scenario())
 
     def _time_steps(self) -> TimeSteps:
         """Comes last, as the forms say which previous values and which data are needed."""

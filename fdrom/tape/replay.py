@@ -18,10 +18,10 @@ from fdrom.backend import tape as backend
 from fdrom.backend.tape import BlockVariable
 from fdrom.base import Array, Comm, SolveError, anywhere, largest
 from fdrom.statement.replay import ByControl
-from fdrom.statement.saved import Saved
+from fdrom.statement.saved import Saved, copy_values
 from fdrom.statement.spaces import Terminal
 from fdrom.tape.replayed_numbers import Number
-from fdrom.tape.taped_values import as_saved, copy_values
+from fdrom.tape.taped_values import as_saved
 
 
 @dataclass(frozen=True)

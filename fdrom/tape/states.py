@@ -1,6 +1,7 @@
 """The functions for a read tape's states, their previous values, and what those start at."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import firedrake as fd
@@ -9,12 +10,13 @@ from ufl.core.expr import Expr
 from fdrom.backend import tape as backend
 from fdrom.backend.coefficients import sharing_memory, storage
 from fdrom.statement.names import given_name
+from fdrom.statement.saved import copy_values
 from fdrom.statement.spaces import Terminal, is_real
 from fdrom.tape.blocks import Unreadable
 from fdrom.tape.carried import Flow
 from fdrom.tape.graph import Fields, TapedStep, Value
 from fdrom.tape.passes import Role
-from fdrom.tape.taped_values import as_saved, copy_values
+from fdrom.tape.taped_values import as_saved
 
 
 class Field(NamedTuple):
@@ -56,10 +58,22 @@ class TapedStates:
 
     def of(self, role: Role) -> fd.Function:
         if role not in self.functions:
-            self.functions[role] = state = self._function(results_of(role.members[max(role.members)]))
-            self._taken |= storage(state)
+            self.functions[role] = self._taking(role.members[max(role.members)])
             self.pending.append(role)
         return self.functions[role]
+
+    def by_scenario(self) -> dict[fd.Function, list[fd.Function]]:
+        """For each state that differs between the passes, a function with each one's result. The last is the state."""
+        found = {}
+        for role, state in self.functions.items():
+            if len(role.members) == self.flow.count:
+                found[state] = [*map(self._taking, list(role.members.values())[:-1]), state]
+        return found
+
+    def _taking(self, member: TapedStep | Value) -> fd.Function:
+        function = self._function(results_of(member))
+        self._taken |= storage(function)
+        return function
 
     def _function(self, results: Fields) -> fd.Function:
         first = results[0]
@@ -81,14 +95,18 @@ class TapedStates:
                 return own
         return self.like(results, "earlier")
 
-    def copies(self) -> list[tuple[fd.Function, fd.Function]]:
+    def copies(self, by_scenario: Mapping[fd.Function, list[fd.Function]]) -> list[tuple[fd.Function, fd.Function]]:
         """Each field of a state with one of the script's further functions that ends with its values, as u_old does."""
         latest = self.flow.graph.tape.latest
-        pairs = []
+        ends: list[tuple[fd.Function, TapedStep | Value]] = []
         for role, state in self.functions.items():
-            if (last := max(role.members)) not in (0, self.flow.count):
-                continue
-            for field, value in zip(state.subfunctions, results_of(role.members[last]), strict=True):
+            if state in by_scenario:
+                ends += zip(by_scenario[state], role.members.values(), strict=True)
+            elif (last := max(role.members)) in (0, self.flow.count):
+                ends.append((state, role.members[last]))
+        pairs = []
+        for function, member in ends:
+            for field, value in zip(function.subfunctions, results_of(member), strict=True):
                 for holder, fields in self._holders[value]:
                     if not storage(own := holder.subfunctions[fields.index(value)]) & self._taken:
                         latest[id(holder)].save_output(overwrite=False)

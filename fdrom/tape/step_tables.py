@@ -1,4 +1,4 @@
-"""Coefficients that take another value in each pass of a read loop, and the `update` that gives them those."""
+"""Coefficients that take another value in each pass of a read tape: by an `update`, or as scenarios."""
 
 from collections.abc import Callable, Hashable, Mapping
 from typing import TypeVar
@@ -36,6 +36,18 @@ class StepTables:
     def update(self, number: int, _: float) -> None:
         for coefficient, entries in self._changing:
             _fill(coefficient, entries(number - 1))
+
+    def by_scenario(self) -> dict[Terminal, list[Terminal]]:
+        found: dict[Terminal, list[Terminal]] = {coefficient: [] for coefficient, _ in self._changing}
+        for number in range(1, self.count + 1):
+            self.update(number, 0.0)
+            for own, copies in found.items():
+                copies.append(
+                    fd.Constant(own.dat.data_ro.reshape(own.ufl_shape).copy())
+                    if isinstance(own, fd.Constant)
+                    else own.copy(deepcopy=True)
+                )
+        return found
 
     def _coefficient(
         self, key: Hashable, make: Callable[[], Terminal], entries: Callable[[int], Array | float], changes: bool

@@ -17,10 +17,11 @@ from fdrom.backend import tape as backend
 from fdrom.backend.tape import BlockVariable
 from fdrom.base import InputError
 from fdrom.statement.controls import Control, Limit
+from fdrom.statement.saved import copy_values
 from fdrom.statement.shape.displacement_field import DisplacementField
 from fdrom.statement.spaces import Terminal, name_of
 from fdrom.tape.blocks import refusal
-from fdrom.tape.taped_values import copier, copy_values
+from fdrom.tape.taped_values import copier
 from fdrom.tape.tolerances import LOOPS
 
 Bounds = dict[BlockVariable, tuple[Limit, Limit]]

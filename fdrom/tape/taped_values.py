@@ -10,7 +10,8 @@ from pyadjoint import Block
 from fdrom.backend import tape as backend
 from fdrom.backend.coefficients import storage
 from fdrom.backend.tape import BlockVariable
-from fdrom.statement.saved import Saved
+from fdrom.statement.saved import Saved, copy_values
+from fdrom.tape.blocks import refusal
 from fdrom.tape.recording import Recording
 
 HELD = (fd.Function, fd.Cofunction)
@@ -66,8 +67,14 @@ class TapedValues:
         meshes = {v.output for b in blocks for v in b.get_dependencies() if isinstance(v.output, fd.MeshGeometry)}
         present = Saved(mesh.coordinates for mesh in meshes)
         for block in sorted(blocks, key=self.tape.order.__getitem__):
-            with self.constants_as_at(block):
-                block.recompute()
+            try:
+                with self.constants_as_at(block):
+                    block.recompute()
+            except ValueError as error:
+                advice = ". Assign a Constant a float, and no other Constant" * isinstance(
+                    block, backend.ConstantAssignBlock
+                )
+                raise refusal(f"pyadjoint cannot repeat a {type(block).__name__}: {error}{advice}") from error
         if present.differs():
             present.restore()
 
@@ -91,13 +98,6 @@ def as_saved(variable: BlockVariable) -> Any:
     if isinstance(variable.output, fd.MeshGeometry):
         return variable.output.coordinates if variable.checkpoint is None else variable.checkpoint
     return variable.saved_output
-
-
-def copy_values(source: fd.Function, target: fd.Function) -> None:
-    """A tape may keep a number in the place of the field that it was assigned to."""
-    fields = source.subfunctions
-    for number, part in enumerate(target.subfunctions):
-        part.dat.data_wo[...] = fields[min(number, len(fields) - 1)].dat.data_ro
 
 
 def copier(source: fd.Function, target: fd.Function) -> Callable[[float], None]:

@@ -8,6 +8,7 @@ from fdrom.base.rounding import HALF_PRECISION
 @dataclass(frozen=True)
 class LoopSizes:
     least_passes: int = 3  # two like solves are as often two load cases as a loop
+    most_cases: int = 24  # like solves stay equations; more repay a common basis, as scenarios
     longest_pass: int = 32  # solves in one time step; the search for a period takes time in proportion
     nesting: int = 2  # sums within sums that tell one stage of a step from another; more would reach the first step
     lags: int = 8  # a multistep method reads no further back; a result from before that is carried along
