@@ -30,6 +30,7 @@ nav:
       - gallery/waveforms.md
       - gallery/random_field.md
       - gallery/random_loads.md
+      - gallery/uncertain_flight.md
   - Understanding it: [method.md, paper.md, performance.md]
   - Looking things up: [reference.md, architecture.md]
 markdown_extensions:

@@ -6,7 +6,7 @@ from typing import TypeAlias
 from fdrom import InputError
 
 Numbers: TypeAlias = float | tuple[float, ...]
-MOST_CONDITIONS = 32  # each is an equation, with a factorization of its own
+MOST_CONDITIONS = 32  # each has its own constraints and files, and a first solve from the free stream
 STEEPEST = 20  # degrees, of the angle of attack
 
 

@@ -30,11 +30,15 @@ ANGLES = {"lower": -STEEPEST, "upper": STEEPEST}
 
 @dataclass(frozen=True)
 class Goal:
-    """One condition's objective, with the forces and the view of the reference: the target, or else the start."""
+    """One condition's objective, with the forces and the view of the reference: the target, or else the start.
+
+    `wanted` is the target's flow.
+    """
 
     objective: ufl.Form
     forces: Forces
     view: View
+    wanted: fd.Function | None = None
 
 
 def study(options: AirfoilOptions) -> fdrom.Study:
@@ -66,19 +70,39 @@ def _study(options: AirfoilOptions, shocks: bool, notes: Notes) -> fdrom.Study:
     pairs = list(zip(flows, goals, strict=True))
     free = [flow for flow in flows if options.free_alpha or flow.condition.lift is not None]
     controls = [shape, *(fdrom.Control(flow.alpha, name=flow.condition.named("alpha"), **ANGLES) for flow in free)]
+    if len(flows) == 1:
+        common, objective, scenarios = flows[0], goals[0].objective, None
+    else:
+        common, objective, scenarios = _as_scenarios(flows, goals, are_free=bool(free))
     constraints = [
-        limit for flow, goal in pairs for limit in limits.on_forces(flow, goal.forces, goal.view.is_subsonic)
+        limit for flow, goal in pairs for limit in limits.on_forces(flow, common, goal.forces, goal.view.is_subsonic)
     ]
     constraints += limits.on_the_section(wing, flows[0], target or wing.start)
-    if len(flows) == 1:
-        problem = flows[0].problem(goals[0].objective, controls, constraints)
-    else:
-        first, *others = (fd.Constant(flow.condition.weight) * goal.objective for flow, goal in pairs)
-        equations = [flow.equation for flow in flows]
-        problem = fdrom.Problem(equations, objective=sum(others, first), controls=controls, constraints=constraints)
+    problem = common.problem(objective, controls, constraints, scenarios)
     outputs = Outputs(wing, flows, shape, target, [goal.view for goal in goals])
     advice = f"The start is {options.mesh or options.start}. {flows[0].advice}"
     return fdrom.Study(problem, outputs.files, notes.lines, advice, outputs.verify if options.verify else None)
+
+
+def _as_scenarios(
+    flows: list[Flow], goals: list[Goal], are_free: bool
+) -> tuple[Flow, fdrom.Functional, fdrom.Scenarios]:
+    """One flow whose forms serve all conditions, and its objective. Each condition keeps its own state and angle."""
+    first = flows[0]
+    # A control cannot vary between scenarios, so each picks its own from all the angles.
+    chosen = fd.Constant(np.zeros(len(flows)))
+    angle = fd.dot(chosen, fd.as_vector([flow.alpha for flow in flows])) if are_free else None
+    common = Flow(first.mesh, first.options, replace(first.condition, number=0), first.shocks, angle)
+    values = {common.mach: [flow.mach for flow in flows]}
+    values |= {chosen: list(np.eye(len(flows)))} if are_free else {common.alpha: [flow.alpha for flow in flows]}
+    objective = common.drag
+    if goals[0].wanted is not None:
+        wanted = goals[0].wanted.copy(deepcopy=True)
+        values[wanted] = [goal.wanted for goal in goals]
+        objective = common.mismatch(wanted)
+    weights = [flow.condition.weight for flow in flows]
+    states = {common.state: [flow.state for flow in flows]}
+    return common, fdrom.mean(objective), fdrom.Scenarios(values, weights=weights, states=states)
 
 
 def _read_target(options: AirfoilOptions, notes: Notes) -> tuple[Section | None, tuple[Array, Array] | None, list[str]]:
@@ -119,11 +143,9 @@ def _matches(
             given = np.where(domain.is_upper, *(np.interp(seen.stations, *side.T) for side in pressure))
             objective = (flow.pressure(flow.state) - domain.on_wall(given)) ** 2 / 2 * flow.wall
             seen = replace(seen, pressure=given)
-        elif options.match == "pressure":
-            objective = (flow.pressure(flow.state) - flow.pressure(wanted)) ** 2 / 2 * flow.wall
         else:
-            objective = fd.inner(flow.state - wanted, flow.state - wanted) / 2 * flow.dx
-        goals.append(Goal(objective, forces, seen))
+            objective = flow.mismatch(wanted)
+        goals.append(Goal(objective, forces, seen, wanted))
     wing.move(None)
     for flow in flows:
         if not flow.shocks and options.degree > 1:

@@ -40,11 +40,16 @@ class Flow:
     """Forces are coefficients, for a unit chord. Numbers that vary are constants, so that new ones compile nothing.
 
     With `shocks`, the viscosity is size · (strength · sensor + background). The cells' sizes are those of the mesh as
-    it stands now, so that no design gains by changing them.
+    it stands now, so that no design gains by changing them. An `angle` takes the place of `alpha` in the forms.
     """
 
     def __init__(
-        self, mesh: fd.MeshGeometry, options: AirfoilOptions, condition: Condition | None = None, shocks: bool = False
+        self,
+        mesh: fd.MeshGeometry,
+        options: AirfoilOptions,
+        condition: Condition | None = None,
+        shocks: bool = False,
+        angle: Expr | None = None,
     ) -> None:
         self.mesh = mesh
         self.options = options
@@ -58,7 +63,7 @@ class Flow:
         self.wall = fd.ds(WALL, domain=mesh, **rule)
         self.mach = fd.Constant(condition.mach)
         self.alpha = fd.Constant(condition.alpha)
-        self.outside = physics.stream_at(self.mach, self.alpha)
+        self.outside = physics.stream_at(self.mach, self.alpha if angle is None else angle)
         normal = fd.FacetNormal(mesh)
         self.state = fd.Function(space, name=condition.named("flow"))
         test = fd.TestFunction(space)
@@ -96,16 +101,18 @@ class Flow:
         )
         return -weight * y * normal[1] * fd.ds(WALL, degree=15)
 
-    @property
-    def equation(self) -> fdrom.Equation:
-        return fdrom.Equation(
-            self.residual, self.state, solver_parameters=self.solver_parameters, name=self.condition.label
-        )
+    def mismatch(self, wanted: fd.Function) -> ufl.Form:
+        if self.options.match == "pressure":
+            return (self.pressure(self.state) - self.pressure(wanted)) ** 2 / 2 * self.wall
+        return fd.inner(self.state - wanted, self.state - wanted) / 2 * self.dx
 
     def problem(
-        self, objective: ufl.Form, controls: list[fdrom.Control], constraints: list[fdrom.Constraint]
+        self,
+        objective: ufl.Form | fdrom.Functional,
+        controls: list[fdrom.Control],
+        constraints: list[fdrom.Constraint],
+        scenarios: fdrom.Scenarios | None = None,
     ) -> fdrom.Problem:
-        """With this flow alone."""
         return fdrom.Problem(
             self.residual,
             self.state,
@@ -113,6 +120,7 @@ class Flow:
             controls=controls,
             constraints=constraints,
             solver_parameters=self.solver_parameters,
+            scenarios=scenarios,
         )
 
     @cached_property

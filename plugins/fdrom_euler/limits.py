@@ -23,12 +23,13 @@ CURVATURE_STATIONS = (0.02, 0.06, 0.12, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.88,
 NOSE = 0.2  # chords; ahead of this, a round nose's own curvature grows as x^(-3/2), and so may its change
 
 
-def _constraint(form: ufl.Form, bounds: Bounds, name: str) -> list[fdrom.Constraint]:
+def _constraint(form: ufl.Form | fdrom.Functional, bounds: Bounds, name: str) -> list[fdrom.Constraint]:
     return [] if bounds == (None, None) else [fdrom.Constraint(form, lower=bounds[0], upper=bounds[1], name=name)]
 
 
-def on_forces(flow: Flow, reference: Forces, is_subsonic: bool) -> list[fdrom.Constraint]:
-    """The `reference` is the target's if that is matched, and otherwise the start's.
+def on_forces(flow: Flow, common: Flow, reference: Forces, is_subsonic: bool) -> list[fdrom.Constraint]:
+    """The `reference` is the target's if that is matched, and otherwise the start's. Of several conditions, each is a
+    scenario of the `common` flow.
 
     A mean drag could fall at one condition's expense, so each of several has a limit, unless it has no wave drag.
     """
@@ -37,10 +38,14 @@ def on_forces(flow: Flow, reference: Forces, is_subsonic: bool) -> list[fdrom.Co
     most_drag = None
     if options.drag_ratio is not None and (options.objective == "match" or (flow.condition.number and not is_subsonic)):
         most_drag = reference.drag + (options.drag_ratio - 1) * abs(reference.drag)
+    drag, lift, moment = (
+        form if flow is common else fdrom.in_scenario(form, flow.condition.number - 1)
+        for form in (common.drag, common.lift, common.moment)
+    )
     return [
-        *_constraint(flow.drag, (None, most_drag), named("drag")),
-        *_constraint(flow.lift, _lift_bounds(flow, reference.lift), named("lift")),
-        *_constraint(flow.moment, (options.min_moment, options.max_moment), named("moment")),
+        *_constraint(drag, (None, most_drag), named("drag")),
+        *_constraint(lift, _lift_bounds(flow, reference.lift), named("lift")),
+        *_constraint(moment, (options.min_moment, options.max_moment), named("moment")),
     ]
 
 

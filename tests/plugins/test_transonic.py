@@ -1,6 +1,9 @@
 """The airfoil with shocks: its flow, its least drag, several conditions, and the verification."""
 
+import dataclasses
 import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -90,10 +93,10 @@ def test_several_conditions_at_given_lifts_on_two_ranks_resumed_on_one_and_verif
         'plugin = "airfoil"\n[options]\nobjective = "drag"\nmesh = "wing.su2"\ncontrols = 6\nverify = true\n'
         "mach = [0.76, 0.78]\nlift = [0.4, 0.35]\nweights = [3, 1]\n"
     )
-    cut_short = ["--set", "max_full_solves=3", "--out", "run"]
+    cut_short = ["--set", "max_full_solves=6", "--out", "run"]
     fdrom_command("run", "case.toml", *cut_short, cwd=tmp_path, ranks=2, status=1)
     early = fdrom.load(tmp_path / "run").verified
-    fdrom_command("resume", "run", "--force", "--set", "max_full_solves=80", cwd=tmp_path)
+    fdrom_command("resume", "run", "--force", "--set", "max_full_solves=160", cwd=tmp_path)
     result, verified = fdrom.load(tmp_path / "run"), json.loads((tmp_path / "run/result.json").read_text())["verified"]
     own, values = verified["in_the_run"], dict(zip(result.constraint_names, result.constraints, strict=True))
     assert len(result.controls) == 8 and (values["lift_1"], values["lift_2"]) == approx((0.4, 0.35), abs=1e-6)
@@ -105,6 +108,27 @@ def test_several_conditions_at_given_lifts_on_two_ranks_resumed_on_one_and_verif
     assert all(words in page for words in ("<td>initial lift 2</td>", "verified_mach_2.png", "drag_rise.png"))
     rise = np.loadtxt(tmp_path / "run" / "drag_rise.csv", delimiter=",", skiprows=1)
     assert rise[np.isclose(rise[:, 0], 0.78), 1:][0] == approx([own["initial_drag_2"], own["drag_2"]], rel=1e-4)
+
+
+def test_a_released_run_with_an_equation_for_each_condition_resumes(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "data" / "format3_conditions", tmp_path / "run")
+    before = json.loads((tmp_path / "run" / "checkpoint.json").read_text())["content"]["history"]
+    fdrom_command("resume", "run", "--set", "max_iterations=100", cwd=tmp_path)
+    result = fdrom.load(tmp_path / "run")
+    assert [row.objective for row in result.history[:3]] == [row["objective"] for row in before]
+    values = dict(zip(result.constraint_names, result.constraints, strict=True))
+    assert result.converged and (values["lift_1"], values["lift_2"]) == approx((0.4, 0.35), abs=1e-6)
+    assert 0.75 * values["drag_1"] + 0.25 * values["drag_2"] == approx(result.objective)
+
+
+def test_a_target_is_matched_at_several_conditions(monkeypatch):
+    monkeypatch.setattr("fdrom_euler.wing.EVEN", CRUDE)
+    options = AirfoilOptions(mach=(0.3, 0.5), alpha=(3, 1), degree=1, drag_ratio=None, target="naca2412")
+    result = fdrom.minimize(airfoil.build(options).problem)
+    alone = [dataclasses.replace(options, mach=own.mach, alpha=own.alpha) for own in options.conditions]
+    misses = result.scenarios["quantities"][0]
+    assert misses["before"] == approx([fdrom.solve(airfoil.build(own).problem)[0] for own in alone])
+    assert result.converged and (np.array(misses["after"]) < 0.01 * np.array(misses["before"])).all()
 
 
 def test_a_condition_that_cannot_be_solved_is_named(monkeypatch):
