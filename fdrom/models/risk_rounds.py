@@ -20,7 +20,9 @@ from fdrom.statement.scenario_outputs import ScenarioOutputs
 
 @dataclass(frozen=True)
 class RoundRules:
-    lead: float = 3.0  # a round ends where the next one's distance from optimality is so many times its own
+    # A round ends where the next one's distance from optimality is so many times its own, as a method must then learn
+    # anew. One whose steps follow the kinks need not, and goes on as soon as that distance is larger.
+    lead: float = 3.0
     # A narrower width speeds the estimates up, but sharpens the kinks. So it falls only after a round that has left
     # more than this share of the gap between the two measures; or a smaller share, if the steps follow the kinks.
     slow: float = 0.5
@@ -108,9 +110,10 @@ class RiskRounds:
         present = self.smoothings
         is_followed = design.is_dense and progress.state.method in ("sqp", "auglag")
         slow = ROUNDS.slow_if_followed if is_followed else ROUNDS.slow
+        lead = 1.0 if is_followed else ROUNDS.lead
         factors = np.where(gaps > slow * self._last_gaps, ROUNDS.narrowing, 1.0)
         self.smoothings = self._renewed(point, factors * (gaps > 0))
-        if not (is_due or progress.distance_at(point.with_new_smoothing()) > ROUNDS.lead * progress.distance_at(point)):
+        if not (is_due or progress.distance_at(point.with_new_smoothing()) > lead * progress.distance_at(point)):
             self.smoothings = present
             return False
         self._last_gaps = gaps

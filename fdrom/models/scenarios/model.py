@@ -22,7 +22,7 @@ class Demands:
     """Errors are those of the optimality."""
 
     first: float = 0.05  # of the first gradient, which only sets the scales and a rough first step
-    share: float = 0.03  # of the centre's optimality, which a step cuts about tenfold
+    share: float = 0.1  # of the centre's optimality, which a step cuts about tenfold
     last: float = 0.7  # of the tolerance, so that the point passes the test of convergence after the confirming pass
     caution: float = 0.1  # a factor on that for each rejected step, as the errors may have caused it
     curved: int = 16  # scenarios that give the Hessian, whose error then costs less than further ones would
