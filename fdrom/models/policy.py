@@ -98,8 +98,11 @@ class Choice:
     def solver_for(self, system: Trajectory) -> FullModel:
         """Steady scenarios share a basis, if they are enough to repay the full solves that it takes."""
         if self.model == "full" or system.depth or not repays(system.count):
-            if system.members.size > 1 and self._count <= self.options.dense_limit:
-                self.model = "full"  # the Galerkin model about a full pass takes all instants on one member
+            # The Galerkin model about a full pass takes all instants on one member. For a few steady scenarios, it
+            # needs the very tangents that give the full model's Hessian, and so saves no solve of those.
+            saves_nothing = self.model == "auto" and system.are_independent and system.count > 1
+            if (system.members.size > 1 or saves_nothing) and self._count <= self.options.dense_limit:
+                self.model = "full"
             return FullModel(system, self.needs_every_gradient)
         self.model = "rom" if self.model == "rom" else "eqp"
         return ScenarioModel(system, self.model == "eqp", self.options)
