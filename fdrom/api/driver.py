@@ -287,19 +287,20 @@ class Optimization:
         self.history.append(row)
         self.weights = self.design.weights
         progress.state.is_reduced = point.is_reduced
+        if self.keep is not None or self.callback is not None or self.problem.watchers:
+            system.scenario_states.write(point.states)
         if self.keep is not None:
             with system.counters.doing("checkpoints"):
-                system.scenario_states.write(point.states)
                 self.keep(self._snapshot(progress))
         if self.problem.is_root:
             logger.info(line := describe(row, progress.failure))
             if self.prints:
                 print(line, flush=True)
         for watcher in self.problem.watchers * accepted:
-            point.solve.install()
+            system.install(point.u, point.x)
             watcher(row.objective)
         if self.callback is not None:
-            point.solve.install()
+            system.install(point.u, point.x)
             with system.members.agreeing():
                 wants_stop = together(system.comm, partial(_wants_stop, self.callback, row))
             if system.total(wants_stop):

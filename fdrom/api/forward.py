@@ -41,7 +41,8 @@ def solve(problem: Problem, *, cross_check: bool = True, each_step: Callable[[in
                     step = system.numbering.step(instant.number)
                     each_step(step, float(problem.time.times[step]))
         finally:
-            point.solve.install()
+            system.scenario_states.write(point.states)
+            system.install(point.u, point.x)
         return np.r_[point.outputs[0], point.outputs[1:][nearest_rows(problem, point.outputs[1:])]]
 
 

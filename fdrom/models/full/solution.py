@@ -80,11 +80,6 @@ class ForwardSolve:
     def instants(self) -> Iterator[Instant]:
         return map(self.instant, self.system.numbers)
 
-    def install(self) -> None:
-        """Into the user's functions."""
-        self.system.scenario_states.write(self.states)
-        self.system.install(self.last.u, self.x)
-
     def first_and_last(self) -> list[Instant]:
         """Once, if they are the same."""
         return [self.instant(n) for n in sorted({self.system.numbers[0], self.system.count})]
