@@ -96,7 +96,7 @@ def residual_derivative(patch: Patch, values: Values, directions: Values) -> dic
 
 def add_up(sums: Array, table: Array, tensors: Array, factor: float = 1.0) -> None:
     """Add local vectors to the entries that a table names."""
-    np.add.at(sums, table.ravel(), tensors.ravel() if factor == 1 else factor * tensors.ravel())
+    sums += factor * np.bincount(table.ravel(), tensors.ravel(), len(sums))
 
 
 def _adder(table: Array) -> tuple[Array, sparse.csr_array]:
