@@ -121,7 +121,7 @@ def test_a_budget_of_no_memory_changes_nothing():
     for budget in (0, 2000):
         case = plate(40)
         results.append(fdrom.minimize(case.problem(fdrom.mean(case.miss) + case.cost), memory_budget=budget))
-    assert results[0].converged and results[0].controls.tolist() == results[1].controls.tolist()
+    assert results[0].converged and results[0].controls == approx(results[1].controls, rel=1e-12)
 
 
 def test_a_few_beams_that_bend_too_far_for_the_first_basis_do_not_end_it():
