@@ -10,7 +10,7 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Using it: [install.md, scripts.md, equations.md, time.md, fields.md, scenarios.md, tapes.md, plugins.md, airfoil.md, parallel.md, troubleshooting.md]
+  - Using it: [install.md, scripts.md, equations.md, time.md, fields.md, scenarios.md, error_bars.md, tapes.md, plugins.md, airfoil.md, parallel.md, troubleshooting.md]
   - Gallery:
       - gallery/heaters.md
       - gallery/conductivity.md
@@ -31,6 +31,9 @@ nav:
       - gallery/random_field.md
       - gallery/random_loads.md
       - gallery/uncertain_flight.md
+      - gallery/sensed_field.md
+      - gallery/ice_shelf.md
+      - gallery/data_to_design.md
   - Understanding it: [method.md, paper.md, performance.md]
   - Looking things up: [reference.md, architecture.md]
 markdown_extensions:

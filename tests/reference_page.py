@@ -32,7 +32,9 @@ def entry(path):
     if method:
         item = getattr(item, method)
     parts = [f"#### `{path}`"]
-    is_made_by_fdrom = item is fdrom.Result or (inspect.isclass(item) and issubclass(item, Exception))
+    is_made_by_fdrom = item in (fdrom.Result, fdrom.Laplace, fdrom.Draws) or (
+        inspect.isclass(item) and issubclass(item, Exception)
+    )
     if not is_made_by_fdrom:
         call = f"{owner.lower()}.{method}" if method else f"fdrom.{owner}"
         parts.append(f"```text\n{signature(call, item)}\n```")

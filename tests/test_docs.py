@@ -31,7 +31,7 @@ def test_the_script_tutorial_and_the_readme_run(tmp_path):
     assert (tmp_path / "convergence.png").exists()
 
 
-@pytest.mark.parametrize("page", ["equations", "time", "fields", "scenarios"])
+@pytest.mark.parametrize("page", ["equations", "time", "fields", "scenarios", "error_bars"])
 def test_a_further_tutorial_runs(page, tmp_path):
     (tmp_path / "tutorial.py").write_text("\n".join(blocks(f"docs/{page}.md", "python")))
     assert runpy.run_path(str(tmp_path / "tutorial.py"))["result"].counts.full_solves > 1
@@ -136,6 +136,7 @@ def test_the_headline_benchmark_runs():
         ("free_body.py --set around=24 --set solves=30", r"SLSQP .* \d+ in [\d.]+ s"),
         ("tapes.py --only stages --repeats 1", r"stages .* [\d.]+×"),
         ("scenarios.py --cells 8 --count 30 --only mean", r"mean .* \d+×"),
+        ("error_bars.py --cells 8 --draws 64 --repeats 1", r"pyadjoint .* [\d.]+×"),
         ("against_pyadjoint.py --target sensors --repeats 1 --set factor=10", r"L-BFGS-B.* [\d.]+×"),
     ],
 )

@@ -218,6 +218,7 @@ def _against_pyadjoint(system: Trajectory, design: ScaledModel, point: FullPoint
             instant.install()
             by_controls[point.time_integrals.places(instant.number)] = taped_gradients(system.step)
         theirs = point.by_integrals @ by_controls / point.scales[:, None]
+        theirs[0] += system.priors.gradient(point.x) / point.scales[0]  # which the Taylor test alone checks
     except NotComparable as reason:
         return [Finding("gradients, against pyadjoint", None, str(reason))]
     misses, sizes = np.linalg.norm(np.array([theirs - point.gradients, theirs]) * design.scaling.step_scales, axis=2)

@@ -96,6 +96,7 @@ class Optimization:
         self.options = options
         self.keep: Callable[[Snapshot], None] | None = None
         self.prints = False
+        self.is_logged = True
         self.history: list[Iteration] = []
         self.weights: Array | None = None
         self._earlier: Trajectory | None = None  # the last stage's system
@@ -292,7 +293,7 @@ class Optimization:
         if self.keep is not None:
             with system.counters.doing("checkpoints"):
                 self.keep(self._snapshot(progress))
-        if self.problem.is_root:
+        if self.problem.is_root and self.is_logged:
             logger.info(line := describe(row, progress.failure))
             if self.prints:
                 print(line, flush=True)

@@ -99,6 +99,16 @@ def distributions(scenarios: Mapping[str, Any]) -> Figure:
     return figure
 
 
+def spectrum(eigenvalues: Array) -> Figure:
+    figure = Figure(figsize=(8, 2.8), layout="constrained")
+    axes = figure.subplots()
+    axes.axhline(1, color="C3", linestyle="--", linewidth=1)
+    _on_log_scale(axes, np.arange(1, len(eigenvalues) + 1), eigenvalues)
+    axes.set(title="The data against the prior", xlabel="direction", ylabel="eigenvalue")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
 def comparison(histories: Mapping[str, Sequence[Iteration]], distances: Mapping[str, Array]) -> Figure:
     """The distance S from the optimum, and the violation, against full solves and seconds."""
     figure = Figure(figsize=(9, 6), layout="constrained")

@@ -44,6 +44,8 @@ class Result:
     With time steps, `series` has the `times`, the knots of the `signals`, and such `constraints` step by step.
     With scenarios, `scenarios` has their `weights`, and the `quantities` in the outputs, each `before` and `after`.
     `verified` has the figures that a plugin has computed again, if it was asked to.
+    After `fdrom run` with priors, `error_bars` has the `eigenvalues`, the `doubts`, and the `predictions`, each with
+    its value and its deviation.
 
     It prints as a summary. `result["name"]` is the control or the constraint of that name.
     """
@@ -72,6 +74,7 @@ class Result:
     verified: dict[str, Any] = field(default_factory=dict)
     control_table: list[dict[str, Any]] = field(default_factory=list)
     scenarios: dict[str, Any] = field(default_factory=dict)
+    error_bars: dict[str, Any] = field(default_factory=dict)
 
     __iter__ = None  # or Python would try `result[0]`
 
@@ -130,7 +133,8 @@ class Result:
     @classmethod
     def from_record(cls, record: dict[str, Any], source: Path) -> "Result":
         check_format(record, FORMAT, source)
-        record = {"series": {}, "verified": {}, "control_table": [], "scenarios": {}} | record  # release 0.1 has none
+        # Release 0.1 has none of these.
+        record = {"series": {}, "verified": {}, "control_table": [], "scenarios": {}, "error_bars": {}} | record
         try:
             values: dict[str, Any] = {f.name: record[f.name] for f in fields(cls)}
             values |= {name: np.array(values[name], dtype=float) for name in ARRAYS}

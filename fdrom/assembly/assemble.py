@@ -14,10 +14,11 @@ from fdrom.base import Array, stacked
 from fdrom.statement.spaces import Terminal
 
 
-def integrals(patch: Patch, values: Values) -> Array:
-    """The value of each of the problem's integrals."""
+def integrals(patch: Patch, values: Values, are_wanted: Array | None = None) -> Array:
+    """The value of each of the problem's integrals; or of those that are marked, and zero for the rest."""
     sums = np.zeros(patch.forms.integral_count)
-    for term, shares in patch.evaluated(patch.forms.functionals, values):
+    terms = [term for term in patch.forms.functionals if are_wanted is None or are_wanted[term.index]]
+    for term, shares in patch.evaluated(terms, values):
         sums[term.index] += shares.sum()
     return sums
 

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from fdrom.assembly.controls.sobolev import Sobolev, smooth_fields
+from fdrom.assembly.sobolev import Sobolev, smooth_fields
 from fdrom.base import Array, Options, SolveError
 from fdrom.models.convergence.judge import Judge
 from fdrom.models.full.accuracy import PRECISION
@@ -130,10 +130,11 @@ class ScaledModel:
 
     @cached_property
     def norm(self) -> Norm:
-        if self.is_dense or not (fields := smooth_fields(self.system.controls)):
+        fields = smooth_fields(self.system.controls)
+        if self.is_dense or not (fields or self.system.priors):
             return DiagonalMetric(self.metric.diagonal)
         with self.system.counters.doing("set-up"):
-            return Sobolev(fields, self.metric.diagonal, self.system.patch)
+            return Sobolev(fields, self.metric.diagonal, self.system.patch, self.system.priors)
 
     def evaluate(self, x: Array, local: LocalModel | None = None) -> FullPoint:
         full = self.full

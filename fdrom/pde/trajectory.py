@@ -17,6 +17,7 @@ from fdrom.assembly.compiled import compiled
 from fdrom.assembly.controls.schedule import Schedule
 from fdrom.assembly.lifting import Lifting
 from fdrom.assembly.patch import Values
+from fdrom.assembly.priors.joint import Priors
 from fdrom.assembly.scenario_data import ScenarioData
 from fdrom.base import WHOLE, Array, ControlLayout, Counters, Options, SolveError, split, total
 from fdrom.base.members import ALONE
@@ -45,7 +46,8 @@ class Trajectory:
     """Reads the problem's coefficients as they are now. Close it to free the PETSc objects.
 
     `step` solves one instant. There are `count` of them, and each reads the `depth` before it. `poll` raises, on all
-    ranks at once, to end a sweep early. `earlier` is the trajectory of the run's last stage.
+    ranks at once, to end a sweep early. `earlier` is the trajectory of the run's last stage. Unless it
+    `has_priors`, the objective lacks their term.
 
     The sweeps take the `numbers` of this member of an ensemble, so a sum over the instants needs `total`.
     """
@@ -57,6 +59,7 @@ class Trajectory:
         spread: ControlLayout = WHOLE,
         poll: Callable[[], None] = lambda: None,
         earlier: "Trajectory | None" = None,
+        has_priors: bool = True,
     ) -> None:
         self.problem = problem
         self.comm = problem.comm
@@ -68,6 +71,7 @@ class Trajectory:
         self.members = problem.members
         with self.counters.doing("set-up"), self.members.agreeing():
             self._set_up(options or Options(), spread, earlier)
+            self.priors = Priors(problem, self.controls) if has_priors else Priors()
         step = self.step
         self.forms = step.forms
         self.outputs = step.outputs
@@ -221,7 +225,8 @@ class Trajectory:
             for function, (equation, lag) in self.forms.lags.items()
         }
 
-    def _given(self, states: States, n: int) -> Values:
+    def given(self, states: States, n: int) -> Values:
+        """An instant's previous values and data."""
         return (self.lagged(states, n) if n > 0 else {}) | self.data(n)
 
     def instant(self, x: Array, states: States, n: int) -> Instant:
@@ -229,7 +234,7 @@ class Trajectory:
         step = self.numbering.step(n)
         place = [f"step {step}"] if self.timeline else []
         place += [f"scenario {self.numbering.scenario(n)}"] if self.scenarios else []
-        given = self._given(states, n)
+        given = self.given(states, n)
         is_last = step == self.numbering.steps
         return Instant(self.step, n, states[n], self.controls.at(n, x), given, is_last, " of ".join(place))
 
@@ -252,18 +257,23 @@ class Trajectory:
             rows[:] = lifting.apply(self.controls.at(n, x), steps)
         return lifted
 
+    def begin(self, x: Array, states: Track, n: int) -> None:
+        """Fills in the states that a scenario's first instant reads, if it is a time step."""
+        if self.timeline:
+            initial = self.numbering.initial(n)
+            self._enter(initial)
+            starts = self.timeline.initial_states(self.controls.at(0, x), self.numbering.scenario(n))
+            for lag, start in enumerate(starts):
+                states[initial - lag] = start
+
     def forward(
         self, x: Array, guide: Guide | None, tolerance: float, pseudo_steps: int, states: Track
     ) -> Iterator[tuple[Instant, float]]:
         """Fills `states`, and yields each instant with the estimated relative error of its state."""
         with counted(self.comm, self.numbers, "scenarios" if self.scenarios else "stepping") as numbers:
             for n in numbers:
-                if self.timeline and self.numbering.step(n) == 1:
-                    initial = self.numbering.initial(n)
-                    self._enter(initial)
-                    starts = self.timeline.initial_states(self.controls.at(0, x), self.numbering.scenario(n))
-                    for lag, start in enumerate(starts):
-                        states[initial - lag] = start
+                if self.numbering.step(n) == 1:
+                    self.begin(x, states, n)
                 states[n], error = self.solve(x, states, n, guide, tolerance, pseudo_steps)
                 yield self.instant(x, states, n), error
 
@@ -282,7 +292,7 @@ class Trajectory:
         self, x: Array, states: States, n: int, guide: Guide | None, tolerance: float, pseudo_steps: int
     ) -> tuple[Array, float]:
         own = self.controls.at(n, x)
-        given = self._given(states, n)
+        given = self.given(states, n)
         self.turn_to(n)
 
         def from_guess(guess: Array, steps: int) -> tuple[Array, float]:

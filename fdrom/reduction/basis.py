@@ -70,6 +70,10 @@ class Basis:
     def __matmul__(self, coordinates: Array) -> Array:
         return stacked(self.parts(coordinates))
 
+    def combined(self, rows: Array) -> Array:
+        """A row for each row of coordinates."""
+        return np.hstack([rows[:, place] @ block.T for block, place in zip(self.blocks, self.places, strict=True)])
+
     def __rmatmul__(self, rows: Array) -> Array:
         parts = split(rows.T, [len(block) for block in self.blocks])
         return self.tested(dict(enumerate(parts)), rows.shape[:-1]).T

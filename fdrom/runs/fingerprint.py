@@ -4,6 +4,8 @@ import hashlib
 import logging
 from collections.abc import Mapping
 
+import ufl
+
 from fdrom.api.problem import Problem
 from fdrom.statement.boundary import boundary_data, indices_of
 from fdrom.statement.dependence import expression_signature
@@ -30,6 +32,8 @@ def fingerprints(problem: Problem) -> dict[str, str]:
         ]
     if problem.scenarios is not None:
         parts["the scenarios' weights"] = problem.scenarios.weights.tolist()
+    if priors := [c.prior for c in problem.controls if c.prior is not None]:
+        parts["the priors"] = [own.signature() if isinstance(own, ufl.Form) else type(own).__name__ for own in priors]
     if problem.stages.values:
         parts["the continuation"] = [values.tolist() for values in problem.stages.values.values()]
     outputs = [problem.objective, *(constraint.form for constraint in problem.constraints)]

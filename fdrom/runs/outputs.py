@@ -20,6 +20,7 @@ from fdrom.base import Array, InputError, StorageError, on_root
 from fdrom.base.storage import as_json, packed
 from fdrom.models.full.point import FullPoint
 from fdrom.runs.case import Case
+from fdrom.runs.error_bars import ErrorBars
 from fdrom.runs.fields import weights_by_state, write_fields
 from fdrom.runs.owned_files import RECORDS, OwnedFiles, numbered
 from fdrom.runs.picture_settings import DRAWING
@@ -37,19 +38,26 @@ RESERVED = {*RECORDS, "report.html", "history.csv"}
 
 
 def write_outputs(
-    path: Path, case: Case, study: Study, result: Result, point: FullPoint, weights: Array | None
+    path: Path, case: Case, study: Study, result: Result, point: FullPoint, weights: Array | None, bars: ErrorBars
 ) -> Result:
     """Returns the result with what the plugin has verified. The first member of an ensemble writes them."""
     members = study.problem.members
     statistics = mean_and_deviation(study.problem, point)
     with members.agreeing():
         if members.is_first:
-            result = _write_outputs(path, case, study, result, point, weights, statistics)
+            result = _write_outputs(path, case, study, result, point, weights, statistics, bars)
     return members.from_first(result)
 
 
 def _write_outputs(
-    path: Path, case: Case, study: Study, result: Result, point: FullPoint, weights: Array | None, statistics: Named
+    path: Path,
+    case: Case,
+    study: Study,
+    result: Result,
+    point: FullPoint,
+    weights: Array | None,
+    statistics: Named,
+    bars: ErrorBars,
 ) -> Result:
     comm = study.problem.comm
     notes = [*study.notes, *study.problem.warnings]
@@ -67,9 +75,14 @@ def _write_outputs(
 
     sample = None if weights is None else _sample(study.problem, weights)
     equations = _equations(study.problem, weights)
-    optional("The fields for ParaView", lambda: write_fields(path, study.problem, point, weights, statistics))
+    optional(
+        "The fields for ParaView",
+        lambda: write_fields(path, study.problem, point, weights, statistics + bars.deviations),
+    )
     shown = statistics or study.problem.shown_states
-    scene = optional("The pictures of the fields", lambda: scene_of(study.problem, point, shown))
+    scene = optional(
+        "The pictures of the fields", lambda: scene_of(study.problem, point, shown, bars.deviations + bars.draws)
+    )
     if (verify := study.verify) is not None:
         result = replace(result, verified=optional("The verification", lambda: checked_figures(verify())) or {})
     files = optional("The plugin's files", study.files) or {}

@@ -13,6 +13,7 @@ class Drawing:
     most_outlined: int = 20_000  # tiles; the edges of more would hide their colours
     most_cells: int = 30_000  # in the picture of the sample; more are each only a few pixels
     most_scenarios: int = 32  # whose own states are written; of more, the mean and the deviation tell enough
+    draws: int = 3  # from a posterior, which fill two rows with its deviation
     most_frames: int = 201  # of a trajectory, so that a long one does not fill the disk
 
 

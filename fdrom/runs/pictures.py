@@ -30,6 +30,8 @@ def pictures_of(scene: Scene, is_timed: bool) -> dict[str, Figure]:
     for name, fields in (("controls", scene.controls), ("state", scene.states)):
         if fields:
             pictures[f"{name}.png"] = _fields(scene.tiles, fields, f"The {name} {when}")
+    if scene.posterior:
+        pictures["posterior.png"] = _fields(scene.tiles, scene.posterior, "What the data leave open")
     return pictures
 
 

@@ -29,6 +29,9 @@ class Study:
     `verify` is called before `files`, in the same way. It computes figures again, say on a finer mesh, and maps their
     names to numbers. That becomes `Result.verified`, and a table in the report. It may add text as `how`, and the
     run's own figures as a mapping `in_the_run`.
+
+    If the controls have priors, the report gets error bars, also for the forms that `predictions` names. They are those
+    of `laplace`, or with a number of `draws`, those of `sample`.
     """
 
     problem: "Problem"
@@ -36,6 +39,8 @@ class Study:
     notes: Sequence[str] = ()
     advice: str = ""
     verify: Callable[[], Mapping[str, Any]] | None = None
+    predictions: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    draws: int = 0
 
 
 @dataclass(frozen=True)

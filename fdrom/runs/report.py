@@ -33,6 +33,7 @@ def write_report(owned: OwnedFiles, result: Result) -> Path:
         **_tables(result, folder),
         **_pictures(result, folder, extras),
         scenarios=_scenarios(result.scenarios, folder),
+        error_bars=_error_bars(result.error_bars, folder),
     )
     return folder / owned.write("report.html", page)
 
@@ -89,6 +90,22 @@ def _scenarios(scenarios: dict[str, Any], folder: Path) -> dict[str, Any] | None
         return {"count": len(scenarios["weights"]), "rows": rows, "picture": picture}
     except DAMAGE as error:
         raise InputError(f"the scenarios in {folder / 'result.json'} are damaged: {error!r}") from error
+
+
+def _error_bars(bars: dict[str, Any], folder: Path) -> dict[str, Any] | None:
+    try:
+        if not bars or "eigenvalues" not in bars:
+            return {"doubts": list(bars["doubts"]), "spectrum": None} if bars else None
+        rows = [[name, f"{value:.6g}", f"{deviation:.3g}"] for name, value, deviation in bars["predictions"]]
+        return {
+            "doubts": list(bars["doubts"]),
+            "draws": int(bars["draws"]),
+            "controls": [list(row) for row in bars["controls"]],
+            "predictions": [["prediction", "value", "deviation"], *rows],
+            "spectrum": _embedded(plots.png(plots.spectrum(np.array(bars["eigenvalues"], dtype=float)))),
+        }
+    except DAMAGE as error:
+        raise InputError(f"the error bars in {folder / 'result.json'} are damaged: {error!r}") from error
 
 
 def _extras(folder: Path) -> dict[str, Any]:

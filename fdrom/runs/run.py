@@ -80,12 +80,14 @@ def _optimize(case: Case, study: Study, path: Path, manifest: dict[str, Any] | N
 
     from fdrom.api.driver import Optimization
     from fdrom.runs.checkpoint import Checkpoints, with_its_storage
+    from fdrom.runs.error_bars import ErrorBarsOfRun
     from fdrom.runs.outputs import write_outputs
 
     plugin_options, options = case.resolve()
     with stop_annotating():
         if manifest is not None:
             options = with_its_storage(options, study.problem, path, manifest)
+        error_bars = ErrorBarsOfRun(study)
         optimization = Optimization(study.problem, case.chosen_method, case.model, options)
         checkpoints = Checkpoints(path, study.problem, optimization.choice.spread)
         snapshot = None if manifest is None else checkpoints.read(manifest)
@@ -99,5 +101,6 @@ def _optimize(case: Case, study: Study, path: Path, manifest: dict[str, Any] | N
         options_used = {"plugin": case.plugin, "script": case.script, "preset": case.preset} | result.options
         if plugin_options is not None:
             options_used |= flatten(plugin_options)
-        result = replace(result, options=options_used)
-        return write_outputs(path, case, study, result, optimization.point, optimization.weights)
+        bars = error_bars.after(result, path)
+        result = replace(result, options=options_used, error_bars=bars.figures)
+        return write_outputs(path, case, study, result, optimization.point, optimization.weights, bars)

@@ -12,6 +12,7 @@ from fdrom.base import Array
 from fdrom.models.full.point import FullPoint
 from fdrom.runs.boundary_faces import drawn_corners, is_outer
 from fdrom.runs.picture_settings import DRAWING
+from fdrom.runs.statistics import Named
 from fdrom.statement.dependence import is_uniform
 from fdrom.statement.names import is_drawn, named_fields
 from fdrom.statement.spaces import discontinuous, has_cell_values
@@ -28,6 +29,7 @@ class Scene(NamedTuple):
     start: Array | None
     states: list[tuple[str, Array]]
     controls: list[tuple[str, Array]]
+    posterior: list[tuple[str, Array]]
 
 
 def at_corners(problem: Problem, expression: Expr) -> Array:
@@ -40,8 +42,8 @@ def at_corners(problem: Problem, expression: Expr) -> Array:
     return values.reshape(len(values), values.shape[1] // len(parts), len(parts))
 
 
-def scene_of(problem: Problem, point: FullPoint, states: list[tuple[str, fd.Function]]) -> Scene | None:
-    """All ranks call it, with the point installed. `states` are the named functions to show as those."""
+def scene_of(problem: Problem, point: FullPoint, states: Named, posterior: Named) -> Scene | None:
+    """All ranks call it, with the point installed. `states` and `posterior` are the functions to show as those."""
     position = fd.SpatialCoordinate(problem.mesh)
     dimension = problem.mesh.topological_dimension
     cells = at_corners(problem, position)
@@ -54,13 +56,14 @@ def scene_of(problem: Problem, point: FullPoint, states: list[tuple[str, fd.Func
     tiles = gathered(cells)
     kept = is_outer(tiles) if dimension == 3 else slice(None)  # where two ranks meet, each has found a face
 
-    def fields(named: list[tuple[str, fd.Function]]) -> list[tuple[str, Array]]:
+    def fields(named: Named) -> list[tuple[str, Array]]:
         found = [one for name, function in named for one in _scalars(problem, name, function)][: DRAWING.most_fields]
         return [(name, gathered(values)[kept]) for name, values in found]
 
     pairs = zip(problem.control_names, problem.controls, strict=True)
     controls = fields([(name, control.coefficient) for name, control in pairs if is_drawn(control, problem.mesh)])
     shown = fields(states)
+    uncertain = fields(posterior)
     start = None
     if problem.moves_its_mesh:
         try:
@@ -68,7 +71,7 @@ def scene_of(problem: Problem, point: FullPoint, states: list[tuple[str, fd.Func
             start = gathered(at_corners(problem, position))[kept]
         finally:
             point.system.install(point.u, point.x)
-    return None if problem.comm.rank else Scene(tiles[kept], start, shown, controls)
+    return None if problem.comm.rank else Scene(tiles[kept], start, shown, controls, uncertain)
 
 
 def _scalars(problem: Problem, name: str, function: fd.Function) -> list[tuple[str, Array]]:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import firedrake as fd
+import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
@@ -11,6 +12,7 @@ from ufl.core.expr import Expr
 from fdrom.statement.boundary import boundary_data
 from fdrom.statement.controls import Control
 from fdrom.statement.dependence import AVERAGES, terminals
+from fdrom.statement.priors import StatedField
 from fdrom.statement.problem import Statement
 from fdrom.statement.spaces import Marker, Space, Terminal, has_cell_values, is_broken, is_elsewhere, is_pointwise
 from fdrom.statement.surfaces import EVERYWHERE, Markers, markers
@@ -33,7 +35,10 @@ def trace_of(problem: Statement, control: Control) -> Trace | None:
     if space is None or len(space.subspaces) > 1 or not has_cell_values(space) or is_elsewhere(field, mesh):
         return None
     own = {field, *(problem.time.previous.get(field, []) if problem.time else [])}
-    integrals = [i for form in problem.all_forms for i in form.integrals() if _holds(i.integrand(), own)]
+    if isinstance(control.prior, StatedField):
+        return None
+    forms = [*problem.all_forms, *([control.prior] if isinstance(control.prior, ufl.Form) else [])]
+    integrals = [i for form in forms for i in form.integrals() if _holds(i.integrand(), own)]
     conditions = [c for equation in problem.equations for c in equation.bcs if _holds(boundary_data(c), own)]
     if any(not integral.integral_type().startswith("exterior_facet") for integral in integrals):
         return None

@@ -15,6 +15,7 @@ from ufl.domain import extract_domains
 from fdrom.base import Array, InputError
 from fdrom.base.hints import called_as
 from fdrom.statement.bounds import check_order, expressions_in, flattened, numbers_in, varies_in_space
+from fdrom.statement.priors import Prior
 from fdrom.statement.spaces import Terminal, is_broken, is_real, mesh_of
 from fdrom.statement.time import increasing
 
@@ -65,6 +66,9 @@ class Control:
 
     `norm` measures the steps of a whole field: "L2", or "H1" for ‖m‖² + length² ‖∇m‖², which makes them smooth. It
     changes the way to the optimum, and not the problem. `length` is by default a fifth of the mesh's width.
+
+    A `prior` says what is known of it before the data: a `Gaussian`, a `GaussianField`, or a form that is quadratic in
+    it. Minus its logarithm, which is that form, is added to the objective. It also takes the place of `norm`.
     """
 
     lower = _ControlBound()
@@ -85,6 +89,7 @@ class Control:
         knots: Sequence[float] | Array | None = None,
         norm: Literal["L2", "H1"] = "L2",
         length: float | None = None,
+        prior: Prior | None = None,
     ) -> None:
         if not isinstance(coefficient, fd.Constant | fd.Function):
             advice = _advice_on(coefficient)
@@ -99,6 +104,7 @@ class Control:
         self.knots = None if knots is None else increasing(knots, "knots")
         # The control within one time step.
         self.instant: Control = self if knots is None else Control(coefficient, basis=self.basis, name=name)
+        self.prior = prior
         self.norm = norm
         self.length = length
         self._check_norm()
@@ -209,6 +215,7 @@ class ShapeControl(Control):
 
     Displacements are functions or UFL expressions. Bounds are numbers or one per displacement.
     `distortion` limits that of the cells, as for a `FreeShape`. By default it does so only past 24 displacements.
+    A `prior` is a `Gaussian` for the μᵢ.
     """
 
     @called_as("fdrom.ShapeControl(mesh, fdrom.boundary_modes(mesh, marker, count), lower=-1, upper=1)")
@@ -221,12 +228,13 @@ class ShapeControl(Control):
         upper: Limit = None,
         name: str = "shape",
         distortion: float | None = None,
+        prior: Prior | None = None,
     ) -> None:
         if not isinstance(mesh, fd.MeshGeometry):
             raise InputError(f"a ShapeControl needs a mesh, not {type(mesh).__name__}")
         if displacements is None:
             raise InputError("a ShapeControl needs a list of displacements")
-        super().__init__(mesh.coordinates, lower=lower, upper=upper, basis=displacements, name=name)
+        super().__init__(mesh.coordinates, lower=lower, upper=upper, basis=displacements, name=name, prior=prior)
         self.mesh = mesh
         with stop_annotating():
             self.origin = mesh.coordinates.copy(deepcopy=True)

@@ -9,6 +9,7 @@ from typing import Any, Self
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from fdrom.backend.meshes import coarser_meshes
 from fdrom.base import Comm, InputError, split
@@ -30,6 +31,7 @@ from fdrom.statement.functionals import (
     scalar_form,
 )
 from fdrom.statement.names import control_name, given_name, state_names
+from fdrom.statement.priors import Gaussian, StatedField
 from fdrom.statement.replay import Replay
 from fdrom.statement.reset_coefficients import Standing
 from fdrom.statement.runge_kutta import RungeKutta
@@ -151,11 +153,13 @@ class Statement:
         if names:
             raise InputError(f"{names[0]} needs scenarios; give the Problem {SCENARIOS}")
 
-    def restated(self, objective: Functional, scenarios: Scenarios | None) -> Self:
-        """The same equations and controls, with another objective and no constraints. It is not validated."""
+    def restated(
+        self, objective: ufl.Form | Functional, scenarios: Scenarios | None, constraints: Sequence[Constraint] = ()
+    ) -> Self:
+        """The same equations and controls, with other outputs. It is not validated."""
         other = copy(self)
         other.objective = objective
-        other.constraints = []
+        other.constraints = list(constraints)
         other.scenarios = scenarios
         other._take_outputs()
         return other
@@ -261,6 +265,12 @@ class Statement:
         """The functions and constants in the bounds of the controls and the constraints."""
         bounded: list[Control | Constraint] = [*self.controls, *self.constraints]
         return [terminal for own in bounded for bound in own.bound_expressions for terminal in terminals(bound)]
+
+    @property
+    def prior_reads(self) -> list[Terminal]:
+        priors = [control.prior for control in self.controls]
+        given = [own for prior in priors if isinstance(prior, Gaussian | StatedField) for own in vars(prior).values()]
+        return [read for own in (*priors, *given) if isinstance(own, Expr | ufl.Form) for read in terminals(own)]
 
     @property
     def function_reads(self) -> list[Terminal]:

@@ -38,6 +38,7 @@ from fdrom.statement.shape.periodic import has_seams, tears
 from fdrom.statement.spaces import SUPPORTS, Terminal, is_elsewhere, mesh_of
 from fdrom.statement.subdomains import check_subdomains, empty_subdomains
 from fdrom.statement.transfers import TRANSFER, Transfers, is_between_meshes, other_meshes
+from fdrom.statement.validate_priors import check_priors
 from fdrom.statement.validate_scenarios import check_scenarios
 from fdrom.statement.validate_time import check_time
 
@@ -72,6 +73,7 @@ def check(problem: Statement) -> None:
     if problem.replay is None:  # which may read any control
         _check_controls(problem, mesh, present)
     check_bounds(problem)
+    check_priors(problem)
     _check_stages(problem, present)
 
 
@@ -108,7 +110,7 @@ def _check_stages(problem: Statement, present: set[Terminal]) -> None:
     for constant in problem.stages.values:
         if any(constant is control.coefficient for control in problem.controls):
             raise InputError("a control cannot also be in `continuation`")
-        if constant not in present.union(problem.function_reads, problem.bound_reads):
+        if constant not in present.union(problem.function_reads, problem.bound_reads, problem.prior_reads):
             raise InputError(f"a constant of `continuation` appears in no form, boundary condition or bound. {COPIED}")
 
 

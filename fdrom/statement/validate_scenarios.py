@@ -1,10 +1,12 @@
 """Validates the scenarios of a statement."""
 
+import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
 from fdrom.backend.coefficients import storage
 from fdrom.base import InputError, anywhere
+from fdrom.base.members import Members
 from fdrom.statement.dependence import terminals
 from fdrom.statement.functionals import Measured, inputs_of
 from fdrom.statement.problem import Statement
@@ -69,13 +71,17 @@ def _check_states(problem: Statement, scenarios: Scenarios, read: list[Terminal]
 
 
 def _check_ensemble(problem: Statement, scenarios: Scenarios) -> None:
-    if scenarios.ensemble is None:
-        return
-    if problem.comm.size != scenarios.ensemble.comm.size:
+    if scenarios.ensemble is not None:
+        check_members(problem, scenarios.ensemble)
+
+
+def check_members(problem: Statement, ensemble: fd.Ensemble) -> None:
+    if problem.comm.size != ensemble.comm.size:
         raise InputError("with an ensemble, each member needs a mesh of its own; make it with comm=ensemble.comm")
-    members = scenarios.members
+    members = Members(ensemble.ensemble_comm)
+    weights = np.ones(1) if problem.scenarios is None else problem.scenarios.weights
     nodes = problem.mesh.coordinates.dat.data_ro
-    differs = [not np.array_equal(own, members.from_first(own)) for own in (nodes, scenarios.weights)]
+    differs = [not np.array_equal(own, members.from_first(own)) for own in (nodes, weights)]
     if anywhere(problem.comm, members.total(differs).any()):
         raise InputError("the members of the ensemble must have the same mesh, and the same list of all scenarios")
 

@@ -1,7 +1,7 @@
 """`from_pyadjoint`: the problem that a tape describes, read as forms or else replayed."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pyadjoint import no_annotations
@@ -12,6 +12,8 @@ from fdrom.backend import tape as backend
 from fdrom.base import InputError, MismatchError
 from fdrom.statement.constraints import Constraint
 from fdrom.statement.controls import Limit
+from fdrom.statement.priors import Prior
+from fdrom.statement.validate_priors import check_priors
 from fdrom.tape.agreement import CAUSES, allowed_error, hold_against_tape
 from fdrom.tape.blocks import Unreadable, refusal
 from fdrom.tape.callbacks import honour_callbacks
@@ -46,6 +48,7 @@ def from_pyadjoint(
     solver_parameters: dict[str, Any] | None = None,
     cross_check: bool = True,
     replay: bool | None = None,
+    prior: Prior | Sequence[Prior | None] | None = None,
 ) -> Problem:
     """A `Problem` on the tape's own states and controls. A bound serves all controls, or is a list with one for each.
 
@@ -56,10 +59,24 @@ def from_pyadjoint(
 
     With `cross_check`, a problem that was read is held against the tape's values, and a replay against the taped value
     and a difference.
+
+    A `prior` is as for a `Control`, and is given as a bound is. The tape's functional is then the misfit alone.
     """
     if not isinstance(replay, bool | None):
         raise InputError(f"`replay` must be True, False or None, not {replay!r}")
-    given = Given.of(reduced_functional, lower, upper, constraints)
+    problem = _imported(Given.of(reduced_functional, lower, upper, constraints), solver_parameters, cross_check, replay)
+    priors = prior if isinstance(prior, list | tuple) else [prior] * len(problem.controls)
+    if len(priors) != len(problem.controls):
+        raise InputError(f"a list of priors needs one entry for each of {', '.join(map(repr, problem.control_names))}")
+    for control, own in zip(problem.controls, priors, strict=True):
+        control.prior = own
+    check_priors(problem)
+    return problem
+
+
+def _imported(
+    given: Given, solver_parameters: dict[str, Any] | None, cross_check: bool, replay: bool | None
+) -> Problem:
     tape = taped = None
     if given.plain is not None:
         tape = Recording(

@@ -51,7 +51,7 @@ def test_the_scene_has_the_state_on_the_surface_and_the_shape_before_and_after(n
     shape = fdrom.ShapeControl(mesh, [as_vector([x[0], *[0] * (len(x) - 1)])], upper=1)
     residual = (u - 3 * x[0]) * TestFunction(u.function_space()) * dx
     problem = fdrom.Problem(residual, u, objective=-u * dx, controls=shape)
-    scene = scene_of(problem, finished(problem), problem.shown_states)
+    scene = scene_of(problem, finished(problem), problem.shown_states, [])
     ((label, values),) = scene.states
     assert label == "$heat^" and values == approx(3 * scene.tiles[..., 0], abs=1e-7)
     assert size(scene.tiles) == approx(MESHES[name][1]) and scene.start[..., 0] == approx(scene.tiles[..., 0] / 2)
@@ -70,7 +70,7 @@ def test_fields_have_the_users_names_in_pictures_and_in_paraview(tmp_path):
     w.subfunctions[1].rename("pressure")
     residual = inner(w - source * as_vector([3, 4, 1, 2]), TestFunction(space)) * dx
     problem = fdrom.Problem(residual, w, objective=(w[2] - 1) ** 2 * dx, controls=fdrom.Control(source))
-    scene = scene_of(problem, point := finished(problem), problem.shown_states)
+    scene = scene_of(problem, point := finished(problem), problem.shown_states, [])
     found = {name: values.mean() for name, values in scene.states + scene.controls}
     assert found == approx({"|velocity|": 5, "pressure": 1, "flow_2": 2, "source": 1}, rel=1e-5)
     assert list(pictures_of(scene, False)) == ["controls.png", "state.png"]

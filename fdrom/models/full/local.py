@@ -82,7 +82,7 @@ class Predicting:
             instant, sums = nearby(point, x, self._linear(x)(1))
             step = self.tangent(x - point.x)[0]
             error = indicator.of_one_instant(point.last, step, instant.residual)
-            return Estimate(sums.outputs(system) / point.scales, error)
+            return Estimate(sums.outputs(system, x) / point.scales, error)
         if not system.is_lifting_affine:
             return None
         outputs = self._outputs(x)
@@ -95,7 +95,7 @@ class Predicting:
         guide = self._linear(x)
         read_by = system.numbering.read_by
         instants = (system.instant(x, {k: guide(k) for k in (*read_by(n), n)}, n) for n in system.numbers)
-        return Sums.over(system, instants, self.point.adjoints).outputs(system)
+        return Sums.over(system, instants, self.point.adjoints).outputs(system, x)
 
 
 def nearby(point: FullPoint, x: Array, u: Array) -> tuple[Instant, Sums]:

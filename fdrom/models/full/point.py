@@ -76,7 +76,7 @@ class FullPoint:
 
     def _expand(self) -> None:
         whole, self.by_integrals, self.outer_hessian = self.system.outputs.expand(self.integrals)
-        self.outputs = self.time_integrals.joined(whole, self._stepwise)
+        self.outputs = self.time_integrals.joined(self.system.priors.added(whole, self.x), self._stepwise)
         if not np.isfinite(np.r_[self.outputs, self.by_integrals.ravel()]).all():
             faulty = np.flatnonzero(~np.isfinite(self.integrals)) // self.time_integrals.count
             where = f" in scenario {faulty[0]}" if self.system.scenarios and len(faulty) else ""
@@ -110,7 +110,9 @@ class FullPoint:
         """The `outputs`, without the smoothing of risk measures."""
         outputs = self.outputs.copy()
         if self.system.scenarios:
-            outputs[self.time_integrals.whole] = self.system.outputs.exact(self.integrals)
+            outputs[self.time_integrals.whole] = self.system.priors.added(
+                self.system.outputs.exact(self.integrals), self.x
+            )
         return outputs
 
     @property
@@ -172,12 +174,13 @@ class FullPoint:
         return self.step.with_adjoint(instant.values, self.system.free(adjoint))
 
     def outer_products(self, multipliers: Array, steps: Array) -> Array:
-        """What functions of several integrals, and a replay, add to the Hessian times a step or columns of steps."""
+        """What the priors, functions of integrals and a replay add to the Hessian times a step or columns of steps."""
+        products = self.system.priors.hessian_times(steps) / self.scales[0]
         if self.system.outputs.are_plain and not self.replayed:
-            return np.zeros(steps.shape)
+            return products
         gradients = self.integral_gradients
         weights = self.lagrange_weights(multipliers)[self.time_integrals.whole]
-        products = gradients.T @ self.outer_hessian(weights, self.system.controls.spread.dot(gradients, steps))
+        products += gradients.T @ self.outer_hessian(weights, self.system.controls.spread.dot(gradients, steps))
         return products + (self.replayed.hessian_times(self.factors(multipliers), steps) if self.replayed else 0.0)
 
     @property
@@ -249,6 +252,7 @@ class FullPoint:
         """Of the outputs, in the user's units."""
         by_controls = self.integral_gradients  # first, as the adjoints correct `by_integrals`
         gradients = self.by_integrals @ by_controls
+        gradients[0] += self.system.priors.gradient(self.x)
         if self.time_integrals.steps.size:
             shape = (self.time_integrals.size, len(self.x))
             gradients = matrix_of(shape, self._numbered_gradients(gradients), self.system.store)

@@ -39,13 +39,16 @@ def quadratic(point: FullPoint, first: FirstOrder, curvature: Array, metric: Arr
     scales = point.scales
     whole, by_integrals, outer_hessian = point.system.outputs.expand(first.integrals)
     outer = first.gradients.T @ outer_hessian(point.lagrange_weights(multipliers)[rows.whole], first.gradients)
-    inner = [(part + part.T) / 2 for part in curvature]
+    priors = point.system.priors
+    of_priors = priors.hessian_times(np.eye(len(first.x))) / scales[0]
+    inner = [(part + part.T) / 2 + of_priors for part in curvature]
     hessian = DenseHessian(*(part + outer for part in inner))
     if point.system.outputs.has_kinks:
         beyond = partial(_beyond_first_order, point, first, whole, by_integrals)
         hessian = CompositeHessian(hessian.matrix, hessian.gauss_newton, inner=DenseHessian(*inner), outer=beyond)
-    values = rows.joined(whole, first.stepwise) / scales
+    values = rows.joined(priors.added(whole, first.x), first.stepwise) / scales
     gradients = rows.joined(by_integrals @ first.gradients, first.step_gradients) / scales[:, None]
+    gradients[0] += priors.gradient(first.x) / scales[0]
     return Quadratic(first.x, values, gradients, hessian, DenseMetric(metric))
 
 

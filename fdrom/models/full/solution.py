@@ -35,10 +35,11 @@ class Sums:
         """The adjoint-weighted residuals take the states' errors out of them, to first order."""
         return system.time_integrals.integrals(self.summands) - total(system.comm, self.tested)
 
-    def outputs(self, system: Trajectory) -> Array:
+    def outputs(self, system: Trajectory, x: Array) -> Array:
         """The objective and the constraints."""
         rows = system.time_integrals
-        return rows.joined(system.outputs.expand(self.integrals(system))[0], self.summands[:, rows.each])
+        whole = system.priors.added(system.outputs.expand(self.integrals(system))[0], x)
+        return rows.joined(whole, self.summands[:, rows.each])
 
 
 class Adjoints(NamedTuple):

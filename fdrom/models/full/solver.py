@@ -137,6 +137,18 @@ class FullModel:
         solve = self._counted(x, lambda n: point.states[n] + changes[n][:, 0], tolerance)
         return FullPoint(self.context, solve, PRECISION.tight)
 
+    def far_from(self, point: FullPoint, x: Array, guide: Guide | None) -> FullPoint:
+        """A full solve at any distance, which nothing remembers. Without a `guide`, it starts from the point's."""
+        self.system.check_mesh(x)
+        known = point.states.__getitem__
+        try:
+            solve = self._counted(x, guide or known, PRECISION.loosest)
+        except SolveError as failure:
+            if self.system.step.is_linear:
+                raise
+            solve = self._in_parts(point.solve, x, known, PRECISION.loosest, failure)
+        return FullPoint(self.context, solve, PRECISION.loosest)
+
     def _counted(
         self,
         x: Array,

@@ -21,7 +21,7 @@ class _Pair(NamedTuple):
 
 
 class DirectHessian:
-    """The summands' second derivatives by each control, as they are in the last step.
+    """The summands' second derivatives by each control, as they are in the last step; and the priors'.
 
     `loads` are the factors on the summands, as (step, summand).
     """
@@ -30,6 +30,8 @@ class DirectHessian:
         system = point.system
         readers = system.controls.readers
         hats = {signal: signal.hats()[1:] for signal in readers}
+        self._priors = system.priors
+        self._scale = point.scales[0]
         self._instant_size = system.step.controls.size
         self._summands: list[tuple[Callable[[Array], Array], list[_Pair]]] = []
         for unit, factors in zip(np.eye(loads.shape[1]), loads.T, strict=True):
@@ -46,7 +48,7 @@ class DirectHessian:
     def times(self, columns: Array) -> Array:
         """Each knot of each pair is a step of one instant's controls. They share a product, and so its messages."""
         width = columns.shape[1]
-        products = np.zeros(columns.shape)
+        products = self._priors.hessian_times(columns) / self._scale
         for product, pairs in self._summands:
             ends = np.cumsum([0, *(len(pair.source.knots) for pair in pairs)])
             places = list(itertools.starmap(slice, itertools.pairwise(ends)))

@@ -97,7 +97,7 @@ class ReducedLocal(Predicting):
         if judged is None:
             return None
         visit, indicator = judged
-        whole = self.system.outputs.expand(visit.integrals)[0]
+        whole = self.system.priors.added(self.system.outputs.expand(visit.integrals)[0], x)
         values = point.time_integrals.joined(whole, visit.stepwise) / point.scales
         values[0] += self._secant_value(x)
         return Estimate(values, indicator)

@@ -148,7 +148,7 @@ def _modes(system: Trajectory, changes: Changes, most: int) -> Modes:
     measured = [np.zeros(length, bool) for length in system.lengths]
     error = 0.0
     for group in groups:
-        vectors, left_out = _pod(system, group, changes, instants, most)
+        vectors, left_out = pod_of(system, group, changes, instants, most)
         blocks[group.number].append(_traces_first(system, group, vectors))
         measured[group.number] |= group.measured
         error = max(error, np.sqrt(left_out))
@@ -166,9 +166,11 @@ def _squares(system: Trajectory, basis: Basis) -> Array:
     return total(system.comm, np.concatenate([(block**2).sum(axis=0) for block in basis.blocks]))
 
 
-def _pod(
+def pod_of(
     system: Trajectory, group: BasisBlock, changes: Changes, instants: list[int], most: int
 ) -> tuple[Array, float]:
+    """The modes of one group of fields, and the share of the energy that they leave out."""
+
     def snapshots(n: int) -> Array:
         return split(changes(n), system.lengths)[group.number] * group.rows[:, None]
 

@@ -1,0 +1,1 @@
+"""Error bars: `laplace` and `sample`, and what they return."""

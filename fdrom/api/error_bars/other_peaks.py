@@ -1,0 +1,59 @@
+"""A search for peaks of the posterior that the chains have missed. No diagnostic of the chains could show those."""
+
+from contextlib import suppress
+from copy import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from fdrom.api.driver import Optimization
+from fdrom.api.problem import Problem
+from fdrom.base import Array, Options, SolveError
+from fdrom.models.posterior.likelihood import Likelihood
+
+
+@dataclass(frozen=True)
+class Searching:
+    pairs: int = 2  # of opposite draws from the prior, so that a symmetry's other side is tried
+    steps: int = 30  # from each; a fit that takes more has no clear peak there
+    rise: float = 5.0  # of minus the log-posterior; a peak that much lower holds under 1 % of the weight
+    reached: float = 0.5  # the share of the way to a peak that some draw must have gone
+
+
+SEARCHING = Searching()
+
+
+def peaks(problem: Problem, likelihood: Likelihood, random: np.random.Generator) -> tuple[list[Array], int]:
+    """Controls about as likely as the optimum, from other starts; and the full solves that this has taken."""
+    system = likelihood.system
+    gaussian = likelihood.gaussian
+    centre = likelihood.centre
+    means = np.concatenate([part.normal.mean for part in gaussian.priors.parts])
+    changes = gaussian.noise.changes(random.standard_normal((len(means), SEARCHING.pairs))).T
+    highest = centre.objective + gaussian.priors.value(centre.x) + SEARCHING.rise
+    unwatched = copy(problem)
+    unwatched.watchers = []
+    found = []
+    solves = 0
+    for change in (*changes, *-changes):
+        system.install(centre.u, likelihood.limits.clip(means + change))
+        search = Optimization(unwatched, None, "auto", Options(max_iterations=SEARCHING.steps, cross_check=False))
+        search.is_logged = False
+        with suppress(SolveError):
+            result = search.run(None)
+            solves += result.counts.full_solves
+            if result.objective <= highest:
+                groups = system.controls.groups
+                entries = np.split(result.controls, np.cumsum([group.control.size for group in groups]))
+                found.append(np.concatenate([group.own(own) for group, own in zip(groups, entries, strict=False)]))
+    return found, solves
+
+
+def is_missed(likelihood: Likelihood, peak: Array, draws: Array) -> bool:
+    """Whether none of these rows of controls goes toward it, in the metric of Laplace's Gaussian."""
+    gaussian = likelihood.gaussian
+    way = peak - gaussian.centre
+    direction = gaussian.precision_times(way)
+    return bool(
+        way @ direction > 1 and ((draws - gaussian.centre) @ direction).max() < SEARCHING.reached * way @ direction
+    )

@@ -1,0 +1,1 @@
+"""The priors of the controls, as Gaussians with sparse matrices."""

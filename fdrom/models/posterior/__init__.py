@@ -1,0 +1,1 @@
+"""The posterior of the controls: Laplace's Gaussian, and Markov chains that start from it."""

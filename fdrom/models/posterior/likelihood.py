@@ -1,0 +1,91 @@
+"""The full model about the most likely controls: the posterior's density, and Laplace's Gaussian for it."""
+
+from typing import TypeVar
+
+import numpy as np
+
+from fdrom.assembly.priors.joint import Priors, WhiteNoise
+from fdrom.base import Array, Options, SolveError
+from fdrom.models.full.differences import along
+from fdrom.models.full.hessian import ExactHessian
+from fdrom.models.full.point import FullPoint
+from fdrom.models.full.scaling import for_differences
+from fdrom.models.full.solver import FullModel
+from fdrom.models.posterior.gaussian import Departures, LowRankGaussian
+from fdrom.models.posterior.spectrum import spectrum
+from fdrom.optimize.limits import Limits
+from fdrom.pde.trajectory import Guide, Trajectory
+
+T = TypeVar("T")
+
+
+class Likelihood:
+    """The `system` has no priors, so its objective is minus the log-likelihood. `centre` is at the present controls.
+
+    The *excess* of a departure is how far minus the posterior's logarithm lies above that of the `gaussian`. It is
+    infinite outside the limits. `failures` counts the controls at which the equations could not be solved.
+    """
+
+    def __init__(self, system: Trajectory, random: np.random.Generator) -> None:
+        self.system = system
+        self.model = FullModel(system, every_gradient=True)
+        self.centre = self.model.start()
+        self.limits = Limits(system.controls.lower, system.controls.upper, *system.constraint_bounds)
+        self.failures = 0
+        self.gaussian = self._gaussian(Priors(system.problem, system.controls), random)
+
+    def agreed(self, value: T) -> T:
+        """Ranks on unlike processors may differ in the last bit, and must still take the same way."""
+        return self.system.members.from_first(self.system.comm.bcast(value) if self.system.comm.size > 1 else value)
+
+    def _gaussian(self, priors: Priors, random: np.random.Generator) -> LowRankGaussian:
+        point = self.centre
+        system = self.system
+        noise = WhiteNoise(priors)
+        no_multipliers = np.zeros(len(point.outputs) - 1)
+        scaling, _ = for_differences(point, self.limits, dense=False)
+        natural = np.minimum(scaling.step_scales, np.sqrt(noise.variances))
+        hessian = ExactHessian(point, no_multipliers, natural * along(point, natural, no_multipliers).share)
+
+        def products(columns: Array) -> Array:
+            return noise.gradients(hessian.sweep(noise.changes(columns)).products)
+
+        apart = np.zeros(len(point.x), bool)
+        for group in system.controls.groups:
+            apart[group.at] = group.size <= Options().dense_limit
+        return LowRankGaussian(point.x, priors, spectrum(products, apart, random, self.agreed))
+
+    @property
+    def distance(self) -> float:
+        """The length of Newton's step to the optimum, in deviations."""
+        gradient = self.centre.gradients[0] + self.gaussian.priors.gradient(self.centre.x)
+        return self.agreed(self.gaussian.deviation_along(gradient))
+
+    def controls(self, departures: Departures) -> tuple[Array, Array]:
+        """As rows; and which of those are within their bounds."""
+        rows = self.centre.x + departures.changes
+        return rows, self.agreed(np.all((rows >= self.limits.lower) & (rows <= self.limits.upper), axis=1))
+
+    def solved(self, x: Array, guide: Guide | None = None) -> FullPoint | None:
+        try:
+            return self.model.far_from(self.centre, x, guide)
+        except SolveError:
+            self.failures += 1
+            return None
+
+    def excesses(self, departures: Departures, misfits: Array) -> Array:
+        """From minus the log-likelihood at each."""
+        return misfits - self.centre.outputs[0] - self.gaussian.misfits(departures)
+
+    def points(self, departures: Departures, guides: list[Guide | None] | None = None) -> list[FullPoint | None]:
+        """A full solve for each. None outside the limits, and where it fails."""
+        rows, are_inside = self.controls(departures)
+        found = []
+        for x, is_inside, guide in zip(rows, are_inside, guides or [None] * len(rows), strict=True):
+            point = self.solved(x, guide) if is_inside else None
+            found.append(None if point is None or self.limits.excess(point.outputs).any() else point)
+        return found
+
+
+def misfits_of(points: list[FullPoint | None]) -> Array:
+    return np.array([np.inf if point is None else point.exact_outputs[0] for point in points])
