@@ -11,6 +11,7 @@ from firedrake import *
 from sensed_plate import sensed_plate
 
 import fdrom
+from fdrom.models.posterior import ridge
 from scenarios import LU
 
 
@@ -68,7 +69,13 @@ def against_the_full_model(cells: int, count: int, repeats: int) -> None:
     fdrom.laplace(plate.problem).predict(plate.flux)  # to compile the forms
     rows = []
     rates = []
-    for model, draws in (("auto", count), ("full", 10 * count)):
+    usual = ridge.BENDING
+    for name, model, bending, draws in (
+        ("the default", "auto", usual, count),
+        ("the same on the full model", "full", usual, 2 * count),
+        ("that without bends", "full", ridge.Bending(most=0), 6 * count),
+    ):
+        ridge.BENDING = bending
         runs = [
             fdrom.sample(plate.problem, draws, outputs={"flux": plate.flux}, model=model, seed=seed)
             for seed in range(repeats)
@@ -78,7 +85,7 @@ def against_the_full_model(cells: int, count: int, repeats: int) -> None:
         fluxes = np.array([run.outputs["flux"] for run in runs])
         rows.append(
             [
-                model,
+                name,
                 f"{repeats} × {draws:,}",
                 f"{fluxes.mean():.3f} ± {fluxes.std():.3f}",
                 f"{size:.0f}",
@@ -88,7 +95,8 @@ def against_the_full_model(cells: int, count: int, repeats: int) -> None:
             ]
         )
         print(*rows[-1], flush=True)
-    header = ["model", "draws", "flux", "effective size", "full solves for each", "a second", "ours over it"]
+    ridge.BENDING = usual
+    header = ["chain", "draws", "flux", "effective size", "full solves for each", "a second", "ours over it"]
     show("sample, with its warm-up", header, rows)
 
 
@@ -106,7 +114,7 @@ if __name__ == "__main__":
     parts = ["laplace", "sample", "mesh"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cells", type=int, default=64)
-    parser.add_argument("--draws", type=int, default=2000)
+    parser.add_argument("--draws", type=int, default=4000)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     given = parser.parse_args()

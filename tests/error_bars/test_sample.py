@@ -56,6 +56,23 @@ def test_a_wrong_reduced_model_does_not_bias_the_draws(monkeypatch):
     agrees_with_quadrature(case, draws)
 
 
+def test_a_thin_ridge_that_curves_far_from_the_gaussian_is_followed():
+    """One exact reading fixes a - Σ bᵢ². So a is χ², with the mean 5, though the optimum has it at zero."""
+    V = FunctionSpace(UnitIntervalMesh(2), "CG", 1)
+    u, a, b = Function(V), Constant(0.0, name="a"), Constant(np.zeros(5), name="b")
+    problem = fdrom.Problem(
+        (u - a + dot(b, b)) * TestFunction(V) * dx,
+        u,
+        objective=(u / 0.01) ** 2 / 2 * dx,
+        controls=[fdrom.Control(a, prior=fdrom.Gaussian(0, 1000)), fdrom.Control(b, prior=fdrom.Gaussian(0, 1))],
+    )
+    fdrom.minimize(problem)
+    assert not fdrom.laplace(problem).reliable
+    draws = fdrom.sample(problem, 1000)
+    assert draws.reliable and draws.effective_size("a") > 400
+    assert draws.mean(a) == approx(5, abs=3 * draws.error("a")) and draws.deviation(a) == approx(10**0.5, rel=0.12)
+
+
 def test_a_bound_cuts_the_posterior_off():
     case = fitted(rod(upper=0.1))
     draws = fdrom.sample(case.problem, 3000, outputs={"middle": case.middle})

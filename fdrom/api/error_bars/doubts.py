@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdrom.base import InputError
-from fdrom.models.posterior.likelihood import Likelihood, misfits_of
+from fdrom.models.posterior.likelihood import Likelihood
 from fdrom.models.posterior.spectrum import LANCZOS
 
 
@@ -75,11 +75,8 @@ def doubts_of_the_gaussian(likelihood: Likelihood, random: np.random.Generator) 
         doubts.append(f"The data fix more than the {LANCZOS.most:,} directions that were found; the bars are too wide.")
     noise = random.standard_normal((DOUBTING.draws // 2, len(gaussian.centre)))
     failures = likelihood.failures
-    errors = []
-    for row in (*noise, *-noise):
-        departures = gaussian.drawn(row[None])
-        errors += list(likelihood.excesses(departures, misfits_of(likelihood.points(departures))))
-    known = np.array(errors)[np.isfinite(errors)]
+    errors = likelihood.solved_excesses(gaussian.drawn(np.vstack([noise, -noise])))
+    known = errors[np.isfinite(errors)]
     error = np.hypot(known.std(), known.mean() / 2) if len(known) else 0.0
     if failed := likelihood.failures - failures:
         cause = f"the equations cannot be solved at {failed} of {DOUBTING.draws} of its draws"

@@ -25,6 +25,7 @@ class Trust:
 
     r_hat: float = 1.05
     effective_size: int = 100
+    excess: float = 1.0  # within such a range, the proposals are draws from nearly the posterior
 
 
 TRUST = Trust()
@@ -85,8 +86,13 @@ class Draws:
         return self._diagnosed("mcse", name)
 
     def _unmixed(self) -> list[str]:
-        """An output may be constant, but chains that have never moved have not mixed."""
-        names = [name for name, own in self._series.items() if np.ptp(own) > 0 or name not in self.outputs]
+        """An output may be constant, but chains that have never moved have not mixed.
+
+        The last series is the excess, which shows a slow drift into a tail first. It may be round-off alone.
+        """
+        *names, excess = self._series
+        names = [name for name in names if np.ptp(self._series[name]) > 0 or name not in self.outputs]
+        names += [excess] * bool(np.ptp(self._series[excess]) > TRUST.excess)
         r_hats = np.nan_to_num([self.r_hat(name) for name in names], nan=np.inf, posinf=np.inf)
         sizes = np.nan_to_num([self.effective_size(name) for name in names])
         if r_hats.max() > TRUST.r_hat:

@@ -50,10 +50,8 @@ def peaks(problem: Problem, likelihood: Likelihood, random: np.random.Generator)
 
 
 def is_missed(likelihood: Likelihood, peak: Array, draws: Array) -> bool:
-    """Whether none of these rows of controls goes toward it, in the metric of Laplace's Gaussian."""
+    """Whether no draw goes toward it, in the metric of Laplace's Gaussian. They are (chain, draw, control)."""
     gaussian = likelihood.gaussian
-    way = peak - gaussian.centre
-    direction = gaussian.precision_times(way)
-    return bool(
-        way @ direction > 1 and ((draws - gaussian.centre) @ direction).max() < SEARCHING.reached * way @ direction
-    )
+    (way,) = gaussian.noise_of((peak - gaussian.centre)[None])
+    reached = ((gaussian.noise_of(chain - gaussian.centre) @ way).max() for chain in draws)
+    return bool(way @ way > 1 and max(reached) < SEARCHING.reached * way @ way)

@@ -148,7 +148,7 @@ class Sampling:
 
     def _start(self, warm: WarmUp) -> Stored:
         likelihood = self.likelihood
-        record = Record.empty(warm.departures.changes, self.draws, len(self.outputs) + len(self._numbers()) + 1)
+        record = Record.empty(warm.departures.changes, self.draws, len(self.outputs) + len(self._numbers()) + 2)
         return Stored(0, likelihood.centre.x, np.zeros(0), record, dict(likelihood.system.counts), 0)
 
     def _advance(self, sampler: Sampler, stored: Stored, file: ChainFile | None) -> Stored:
@@ -180,7 +180,7 @@ class Sampling:
                         changes = positions.departures.changes
                         outputs = exact.outputs[:, rows]
                         numbers = [outputs[:, 1:], likelihood.centre.x[places] + changes[:, places], -outputs[:, :1]]
-                        record.add(number, changes - shift, np.hstack(numbers))
+                        record.add(number, changes - shift, np.column_stack([*numbers, exact.excesses]))
                 spent = sum(self.members.merged([system.counts - counts]), Counter(stored.counts))
                 failed = stored.failures + int(self.members.total(likelihood.failures - failures))
                 densities = np.zeros(self.chains)
@@ -193,7 +193,7 @@ class Sampling:
         return latest
 
     def _at(self, sampler: Sampler, changes: Array) -> tuple[Positions, Exact]:
-        positions = sampler.positions(self.likelihood.gaussian.departures(changes))
+        positions = sampler.positions(sampler.ridge.drawn(sampler.ridge.noise_of(changes)))
         return positions, sampler.exact(positions.departures, positions.guides, np.ones(len(changes), bool))
 
     def _densities(self, positions: Positions, exact: Exact) -> Array:
@@ -205,11 +205,11 @@ class Sampling:
     def _result(self, stored: Stored) -> Draws:
         likelihood = self.likelihood
         record = stored.record
-        names = distinct([*self.outputs, *(name for name, _ in self._numbers()), "log-likelihood"])
+        names = distinct([*self.outputs, *(name for name, _ in self._numbers()), "log-likelihood", "excess"])
         found, solves = peaks(self.problem, likelihood, self._random(PEAKS))
         seconds = likelihood.system.counters.seconds
         draws = Draws(record, names, self.outputs, stored.centre, self.by_control)
-        kept = stored.centre + np.concatenate(record.kept)
+        kept = stored.centre + record.kept
         if any(is_missed(likelihood, peak, kept) for peak in found):
             draws.doubts.append(
                 "The posterior has another peak, which the chains have not reached, so these bars hold for one peak"

@@ -1,11 +1,11 @@
 """Markov chains that leave the true posterior as it is, and take their steps side by side.
 
-A step is the preconditioned Crank-Nicolson one about Laplace's Gaussian (Pinski and others, 2015), whose acceptance
-does not fall on finer meshes. A run of steps on the reduced model is one proposal, which a full solve accepts or
-rejects (Christen and Fox, 2005; Liu, 2001).
+A step is the preconditioned Crank-Nicolson one (Pinski and others, 2015) in the noise of the bent Gaussian. Its
+acceptance does not fall on finer meshes. A run of steps on the reduced model is one proposal, which a full solve
+accepts or rejects (Christen and Fox, 2005; Liu, 2001).
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from fdrom.base import Array
 from fdrom.models.posterior.gaussian import Departures
 from fdrom.models.posterior.likelihood import Likelihood, misfits_of
 from fdrom.models.posterior.reduced_likelihood import ReducedLikelihood
+from fdrom.models.posterior.ridge import Ridge
 from fdrom.pde.trajectory import Guide
 
 
@@ -23,7 +24,6 @@ class Stepping:
     # One is drawn for each step, as no one length suits both the peak and the tails.
     factors: tuple[float, ...] = (0.2, 0.4, 0.7, 0.7, 1.0, 1.0, 1.0, 1.4, 1.4, 2.8)
     direct: int = 16  # one draw in so many is a step on the full model, which reaches what the reduced one shuts out
-    columns: int = 64  # of noise that become draws together, which is enough for products to run at full speed
 
 
 STEPPING = Stepping()
@@ -45,8 +45,8 @@ class Positions(NamedTuple):
 class Chance(NamedTuple):
     """The random part of one step of each chain."""
 
-    fresh: Departures
-    factors: Array
+    noise: Array
+    kept_shares: Array  # of the present noise, in the proposal
     thresholds: Array
 
 
@@ -66,6 +66,7 @@ class Sampler:
     """A step has the usual `length`, which is one for an independent draw. A run has so many `steps`."""
 
     likelihood: Likelihood
+    ridge: Ridge
     reduced: ReducedLikelihood | None = None
     length: float = 1.0
     steps: int = 1
@@ -93,35 +94,22 @@ class Sampler:
             outputs[place] = np.inf if point is None else point.exact_outputs
         return Exact(self.likelihood.excesses(departures, outputs[:, 0]), outputs)
 
-    def moves(self, generators: Sequence[np.random.Generator], count: int) -> Iterator[Chance]:
+    def chance(self, generators: Sequence[np.random.Generator]) -> Chance:
         """Each chain has its own generator, so its way does not depend on the others."""
-        gaussian = self.likelihood.gaussian
-        width = len(generators)
-        factors = np.array([random.choice(STEPPING.factors, count) for random in generators]).T
-        thresholds = np.array([random.standard_exponential(count) for random in generators]).T
-        together = max(STEPPING.columns // width, 1)
-        for first in range(0, count, together):
-            steps = range(first, min(first + together, count))
-            with self.likelihood.system.counters.doing("proposals"):
-                noise = np.empty((len(steps) * width, len(gaussian.centre)))
-                for row, random in zip(noise, [*generators] * len(steps), strict=True):
-                    random.standard_normal(out=row)
-                fresh = gaussian.drawn(noise)
-            for place, step in enumerate(steps):
-                yield Chance(fresh.rows(slice(place * width, (place + 1) * width)), factors[step], thresholds[step])
+        noise = np.array([random.standard_normal(len(self.likelihood.centre.x)) for random in generators])
+        factors = np.array([STEPPING.factors[random.integers(len(STEPPING.factors))] for random in generators])
+        thresholds = np.array([random.standard_exponential() for random in generators])
+        return Chance(noise, np.sqrt(1 - np.minimum(self.length * factors, 1.0) ** 2), thresholds)
 
-    def kept_shares(self, move: Chance) -> Array:
-        """Of the present departures, in the proposals."""
-        return np.sqrt(1 - np.minimum(self.length * move.factors, 1.0) ** 2)
+    def proposals(self, departures: Departures, chance: Chance) -> Departures:
+        kept = chance.kept_shares[:, None]
+        with self.likelihood.system.counters.doing("proposals"):
+            return self.ridge.drawn(kept * departures.noise + np.sqrt(1 - kept**2) * chance.noise)
 
-    def proposals(self, departures: Departures, move: Chance) -> Departures:
-        kept = self.kept_shares(move)
-        return departures.mixed(kept, move.fresh, np.sqrt(1 - kept**2))
-
-    def step(self, positions: Positions, move: Chance) -> tuple[Positions, Array]:
+    def step(self, positions: Positions, chance: Chance) -> tuple[Positions, Array]:
         """With which chains have moved."""
-        proposed = self.positions(self.proposals(positions.departures, move))
-        have_moved = self.likelihood.agreed(proposed.excesses < positions.excesses + move.thresholds)
+        proposed = self.positions(self.proposals(positions.departures, chance))
+        have_moved = self.likelihood.agreed(proposed.excesses < positions.excesses + chance.thresholds)
         return positions.replaced(have_moved, proposed), have_moved
 
     def draw(
@@ -132,8 +120,8 @@ class Sampler:
             return self._direct(positions, exact, generators)
         proposed = positions
         have_moved = np.zeros(len(generators), bool)
-        for move in self.moves(generators, self.steps):
-            proposed, moved = self.step(proposed, move)
+        for _ in range(self.steps):
+            proposed, moved = self.step(proposed, self.chance(generators))
             have_moved |= moved
         there = self.exact(proposed.departures, proposed.guides, have_moved)
         thresholds = np.array([random.standard_exponential() for random in generators])
@@ -144,10 +132,10 @@ class Sampler:
     def _direct(
         self, positions: Positions, exact: Exact, generators: Sequence[np.random.Generator]
     ) -> tuple[Positions, Exact]:
-        (move,) = self.moves(generators, 1)
-        departures = self.proposals(positions.departures, move)
+        chance = self.chance(generators)
+        departures = self.proposals(positions.departures, chance)
         no_guides: list[Guide | None] = [None] * len(generators)
         there = self.exact(departures, no_guides, np.ones(len(generators), bool))
-        are_accepted = self.likelihood.agreed(there.excesses < exact.excesses + move.thresholds)
+        are_accepted = self.likelihood.agreed(there.excesses < exact.excesses + chance.thresholds)
         proposed = self.positions(departures) if self.reduced else Positions(departures, there.excesses, no_guides)
         return positions.replaced(are_accepted, proposed), exact.replaced(are_accepted, there)

@@ -13,24 +13,20 @@ from fdrom.models.posterior.spectrum import Spectrum
 
 
 class Departures(NamedTuple):
-    """Rows of changes of the controls from the centre, each with the linear functions of it that its density needs.
+    """Rows of changes of the controls from the centre, with the white noise that gives each.
 
-    `informed` are the coordinates in the spectrum's basis. A linear mixture of departures is one too.
+    Its offset is the rise in minus the log-prior, less that in minus the log-density of the noise.
     """
 
+    noise: Array
     changes: Array
-    informed: Array
-    along_the_prior: Array
-
-    def mixed(self, own: Array, other: "Departures", others: Array) -> "Departures":
-        """With a factor for each row of both."""
-        return Departures(*(own[:, None] * a + others[:, None] * b for a, b in zip(self, other, strict=True)))
+    offsets: Array
 
     def rows(self, chosen: Array | slice) -> "Departures":
         return Departures(*(own[chosen] for own in self))
 
     def replaced(self, is_chosen: Array, other: "Departures") -> "Departures":
-        return Departures(*(np.where(is_chosen[:, None], b, a) for a, b in zip(self, other, strict=True)))
+        return Departures(*(np.where(is_chosen, b.T, a.T).T for a, b in zip(self, other, strict=True)))
 
 
 class LowRankGaussian:
@@ -45,6 +41,7 @@ class LowRankGaussian:
         self._prior_gradient = self.noise.gradients(priors.gradient(centre))
         eigenvalues, vectors = np.linalg.eigh(spectrum.matrix)
         self.eigenvalues = eigenvalues[::-1]
+        self._eigenvectors = vectors[:, ::-1]
         identity = np.eye(len(eigenvalues))
         # Unlike eigenvectors, Cholesky's factor loses nothing where one prior is far wider than the others.
         try:
@@ -72,37 +69,30 @@ class LowRankGaussian:
 
     def deviation_along(self, gradient: Array) -> float:
         """That of a linear function of the controls."""
-        whitened = self.noise.gradients(gradient)
-        informed = whitened @ self._basis
-        rest = whitened - self._basis @ informed
-        return float(np.hypot(np.linalg.norm(rest), np.linalg.norm(informed @ self._shrinking)))
+        return float(np.linalg.norm(self.by_noise(gradient[:, None])))
 
-    def precision_times(self, change: Array) -> Array:
-        informed = self.departures(change[None]).informed[0]
-        of_the_data = self.noise.changes(self._basis @ (self.spectrum.matrix @ informed))
-        return self.priors.hessian_times(change + of_the_data)
+    def _within_the_basis(self, matrix: Array, columns: Array) -> Array:
+        """The matrix acts on the columns' coordinates in the basis, and the rest of them stays."""
+        own = self._basis.T @ columns
+        return (columns - self._basis @ own) + self._basis @ (matrix @ own)  # in this order for very wide priors
 
     def drawn(self, noise: Array) -> Departures:
         """From rows of white noise."""
-        own = noise @ self._basis
-        informed = own @ self._shrinking.T
-        whitened = noise + (informed - own) @ self._basis.T
-        changes = np.ascontiguousarray(self.noise.changes(whitened.T).T)
-        return Departures(changes, informed, whitened @ self._prior_gradient[:, None])
+        whitened = self._within_the_basis(self._shrinking, noise.T)
+        changes = np.ascontiguousarray(self.noise.changes(whitened).T)
+        squares = np.einsum("ij,ij->j", whitened + noise.T, whitened - noise.T)
+        return Departures(noise, changes, self._prior_gradient @ whitened + squares / 2)
 
-    def excess_gradients(self, departures: Departures, gradients: Array) -> Array:
-        """By the noise of `drawn`, those of the true misfits less its own. The true `gradients` are by the controls."""
-        whitened = self.noise.gradients(gradients.T).T + self._prior_gradient
-        own = whitened @ self._basis
-        informed = (own - departures.informed @ self.spectrum.matrix) @ self._shrinking
-        return whitened + (informed - own) @ self._basis.T
+    def noise_of(self, changes: Array) -> Array:
+        """That from which `drawn` gives these rows."""
+        return self._within_the_basis(self._factor, self.noise.gradients(self.priors.hessian_times(changes.T))).T
 
-    def departures(self, changes: Array) -> Departures:
-        whitened = self.noise.gradients(self.priors.hessian_times(changes.T)).T
-        return Departures(changes, whitened @ self._basis, whitened @ self._prior_gradient[:, None])
+    def by_noise(self, gradients: Array) -> Array:
+        """From columns of gradients by the controls."""
+        return self._within_the_basis(self._shrinking.T, self.noise.gradients(gradients))
 
-    def misfits(self, departures: Departures) -> Array:
-        """The changes in minus the log-likelihood with which this Gaussian would be the posterior."""
-        informed = departures.informed
-        curved = np.einsum("ij,ij->i", informed @ self.spectrum.matrix, informed) / 2
-        return curved - departures.along_the_prior[:, 0]
+    def best_fixed(self, most: int) -> Array:
+        """Orthonormal columns of noise, for the leading directions that the data fix better than the prior."""
+        count = min(int(np.count_nonzero(self.eigenvalues > 1)), most, len(self.centre) - 1)
+        columns = np.linalg.qr(self._basis @ (self._factor @ self._eigenvectors[:, :count]))[0]
+        return columns * np.sign(columns[np.abs(columns).argmax(axis=0), np.arange(count)])

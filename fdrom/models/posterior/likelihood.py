@@ -1,5 +1,7 @@
 """The full model about the most likely controls: the posterior's density, and Laplace's Gaussian for it."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -22,7 +24,7 @@ T = TypeVar("T")
 class Likelihood:
     """The `system` has no priors, so its objective is minus the log-likelihood. `centre` is at the present controls.
 
-    The *excess* of a departure is how far minus the posterior's logarithm lies above that of the `gaussian`. It is
+    The *excess* of a departure is how far minus the posterior's logarithm lies above that of its proposal. It is
     infinite outside the limits. `failures` counts the controls at which the equations could not be solved.
     """
 
@@ -32,28 +34,37 @@ class Likelihood:
         self.centre = self.model.start()
         self.limits = Limits(system.controls.lower, system.controls.upper, *system.constraint_bounds)
         self.failures = 0
-        self.gaussian = self._gaussian(Priors(system.problem, system.controls), random)
+        self._priors = Priors(system.problem, system.controls)
+        self._noise = WhiteNoise(self._priors)
+        self.gaussian = self._gaussian(random)
 
     def agreed(self, value: T) -> T:
         """Ranks on unlike processors may differ in the last bit, and must still take the same way."""
         return self.system.members.from_first(self.system.comm.bcast(value) if self.system.comm.size > 1 else value)
 
-    def _gaussian(self, priors: Priors, random: np.random.Generator) -> LowRankGaussian:
-        point = self.centre
-        system = self.system
-        noise = WhiteNoise(priors)
+    def hessian_at(self, point: FullPoint) -> Callable[[Array], Array]:
+        """Multiplies columns by that of minus the log-likelihood."""
         no_multipliers = np.zeros(len(point.outputs) - 1)
-        scaling, _ = for_differences(point, self.limits, dense=False)
-        natural = np.minimum(scaling.step_scales, np.sqrt(noise.variances))
-        hessian = ExactHessian(point, no_multipliers, natural * along(point, natural, no_multipliers).share)
+        hessian = ExactHessian(point, no_multipliers, self._steps * along(point, self._steps, no_multipliers).share)
+        return lambda columns: hessian.sweep(columns).products
+
+    @cached_property
+    def _steps(self) -> Array:
+        """A natural one for each control."""
+        scaling, _ = for_differences(self.centre, self.limits, dense=False)
+        return np.minimum(scaling.step_scales, np.sqrt(self._noise.variances))
+
+    def _gaussian(self, random: np.random.Generator) -> LowRankGaussian:
+        x = self.centre.x
+        hessian = self.hessian_at(self.centre)
 
         def products(columns: Array) -> Array:
-            return noise.gradients(hessian.sweep(noise.changes(columns)).products)
+            return self._noise.gradients(hessian(self._noise.changes(columns)))
 
-        apart = np.zeros(len(point.x), bool)
-        for group in system.controls.groups:
+        apart = np.zeros(len(x), bool)
+        for group in self.system.controls.groups:
             apart[group.at] = group.size <= Options().dense_limit
-        return LowRankGaussian(point.x, priors, spectrum(products, apart, random, self.agreed))
+        return LowRankGaussian(x, self._priors, spectrum(products, apart, random, self.agreed))
 
     @property
     def distance(self) -> float:
@@ -75,7 +86,14 @@ class Likelihood:
 
     def excesses(self, departures: Departures, misfits: Array) -> Array:
         """From minus the log-likelihood at each."""
-        return misfits - self.centre.outputs[0] - self.gaussian.misfits(departures)
+        return misfits - self.centre.outputs[0] + departures.offsets
+
+    def solved_excesses(self, departures: Departures) -> Array:
+        """From full solves, of which only one is held at a time."""
+        rows = range(len(departures.changes))
+        return self.excesses(
+            departures, np.concatenate([misfits_of(self.points(departures.rows(slice(row, row + 1)))) for row in rows])
+        )
 
     def points(self, departures: Departures, guides: list[Guide | None] | None = None) -> list[FullPoint | None]:
         """A full solve for each. None outside the limits, and where it fails."""

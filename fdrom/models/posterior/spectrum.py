@@ -34,7 +34,11 @@ class Spectrum(NamedTuple):
 
 
 def spectrum(
-    products: Callable[[Array], Array], apart: Array, random: np.random.Generator, agreed: Callable[[Any], Any]
+    products: Callable[[Array], Array],
+    apart: Array,
+    random: np.random.Generator,
+    agreed: Callable[[Any], Any],
+    most: int = LANCZOS.most,
 ) -> Spectrum:
     """The entries that are marked `apart` get a vector each, so that no round-off of the others reaches them.
 
@@ -60,7 +64,7 @@ def spectrum(
         new = agreed(_new_directions(rest, basis)) if quiet != 1 else basis[:, :0]
         if len(matrix) == size or quiet == 3 or (quiet == 2 and not new.size):
             return Spectrum(basis, matrix, True)
-        if len(matrix) >= LANCZOS.most:
+        if len(matrix) >= most:
             return Spectrum(basis, matrix, False)
         if not new.size:
             new = agreed(_new_directions(random.standard_normal((size, LANCZOS.check)), basis))
