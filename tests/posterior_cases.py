@@ -248,3 +248,48 @@ def rod(reading=0.15, noise=0.02, comm=COMM_WORLD, **bounds):
 
     middle = sensors(u) * sensors.dx
     return SimpleNamespace(**locals())
+
+
+def saturating():
+    """A Robin coefficient, whose reading 1 / (1 + h) no longer changes once it is large. With the exact moments."""
+    mesh = UnitIntervalMesh(4)
+    V = FunctionSpace(mesh, "CG", 1)
+    u, v, a = Function(V), TestFunction(V), Constant(3.0, name="a")
+    problem = fdrom.Problem(
+        u.dx(0) * v.dx(0) * dx + exp(a) * u * v * ds(2),
+        u,
+        bcs=DirichletBC(V, 1, 1),
+        objective=((u - 0.1) / 0.035) ** 2 / 2 * ds(2),
+        controls=fdrom.Control(a, prior=fdrom.Gaussian(3, 5)),
+    )
+    values = np.linspace(-5, 30, 7000)
+    return problem, moments(values, ((1 / (1 + np.exp(values)) - 0.1) / 0.035) ** 2 / 2 + ((values - 3) / 5) ** 2 / 2)
+
+
+def funnel():
+    """A source field and a log-conductivity `a`, whose exact moments follow as the field integrates out."""
+    mesh = UnitSquareMesh(8, 8)
+    V, random = FunctionSpace(mesh, "CG", 1), np.random.default_rng(1)
+    u, v, m, a = Function(V), TestFunction(V), Function(V), Constant(0.0, name="a")
+    F, bc = (exp(a) * inner(grad(u), grad(v)) - m * v) * dx, DirichletBC(V, 0, "on_boundary")
+    sensors, form = fdrom.Sensors(mesh, random.uniform(0.1, 0.9, (40, 2))), (m**2 + 0.05 * grad(m) ** 2) / 2 * dx
+    columns = []
+    for column in np.linalg.cholesky(inverse_hessian_of(form, m)).T:
+        m.dat.data[:] = column
+        solve(F == 0, u, bc)
+        columns.append(sensors.values(u))
+    m.assign(0)
+    data = random.normal(size=V.dim()) @ columns + random.normal(0, 5e-4, 40)
+    misfit = ((sensors(u) - sensors.data(data)) / 5e-4) ** 2 / 2 * sensors.dx
+    controls = [fdrom.Control(m, prior=form), fdrom.Control(a, prior=fdrom.Gaussian(0, 0.05))]
+    _, sizes, turn = np.linalg.svd(columns, full_matrices=False)
+    values = np.linspace(-1, 1, 2001)
+    variances = np.outer(np.exp(-2 * values), sizes**2) + 5e-4**2
+    rises = ((turn @ data) ** 2 / variances + np.log(variances)).sum(axis=1) / 2 + (values / 0.05) ** 2 / 2
+    return fdrom.Problem(F, u, bcs=bc, objective=misfit, controls=controls), moments(values, rises)
+
+
+def moments(values, rises):
+    weights = np.exp(rises.min() - rises)
+    mean = np.average(values, weights=weights)
+    return mean, np.sqrt(np.average((values - mean) ** 2, weights=weights))

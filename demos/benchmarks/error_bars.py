@@ -11,7 +11,7 @@ from firedrake import *
 from sensed_plate import sensed_plate
 
 import fdrom
-from fdrom.models.posterior import ridge
+from fdrom.models.posterior import shaping
 from scenarios import LU
 
 
@@ -69,13 +69,13 @@ def against_the_full_model(cells: int, count: int, repeats: int) -> None:
     fdrom.laplace(plate.problem).predict(plate.flux)  # to compile the forms
     rows = []
     rates = []
-    usual = ridge.BENDING
-    for name, model, bending, draws in (
+    usual = shaping.SHAPING
+    for name, model, settings, draws in (
         ("the default", "auto", usual, count),
         ("the same on the full model", "full", usual, 2 * count),
-        ("that without bends", "full", ridge.Bending(most=0), 6 * count),
+        ("that from Laplace's own Gaussian", "full", shaping.Shaping(bends=0, shifts=0), 5 * count),
     ):
-        ridge.BENDING = bending
+        shaping.SHAPING = settings
         runs = [
             fdrom.sample(plate.problem, draws, outputs={"flux": plate.flux}, model=model, seed=seed)
             for seed in range(repeats)
@@ -95,7 +95,7 @@ def against_the_full_model(cells: int, count: int, repeats: int) -> None:
             ]
         )
         print(*rows[-1], flush=True)
-    ridge.BENDING = usual
+    shaping.SHAPING = usual
     header = ["chain", "draws", "flux", "effective size", "full solves for each", "a second", "ours over it"]
     show("sample, with its warm-up", header, rows)
 

@@ -28,9 +28,10 @@ def check_scenarios(problem: Statement, read: list[Terminal]) -> None:
 
 def _check_coefficients(problem: Statement, scenarios: Scenarios, read: list[Terminal]) -> None:
     time = problem.time
+    controls = [control.coefficient for control in problem.controls]
     roles = {
         "is a state, which the equations determine": problem.states,
-        "is a control, and a design is the same in all of them": [control.coefficient for control in problem.controls],
+        "is a control, and a design is the same in all of them. Draws of a fit need a Problem without it": controls,
         "holds the mesh's coordinates": [problem.mesh.coordinates],
         "is a previous value. Make a Function u0 that varies, and pass initial={u: u0}": time.earlier if time else [],
         "is the `time` or the `step`": time.clocks if time else [],

@@ -9,7 +9,7 @@ from pytest import approx
 
 import fdrom
 from fdrom.models.posterior.spectrum import spectrum
-from posterior_cases import CASES, a_field_and_a_number, dense_posterior, entries, plate, rod
+from posterior_cases import CASES, a_field_and_a_number, dense_posterior, entries, funnel, plate, rod, saturating
 
 
 @pytest.mark.parametrize("make", CASES)
@@ -92,6 +92,25 @@ def test_a_gaussian_that_is_far_off_says_so(caplog):
     fdrom.minimize(case.problem)
     gaussian = fdrom.laplace(case.problem)
     assert not gaussian.reliable and "far off" in caplog.text and repr(gaussian).startswith("Laplace's Gaussian is far")
+
+
+@pytest.mark.parametrize("make", [funnel, saturating])
+def test_no_seed_trusts_a_gaussian_with_a_wrong_mean_or_deviation(make):
+    problem, (mean, deviation) = make()
+    fdrom.minimize(problem)
+    for seed in range(10):
+        gaussian = fdrom.laplace(problem, seed=seed)
+        assert abs(gaussian.mean("a") - mean) > gaussian.deviation("a") and not gaussian.reliable
+
+
+def test_a_prediction_that_is_far_from_linear_is_a_doubt(caplog):
+    case = a_field_and_a_number()
+    fdrom.minimize(case.problem)
+    gaussian = fdrom.laplace(case.problem)
+    gaussian.predict(case.u**2 * dx)
+    assert gaussian.reliable
+    gaussian.predict((case.u - case.u.copy(deepcopy=True)) ** 2 * dx)
+    assert not gaussian.reliable and "far from linear" in caplog.text
 
 
 def test_a_limit_that_is_near_is_a_doubt():

@@ -3,14 +3,17 @@
 import numpy as np
 import pytest
 from firedrake import *
+from hypothesis import given
+from hypothesis import strategies as st
 from pytest import approx
 from scipy import stats
 
 import fdrom
 from fdrom.api.error_bars.chain_file import ChainFile
 from fdrom.models.posterior import warm_up
+from fdrom.models.posterior.noise_maps import Bend, Stretch
 from fdrom.models.posterior.reduced_likelihood import ReducedLikelihood
-from posterior_cases import CASES, dense_posterior, entries, rod
+from posterior_cases import CASES, dense_posterior, entries, funnel, rod, saturating
 
 
 def fitted(case):
@@ -73,6 +76,28 @@ def test_a_thin_ridge_that_curves_far_from_the_gaussian_is_followed():
     assert draws.mean(a) == approx(5, abs=3 * draws.error("a")) and draws.deviation(a) == approx(10**0.5, rel=0.12)
 
 
+@pytest.mark.parametrize("make", [funnel, saturating])
+def test_weight_that_lies_far_from_the_optimum_is_found(make):
+    problem, (mean, deviation) = make()
+    fdrom.minimize(problem)
+    draws = fdrom.sample(problem, 2000)
+    assert draws.reliable and draws.mean("a") == approx(mean, abs=3 * draws.error("a"))
+    assert draws.deviation("a") == approx(deviation, rel=0.15)
+
+
+@given(st.integers(0, 999), st.integers(2, 6), st.booleans())
+def test_a_map_of_noise_has_the_inverse_and_the_derivatives_that_it_states(seed, size, is_bend):
+    random = np.random.default_rng(seed)
+    direction, *others = np.linalg.qr(random.normal(size=(size, size)))[0]
+    own = Bend(direction, np.array(others).T, random.normal(size=size - 1), 0.7)
+    own = own if is_bend else Stretch(direction, *np.cumsum(random.uniform(0.1, 1, (2, 5)), axis=1) - 1.5)
+    noise, gradient = random.normal(size=(2, 1, size))
+    transposed = np.eye(size) + (own.moves(noise + 1e-7 * np.eye(size)) - own.moves(noise)) / 1e-7
+    assert own.inverse(noise + own.moves(noise)) == approx(noise)
+    assert own.log_determinants(noise) == approx(np.log(np.linalg.det(transposed)), abs=1e-4)
+    assert own.pulled_back(noise, gradient) == approx(gradient @ transposed.T, abs=1e-4)
+
+
 def test_a_bound_cuts_the_posterior_off():
     case = fitted(rod(upper=0.1))
     draws = fdrom.sample(case.problem, 3000, outputs={"middle": case.middle})
@@ -93,7 +118,9 @@ def test_a_linear_problem_has_the_posterior_of_dense_algebra(make, is_reduced, m
     assert np.mean(((entries(case.problem, draws.mean) - expected.mean) / expected.deviations) ** 2) < 0.1**2
     for name, values in draws.outputs.items():
         value, deviation = expected.prediction
-        assert values.mean() == approx(value, abs=4 * draws.error(name)) and values.std() == approx(deviation, rel=0.15)
+        assert draws.mean(name) == approx(value, abs=4 * draws.error(name)) and values.std() == approx(
+            deviation, rel=0.15
+        )
 
 
 def test_chains_that_have_not_mixed_say_so(caplog):
@@ -142,6 +169,9 @@ def test_a_seed_repeats_a_run_and_a_stopped_one_goes_on(tmp_path, monkeypatch):
     stored = file.read_bytes()
     with pytest.raises(fdrom.InputError, match="the seed 0, and not 1"):
         run(checkpoint=file, seed=1)
+    case.middle = 2 * case.middle
+    with pytest.raises(fdrom.InputError, match="another output 'middle'"):
+        run(checkpoint=file)
     case = fitted(rod(reading=0.16))
     with pytest.raises(fdrom.InputError, match="of another posterior"):
         run(checkpoint=file)

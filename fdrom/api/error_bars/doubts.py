@@ -5,9 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fdrom.base import InputError
+from fdrom.base import InputError, SolveError
+from fdrom.base.rounding import ROUND_OFF
+from fdrom.models.full.accuracy import PRECISION
+from fdrom.models.full.point import FullPoint
+from fdrom.models.full.solver import FullModel
+from fdrom.models.posterior.gaussian import LowRankGaussian
 from fdrom.models.posterior.likelihood import Likelihood
+from fdrom.models.posterior.mean_shift import mean_shifts
+from fdrom.models.posterior.noise_maps import MappedGaussian
 from fdrom.models.posterior.spectrum import LANCZOS
+from fdrom.models.posterior.tails import long_tail, number_lines
 
 
 @dataclass(frozen=True)
@@ -21,6 +29,9 @@ class Doubting:
     # Of the log-posterior, for each number that the data fix. As a deviation, it shifts one or two numbers by 0.4.
     # Twice as much as a mean doubles the misfit that is expected of them.
     error: float = 0.25
+    shift: float = 0.4  # of one control's mean, with which a 90 % interval holds 87 %
+    spread: float = 1.3  # along a line, with which it holds 79 %
+    curved: float = 0.5  # what a prediction has beyond first order, in its deviations; that adds an eighth to them
 
 
 DOUBTING = Doubting()
@@ -52,6 +63,12 @@ def refuse_unless_free_optimum(likelihood: Likelihood, function: str) -> None:
                 f"{function} needs an optimum that no limit holds, but {limit} is active. Leave it out, and write"
                 " what it ensures into the forms, as exp(m) does for a positive coefficient"
             )
+    eigenvalues = likelihood.agreed(likelihood.gaussian.eigenvalues)
+    if 1 <= -eigenvalues[-1] <= ROUND_OFF * eigenvalues[0]:
+        raise InputError(
+            f"the data are {np.sqrt(eigenvalues[0]):.0e} times as precise as the prior, which is past what {function}"
+            " can resolve in double precision. Check the noise's deviation, which should cover the model's error too"
+        )
     if not likelihood.agreed(likelihood.gaussian.is_convex):
         cause = "the objective curves downward in some direction"
     elif not (distance := likelihood.distance) <= DOUBTING.off_centre:
@@ -73,15 +90,58 @@ def doubts_of_the_gaussian(likelihood: Likelihood, random: np.random.Generator) 
     ]
     if not gaussian.spectrum.is_whole:
         doubts.append(f"The data fix more than the {LANCZOS.most:,} directions that were found; the bars are too wide.")
-    noise = random.standard_normal((DOUBTING.draws // 2, len(gaussian.centre)))
+    if cause := _why_it_is_far_off(likelihood, random):
+        doubts.append(f"Laplace's Gaussian is far off, so do not trust its bars: {cause}. {REMEDY}")
+    return likelihood.agreed(doubts)
+
+
+def _why_it_is_far_off(likelihood: Likelihood, random: np.random.Generator) -> str | None:
+    gaussian = likelihood.gaussian
+    plain = MappedGaussian(gaussian)
     failures = likelihood.failures
-    errors = likelihood.solved_excesses(gaussian.drawn(np.vstack([noise, -noise])))
-    known = errors[np.isfinite(errors)]
-    error = np.hypot(known.std(), known.mean() / 2) if len(known) else 0.0
+    noise = random.standard_normal((DOUBTING.draws // 2, len(gaussian.centre)))
+    excesses = likelihood.agreed(likelihood.solved_excesses(gaussian.drawn(np.vstack([noise, -noise]))))
+    excesses = excesses[np.isfinite(excesses)]
     if failed := likelihood.failures - failures:
-        cause = f"the equations cannot be solved at {failed} of {DOUBTING.draws} of its draws"
-    elif error > (allowed := DOUBTING.error * max(gaussian.informed_count, 2)):
-        cause = f"at its draws it misses the log-posterior by {error:.3g}, where {allowed:.2g} would be harmless"
-    else:
-        return likelihood.agreed(doubts)
-    return likelihood.agreed([*doubts, f"Laplace's Gaussian is far off, so do not trust its bars: {cause}. {REMEDY}"])
+        return f"the equations cannot be solved at {failed} of {DOUBTING.draws} of its draws"
+    error = np.hypot(excesses.std(), excesses.mean() / 2) if len(excesses) else 0.0
+    if error > (allowed := likelihood.agreed(DOUBTING.error * max(gaussian.informed_count, 2))):
+        return f"at its draws it misses the log-posterior by {error:.3g}, where {allowed:.2g} would be harmless"
+    if len(shifts := mean_shifts(likelihood, plain, random)):
+        sizes = likelihood.agreed(np.abs(gaussian.drawn(shifts).changes.mean(axis=0)) / gaussian.deviations)
+        if sizes[place := int(sizes.argmax())] > DOUBTING.shift:
+            return f"the mean of {_name_at(likelihood, place)!r} is about {sizes[place]:.2g} deviations away"
+    for place, direction in number_lines(likelihood):
+        if (profile := long_tail(likelihood, plain, direction)) and profile.spread > DOUBTING.spread:
+            return (
+                f"{_name_at(likelihood, place)!r} has a long tail, and about {profile.spread:.2g} times the deviation"
+            )
+    return None
+
+
+def _name_at(likelihood: Likelihood, place: int) -> str:
+    groups = zip(likelihood.system.problem.control_names, likelihood.system.controls.groups, strict=True)
+    return next(name for name, group in groups if place < group.at.stop)
+
+
+def doubts_of_a_prediction(
+    point: FullPoint, model: FullModel, gaussian: LowRankGaussian, deviation: float
+) -> list[str]:
+    """Whether the point's objective is linear over the Gaussian."""
+    controls = point.system.controls
+    changes = gaussian.drawn(np.random.default_rng(0).standard_normal((DOUBTING.draws // 2, len(point.x)))).changes
+    misses = []
+    for change in changes:
+        x = np.clip(point.x + change, controls.lower, controls.upper)
+        try:
+            value = model.far_from(point, x, None).objective
+        except SolveError:
+            value = np.inf
+        misses.append(value - point.objective - point.gradients[0] @ (x - point.x))
+    miss = float(np.sqrt(np.mean(np.square(misses))))
+    if miss <= DOUBTING.curved * deviation + PRECISION.loosest * abs(point.objective):
+        return []
+    return [
+        f"The prediction {point.objective:.4g} ± {deviation:.2g} is far from linear in the controls, so do not trust"
+        f" its bar: at draws, its linearization misses by {miss:.2g}. {REMEDY}"
+    ]

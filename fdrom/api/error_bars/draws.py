@@ -106,12 +106,19 @@ class Draws:
 
     @no_annotations
     def mean(self, control: Key) -> Value:
-        """Over all draws: a `Function` for a whole field, and otherwise a number or an array like the entries."""
+        """Over all draws: a `Function` for a whole field, and otherwise a number or an array like the entries.
+
+        The name of an output serves too.
+        """
+        if isinstance(control, str) and control in self.outputs:
+            return float(self.outputs[control].mean())
         return self._by_control.value(control, self._means, label="mean")
 
     @no_annotations
     def deviation(self, control: Key) -> Value:
         """Over all draws, in the form of `mean`."""
+        if isinstance(control, str) and control in self.outputs:
+            return float(self.outputs[control].std(ddof=1))
         return self._by_control.value(control, self._deviations, is_change=True, label="deviation")
 
     @no_annotations

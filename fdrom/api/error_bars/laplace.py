@@ -9,7 +9,7 @@ from fdrom.api import summary
 from fdrom.api.cross_check import hold_against_firedrake
 from fdrom.api.error_bars.by_control import ByControl, Key, Value
 from fdrom.api.error_bars.centred import centred, checked_output, say
-from fdrom.api.error_bars.doubts import doubts_of_the_gaussian
+from fdrom.api.error_bars.doubts import doubts_of_a_prediction, doubts_of_the_gaussian
 from fdrom.api.gaussian_field import blocks, generator
 from fdrom.api.problem import Problem, check_is_problem
 from fdrom.api.result import Counts
@@ -49,9 +49,12 @@ class Laplace:
         is_complete = len(eigenvalues) == len(self._gaussian.centre)
         self.eigenvalues = eigenvalues if is_complete else eigenvalues[np.abs(eigenvalues) > LANCZOS.negligible]
         self.doubts = doubts
-        self.reliable = not doubts
         self.counts = Counts(system.counts)
         self.seconds = system.counters.seconds
+
+    @property
+    def reliable(self) -> bool:
+        return not self.doubts
 
     @no_annotations
     def mean(self, control: Key) -> Value:
@@ -67,7 +70,8 @@ class Laplace:
     def predict(self, x: Quantity) -> Prediction:
         """The value of a form, a `Functional` or an `over_time` at the optimum, and its deviation to first order.
 
-        The data in the equations are read as they are now, so a fit can predict the answer to another load.
+        The data in the equations are read as they are now, so a fit can predict the answer to another load. Eight full
+        solves test it. If it is far from linear, a warning says so, and joins the `doubts`.
         """
         problem = self._problem
         asked = problem.restated(checked_output(problem, x, "what is predicted"), problem.scenarios)
@@ -76,10 +80,14 @@ class Laplace:
         with asked.restoring():
             self._controls.instant.install(self._controls.at(0, centre))
             with Trajectory(asked, has_priors=False) as system:
-                point = FullModel(system).start(centre, self._state)
+                model = FullModel(system)
+                point = model.start(centre, self._state)
                 hold_against_firedrake(point, "at the optimum")
                 deviation = self._gaussian.deviation_along(point.gradients[0])
-                return Prediction(point.objective, deviation)
+                doubts = doubts_of_a_prediction(point, model, self._gaussian, deviation)
+        self.doubts += [doubt for doubt in doubts if doubt not in self.doubts]
+        say(problem, doubts)
+        return Prediction(point.objective, deviation)
 
     @no_annotations
     def draw(self, count: int, seed: int = 0) -> dict[Terminal, list[Any]]:

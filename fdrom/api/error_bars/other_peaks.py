@@ -30,7 +30,7 @@ def peaks(problem: Problem, likelihood: Likelihood, random: np.random.Generator)
     centre = likelihood.centre
     means = np.concatenate([part.normal.mean for part in gaussian.priors.parts])
     changes = gaussian.noise.changes(random.standard_normal((len(means), SEARCHING.pairs))).T
-    highest = centre.objective + gaussian.priors.value(centre.x) + SEARCHING.rise
+    least = centre.objective + gaussian.priors.value(centre.x)
     unwatched = copy(problem)
     unwatched.watchers = []
     found = []
@@ -42,7 +42,8 @@ def peaks(problem: Problem, likelihood: Likelihood, random: np.random.Generator)
         with suppress(SolveError):
             result = search.run(None)
             solves += result.counts.full_solves
-            if result.objective <= highest:
+            # A fit that has not ended may be on its way along the ridge, unless it has passed the optimum.
+            if result.objective <= least + (SEARCHING.rise if result.converged else -1):
                 groups = system.controls.groups
                 entries = np.split(result.controls, np.cumsum([group.control.size for group in groups]))
                 found.append(np.concatenate([group.own(own) for group, own in zip(groups, entries, strict=False)]))

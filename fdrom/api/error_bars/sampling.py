@@ -26,6 +26,7 @@ from fdrom.base.members import ALONE, Members
 from fdrom.base.options import check_names
 from fdrom.base.progress_bar import counted
 from fdrom.base.text import distinct
+from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.posterior.chains import Exact, Positions, Sampler
 from fdrom.models.posterior.record import Record
 from fdrom.models.posterior.warm_up import WarmUp
@@ -42,7 +43,7 @@ class Chains:
     least: int = 4  # for R-hat; each also needs that many draws
     nodes: int = 4  # of each field, whose values are watched for the diagnostics
     checkpoints: int = 20  # in a run, as each writes all that was kept
-    same: float = 1e-3  # a change in the log-posterior of a stored draw that the solver's errors cannot explain
+    same: float = 1e-3  # a change in a stored log-posterior, or in an output's deviations, beyond the solver's errors
 
 
 CHAINS = Chains()
@@ -104,6 +105,7 @@ class Sampling:
         self.may_reduce = model != "full" and problem.replay is None and problem.members.size == 1
         self.watched = _with_outputs(problem, outputs)
         self.outputs = list(outputs)
+        self._rows = [1 + own[0] for own in self.watched.constraint_rows[len(problem.constraints) :]]
         self._settings: dict[str, Any] = {
             "the seed": self.seed,
             "the chains": self.chains,
@@ -162,13 +164,12 @@ class Sampling:
         failures = likelihood.failures
         with self.members.agreeing():
             positions, exact = self._at(sampler, record.changes + shift)
-            if stored.done and not np.allclose(
-                self._densities(positions, exact), stored.densities[own], 0, CHAINS.same
-            ):
+            if stored.done:
                 assert file is not None
-                raise InputError(f"{file.path} is of another posterior: the problem or its data have changed since")
+                self._check_is_same(
+                    file.path, record, stored.done, stored.densities[own] - self._densities(positions, exact), exact
+                )
         places = [place for _, place in self._numbers()]
-        rows = [0, *(1 + own[0] for own in self.watched.constraint_rows[len(self.problem.constraints) :])]
         length = math.ceil(self.draws / CHAINS.checkpoints)
         latest = stored
         with counted(system.comm, range(stored.done, self.draws, length), "draws") as firsts:
@@ -178,9 +179,9 @@ class Sampling:
                         generators = [self._random(DRAWS, chain, number) for chain in own]
                         positions, exact = sampler.draw(positions, exact, generators, number)
                         changes = positions.departures.changes
-                        outputs = exact.outputs[:, rows]
-                        numbers = [outputs[:, 1:], likelihood.centre.x[places] + changes[:, places], -outputs[:, :1]]
-                        record.add(number, changes - shift, np.column_stack([*numbers, exact.excesses]))
+                        watched = likelihood.centre.x[places] + changes[:, places]
+                        numbers = [exact.outputs[:, self._rows], watched, -exact.outputs[:, 0], exact.excesses]
+                        record.add(number, changes - shift, np.column_stack(numbers))
                 spent = sum(self.members.merged([system.counts - counts]), Counter(stored.counts))
                 failed = stored.failures + int(self.members.total(likelihood.failures - failures))
                 densities = np.zeros(self.chains)
@@ -192,8 +193,18 @@ class Sampling:
                     file.write(system.comm, writers, self._settings, reordered(latest, self._order))
         return latest
 
+    def _check_is_same(self, path: Path, record: Record, done: int, rises: Array, exact: Exact) -> None:
+        """The last stored draws have been solved again, and minus their log-posteriors have changed by `rises`."""
+        if not np.allclose(rises, 0, 0, CHAINS.same):
+            raise InputError(f"{path} is of another posterior: the problem or its data have changed since")
+        for place, (name, row) in enumerate(zip(self.outputs, self._rows, strict=True)):
+            values = record.series[:, :done, place]
+            allowed = CHAINS.same * values.std()
+            if not np.allclose(exact.outputs[:, row], values[:, -1], 10 * PRECISION.loosest, allowed):
+                raise InputError(f"{path} has another output {name!r}. Name another file, or delete this one")
+
     def _at(self, sampler: Sampler, changes: Array) -> tuple[Positions, Exact]:
-        positions = sampler.positions(sampler.ridge.drawn(sampler.ridge.noise_of(changes)))
+        positions = sampler.positions(sampler.proposal.drawn(sampler.proposal.noise_of(changes)))
         return positions, sampler.exact(positions.departures, positions.guides, np.ones(len(changes), bool))
 
     def _densities(self, positions: Positions, exact: Exact) -> Array:

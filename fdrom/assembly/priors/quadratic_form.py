@@ -28,7 +28,8 @@ def form_normal(form: ufl.Form, group: Group, present: Array, what: str) -> Norm
     except np.linalg.LinAlgError:
         raise InputError(
             f"{what} is not positive: it must grow with every change of the control. A penalty on the gradient alone"
-            " leaves a constant free, so add one on the value"
+            " leaves a constant free, so add one on the value. A gradient on the boundary also reads inner"
+            " nodes, which then need a term over dx; fdrom.GaussianField serves there too"
         ) from None
     whitened = covariance.root_transposed(gradient[:, None])
     return Normal(present - covariance.root(whitened)[:, 0], covariance, value - float(np.sum(whitened**2)) / 2)

@@ -1,6 +1,6 @@
 """Markov chains that leave the true posterior as it is, and take their steps side by side.
 
-A step is the preconditioned Crank-Nicolson one (Pinski and others, 2015) in the noise of the bent Gaussian. Its
+A step is the preconditioned Crank-Nicolson one (Pinski and others, 2015) in the noise of the shaped Gaussian. Its
 acceptance does not fall on finer meshes. A run of steps on the reduced model is one proposal, which a full solve
 accepts or rejects (Christen and Fox, 2005; Liu, 2001).
 """
@@ -14,8 +14,8 @@ import numpy as np
 from fdrom.base import Array
 from fdrom.models.posterior.gaussian import Departures
 from fdrom.models.posterior.likelihood import Likelihood, misfits_of
+from fdrom.models.posterior.noise_maps import MappedGaussian
 from fdrom.models.posterior.reduced_likelihood import ReducedLikelihood
-from fdrom.models.posterior.ridge import Ridge
 from fdrom.pde.trajectory import Guide
 
 
@@ -66,7 +66,7 @@ class Sampler:
     """A step has the usual `length`, which is one for an independent draw. A run has so many `steps`."""
 
     likelihood: Likelihood
-    ridge: Ridge
+    proposal: MappedGaussian
     reduced: ReducedLikelihood | None = None
     length: float = 1.0
     steps: int = 1
@@ -104,7 +104,7 @@ class Sampler:
     def proposals(self, departures: Departures, chance: Chance) -> Departures:
         kept = chance.kept_shares[:, None]
         with self.likelihood.system.counters.doing("proposals"):
-            return self.ridge.drawn(kept * departures.noise + np.sqrt(1 - kept**2) * chance.noise)
+            return self.proposal.drawn(kept * departures.noise + np.sqrt(1 - kept**2) * chance.noise)
 
     def step(self, positions: Positions, chance: Chance) -> tuple[Positions, Array]:
         """With which chains have moved."""

@@ -91,8 +91,8 @@ class LowRankGaussian:
         """From columns of gradients by the controls."""
         return self._within_the_basis(self._shrinking.T, self.noise.gradients(gradients))
 
-    def best_fixed(self, most: int) -> Array:
-        """Orthonormal columns of noise, for the leading directions that the data fix better than the prior."""
-        count = min(int(np.count_nonzero(self.eigenvalues > 1)), most, len(self.centre) - 1)
+    def eigenvectors(self, least: float) -> Array:
+        """As orthonormal columns of noise, for the eigenvalues over this one."""
+        count = np.count_nonzero(self.eigenvalues > least)
         columns = np.linalg.qr(self._basis @ (self._factor @ self._eigenvectors[:, :count]))[0]
         return columns * np.sign(columns[np.abs(columns).argmax(axis=0), np.arange(count)])

@@ -69,8 +69,11 @@ class Likelihood:
     @property
     def distance(self) -> float:
         """The length of Newton's step to the optimum, in deviations."""
-        gradient = self.centre.gradients[0] + self.gaussian.priors.gradient(self.centre.x)
-        return self.agreed(self.gaussian.deviation_along(gradient))
+        return self.agreed(self.gaussian.deviation_along(self.gradient(self.centre)))
+
+    def gradient(self, point: FullPoint) -> Array:
+        """Of minus the log-posterior."""
+        return point.gradients[0] + self._priors.gradient(point.x)
 
     def controls(self, departures: Departures) -> tuple[Array, Array]:
         """As rows; and which of those are within their bounds."""

@@ -1,4 +1,4 @@
-"""Where the chains start: at draws of the bent Gaussian, each moved onto the posterior's ridge.
+"""Where the chains start: at draws of the shaped Gaussian, each moved onto the posterior's ridge.
 
 Bends follow the ridge only so far. Chains that began beside it would fall to the optimum, agree with each other there,
 and give bars that are too short. So each draw takes a few steps of randomized maximum likelihood (Oliver, He and
@@ -13,7 +13,7 @@ import numpy as np
 from fdrom.base import Array, SolveError
 from fdrom.models.full.point import FullPoint
 from fdrom.models.posterior.likelihood import Likelihood, misfits_of
-from fdrom.models.posterior.ridge import Ridge
+from fdrom.models.posterior.noise_maps import MappedGaussian
 
 
 @dataclass(frozen=True)
@@ -35,19 +35,18 @@ class ChainStart(NamedTuple):
     excess: float
 
 
-def start_from(likelihood: Likelihood, ridge: Ridge, noise: Array) -> ChainStart:
+def start_from(likelihood: Likelihood, proposal: MappedGaussian, noise: Array) -> ChainStart:
     """It lowers the excess, plus half the squared distance from the draw."""
-    start = first = _within_the_limits(likelihood, ridge, noise)
+    start = first = _within_the_limits(likelihood, proposal, noise)
     share = 1.0
     for _ in range(SETTLING.steps):
         moved = start.noise - first.noise
-        by_controls = start.point.gradients[0] + likelihood.gaussian.priors.gradient(start.point.x)
-        gradient = ridge.by_noise(start.noise, by_controls) - first.noise
+        gradient = proposal.by_noise(start.noise[None], likelihood.gradient(start.point)[None])[0] - first.noise
         length = likelihood.agreed(float(np.linalg.norm(gradient)))
         if not share * length > SETTLING.enough:
             break
         share = min(share, SETTLING.longest / length)
-        trial = _at(likelihood, ridge, start.noise - share * gradient)
+        trial = _at(likelihood, proposal, start.noise - share * gradient)
         distances = np.linalg.norm([moved, moved - share * gradient], axis=1) ** 2 / 2
         if trial is not None and likelihood.agreed(trial.excess + distances[1] < start.excess + distances[0]):
             start = trial
@@ -56,14 +55,17 @@ def start_from(likelihood: Likelihood, ridge: Ridge, noise: Array) -> ChainStart
     return start
 
 
-def _at(likelihood: Likelihood, ridge: Ridge, noise: Array) -> ChainStart | None:
-    departures = ridge.drawn(noise[None])
+def _at(likelihood: Likelihood, proposal: MappedGaussian, noise: Array) -> ChainStart | None:
+    departures = proposal.drawn(noise[None])
     (point,) = likelihood.points(departures)
     return None if point is None else ChainStart(noise, point, likelihood.excesses(departures, misfits_of([point]))[0])
 
 
-def _within_the_limits(likelihood: Likelihood, ridge: Ridge, noise: Array) -> ChainStart:
+def _within_the_limits(likelihood: Likelihood, proposal: MappedGaussian, noise: Array) -> ChainStart:
+    (centre,) = proposal.noise_of(np.zeros((1, len(noise))))
     for halvings in range(SETTLING.halvings):
-        if (start := _at(likelihood, ridge, noise / 2**halvings)) is not None:
+        if (
+            start := _at(likelihood, proposal, centre + (noise - centre) / 2**halvings if halvings else noise)
+        ) is not None:
             return start
     raise SolveError("the chains cannot start, as no point near the optimum can be solved and meets the limits")

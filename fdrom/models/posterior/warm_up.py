@@ -14,7 +14,7 @@ from fdrom.models.full.point import FullPoint
 from fdrom.models.posterior.chains import Positions, Sampler
 from fdrom.models.posterior.likelihood import Likelihood, misfits_of
 from fdrom.models.posterior.reduced_likelihood import ReducedLikelihood
-from fdrom.models.posterior.ridge import ridge_of
+from fdrom.models.posterior.shaping import shaped
 from fdrom.models.posterior.starts import start_from
 
 logger = logging.getLogger("fdrom")
@@ -24,7 +24,7 @@ logger = logging.getLogger("fdrom")
 class Warming:
     """Errors are deviations of the log-likelihood's."""
 
-    first: int = 16  # draws of the bent Gaussian that get a full solve, for a first basis
+    first: int = 16  # draws of the shaped Gaussian that get a full solve, for a first basis
     most: int = 150  # full solves in a basis, which then has all the vectors that it may
     error: float = 0.3  # with which a full solve accepts five of six proposals
     useless: float = 1.5  # with which it accepts a third
@@ -50,11 +50,11 @@ class WarmUp:
         self.error = 0.0
         self._memory = 1.0  # the steps over which a chain's correlation falls by the factor e
         noise = generators[0].standard_normal((max(WARMING.first, len(generators)), len(likelihood.centre.x)))
-        ridge = ridge_of(likelihood, generators[0])
-        starts = [start_from(likelihood, ridge, row) for row in noise]
-        self.departures = ridge.drawn(np.array([start.noise for start in starts[: len(generators)]]))
+        proposal = shaped(likelihood, generators[0])
+        starts = [start_from(likelihood, proposal, row) for row in noise]
+        self.departures = proposal.drawn(np.array([start.noise for start in starts[: len(generators)]]))
         error = likelihood.agreed(float(np.std([start.excess for start in starts])))
-        self.sampler = Sampler(likelihood, ridge, length=1 / np.sqrt(max(error, 1.0)))
+        self.sampler = Sampler(likelihood, proposal, length=1 / np.sqrt(max(error, 1.0)))
         if self._is_gaussian(error, np.array_equal(noise, [start.noise for start in starts])):
             self.sampler = replace(self.sampler, length=WARMING.longest)
             return
@@ -73,7 +73,7 @@ class WarmUp:
             )
 
     def _is_gaussian(self, error: float, are_unmoved: bool) -> bool:
-        """Whether the bent Gaussian is as good as a reduced model would be. Its draws are then the proposals."""
+        """Whether the shaped Gaussian is as good as a reduced model would be. Its draws are then the proposals."""
         return are_unmoved and error <= WARMING.error
 
     def _enrich(self, points: list[FullPoint]) -> None:
