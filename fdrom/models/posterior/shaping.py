@@ -24,7 +24,8 @@ class Shaping:
     least: float = 0.2  # a shift, or twice a bend, in deviations; a smaller one costs no acceptance
     probes: int = 4  # random columns, which measure a bend
     vectors: int = 150  # in a bend; the last ones add little
-    draws: int = 16  # whose full solves say whether a bend helps
+    draws: int = 16  # whose full solves say whether a bend does harm,
+    harm: float = 1.15  # by this factor on the excess's deviation; they are too few to show a small gain
 
 
 SHAPING = Shaping()
@@ -39,7 +40,7 @@ def shaped(likelihood: Likelihood, random: np.random.Generator) -> MappedGaussia
 
 
 def _bent(likelihood: Likelihood, random: np.random.Generator) -> MappedGaussian:
-    """With each bend that makes the excess more even."""
+    """Without the bends that make the excess less even."""
     gaussian = likelihood.gaussian
     proposal = MappedGaussian(gaussian)
     directions = likelihood.agreed(gaussian.eigenvectors(1.0)[:, : min(SHAPING.bends, len(gaussian.centre) - 1)])
@@ -52,7 +53,7 @@ def _bent(likelihood: Likelihood, random: np.random.Generator) -> MappedGaussian
             excesses = likelihood.solved_excesses(proposal.drawn(tests))
         others = likelihood.solved_excesses(proposal.after(bend).drawn(tests))
         are_known = np.isfinite(excesses + others)
-        if likelihood.agreed(are_known.any() and np.std(others[are_known]) < np.std(excesses[are_known])):
+        if likelihood.agreed(are_known.any() and np.std(others[are_known]) < SHAPING.harm * np.std(excesses[are_known])):
             proposal = proposal.after(bend)
             excesses = others
     return proposal

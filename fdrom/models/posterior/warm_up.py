@@ -28,6 +28,7 @@ class Warming:
     most: int = 150  # full solves in a basis, which then has all the vectors that it may
     error: float = 0.3  # with which a full solve accepts five of six proposals
     useless: float = 1.5  # with which it accepts a third
+    iteration_error: float = 0.1  # beside the basis's own; it has outliers, at which a chain would stick
     tolerances: tuple[float, ...] = (1e-4, 1e-3, 3e-3, 0.01, 0.02, 0.05, 0.1, 0.2)  # that are tried
     acceptance: float = 0.3  # near which a random walk goes farthest
     longest: float = 1.5  # step; most are then independent draws
@@ -107,7 +108,7 @@ class WarmUp:
             misses = reduced(rows).misfits - exact
             known = misses[np.isfinite(misses)]
             errors.append(float(np.std(known)) if len(known) > 0.9 * len(rows) else np.inf)
-        allowed = np.hypot(min(errors), WARMING.error)
+        allowed = np.hypot(min(errors), WARMING.iteration_error)
         place = self.likelihood.agreed(max(place for place, error in enumerate(errors) if error <= allowed))
         return WARMING.tolerances[place], self.likelihood.agreed(errors[place])
 
