@@ -289,6 +289,26 @@ def funnel():
     return fdrom.Problem(F, u, bcs=bc, objective=misfit, controls=controls), moments(values, rises)
 
 
+def unknown_noise():
+    """Five readings leave its level open, which gives the log-conductivity `a` long tails."""
+    mesh = UnitIntervalMesh(10)
+    V, points = FunctionSpace(mesh, "CG", 1), np.array([0.1, 0.3, 0.5, 0.6, 0.8])
+    u, v, a, level = Function(V), TestFunction(V), Constant(0.0, name="a"), Constant(-4.0)
+    sensors, shape = fdrom.Sensors(mesh, points), points * (1 - points) / 2
+    data = 1.2 * shape + np.random.default_rng(1).normal(0, 0.01, 5)
+    problem = fdrom.Problem(
+        (exp(a) * u.dx(0) * v.dx(0) - v) * dx,
+        u,
+        bcs=DirichletBC(V, 0, "on_boundary"),
+        objective=((sensors(u) - sensors.data(data)) ** 2 * exp(-2 * level) / 2 + level) * sensors.dx,
+        controls=[fdrom.Control(a, prior=fdrom.Gaussian(0, 1)), fdrom.Control(level, prior=fdrom.Gaussian(-4, 1))],
+    )
+    assert not problem.warnings
+    A, L = (own.ravel() for own in np.meshgrid(np.linspace(-5, 5, 3001), np.linspace(-9, 1, 201)))
+    squares = ((np.outer(np.exp(-A), shape) - data) ** 2).sum(axis=1)
+    return problem, moments(A, squares * np.exp(-2 * L) / 2 + 5 * L + A**2 / 2 + (L + 4) ** 2 / 2)
+
+
 def moments(values, rises):
     weights = np.exp(rises.min() - rises)
     mean = np.average(values, weights=weights)

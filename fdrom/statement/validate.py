@@ -23,6 +23,7 @@ from fdrom.statement.constraints import Constraint
 from fdrom.statement.controls import Control
 from fdrom.statement.dependence import is_nonlinear, smooth_terminals, terminals
 from fdrom.statement.equations import Equation
+from fdrom.statement.functionals import integrals_of
 from fdrom.statement.points import (
     SPELLING,
     check_points,
@@ -268,6 +269,7 @@ def doubts(problem: Statement) -> list[str]:
             )
     if problem.moves_its_mesh and any(map(point_integrals, problem.all_forms)):
         found.append("The points of a VertexOnlyMesh move with the mesh: each keeps its place within its cell.")
+    in_the_objective = {read for form in integrals_of(problem.objective) for read in terminals(form)}
     for number, control in enumerate(problem.controls if problem.replay is None else []):
         coefficient = control.coefficient
         label = control.label if control.name else f"control {number}"
@@ -276,6 +278,8 @@ def doubts(problem: Statement) -> list[str]:
                 f"With the mesh's coordinates as {label}, each node moves by itself, and cells will soon collapse."
                 " Use fdrom.FreeShape(mesh, boundary, fixed=...), which moves them smoothly and keeps their quality."
             )
+        elif control.prior is not None and coefficient not in reached and coefficient in in_the_objective:
+            continue  # as the level of the noise is
         elif coefficient is not problem.mesh.coordinates and coefficient not in reached:
             fact = f"The state does not depend on {label}, which is in no residual or boundary condition."
             found.append(f"{fact} {COPIED}.")

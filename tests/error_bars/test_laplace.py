@@ -111,6 +111,7 @@ def test_a_prediction_that_is_far_from_linear_is_a_doubt(caplog):
     assert gaussian.reliable
     gaussian.predict((case.u - case.u.copy(deepcopy=True)) ** 2 * dx)
     assert not gaussian.reliable and "far from linear" in caplog.text
+    assert gaussian.predict(max_value(case.u - 1, 0) * dx) == (0, 0) and len(gaussian.doubts) == 2
 
 
 def test_a_limit_that_is_near_is_a_doubt():

@@ -11,9 +11,9 @@ from scipy import stats
 import fdrom
 from fdrom.api.error_bars.chain_file import ChainFile
 from fdrom.models.posterior import warm_up
-from fdrom.models.posterior.noise_maps import Bend, Stretch
+from fdrom.models.posterior.noise_maps import Bend, Stretch, Swell
 from fdrom.models.posterior.reduced_likelihood import ReducedLikelihood
-from posterior_cases import CASES, dense_posterior, entries, funnel, rod, saturating
+from posterior_cases import CASES, dense_posterior, entries, funnel, rod, saturating, unknown_noise
 
 
 def fitted(case):
@@ -76,7 +76,7 @@ def test_a_thin_ridge_that_curves_far_from_the_gaussian_is_followed():
     assert draws.mean(a) == approx(5, abs=3 * draws.error("a")) and draws.deviation(a) == approx(10**0.5, rel=0.12)
 
 
-@pytest.mark.parametrize("make", [funnel, saturating])
+@pytest.mark.parametrize("make", [funnel, saturating, unknown_noise])
 def test_weight_that_lies_far_from_the_optimum_is_found(make):
     problem, (mean, deviation) = make()
     fdrom.minimize(problem)
@@ -85,17 +85,30 @@ def test_weight_that_lies_far_from_the_optimum_is_found(make):
     assert draws.deviation("a") == approx(deviation, rel=0.15)
 
 
-@given(st.integers(0, 999), st.integers(2, 6), st.booleans())
-def test_a_map_of_noise_has_the_inverse_and_the_derivatives_that_it_states(seed, size, is_bend):
+@given(st.integers(0, 999), st.integers(2, 6), st.integers(0, 2))
+def test_a_map_of_noise_has_the_inverse_and_the_derivatives_that_it_states(seed, size, kind):
     random = np.random.default_rng(seed)
     direction, *others = np.linalg.qr(random.normal(size=(size, size)))[0]
-    own = Bend(direction, np.array(others).T, random.normal(size=size - 1), 0.7)
-    own = own if is_bend else Stretch(direction, *np.cumsum(random.uniform(0.1, 1, (2, 5)), axis=1) - 1.5)
+    vectors, knots = np.array(others).T, np.cumsum(random.uniform(0.1, 1, (2, 5)), axis=1)
+    bend = Bend(direction, vectors, random.normal(size=size - 1), 0.7)
+    own = [bend, Stretch(direction, *knots - 1.5), Swell(vectors, *knots - knots[:, :1])][kind]
     noise, gradient = random.normal(size=(2, 1, size))
     transposed = np.eye(size) + (own.moves(noise + 1e-7 * np.eye(size)) - own.moves(noise)) / 1e-7
     assert own.inverse(noise + own.moves(noise)) == approx(noise)
     assert own.log_determinants(noise) == approx(np.log(np.linalg.det(transposed)), abs=1e-4)
     assert own.pulled_back(noise, gradient) == approx(gradient @ transposed.T, abs=1e-4)
+
+
+def test_an_output_that_is_not_finite_leaves_the_draws_as_they_are():
+    case = fitted(rod())
+    draws = fdrom.sample(case.problem, 400, outputs={"log": fdrom.Functional(lambda u: ln(u - 0.13), case.middle)})
+    assert draws.mean("a") == fdrom.sample(case.problem, 400).mean("a") and "'log' is not finite" in draws.doubts[-1]
+
+
+def test_data_that_say_nothing_leave_the_prior():
+    case = fitted(rod(noise=1e200))
+    draws = fdrom.sample(case.problem, 1000)
+    assert draws.reliable and draws.deviation("a") == approx(0.6, rel=0.1)
 
 
 def test_a_bound_cuts_the_posterior_off():
@@ -191,6 +204,7 @@ def test_a_seed_repeats_a_run_and_a_stopped_one_goes_on(tmp_path, monkeypatch):
         ({"model": "fast"}, "unknown model"),
         ({"outputs": ["u"]}, "must be a dictionary"),
         ({"outputs": {"one": 1.0}}, "the output 'one'"),
+        ({"outputs": {"a": 1.0}}, "has the name of a control"),
         ({"ensemble": 2}, "Firedrake's Ensemble"),
     ],
 )

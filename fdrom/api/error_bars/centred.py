@@ -49,6 +49,12 @@ def checked_output(problem: Problem, x: Quantity, what: str) -> Quantity:
     }
     if not problem.moves_its_mesh and all(changing.isdisjoint(terminals(form)) for form in forms):
         raise InputError(f"{what} reads none of the problem's states and controls, and so has no error bar")
+    if (
+        problem.scenarios is not None
+        and not isinstance(x, Functional)
+        and not {*problem.states}.isdisjoint(terminals(x))
+    ):
+        raise InputError(f"{what} has a value in each scenario; put it into fdrom.mean, or in_scenario")
     return x
 
 

@@ -26,9 +26,9 @@ class Doubting:
     held: float = 0.01  # a limit this near holds the optimum; an interior-point method leaves a far smaller gap
     cut: float = 2.0  # one this near cuts off over 2 % of the Gaussian
     draws: int = 16  # that get a full solve, in opposite pairs, so that a skew shows on either side
-    # Of the log-posterior, for each number that the data fix. As a deviation, it shifts one or two numbers by 0.4.
-    # Twice as much as a mean doubles the misfit that is expected of them.
+    # Of the log-posterior, for each number that the data fix. Twice as much, as a mean, doubles their expected misfit.
     error: float = 0.25
+    fewest: int = 4  # numbers that count; a smaller error matters only if it shows in a mean or a tail
     shift: float = 0.4  # of one control's mean, with which a 90 % interval holds 87 %
     spread: float = 1.3  # along a line, with which it holds 79 %
     curved: float = 0.5  # what a prediction has beyond first order, in its deviations; that adds an eighth to them
@@ -105,7 +105,7 @@ def _why_it_is_far_off(likelihood: Likelihood, random: np.random.Generator) -> s
     if failed := likelihood.failures - failures:
         return f"the equations cannot be solved at {failed} of {DOUBTING.draws} of its draws"
     error = np.hypot(excesses.std(), excesses.mean() / 2) if len(excesses) else 0.0
-    if error > (allowed := likelihood.agreed(DOUBTING.error * max(gaussian.informed_count, 2))):
+    if error > (allowed := likelihood.agreed(DOUBTING.error * max(gaussian.informed_count, DOUBTING.fewest))):
         return f"at its draws it misses the log-posterior by {error:.3g}, where {allowed:.2g} would be harmless"
     if len(shifts := mean_shifts(likelihood, plain, random)):
         sizes = likelihood.agreed(np.abs(gaussian.drawn(shifts).changes.mean(axis=0)) / gaussian.deviations)
@@ -127,11 +127,11 @@ def _name_at(likelihood: Likelihood, place: int) -> str:
 def doubts_of_a_prediction(
     point: FullPoint, model: FullModel, gaussian: LowRankGaussian, deviation: float
 ) -> list[str]:
-    """Whether the point's objective is linear over the Gaussian."""
+    """Whether the point's objective is linear over the Gaussian. One that is flat may have a threshold nearby."""
     controls = point.system.controls
     changes = gaussian.drawn(np.random.default_rng(0).standard_normal((DOUBTING.draws // 2, len(point.x)))).changes
     misses = []
-    for change in changes:
+    for change in (*changes, *-changes):
         x = np.clip(point.x + change, controls.lower, controls.upper)
         try:
             value = model.far_from(point, x, None).objective
@@ -139,9 +139,9 @@ def doubts_of_a_prediction(
             value = np.inf
         misses.append(value - point.objective - point.gradients[0] @ (x - point.x))
     miss = float(np.sqrt(np.mean(np.square(misses))))
-    if miss <= DOUBTING.curved * deviation + PRECISION.loosest * abs(point.objective):
+    if deviation > 0 and miss <= DOUBTING.curved * deviation + PRECISION.loosest * abs(point.objective):
         return []
     return [
-        f"The prediction {point.objective:.4g} ± {deviation:.2g} is far from linear in the controls, so do not trust"
-        f" its bar: at draws, its linearization misses by {miss:.2g}. {REMEDY}"
+        f"The prediction {point.objective:.4g} ± {deviation:.2g} is flat or far from linear in the controls, so do"
+        f" not trust its bar: at draws, its linearization misses by {miss:.2g}. {REMEDY}"
     ]

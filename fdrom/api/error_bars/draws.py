@@ -56,7 +56,11 @@ class Draws:
         change, self._deviations = record.moments()
         self._means = centre + change
         self.outputs = {name: self._series[name] for name in outputs}
-        self.doubts = self._unmixed()
+        self.doubts = self._unmixed() + [
+            f"The output {name!r} is not finite at {count:,} draws, and so has no bar."
+            for name, own in self.outputs.items()
+            if (count := np.count_nonzero(~np.isfinite(own)))
+        ]
         self.counts = Counts()
         self.seconds = 0.0
         self.model = "full"
@@ -86,13 +90,14 @@ class Draws:
         return self._diagnosed("mcse", name)
 
     def _unmixed(self) -> list[str]:
-        """An output may be constant, but chains that have never moved have not mixed.
+        """Outputs and the log-likelihood may be constant, but chains that have never moved have not mixed.
 
         The last series is the excess, which shows a slow drift into a tail first. It may be round-off alone.
         """
-        *names, excess = self._series
-        names = [name for name in names if np.ptp(self._series[name]) > 0 or name not in self.outputs]
-        names += [excess] * bool(np.ptp(self._series[excess]) > TRUST.excess)
+        *others, likelihood, excess = self._series
+        least = dict.fromkeys([*self.outputs, likelihood], 0.0) | {excess: TRUST.excess}
+        names = [name for name in others if name not in least]
+        names += [name for name, own in least.items() if own < np.ptp(self._series[name]) < np.inf]
         r_hats = np.nan_to_num([self.r_hat(name) for name in names], nan=np.inf, posinf=np.inf)
         sizes = np.nan_to_num([self.effective_size(name) for name in names])
         if r_hats.max() > TRUST.r_hat:
@@ -102,7 +107,10 @@ class Draws:
             cause += f", and should be {TRUST.effective_size}"
         else:
             return []
-        return [f"The chains have not mixed, so do not trust these bars: {cause}. Ask for more draws."]
+        return [
+            f"The chains have not mixed, so do not trust these bars: {cause}. Ask for more draws. If one chain"
+            " alone is stuck, try another seed."
+        ]
 
     @no_annotations
     def mean(self, control: Key) -> Value:

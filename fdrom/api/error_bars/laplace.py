@@ -10,6 +10,7 @@ from fdrom.api.cross_check import hold_against_firedrake
 from fdrom.api.error_bars.by_control import ByControl, Key, Value
 from fdrom.api.error_bars.centred import centred, checked_output, say
 from fdrom.api.error_bars.doubts import doubts_of_a_prediction, doubts_of_the_gaussian
+from fdrom.api.error_bars.outputs import check_same_unknowns
 from fdrom.api.gaussian_field import blocks, generator
 from fdrom.api.problem import Problem, check_is_problem
 from fdrom.api.result import Counts
@@ -70,8 +71,8 @@ class Laplace:
     def predict(self, x: Quantity) -> Prediction:
         """The value of a form, a `Functional` or an `over_time` at the optimum, and its deviation to first order.
 
-        The data in the equations are read as they are now, so a fit can predict the answer to another load. Eight full
-        solves test it. If it is far from linear, a warning says so, and joins the `doubts`.
+        The data in the equations are read as they are now, so a fit can predict the answer to another load. Sixteen
+        full solves test it. If it is far from linear, a warning says so, and joins the `doubts`.
         """
         problem = self._problem
         asked = problem.restated(checked_output(problem, x, "what is predicted"), problem.scenarios)
@@ -80,6 +81,7 @@ class Laplace:
         with asked.restoring():
             self._controls.instant.install(self._controls.at(0, centre))
             with Trajectory(asked, has_priors=False) as system:
+                check_same_unknowns(system, centre, "what is predicted")
                 model = FullModel(system)
                 point = model.start(centre, self._state)
                 hold_against_firedrake(point, "at the optimum")

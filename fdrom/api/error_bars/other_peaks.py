@@ -14,7 +14,7 @@ from fdrom.models.posterior.likelihood import Likelihood
 
 @dataclass(frozen=True)
 class Searching:
-    pairs: int = 2  # of opposite draws from the prior, so that a symmetry's other side is tried
+    sizes: tuple[float, ...] = (1.0, 1.7)  # of draws from the prior, in its deviations; each is tried with both signs
     steps: int = 30  # from each; a fit that takes more has no clear peak there
     rise: float = 5.0  # of minus the log-posterior; a peak that much lower holds under 1 % of the weight
     reached: float = 0.5  # the share of the way to a peak that some draw must have gone
@@ -29,7 +29,8 @@ def peaks(problem: Problem, likelihood: Likelihood, random: np.random.Generator)
     gaussian = likelihood.gaussian
     centre = likelihood.centre
     means = np.concatenate([part.normal.mean for part in gaussian.priors.parts])
-    changes = gaussian.noise.changes(random.standard_normal((len(means), SEARCHING.pairs))).T
+    noise = random.standard_normal((len(means), len(SEARCHING.sizes)))
+    changes = gaussian.noise.changes(noise * SEARCHING.sizes / np.sqrt(np.mean(noise**2, axis=0))).T
     least = centre.objective + gaussian.priors.value(centre.x)
     unwatched = copy(problem)
     unwatched.watchers = []

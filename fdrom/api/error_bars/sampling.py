@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,11 @@ import firedrake as fd
 import numpy as np
 
 from fdrom.api.error_bars.by_control import ByControl
-from fdrom.api.error_bars.centred import centred, checked_output, say
+from fdrom.api.error_bars.centred import centred, say
 from fdrom.api.error_bars.chain_file import ChainFile, Stored, reordered
 from fdrom.api.error_bars.draws import Draws
 from fdrom.api.error_bars.other_peaks import is_missed, peaks
+from fdrom.api.error_bars.outputs import DrawnOutputs
 from fdrom.api.gaussian_field import whole_number
 from fdrom.api.problem import Problem, check_is_problem
 from fdrom.api.result import Counts
@@ -30,8 +31,6 @@ from fdrom.models.full.accuracy import PRECISION
 from fdrom.models.posterior.chains import Exact, Positions, Sampler
 from fdrom.models.posterior.record import Record
 from fdrom.models.posterior.warm_up import WarmUp
-from fdrom.statement import validate
-from fdrom.statement.constraints import Constraint
 from fdrom.statement.scenarios import Quantity
 from fdrom.statement.validate_priors import check_all_have_priors
 from fdrom.statement.validate_scenarios import check_members
@@ -103,9 +102,8 @@ class Sampling:
             raise InputError(f"the ensemble has {self.members.size} members, but there are only {self.chains} chains")
         self.draws = math.ceil(whole_number(count, "count", CHAINS.least * self.chains) / self.chains)
         self.may_reduce = model != "full" and problem.replay is None and problem.members.size == 1
-        self.watched = _with_outputs(problem, outputs)
-        self.outputs = list(outputs)
-        self._rows = [1 + own[0] for own in self.watched.constraint_rows[len(problem.constraints) :]]
+        self._drawn_outputs = DrawnOutputs(problem, outputs)
+        self.outputs = self._drawn_outputs.names
         self._settings: dict[str, Any] = {
             "the seed": self.seed,
             "the chains": self.chains,
@@ -121,14 +119,15 @@ class Sampling:
         stored = None if file is None else file.read(problem.comm, self._settings)
         with (
             Interrupts(problem.comm, signals) as interrupts,
-            centred(self.watched, "sample", self._random(SPECTRUM), interrupts.poll) as likelihood,
+            centred(problem, "sample", self._random(SPECTRUM), interrupts.poll) as likelihood,
+            self._drawn_outputs.reader(likelihood.centre) as read,
         ):
             self.likelihood = likelihood
             self.by_control = ByControl(problem, likelihood.system.controls)
             generators = [self._random(WARM_UP, chain) for chain in range(self.chains)]
             warm = WarmUp(likelihood, generators, self.may_reduce)
             stored = self._start(warm) if stored is None else reordered(stored, np.argsort(self._order))
-            stored = self._advance(warm.sampler, stored, file)
+            stored = self._advance(replace(warm.sampler, outputs=read, output_count=len(self.outputs)), stored, file)
             draws = self._result(stored)
             draws.model = "full" if warm.sampler.reduced is None else "rom"
         if self.members.is_first:
@@ -180,7 +179,7 @@ class Sampling:
                         positions, exact = sampler.draw(positions, exact, generators, number)
                         changes = positions.departures.changes
                         watched = likelihood.centre.x[places] + changes[:, places]
-                        numbers = [exact.outputs[:, self._rows], watched, -exact.outputs[:, 0], exact.excesses]
+                        numbers = [exact.outputs[:, 1:], watched, -exact.outputs[:, 0], exact.excesses]
                         record.add(number, changes - shift, np.column_stack(numbers))
                 spent = sum(self.members.merged([system.counts - counts]), Counter(stored.counts))
                 failed = stored.failures + int(self.members.total(likelihood.failures - failures))
@@ -197,10 +196,12 @@ class Sampling:
         """The last stored draws have been solved again, and minus their log-posteriors have changed by `rises`."""
         if not np.allclose(rises, 0, 0, CHAINS.same):
             raise InputError(f"{path} is of another posterior: the problem or its data have changed since")
-        for place, (name, row) in enumerate(zip(self.outputs, self._rows, strict=True)):
+        for place, name in enumerate(self.outputs):
             values = record.series[:, :done, place]
-            allowed = CHAINS.same * values.std()
-            if not np.allclose(exact.outputs[:, row], values[:, -1], 10 * PRECISION.loosest, allowed):
+            allowed = CHAINS.same * np.nan_to_num(values, posinf=0, neginf=0).std()
+            if not np.allclose(
+                exact.outputs[:, 1 + place], values[:, -1], 10 * PRECISION.loosest, allowed, equal_nan=True
+            ):
                 raise InputError(f"{path} has another output {name!r}. Name another file, or delete this one")
 
     def _at(self, sampler: Sampler, changes: Array) -> tuple[Positions, Exact]:
@@ -259,18 +260,3 @@ def _members(problem: Problem, ensemble: fd.Ensemble | None) -> Members:
         raise InputError("the ensemble shares out the problem's scenarios already, so leave it out here")
     check_members(problem, ensemble)
     return Members(ensemble.ensemble_comm)
-
-
-def _with_outputs(problem: Problem, outputs: Mapping[str, Quantity]) -> Problem:
-    """As further constraints, without bounds."""
-    if not isinstance(outputs, Mapping) or not all(isinstance(name, str) for name in outputs):
-        raise InputError('`outputs` must be a dictionary from names to forms, such as {"heat": u * dx}')
-    if not outputs:
-        return problem
-    free = [
-        Constraint(checked_output(problem, x, f"the output {name!r}"), lower=-math.inf, name=name)
-        for name, x in outputs.items()
-    ]
-    watched = problem.restated(problem.objective, problem.scenarios, [*problem.constraints, *free])
-    validate.check_restated(watched, problem)
-    return watched

@@ -5,13 +5,14 @@ acceptance does not fall on finer meshes. A run of steps on the reduced model is
 accepts or rejects (Christen and Fox, 2005; Liu, 2001).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from fdrom.base import Array
+from fdrom.models.full.point import FullPoint
 from fdrom.models.posterior.gaussian import Departures
 from fdrom.models.posterior.likelihood import Likelihood, misfits_of
 from fdrom.models.posterior.noise_maps import MappedGaussian
@@ -51,7 +52,7 @@ class Chance(NamedTuple):
 
 
 class Exact(NamedTuple):
-    """The full model's excesses, and its rows of outputs."""
+    """The full model's excesses, and rows of minus the log-likelihood and the outputs."""
 
     excesses: Array
     outputs: Array
@@ -63,13 +64,18 @@ class Exact(NamedTuple):
 
 @dataclass(frozen=True)
 class Sampler:
-    """A step has the usual `length`, which is one for an independent draw. A run has so many `steps`."""
+    """A step has the usual `length`, which is one for an independent draw. A run has so many `steps`.
+
+    `outputs` gives so many numbers from each full solve.
+    """
 
     likelihood: Likelihood
     proposal: MappedGaussian
     reduced: ReducedLikelihood | None = None
     length: float = 1.0
     steps: int = 1
+    outputs: Callable[[FullPoint], Array] = lambda _: np.zeros(0)
+    output_count: int = 0
 
     def positions(self, departures: Departures) -> Positions:
         """Where the reduced model fails, the full one stands in, so that nothing is shut out."""
@@ -89,9 +95,9 @@ class Sampler:
         points = self.likelihood.points(
             departures.rows(is_wanted), [guide for guide, wanted in zip(guides, is_wanted, strict=True) if wanted]
         )
-        outputs = np.full((len(guides), len(self.likelihood.centre.outputs)), np.inf)
+        outputs = np.full((len(guides), 1 + self.output_count), np.inf)
         for place, point in zip(np.flatnonzero(is_wanted), points, strict=True):
-            outputs[place] = np.inf if point is None else point.exact_outputs
+            outputs[place] = np.inf if point is None else np.r_[point.exact_outputs[0], self.outputs(point)]
         return Exact(self.likelihood.excesses(departures, outputs[:, 0]), outputs)
 
     def chance(self, generators: Sequence[np.random.Generator]) -> Chance:

@@ -15,12 +15,14 @@ from fdrom.models.posterior.spectrum import Spectrum
 class Departures(NamedTuple):
     """Rows of changes of the controls from the centre, with the white noise that gives each.
 
-    Its offset is the rise in minus the log-prior, less that in minus the log-density of the noise.
+    Its offset is the rise in minus the log-prior, less that in minus the log-density of the noise. A remote one
+    only guards against a tail, and lies where the posterior is not expected.
     """
 
     noise: Array
     changes: Array
     offsets: Array
+    are_remote: Array
 
     def rows(self, chosen: Array | slice) -> "Departures":
         return Departures(*(own[chosen] for own in self))
@@ -81,7 +83,7 @@ class LowRankGaussian:
         whitened = self._within_the_basis(self._shrinking, noise.T)
         changes = np.ascontiguousarray(self.noise.changes(whitened).T)
         squares = np.einsum("ij,ij->j", whitened + noise.T, whitened - noise.T)
-        return Departures(noise, changes, self._prior_gradient @ whitened + squares / 2)
+        return Departures(noise, changes, self._prior_gradient @ whitened + squares / 2, np.zeros(len(noise), bool))
 
     def noise_of(self, changes: Array) -> Array:
         """That from which `drawn` gives these rows."""

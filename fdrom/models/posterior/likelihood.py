@@ -25,7 +25,7 @@ class Likelihood:
     """The `system` has no priors, so its objective is minus the log-likelihood. `centre` is at the present controls.
 
     The *excess* of a departure is how far minus the posterior's logarithm lies above that of its proposal. It is
-    infinite outside the limits. `failures` counts the controls at which the equations could not be solved.
+    infinite outside the limits. `failures` counts the unsolved controls, unless they are remote.
     """
 
     def __init__(self, system: Trajectory, random: np.random.Generator) -> None:
@@ -80,11 +80,12 @@ class Likelihood:
         rows = self.centre.x + departures.changes
         return rows, self.agreed(np.all((rows >= self.limits.lower) & (rows <= self.limits.upper), axis=1))
 
-    def solved(self, x: Array, guide: Guide | None = None) -> FullPoint | None:
+    def _solved(self, x: Array, guide: Guide | None, is_remote: bool) -> FullPoint | None:
         try:
-            return self.model.far_from(self.centre, x, guide)
+            with np.errstate(all="ignore"):
+                return self.model.far_from(self.centre, x, guide)
         except SolveError:
-            self.failures += 1
+            self.failures += not is_remote
             return None
 
     def excesses(self, departures: Departures, misfits: Array) -> Array:
@@ -102,8 +103,8 @@ class Likelihood:
         """A full solve for each. None outside the limits, and where it fails."""
         rows, are_inside = self.controls(departures)
         found = []
-        for x, is_inside, guide in zip(rows, are_inside, guides or [None] * len(rows), strict=True):
-            point = self.solved(x, guide) if is_inside else None
+        for place, guide in enumerate(guides or [None] * len(rows)):
+            point = self._solved(rows[place], guide, departures.are_remote[place]) if are_inside[place] else None
             found.append(None if point is None or self.limits.excess(point.outputs).any() else point)
         return found
 

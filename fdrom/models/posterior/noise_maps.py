@@ -6,12 +6,11 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from fdrom.base import Array
+from fdrom.base.rounding import TINY
 from fdrom.models.posterior.gaussian import Departures, LowRankGaussian
 
 
 class NoiseMap(Protocol):
-    """It moves each row along one direction."""
-
     def moves(self, noise: Array) -> Array: ...
 
     def inverse(self, moved: Array) -> Array: ...
@@ -67,6 +66,39 @@ class Stretch(NamedTuple):
         )
 
 
+class Swell(NamedTuple):
+    """The length within the orthonormal `vectors` goes from `before` to `after`. Both rise from zero."""
+
+    vectors: Array
+    before: Array
+    after: Array
+
+    def _factors(self, noise: Array) -> tuple[Array, Array]:
+        """Along the radius, and across it."""
+        lengths = np.maximum(np.linalg.norm(noise @ self.vectors, axis=1), TINY)
+        slopes = np.r_[np.diff(self.after) / np.diff(self.before), 1.0]
+        gains = np.interp(lengths, self.before, self.after - self.before)
+        return slopes[np.searchsorted(self.before, lengths) - 1], 1 + gains / lengths
+
+    def moves(self, noise: Array) -> Array:
+        return (self._factors(noise)[1] - 1)[:, None] * (noise @ self.vectors) @ self.vectors.T
+
+    def inverse(self, moved: Array) -> Array:
+        return moved + Swell(self.vectors, self.after, self.before).moves(moved)
+
+    def log_determinants(self, noise: Array) -> Array:
+        along, across = self._factors(noise)
+        return np.log(along) + (self.vectors.shape[1] - 1) * np.log(across)
+
+    def pulled_back(self, noise: Array, gradients: Array) -> Array:
+        along, across = (own[:, None] for own in self._factors(noise))
+        units = noise @ self.vectors
+        units /= np.maximum(np.linalg.norm(units, axis=1, keepdims=True), TINY)
+        own = gradients @ self.vectors
+        radial = units * np.sum(units * own, axis=1, keepdims=True)
+        return gradients + ((across - 1) * own + (along - across) * radial) @ self.vectors.T
+
+
 @dataclass(frozen=True)
 class MappedGaussian:
     """The chains' proposal. Noise goes through the `maps` in turn, and then gives a draw of the `gaussian`."""
@@ -80,12 +112,15 @@ class MappedGaussian:
     def drawn(self, noise: Array) -> Departures:
         moved = noise
         offsets = np.zeros(len(noise))
+        are_remote = np.zeros(len(noise), bool)
         for own in self.maps:
             moves = own.moves(moved)
             offsets += np.einsum("ij,ij->i", moved + moves / 2, moves) - own.log_determinants(moved)
             moved = moved + moves
+            if isinstance(own, Swell):
+                are_remote |= np.linalg.norm(moves, axis=1) > 1
         straight = self.gaussian.drawn(moved)
-        return Departures(noise, straight.changes, straight.offsets + offsets)
+        return Departures(noise, straight.changes, straight.offsets + offsets, are_remote)
 
     def noise_of(self, changes: Array) -> Array:
         """That from which `drawn` gives these rows."""

@@ -8,12 +8,15 @@ wide, and stretches reach into long tails.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg, special
 
 from fdrom.base import Array, SolveError
+from fdrom.base.rounding import HALF_PRECISION
 from fdrom.models.posterior.likelihood import Likelihood
 from fdrom.models.posterior.mean_shift import mean_shifts
-from fdrom.models.posterior.noise_maps import Bend, MappedGaussian
+from fdrom.models.posterior.noise_maps import Bend, MappedGaussian, Swell
 from fdrom.models.posterior.spectrum import LANCZOS, spectrum
+from fdrom.models.posterior.starts import SETTLING
 from fdrom.models.posterior.tails import long_tail, number_lines
 
 
@@ -26,6 +29,10 @@ class Shaping:
     vectors: int = 150  # in a bend; the last ones add little
     draws: int = 16  # whose full solves say whether a bend does harm,
     harm: float = 1.15  # by this factor on the excess's deviation; they are too few to show a small gain
+    guarded: int = 8  # numbers; among more, a wide draw would seldom suit a tail in one
+    widths: tuple[float, ...] = (1.0, 1.6, 2.5, 5.0)  # of the Gaussians in that mixture,
+    shares: tuple[float, ...] = (0.87, 0.07, 0.04, 0.02)  # which so wastes about a tenth of the draws
+    knots: int = 100  # for its quantiles, in the core and again in the tail
 
 
 SHAPING = Shaping()
@@ -37,6 +44,26 @@ def shaped(likelihood: Likelihood, random: np.random.Generator) -> MappedGaussia
         if (profile := long_tail(likelihood, proposal, direction)) is not None:
             proposal = proposal.after(profile.stretch())
     return _shifted(likelihood, proposal, random)
+
+
+def guarded(likelihood: Likelihood, proposal: MappedGaussian) -> MappedGaussian:
+    """With some wider draws, along the numbers and the first bends.
+
+    Where the posterior has more weight than the proposal, a chain arrives too seldom, and then sticks.
+    """
+    lines = [direction for _, direction in number_lines(likelihood)]
+    bends = [own.direction for own in reversed(proposal.maps) if isinstance(own, Bend)]
+    if not (directions := [*lines[: SHAPING.guarded], *bends[: SHAPING.guarded // 2]]):
+        return proposal
+    vectors = linalg.orth(np.column_stack(directions), HALF_PRECISION)
+    size = vectors.shape[1]
+    # Lengths, of which a mixture of Gaussians exceeds each as often as the noise exceeds its counterpart.
+    after = np.sqrt(special.chdtri(size, np.geomspace(0.99, HALF_PRECISION, SHAPING.knots)))
+    after = np.union1d(after, after[-1] * np.linspace(1, SHAPING.widths[-1], SHAPING.knots))
+    tails = special.chdtrc(size, np.divide.outer(after, SHAPING.widths) ** 2) @ SHAPING.shares
+    return proposal.after(
+        likelihood.agreed(Swell(vectors, np.r_[0, np.sqrt(special.chdtri(size, tails))], np.r_[0, after]))
+    )
 
 
 def _bent(likelihood: Likelihood, random: np.random.Generator) -> MappedGaussian:
@@ -53,14 +80,16 @@ def _bent(likelihood: Likelihood, random: np.random.Generator) -> MappedGaussian
             excesses = likelihood.solved_excesses(proposal.drawn(tests))
         others = likelihood.solved_excesses(proposal.after(bend).drawn(tests))
         are_known = np.isfinite(excesses + others)
-        if likelihood.agreed(are_known.any() and np.std(others[are_known]) < SHAPING.harm * np.std(excesses[are_known])):
+        if likelihood.agreed(
+            are_known.any() and np.std(others[are_known]) < SHAPING.harm * np.std(excesses[are_known])
+        ):
             proposal = proposal.after(bend)
             excesses = others
     return proposal
 
 
 def _shifted(likelihood: Likelihood, proposal: MappedGaussian, random: np.random.Generator) -> MappedGaussian:
-    """Toward the posterior's mean, for as long as the way that is left shrinks, and stands out from the scatter."""
+    """The nearest to the posterior's mean. A shift may leave the ridge, and the next one return to it."""
     best = proposal
     shortest = np.inf
     for _ in range(SHAPING.shifts):
@@ -70,11 +99,10 @@ def _shifted(likelihood: Likelihood, proposal: MappedGaussian, random: np.random
         mean = shifts.mean(axis=0)
         length = float(np.linalg.norm(mean))
         scatter = shifts.var(axis=0, ddof=1).sum() / len(shifts)
-        if likelihood.agreed(length >= shortest):
-            break
-        best = proposal
-        shortest = length
-        if likelihood.agreed(length**2 - scatter <= SHAPING.least**2):
+        if likelihood.agreed(length < shortest):
+            best = proposal
+            shortest = length
+        if likelihood.agreed(length**2 - scatter <= SHAPING.least**2 or length > SETTLING.longest):
             break
         shift = Bend(mean / length, np.zeros((len(mean), 0)), np.zeros(0), length - scatter / length)
         proposal = proposal.after(likelihood.agreed(shift))

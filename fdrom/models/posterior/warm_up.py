@@ -14,7 +14,7 @@ from fdrom.models.full.point import FullPoint
 from fdrom.models.posterior.chains import Positions, Sampler
 from fdrom.models.posterior.likelihood import Likelihood, misfits_of
 from fdrom.models.posterior.reduced_likelihood import ReducedLikelihood
-from fdrom.models.posterior.shaping import shaped
+from fdrom.models.posterior.shaping import guarded, shaped
 from fdrom.models.posterior.starts import start_from
 
 logger = logging.getLogger("fdrom")
@@ -53,7 +53,9 @@ class WarmUp:
         noise = generators[0].standard_normal((max(WARMING.first, len(generators)), len(likelihood.centre.x)))
         proposal = shaped(likelihood, generators[0])
         starts = [start_from(likelihood, proposal, row) for row in noise]
-        self.departures = proposal.drawn(np.array([start.noise for start in starts[: len(generators)]]))
+        changes = proposal.drawn(np.array([start.noise for start in starts[: len(generators)]])).changes
+        proposal = guarded(likelihood, proposal)
+        self.departures = proposal.drawn(proposal.noise_of(changes))
         error = likelihood.agreed(float(np.std([start.excess for start in starts])))
         self.sampler = Sampler(likelihood, proposal, length=1 / np.sqrt(max(error, 1.0)))
         if self._is_gaussian(error, np.array_equal(noise, [start.noise for start in starts])):
