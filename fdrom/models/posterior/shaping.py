@@ -28,7 +28,7 @@ class Shaping:
     probes: int = 4  # random columns, which measure a bend
     vectors: int = 150  # in a bend; the last ones add little
     draws: int = 16  # whose full solves say whether a bend does harm,
-    harm: float = 1.15  # by this factor on the excess's deviation; they are too few to show a small gain
+    harm: float = 2.0  # by this factor on the deviation of the excess; chance can raise that by a third
     guarded: int = 8  # numbers; among more, a wide draw would seldom suit a tail in one
     widths: tuple[float, ...] = (1.0, 1.6, 2.5, 5.0)  # of the Gaussians in that mixture,
     shares: tuple[float, ...] = (0.87, 0.07, 0.04, 0.02)  # which so wastes about a tenth of the draws
