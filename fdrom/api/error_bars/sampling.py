@@ -108,8 +108,9 @@ class Sampling:
             "the seed": self.seed,
             "the chains": self.chains,
             "the draws in each chain": self.draws,
+            "the outputs": self.outputs,
+            "the controls' sizes": [control.size for control in problem.controls],
         }
-        self._settings |= {"the outputs": self.outputs, "the controls' sizes": [c.size for c in problem.controls]}
 
     def _random(self, *keys: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *keys])
@@ -165,9 +166,8 @@ class Sampling:
             positions, exact = self._at(sampler, record.changes + shift)
             if stored.done:
                 assert file is not None
-                self._check_is_same(
-                    file.path, record, stored.done, stored.densities[own] - self._densities(positions, exact), exact
-                )
+                rises = self._densities(positions, exact) - stored.densities[own]
+                self._check_is_same(file.path, record, stored.done, rises, exact)
         places = [place for _, place in self._numbers()]
         length = math.ceil(self.draws / CHAINS.checkpoints)
         latest = stored

@@ -94,10 +94,8 @@ class Likelihood:
 
     def solved_excesses(self, departures: Departures) -> Array:
         """From full solves, of which only one is held at a time."""
-        rows = range(len(departures.changes))
-        return self.excesses(
-            departures, np.concatenate([misfits_of(self.points(departures.rows(slice(row, row + 1)))) for row in rows])
-        )
+        each = (departures.rows(slice(row, row + 1)) for row in range(len(departures.changes)))
+        return self.excesses(departures, np.concatenate([misfits_of(self.points(own)) for own in each]))
 
     def points(self, departures: Departures, guides: list[Guide | None] | None = None) -> list[FullPoint | None]:
         """A full solve for each. None outside the limits, and where it fails."""

@@ -61,13 +61,12 @@ def guarded(likelihood: Likelihood, proposal: MappedGaussian) -> MappedGaussian:
     after = np.sqrt(special.chdtri(size, np.geomspace(0.99, HALF_PRECISION, SHAPING.knots)))
     after = np.union1d(after, after[-1] * np.linspace(1, SHAPING.widths[-1], SHAPING.knots))
     tails = special.chdtrc(size, np.divide.outer(after, SHAPING.widths) ** 2) @ SHAPING.shares
-    return proposal.after(
-        likelihood.agreed(Swell(vectors, np.r_[0, np.sqrt(special.chdtri(size, tails))], np.r_[0, after]))
-    )
+    before = np.sqrt(special.chdtri(size, tails))
+    return proposal.after(likelihood.agreed(Swell(vectors, np.r_[0, before], np.r_[0, after])))
 
 
 def _bent(likelihood: Likelihood, random: np.random.Generator) -> MappedGaussian:
-    """Without the bends that make the excess less even."""
+    """Without the bends that make the excess far less even."""
     gaussian = likelihood.gaussian
     proposal = MappedGaussian(gaussian)
     directions = likelihood.agreed(gaussian.eigenvectors(1.0)[:, : min(SHAPING.bends, len(gaussian.centre) - 1)])
@@ -80,9 +79,8 @@ def _bent(likelihood: Likelihood, random: np.random.Generator) -> MappedGaussian
             excesses = likelihood.solved_excesses(proposal.drawn(tests))
         others = likelihood.solved_excesses(proposal.after(bend).drawn(tests))
         are_known = np.isfinite(excesses + others)
-        if likelihood.agreed(
-            are_known.any() and np.std(others[are_known]) < SHAPING.harm * np.std(excesses[are_known])
-        ):
+        is_harmless = are_known.any() and np.std(others[are_known]) < SHAPING.harm * np.std(excesses[are_known])
+        if likelihood.agreed(is_harmless):
             proposal = proposal.after(bend)
             excesses = others
     return proposal

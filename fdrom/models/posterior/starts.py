@@ -63,9 +63,8 @@ def _at(likelihood: Likelihood, proposal: MappedGaussian, noise: Array) -> Chain
 
 def _within_the_limits(likelihood: Likelihood, proposal: MappedGaussian, noise: Array) -> ChainStart:
     (centre,) = proposal.noise_of(np.zeros((1, len(noise))))
-    for halvings in range(SETTLING.halvings):
-        if (
-            start := _at(likelihood, proposal, centre + (noise - centre) / 2**halvings if halvings else noise)
-        ) is not None:
+    for _ in range(SETTLING.halvings):
+        if (start := _at(likelihood, proposal, noise)) is not None:
             return start
+        noise = (noise + centre) / 2
     raise SolveError("the chains cannot start, as no point near the optimum can be solved and meets the limits")

@@ -71,9 +71,8 @@ class WarmUp:
         for _ in range(1 if self.sampler.reduced else 3):
             self._round(1)
         if self.sampler.reduced is not None:
-            self.sampler = replace(
-                self.sampler, steps=min(math.ceil(WARMING.memories * self._memory), WARMING.longest_run)
-            )
+            steps = min(math.ceil(WARMING.memories * self._memory), WARMING.longest_run)
+            self.sampler = replace(self.sampler, steps=steps)
 
     def _is_gaussian(self, error: float, are_unmoved: bool) -> bool:
         """Whether the shaped Gaussian is as good as a reduced model would be. Its draws are then the proposals."""
