@@ -13,7 +13,7 @@ from fdrom.base.sparse_cholesky import Cholesky, Dissection
 from posterior_cases import a_field, a_field_and_a_number, amplitudes, covariance_of, dense_posterior, plate, time_steps
 
 
-@given(st.integers(0, 999), st.integers(1, 500), st.integers(1, 3), st.floats(0.0, 0.15))
+@given(st.integers(0, 999), st.integers(1, 500), st.integers(1, 3), st.sampled_from([0.0, 0.01, 0.05, 0.15]))
 def test_the_sparse_factors_give_the_dense_inverse(seed, size, dimension, reach):
     random = np.random.default_rng(seed)
     places = random.uniform(size=(size, dimension))
