@@ -30,7 +30,8 @@ def write_mesh(path, triangulation, kind, names=("airfoil", "farfield")):
     )
     meshio.gmsh.write(path, mesh, "2.2", binary=kind == "binary")
     if kind == "4.1":
-        convert = f"import gmsh; gmsh.initialize(); gmsh.open({str(path)!r}); gmsh.write({str(path)!r})"
+        convert = f"import gmsh; gmsh.initialize(); gmsh.open({str(path)!r});"
+        convert += f"gmsh.option.setNumber('Mesh.MshFileVersion', 4.1); gmsh.write({str(path)!r})"
         run([sys.executable, "-c", convert], path.parent)
         assert "4.1 0 8" in path.read_text()
     return path

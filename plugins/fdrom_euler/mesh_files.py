@@ -89,7 +89,14 @@ def _read_su2(path: Path) -> Contents:
 def _read_gmsh(path: Path) -> Contents:
     with path.open("rb") as file:
         is_binary = re.match(rb"\$MeshFormat\s+\S+ 1", file.read(40))
-    data, groups = take_groups(path.read_bytes() if is_binary else _plain_lines(path).encode())
+    whole = path.read_bytes() if is_binary else _plain_lines(path).encode()
+    # meshio would read a later format as if it were 4.1.
+    if (version := re.search(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)", whole)) and float(version[1]) > 4.1:
+        raise fdrom.InputError(
+            f"{path} has Gmsh's format {version[1].decode()}, and only 2.2 and 4.1 can be read. Save it with"
+            " -format msh41, or with Mesh.MshFileVersion = 4.1"
+        )
+    data, groups = take_groups(whole)
     mesh = _through_meshio(meshio.gmsh.read, data)
     if groups is None:
         marked = list(zip(mesh.cells, mesh.cell_data.get("gmsh:physical", []), strict=False))

@@ -57,3 +57,10 @@ def test_a_wall_in_the_far_field_is_refused_whatever_other_group_it_is_in(tmp_pa
 def test_names_that_save_all_has_lost_get_a_warning(tmp_path, caplog):
     read_mesh(meshed(tmp_path, 'Physical Curve("ground_wall") = {41}; Mesh.SaveAll = 1;', "2.2"))
     assert "SaveAll" in caplog.text
+
+
+def test_a_later_format_is_named(tmp_path):
+    path = meshed(tmp_path, "", "4.1")
+    path.write_text(path.read_text().replace("4.1 0 8", "4.2 0 8"))
+    with pytest.raises(fdrom.InputError, match="format 4.2.*-format msh41"):
+        read_mesh(path)
