@@ -60,7 +60,7 @@ def evaluate(problem: Problem, x: Quantity, scenarios: Scenarios | None = None) 
         raise InputError("evaluate needs an fdrom.Scenarios, either the problem's or as its third argument")
     asked = problem.restated(measured(Mean(), x, "evaluate"), scenarios or problem.scenarios)
     validate.check_restated(asked, problem)
-    with stop_annotating(), asked.restoring(), Trajectory(asked) as system:
+    with stop_annotating(), asked.restoring(), Trajectory(asked, has_priors=False) as system:
         point = FullModel(system).start()
         hold_against_firedrake(point, "at the solution")
         assert isinstance(system.outputs, ScenarioOutputs)

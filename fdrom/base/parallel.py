@@ -50,6 +50,11 @@ def anywhere(comm: Comm, condition: Any) -> bool:
     return bool(condition) if comm.size == 1 else bool(comm.allreduce(int(bool(condition))))
 
 
+def joined_ranks(comm: Comm, owned: Array) -> Array:
+    """All ranks' rows, on each."""
+    return np.concatenate(comm.allgather(owned))
+
+
 def numbered(comm: Comm, count: int) -> Array:
     """The places of this rank's `count` items among all, which are counted rank after rank."""
     return np.arange(count) + comm.scan(count) - count

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fdrom.base import Array, Comm, largest, numbered
+from fdrom.base.parallel import joined_ranks
 
 TIE = 1e-4  # scores as near as this may differ by round-off alone
 
@@ -27,6 +28,6 @@ class Candidates:
 
     def offered(self, rows: Array, chosen: Array) -> tuple[Array | None, Array]:
         """On the first rank, the rows that all have chosen, by their places; and where this rank's stand in them."""
-        places = np.concatenate(self.comm.allgather(self.places[chosen]))
+        places = joined_ranks(self.comm, self.places[chosen])
         offers = self.comm.gather(rows[chosen])
         return offers and np.vstack(offers)[places.argsort()], np.searchsorted(np.sort(places), self.places[chosen])

@@ -70,7 +70,7 @@ class ErrorBarsOfRun:
             name = on_root(problem.comm, lambda: OwnedFiles(path).name_for("draws.npz"))
             file = ChainFile(path / name, lambda data: OwnedFiles(path).write(name, data))
             posterior = self._sampling.run(file, (signal.SIGINT, signal.SIGTERM))
-            predictions = [[name, own.mean(), own.std(ddof=1)] for name, own in posterior.outputs.items()]
+            predictions = [[name, posterior.mean(name), posterior.deviation(name)] for name in posterior.outputs]
         figures = {
             "draws": self.study.draws,
             "eigenvalues": gaussian.eigenvalues.tolist(),

@@ -267,6 +267,12 @@ class Statement:
         return [terminal for own in bounded for bound in own.bound_expressions for terminal in terminals(bound)]
 
     @property
+    def unknowns(self) -> list[Terminal]:
+        """The states, their previous values and the controls."""
+        earlier = self.time.earlier if self.time else []
+        return [*self.states, *(control.coefficient for control in self.controls), *earlier]
+
+    @property
     def prior_reads(self) -> list[Terminal]:
         priors = [control.prior for control in self.controls]
         given = [own for prior in priors if isinstance(prior, Gaussian | StatedField) for own in vars(prior).values()]

@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 
 from fdrom.base import Array, InputError, anywhere
 from fdrom.base.hints import called_as
+from fdrom.base.parallel import joined_ranks
 from fdrom.statement.points import given_numbers, listed_places, tested_at_points, values_at
 
 
@@ -33,7 +34,7 @@ class Sensors:
         self.mesh = fd.VertexOnlyMesh(mesh, self.points, missing_points_behaviour="ignore")
         self.dx = fd.dx(domain=self.mesh)
         self._numbers = given_numbers(self.mesh)
-        outside = np.setdiff1d(np.arange(len(self)), np.concatenate(mesh.comm.allgather(self._numbers)))
+        outside = np.setdiff1d(np.arange(len(self)), joined_ranks(mesh.comm, self._numbers))
         if len(outside):
             places = listed_places(self.points[outside].tolist())
             raise InputError(f"{len(outside)} of the sensors' points lie outside the mesh: {places}")

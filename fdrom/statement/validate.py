@@ -89,16 +89,11 @@ def check_restated(problem: Statement, original: Statement) -> None:
 
 def check_bounds(problem: Statement) -> None:
     """That no bound reads what changes within a run."""
-    unknown = [
-        *problem.states,
-        *(c.coefficient for c in problem.controls),
-        *(problem.time.earlier if problem.time else []),
-    ]
     clocks = problem.time.clocks if problem.time else []
     bounded: list[Control | Constraint] = [*problem.controls, *problem.constraints]
     for own in bounded:
         reads = storage(*(terminal for bound in own.bound_expressions for terminal in terminals(bound)))
-        if any(reads & storage(variable) for variable in unknown):
+        if any(reads & storage(variable) for variable in problem.unknowns):
             raise InputError(
                 f"a bound of {own.label} depends on the state or a control, but bounds are fixed; put the difference"
                 " into the form of a Constraint, or pass a copy"

@@ -1,6 +1,5 @@
 """Validates the priors of a statement's controls."""
 
-import firedrake as fd
 import ufl
 
 from fdrom.base import InputError
@@ -73,8 +72,7 @@ def _check_form(problem: Statement, control: Control, form: ufl.Form, what: str)
         raise InputError(f"{what} is a form, which would change with the shape; use {KINDS}")
     if control.coefficient not in reads:
         raise InputError(f"{what} is a form that does not hold the control")
-    changing: list[fd.Function] = [*problem.states, *problem.varied, *(c.coefficient for c in problem.controls)]
-    changing += [*problem.time.earlier, *problem.time.clocks] if problem.time else []
+    changing = [*problem.unknowns, *problem.varied, *(problem.time.clocks if problem.time else [])]
     for read in reads:
         if read is not control.coefficient and any(read is other for other in changing):
             raise InputError(f"{what} reads {name_of(read)!r}, which a run changes; it may read only fixed data")

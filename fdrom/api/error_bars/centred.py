@@ -42,11 +42,7 @@ def checked_output(problem: Problem, x: Quantity, what: str) -> Quantity:
     forms = integrals_of(x if isinstance(x, Functional) else scalar_form(x, what))
     if any("at_every_step" in kinds(form) for form in forms):
         raise InputError(f"{what} must be one number, and cannot hold at_every_step")
-    changing = {
-        *problem.states,
-        *(c.coefficient for c in problem.controls),
-        *(problem.time.earlier if problem.time else []),
-    }
+    changing = set(problem.unknowns)
     if not problem.moves_its_mesh and all(changing.isdisjoint(terminals(form)) for form in forms):
         raise InputError(f"{what} reads none of the problem's states and controls, and so has no error bar")
     if (

@@ -6,6 +6,7 @@ from fdrom.assembly.checkpoint_fields import PortableField
 from fdrom.assembly.dof_layout import Layout
 from fdrom.assembly.forms import Forms
 from fdrom.base import WHOLE, Array, ControlLayout
+from fdrom.base.parallel import joined_ranks
 from fdrom.statement.controls import Control
 
 
@@ -15,7 +16,7 @@ def locations(forms: Forms, control: Control, spread: ControlLayout) -> Array:
         return spread.on_first(np.arange(control.size, dtype=float)[:, None])
     own = entry_points(forms.layout_of(control.coefficient))[forms.unknowns[control.coefficient].chosen]
     if not spread:
-        own = np.vstack(forms.comm.allgather(own))
+        own = joined_ranks(forms.comm, own)
     if control.knots is None:
         return own
     return np.vstack([np.pad(own, ((0, 0), (0, 1)), constant_values=knot) for knot in range(len(control.knots))])

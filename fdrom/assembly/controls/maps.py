@@ -14,6 +14,7 @@ from fdrom.assembly.forms import Forms
 from fdrom.assembly.patch import Patch
 from fdrom.assembly.spd_matrix import Definite, Product
 from fdrom.base import Array, ControlLayout, InputError, norm, total
+from fdrom.base.parallel import joined_ranks
 from fdrom.base.rounding import HALF_PRECISION, ROUND_OFF
 from fdrom.statement.controls import Control
 from fdrom.statement.points import given_numbers
@@ -140,7 +141,7 @@ class FieldGroup(Group):
         return owned if self.spread else self._gathered(owned)
 
     def _gathered(self, owned: Array) -> Array:
-        return np.concatenate(self.forms.comm.allgather(owned)) if self.forms.comm.size > 1 else owned
+        return joined_ranks(self.forms.comm, owned) if self.forms.comm.size > 1 else owned
 
     def _filled(self, mu: Array, is_change: bool) -> Array:
         if isinstance(self.chosen, slice):
@@ -209,7 +210,7 @@ class PointGroup(FieldGroup):
     def __init__(self, forms: Forms, control: Control, start: int, spread: ControlLayout) -> None:
         space = control.coefficient.function_space()
         numbers = given_numbers(space.mesh())[:, None] * space.block_size + np.arange(space.block_size)
-        self._order = np.argsort(np.concatenate(forms.comm.allgather(numbers.ravel())))
+        self._order = np.argsort(joined_ranks(forms.comm, numbers.ravel()))
         self._places = np.argsort(self._order)
         super().__init__(forms, control, start, spread)
 

@@ -1,7 +1,7 @@
 """The priors of all controls together. Minus their logarithm is a term of the objective, and needs no mesh."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -123,7 +123,7 @@ class WhiteNoise:
         self.changes = partial(self._each, "root")
         self.gradients = partial(self._each, "root_transposed")
 
-    @property
+    @cached_property
     def variances(self) -> Array:
         return np.concatenate([part.covariance.variances for part in self._parts])
 

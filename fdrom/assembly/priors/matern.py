@@ -16,8 +16,9 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from fdrom.assembly.controls.locations import entry_points, rounded
 from fdrom.assembly.dof_layout import Layout
-from fdrom.assembly.priors.normal import Normal, dissected, joined_ranks, whole_matrix
+from fdrom.assembly.priors.normal import Normal, dissected, whole_matrix
 from fdrom.base import Array, anywhere
+from fdrom.base.parallel import joined_ranks
 from fdrom.base.rounding import EPSILON
 from fdrom.base.sparse_cholesky import Cholesky
 from fdrom.statement.priors import StatedField

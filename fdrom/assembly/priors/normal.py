@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Protocol
 
 import firedrake as fd
-import numpy as np
 import ufl
 from scipy import sparse
 
@@ -87,7 +86,3 @@ def whole_matrix(form: ufl.Form, comm: Comm) -> sparse.csr_array:
     starts, columns, values = mat.getValuesCSR()
     own = sparse.csr_array((values, columns, starts), (len(starts) - 1, mat.getSize()[1]))
     return sparse.vstack(comm.allgather(own), format="csr")
-
-
-def joined_ranks(comm: Comm, owned: Array) -> Array:
-    return np.concatenate(comm.allgather(owned))

@@ -8,9 +8,10 @@ from ufl.algorithms import expand_derivatives
 
 from fdrom.assembly.controls.locations import locations, rounded
 from fdrom.assembly.controls.maps import BasisGroup, FieldGroup, Group
-from fdrom.assembly.priors.normal import InverseOfMatrix, Normal, joined_ranks, whole_matrix
+from fdrom.assembly.priors.normal import InverseOfMatrix, Normal, whole_matrix
 from fdrom.assembly.terms import along_constants
 from fdrom.base import WHOLE, Array, InputError
+from fdrom.base.parallel import joined_ranks
 from fdrom.statement.dependence import terminals
 
 

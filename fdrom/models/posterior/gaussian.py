@@ -34,10 +34,10 @@ class Departures(NamedTuple):
 class LowRankGaussian:
     """About the controls `centre`. Unless it `is_convex`, its curvatures are the sizes of the true ones."""
 
-    def __init__(self, centre: Array, priors: Priors, spectrum: Spectrum) -> None:
+    def __init__(self, centre: Array, priors: Priors, noise: WhiteNoise, spectrum: Spectrum) -> None:
         self.centre = centre
         self.priors = priors
-        self.noise = WhiteNoise(priors)
+        self.noise = noise
         self.spectrum = spectrum
         self._basis = spectrum.basis
         self._prior_gradient = self.noise.gradients(priors.gradient(centre))

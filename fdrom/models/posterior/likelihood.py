@@ -64,7 +64,7 @@ class Likelihood:
         apart = np.zeros(len(x), bool)
         for group in self.system.controls.groups:
             apart[group.at] = group.size <= Options().dense_limit
-        return LowRankGaussian(x, self._priors, spectrum(products, apart, random, self.agreed))
+        return LowRankGaussian(x, self._priors, self._noise, spectrum(products, apart, random, self.agreed))
 
     @property
     def distance(self) -> float:

@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fdrom.assembly.basis_blocks import basis_blocks
-from fdrom.base import Array, SolveError, total
+from fdrom.base import Array, total
 from fdrom.base.rounding import ROUND_OFF, TINY
 from fdrom.base.trajectory_store import Track
 from fdrom.models.full.point import FullPoint
 from fdrom.models.reduced.pod_basis import SNAPSHOTS, pod_of
 from fdrom.pde.trajectory import Guide
 from fdrom.reduction.basis import Basis
+from fdrom.reduction.newton import inverted
 from fdrom.statement.functionals import integrals_of
 
 
@@ -58,7 +59,7 @@ class ReducedLikelihood:
             for instant in centre.solve.instants():
                 blocks = partial(step.jacobian_blocks, instant.values)
                 jacobian = total(step.comm, self.basis.projected(blocks, self.basis))
-                self._inverses[instant.number] = _inverse(jacobian)
+                self._inverses[instant.number] = inverted(jacobian)
             self._tangents = self._by_controls()
 
     def _by_controls(self) -> Array | None:
@@ -140,13 +141,6 @@ class ReducedLikelihood:
             summands[place] = step.patch.integrals(given[place] | step.layout.ghosted(u), self._are_wanted[n - 1])
         summands[~np.isfinite(coordinates).all(axis=1)] = np.nan
         return summands
-
-
-def _inverse(jacobian: Array) -> Array:
-    try:
-        return np.linalg.inv(jacobian)
-    except np.linalg.LinAlgError as error:
-        raise SolveError("the reduced Jacobian is singular") from error
 
 
 def anderson(steps_at: Callable[[Array, Array], Array], start: Array, tolerance: float) -> Array:

@@ -48,7 +48,6 @@ class WarmUp:
     def __init__(self, likelihood: Likelihood, generators: list[np.random.Generator], may_reduce: bool) -> None:
         self.likelihood = likelihood
         self.generators = generators
-        self.error = 0.0
         self._memory = 1.0  # the steps over which a chain's correlation falls by the factor e
         noise = generators[0].standard_normal((max(WARMING.first, len(generators)), len(likelihood.centre.x)))
         proposal = shaped(likelihood, generators[0])
@@ -67,7 +66,6 @@ class WarmUp:
             except SolveError as failure:
                 logger.debug("The chains use the full model, as %s.", failure)
                 self.sampler = replace(self.sampler, reduced=None)
-                self.error = 0.0
         for _ in range(1 if self.sampler.reduced else 3):
             self._round(1)
         if self.sampler.reduced is not None:
@@ -90,11 +88,11 @@ class WarmUp:
             count = min(len(snapshots), max(WARMING.most - len(snapshots), 2 * WARMING.first))
             visits = self._round(math.ceil(count / len(self.generators)))
             points = [point for own in visits for point in likelihood.points(own.departures, own.guides) if point]
-            reduced.tolerance, self.error = self._loosest(reduced, points)
-            logger.debug("With %d vectors, the log-likelihood's error is %.2g.", reduced.basis.size, self.error)
-            if self.error <= WARMING.error or len(snapshots) + len(points) > WARMING.most:
+            reduced.tolerance, error = self._loosest(reduced, points)
+            logger.debug("With %d vectors, the log-likelihood's error is %.2g.", reduced.basis.size, error)
+            if error <= WARMING.error or len(snapshots) + len(points) > WARMING.most:
                 break
-        if not self.error <= WARMING.useless:
+        if not error <= WARMING.useless:
             raise SolveError("no small basis gives the likelihood")
 
     def _loosest(self, reduced: ReducedLikelihood, points: list[FullPoint]) -> tuple[float, float]:
